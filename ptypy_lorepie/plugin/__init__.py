@@ -1,0 +1,1 @@
+"""The Ptypy host. Importing it registers the engines and the loader."""

@@ -1,0 +1,1 @@
+"""The reconstruction itself, on plain arrays. It knows neither Ptypy nor files."""

@@ -1,0 +1,60 @@
+"""Who shares the work: MPI ranks, and threads within each."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+
+def allowed_cores() -> int:
+    """The cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class Crew:
+    """`workers` threads on each rank of the mpi4py communicator `comm`, or in a lone process."""
+
+    def __init__(self, comm: Any = None, workers: int = 1) -> None:
+        self.comm = comm if comm is not None and comm.size > 1 else None
+        self.rank: int = self.comm.rank if self.comm else 0
+        self.size: int = self.comm.size if self.comm else 1
+        self.workers = workers
+        self._pool = ThreadPoolExecutor(workers) if workers > 1 else None
+
+    def map(self, task: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
+        """Run `task` on this rank's threads. The outcomes keep the order of `items`."""
+        return list(self._pool.map(task, items) if self._pool else map(task, items))
+
+    def sum(self, array: NDArray) -> NDArray:
+        """Add a contiguous `array` over all ranks, in place."""
+        if self.comm:
+            from mpi4py import MPI
+
+            self.comm.Allreduce(MPI.IN_PLACE, array)
+        return array
+
+    def gather(self, item: Item) -> list[Item]:
+        """Every rank's `item`, on every rank."""
+        return self.comm.allgather(item) if self.comm else [item]
+
+
+def share_out(positions: NDArray, parts: int) -> list[NDArray[np.intp]]:
+    """Split frames into compact tiles of equal count, so that few are near another's frames."""
+
+    def split(frames: NDArray[np.intp], parts: int) -> list[NDArray[np.intp]]:
+        if parts == 1 or len(frames) == 0:
+            return [np.sort(frames)] * parts
+        widest = np.ptp(positions[frames], axis=0).argmax()
+        ranked = frames[np.argsort(positions[frames, widest], kind="stable")]
+        cut = len(frames) * (parts // 2) // parts
+        return split(ranked[:cut], parts // 2) + split(ranked[cut:], parts - parts // 2)
+
+    return split(np.arange(len(positions)), parts)

@@ -1,0 +1,32 @@
+"""What a host needs of a reconstruction method."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from numpy.typing import NDArray
+
+from .crew import Crew
+from .scan import Scan
+
+
+class Method(Protocol):
+    """Every rank makes the same calls. Random numbers follow from the seed and `index` alone."""
+
+    @property
+    def finished(self) -> bool:
+        """Whether the method sees no use in another sweep."""
+
+    def sweep(self, scans: Sequence[Scan], crew: Crew, index: int) -> list[NDArray]:
+        """Visit every frame once. Return each scan's (frame, 3) Fourier, photon and exit errors."""
+
+    def finish(self, scans: Sequence[Scan], crew: Crew) -> None:
+        """Leave the final estimate in the scans."""
+
+    def state(self) -> dict[str, NDArray]:
+        """All that a checkpoint needs beside objects, probes and centres. Alike on every rank."""
+
+    def restore(self, state: dict[str, NDArray]) -> None:
+        """Continue from `state`."""
+
+    def report(self) -> dict[str, float]:
+        """The values that the method chose for itself."""

@@ -1,0 +1,66 @@
+"""What a host hands to the solver."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Transform = Callable[[NDArray], NDArray]
+
+
+@dataclass(frozen=True)
+class FarField:
+    """The unitary FFT of the exit wave times `outer(rows, columns)`, a factor of modulus 1."""
+
+    rows: NDArray[np.complex64]
+    columns: NDArray[np.complex64]
+
+    @classmethod
+    def centred(cls, shape: tuple[int, ...]) -> "FarField":
+        """For frames with zero frequency at `shape // 2`."""
+        ramps = (np.exp(2j * np.pi * np.arange(n) * (n // 2) / n) for n in shape[-2:])
+        return cls(*(ramp.astype(np.complex64) for ramp in ramps))
+
+
+@dataclass(frozen=True)
+class Propagator:
+    """Any other way to the detector and back. `downsample` bins an intensity to detector pixels."""
+
+    forward: Transform
+    backward: Transform
+    downsample: Transform
+    upsample: Transform
+
+
+@dataclass
+class Scan:
+    """This rank's frames of one probe, object and geometry. Scans may share `probe` or `obj`.
+
+    The solver updates `probe`, `obj` and `exits` in place.
+    """
+
+    frames: NDArray | Sequence[NDArray]
+    """Intensities, (frame, row, column), of any real type. A rank may have none."""
+    centres_px: NDArray[np.float64]
+    """The object pixel under the probe's pixel `shape // 2`, (frame, 2), with its fraction."""
+    probe: NDArray[np.complexfloating]
+    """(mode, row, column)."""
+    obj: NDArray[np.complexfloating]
+    """(mode, row, column). The same on every rank, like the probe."""
+    optics: FarField | Sequence[Propagator]
+    """Several propagators stand for several wavelengths, whose intensities add."""
+    masks: NDArray[np.bool_] | Sequence[NDArray[np.bool_]] | None = None
+    """True where a pixel counts: one 2-D array for all frames, or one for each."""
+    exits: Sequence[Sequence[NDArray]] | None = None
+    """For each frame, where to keep its exit waves, by (wavelength, probe mode, object mode)."""
+
+    def corners(self) -> NDArray[np.int64]:
+        """The first object pixel of each frame's patch, rounded as Ptypy rounds."""
+        whole = np.round(np.reshape(self.centres_px, (-1, 2)) + 1e-5).astype(np.int64)
+        return whole - np.array(self.probe.shape[-2:]) // 2
+
+    def mask(self, frame: int) -> NDArray[np.bool_] | None:
+        if self.masks is None or (isinstance(self.masks, np.ndarray) and self.masks.ndim == 2):
+            return self.masks
+        return self.masks[frame]

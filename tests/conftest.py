@@ -1,0 +1,24 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of public data sets, which the project does not ship."""
+    beside_checkout = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("LOREPIE_DATA", beside_checkout))
+    if not folder.is_dir():
+        pytest.skip("the public data sets are absent: set LOREPIE_DATA (see docs/development.md)")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def ptypy():
+    return pytest.importorskip("ptypy", reason="Ptypy is not installed")
