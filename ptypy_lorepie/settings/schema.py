@@ -1,0 +1,197 @@
+"""The table of settings. Keywords, flags and TOML keys are all made from it."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+from .. import units
+from ..errors import InputError
+from . import values
+from .values import Parser, Quantity
+
+METHODS = ("adaptive", "lorepie", "epie")
+DEFAULT_METHOD = "lorepie"
+
+_PRIOR = {
+    "keep_amplitude": 0.05,
+    "keep_phase": 0.05,
+    "amplitude_basis": "dct",
+    "phase_basis": "dct",
+}
+# A method reads the settings that it has an entry for, and no other method's.
+METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
+    "adaptive": {"iterations": 50},
+    "lorepie": {"iterations": 50, "object_step": 0.03, "probe_step": 0.01, "denoiser": None}
+    | _PRIOR,
+    "epie": {"iterations": 50, "object_step": 0.1, "probe_step": 0.01},
+}
+
+
+@dataclass(frozen=True)
+class Option:
+    """How users give one setting."""
+
+    group: str
+    parse: Parser
+    metavar: str
+    help: str
+
+
+def _option(group: str, parse: Parser, metavar: str, help: str, default: Any = None) -> Any:
+    return field(default=default, metadata={"option": Option(group, parse, metavar, help)})
+
+
+def _switch(group: str, help: str, default: bool | None = False) -> Any:
+    return _option(group, values.switch, "", help, default)
+
+
+def _file(help: str) -> Any:
+    return _option("data", values.file_or_array, "FILE", help)
+
+
+def _quantity(kind: units.Kind, unit: str, example: str, help: str, positive: bool = False) -> Any:
+    parse = Quantity(kind, unit, example, positive)
+    return _option("geometry", parse, kind.upper(), f"{help}, like {example}")
+
+
+def _count(group: str, least: int, help: str, default: int | None = None) -> Any:
+    return _option(group, values.whole_number(least), "N", help, default)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Settings:
+    """Checked settings in SI units. None stands for "not given"."""
+
+    dataset: str | None = _option("data", values.text, "NAME", "which array of the file to read")
+    scan_shape: tuple[int, int] | None = _option(
+        "data", values.scan_shape, "ROWSxCOLUMNS", "the raster of a flat stack, like 64x64"
+    )
+    flyback: int = _count("data", 0, "extra frames at the end of each scan row", 0)
+    serpentine: bool = _switch("data", "every second scan row runs backward")
+    positions: Any = _file("probe positions (y, x), one row a frame: .npy, .csv or .txt")
+    position_unit: str | None = _option(
+        "data", values.position_unit, "UNIT", "unit of the positions: nm, um..., or px"
+    )
+    mask: Any = _file("detector mask, non-zero where a pixel is good")
+    probe: Any = _file("start probe: an array or an earlier .ptyr")
+    object: Any = _file("start object: an array or an earlier .ptyr")
+    every: int = _count("data", 1, "use every N-th scan row and column", 1)
+    bin: int = _count("data", 1, "add up N x N detector pixels", 1)
+    xray: bool | None = _switch("data", "the energy is a photon's, not an electron's", None)
+
+    energy_ev: float | None = _quantity("energy", "keV", "300keV", "beam energy", True)
+    semiangle: float | None = _quantity("angle", "mrad", "1.03mrad", "convergence semi-angle", True)
+    step: float | None = _quantity("length", "nm", "3.125nm", "scan step in the file", True)
+    detector_pixel: float | None = _quantity(
+        "angle", "urad", "16.54urad", "angle of one detector pixel before binning", True
+    )
+    defocus: float | None = _quantity("length", "um", "13.3um", "positive for underfocus")
+    astigmatism: float | None = _quantity("length", "um", "250nm", "twofold astigmatism")
+    astigmatism_angle: float | None = _quantity("angle", "deg", "30deg", "its direction")
+    rotation: float | None = _quantity("angle", "deg", "-120.5deg", "scan against detector")
+    transpose: bool | None = _switch("geometry", "swap the scan's axes before rotating", None)
+
+    method: str = _option(
+        "method",
+        values.one_of(*METHODS),
+        "NAME",
+        f"adaptive (tunes itself), lorepie (the paper's) or epie; default {DEFAULT_METHOD}",
+        DEFAULT_METHOD,
+    )
+    iterations: int | None = _count("method", 1, "sweeps (50); adaptive may stop sooner")
+    seed: int = _count("method", 0, "seed of the random order (0)", 0)
+    object_step: float | None = _option(
+        "method", values.step_size(zero_allowed=False), "STEP", "lorepie 0.03, epie 0.1"
+    )
+    probe_step: float | None = _option(
+        "method", values.step_size(zero_allowed=True), "STEP", "0.01; 0 holds the probe fixed"
+    )
+    keep_amplitude: float | None = _option(
+        "method", values.fraction, "FRACTION", "amplitude terms that lorepie keeps (0.05)"
+    )
+    keep_phase: float | None = _option(
+        "method", values.fraction, "FRACTION", "phase terms that lorepie keeps (0.05)"
+    )
+    amplitude_basis: str | None = _option(
+        "method", values.lower_case, "BASIS", "dct (default), dft or a wavelet such as db4"
+    )
+    phase_basis: str | None = _option("method", values.lower_case, "BASIS", "as above")
+    denoiser: Callable | None = _option("python", values.function, "", "patch -> patch")
+    probe_modes: int | None = _count("method", 1, "incoherent probe modes (1)")
+    refine_positions: bool = _switch("method", "correct the probe positions during the run")
+    half_sets: bool = _switch("method", "also measure the resolution, from two halves of the data")
+    merges: int | None = _count("method", 1, "merges of ranks and workers in each sweep")
+
+    workers: int | None = _count("running", 1, "threads (all allowed cores; 1 a rank under MPI)")
+    checkpoint_every: int | None = _count(
+        "running", 0, "sweeps between checkpoints (by default, one a minute; 0 for none)"
+    )
+
+    @classmethod
+    def from_user(cls, **keywords: Any) -> "Settings":
+        """Parse and check `keywords`, in which None means "not given"."""
+        refuse_unknown(keywords)
+        parsed = {
+            _FIELDS[name]: OPTIONS[name].parse(value, name)
+            for name, value in keywords.items()
+            if value is not None
+        }
+        return cls(**parsed)
+
+    def value(self, keyword: str) -> Any:
+        return getattr(self, _FIELDS[keyword])
+
+    def to_user(self) -> dict[str, Any]:
+        """The keywords from which `from_user` rebuilds these settings exactly."""
+        given = {name: self.value(name) for name in OPTIONS if self.value(name) is not None}
+        for name, value in given.items():
+            parse = OPTIONS[name].parse
+            if isinstance(parse, Quantity):
+                given[name] = parse.exact_text(value)
+        return given
+
+    @property
+    def position_scale(self) -> float | None:
+        """Metres in one `position_unit`. None if that is "px" or not given."""
+        if self.position_unit in (None, "px"):
+            return None
+        return units.parse(f"1{self.position_unit}", "length", "position_unit")
+
+    def for_method(self) -> "Settings":
+        """Fill in the method's defaults, and refuse what the method would ignore."""
+        defaults = dict(METHOD_DEFAULTS[self.method])
+        for name in METHOD_DEFAULTS["lorepie"]:
+            if self.value(name) is None:
+                continue
+            if name not in defaults:
+                reason = "chooses that itself" if self.method == "adaptive" else "has no denoiser"
+                raise InputError(
+                    f"{name} has no effect on the method {self.method}, which {reason}. "
+                    "Leave it out, or use --method lorepie."
+                )
+            if name in _PRIOR and self.denoiser is not None:
+                raise InputError(f"{name} has no effect beside a denoiser of your own. Drop one.")
+        return replace(
+            self,
+            **{
+                name: default
+                for name, default in defaults.items()
+                if self.value(name) is None and not (name in _PRIOR and self.denoiser)
+            },
+        )
+
+
+_FIELDS = {entry.name.removesuffix("_ev"): entry.name for entry in fields(Settings)}
+OPTIONS: dict[str, Option] = {
+    entry.name.removesuffix("_ev"): entry.metadata["option"] for entry in fields(Settings)
+}
+
+
+def refuse_unknown(names: Iterable[str], also_known: Iterable[str] = ()) -> None:
+    known = [*OPTIONS, *also_known]
+    for name in names:
+        if name not in known:
+            raise InputError(
+                f"There is no setting '{name}'."
+                + (values.suggestion(name, known) or " See lorepie reconstruct --help.")
+            )

@@ -1,0 +1,159 @@
+"""Turn one value, as typed on a command line, in TOML or in Python, into its checked form."""
+
+import math
+import os
+import re
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from difflib import get_close_matches
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from .. import units
+from ..errors import InputError
+
+Parser = Callable[[Any, str], Any]
+
+_TRUTHS = {"true": True, "yes": True, "on": True, "1": True}
+_TRUTHS |= {"false": False, "no": False, "off": False, "0": False}
+_BASE_UNITS = {"length": "m", "angle": "rad", "energy": "eV"}
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """A sentence naming the choice nearest to `word`, or nothing if none is near."""
+    nearest = get_close_matches(word.lower(), list(choices), n=1, cutoff=0.5)
+    return f" Did you mean '{nearest[0]}'?" if nearest else ""
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A number with a unit. `unit` is the one in which it is written back."""
+
+    kind: units.Kind
+    unit: str
+    example: str
+    positive: bool = False
+
+    def __call__(self, value: Any, name: str) -> float:
+        number = units.parse(value, self.kind, name, self.example)
+        if self.positive and number <= 0:
+            raise InputError(f"{name} '{value}' must be above zero, like {self.example}.")
+        return number
+
+    def exact_text(self, value: float) -> str:
+        """The shortest text that reads back as the very same float."""
+        texts = (units.show(value, self.unit, digits) for digits in range(6, 18))
+        exact = (text for text in texts if units.parse(text, self.kind, "value") == value)
+        return next(exact, f"{float(value)!r}{_BASE_UNITS[self.kind]}")
+
+
+def whole_number(least: int) -> Parser:
+    def parse(value: Any, name: str) -> int:
+        digits = re.fullmatch(r"([-+]?\d{1,18})(\.0*)?", str(value).strip())
+        if not digits or int(digits[1]) < least:
+            raise InputError(f"{name} '{value}' must be a whole number, {least} or more.")
+        return int(digits[1])
+
+    return parse
+
+
+def _number(value: Any) -> float:
+    try:
+        return float(str(value).strip().replace("−", "-"))
+    except ValueError:
+        return math.nan
+
+
+def fraction(value: Any, name: str) -> float:
+    text = str(value).strip()
+    number = _number(text[:-1]) / 100 if text.endswith("%") else _number(text)
+    if not 0 < number <= 1:
+        raise InputError(f"{name} '{value}' must be a fraction in (0, 1], like 0.05 or 5%.")
+    return number
+
+
+def step_size(zero_allowed: bool) -> Parser:
+    def parse(value: Any, name: str) -> float:
+        number = _number(value)
+        if not (math.isfinite(number) and (number > 0 or (zero_allowed and number == 0))):
+            bound = "0 or more" if zero_allowed else "above 0"
+            raise InputError(f"{name} '{value}' must be a plain number, {bound}, like 0.03.")
+        return number
+
+    return parse
+
+
+def switch(value: Any, name: str) -> bool:
+    word = str(value).strip().lower()
+    if word not in _TRUTHS:
+        raise InputError(f"{name} '{value}' must be true or false.")
+    return _TRUTHS[word]
+
+
+def text(value: Any, name: str) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise InputError(f"{name} {value!r} must be a name, written as text.")
+    return value
+
+
+def lower_case(value: Any, name: str) -> str:
+    return text(value, name).strip().lower()
+
+
+def one_of(*choices: str) -> Parser:
+    def parse(value: Any, name: str) -> str:
+        word = str(value).strip().lower()
+        if word not in choices:
+            raise InputError(
+                f"{name} '{value}' is not one of {', '.join(choices)}.{suggestion(word, choices)}"
+            )
+        return word
+
+    return parse
+
+
+def scan_shape(value: Any, name: str) -> tuple[int, int]:
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        value = [value]
+    words = " ".join(str(int(part) if isinstance(part, Integral) else part) for part in value)
+    sides = re.fullmatch(r"[(\[]?\s*(\d{1,9})[\s,x×]+(\d{1,9})\s*[)\]]?", words.strip().lower())
+    if not sides or 0 in (int(sides[1]), int(sides[2])):
+        raise InputError(f"{name} '{words}' must be rows and columns of the scan, like 64x64.")
+    return int(sides[1]), int(sides[2])
+
+
+def position_unit(value: Any, name: str) -> str:
+    word = str(value).strip()
+    if word.lower() in ("px", "pixel", "pixels"):
+        return "px"
+    try:
+        if not word[:1].isalpha():
+            raise InputError(word)
+        units.parse(f"1{word}", "length", name)
+    except InputError:
+        raise InputError(
+            f"{name} '{value}' must be px (object pixels) or a unit of length, like nm, A or um."
+        ) from None
+    return word
+
+
+def file_or_array(value: Any, name: str) -> Any:
+    """A Path, or a NumPy array for anything that holds numbers."""
+    if isinstance(value, str | os.PathLike):
+        return Path(value).expanduser()
+    import numpy as np
+
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.empty(())
+    if array.ndim == 0 or array.dtype.kind not in "buifc":
+        raise InputError(f"{name} must be a file's path or an array of numbers.")
+    return array
+
+
+def function(value: Any, name: str) -> Callable:
+    if not callable(value):
+        raise InputError(f"{name} must be a Python function that takes and returns a patch.")
+    return value
