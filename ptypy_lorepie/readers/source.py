@@ -1,0 +1,94 @@
+"""The one interface behind which every format hands out its frames."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from ..errors import InputError
+from .failures import explained
+from .header import Header
+from .limits import BLOCK_BYTES, check_cube, show_shape
+
+
+class FrameSource(ABC):
+    """Diffraction frames, numbered in scan order and read only when they are asked for."""
+
+    def __init__(self, name: str, shape: Sequence[int], dtype: DTypeLike) -> None:
+        """`shape` is (slow, fast, row, column) or (frame, row, column).
+
+        Scan axes of length 1 are dropped, so (1, n, row, column) is a flat stack.
+        """
+        scan = [int(side) for side in shape[:-2] if side != 1]
+        if len(shape) < 2 or len(scan) > 2:
+            raise InputError(
+                f"{name} has shape {show_shape(shape)}. Frames come as (slow, fast, row, column) "
+                "or (frame, row, column): save one scan in one of these shapes."
+            )
+        self.name = name
+        self.description = name
+        self.header = Header()
+        self.scan_shape = (scan[0], scan[1]) if len(scan) == 2 else None
+        self.count = math.prod(scan)
+        self.frame_shape = (int(shape[-2]), int(shape[-1]))
+        self.dtype = np.dtype(dtype).newbyteorder("=")
+        self.resources = ExitStack()
+        check_cube(name, self.count, self.frame_shape)
+        if self.dtype.kind not in "buif":
+            raise InputError(
+                f"{name} holds {self.dtype.name} values, but frames are real intensities. "
+                "Choose or save the detector's counts."
+            )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*(self.scan_shape or (self.count,)), *self.frame_shape)
+
+    @property
+    def frame_bytes(self) -> int:
+        return math.prod(self.frame_shape) * self.dtype.itemsize
+
+    def read(self, indices: ArrayLike) -> NDArray:
+        """A new array of the frames with these flat indices, in the order given."""
+        wanted = self._checked(indices)
+        frames = np.empty((len(wanted), *self.frame_shape), self.dtype)
+        if len(wanted):
+            with explained(self.name):
+                self._fill(frames, wanted)
+        return frames
+
+    def blocks(self, indices: ArrayLike) -> Iterator[tuple[NDArray[np.intp], NDArray]]:
+        """Yield `(places, frames)`, where `frames` are those of `indices[places]`.
+
+        The blocks are small, and come in the order in which the file is quickest to read.
+        """
+        wanted = self._checked(indices)
+        for places in self._batches(wanted):
+            yield places, self.read(wanted[places])
+
+    def close(self) -> None:
+        self.resources.close()
+
+    def __enter__(self) -> "FrameSource":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    @abstractmethod
+    def _fill(self, frames: NDArray, indices: NDArray[np.intp]) -> None:
+        """Put frame `indices[k]` into `frames[k]`."""
+
+    def _batches(self, indices: NDArray[np.intp]) -> Iterator[NDArray[np.intp]]:
+        order = np.argsort(indices, kind="stable")
+        size = max(1, BLOCK_BYTES // self.frame_bytes)
+        return (order[start : start + size] for start in range(0, len(order), size))
+
+    def _checked(self, indices: ArrayLike) -> NDArray[np.intp]:
+        wanted = np.asarray(indices, np.intp).ravel()
+        if len(wanted) and not 0 <= wanted.min() <= wanted.max() < self.count:
+            raise IndexError(f"{self.name} has frames 0 to {self.count - 1} only")
+        return wanted

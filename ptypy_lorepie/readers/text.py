@@ -1,0 +1,51 @@
+"""Text files, in whichever encoding an editor or a spreadsheet saved them."""
+
+import codecs
+import os
+from pathlib import Path
+
+from ..errors import InputError
+from .failures import explained
+
+MAX_TEXT_BYTES = 2**28
+
+# UTF-32 comes first because its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """The text of a file, without byte-order marks and with every line ending as "\\n"."""
+    path = Path(path).expanduser()
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give the path of a text file.")
+    with explained(str(path)):
+        size = path.stat().st_size
+        if size > MAX_TEXT_BYTES:
+            raise InputError(
+                f"{path} holds {size:,} bytes; the limit for a text file is {MAX_TEXT_BYTES:,}. "
+                "Is it the right file?"
+            )
+        text = _decode(path.read_bytes()).rstrip("\0\x1a")
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file. Save it as plain text, such as CSV.")
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode(content: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return content.decode(encoding)
+    # Without a mark, UTF-16 shows in the zero half of each ASCII character.
+    even, odd = content[0:4096:2], content[1:4096:2]
+    for zeros, letters, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if zeros.count(0) > len(zeros) / 2 > 4 * letters.count(0):
+            return content.decode(encoding)
+    try:
+        return content.decode("utf-8")
+    except UnicodeDecodeError:
+        return content.decode("cp1252", errors="replace")
