@@ -1,0 +1,1 @@
+"""Measuring the geometry of a scan from its own frames."""

@@ -1,0 +1,158 @@
+"""The bright-field disc in a mean frame."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+SMALLEST_RADIUS_PX = 2.0
+_SMOOTHINGS_PX = (0.6, 1.5, 3.0, 6.0)
+_RAY_ANGLES = np.linspace(0, 2 * np.pi, 120, endpoint=False)
+_RAY_PITCH_PX = 0.25
+
+
+@dataclass(frozen=True)
+class Disc:
+    """An ellipse whose semi-axes are `radius_px * (1 +- ellipticity / 2)`."""
+
+    centre_px: tuple[float, float]
+    radius_px: float
+    ellipticity: float = 0.0
+    long_axis_angle: float = 0.0
+    """From the detector's x axis toward its y axis."""
+
+    def rim_px(self, angle: NDArray) -> NDArray:
+        """The distance from the centre to the rim in the direction `angle`."""
+        stretch = self.ellipticity / 2 * np.cos(2 * (angle - self.long_axis_angle))
+        return self.radius_px * (1 + stretch)
+
+    def depth_px(self, shape: tuple[int, ...]) -> NDArray:
+        """How far inside the rim each pixel of a frame lies: negative outside."""
+        y = np.arange(shape[0])[:, None] - self.centre_px[0]
+        x = np.arange(shape[1]) - self.centre_px[1]
+        return self.rim_px(np.arctan2(y, x)) - np.hypot(y, x)
+
+
+def fit_disc(mean_frame: NDArray, mask: NDArray | None = None) -> Disc | None:
+    """The brightest sharp-edged disc, or None if there is none. `mask` is True on good pixels."""
+    frame = np.asarray(mean_frame, float)
+    good = np.isfinite(frame) if mask is None else np.isfinite(frame) & np.asarray(mask, bool)
+    if not good.any():
+        return None
+    frame = np.where(good, frame - np.percentile(frame[good], 5), 0).clip(0)
+    if not frame.any():
+        return None
+    good = good & ~_hot_pixels(frame)
+    rough = None
+    for sigma in _SMOOTHINGS_PX:
+        image = _smooth(frame, good, sigma)
+        start = _brightest_blob(image)
+        fit = start and _fit_rim(image, good, start, sigma)
+        if fit:
+            rough, scatter_px = fit
+            # More smoothing costs accuracy on a small disc, so stop once the rim is steady.
+            if scatter_px < max(0.3, 0.01 * rough.radius_px):
+                break
+    return rough
+
+
+def _hot_pixels(frame: NDArray) -> NDArray[np.bool_]:
+    """Pixels far above anything that fills an area, however small a disc that is."""
+    side = 5 if min(frame.shape) > 32 else 3
+    filled = ndimage.median_filter(frame, side).max()
+    return frame > 4 * max(filled, float(np.median(frame[frame > 0])))
+
+
+def _smooth(frame: NDArray, good: NDArray, sigma: float) -> NDArray:
+    """A Gaussian blur in which each bad pixel takes the value of the nearest good one."""
+    if not good.all():
+        nearest = ndimage.distance_transform_edt(~good, return_distances=False, return_indices=True)
+        frame = frame[tuple(nearest)]
+    return ndimage.gaussian_filter(frame, sigma, mode="nearest")
+
+
+def _brightest_blob(image: NDArray) -> Disc | None:
+    level = image.max() / 2
+    if level <= 0:
+        return None
+    for _ in range(3):
+        level = float(np.median(image[image > level])) / 2
+    # Closing bridges the dead lines between the chips of a detector.
+    bright = image > level
+    labels, count = ndimage.label(bright | ndimage.binary_closing(bright, iterations=2))
+    totals = ndimage.sum_labels(image, labels, np.arange(1, count + 1))
+    blob = ndimage.binary_fill_holes(labels == totals.argmax() + 1)
+    y, x = ndimage.center_of_mass(blob)
+    return Disc((y, x), math.sqrt(blob.sum() / math.pi))
+
+
+def _fit_rim(image: NDArray, good: NDArray, disc: Disc, sigma: float) -> tuple[Disc, float] | None:
+    """Move `disc` onto the steepest fall along rays. Also return the rim's scatter about it."""
+    harmonics = np.stack(
+        [np.ones_like(_RAY_ANGLES)]
+        + [wave(order * _RAY_ANGLES) for order in (1, 2) for wave in (np.sin, np.cos)],
+        axis=1,
+    )
+    for reach in (0.7, 0.5, 0.25, 0.15, 0.15):
+        radii, usable = _steepest_fall(image, good, disc, reach, sigma)
+        if usable.mean() < 0.4:
+            return None
+        terms, scatter = _robust_fit(harmonics[usable], radii[usable])
+        radius, down, right, diagonal, level = (float(term) for term in terms)
+        if radius < max(SMALLEST_RADIUS_PX, 2 * sigma):
+            return None
+        disc = Disc(
+            (float(disc.centre_px[0] + down), float(disc.centre_px[1] + right)),
+            # Blurring a curved edge moves it inward.
+            radius + sigma**2 / (2 * radius),
+            2 * math.hypot(diagonal, level) / radius,
+            math.atan2(diagonal, level) / 2,
+        )
+    is_round = scatter < max(0.4, 0.05 * disc.radius_px) and disc.ellipticity < 0.35
+    return (disc, scatter) if is_round and _has_sharp_rim(image, disc, sigma) else None
+
+
+def _steepest_fall(
+    image: NDArray, good: NDArray, disc: Disc, reach: float, sigma: float
+) -> tuple[NDArray, NDArray]:
+    """On each ray, the radius of the edge near the rim of `disc`, and whether it can be seen."""
+    edge_px = 2 * sigma + 1 + 0.02 * disc.radius_px
+    span = reach * disc.radius_px + edge_px
+    radii = (disc.rim_px(_RAY_ANGLES)[:, None] + np.arange(-span, span, _RAY_PITCH_PX)).clip(0)
+    direction = np.stack([np.sin(_RAY_ANGLES), np.cos(_RAY_ANGLES)])
+    centre = np.array(disc.centre_px)[:, None]
+    points = centre[..., None] + direction[..., None] * radii
+    fall = -np.gradient(ndimage.map_coordinates(image, points, order=1, mode="nearest"), axis=1)
+    steepest = ndimage.uniform_filter1d(fall, round(edge_px / _RAY_PITCH_PX), axis=1).argmax(1)
+    edge = np.take_along_axis(radii, steepest[:, None], 1)
+    for _ in range(2):
+        weight = fall.clip(0) * (np.abs(radii - edge) <= edge_px)
+        total = weight.sum(1, keepdims=True)
+        edge = (weight * radii).sum(1, keepdims=True) / np.where(total > 0, total, 1)
+    seen = ndimage.map_coordinates(good.astype(float), centre + direction * edge[:, 0], order=1)
+    strong = total[:, 0] > 0.2 * np.percentile(total, 75)
+    return edge[:, 0], (seen > 0.5) & strong
+
+
+def _robust_fit(design: NDArray, values: NDArray) -> tuple[NDArray, float]:
+    """Least squares that ignores outliers, and the spread of the rest."""
+    weight = np.ones(len(values))
+    for _ in range(8):
+        terms = np.linalg.lstsq(design * weight[:, None], values * weight, rcond=None)[0]
+        misfit = values - design @ terms
+        scatter = 1.4826 * float(np.median(np.abs(misfit)))
+        weight = 1 / (1 + (misfit / (3 * scatter + 0.1)) ** 2)
+    return terms, scatter
+
+
+def _has_sharp_rim(image: NDArray, disc: Disc, sigma: float) -> bool:
+    """Whether the intensity drops at the rim by more than a bell-shaped spot's would."""
+    depth = disc.depth_px(image.shape)
+    band = max(0.15 * disc.radius_px, 1.5 * sigma + 0.5)
+    inside, outside = (image[np.abs(depth - side * band) < 0.75] for side in (1, -1))
+    if not (inside.size and outside.size):
+        return False
+    drop = np.median(inside) - np.median(outside)
+    return bool(drop > 0.35 * np.percentile(image[depth > 0], 75))
