@@ -1,0 +1,1 @@
+"""What is assumed about the object, as functions from one estimate to a better one."""
