@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,8 @@ from numpy.typing import NDArray
 
 from .. import physics, units
 from ..errors import InputError
+from ..settings import values
+from ..settings.schema import OPTIONS
 from . import specimens
 from .detector import record
 from .dose import parse_fluence
@@ -80,22 +81,23 @@ def simulate(
     `scan_shape`, `step` and `fluence` describe the full raster. `every=n` makes only
     `frames[::n, ::n]` of it. `noise=False` gives the expected counts, not Poisson draws.
     """
-    name = specimen if isinstance(specimen, str) else None
-    _check(name, scan_shape, frame_size, every, seed, vacancy)
+    name = values.one_of(*SPECIMENS)(specimen, "specimen") if isinstance(specimen, str) else None
+    if vacancy and name != "crystal":
+        raise InputError("Only a crystal can have a vacancy. Add specimen='crystal'.")
+    scan_shape, every = _parsed("scan_shape", scan_shape), _parsed("every", every)
+    frame_size, seed = values.whole_number(8)(frame_size, "frame_size"), _parsed("seed", seed)
     scale = 1.0 if name == "crystal" else min(1.0, frame_size / _SMALLEST_FULL_SCALE_FRAME)
     usual = _FOCUSED if name == "crystal" else _PAPER
-    energy_ev = _positive(energy, "energy", "energy")
-    alpha = _positive(semiangle, "angle", "semiangle", usual["semiangle"])
-    pitch = _positive(step, "length", "step", usual["step"] * scale)
+    energy_ev = _parsed("energy", energy)
+    alpha = _parsed("semiangle", semiangle, usual["semiangle"])
+    pitch = _parsed("step", step, usual["step"] * scale)
     fitting_pixel = alpha * _DETECTOR_SPAN_SEMIANGLES / frame_size
-    pixel_angle = _positive(detector_pixel, "angle", "detector_pixel", fitting_pixel)
+    pixel_angle = _parsed("detector_pixel", detector_pixel, fitting_pixel)
+    focus = _parsed("defocus", defocus, usual["defocus"] * scale)
+    stigma = _parsed("astigmatism", astigmatism)
+    stigma_angle = _parsed("astigmatism_angle", astigmatism_angle)
+    turn, transpose = _parsed("rotation", rotation), _parsed("transpose", transpose)
     counts = (usual["fluence"] if fluence is None else parse_fluence(fluence)) * pitch**2
-    focus = usual["defocus"] * scale
-    if defocus is not None:
-        focus = units.parse(defocus, "length", "defocus", "13um")
-    stigma = units.parse(astigmatism, "length", "astigmatism", "0.5um")
-    stigma_angle = units.parse(astigmatism_angle, "angle", "astigmatism_angle", "30deg")
-    turn = units.parse(rotation, "angle", "rotation", "-120.5deg")
     if counts > _MOST_COUNTS_PER_FRAME:
         raise InputError(f"That is {counts:.3g} electrons a frame. Lower the fluence or the step.")
 
@@ -132,29 +134,10 @@ def simulate(
         "astigmatism": units.show(stigma, "nm", 12),
         "astigmatism_angle": units.show(stigma_angle, "deg", 12),
         "rotation": units.show(turn, "deg", 12),
-        "transpose": bool(transpose),
+        "transpose": transpose,
     }
     frames = frames.reshape(*kept.shape[:2], frame_size, frame_size)
     return Simulation(frames, obj, probe, positions, pixel_size, origin, settings, missing)
-
-
-def _check(
-    name: str | None, scan_shape: Any, frame_size: int, every: int, seed: int, vacancy: bool
-) -> None:
-    if name is not None and name not in SPECIMENS:
-        raise InputError(f"specimen '{name}' is unknown. Use {', '.join(SPECIMENS)} or an array.")
-    if vacancy and name != "crystal":
-        raise InputError("Only a crystal can have a vacancy. Add specimen='crystal'.")
-    if np.shape(scan_shape) != (2,):
-        raise InputError(f"scan_shape is {scan_shape!r}. Give (slow, fast), such as (64, 64).")
-    for label, value, least in (
-        *(("Each side of scan_shape", side, 1) for side in scan_shape),
-        ("frame_size", frame_size, 8),
-        ("every", every, 1),
-        ("seed", seed, 0),
-    ):
-        if not isinstance(value, Integral) or value < least:
-            raise InputError(f"{label} must be a whole number of at least {least}, not {value!r}.")
 
 
 def _check_memory(needed: float) -> None:
@@ -166,11 +149,9 @@ def _check_memory(needed: float) -> None:
         )
 
 
-def _positive(text: str | None, kind: units.Kind, name: str, default: float = 0.0) -> float:
-    value = default if text is None else units.parse(text, kind, name)
-    if value <= 0:
-        raise InputError(f"{name} must be above zero, not '{text}'.")
-    return value
+def _parsed(name: str, value: Any, default: float | None = None) -> Any:
+    """`value`, read as `reconstruct()` reads its setting of that name."""
+    return default if value is None and default is not None else OPTIONS[name].parse(value, name)
 
 
 def _aperture(side: int, radius_px: float, counts: float) -> NDArray:

@@ -1,0 +1,19 @@
+"""Figures of merit. Every function that takes two images takes the reference first."""
+
+from .comparison import Scores, align, compare
+from .fidelity import nrmse_db, psnr_db, ssim
+from .rings import RingCorrelation, ring_correlation
+from .thinning import Sampling, sampling
+
+__all__ = [
+    "RingCorrelation",
+    "Sampling",
+    "Scores",
+    "align",
+    "compare",
+    "nrmse_db",
+    "psnr_db",
+    "ring_correlation",
+    "sampling",
+    "ssim",
+]

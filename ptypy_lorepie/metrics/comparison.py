@@ -1,0 +1,146 @@
+"""Judging an object against a reference: align it, then take every figure."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import ndimage
+
+from ..errors import InputError
+from .alignment import ShiftFinder, levelled, phase_plane, shifted, window
+from .area import Placed, first_mode, regridded, scanned_area
+from .checks import checked_pair
+from .fidelity import Similarity, nrmse_db, psnr_db
+from .rings import RingCorrelation, Rings
+
+# A phase that varies by less is rounding error, which scaling to [0, 1] must not blow up.
+_FLAT_RAD = 1e-5
+
+
+@dataclass(frozen=True)
+class Scores:
+    """How like the reference an image is. But for the resolutions, higher is better."""
+
+    ssim: float
+    """Of the phases, each scaled to [0, 1], as in the LoRePIE paper."""
+    psnr_db: float
+    """Of the same scaled phases."""
+    nrmse_db: float
+    """Of the complex objects."""
+    unscaled_psnr_db: float
+    """Of the phases in radians, so that lost contrast counts and one stray pixel does not."""
+    correlation: float
+    """Pearson's, of the phases."""
+    frc: float
+    """`rings.mean`."""
+    resolution: float | None
+    """The half-bit resolution in metres. None for bare arrays, or if no ring agrees."""
+    rings: RingCorrelation = field(repr=False)
+
+
+def compare(
+    reference: Placed | ArrayLike, image: Placed | ArrayLike, *, mask: ArrayLike | None = None
+) -> Scores:
+    """Score `image` after removing its shift, global phase and ramp.
+
+    Pass results or simulations, which are compared where both were scanned, or arrays of one
+    shape: complex objects, or real phases in radians. `mask`, on the reference's pixels, narrows
+    the area.
+    """
+    judge, wave = _judge_for(reference, image, mask)
+    return judge.score(*judge.align(wave))
+
+
+def align(
+    reference: Placed | ArrayLike, image: Placed | ArrayLike, *, mask: ArrayLike | None = None
+) -> tuple[NDArray[np.complex64], NDArray[np.complex64], NDArray[np.bool_]]:
+    """The reference, the image and the mask that `compare` scores, cropped to that mask."""
+    judge, wave = _judge_for(reference, image, mask)
+    return judge.reference, *judge.align(wave)
+
+
+class Judge:
+    """Scores many objects, on the pixels of one reference, inside one mask.
+
+    Five numbers are all that an image takes from the reference: a shift and a plane. The
+    reference's own plane is removed first, so that not even that is handed to a blank image.
+    """
+
+    def __init__(
+        self, reference: NDArray, mask: NDArray[np.bool_], pixel_size: float | None = None
+    ) -> None:
+        box = ndimage.find_objects(mask.astype(np.int8))[0]
+        self._corner = np.array([box[0].start, box[1].start])
+        self.mask = mask[box]
+        self.pixel_size = pixel_size
+        self.reference = levelled(reference[box], self.mask)
+        self.phase = np.angle(self.reference)
+        self.rings = Rings(self.mask)
+        self._find_shift = ShiftFinder(self.reference, self.mask)
+        self._similarity = Similarity(_scaled(self.phase, self.mask), self.mask)
+
+    def align(self, obj: NDArray) -> tuple[NDArray[np.complex64], NDArray[np.bool_]]:
+        """`obj` laid over `self.reference`, and the part of `self.mask` that it still covers."""
+        corner, shift = self._corner, np.zeros(2)
+        # The mask's edge pulls a first estimate toward zero, so look again from there.
+        for _ in range(2):
+            corner = corner + np.round(shift).astype(int)
+            wave = levelled(window(obj, corner, self.mask.shape), self.mask)
+            if np.abs(wave[self.mask] - wave[self.mask].mean()).max() < _FLAT_RAD:
+                break
+            shift = self._find_shift(wave)
+            if np.abs(shift).max() <= 0.5:
+                break
+        wave = shifted(wave, shift)
+        covered = window(np.pad(np.ones(obj.shape, bool), 1), corner + 1, self.mask.shape)
+        mask = self.mask & covered
+        return wave * phase_plane(wave * self.reference.conj(), mask).conj(), mask
+
+    def ssim(self, aligned: NDArray, mask: NDArray[np.bool_]) -> float:
+        similarity = self._similarity
+        if not np.array_equal(mask, self.mask):
+            similarity = Similarity(_scaled(self.phase, mask), mask)
+        return similarity(_scaled(np.angle(aligned), mask))
+
+    def score(self, aligned: NDArray, mask: NDArray[np.bool_]) -> Scores:
+        phase = np.angle(aligned)
+        scaled = _scaled(self.phase, mask), _scaled(phase, mask)
+        rings = self.rings if np.array_equal(mask, self.mask) else Rings(mask)
+        curve = rings.correlate(*scaled)
+        both_vary = scaled[0].any() and scaled[1].any()
+        period_px = curve.resolution_px
+        return Scores(
+            ssim=self.ssim(aligned, mask),
+            psnr_db=psnr_db(*scaled, mask=mask),
+            nrmse_db=nrmse_db(self.reference, aligned, mask=mask),
+            unscaled_psnr_db=psnr_db(self.phase, phase, mask=mask),
+            correlation=float(np.corrcoef(self.phase[mask], phase[mask])[0, 1]) if both_vary else 0,
+            frc=curve.mean,
+            resolution=period_px * self.pixel_size if period_px and self.pixel_size else None,
+            rings=curve,
+        )
+
+
+def _scaled(phase: NDArray, mask: NDArray[np.bool_]) -> NDArray:
+    inside = phase[mask]
+    span = np.ptp(inside)
+    return (phase - inside.min()) / span if span > _FLAT_RAD else np.zeros_like(phase)
+
+
+def _judge_for(reference: Any, image: Any, mask: ArrayLike | None) -> tuple[Judge, NDArray]:
+    if hasattr(reference, "positions") != hasattr(image, "positions"):
+        raise InputError("Compare two results or simulations, or two arrays, not one of each.")
+    if not hasattr(reference, "positions"):
+        first, second, inside = checked_pair(reference, image, mask)
+        first, second = (a if np.iscomplexobj(a) else np.exp(1j * a) for a in (first, second))
+        return Judge(first, inside), second
+    obj, pixel_size = first_mode(reference.obj), float(np.mean(reference.pixel_size))
+    moved = regridded(image, reference.origin, reference.pixel_size, obj.shape)
+    first, second, inside = checked_pair(obj, moved, mask)
+    for scan in (reference, image):
+        centres_px = (scan.positions - reference.origin) / reference.pixel_size
+        inside = inside & scanned_area(centres_px, obj.shape)
+    if not inside.any():
+        raise InputError("The two scans share no area. Check that they have one geometry.")
+    return Judge(first, inside, pixel_size), second

@@ -1,0 +1,92 @@
+"""Fourier ring correlation, and the half-bit resolution of van Heel and Schatz (2005)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import fft, ndimage
+
+from ..errors import InputError
+from .checks import checked_pair
+
+_MOST_RINGS = 48
+_SMALLEST_SIDE_PX = 8
+_TAPERED_DEPTH = 0.3
+
+
+@dataclass(frozen=True)
+class RingCorrelation:
+    """Two images' correlation in rings of equal width, out to the Nyquist frequency."""
+
+    frequency: NDArray[np.float64]
+    """Cycles per pixel."""
+    correlation: NDArray[np.float64]
+    half_bit: NDArray[np.float64]
+    """The correlation at which a ring holds half a bit of information."""
+
+    @property
+    def mean(self) -> float:
+        """The mean over periods of 4 pixels and more. Blurring an image barely moves it."""
+        return float(self.correlation[self.frequency <= 0.25].mean())
+
+    @property
+    def resolution_px(self) -> float | None:
+        """The full period at which the curve falls below `half_bit`. None if it is never above.
+
+        The first fall after the curve's widest lead counts: the lowest rings hold few terms and
+        little signal, so they dip by chance.
+        """
+        excess = self.correlation - self.half_bit
+        if not (excess > 0).any():
+            return None
+        falls = np.flatnonzero((excess[:-1] > 0) & (excess[1:] <= 0))
+        falls = falls[falls >= excess.argmax()]
+        if not len(falls):
+            return float(1 / self.frequency[-1])
+        pair = slice(falls[0], falls[0] + 2)
+        return float(1 / np.interp(0, -excess[pair], self.frequency[pair]))
+
+
+def ring_correlation(
+    reference: ArrayLike, image: ArrayLike, *, mask: ArrayLike | None = None
+) -> RingCorrelation:
+    """The FRC of two real images that are already aligned. Edges of `mask` are faded out."""
+    first, second, inside = checked_pair(reference, image, mask, real=True)
+    return Rings(inside).correlate(first, second)
+
+
+class Rings:
+    """The taper and the rings for one area."""
+
+    def __init__(self, mask: NDArray[np.bool_]) -> None:
+        if min(mask.shape) < _SMALLEST_SIDE_PX:
+            raise InputError(f"Rings need an image at least {_SMALLEST_SIDE_PX} pixels wide.")
+        depth = ndimage.distance_transform_edt(np.pad(mask, 1))[1:-1, 1:-1]
+        self._taper = np.sin(np.pi / 2 * np.minimum(depth / (_TAPERED_DEPTH * depth.max()), 1)) ** 2
+        self._shape = tuple(fft.next_fast_len(side) for side in mask.shape)
+        count = min(_MOST_RINGS, min(mask.shape) // 4)
+        self.frequency = np.arange(1, count + 1) / (2 * count)
+        radius = np.hypot(fft.fftfreq(self._shape[0])[:, None], fft.fftfreq(self._shape[1]))
+        self._ring = np.round(radius * 2 * count).astype(np.intp).ravel()
+        self._sizes = self._sums(np.ones(self._shape))
+
+    def _sums(self, values: NDArray) -> NDArray:
+        return np.bincount(self._ring, values.ravel())[1 : len(self.frequency) + 1]
+
+    def _spectrum(self, image: NDArray) -> NDArray:
+        level = np.average(image, weights=self._taper)
+        return fft.fft2(((image - level) * self._taper).astype(np.float32), self._shape)
+
+    def power(self, image: NDArray) -> NDArray:
+        """The power spectrum, with zero frequency at `shape // 2`."""
+        return fft.fftshift(np.abs(self._spectrum(image)) ** 2) / np.sum(self._taper**2)
+
+    def correlate(self, first: NDArray, second: NDArray) -> RingCorrelation:
+        a, b = self._spectrum(first), self._spectrum(second)
+        norm = np.sqrt(self._sums(np.abs(a) ** 2) * self._sums(np.abs(b) ** 2))
+        correlation = self._sums((a * b.conj()).real) / np.where(norm > 0, norm, 1)
+        # Half of a real image's spectrum repeats, and the taper ties neighbouring terms together.
+        independent = np.sum(self._taper**2) ** 2 / np.sum(self._taper**4) / self._ring.size / 2
+        root = np.sqrt(np.maximum(self._sizes * independent, 1))
+        half_bit = (0.2071 + 1.9102 / root) / (1.2071 + 0.9102 / root)
+        return RingCorrelation(self.frequency, correlation, half_bit)
