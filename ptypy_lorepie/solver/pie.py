@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import DivergenceError
+from .compiled import CompiledVisitor, frame_table
 from .crew import Crew
 from .general import GeneralVisitor
 from .rule import PatchDenoiser, Rule
@@ -28,9 +29,11 @@ class Pie:
         errors = []
         for scan in scans:
             order = np.random.default_rng((self.seed, index)).permutation(len(scan.frames))
-            found = GeneralVisitor(scan, rule).visit(
-                order, scan.corners()[order], scan.obj, scan.probe
+            table = frame_table(scan)
+            visitor = (
+                GeneralVisitor(scan, rule) if table is None else CompiledVisitor(scan, table, rule)
             )
+            found = visitor.visit(order, scan.corners()[order], scan.obj, scan.probe)
             errors.append(found[np.argsort(order)])
             if not np.isfinite(scan.obj).all():
                 raise DivergenceError("The reconstruction diverged. Lower the steps.")

@@ -55,9 +55,9 @@ class Scan:
     exits: Sequence[Sequence[NDArray]] | None = None
     """For each frame, where to keep its exit waves, by (wavelength, probe mode, object mode)."""
 
-    def corners(self) -> NDArray[np.int64]:
+    def corners(self, frames: NDArray | slice = slice(None)) -> NDArray[np.int64]:
         """The first object pixel of each frame's patch, rounded as Ptypy rounds."""
-        whole = np.round(np.reshape(self.centres_px, (-1, 2)) + 1e-5).astype(np.int64)
+        whole = np.round(np.reshape(self.centres_px, (-1, 2))[frames] + 1e-5).astype(np.int64)
         return whole - np.array(self.probe.shape[-2:]) // 2
 
     def mask(self, frame: int) -> NDArray[np.bool_] | None:
