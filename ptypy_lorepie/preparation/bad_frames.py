@@ -1,0 +1,37 @@
+"""Frames taken with the beam off, or struck by a flash, told from their totals."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .layout import nearest_neighbours
+
+FLASH_RATIO = 1.5
+_EMPTY_RATIO = 0.25
+_DEVIATIONS = 8
+_SURE_EVENTS = 25
+
+
+def find_bad_frames(
+    totals: NDArray, places: NDArray, quantum: float
+) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Which frames are empty, and which flashed.
+
+    Neighbouring probes overlap, so a specimen that stops the beam or lets it through changes a
+    frame's neighbours too. A fault does not.
+    """
+    usual = float(np.median(totals[totals > 0]))
+    noise = _DEVIATIONS * np.sqrt(quantum * usual)
+    surely_lit = usual > _SURE_EVENTS * quantum
+    empty = surely_lit & (totals < _EMPTY_RATIO * usual)
+    flashed = totals > max(FLASH_RATIO * usual, usual + noise + _DEVIATIONS * quantum)
+    suspects = np.flatnonzero(empty | flashed)
+    if len(suspects):
+        around = np.sort(totals[nearest_neighbours(places, suspects, 8)[1]], axis=1)
+        # The third from each end, because a whole scan row may be bad.
+        third = min(2, around.shape[1] // 2)
+        low, high = around[:, third], around[:, -1 - third]
+        own = totals[suspects]
+        # No specimen is black to the last count, so such frames may also come in blocks.
+        empty[suspects] &= (own == 0) | ((own < _EMPTY_RATIO * low) & (low - own > noise / 2))
+        flashed[suspects] &= own > np.maximum(FLASH_RATIO * high, high + 2 * (high - low))
+    return empty, flashed

@@ -1,0 +1,87 @@
+"""Detector pixels that are wrong in every frame, told from the mean of many."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+from scipy import ndimage
+
+_STANDARD_ERRORS = 6
+_SURE_EVENTS = 25
+"""A working pixel that expects so many events sees none about once in 10**11."""
+_BAND_PIXELS = 2**18
+
+
+def filled_in(image: NDArray, good: NDArray[np.bool_]) -> NDArray:
+    """`image` with the value of the nearest good pixel in each bad one."""
+    if good.all():
+        return image
+    nearest = ndimage.distance_transform_edt(~good, return_distances=False, return_indices=True)
+    return image[tuple(nearest)]
+
+
+def find_bad_pixels(
+    mean: NDArray, variance: NDArray, frames: int, quantum: float, good: NDArray[np.bool_]
+) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """The hot and the dead among the `good` pixels. `quantum` is what one electron adds."""
+    image = filled_in(mean, good)
+    lower, middle, upper = _levels_around(image)
+    # An error far below the frame's average count does no harm, and real fringes may mimic it.
+    matters = 0.1 * float(middle.mean())
+    excess = image - upper
+    hot = (
+        (excess > np.maximum(upper, 4 * (upper - lower)))
+        & (excess > matters)
+        & (excess > _STANDARD_ERRORS * np.sqrt(variance / frames))
+        & ~_is_peak(image, middle)
+    )
+    surely_lit = _SURE_EVENTS * quantum / frames
+    silent = good & (mean == 0)
+    dead = (variance == 0) & (image < lower / 2) & (lower > max(matters, surely_lit))
+    dead |= _dead_patches(image, silent, max(matters, surely_lit))
+    dead |= _dead_lines(image, silent, surely_lit) | _dead_lines(image.T, silent.T, surely_lit).T
+    return hot & good, dead & good
+
+
+def _levels_around(image: NDArray) -> NDArray:
+    """The quartiles of each pixel's 5 x 5 surroundings.
+
+    Even on the rim of a small, hard disc the upper one lies inside the disc, while a cluster or a
+    line of bad pixels leaves all three alone.
+    """
+    windows = sliding_window_view(np.pad(image.astype(np.float32), 2, mode="reflect"), (5, 5))
+    rows = max(1, _BAND_PIXELS // image.shape[1])
+    bands = (windows[first : first + rows] for first in range(0, len(image), rows))
+    levels = [np.sort(band.reshape(*band.shape[:2], 25))[..., [7, 12, 17]] for band in bands]
+    return np.moveaxis(np.concatenate(levels), -1, 0)
+
+
+def _is_peak(image: NDArray, middle: NDArray) -> NDArray[np.bool_]:
+    """A real peak, however sharp, raises the pixels on all four of its sides."""
+    sides = ndimage.generate_binary_structure(2, 1)
+    return ndimage.minimum_filter(image, footprint=sides) > 1.5 * middle
+
+
+def _dead_patches(image: NDArray, silent: NDArray[np.bool_], lit: float) -> NDArray[np.bool_]:
+    """Islands that never counted, whose whole shore is well lit."""
+    labels, count = ndimage.label(silent, np.ones((3, 3)))
+    if count == 0:
+        return silent
+    dimmest_neighbour = ndimage.minimum_filter(
+        np.where(silent, np.inf, image), 3, mode="constant", cval=0
+    )
+    dim = np.zeros(count + 1, bool)
+    dim[labels[dimmest_neighbour <= lit]] = True
+    return silent & ~dim[labels]
+
+
+def _dead_lines(image: NDArray, silent: NDArray[np.bool_], lit: float) -> NDArray[np.bool_]:
+    """Whole rows that never counted between rows that did, like the gaps between chips."""
+    totals = image.sum(axis=1)
+    dead = np.zeros(image.shape, bool)
+    labels, _ = ndimage.label(totals == 0)
+    for (gap,) in ndimage.find_objects(labels):
+        inner = gap.start > 0 and gap.stop < len(image)
+        narrow = gap.stop - gap.start <= len(image) // 8
+        if inner and narrow and min(totals[gap.start - 1], totals[gap.stop]) > lit:
+            dead[gap] = True
+    return dead & silent

@@ -1,0 +1,29 @@
+"""Steps after which every rank goes on, or every rank stops with the same message."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from ..errors import InputError
+from ..solver.crew import Crew
+
+Outcome = TypeVar("Outcome")
+
+
+def on_each_rank(crew: Crew, task: Callable[[], Outcome]) -> Outcome:
+    """This rank's outcome. Bad input that one rank meets is raised on all."""
+    try:
+        outcome = task()
+    except InputError as error:
+        crew.gather(str(error))
+        raise
+    for message in crew.gather(""):
+        if message:
+            raise InputError(message)
+    return outcome
+
+
+def on_first_rank(crew: Crew, task: Callable[[], Outcome]) -> Outcome:
+    """The first rank's outcome, so that all hold the same bits whatever their processors."""
+    outcome = crew.gather(on_each_rank(crew, task if crew.rank == 0 else lambda: None))[0]
+    assert outcome is not None
+    return outcome

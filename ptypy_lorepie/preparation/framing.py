@@ -1,0 +1,130 @@
+"""From the detector's pixels to the solver's: centred, square, of a fast size, and binned."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..solver.sizes import is_fast, next_fast
+
+_SMALLEST_BINNED_SIDE = 4
+_NEGLIGIBLE_SHARE = 1e-4
+_AFFORDABLE_SHARE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Framing:
+    """For each row and column of the unbinned window, the detector's, or -1 for padding."""
+
+    rows: NDArray[np.intp]
+    columns: NDArray[np.intp]
+    binning: int
+
+    @property
+    def side(self) -> int:
+        return len(self.rows) // self.binning
+
+    def window(self, frames: NDArray) -> NDArray:
+        window = np.zeros((*frames.shape[:-2], len(self.rows), len(self.columns)), frames.dtype)
+        row_runs, column_runs = self._runs
+        for to_rows, from_rows in row_runs:
+            for to_columns, from_columns in column_runs:
+                window[..., to_rows, to_columns] = frames[..., from_rows, from_columns]
+        return window
+
+    def apply(self, frames: NDArray) -> NDArray:
+        """The binned windows, in a type that cannot overflow."""
+        window, size = self.window(frames), self.binning
+        if size == 1:
+            return window
+        rows = window[..., ::size, :].astype(_sum_type(frames.dtype, size**2))
+        for first in range(1, size):
+            rows += window[..., first::size, :]
+        binned = rows[..., ::size].copy()
+        for first in range(1, size):
+            binned += rows[..., first::size]
+        return binned
+
+    @cached_property
+    def _runs(self) -> list[list[tuple[slice, slice]]]:
+        """Slices copy several times faster than index arrays do."""
+        runs = []
+        for taken in (self.rows, self.columns):
+            places = np.flatnonzero(taken >= 0)
+            breaks = np.flatnonzero((np.diff(taken[places]) != 1) | (np.diff(places) != 1)) + 1
+            runs.append(
+                [
+                    (slice(run[0], run[-1] + 1), slice(taken[run[0]], taken[run[-1]] + 1))
+                    for run in np.split(places, breaks)
+                ]
+            )
+        return runs
+
+
+def _sum_type(dtype: np.dtype, terms: int) -> np.dtype:
+    if dtype.kind == "f":
+        return dtype
+    if dtype.itemsize == 8:
+        return np.dtype(np.float64)
+    limits = np.iinfo(dtype)
+    return np.result_type(dtype, np.min_scalar_type((limits.min or limits.max) * terms))
+
+
+def likely_side(frame_shape: tuple[int, ...], binning: int) -> int:
+    """The side of the solver's frames, as far as it can be told without reading any."""
+    short, long = sorted(frame_shape)
+    if short < _SMALLEST_BINNED_SIDE * binning:
+        mend = "Lower --bin." if binning > 1 else "Check that the last two axes are the detector's."
+        binned = f", binned {binning} times," if binning > 1 else ""
+        raise InputError(
+            f"Frames of {frame_shape[0]} x {frame_shape[1]} pixels{binned} are too small to "
+            f"reconstruct. {mend}"
+        )
+    return _nearest_fast((long if long < 1.5 * short else short) / binning)
+
+
+def _nearest_fast(side: float) -> int:
+    above = next_fast(math.ceil(side))
+    below = next((size for size in range(math.floor(side), 0, -1) if is_fast(size)), above)
+    return below if side - below < above - side else above
+
+
+def choose_framing(
+    pattern: NDArray, centre_px: tuple[float, float], in_corner: bool, binning: int
+) -> Framing:
+    """Put `centre_px` of the mean `pattern` at the middle of a window that keeps its counts.
+
+    If the detector has zero frequency `in_corner`, `pattern` has already been fftshifted.
+    """
+
+    def framing(side: int, shifted: bool = False) -> Framing:
+        rows, columns = (
+            _axis(size, centre, side * binning, binning, shifted)
+            for size, centre in zip(pattern.shape, centre_px, strict=True)
+        )
+        return Framing(rows, columns, binning)
+
+    def lost(side: int) -> float:
+        return 1 - framing(side).window(pattern).sum(dtype=float) / pattern.sum(dtype=float)
+
+    short, long = (size / binning for size in sorted(pattern.shape))
+    side = likely_side(pattern.shape, binning)
+    if lost(_nearest_fast(short)) < _NEGLIGIBLE_SHARE:
+        side = _nearest_fast(short)
+    elif lost(side) > _AFFORDABLE_SHARE:
+        side = next_fast(math.ceil(long))
+    return framing(side, in_corner)
+
+
+def _axis(size: int, centre: float, length: int, binning: int, shifted: bool) -> NDArray[np.intp]:
+    # Discs are often centred on a pixel or between two, so rounding must tie at neither.
+    middle = math.floor(centre + 0.75) - (binning - 1) // 2
+    first = min(max(middle - length // 2, 0), max(size - length, 0))
+    kept = np.arange(first, first + min(size, length))
+    taken = np.full(length, -1)
+    # A discrete far field is periodic, so what leaves on one side may come back on the other.
+    taken[(kept - middle + length // 2) % length] = (kept - shifted * (size // 2)) % size
+    return taken

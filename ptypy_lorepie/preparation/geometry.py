@@ -1,0 +1,243 @@
+"""The optics and the scan's orientation: as given, else from the file, else measured."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from numpy.typing import NDArray
+
+from .. import physics, units
+from ..calibration.disc import Disc
+from ..errors import InputError
+from ..readers import Header
+from ..settings import Settings
+from .layout import Unit
+from .remarks import Remarks
+
+_SHOWN_IN = {
+    "energy_ev": "keV",
+    "semiangle": "mrad",
+    "step": "nm",
+    "detector_pixel": "urad",
+    "defocus": "um",
+    "astigmatism": "um",
+    "astigmatism_angle": "deg",
+    "rotation": "deg",
+}
+_OF_PARALLAX = ("rotation", "transpose", "defocus", "astigmatism", "astigmatism_angle")
+_DISC_TOLERANCE = 0.1
+_ROTATION_TOLERANCE = math.radians(1)
+_USUAL_XRAY_BELOW_EV = 20e3
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """SI units. None where a value is unknown and the reconstruction does without it."""
+
+    energy_ev: float | None = None
+    xray: bool | None = None
+    semiangle: float | None = None
+    step: float | None = None
+    """Between neighbours in the file, before any down-sampling."""
+    detector_pixel: float | None = None
+    """Before binning."""
+    defocus: float | None = None
+    astigmatism: float | None = None
+    astigmatism_angle: float | None = None
+    rotation: float | None = None
+    transpose: bool | None = None
+    origins: dict[str, str] = field(default_factory=dict)
+    """For each known value, by its setting's name: "given", "file", "measured" or "assumed"."""
+
+    @property
+    def wavelength(self) -> float | None:
+        if self.energy_ev is None:
+            return None
+        convert = physics.photon_wavelength if self.xray else physics.electron_wavelength
+        return convert(self.energy_ev)
+
+    @property
+    def in_pixels(self) -> bool:
+        """Whether the scale is unknown, so that all lengths count object pixels, not metres."""
+        return self.energy_ev is None or self.detector_pixel is None
+
+    def filled(self, origin: str, **values: Any) -> "Geometry":
+        """With those of `values` that are still missing."""
+        new = {
+            name: value
+            for name, value in values.items()
+            if value is not None and getattr(self, name) is None
+        }
+        origins = self.origins | {name.removesuffix("_ev"): origin for name in new}
+        return replace(self, **new, origins=origins)
+
+    def to_user(self, digits: int = 12) -> dict[str, str | bool]:
+        """The known values as keywords of `reconstruct`."""
+        return {
+            name.removesuffix("_ev"): (
+                units.show(value, _SHOWN_IN[name], digits) if name in _SHOWN_IN else bool(value)
+            )
+            for name in (*_SHOWN_IN, "transpose", "xray")
+            if (value := getattr(self, name)) is not None
+        }
+
+    def lines(self) -> list[str]:
+        """One line for each origin, with the values that came from it."""
+        shown = {
+            name: f"{name.replace('_', ' ')} {({True: 'yes', False: 'no'}).get(value, value)}"
+            for name, value in self.to_user(4).items()
+            if not (name == "xray" and not value) and (self.astigmatism or "astig" not in name)
+        }
+        titles = {"given": "Given", "file": "From the file", "measured": "Measured"}
+        groups = {
+            title: [text for name, text in shown.items() if self.origins[name] == origin]
+            for origin, title in (titles | {"assumed": "Assumed"}).items()
+        }
+        return [f"{title}: {', '.join(texts)}." for title, texts in groups.items() if texts]
+
+
+def stated_geometry(settings: Settings, header: Header, unit: Unit, remarks: Remarks) -> Geometry:
+    """What the user and the file say. Refused at once if it lacks what no frame can tell."""
+    names = (*_SHOWN_IN, "transpose", "xray")
+    geometry = Geometry().filled("given", **{name: getattr(settings, name) for name in names})
+    geometry = geometry.filled("file", **{name: getattr(header, name, None) for name in names})
+    if geometry.xray is None and (geometry.energy_ev or math.inf) < _USUAL_XRAY_BELOW_EV:
+        remarks.notes.append("Took the energy as an electron's; add --xray if it is a photon's.")
+    if geometry.wavelength is not None:
+        geometry = geometry.filled("assumed", xray=False)
+        if header.reciprocal_pixel is not None:
+            pixel = header.reciprocal_pixel * (geometry.wavelength or 0)
+            geometry = geometry.filled("file", detector_pixel=pixel)
+    needs = {
+        "the beam energy (--energy 300keV)": geometry.energy_ev is None,
+        "the scan step (--step 3.125nm)": unit == "step" and geometry.step is None,
+        "the convergence semi-angle (--semiangle 1.03mrad) or --detector-pixel": (
+            geometry.semiangle is None and geometry.detector_pixel is None
+        ),
+    }
+    missing = [what for what, lacking in needs.items() if lacking]
+    if missing and (unit != "px" or settings.defocus or settings.astigmatism):
+        raise InputError(
+            f"Neither the settings nor the file give {', '.join(missing)}. "
+            f"Add {'it' if len(missing) == 1 else 'them'}."
+        )
+    if unit != "step" and settings.step is not None:
+        remarks.notes.append("The listed positions are used, not the step.")
+    return geometry
+
+
+def with_disc(geometry: Geometry, disc: Disc | None, remarks: Remarks) -> Geometry:
+    """Relate the semi-angle and the detector pixel by the radius of the unbinned `disc`."""
+    semiangle, pixel = geometry.semiangle, geometry.detector_pixel
+    if disc is None:
+        if pixel is None and semiangle is not None:
+            raise InputError(
+                "The mean frame shows no bright-field disc, so the semi-angle cannot tell the size "
+                "of a detector pixel. Give --detector-pixel."
+            )
+        return geometry
+    if pixel is None:
+        return geometry.filled("measured", detector_pixel=semiangle and semiangle / disc.radius_px)
+    if semiangle is not None:
+        expected = semiangle / pixel
+        if abs(disc.radius_px - expected) > max(_DISC_TOLERANCE * expected, 1):
+            remarks.warnings.append(
+                f"The semi-angle and the detector pixel mean a disc of radius {expected:.1f} "
+                f"pixels, but the frames show {disc.radius_px:.1f}. Check --semiangle and "
+                "--detector-pixel, which is the angle of a pixel before binning."
+            )
+    return geometry.filled("measured", semiangle=pixel * disc.radius_px)
+
+
+def with_orientation(
+    geometry: Geometry,
+    read: Callable[[NDArray], NDArray],
+    places: NDArray,
+    disc: Disc | None,
+    mask: NDArray,
+    *,
+    listed: bool,
+    has_probe: bool,
+    remarks: Remarks,
+) -> Geometry:
+    """Complete or check the rotation, transposition and aberrations by the frames' parallax.
+
+    `read` gives unbinned frames by their rows in `places`, which are metres before any rotation.
+    `listed` says that these come from a table, whose axes are usually the detector's.
+    """
+    if geometry.in_pixels or (listed and (has_probe or geometry.xray)):
+        geometry = geometry.filled("assumed", rotation=0.0, transpose=False)
+    if geometry.in_pixels:
+        if not has_probe:
+            remarks.warnings.append(
+                "The start probe is in focus. If the real one is not, give --probe."
+            )
+        return geometry
+    if has_probe and geometry.rotation is not None and geometry.defocus is None:
+        return geometry.filled("assumed", transpose=False)
+
+    def calibrated(known: Geometry) -> tuple[Geometry, Remarks]:
+        return _by_parallax(known, read, places, disc, mask)
+
+    if geometry.rotation is None or geometry.defocus is None:
+        try:
+            found, said = calibrated(geometry)
+        except InputError:
+            if not listed or geometry.defocus is None:
+                raise
+            found, said = geometry.filled("assumed", rotation=0.0), Remarks()
+        if listed and found.origins["rotation"] == "measured":
+            found = _without_slight_turn(found)
+    else:
+        found, said = calibrated(geometry.filled("assumed", transpose=False, astigmatism=0.0))
+        if said.warnings and geometry.transpose is None:
+            other, said_of_other = calibrated(
+                geometry.filled("measured", transpose=True).filled("assumed", astigmatism=0.0)
+            )
+            if not said_of_other.warnings:
+                found, said = other, said_of_other
+                said.notes.append("The parallax fits this rotation only if the scan is transposed.")
+    remarks.add(said)
+    return found.filled("assumed", transpose=False, astigmatism=0.0, astigmatism_angle=0.0)
+
+
+def _by_parallax(
+    known: Geometry,
+    read: Callable[[NDArray], NDArray],
+    places: NDArray,
+    disc: Disc | None,
+    mask: NDArray,
+) -> tuple[Geometry, Remarks]:
+    if disc is None:
+        missing = [f"--{name}" for name in ("rotation", "defocus") if getattr(known, name) is None]
+        if missing:
+            raise InputError(
+                "The mean frame shows no bright-field disc, whose parallax would tell the "
+                f"geometry. Give {' and '.join(missing)}, and --transpose if the axes are swapped."
+            )
+        return known, Remarks()
+    if known.rotation is not None and known.defocus is not None:  # PARALLAX
+        return known, Remarks()  # PARALLAX
+    from ..calibration.parallax import calibrate
+
+    assert known.wavelength is not None and known.detector_pixel is not None
+    result = calibrate(
+        read,
+        places,
+        disc,
+        wavelength=known.wavelength,
+        detector_pixel=known.detector_pixel,
+        mask=mask,
+        xray=bool(known.xray),
+        **{name: getattr(known, name) for name in _OF_PARALLAX},
+    )
+    found = known.filled("measured", **{name: getattr(result, name) for name in result.measured})
+    found = found.filled("assumed", **{name: getattr(result, name) for name in _OF_PARALLAX})
+    return found, Remarks(list(result.notes), list(result.warnings))
+
+
+def _without_slight_turn(geometry: Geometry) -> Geometry:
+    """A table that the parallax finds unturned, within its accuracy, is in the detector's axes."""
+    turn = math.remainder(geometry.rotation or 0, math.tau)
+    return replace(geometry, rotation=0.0) if abs(turn) < _ROTATION_TOLERANCE else geometry

@@ -1,0 +1,154 @@
+"""A mask, probe or object that the user or the file supplies, fitted to the solver's pixels."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from .. import readers
+from ..errors import InputError
+from ..readers import FrameSource
+from ..readers.limits import show_shape
+from .probe import far_field, from_far_field
+from .remarks import Remarks
+
+_SAME_PIXEL_TOLERANCE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Wave:
+    """A probe or an object. Only an earlier result knows its own grid."""
+
+    values: NDArray[np.complex64]
+    """(mode, row, column)."""
+    pixel_size: float | None = None
+    origin: NDArray | None = None
+
+
+def given_mask(given: Any, source: FrameSource) -> NDArray | None:
+    if given is None:
+        return source.header.mask
+    mask = np.squeeze(given) if isinstance(given, np.ndarray) else readers.read_array(given, "mask")
+    if mask.shape != source.frame_shape or mask.dtype.kind not in "buif":
+        raise InputError(
+            f"The mask has {show_shape(mask.shape)} {mask.dtype.name} values, but the frames have "
+            f"{show_shape(source.frame_shape)} pixels. Give a real mask of the unbinned detector."
+        )
+    return mask
+
+
+def given_wave(given: Any, role: str) -> Wave | None:
+    """`role` is "probe" or "object"."""
+    if given is None:
+        return None
+    pixel_size = origin = None
+    if isinstance(given, np.ndarray):
+        values = given
+    elif Path(given).suffix.lower() == ".ptyr":
+        from ..output.ptyr import load_result
+
+        result = load_result(given)
+        values = result.probe if role == "probe" else result.obj
+        pixel_size, origin = result.pixel_size, result.origin
+    else:
+        values = readers.read_array(given, role)
+    layers = [size for size in values.shape[:-2] if size != 1]
+    if values.ndim < 2 or len(layers) > (role == "probe") or values.dtype.kind not in "buifc":
+        wanted = "(row, column) or (mode, row, column)" if role == "probe" else "(row, column)"
+        raise InputError(
+            f"The start {role} has {show_shape(values.shape)} {values.dtype.name} values. "
+            f"Give complex numbers by {wanted}."
+        )
+    if not (np.isfinite(values).all() and values.any()):
+        fault = "holds NaN or infinite values" if values.any() else "is zero everywhere"
+        raise InputError(f"The start {role} {fault}. Mend it, or leave out --{role}.")
+    return Wave(values.reshape(-1, *values.shape[-2:]).astype(np.complex64), pixel_size, origin)
+
+
+def fitted_probe(
+    probe: Wave, frame_shape: tuple[int, int], side: int, binning: int, pixel_size: float
+) -> NDArray:
+    """`probe` in the solver's window. It may be made for the file's frames or for the solver's."""
+    values = probe.values
+    if probe.pixel_size is not None:
+        if math.isclose(probe.pixel_size, pixel_size, rel_tol=_SAME_PIXEL_TOLERANCE):
+            return _resized(values, side)
+        if values.shape[1:] != frame_shape:
+            raise InputError(
+                f"The start probe has pixels of {probe.pixel_size:.4g} m, but this scan's are "
+                f"{pixel_size:.4g} m. Use a result with the same energy and detector."
+            )
+    if values.shape[1:] == frame_shape:
+        # Cropping or padding the detector changes the pixel; binning it narrows the window.
+        return _resized(from_far_field(_resized(far_field(values), side * binning)), side)
+    if values.shape[1:] == (side, side):
+        return values
+    prepared = "" if frame_shape == (side, side) else f" ({side} x {side} once prepared)"
+    raise InputError(
+        f"The start probe has {show_shape(values.shape[1:])} pixels, but the frames have "
+        f"{show_shape(frame_shape)}{prepared}. Give a probe of that size."
+    )
+
+
+def _resized(images: NDArray, side: int) -> NDArray:
+    """Cropped, or padded with zeros, around the pixel `shape // 2`."""
+    padded = np.pad(images, ((0, 0), (side // 2, side // 2), (side // 2, side // 2)))
+    top, left = (size // 2 for size in images.shape[1:])
+    return padded[:, top : top + side, left : left + side]
+
+
+def fitted_object(
+    obj: Wave,
+    centres_px: NDArray,
+    origin: NDArray,
+    shape: tuple[int, int],
+    pixel_size: float,
+    remarks: Remarks,
+) -> NDArray[np.complex64]:
+    """`obj` on the solver's grid: by its own coordinates, or else centred on the scan."""
+    values = obj.values[0]
+    size = np.array(values.shape)
+    if obj.pixel_size is not None and obj.origin is not None:
+        scale, offset = pixel_size / obj.pixel_size, (origin - obj.origin) / obj.pixel_size
+    else:
+        scale, offset = 1.0, (size - shape) // 2
+        if values.shape != shape:
+            remarks.notes.append(
+                f"Centred the start object of {show_shape(size)} pixels on this scan's "
+                f"{show_shape(shape)}."
+            )
+    visited = centres_px * scale + offset
+    covered = ((visited >= 0) & (visited <= size - 1)).all(axis=1)
+    if covered.mean() < (1 if obj.origin is None else 0.5):
+        raise InputError(
+            f"The start object has {show_shape(size)} pixels and lies under only {covered.sum()} "
+            f"of the {len(covered)} positions. This scan's object has {show_shape(shape)}: give "
+            "one of that size, or a result with the same geometry."
+        )
+    on_grid = math.isclose(scale, 1, rel_tol=1e-6) and np.allclose(
+        offset, np.round(offset), 0, 1e-3
+    )
+    if on_grid:
+        scale, offset = 1.0, np.round(offset)
+    order = 0 if on_grid else 3
+    return ndimage.affine_transform(
+        values, [scale, scale], offset, shape, order=order, mode="nearest"
+    )
+
+
+def transmitted_share(obj: NDArray, probe: NDArray, centres_px: NDArray) -> float:
+    """How much of the probe's power passes `obj`, on average over the scan."""
+    intensity = (np.abs(probe) ** 2).sum(axis=0)
+    side = len(intensity)
+    corners = np.round(centres_px[:: max(1, len(centres_px) // 64)]).astype(int) - side // 2
+    passed = [
+        (intensity * np.abs(obj[top : top + side, left : left + side]) ** 2).sum()
+        for top, left in corners.clip(0, np.array(obj.shape) - side)
+    ]
+    if not np.any(passed):
+        raise InputError("The start object is zero wherever the probe goes. Leave out --object.")
+    return float(np.mean(passed) / intensity.sum())

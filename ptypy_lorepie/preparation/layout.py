@@ -1,0 +1,243 @@
+"""Which of the file's frames belong to the scan, where they sit, and which of them are used."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..readers import FrameSource
+from ..settings import Settings
+from .remarks import Remarks, counted
+
+Unit = Literal["step", "m", "px"]
+
+_WIDEST_SCAN_M = 0.01
+_MOST_FLYBACK_GUESSED = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """One row for each frame of the scan, in scan order: flyback left out, serpentine undone."""
+
+    stored: NDArray[np.intp]
+    """Its number in the file."""
+    places: NDArray
+    """Where it sits before any rotation or transposition, in `unit`."""
+    unit: Unit
+    raster: NDArray[np.intp] | None
+    """Its (slow, fast) indices."""
+    used: NDArray[np.intp]
+    """The rows that down-sampling keeps."""
+
+
+def lay_out(source: FrameSource, settings: Settings, remarks: Remarks) -> Layout:
+    has_raster = bool(
+        settings.scan_shape or source.scan_shape or settings.flyback or settings.serpentine
+    )
+    table = _table(source, settings, has_raster, remarks)
+    if table is not None and not has_raster:
+        raster, stored = None, np.arange(source.count)
+        used = stored[:: settings.every]
+        if settings.every > 1:
+            remarks.notes.append(f"The scan has no rows, so one frame in {settings.every} is used.")
+    else:
+        grid = _raster(source, settings, remarks)
+        raster, stored = np.indices(grid.shape).reshape(2, -1).T, grid.ravel()
+        used = (
+            np.arange(grid.size).reshape(grid.shape)[:: settings.every, :: settings.every].ravel()
+        )
+    if len(used) < 2:
+        mend = "Lower --every." if len(stored) > 1 else "Give the whole scan."
+        raise InputError(
+            f"Only 1 of the {counted(source.count, 'frame')} in {source.name} would be used, "
+            f"and a reconstruction needs many that overlap. {mend}"
+        )
+    if table is None:
+        assert raster is not None
+        return Layout(stored, raster, "step", raster, used)
+    places, unit = table
+    return Layout(stored, _rows_for(stored, places, source), unit, raster, used)
+
+
+def _raster(source: FrameSource, settings: Settings, remarks: Remarks) -> NDArray[np.intp]:
+    """The number in the file of the frame at each (slow, fast)."""
+    flyback = settings.flyback
+    rows, columns = settings.scan_shape or _shape_unasked(source, flyback, remarks)
+    needed = rows * (columns + flyback)
+    # Some detectors stop at the last position, without that row's flyback.
+    if source.count not in (needed, needed - flyback):
+        scan = f"a {rows} x {columns} scan"
+        scan += f" with {counted(flyback, 'flyback frame')} a row" if flyback else ""
+        raise InputError(
+            f"{source.name} has {source.count} frames, but {scan} has {needed}. "
+            + _likely_mend(source, rows, columns, flyback)
+        )
+    if source.scan_shape not in (None, (rows, columns + flyback)):
+        remarks.warnings.append(
+            "The file stores a {} x {} scan".format(*source.scan_shape or ())
+            + f", which is read as {rows} x {columns}, as --scan-shape says."
+        )
+    grid = np.arange(needed).reshape(rows, -1)[:, :columns].copy()
+    if flyback:
+        remarks.notes.append(f"Left out {counted(flyback, 'flyback frame')} after each scan row.")
+    if settings.serpentine:
+        grid[1::2] = grid[1::2, ::-1]
+        remarks.notes.append("Read every second scan row backward.")
+    return grid
+
+
+def _shape_unasked(source: FrameSource, flyback: int, remarks: Remarks) -> tuple[int, int]:
+    if source.scan_shape:
+        rows, columns = source.scan_shape
+        if flyback >= columns:
+            raise InputError(
+                f"--flyback {flyback} leaves none of the {columns} frames in a scan row. Lower it."
+            )
+        return rows, columns - flyback
+    side = _square_side(source.count, flyback)
+    if side:
+        remarks.notes.append(
+            f"Took the stack of {source.count:,} frames as a {side} x {side} scan."
+        )
+        return side, side
+    nearest = round(math.sqrt(source.count + flyback**2 / 4) - flyback / 2)
+    raise InputError(
+        f"{source.name} is a stack of {source.count} frames, and the nearest square scan "
+        f"({nearest} x {nearest}) has {nearest * (nearest + flyback)}. Give its raster with "
+        f"--scan-shape ROWSxCOLUMNS{_shapes_that_fit(source.count)}, or give --positions."
+    )
+
+
+def _square_side(count: int, flyback: int) -> int | None:
+    for total in (count, count + flyback):
+        side = (math.isqrt(flyback**2 + 4 * total) - flyback) // 2
+        if side * (side + flyback) == total:
+            return side
+    return None
+
+
+def _shapes_that_fit(count: int) -> str:
+    rows = max(side for side in range(1, math.isqrt(count) + 1) if count % side == 0)
+    columns = count // rows
+    fits = [f"{rows}x{columns}"] if rows > 1 else []
+    for flyback in range(1, _MOST_FLYBACK_GUESSED):
+        side = _square_side(count, flyback)
+        if side and side > 2 * flyback:
+            fits.append(f"{side}x{side} with --flyback {flyback}")
+            break
+    return f" (perhaps {' or '.join(fits)})" if fits else ""
+
+
+def _likely_mend(source: FrameSource, rows: int, columns: int, flyback: int) -> str:
+    count = source.count
+    extra = count - rows * columns
+    if extra == 0:
+        return "Leave out --flyback."
+    for gaps in (rows, rows - 1):
+        if gaps and extra > 0 and extra % gaps == 0 and extra // gaps <= max(1, columns // 4):
+            return f"If each row ends in extra frames, use --flyback {extra // gaps}."
+    if source.scan_shape:
+        return "The file stores a {} x {} scan: leave out --scan-shape.".format(*source.scan_shape)
+    whole, left = divmod(count, columns + flyback)
+    if left == 0:
+        return f"They fill {counted(whole, 'row')}: use --scan-shape {whole}x{columns}."
+    if 0 < whole <= rows:
+        cause = "If the scan was cut short" if whole < rows else "If the detector ran on"
+        return (
+            f"Check --scan-shape{_shapes_that_fit(count)}. {cause}, save its first "
+            f"{count - left} frames and use --scan-shape {whole}x{columns}."
+        )
+    return f"Check --scan-shape{_shapes_that_fit(count)}."
+
+
+def _table(
+    source: FrameSource, settings: Settings, has_raster: bool, remarks: Remarks
+) -> tuple[NDArray, Unit] | None:
+    """The listed positions and their unit, or None for a plain raster."""
+    if settings.positions is None:
+        in_file = source.header.positions
+        if in_file is not None and not (has_raster and settings.step is not None):
+            remarks.notes.append("Took the probe positions from the file.")
+            return np.asarray(in_file, float), "m"
+        if settings.position_unit is not None:
+            raise InputError("--position-unit has no effect without --positions. Add them.")
+        return None
+    stated: float | str | None = None
+    if isinstance(settings.positions, np.ndarray):
+        values = _checked_table(settings.positions)
+    else:
+        from ..readers import read_positions
+
+        table = read_positions(settings.positions)
+        values, stated = _checked_table(table.values), table.unit
+        remarks.notes += table.notes
+    unit = settings.position_scale or settings.position_unit or stated
+    if unit is None:
+        has_energy = (settings.energy_ev or source.header.energy_ev) is not None
+        unit = _unit_unasked(values, has_energy)
+        if unit == "px" or not isinstance(settings.positions, np.ndarray):
+            meaning = "object pixels" if unit == "px" else "metres"
+            remarks.notes.append(f"Took the positions as {meaning}; --position-unit sets another.")
+    return (values, "px") if isinstance(unit, str) else (values * unit, "m")
+
+
+def _unit_unasked(values: NDArray, has_energy: bool) -> float | str:
+    span = np.ptp(values, axis=0).max()
+    if span < _WIDEST_SCAN_M:
+        return 1.0
+    if not has_energy:
+        return "px"
+    raise InputError(
+        f"The positions span {span:.4g}, which cannot be metres. Give their unit, like "
+        "--position-unit nm, or px for object pixels."
+    )
+
+
+def _checked_table(values: NDArray) -> NDArray[np.float64]:
+    if values.ndim == 2 and values.shape[0] == 2 and values.shape[1] != 2:
+        values = values.T
+    if (
+        values.dtype.kind not in "uif"
+        or values.ndim < 2
+        or values.shape[-1] != 2
+        or not values.size
+    ):
+        raise InputError(
+            f"The positions are {values.dtype.name} values of shape {values.shape}. "
+            "Give two real numbers (y, x) for each frame."
+        )
+    rows = values.reshape(-1, 2).astype(float)
+    unusable = np.flatnonzero(~np.isfinite(rows).all(axis=1))
+    if len(unusable):
+        raise InputError(f"Position {unusable[0] + 1} is NaN or infinite. Mend that row.")
+    return rows
+
+
+def _rows_for(stored: NDArray[np.intp], table: NDArray, source: FrameSource) -> NDArray:
+    """The table's rows in scan order. It may list the flyback frames or leave them out."""
+    if len(table) == source.count:
+        return table[stored]
+    if len(table) == len(stored):
+        return table[np.searchsorted(np.sort(stored), stored)]
+    mend = (
+        "If the scan was cut short, delete the table's last rows."
+        if len(table) > source.count
+        else "If the rest are flyback frames, give --scan-shape and --flyback."
+    )
+    raise InputError(
+        f"{source.name} has {source.count} frames, but there are {len(table)} positions. "
+        f"Give one row for each frame. {mend}"
+    )
+
+
+def nearest_neighbours(
+    places: NDArray, of: NDArray, count: int
+) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
+    """The distances and rows of the `count` places nearest to each of `places[of]`."""
+    from scipy.spatial import KDTree
+
+    ranks = range(2, min(count + 1, len(places)) + 1)
+    return KDTree(places).query(places[of], k=list(ranks))

@@ -1,0 +1,119 @@
+"""Reading this rank's frames: each once, a block at a time, mended and binned on the way."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..readers import FrameSource
+from ..solver.crew import Crew
+from .bad_frames import FLASH_RATIO, find_bad_frames
+from .collective import on_each_rank
+from .framing import Framing
+from .remarks import Remarks, counted
+from .repair import Repair, as_counts
+from .store import FrameStore, stored_type
+
+Block = tuple[NDArray[np.intp], NDArray]
+_FRAMES_NAMED = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Converter:
+    """Turns frames as the file has them into frames as the solver wants them."""
+
+    repair: Repair
+    framing: Framing
+
+    @cached_property
+    def _coverage(self) -> NDArray:
+        """The share of each binned pixel's expected counts that falls on good detector pixels."""
+        return self.framing.apply(self.repair.good.astype(np.float32)) / self.framing.binning**2
+
+    @property
+    def mask(self) -> NDArray[np.bool_]:
+        return self._coverage > 0.5
+
+    def convert(self, raw: NDArray, mended: Counter[str] | None = None) -> NDArray:
+        """`raw` is changed too. The readings that were mended are added to `mended`."""
+        raw = as_counts(raw)
+        found = self.repair.apply(raw)
+        frames = self.framing.apply(raw)
+        rows, columns = np.nonzero((self._coverage > 0) & (self._coverage < 1))
+        if len(rows):
+            whole = frames[:, rows, columns] * (self.mask / self._coverage.clip(0.5))[rows, columns]
+            frames[:, rows, columns] = whole if frames.dtype.kind == "f" else np.rint(whole)
+        if self.repair.lowest < 0:
+            # After binning, when more of the noise has cancelled.
+            found["noise"] = int((frames < 0).sum())
+            np.maximum(frames, 0, out=frames)
+        if mended is not None:
+            mended += found
+        return frames
+
+
+def load_frames(
+    source: FrameSource,
+    stored: NDArray[np.intp],
+    places: NDArray,
+    own: NDArray[np.intp],
+    sample: Block,
+    converter: Converter,
+    quantum: float,
+    reserve: Callable[[np.dtype], None],
+    crew: Crew,
+    remarks: Remarks,
+) -> tuple[NDArray, NDArray[np.intp], NDArray[np.intp]]:
+    """This rank's good frames, their rows in `stored` and `places`, and all ranks' bad rows.
+
+    `sample` holds those of the rows `own` that were read before, with their raw frames.
+    """
+    totals = np.zeros(len(stored))
+    mended: Counter[str] = Counter()
+    postponed = np.zeros(len(stored), bool)
+    bright = FLASH_RATIO * converter.repair.mean.sum(dtype=float)
+
+    def blocks(rows: NDArray[np.intp]) -> Iterator[Block]:
+        return ((rows[part], raw) for part, raw in source.blocks(stored[rows]))
+
+    def read_all() -> FrameStore:
+        store = FrameStore(len(own), converter.framing.side, stored_type(source.dtype), reserve)
+        for rows, raw in chain([sample], blocks(np.setdiff1d(own, sample[0]))):
+            frames = converter.convert(raw, mended)
+            totals[rows] = frames.sum(axis=(1, 2), dtype=float)
+            # A flash that is about to be left out must not widen all the other frames.
+            wait = (totals[rows] > bright) & ~store.holds(frames.max(axis=(1, 2)))
+            frames[wait], postponed[rows] = 0, wait
+            store.put(np.searchsorted(own, rows), frames)
+        return store
+
+    def read_postponed() -> None:
+        for rows, raw in blocks(np.flatnonzero(postponed & ~bad)):
+            store.put(np.searchsorted(own, rows), converter.convert(raw))
+
+    store = on_each_rank(crew, read_all)
+    empty, flashed = find_bad_frames(crew.sum(totals), places, quantum)
+    bad = empty | flashed
+    on_each_rank(crew, read_postponed)
+    store.keep(~bad[own])
+    _report(sum(crew.gather(mended), Counter()), stored[empty], stored[flashed], remarks)
+    return store.frames, own[~bad[own]], np.flatnonzero(bad)
+
+
+def _report(mended: Counter[str], empty: NDArray, flashed: NDArray, remarks: Remarks) -> None:
+    if noise := mended.pop("noise", 0):
+        remarks.notes.append(f"Set {counted(noise, 'negative reading')} to zero.")
+    for kind, count in sorted(mended.items()):
+        remarks.notes.append(
+            f"Replaced {counted(count, f'{kind} reading')} in single frames from the pixels around."
+        )
+    for kind, numbers in (("empty", empty), ("flashed", flashed)):
+        if len(numbers):
+            named = ", ".join(str(number) for number in np.sort(numbers)[:_FRAMES_NAMED])
+            more = ", ..." if len(numbers) > _FRAMES_NAMED else ""
+            frames = counted(len(numbers), f"{kind} frame")
+            remarks.notes.append(f"Left out {frames} (counting from 0: {named}{more}).")

@@ -1,0 +1,116 @@
+"""Whether a job fits, known before anything large is allocated."""
+
+import platform
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+from ..errors import InputError
+from ..solver.crew import Crew
+
+WORKING_BYTES = 250 * 10**6
+"""Blocks being read, compiled code and figures, beyond what a process holds at its start."""
+_BYTES_PER_OBJECT_PIXEL = 120
+_BYTES_PER_PROBE_PIXEL = 200
+_CGROUP_FILES = {
+    "": ("memory.max", "memory.current", "file"),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_cache"),
+}
+
+
+def show_bytes(size: float) -> str:
+    for unit, scale in (("TB", 1e12), ("GB", 1e9)):
+        if size >= scale:
+            return f"{size / scale:,.1f} {unit}"
+    return f"{size / 1e6:.0f} MB"
+
+
+def solver_bytes(object_pixels: float, side: int, modes: int = 1) -> float:
+    """The object and the probe, with the copies that merging, priors and saving make."""
+    return _BYTES_PER_OBJECT_PIXEL * object_pixels + _BYTES_PER_PROBE_PIXEL * modes * side**2
+
+
+@dataclass(frozen=True)
+class Room:
+    """The bytes that each rank on this node may still take."""
+
+    bytes: float
+    limit: str
+    ranks_on_node: int
+
+    @classmethod
+    def measure(cls, crew: Crew) -> "Room":
+        sharing = crew.gather(platform.node()).count(platform.node())
+        shared = [(psutil.virtual_memory().available, "this machine's free memory")]
+        shared += [(free, "the job's memory limit") for free in cgroup_room()]
+        rooms = [(free / sharing, limit) for free, limit in shared]
+        rooms += [(free, "the process's ulimit") for free in _rlimit_room()]
+        free, limit = min(rooms)
+        return cls(max(free, 0), limit, sharing)
+
+    def require(self, needed: float, purpose: str, mend: str) -> None:
+        needed += WORKING_BYTES
+        if needed > self.bytes:
+            each = f" on each of {self.ranks_on_node} ranks" if self.ranks_on_node > 1 else ""
+            raise InputError(
+                f"This job needs {show_bytes(needed)} of memory{each} for {purpose}, but "
+                f"{self.limit} leaves {show_bytes(self.bytes)}. {mend}"
+            )
+
+    def require_frames(
+        self, count: int, side: int, itemsize: int, every: int, binning: int, on_raster: bool
+    ) -> float:
+        """The bytes of `count` frames, which are refused if they do not fit."""
+        size = float(count) * side**2 * itemsize
+        shrink = size / max(self.bytes - WORKING_BYTES, size / 1e6, 1)
+        # Binning may take the next wider type, which halves its gain.
+        more_bin = max(2, int((2 * shrink) ** 0.5) + 1)
+        more_every = max(2, int(shrink ** (0.5 if on_raster else 1)) + 1)
+        self.require(
+            size + solver_bytes(0, side),
+            f"{count:,} frames of {side} x {side} pixels",
+            f"Use --bin {binning * more_bin} or --every {every * more_every}, some of both, or "
+            "more nodes under MPI.",
+        )
+        return size
+
+
+def cgroup_room(
+    membership: Path = Path("/proc/self/cgroup"), mount: Path = Path("/sys/fs/cgroup")
+) -> Iterator[int]:
+    """What each control group around this process (a container, a Slurm job) has left."""
+    try:
+        lines = membership.read_text().splitlines()
+    except OSError:
+        return
+    for line in lines:
+        _, controller, path = line.split(":", 2)
+        if controller not in _CGROUP_FILES:
+            continue
+        limit, usage, cache = _CGROUP_FILES[controller]
+        group = Path(path.lstrip("/"))
+        for folder in (mount / controller / part for part in (group, *group.parents)):
+            try:
+                free = int((folder / limit).read_text()) - int((folder / usage).read_text())
+                words = (folder / "memory.stat").read_text().split()
+                # Cached files count as used, but give way when memory is needed.
+                yield free + int(words[words.index(cache) + 1])
+            except (OSError, ValueError):
+                continue
+
+
+def _rlimit_room() -> Iterator[int]:
+    try:
+        import resource
+    except ImportError:
+        return
+    held = psutil.Process().memory_info()
+    for kind, used in (
+        (resource.RLIMIT_AS, held.vms),
+        (resource.RLIMIT_DATA, getattr(held, "data", held.rss)),
+    ):
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
+            yield limit - used

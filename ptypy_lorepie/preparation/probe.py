@@ -1,0 +1,82 @@
+"""The probe that a reconstruction starts from."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from .. import physics
+from ..calibration.disc import Disc
+from .geometry import Geometry
+
+_EXTRA_MODE_POWER = 0.02
+_ENCLOSED_POWER = 0.9
+
+
+def far_field(probe: NDArray) -> NDArray:
+    """The spectrum, with zero frequency at `shape // 2`, of a probe centred in its window."""
+    return fft.fftshift(fft.fft2(fft.ifftshift(probe, (-2, -1)), norm="ortho"), (-2, -1))
+
+
+def from_far_field(spectrum: NDArray) -> NDArray:
+    return fft.fftshift(fft.ifft2(fft.ifftshift(spectrum, (-2, -1)), norm="ortho"), (-2, -1))
+
+
+def probe_from_frames(
+    mean: NDArray, disc: Disc | None, axis_px: tuple[float, float], geometry: Geometry, binning: int
+) -> NDArray:
+    """One mode whose far field is the mean frame, with the geometry's aberrations."""
+    aperture = np.sqrt(mean)
+    if geometry.wavelength is None or geometry.detector_pixel is None:
+        return from_far_field(aperture)[None]
+    return physics.defocused_probe(
+        aperture,
+        geometry.wavelength,
+        geometry.detector_pixel * binning,
+        geometry.defocus or 0.0,
+        geometry.astigmatism or 0.0,
+        geometry.astigmatism_angle or 0.0,
+        axis_px,
+    )[None]
+
+
+def aligned(probe: NDArray, mean: NDArray) -> NDArray:
+    """`probe`, tilted by whole detector pixels so that its far field lies on the centred frames."""
+    spectrum = far_field(probe)
+    amplitude = np.sqrt((np.abs(spectrum) ** 2).sum(axis=0))
+    match = fft.irfft2(fft.rfft2(np.sqrt(mean)) * fft.rfft2(amplitude).conj(), mean.shape)
+    # A far field without features matches everywhere, and should stay where it is.
+    if match[0, 0] > 0.999 * match.max():
+        return probe
+    shift = np.unravel_index(match.argmax(), match.shape)
+    return from_far_field(np.roll(spectrum, shift, axis=(-2, -1)))
+
+
+def with_modes(probe: NDArray, count: int) -> NDArray:
+    """The `count` strongest modes of `probe`, or all of them and weak new ones, orthogonal."""
+    power = (np.abs(probe) ** 2).sum(axis=(1, 2))
+    if count <= len(probe):
+        return probe[np.sort(np.argsort(-power, kind="stable")[:count])]
+    # Partial coherence is mostly a blur of the source, whose leading terms are derivatives.
+    spectrum = far_field(probe[power.argmax()])
+    y, x = (np.indices(spectrum.shape) - len(spectrum) // 2) / len(spectrum)
+    orders = [(total - of_x, of_x) for total in range(1, count) for of_x in range(total + 1)]
+    extra = [from_far_field(spectrum * y**a * x**b) for a, b in orders[: count - len(probe)]]
+    columns = np.concatenate([probe, extra]).reshape(count, -1).T.astype(complex)
+    unit_modes = np.linalg.qr(columns)[0].T[len(probe) :].reshape(-1, *spectrum.shape)
+    return np.concatenate([probe, unit_modes * np.sqrt(_EXTRA_MODE_POWER * power.max())])
+
+
+def scaled_to_counts(probe: NDArray, mean: NDArray, mask: NDArray) -> NDArray[np.complex64]:
+    """`probe`, sending the mean frame's counts to the pixels that count."""
+    sent = (np.abs(far_field(probe.astype(complex))) ** 2).sum(axis=0)[mask].sum()
+    return (probe * np.sqrt(mean[mask].sum() / sent)).astype(np.complex64)
+
+
+def diameter_px(probe: NDArray) -> float:
+    """The width of the even disc that holds nine tenths of its power in the same circle."""
+    intensity = (np.abs(probe) ** 2).sum(axis=0).ravel().astype(float)
+    points = np.indices(probe.shape[-2:]).reshape(2, -1)
+    radii = np.hypot(*(points - (points @ intensity / intensity.sum())[:, None]))
+    order = np.argsort(radii)
+    enclosing = np.searchsorted(np.cumsum(intensity[order]), _ENCLOSED_POWER * intensity.sum())
+    return max(1.0, float(2 * radii[order[enclosing]] / np.sqrt(_ENCLOSED_POWER)))

@@ -1,0 +1,86 @@
+"""Single readings that cannot be true, replaced from the pixels around them."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+_AROUND = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x]).T
+_SPIKE_OVER_NEIGHBOURS = 3
+_MOST_SPIKES_SHARE = 0.03
+"""A frame with more is flashed as a whole, which its total will show."""
+
+
+def as_counts(frames: NDArray) -> NDArray:
+    """Integers as they are, and any floating type in single precision."""
+    if frames.dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            return frames.astype(np.float32, copy=False)
+    return frames.view(np.uint8) if frames.dtype.kind == "b" else frames
+
+
+@dataclass(frozen=True, eq=False)
+class Repair:
+    good: NDArray[np.bool_]
+    mean: NDArray[np.float32]
+    """What each pixel usually reads; 0 where it is not good."""
+    lowest: float
+    """Readings below this are faults, not read-out noise."""
+    highest: float
+    """Readings above this are faults unless their neighbours are high too."""
+
+    def apply(self, frames: NDArray) -> Counter[str]:
+        """Mend `frames` in place and zero their bad pixels. Count the mended readings by kind."""
+        mended: Counter[str] = Counter()
+        if not self.good.all():
+            rows, columns = np.nonzero(~self.good)
+            frames[:, rows, columns] = 0
+        plausible = (frames.min(axis=(1, 2)) >= self.lowest) & (
+            frames.max(axis=(1, 2)) <= self.highest
+        )
+        for index in np.flatnonzero(~plausible):
+            mended += self._mend(frames[index])
+        return mended
+
+    def _mend(self, frame: NDArray) -> Counter[str]:
+        undefined = ~np.isfinite(frame)
+        faults = {"NaN": undefined, "negative": ~undefined & (frame < self.lowest)}
+        faulty = undefined | faults["negative"]
+        if 2 * faulty.sum() > self.good.sum():
+            frame[:] = 0
+            return Counter()
+        frame[faulty] = 0
+        faults["saturated"] = self._spikes(frame)
+        faulty |= faults["saturated"]
+        where = np.nonzero(faulty)
+        around = _neighbours(where, frame.shape)
+        usable = ~faulty[around]
+        seen = (frame[around] * usable).sum(axis=0, dtype=float)
+        expected = (self.mean[around] * usable).sum(axis=0, dtype=float)
+        # Scaling the pixel's own mean keeps the disc's rim sharp, which averaging would not.
+        guess = self.mean[where] * np.divide(
+            seen, expected, out=np.ones_like(seen), where=expected > 0
+        )
+        guess = guess.clip(0, self.highest)
+        frame[where] = guess if frame.dtype.kind == "f" else np.rint(guess)
+        return Counter({kind: int(found.sum()) for kind, found in faults.items()})
+
+    def _spikes(self, frame: NDArray) -> NDArray[np.bool_]:
+        high = frame > self.highest
+        where = np.nonzero(high)
+        if len(where[0]) > _MOST_SPIKES_SHARE * frame.size:
+            return np.zeros_like(high)
+        level = np.maximum(
+            np.median(frame[_neighbours(where, frame.shape)], axis=0), self.mean[where]
+        )
+        high[where] = frame[where] > _SPIKE_OVER_NEIGHBOURS * level
+        return high
+
+
+def _neighbours(where: tuple[NDArray, ...], shape: tuple[int, ...]) -> tuple[NDArray, ...]:
+    """Indices (8, pixel) that wrap around, as frames with zero frequency in the corner do."""
+    return tuple(
+        (index + offset[:, None]) % size
+        for index, offset, size in zip(where, _AROUND, shape, strict=True)
+    )

@@ -1,0 +1,218 @@
+"""Preparation from start to end. All that can be refused without reading a frame comes first."""
+
+import math
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import physics, units
+from ..errors import InputError
+from ..readers import FrameSource, open_frames
+from ..settings import Settings
+from ..solver.crew import Crew
+from . import given, probe
+from .collective import on_each_rank, on_first_rank
+from .detector import Recording, record
+from .experiment import Experiment, object_grid
+from .framing import likely_side
+from .geometry import Geometry, stated_geometry, with_disc, with_orientation
+from .layout import Layout, lay_out
+from .memory import Room, solver_bytes
+from .remarks import Remarks
+from .store import stored_type
+
+_LOW_OVERLAP = 0.1
+
+
+def prepare(data: Any, settings: Settings, crew: Crew | None = None) -> Experiment:
+    """Read and clean the frames of `data`, a path or an array. Every rank of `crew` calls this."""
+    crew = crew or Crew()
+    with ExitStack() as stack:
+        source = on_each_rank(
+            crew, lambda: stack.enter_context(open_frames(data, dataset=settings.dataset))
+        )
+        return _prepare(source, settings, crew)
+
+
+def _prepare(source: FrameSource, settings: Settings, crew: Crew) -> Experiment:
+    remarks = Remarks(list(source.header.notes))
+    side = likely_side(source.frame_shape, settings.bin)
+    layout = lay_out(source, settings, remarks)
+    room = Room.measure(crew)
+
+    def reserve(side: int, dtype: np.dtype) -> float:
+        count = math.ceil(len(layout.used) / crew.size)
+        on_raster = layout.raster is not None
+        return room.require_frames(
+            count, side, dtype.itemsize, settings.every, settings.bin, on_raster
+        )
+
+    on_each_rank(crew, lambda: reserve(side, stored_type(source.dtype)))
+    stated = stated_geometry(settings, source.header, layout.unit, remarks)
+    mask = given.given_mask(settings.mask, source)
+    given_probe = given.given_wave(settings.probe, "probe")
+    if given_probe is None and source.header.probe is not None and settings.defocus is None:
+        given_probe = given.given_wave(source.header.probe, "probe")
+        remarks.notes.append("Took the start probe from the file.")
+    given_object = given.given_wave(settings.object, "object")
+
+    recording = record(source, layout, mask, settings.bin, reserve, crew, remarks)
+    side = len(recording.mean_frame)
+    geometry = with_disc(stated, recording.unbinned()[1], remarks)
+    if layout.unit != "step":
+        origins = {name: origin for name, origin in geometry.origins.items() if name != "step"}
+        geometry = replace(geometry, step=None, origins=origins)
+    pixel_size = _pixel_size(geometry, side * settings.bin)
+    places = _unturned_positions(layout, geometry, pixel_size, side * settings.bin, source)
+    span_px = np.ptp(places[layout.used], axis=0) / pixel_size
+    on_each_rank(crew, lambda: _check_span(span_px, recording, room, layout, settings))
+
+    geometry, said = on_first_rank(
+        crew, lambda: _oriented(geometry, source, layout, places, recording, given_probe)
+    )
+    remarks.add(said)
+    positions = physics.raster_positions(
+        places[layout.used], 1.0, geometry.rotation or 0.0, bool(geometry.transpose)
+    )
+    positions = on_first_rank(crew, lambda: positions)
+    origin, object_shape = object_grid(positions, pixel_size, side)
+    start_probe, diameter = on_first_rank(
+        crew, lambda: _start_probe(given_probe, recording, geometry, pixel_size, settings, source)
+    )
+    start_object = None
+    if given_object is not None:
+        centres = (positions - origin) / pixel_size
+        start_object = given.fitted_object(
+            given_object, centres, origin, object_shape, pixel_size, remarks
+        )
+        start_probe /= math.sqrt(given.transmitted_share(start_object, start_probe, centres))
+
+    experiment = Experiment(
+        frames=recording.frames,
+        own=recording.own,
+        positions=positions,
+        left_out=recording.left_out,
+        raster_indices=None if layout.raster is None else layout.raster[layout.used],
+        mask=None if recording.mask.all() else recording.mask,
+        mean_frame=recording.mean_frame,
+        disc=recording.disc,
+        binning=settings.bin,
+        pixel_size=pixel_size,
+        origin=origin,
+        object_shape=object_shape,
+        start_object=start_object,
+        probe=start_probe,
+        probe_diameter=diameter,
+        geometry=geometry,
+        notes=tuple(remarks.notes),
+        warnings=(),
+    )
+    return replace(experiment, warnings=(*remarks.warnings, *_sampling_warnings(experiment)))
+
+
+def _pixel_size(geometry: Geometry, window_px: int) -> float:
+    if geometry.wavelength is None or geometry.detector_pixel is None:
+        return 1.0
+    return physics.object_pixel(geometry.wavelength, geometry.detector_pixel, window_px)
+
+
+def _unturned_positions(
+    layout: Layout, geometry: Geometry, pixel_size: float, window_px: int, source: FrameSource
+) -> NDArray[np.float64]:
+    if layout.unit == "px":
+        # These pixels belong to the file's frames, which cropping or padding may have changed.
+        return layout.places * (pixel_size * window_px / np.array(source.frame_shape))
+    return layout.places * (geometry.step or 1.0)
+
+
+def _check_span(
+    span_px: NDArray, recording: Recording, room: Room, layout: Layout, settings: Settings
+) -> None:
+    """A wrong unit shows as an object that is absurdly small or large."""
+    flag = "--step" if layout.unit == "step" else "--position-unit"
+    mend = f"Check {flag} and the optics, or reconstruct a smaller part of the scan."
+    if span_px.max() < 0.5:
+        raise InputError(
+            f"The whole scan spans {span_px.max():.2g} object pixels, so the probe never moves. "
+            f"Check {flag} and the optics."
+        )
+    side = len(recording.mean_frame)
+    rows, columns = span_px + side
+    needed = solver_bytes(rows * columns, side, settings.probe_modes or 1)
+    purpose = f"its frames and an object of {rows:,.0f} x {columns:,.0f} pixels"
+    room.require(recording.frames.nbytes + needed, purpose, mend)
+
+
+def _oriented(
+    geometry: Geometry,
+    source: FrameSource,
+    layout: Layout,
+    places: NDArray,
+    recording: Recording,
+    given_probe: given.Wave | None,
+) -> tuple[Geometry, Remarks]:
+    converter, disc = recording.unbinned()
+    remarks = Remarks()
+    found = with_orientation(
+        geometry,
+        lambda rows: converter.convert(source.read(layout.stored[rows])),
+        places,
+        disc,
+        converter.mask,
+        listed=layout.unit != "step",
+        has_probe=given_probe is not None,
+        remarks=remarks,
+    )
+    return found, remarks
+
+
+def _start_probe(
+    given_probe: given.Wave | None,
+    recording: Recording,
+    geometry: Geometry,
+    pixel_size: float,
+    settings: Settings,
+    source: FrameSource,
+) -> tuple[NDArray[np.complex64], float]:
+    """The probe and its diameter."""
+    mean = recording.mean_frame
+    if given_probe is None:
+        wave = probe.probe_from_frames(
+            mean, recording.disc, recording.axis_px, geometry, settings.bin
+        )
+    else:
+        wave = given.fitted_probe(
+            given_probe, source.frame_shape, len(mean), settings.bin, pixel_size
+        )
+        wave = probe.aligned(wave, mean)
+    if geometry.wavelength and geometry.semiangle and geometry.defocus is not None:
+        diameter = physics.probe_diameter(geometry.wavelength, geometry.semiangle, geometry.defocus)
+    else:
+        diameter = probe.diameter_px(wave) * pixel_size
+    wave = probe.with_modes(wave, settings.probe_modes or len(wave))
+    return probe.scaled_to_counts(wave, mean, recording.mask), diameter
+
+
+def _sampling_warnings(experiment: Experiment) -> list[str]:
+    def shown(length: float) -> str:
+        return f"{length:.3g} pixels" if summary.in_pixels else units.show(length, "nm", 3)
+
+    summary = experiment.summary()
+    window = experiment.pixel_size * len(experiment.mean_frame)
+    warnings = []
+    if summary.probe_diameter > window:
+        mend = "Lower --bin" if experiment.binning > 1 else "Check --defocus and --detector-pixel"
+        warnings.append(
+            f"The probe is {shown(summary.probe_diameter)} wide and does not fit its window of "
+            f"{shown(window)}. {mend}."
+        )
+    if summary.overlap < _LOW_OVERLAP:
+        warnings.append(
+            f"Neighbouring probes {'hardly' if summary.overlap else 'do not'} overlap: they are "
+            f"{shown(summary.probe_diameter)} wide and {shown(summary.step)} apart. "
+            "Lower --every, or check --step and --defocus."
+        )
+    return warnings
