@@ -1,5 +1,7 @@
 """The table of settings. Keywords, flags and TOML keys are all made from it."""
 
+# ruff: noqa: RUF009 (every call in the class body makes a dataclasses.field)
+
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any

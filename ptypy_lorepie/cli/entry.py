@@ -1,0 +1,93 @@
+"""Choose the subcommand, and turn what it raises into one message and an exit status."""
+
+import io
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+from .. import __version__
+from ..errors import InputError
+from ..pipeline import ranks, signals
+from .parser import Parser, with_units_attached
+
+_COMMANDS = ("reconstruct", "inspect", "plan", "demo", "study")
+_SHARED_BY_RANKS = ("reconstruct", "study")
+# The cores go to whole frames. Threads inside BLAS would only fight the workers or the ranks.
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+
+
+def build_parser() -> Parser:
+    parser = Parser(
+        prog="lorepie",
+        description="Low-dose ptychography with LoRePIE.",
+        epilog="New here? Try: lorepie demo -o demo. Each command has its own --help.",
+    )
+    parser.add_argument("--version", action="version", version=f"lorepie {__version__}")
+    commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND")
+    for name in _COMMANDS:
+        if find_spec(f"{__package__}.{name}") is None:
+            continue
+        module = import_module(f"{__package__}.{name}")
+        text = module.__doc__ or ""
+        command = commands.add_parser(
+            name, help=text.partition("\n")[0].replace("%", "%%"), description=text
+        )
+        module.add_arguments(command)
+        command.set_defaults(run_command=module.run, command_parser=command)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    for name in _THREAD_VARIABLES:
+        os.environ.setdefault(name, "1")
+    for stream in (sys.stdout, sys.stderr):
+        # A log file in ASCII or a legacy code page must not end a run over an accent.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        comm = ranks.world()
+    except InputError as error:
+        # Had the other ranks failed too, the launcher might end the first before it has spoken.
+        return _report(error) if ranks.launched()[1] == 0 else 0
+    try:
+        with signals.handled_by(signals.stop_at_once), ranks.failing_together(comm):
+            return _dispatch(sys.argv[1:] if argv is None else argv, comm)
+    except BrokenPipeError:
+        # As after `lorepie inspect scan.h5 | head`. Python would complain again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except BaseException as error:
+        return _report(error)
+
+
+def _dispatch(argv: Sequence[str], comm: Any) -> int:
+    parser = build_parser()
+    with redirect_stdout(sys.stdout if comm is None or comm.rank == 0 else io.StringIO()):
+        try:
+            args, unknown = parser.parse_known_args(with_units_attached(argv or ["--help"]))
+        except SystemExit:
+            # Only --help and --version leave this way.
+            return 0
+    if unknown:
+        getattr(args, "command_parser", parser).refuse_unknown(unknown)
+    if args.command is None:
+        parser.error("a command is missing")
+    if comm is not None and args.command not in _SHARED_BY_RANKS:
+        raise InputError(f"lorepie {args.command} runs in one process. Start it without mpiexec.")
+    return args.run_command(args) or 0
+
+
+def _report(error: BaseException) -> int:
+    message, status = ranks.describe(error)
+    if message and not ranks.is_echo(error):
+        print(message, file=sys.stderr, flush=True)
+    return status

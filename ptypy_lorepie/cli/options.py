@@ -1,0 +1,76 @@
+"""The flags that the commands share, made from the table of settings."""
+
+import argparse
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..settings import Settings, values
+from ..settings.schema import OPTIONS
+
+_TITLES = {
+    "data": "data",
+    "geometry": "geometry (with units; what is left out is read from the file or measured)",
+    "method": "method",
+    "running": "running",
+}
+
+
+def flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def add_settings(
+    parser: argparse.ArgumentParser,
+    groups: Collection[str] = ("data", "geometry"),
+    leave_out: Collection[str] = (),
+) -> None:
+    """Add --settings, and a flag for each setting of `groups` that is not in `leave_out`."""
+    parser.add_argument(
+        "--settings", type=Path, metavar="TOML", help="read settings from a file; flags win"
+    )
+    added = []
+    for group in groups:
+        section = parser.add_argument_group(_TITLES[group])
+        for name, option in OPTIONS.items():
+            if option.group != group or name in leave_out:
+                continue
+            # Every default is None, so that a flag that was not typed leaves the file's value.
+            if option.parse is values.switch:
+                section.add_argument(
+                    flag(name), action=argparse.BooleanOptionalAction, help=option.help
+                )
+            else:
+                section.add_argument(flag(name), metavar=option.metavar, help=option.help)
+            added.append(name)
+    parser.set_defaults(setting_flags=added)
+
+
+def keywords_from(args: argparse.Namespace) -> dict[str, Any]:
+    """The file's keywords overlaid with the flags. The file may also name the data and output."""
+    typed = {name: getattr(args, name) for name in args.setting_flags}
+    typed = {name: value for name, value in typed.items() if value is not None}
+    for name, value in typed.items():
+        OPTIONS[name].parse(value, flag(name))
+    if args.settings is None:
+        return typed
+    from ..settings.toml import RUN_PATHS, read_settings
+
+    stored = read_settings(args.settings)
+    for name in RUN_PATHS:
+        path = stored.pop(name, None)
+        if getattr(args, name, "no such argument") is None:
+            setattr(args, name, path)
+    return stored | typed
+
+
+def settings_from(args: argparse.Namespace) -> Settings:
+    return Settings.from_user(**keywords_from(args))
+
+
+def require(args: argparse.Namespace, name: str, how: str) -> Any:
+    """An argument that argparse cannot insist on, because the settings file may hold it."""
+    if getattr(args, name) is None:
+        raise InputError(f"The {name} is missing. Give it like this: {how}")
+    return getattr(args, name)

@@ -1,0 +1,41 @@
+"""Reconstruct a scan, and write a .ptyr, an overview PNG and a TIFF of the phase.
+
+example:
+  lorepie reconstruct scan.h5 -o out.ptyr --energy 300keV --semiangle 1.03mrad --step 3.125nm
+
+For a cluster, put `mpiexec -n N` in front. Ctrl-C and SIGTERM save a checkpoint.
+"""
+
+import argparse
+from pathlib import Path
+
+from ..output.destination import Destination
+from ..pipeline import ranks
+from . import options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s DATA -o OUT.ptyr [options]"
+    parser.add_argument("data", nargs="?", metavar="DATA", help="the detector's file or folder")
+    parser.add_argument("-o", "--output", metavar="OUT.ptyr", help="the result")
+    parser.add_argument("--overwrite", action="store_true", help="replace existing files")
+    parser.add_argument("--resume", action="store_true", help="continue from OUT.checkpoint")
+    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    parser.add_argument(
+        "--save-settings", type=Path, metavar="TOML", help="write a file that repeats this run"
+    )
+    options.add_settings(parser, ("data", "geometry", "method", "running"))
+
+
+def run(args: argparse.Namespace) -> None:
+    settings = options.settings_from(args).for_method()
+    data = options.require(args, "data", "lorepie reconstruct scan.h5 -o out.ptyr")
+    destination = Destination.at(
+        options.require(args, "output", "-o out.ptyr"),
+        overwrite=args.overwrite,
+        resume=args.resume,
+        settings_file=args.save_settings,
+    )
+    from ..pipeline.job import carry_out
+
+    carry_out(data, settings, destination, ranks.world(), not args.quiet)

@@ -1,0 +1,152 @@
+"""One picture of a result: phase, amplitude, probe and error curve."""
+
+import io
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import hsv_to_rgb
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from .. import physics
+from .field import Field, scanned_field
+from .result import HalfSets, Result
+from .scale import NO_LENGTH_SCALE, length_text, length_unit, round_down
+
+_CLIPPED_PERCENT = 0.2
+_MOST_MODES_SHOWN = 4
+
+
+def encode(result: Result) -> bytes:
+    buffer = io.BytesIO()
+    draw(result).savefig(buffer, format="png", dpi=130)
+    return buffer.getvalue()
+
+
+def draw(result: Result) -> Figure:
+    # A bare Figure needs no display, and leaves the caller's pyplot state alone.
+    figure = Figure(figsize=(13.5, 7), layout="constrained")
+    left, right = figure.subfigures(1, 2, width_ratios=(1.08, 1))
+    phase_axes = left.subplots()
+    panels = right.subplot_mosaic(
+        [["amplitude", "probe"], ["error", "error" if result.half_sets is None else "rings"]],
+        height_ratios=(1.15, 1),
+    )
+    axes_in_object = _scan_axes(result)
+    wave, inside = upright(
+        scanned_field(result.obj, result.centres_px, result.probe), axes_in_object
+    )
+    turned = "" if np.allclose(axes_in_object, np.eye(2)) else ", along the scan's axes"
+    _draw_image(phase_axes, np.angle(wave), inside, f"Phase (rad){turned}")
+    _draw_image(panels["amplitude"], np.abs(wave), inside, "Amplitude")
+    _draw_probe(panels["probe"], result.probe)
+    for axes in (phase_axes, panels["amplitude"], panels["probe"]):
+        _draw_scale_bar(axes, result)
+    _draw_errors(panels["error"], result.errors)
+    if result.half_sets is not None:
+        _draw_rings(panels["rings"], result.half_sets, result)
+    figure.suptitle(_title(result), parse_math=False)
+    return figure
+
+
+def _title(result: Result) -> str:
+    name = str(result.provenance.get("data", "")).encode(errors="replace").decode()
+    parts = [
+        name if len(name) <= 70 else f"...{name[-67:]}",
+        result.settings.get("method", ""),
+        f"{len(result.positions)} frames" if len(result.positions) else "",
+        f"{len(result.errors)} sweeps",
+    ]
+    return ", ".join(part for part in parts if part)
+
+
+def _scan_axes(result: Result) -> NDArray[np.float64]:
+    """The slow and the fast direction of the scan, as rows, in the object's (y, x)."""
+    rotation, transpose = (result.geometry.get(name) for name in ("rotation", "transpose"))
+    return physics.raster_positions(np.eye(2), 1.0, rotation or 0.0, bool(transpose))
+
+
+def upright(field: Field, axes: NDArray) -> tuple[NDArray, NDArray[np.bool_]]:
+    """The field resampled along `axes`, so that a turned raster fills its picture."""
+    along = field.outline_px @ axes.T
+    low, high = np.ceil(along.min(axis=0) - 1e-6), np.floor(along.max(axis=0) + 1e-6)
+    grid = np.mgrid[low[0] : high[0] + 1, low[1] : high[1] + 1]
+    pixels = np.tensordot(axes.T, grid, axes=1)
+    wave = ndimage.map_coordinates(field.wave, pixels, order=3, mode="nearest")
+    # The slack keeps the raster's own edge, which runs between pixels, from looking frayed.
+    padded = ndimage.binary_dilation(field.inside, iterations=2)
+    return wave, ndimage.map_coordinates(padded, pixels, order=0, mode="nearest")
+
+
+def _draw_image(axes: Axes, values: NDArray, inside: NDArray, title: str) -> None:
+    low, high = np.percentile(values[inside], (_CLIPPED_PERCENT, 100 - _CLIPPED_PERCENT))
+    image = axes.imshow(np.ma.array(values, mask=~inside), cmap="gray", vmin=low, vmax=high)
+    axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.035, 1)))
+    axes.set_title(title)
+    axes.set_axis_off()
+
+
+def _draw_probe(axes: Axes, probe: NDArray) -> None:
+    """Brightness is amplitude and hue is phase, with each mode scaled by itself."""
+    shown = probe[:_MOST_MODES_SHOWN]
+    columns = math.ceil(math.sqrt(len(shown)))
+    height, width = probe.shape[-2:]
+    mosaic = np.ones((math.ceil(len(shown) / columns) * height, columns * width, 3))
+    power = (np.abs(probe).astype(float) ** 2).sum(axis=(1, 2))
+    for index, mode in enumerate(shown):
+        top, left = index // columns * height, index % columns * width
+        brightness = np.abs(mode) / (np.abs(mode).max() or 1)
+        colours = np.dstack(
+            [np.angle(mode) / (2 * np.pi) % 1, np.full(mode.shape, 0.7), brightness]
+        )
+        mosaic[top : top + height, left : left + width] = hsv_to_rgb(colours)
+        if len(probe) > 1:
+            share = f"{power[index] / power.sum():.0%}"
+            axes.text(left + width / 30, top + height / 30, share, color="white", va="top")
+    axes.imshow(mosaic)
+    axes.set_title("Probe (hue: phase)")
+    axes.set_axis_off()
+
+
+def _draw_scale_bar(axes: Axes, result: Result) -> None:
+    room_px = abs(axes.get_xlim()[1] - axes.get_xlim()[0]) / 3.5
+    if result.geometry.get(NO_LENGTH_SCALE):
+        length_px = round_down(room_px)
+        label = f"{length_px:g} px"
+    else:
+        length = round_down(room_px * result.pixel_size)
+        length_px, label = length / result.pixel_size, length_text(length).replace("um", "µm")
+    thickness = abs(axes.get_ylim()[1] - axes.get_ylim()[0]) / 90
+    bar = AnchoredSizeBar(
+        axes.transData, length_px, label, "lower right", 0.3, 0.4, 3, size_vertical=thickness
+    )
+    bar.patch.set(alpha=0.8, linewidth=0)
+    axes.add_artist(bar)
+
+
+def _draw_errors(axes: Axes, errors: NDArray) -> None:
+    fourier = errors[:, 0]
+    axes.plot(np.arange(1, len(fourier) + 1), fourier, marker="." if len(fourier) <= 60 else "")
+    if len(fourier) and 0 < 10 * fourier.min() < fourier.max():
+        axes.set_yscale("log")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    axes.set(title="Fourier error", xlabel="sweep")
+    axes.grid(alpha=0.3)
+
+
+def _draw_rings(axes: Axes, halves: HalfSets, result: Result) -> None:
+    in_pixels = result.geometry.get(NO_LENGTH_SCALE)
+    unit, metres = ("px", result.pixel_size) if in_pixels else length_unit(30 * result.pixel_size)
+    axes.plot(halves.frequency * metres, halves.correlation, label="FRC")
+    axes.plot(halves.frequency * metres, halves.threshold, "--", color="gray", label="threshold")
+    title = "Half sets: no agreement"
+    if halves.resolution is not None:
+        axes.axvline(metres / halves.resolution, color="tab:red", linewidth=0.8)
+        title = f"Half sets: {halves.resolution / metres:.3g} {unit}"
+    axes.set(title=title, xlabel=f"frequency (1/{unit})", ylim=(-0.2, 1.05))
+    axes.legend(loc="upper right")
+    axes.grid(alpha=0.3)

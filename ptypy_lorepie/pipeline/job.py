@@ -1,0 +1,187 @@
+"""One whole run: check, prepare, sweep, save. Every rank goes through the same steps."""
+
+import os
+import signal
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..errors import InputError
+from ..output.destination import Destination
+from ..output.result import HalfSets, Result
+from ..output.scale import length_text
+from ..preparation import prepare
+from ..preparation.collective import on_first_rank
+from ..settings import Settings
+from ..solver.crew import Crew, allowed_cores
+from . import identity, record, signals
+from .checkpoints import Checkpoints, find_saved
+from .methods import build_method
+from .progress import Progress
+from .solve import Run
+
+_PICTURE_BYTES = 10**6
+
+
+def carry_out(
+    data: Any, settings: Settings, destination: Destination | None, comm: Any, shown: bool
+) -> Result:
+    """`settings` must have been through `for_method`."""
+    several_ranks = comm is not None and comm.size > 1
+    crew = Crew(comm, settings.workers or (1 if several_ranks else allowed_cores()))
+    path = Path(data).expanduser() if isinstance(data, str | os.PathLike) else None
+    # The cores go to whole frames. Threads inside BLAS would only fight the workers or the ranks.
+    with threadpool_limits(1):
+        return _Job(settings, destination, crew, Progress(shown, crew.rank == 0)).do(data, path)
+
+
+class _Job:
+    def __init__(
+        self, settings: Settings, destination: Destination | None, crew: Crew, progress: Progress
+    ) -> None:
+        self.settings = settings
+        self.destination = destination
+        self.crew = crew
+        self.progress = progress
+        self.stop = signals.StopRequest(progress.announce_stop)
+        self.checkpoints: Checkpoints | None = None
+
+    def do(self, data: Any, path: Path | None) -> Result:
+        run = self._begin(data, path)
+        # Without an output there is nowhere to save, and so no reason to hold a signal back.
+        with signals.handled_by(self.stop) if self.destination else nullcontext():
+            self._sweep(run)
+            halves = self._half_sets(run) if self.settings.half_sets else None
+            result = run.result()
+            name = "array" if path is None else str(path)
+            result = replace(
+                result, half_sets=halves, provenance=result.provenance | {"data": name}
+            )
+            self.progress.say(*_outcome(result))
+            self._write(result, run, path)
+        return result
+
+    def _begin(self, data: Any, path: Path | None) -> Run:
+        """Whatever can be refused is refused here, and the cheapest checks come first."""
+        settings, destination, crew = self.settings, self.destination, self.crew
+        build_method(settings)
+        self._require_one_job(path)
+        saved = None
+        if destination is not None:
+            files = (path, settings.positions, settings.mask)
+            inputs = [file for file in files if isinstance(file, Path)]
+            on_first_rank(crew, lambda: [destination.check(inputs)])
+            on_first_rank(crew, lambda: [destination.check_for_checkpoint()])
+            if destination.resume:
+                saved = find_saved(destination.checkpoint, settings, crew)
+
+        self.progress.say(f"Reading {path or 'the frames'}")
+        run = Run(prepare(data, settings, crew), settings, crew)
+        self.progress.say(*run.experiment.notes, *run.experiment.lines(), _plan(settings, crew))
+        self.progress.warn(*run.experiment.warnings)
+        if destination is not None:
+            needed = run.scan.obj.nbytes + run.scan.probe.nbytes + _PICTURE_BYTES
+            on_first_rank(crew, lambda: [destination.check_room(needed)])
+            self.checkpoints = Checkpoints(destination.checkpoint, run, self.progress)
+            if saved is not None:
+                self.checkpoints.resume(saved)
+            elif destination.resume:
+                self.progress.warn(f"There is no {destination.checkpoint}: starting at sweep 1.")
+        return run
+
+    def _require_one_job(self, path: Path | None) -> None:
+        output = self.destination and self.destination.ptyr.name
+        own = (path and path.name, output, identity.of_settings(self.settings, self.crew))
+        if any(other != own for other in self.crew.gather(own)):
+            raise InputError(
+                "The MPI ranks were given different data, outputs or settings, but they share one "
+                "reconstruction. For a job on each rank, call reconstruct(comm=MPI.COMM_SELF)."
+            )
+
+    def _sweep(self, run: Run) -> None:
+        with self.progress.sweeps("Sweep", len(run.errors), self.settings.iterations) as advance:
+            while not run.finished:
+                run.sweep()
+                advance(f"error {run.errors[-1][0]:.4g}")
+                if self.checkpoints is not None and not run.finished:
+                    self.checkpoints.save_if_due()
+                    self._leave_if_asked(run)
+
+    def _half_sets(self, run: Run) -> HalfSets:
+        from .half_sets import measure_resolution
+
+        if self.checkpoints is not None:
+            self.checkpoints.save_if_due()
+        with self.progress.sweeps("Half sets: sweep", 0, None) as advance:
+
+            def on_sweep(*_: object) -> None:
+                advance("")
+                self._leave_if_asked(run)
+
+            return measure_resolution(run.experiment, self.settings, self.crew, on_sweep)
+
+    def _leave_if_asked(self, run: Run) -> None:
+        """A signal may reach only one rank, or reach the ranks in different sweeps."""
+        if self.checkpoints is None:
+            return
+        votes = np.array([self.stop.number == signal.SIGINT, self.stop.number != 0], float)
+        interrupted, asked = self.crew.sum(votes)
+        if not asked:
+            return
+        self.checkpoints.save()
+        raise signals.stop_error(
+            signal.SIGINT if interrupted else signal.SIGTERM,
+            f"Stopped after sweep {len(run.errors)} and saved {self.checkpoints.path}. "
+            "Add --resume to continue.",
+        )
+
+    def _write(self, result: Result, run: Run, path: Path | None) -> None:
+        destination = self.destination
+        if destination is None:
+            return
+        text = ""
+        if destination.settings_file and path:
+            folder = destination.settings_file.parent
+            text = record.settings_file_text(self.settings, path, run.experiment, self.crew, folder)
+
+        def write() -> bool:
+            destination.write(result, text)
+            destination.checkpoint.unlink(missing_ok=True)
+            return True
+
+        on_first_rank(self.crew, write)
+        self.progress.say(f"Wrote {', '.join(map(str, destination.files))}")
+
+
+def _plan(settings: Settings, crew: Crew) -> str:
+    def counted(number: int, noun: str) -> str:
+        return f"{number} {noun}{'s' * (number != 1)}"
+
+    who = counted(crew.workers, "worker")
+    if crew.size > 1:
+        who = f"{crew.size} MPI ranks with {who} each"
+    limit = "at most " * (settings.method == "adaptive")
+    sweeps = counted(settings.value("iterations"), "sweep")
+    return f"Method {settings.method}: {limit}{sweeps} on {who}."
+
+
+def _outcome(result: Result) -> list[str]:
+    lines = [f"Finished after sweep {len(result.errors)}, in {result.seconds:.1f} s."]
+    if result.report:
+        chosen = (f"{name.replace('_', ' ')} {value:.4g}" for name, value in result.report.items())
+        lines.append(f"Chosen from the data: {', '.join(chosen)}.")
+    if result.half_sets is not None:
+        period = result.half_sets.resolution
+        if period is None:
+            lines.append("Half sets: the halves agree at no frequency, so no resolution is shown.")
+        else:
+            text = (
+                f"{period:.3g} pixels" if result.geometry["in_pixels"] else length_text(period, 3)
+            )
+            lines.append(f"Half sets: resolution {text}.")
+        lines += result.half_sets.notes
+    return lines

@@ -1,0 +1,19 @@
+"""From settings to the solver's method."""
+
+from ..errors import InputError
+from ..priors.denoise import Denoiser
+from ..settings import Settings
+from ..solver.method import Method
+from ..solver.pie import Pie
+
+
+def build_method(settings: Settings) -> Method:
+    """`settings` must have been through `for_method`."""
+    if settings.method == "adaptive" or settings.refine_positions:
+        raise InputError("This version has neither the adaptive method nor position refinement.")
+    assert settings.object_step is not None and settings.probe_step is not None
+    denoiser = settings.denoiser
+    if settings.method == "lorepie" and denoiser is None:
+        names = ("keep_amplitude", "keep_phase", "amplitude_basis", "phase_basis")
+        denoiser = Denoiser(*(settings.value(name) for name in names))
+    return Pie(settings.object_step, settings.probe_step, denoiser, settings.seed, settings.merges)

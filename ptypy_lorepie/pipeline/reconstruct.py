@@ -1,0 +1,54 @@
+"""From a detector's frames to a result, in one call."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+from ..errors import InputError
+from ..output.destination import Destination
+from ..settings import Settings
+from ..settings.schema import refuse_unknown
+from . import ranks
+
+if TYPE_CHECKING:
+    from ..output.result import Result
+
+
+def reconstruct(
+    data: Any,
+    *,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    progress: bool = True,
+    comm: Any = None,
+    **settings: Any,
+) -> "Result":
+    """Reconstruct `data`: a file's path, or frames as a (slow, fast, row, column) array or a stack.
+
+    `settings` are the flags of `lorepie reconstruct`, with underscores. Quantities are text with a
+    unit. Where a flag takes a file, an array will do, and `denoiser` takes a function::
+
+        result = reconstruct("scan.h5", energy="300keV", semiangle="1.03mrad", step="3.125nm")
+        result.phase
+
+    With `output`, a .ptyr path, the result and its pictures are written there and the run keeps
+    a checkpoint, from which `resume` continues. Existing files are kept unless `overwrite` is set.
+    `progress=False` prints only warnings.
+
+    Under mpiexec, all ranks make the same call, share the frames and get the same result. `comm`
+    picks other ranks than all of them: `MPI.COMM_SELF` lets each do a job of its own.
+
+    Raises InputError for what cannot be used, and DivergenceError if the run blows up.
+    """
+    comm = ranks.world() if comm is None else comm
+    with ranks.failing_together(comm):
+        refuse_unknown(settings, ("output", "overwrite", "resume", "progress", "comm"))
+        checked = Settings.from_user(**settings).for_method()
+        destination = None
+        if output is not None:
+            destination = Destination.at(output, overwrite=overwrite, resume=resume)
+        elif resume or checked.checkpoint_every:
+            raise InputError("Checkpoints are kept beside the result, so give output='out.ptyr'.")
+        from .job import carry_out
+
+        return carry_out(data, checked, destination, comm, progress)

@@ -1,0 +1,113 @@
+"""Sweep a prepared experiment until its method is done."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import DivergenceError
+from ..output.checkpoint import Snapshot
+from ..output.result import Result
+from ..preparation import Experiment
+from ..settings import Settings
+from ..solver.crew import Crew, allowed_cores
+from ..solver.scan import Scan
+from . import record
+from .methods import build_method
+
+
+def solve(
+    experiment: Experiment,
+    settings: Settings,
+    *,
+    crew: Crew | None = None,
+    on_sweep: Callable[[Scan, int], object] | None = None,
+) -> Result:
+    """Every rank of `crew` calls this and gets the result. `on_sweep` counts sweeps from 0."""
+    run = Run(experiment, settings, crew or Crew(workers=settings.workers or allowed_cores()))
+    while not run.finished:
+        run.sweep()
+        if on_sweep is not None:
+            on_sweep(run.scan, len(run.errors) - 1)
+    return run.result()
+
+
+class Run:
+    """A reconstruction between two sweeps. All ranks make the same calls."""
+
+    def __init__(self, experiment: Experiment, settings: Settings, crew: Crew) -> None:
+        self.settings = settings.for_method()
+        self.experiment = experiment
+        self.crew = crew
+        self.method = build_method(self.settings)
+        self.scan = self.experiment.start()
+        self.errors: list[NDArray] = []
+        self.seconds = 0.0
+
+    @property
+    def finished(self) -> bool:
+        return len(self.errors) >= self.settings.value("iterations") or self.method.finished
+
+    def sweep(self) -> None:
+        start = time.perf_counter()
+        # An overflow is reported once, as divergence, and not as a page of NumPy's warnings.
+        with np.errstate(over="ignore", invalid="ignore"):
+            (errors,) = self.method.sweep([self.scan], self.crew, len(self.errors))
+        totals = self.crew.sum(np.append(errors.sum(axis=0, dtype=float), len(errors)))
+        self.errors.append(totals[:3] / totals[3])
+        self.seconds += time.perf_counter() - start
+        self._require_finite(self.errors[-1])
+
+    def snapshot(self) -> Snapshot:
+        """Views of the live arrays: write them out before the next sweep."""
+        return Snapshot(
+            obj=self.scan.obj,
+            probe=self.scan.probe,
+            centres_px=self._all_centres_px(),
+            errors=np.reshape(self.errors, (-1, 3)),
+            seconds=self.seconds,
+            method=self.method.state(),
+        )
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self.scan.obj[...] = snapshot.obj
+        self.scan.probe[...] = snapshot.probe
+        self.scan.centres_px[...] = snapshot.centres_px[self.experiment.own]
+        self.errors = list(snapshot.errors)
+        self.seconds = snapshot.seconds
+        self.method.restore(snapshot.method)
+
+    def result(self) -> Result:
+        self.method.finish([self.scan], self.crew)
+        self._require_finite(self.scan.obj, self.scan.probe)
+        experiment = self.experiment
+        moved_px = self._all_centres_px() - experiment.centres_px
+        return Result(
+            obj=self.scan.obj[0],
+            probe=self.scan.probe,
+            positions=experiment.positions + moved_px * experiment.pixel_size,
+            pixel_size=experiment.pixel_size,
+            origin=experiment.origin,
+            errors=np.reshape(self.errors, (-1, 3)),
+            seconds=self.seconds,
+            settings=record.keywords(self.settings, self.crew),
+            geometry=record.geometry(experiment),
+            origins=dict(experiment.geometry.origins),
+            report={name: float(value) for name, value in self.method.report().items()},
+            notes=(*experiment.notes, *(f"Warning: {line}" for line in experiment.warnings)),
+            provenance=record.provenance(self.crew),
+        )
+
+    def _all_centres_px(self) -> NDArray[np.float64]:
+        centres = self.experiment.centres_px
+        for own, moved in self.crew.gather((self.experiment.own, self.scan.centres_px)):
+            centres[own] = moved
+        return centres
+
+    def _require_finite(self, *arrays: NDArray) -> None:
+        if not all(np.isfinite(array).all() for array in arrays):
+            raise DivergenceError(
+                f"The reconstruction diverged in sweep {len(self.errors)}. "
+                "Lower --object-step and --probe-step, and check the geometry."
+            )
