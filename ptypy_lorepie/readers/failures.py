@@ -9,11 +9,11 @@ from ..errors import InputError
 
 
 def truncated(
-    name: str, needed: int, found: int, unit: str = "bytes", more: str = ""
+    name: str, needed: int, found: int, unit: str = "bytes", more: str = "", at_least: bool = False
 ) -> InputError:
     return InputError(
-        f"{name} is truncated: it should hold {needed:,} {unit} and holds {found:,}{more}. "
-        "Copy it again, or wait until it has been written."
+        f"{name} is truncated: it should hold {'at least ' * at_least}{needed:,} {unit} and holds "
+        f"{found:,}{more}. Copy it again, or wait until it has been written."
     )
 
 

@@ -1,33 +1,108 @@
-"""Which reader opens which file."""
+"""Which reader opens which file. Its first bytes decide, and its suffix only if they cannot."""
 
 import os
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
+from .compressed import PACKERS, unpacked
+from .container import Container
+from .empad import open_empad_raw, open_empad_xml
 from .failures import explained
+from .folder import open_folder
+from .gatan import open_gatan
+from .matlab import open_matlab
 from .memory import ArrayFrames
+from .merlin import open_merlin
+from .numpy_files import open_npy, open_npz
 from .source import FrameSource
+
+SUFFIXES = {
+    *(".h5", ".hdf5", ".hdf", ".nxs", ".emd", ".hspy", ".cxi", ".ptyd", ".mat", ".npy", ".npz"),
+    *(".tif", ".tiff", ".png", ".mib", ".xml", ".raw", ".dm3", ".dm4", ".gz", ".bz2", ".xz"),
+}
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_START_BYTES = 4096 + len(_HDF5)
+
+
+class UnknownFormat(InputError):
+    """The file is none of the binary formats. It may yet be a table in text."""
 
 
 def open_frames(data: Any, *, dataset: str | None = None) -> FrameSource:
-    """The frames in a file or an array."""
-    if not isinstance(data, str | os.PathLike):
+    """The frames in a file, a folder or an array. `dataset` chooses among a file's cubes."""
+    if isinstance(data, str | os.PathLike):
+        path = Path(data).expanduser()
+        if path.is_dir():
+            with explained(str(path)):
+                return open_folder(path, dataset, SUFFIXES, _frames_in_file)
+        return _frames_in_file(path, dataset)
+    if dataset:
+        raise InputError(f"dataset '{dataset}' chooses within a file, but the data are an array.")
+    with explained("the array"):
         return ArrayFrames(data if hasattr(data, "shape") else np.asarray(data))
-    path = Path(data).expanduser()
-    with explained(str(path)):
-        if path.suffix.lower() == ".npy":
-            return ArrayFrames(np.load(path, mmap_mode="r"), str(path))
-        import h5py
 
-        file = h5py.File(path)
-        names: list[str] = []
-        file.visit(names.append)
-        cubes = [name for name in names if getattr(file[name], "ndim", 0) > 2]
-        if dataset is None and len(cubes) != 1:
-            raise InputError(f"{path} holds the cubes {cubes}. Choose one with --dataset.")
-        source = ArrayFrames(file[dataset or cubes[0]], str(path))
-        source.resources.enter_context(file)
-        return source
+
+def _frames_in_file(path: Path, dataset: str | None) -> FrameSource:
+    with explained(str(path)), ExitStack() as resources:
+        opened = open_file(str(path), path, resources)
+        if isinstance(opened, Container):
+            opened = opened.frames(dataset)
+        elif dataset:
+            raise InputError(f"{path} holds one scan, with no name: leave out --dataset.")
+        opened.resources.enter_context(resources.pop_all())
+        return opened
+
+
+def open_file(name: str, path: Path, resources: ExitStack) -> Container | FrameSource:
+    """The file's named arrays or, if it is a detector's stream, its frames."""
+    with path.open("rb") as file:
+        start = file.read(_START_BYTES)
+    suffix = path.suffix.lower()
+    if not start:
+        raise InputError(f"{name} is empty (0 bytes). Copy it again.")
+    if suffix == ".raw":
+        return open_empad_raw(name, path, resources)
+    if any(start.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096)):
+        from .hdf5 import open_hdf5
+
+        return open_hdf5(name, path, start.startswith(b"MATLAB"), resources)
+    if start.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+", b"\x89PNG")):
+        from .images import open_png, open_tiff
+
+        return (open_png if start.startswith(b"\x89") else open_tiff)(name, path, resources)
+    if start.startswith(tuple(PACKERS)):
+        with unpacked(name, path, start, resources) as copy:
+            return open_file(name, copy, resources)
+    if start.startswith(b"\x93NUMPY"):
+        return open_npy(name, path, resources)
+    if start.startswith((b"PK\3\4", b"PK\5\6")):
+        return open_npz(name, path, resources)
+    if start.startswith(b"MQ1,"):
+        return open_merlin(name, path, resources)
+    if start.startswith(b"HDR,"):
+        return open_file(str(path.with_suffix(".mib")), path.with_suffix(".mib"), resources)
+    if start[124:128] in (b"\0\1IM", b"\1\0MI"):
+        return open_matlab(name, path, resources)
+    if start.startswith((b"\0\0\0\3", b"\0\0\0\4")):
+        return open_gatan(name, path, resources)
+    if suffix == ".xml":
+        return open_empad_xml(name, path, resources)
+    raise _unknown(name, path, start)
+
+
+def _unknown(name: str, path: Path, start: bytes) -> InputError:
+    if start.startswith(b"version https://git-lfs"):
+        return InputError(f"{name} is a Git LFS pointer, and not the data. Run: git lfs pull")
+    if path.suffix.lower() in SUFFIXES:
+        return InputError(
+            f"{name} ({path.stat().st_size:,} bytes) does not begin as a {path.suffix} file does. "
+            "It is damaged or misnamed: copy or export it again."
+        )
+    return UnknownFormat(
+        f"{name} is in no format that can be read. These can: HDF5 (also EMD, .hspy, ARINA, .ptyd "
+        "and .cxi), .npy, .npz, .mat, TIFF, Merlin .mib, EMPAD .xml, .dm4, and folders of frames."
+    )

@@ -1,0 +1,108 @@
+"""A mask, a start probe or a start object from a file."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from .container import Container, listing
+from .failures import explained
+from .formats import UnknownFormat, open_file
+from .limits import show_shape
+from .stored import Stored
+from .tables import read_matrix
+
+Role = Literal["mask", "probe", "object"]
+
+_NAMES: dict[Role, str] = {
+    "mask": r"mask|valid|good|bad",
+    "probe": r"probe|illumination",
+    "object": r"obj|psi|specimen",
+}
+
+
+def read_array(path: str | os.PathLike[str], role: Role) -> NDArray:
+    """A mask as it is stored, a probe as complex (modes, rows, columns), or a complex 2-D object.
+
+    "file.h5:name" chooses an array by its name.
+    """
+    try:
+        with opened_arrays(path) as (container, name):
+            array = container.named(name) if name else _only(container, role)
+            label, values = array.label, array.load()
+            if container.kind.startswith("MATLAB") and len(array.sides) == 3:
+                values = values.reshape(array.sides)
+                if array.sides[2] < array.sides[0]:  # MATLAB's users put the modes last.
+                    values = np.moveaxis(values, 2, 0)
+    except UnknownFormat:
+        label, values = str(path), read_matrix(path)
+    values = np.squeeze(values)
+    if values.dtype.kind not in ("buif" if role == "mask" else "uifc") or not (
+        values.ndim == 2 or (values.ndim == 3 and role == "probe")
+    ):
+        wanted = "(rows, columns) or (modes, rows, columns)" if role == "probe" else "one image"
+        raise InputError(
+            f"{label} is {show_shape(values.shape)} of {values.dtype.name}, "
+            f"but the {role} must be {wanted} of {'real ' * (role == 'mask')}numbers."
+        )
+    if role == "mask":
+        return np.ascontiguousarray(values)
+    if not np.isfinite(values).all():
+        raise InputError(f"{label} holds NaN or infinite values, so it cannot start the {role}.")
+    return np.array(values, np.complex64, order="C", ndmin=3 if role == "probe" else 2)
+
+
+def split_name(path: str | os.PathLike[str]) -> tuple[Path, str]:
+    """The file and the array's name in "file.h5:name". A colon may be part of a path too."""
+    whole = Path(path).expanduser()
+    if not whole.exists():
+        for colon in re.finditer(":", str(whole)):
+            file = Path(str(whole)[: colon.start()])
+            if file.is_file():
+                return file, str(whole)[colon.end() :].replace(os.sep, "/")
+    return whole, ""
+
+
+@contextmanager
+def opened_arrays(path: str | os.PathLike[str]) -> Iterator[tuple[Container, str]]:
+    """The arrays of a file, and the name that `path` gives after a colon."""
+    file, name = split_name(path)
+    if file.is_dir():
+        raise InputError(f"{file} is a folder. Give the path of a file.")
+    with explained(str(file)), ExitStack() as resources:
+        opened = open_file(str(file), file, resources)
+        if not isinstance(opened, Container):
+            raise InputError(f"{file} holds a detector's frames only. Save the array as .npy.")
+        yield opened, name
+
+
+def _only(container: Container, role: Role) -> Stored:
+    if len(container.arrays) == 1:
+        return container.arrays[0]
+    images = [
+        array
+        for array in container.arrays
+        if len(array.sides) in ((2, 3) if role == "probe" else (2,)) and min(array.sides[-2:]) > 1
+    ]
+    in_ptyr = f"content/{role.removesuffix('ect')}/[^/]+/data"
+    matches = (
+        [array for array in container.arrays if re.fullmatch(in_ptyr, array.name)]
+        or [array for array in images if array.leaf == role]
+        or [array for array in images if re.search(_NAMES[role], array.name.lower())]
+    )
+    unnamed = [a for a in images if not re.search("|".join(_NAMES.values()), a.name.lower())]
+    if not matches and len(images) == len(unnamed) == 1 and min(images[0].sides) > 3:
+        matches = images
+    if len(matches) == 1:
+        return matches[0]
+    found = f"{len(matches)} arrays that could be" if matches else "no array that is clearly"
+    raise InputError(
+        f"{container.name} holds {found} the {role}. Name one, as in "
+        f"{container.name}:NAME:{listing(matches or container.arrays)}"
+    )

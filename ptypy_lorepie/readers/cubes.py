@@ -1,0 +1,117 @@
+"""A stored array as frames, wherever its detector axes are and whichever way it is stored."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .binary import Scratch
+from .limits import BLOCK_BYTES
+from .source import FrameSource
+from .stored import Stored
+
+
+def frames_of(array: Stored, detector_first: bool = False) -> FrameSource:
+    """`detector_first` says that `array.shape` is (row, column, ...), not (..., row, column)."""
+    sides = array.sides if len(array.sides) >= 2 else array.shape
+    shape = (*sides[2:], *sides[:2]) if detector_first else sides
+    in_one_piece = detector_first == array.column_major or len(sides) <= 2
+    source = (_WholeFrames if in_one_piece else _ScatteredFrames)(array, shape)
+    array.check()
+    return source
+
+
+def split_after(array: Stored, axes: int) -> int:
+    """The place in `array.layout` with this many axes before it, not counting those of length 1."""
+    long_axes = [axis for axis, side in enumerate(array.layout) if side != 1]
+    return long_axes[axes] if 0 < axes < len(long_axes) else 0
+
+
+class _ArrayInFile(FrameSource):
+    def __init__(self, array: Stored, shape: tuple[int, ...]) -> None:
+        super().__init__(array.label, shape, array.dtype)
+        self._array = array
+
+    def _stored_indices(self, indices: NDArray[np.intp]) -> NDArray[np.intp]:
+        if self._array.column_major and self.scan_shape:
+            slow, fast = np.divmod(indices, self.scan_shape[1])
+            return fast * self.scan_shape[0] + slow
+        return indices
+
+    def _as_frames(self, rows: NDArray) -> NDArray:
+        if self._array.column_major:
+            return rows.reshape(-1, *self.frame_shape[::-1]).swapaxes(1, 2)
+        return rows.reshape(-1, *self.frame_shape)
+
+
+class _WholeFrames(_ArrayInFile):
+    """Each frame's pixels lie together."""
+
+    @property
+    def _split(self) -> int:
+        return split_after(self._array, len(self._array.sides) - 2)
+
+    def _fill(self, frames: NDArray, indices: NDArray[np.intp]) -> None:
+        stored = self._stored_indices(indices)
+        for places in self._batches(indices):
+            frames[places] = self._as_frames(self._array.rows(self._split, stored[places]))
+
+    def _batches(self, indices: NDArray[np.intp]) -> Iterator[NDArray[np.intp]]:
+        return _batches_of_chunks(self._array, self._split, self._stored_indices(indices))
+
+
+class _ScatteredFrames(_ArrayInFile):
+    """Each detector pixel's values lie together, so that every frame is spread over the file.
+
+    One pass turns the file, a slab of pixels at a time, into scratch space. Without it each
+    request would cost a pass of its own.
+    """
+
+    @cached_property
+    def _turned(self) -> tuple[Scratch, list[NDArray[np.intp]]]:
+        scratch = Scratch(self.name)
+        self.resources.callback(scratch.close)
+        split = split_after(self._array, 2)
+        slabs = list(_batches_of_chunks(self._array, split, np.arange(math.prod(self.frame_shape))))
+        for pixels in slabs:
+            scratch.append(np.ascontiguousarray(self._array.rows(split, pixels).T).data)
+        return scratch, slabs
+
+    def _fill(self, frames: NDArray, indices: NDArray[np.intp]) -> None:
+        stored = self._stored_indices(indices)
+        for places in self._batches(indices):
+            frames[places] = self._as_frames(self._gathered(stored[places]))
+
+    def _batches(self, indices: NDArray[np.intp]) -> Iterator[NDArray[np.intp]]:
+        return super()._batches(self._stored_indices(indices))
+
+    def _gathered(self, stored: NDArray[np.intp]) -> NDArray:
+        scratch, slabs = self._turned
+        rows = np.empty((len(stored), math.prod(self.frame_shape)), self.dtype)
+        first, span = int(stored.min()), int(np.ptp(stored)) + 1
+        offset = 0
+        for pixels in slabs:
+            size = len(pixels) * self.dtype.itemsize
+            slab = np.frombuffer(scratch.read(offset + first * size, span * size), self.dtype)
+            rows[:, pixels] = slab.reshape(span, -1)[stored - first]
+            offset += self.count * size
+        return rows
+
+
+def _batches_of_chunks(
+    array: Stored, split: int, indices: NDArray[np.intp]
+) -> Iterator[NDArray[np.intp]]:
+    """Places in `indices`, in batches that unpack each compressed chunk once if memory allows."""
+    numbers = array.chunk_numbers(split, indices)
+    order = np.lexsort((indices, numbers))
+    ends = np.append(np.flatnonzero(np.diff(numbers[order])) + 1, len(order))
+    size = max(1, BLOCK_BYTES // (math.prod(array.layout[split:]) * array.dtype.itemsize))
+    start = 0
+    while start < len(order):
+        first_end = np.searchsorted(ends, start, "right")
+        last_end = max(first_end, np.searchsorted(ends, start + size, "right") - 1)
+        stop = min(int(ends[last_end]), start + 4 * size)
+        yield order[start:stop]
+        start = stop

@@ -1,0 +1,91 @@
+"""A folder with one file a frame, or a file for each run of frames."""
+
+import fnmatch
+from collections import defaultdict
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from pathlib import Path
+
+from ..errors import InputError
+from .joined import JoinedFrames, name_pattern, natural_key, numbering
+from .source import FrameSource
+
+Opener = Callable[[Path, str | None], FrameSource]
+
+
+def open_folder(
+    folder: Path, dataset: str | None, suffixes: Collection[str], open_file: Opener
+) -> FrameSource:
+    """`dataset` is a pattern of file names if it has a wildcard, else an array in each file."""
+    files = [
+        path
+        for path in sorted(folder.iterdir(), key=lambda path: natural_key(path.name))
+        if not path.name.startswith(".") and path.is_file()
+    ]
+    notes: tuple[str, ...] = ()
+    if dataset and any(wildcard in dataset for wildcard in "*?["):
+        chosen = [path for path in files if fnmatch.fnmatch(path.name.lower(), dataset.lower())]
+        if not chosen:
+            raise InputError(f"None of the {len(files):,} files in {folder} matches '{dataset}'.")
+        dataset = None
+    else:
+        known = [path for path in files if path.suffix.lower() in suffixes]
+        if not known:
+            raise InputError(
+                f"{folder} holds no frames: none of its {len(files):,} files ends in "
+                f"{', '.join(sorted(suffixes))}. Give the folder that holds the frames themselves."
+            )
+        chosen, notes = _one_series(folder, known)
+    if len(chosen) == 1:
+        source = open_file(chosen[0], dataset)
+    else:
+        source = _joined(folder, chosen, lambda path: open_file(path, dataset))
+    source.header = source.header.noting(*notes)
+    return source
+
+
+def _one_series(folder: Path, files: list[Path]) -> tuple[list[Path], tuple[str, ...]]:
+    """The files of the scan, without the masks, darks and pictures that lie among them."""
+    leaders = [path for path in files if path.name.lower().endswith(("_master.h5", ".xml"))]
+    if len(leaders) == 1 and (leaders[0].suffix.lower() != ".xml" or any(folder.glob("*.raw"))):
+        return leaders, ()
+    series: dict[str, list[Path]] = defaultdict(list)
+    for path in files:
+        series[name_pattern(path.name)].append(path)
+    if len(series) > 4 and 2 * len(series) > len(files):  # Names that are not merely numbered.
+        series.clear()
+        for path in files:
+            series["*" + path.suffix.lower()].append(path)
+    largest, *others = sorted(series, key=lambda pattern: -len(series[pattern]))
+    if others and 2 * len(series[others[0]]) > len(series[largest]):
+        lines = [
+            f"\n  {pattern} ({len(paths):,} files)" if len(paths) > 1 else f"\n  {paths[0].name}"
+            for pattern, paths in list(series.items())[:12]
+        ]
+        raise InputError(
+            f"{folder} holds several sets of files. Give one file, or choose a series as in "
+            f'--dataset "{largest}":{"".join(lines)}'
+        )
+    if not others:
+        return series[largest], ()
+    left = [path.name for pattern in others for path in series[pattern]]
+    more = f" and {len(left) - 3:,} more" if len(left) > 3 else ""
+    return series[largest], (f"Read the files {largest}, and not {', '.join(left[:3])}{more}.",)
+
+
+def _joined(
+    folder: Path, files: list[Path], open_file: Callable[[Path], FrameSource]
+) -> FrameSource:
+    with open_file(files[0]) as first:
+        pass
+    counts = [first.count] * len(files)
+    scan_shape, notes = numbering([path.stem for path in files])
+    if first.count > 1:  # Opening thousands of single frames just to count them would be slow.
+        for number, path in enumerate(files):
+            with open_file(path) as part:
+                counts[number] = part.count
+        scan_shape = None
+    source = JoinedFrames(str(folder), first, counts, lambda k: open_file(files[k]), scan_shape)
+    source.header = replace(first.header, positions=None).noting(*notes)
+    source.description = f"{folder} ({len(files):,} files, {files[0].name} to {files[-1].name})"
+    return source

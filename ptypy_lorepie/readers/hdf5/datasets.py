@@ -1,0 +1,192 @@
+"""Opening HDF5 files, and reading rows of their datasets a chunk at a time."""
+
+import itertools
+import math
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from ...errors import InputError
+from ..failures import import_extra, truncated
+from ..limits import BLOCK_BYTES, show_shape
+from ..stored import Stored
+
+
+def open_h5py(name: str, path: Path, resources: ExitStack) -> h5py.File:
+    try:
+        try:
+            return resources.enter_context(h5py.File(path))
+        except OSError as error:
+            if "lock" not in str(error).replace("block", ""):
+                raise
+            # Network file systems often cannot lock, and reading needs no lock.
+            return resources.enter_context(h5py.File(path, locking=False))
+    except OSError as error:
+        if stored := re.search(r"truncated file.*stored_eof = (\d+)", str(error)):
+            raise truncated(name, int(stored[1]), path.stat().st_size) from error
+        raise
+
+
+def walk(group: h5py.Group, prefix: str = "", seen: Any = None) -> Iterator[tuple[str, Any]]:
+    """Each dataset once, with its path. A link to a file that will not open yields the link."""
+    seen = {group.id} if seen is None else seen
+    for key in group:
+        item = member(group, key)
+        if item is None:
+            link = group.get(key, getlink=True)
+            if isinstance(link, h5py.ExternalLink):
+                yield prefix + key, link
+        elif item.id not in seen and not key.startswith("#"):
+            seen.add(item.id)
+            if isinstance(item, h5py.Group):
+                yield from walk(item, f"{prefix}{key}/", seen)
+            elif isinstance(item, h5py.Dataset):
+                yield prefix + key, item
+
+
+def member(group: h5py.Group, path: str) -> Any:
+    """The group or dataset at `path`, or None."""
+    try:
+        return group[path]
+    except (KeyError, OSError, RuntimeError, ValueError):
+        return None
+
+
+def value(group: h5py.Group | None, key: str) -> Any:
+    """The attribute or small dataset `key`, as a number, text or array. None if there is none."""
+    if group is None:
+        return None
+    found = None
+    with suppress(OSError, TypeError):  # Types that h5py cannot read.
+        if key in group.attrs:
+            found = group.attrs[key]
+        elif isinstance(group, h5py.Group):
+            item = member(group, key)
+            if isinstance(item, h5py.Dataset) and 0 < (item.size or 0) <= 64:
+                found = item[()]
+    if isinstance(found, np.ndarray | np.generic) and found.size == 1:
+        found = found.item()
+    if isinstance(found, bytes):
+        try:
+            return found.decode()
+        except UnicodeDecodeError:
+            return found.decode("latin-1")
+    return found
+
+
+def unit_text(dataset: h5py.Dataset) -> str:
+    return str(value(dataset, "units") or value(dataset, "unit") or "")
+
+
+def linked(name: str, group: h5py.Group, key: str, resources: ExitStack) -> Any:
+    """`group[key]`, with a message of its own for a linked file that is missing or damaged."""
+    if (item := member(group, key)) is not None:
+        return item
+    link = group.get(key, getlink=True)
+    if not isinstance(link, h5py.ExternalLink):
+        raise InputError(f"{name} is damaged: its {key} cannot be opened. Copy it again.")
+    path = Path(group.file.filename).with_name(Path(link.filename).name)
+    if not path.is_file():
+        raise InputError(
+            f"{name} keeps its frames in {path.name}, which is not beside it. "
+            "Copy all the files of the scan into one folder."
+        )
+    return open_h5py(str(path), path, resources)[link.path]
+
+
+class Hdf5Array(Stored):
+    def __init__(
+        self, file: str, name: str, dataset: h5py.Dataset, column_major: bool = False
+    ) -> None:
+        dtype = dataset.dtype
+        if dtype.names == ("real", "imag"):  # MATLAB's complex numbers.
+            dtype = np.result_type(dtype["real"], np.complex64)
+        super().__init__(file, name, dataset.shape, dtype, column_major)
+        self.dataset = dataset
+
+    @property
+    def unit(self) -> str:
+        return unit_text(self.dataset)
+
+    def check(self) -> None:
+        dataset = self.dataset
+        if dataset.is_virtual:
+            self._check_virtual()
+        elif dataset.size and not dataset.external and not dataset.id.get_storage_size():
+            raise InputError(
+                f"{self.label} claims {show_shape(self.shape)} values and holds 0: they were "
+                "never written. Copy or export the file again."
+            )
+        settings = dataset.id.get_create_plist()
+        for number in range(settings.get_nfilters()):
+            code = settings.get_filter(number)[0]
+            if not h5py.h5z.filter_avail(code):
+                import_extra("hdf5plugin", f"The compression of {self.label}")
+            if not h5py.h5z.filter_avail(code):
+                raise InputError(
+                    f"{self.label} is compressed with HDF5 filter {code}, which is not installed. "
+                    "Export it with gzip or without compression."
+                )
+
+    def _check_virtual(self) -> None:
+        """HDF5 fills in the part of a missing file with zeros, and says nothing."""
+        folder = Path(self.dataset.file.filename).parent
+        for file in {source.file_name for source in self.dataset.virtual_sources()} - {"."}:
+            places = (Path(file), folder / file, folder / Path(file).name)
+            if "%" not in file and not any(place.is_file() for place in places):
+                raise InputError(
+                    f"{self.label} keeps frames in {file}, which is missing. "
+                    "Copy all the files of the scan into one folder."
+                )
+        with suppress(InputError):  # The other files' filters do not show from here.
+            import_extra("hdf5plugin", self.label)
+
+    def chunk_numbers(self, split: int, indices: NDArray[np.intp]) -> NDArray[np.intp]:
+        if self.dataset.chunks is None or split == 0:
+            return indices
+        leading = self.layout[:split]
+        places = np.array(np.unravel_index(indices, leading)).T // self.dataset.chunks[:split]
+        return np.ravel_multi_index(tuple(places.T), leading)
+
+    def rows(self, split: int, indices: NDArray[np.intp]) -> NDArray:
+        if split == 0:
+            values = np.asarray(self.dataset[()])
+            if values.dtype.names == ("real", "imag"):
+                values = values["real"] + 1j * values["imag"]
+            return values.astype(self.dtype.newbyteorder("="), copy=False).reshape(1, -1)
+        rows = self._empty_rows(split, len(indices))
+        planes = rows.reshape(-1, *self.layout[split:])
+        places = np.array(np.unravel_index(indices, self.layout[:split])).T
+        if math.prod((self.dataset.chunks or ())[:split]) == 1:
+            for plane, place in zip(planes, places.tolist(), strict=True):
+                plane[...] = self.dataset[tuple(place)]
+            return rows
+        numbers = self.chunk_numbers(split, indices)
+        for number in np.unique(numbers):
+            sharing = np.flatnonzero(numbers == number)
+            self._read_box(planes, sharing, places[sharing])
+        return rows
+
+    def _read_box(self, planes: NDArray, sharing: NDArray, places: NDArray) -> None:
+        """Read planes that share their chunks through the box around them.
+
+        h5py's own lists of indices are slower by far. A box that is too large is read in tiles
+        of whole chunks, so that none is unpacked twice.
+        """
+        low, high = places.min(0), places.max(0) + 1
+        box = tuple(map(slice, low.tolist(), high.tolist()))
+        box_bytes = math.prod((high - low).tolist()) * self.dtype.itemsize
+        sides, tile = planes.shape[1:], list(planes.shape[1:])
+        for axis, chunk in enumerate(self.dataset.chunks[len(box) :]):
+            room = BLOCK_BYTES * tile[axis] // (box_bytes * math.prod(tile))
+            tile[axis] = min(tile[axis], max(chunk, room - room % chunk))
+        starts = (range(0, side, size) for side, size in zip(sides, tile, strict=True))
+        for corner in itertools.product(*starts):
+            part = tuple(slice(at, at + size) for at, size in zip(corner, tile, strict=True))
+            planes[(sharing, *part)] = self.dataset[box + part][tuple((places - low).T)]

@@ -1,0 +1,147 @@
+"""An HDF5 file of any layout."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import ExitStack, nullcontext
+
+import h5py
+import numpy as np
+
+from ..container import Container
+from ..cubes import frames_of
+from ..header import Header
+from ..joined import JoinedFrames, name_pattern, natural_key, numbering
+from ..matlab import usual_matlab_order
+from ..scales import Axis
+from ..source import FrameSource
+from ..stored import Stored
+from .datasets import Hdf5Array, linked, member, unit_text, value, walk
+from .metadata import stated_near
+
+
+class Hdf5File(Container):
+    KIND = "HDF5"
+
+    def __init__(self, name: str, file: h5py.File, resources: ExitStack) -> None:
+        self.file = file
+        self.resources = resources
+        items = list(walk(file))
+        self._dead_links = [path for path, item in items if isinstance(item, h5py.ExternalLink)]
+        arrays = [
+            Hdf5Array(name, path, item, self.is_column_major(item))
+            for path, item in items
+            if isinstance(item, h5py.Dataset) and item.shape and _is_numeric(item)
+        ]
+        super().__init__(name, self.KIND, arrays)
+
+    @staticmethod
+    def recognises(file: h5py.File) -> bool:
+        return True
+
+    def is_column_major(self, dataset: h5py.Dataset) -> bool:
+        return False
+
+    def frames(self, dataset: str | None) -> FrameSource:
+        if dataset is None and not self.cubes():
+            for path in self._dead_links:
+                folder, _, key = path.rpartition("/")
+                item = linked(self.name, self.file[folder or "/"], key, self.resources)
+                if isinstance(item, h5py.Dataset):
+                    self.arrays.append(Hdf5Array(self.name, path, item))
+        series = self._series(dataset)
+        if not series:
+            return super().frames(dataset)
+        source = self.joined(series)
+        source.header = source.header.filled_from(self.header(series[0], source))
+        return source
+
+    def named(self, name: str) -> Stored:
+        item = member(self.file, name.strip())  # It may be a second name of a listed dataset.
+        for array in self.arrays:
+            if isinstance(item, h5py.Dataset) and dataset_of(array) == item:
+                return array
+        return super().named(name)
+
+    def axes(self, array: Stored) -> list[Axis]:
+        """From HDF5's dimension scales, or from the axes that a NeXus group names."""
+        dataset = dataset_of(array)
+        names = np.atleast_1d(dataset.parent.attrs.get("axes", []))
+        if len(names) == dataset.ndim:
+            keys = [key.decode() if isinstance(key, bytes) else str(key) for key in names]
+            scales = [member(dataset.parent, key) for key in keys]
+        elif "DIMENSION_LIST" in dataset.attrs:
+            scales = [dimension[0] if len(dimension) else None for dimension in dataset.dims]
+        else:
+            return super().axes(array)
+        return [axis_of(scale) for scale in scales]
+
+    def header(self, array: Stored, source: FrameSource) -> Header:
+        return stated_near(self.file, array.name)
+
+    def joined(self, parts: Sequence[Stored]) -> FrameSource:
+        """The frames of several datasets, one after another."""
+        sources = [frames_of(part) for part in parts]
+        counts = [source.count for source in sources]
+        scan_shape, notes = numbering([part.name for part in parts])
+        source = JoinedFrames(
+            self.name,
+            sources[0],
+            counts,
+            lambda number: nullcontext(sources[number]),
+            scan_shape if max(counts) == 1 else None,
+        )
+        source.header = Header(notes=notes)
+        source.description = f"{self.name} ({self.kind})"
+        return source
+
+    def _series(self, group: str | None) -> list[Stored]:
+        """Numbered datasets of one frame each, where there is no cube or `group` holds them."""
+        if group is not None and not isinstance(member(self.file, group), h5py.Group):
+            return []
+        prefix = f"{(group or '').strip('/')}/".lstrip("/")
+        if any(cube.name.startswith(prefix) for cube in self.cubes()):
+            return []
+        series = defaultdict(list)
+        for array in self.arrays:
+            if array.name.startswith(prefix) and len(array.sides) == 2 and min(array.sides) > 4:
+                series[name_pattern(array.name), array.sides].append(array)
+        longest = max(series.values(), key=len, default=[])
+        return sorted(longest, key=lambda array: natural_key(array.name)) if longest[1:] else []
+
+
+class MatlabHdf5File(Hdf5File):
+    """Version 7.3, where HDF5 shows every shape reversed."""
+
+    KIND = "MATLAB 7.3"
+
+    def is_column_major(self, dataset: h5py.Dataset) -> bool:
+        return True
+
+    def usual_order(self, array: Stored) -> bool:
+        return usual_matlab_order(array)
+
+
+def dataset_of(array: Stored) -> h5py.Dataset:
+    assert isinstance(array, Hdf5Array)
+    return array.dataset
+
+
+def axis_of(coordinates: object) -> Axis:
+    """The spacing of a dataset of evenly spaced coordinates."""
+    if not isinstance(coordinates, h5py.Dataset) or coordinates.dtype.kind not in "uif":
+        return Axis()
+    if coordinates.ndim != 1 or not 2 <= coordinates.size <= 2**24:
+        return Axis()
+    steps = np.diff(coordinates[()].astype(float))
+    if not np.allclose(steps, steps.mean(), rtol=1e-2, atol=0):
+        return Axis()
+    return Axis(float(steps.mean()), unit_text(coordinates))
+
+
+def _is_numeric(dataset: h5py.Dataset) -> bool:
+    try:
+        dtype = dataset.dtype
+    except TypeError:  # A type that NumPy does not have.
+        return False
+    is_text = value(dataset, "MATLAB_class") == "char"
+    return (dtype.kind in "buifc" or dtype.names is not None) and not is_text

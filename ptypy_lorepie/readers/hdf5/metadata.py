@@ -1,0 +1,78 @@
+"""Quantities that an HDF5 file of no particular layout states, with their units."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+
+import h5py
+
+from ..header import Header
+from ..scales import Kind, beam_of_wavelength, positive, unit_of
+from .datasets import member, unit_text, value
+
+# Defocus and rotation are not here: no two programs agree on their signs.
+_NAMES: dict[tuple[str, Kind], str] = {
+    ("energy", "energy"): r"(beam|incident|electron|photon)?energy",
+    ("voltage", "energy"): r"(accel[a-z]*|high|beam)?voltage|hightension",
+    ("wavelength", "length"): r"(incident)?wavelength",
+    ("semiangle", "angle"): r"(convergence|conv|probe)?semi(convergence)?angle",
+    ("step", "length"): r"(scan)?step(size)?",
+    ("detector_pixel", "angle"): r"detectorpixel(size)?",
+    ("reciprocal_pixel", "reciprocal"): r"(detector|reciprocal|q|k)pixel(size)?",
+    ("distance", "length"): r"(detector)?distance",
+    ("pitch", "length"): r"xpixelsize",
+}
+_METADATA_GROUP = re.compile(
+    r"meta.*|param.*|calibration|microscope|instrument|beam|source|monochromator|detector", re.I
+)
+_LARGEST_GROUP = 200
+
+
+def stated_near(file: h5py.File, path: str) -> Header:
+    """What is stated on the dataset at `path`, in the groups above it and in their metadata.
+
+    A number without a unit is ignored, as on the command line.
+    """
+    found: dict[str, float] = {}
+    parts = path.split("/")
+    for depth in range(len(parts), -1, -1):
+        for key, number, unit in _entries(file["/".join(parts[:depth]) or "/"], depth=3):
+            known = unit_of(unit)
+            for (quantity, kind), pattern in _NAMES.items():
+                is_named = re.fullmatch(pattern, re.sub(r"[^a-z]", "", key.lower()))
+                if is_named and known and known[0] == kind and (size := positive(number, known[1])):
+                    found.setdefault(quantity, size)
+    header = Header(energy_ev=found.get("voltage") or found.get("energy"))
+    if "wavelength" in found and "voltage" not in found:
+        header = beam_of_wavelength(found["wavelength"])
+    if "distance" in found and "pitch" in found:
+        found.setdefault("detector_pixel", found["pitch"] / found["distance"])
+    return replace(
+        header,
+        semiangle=found.get("semiangle"),
+        step=found.get("step"),
+        detector_pixel=found.get("detector_pixel"),
+        reciprocal_pixel=found.get("reciprocal_pixel"),
+    )
+
+
+def _entries(node: h5py.HLObject, depth: int) -> Iterator[tuple[str, object, str]]:
+    """Name, number and unit of each value, in every way of writing them that there is."""
+    keys = list(node) if isinstance(node, h5py.Group) and len(node) <= _LARGEST_GROUP else []
+    for key in [*node.attrs, *keys]:
+        item = member(node, key) if key in keys else None
+        if isinstance(item, h5py.Group):
+            if depth and _METADATA_GROUP.fullmatch(key):
+                yield from _entries(item, depth - 1)
+            continue
+        stated = value(node, key)
+        if isinstance(stated, str) and (
+            text := re.fullmatch(r"([\d.]+(?:e[-+]?\d+)?)(.+)", stated)
+        ):
+            yield key, text[1], text[2]  # energy = "300 keV"
+        if item is not None:
+            yield key, stated, unit_text(item)
+        if unit := value(node, f"{key}_units") or value(node, f"{key}_unit"):
+            yield key, stated, str(unit)
+        if suffixed := re.fullmatch(r"(.+)[_ ]([^_ ]+)", key):
+            yield suffixed[1], stated, suffixed[2]  # energy_keV = 300

@@ -1,0 +1,88 @@
+""".npy and .npz files. NumPy reads their headers; it would load or map the values whole."""
+
+import io
+import struct
+import zipfile
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+
+from numpy.lib import format as npy
+
+from ..errors import InputError
+from .binary import PIECE_BYTES, Bytes, Unpacked
+from .container import Container
+from .failures import truncated
+from .stored import PlainArray
+
+# The fields of a zip member's own header that matter here: its size, and two lengths after it.
+_ZIP_MEMBER = struct.Struct("<4s14xI4xHH")
+
+
+def open_npy(name: str, path: Path, resources: ExitStack) -> Container:
+    content = Bytes.of_file(name, path)
+    resources.callback(content.close)
+    array = _array(content, "", 0, content.size)
+    if array.dtype.hasobject:
+        raise InputError(
+            f"{name} holds pickled Python objects, which are unsafe to load. "
+            "Save it as a plain array of numbers."
+        )
+    return Container(name, "NumPy", [array])
+
+
+def open_npz(name: str, path: Path, resources: ExitStack) -> Container:
+    content = Bytes.of_file(name, path)
+    resources.callback(content.close)
+    if not zipfile.is_zipfile(path):
+        raise truncated(name, _least_zip_size(content), content.size, at_least=True)
+    archive = resources.enter_context(zipfile.ZipFile(path))
+    arrays = []
+    for member in archive.infolist():
+        if not member.filename.endswith(".npy"):
+            continue
+        key = member.filename.removesuffix(".npy")
+        if member.compress_type == zipfile.ZIP_STORED:
+            start, _ = _member_span(content, member.header_offset)
+            arrays.append(_array(content, key, start, start + member.file_size))
+        else:
+            unpacked = Unpacked(name, _pieces(archive, member))
+            resources.callback(unpacked.close)
+            arrays.append(_array(unpacked, key, 0, member.file_size))
+    if not arrays and archive.infolist():
+        raise InputError(f"{name} is a zip archive. Unzip it, and give the file or folder inside.")
+    return Container(name, "NumPy", [array for array in arrays if not array.dtype.hasobject])
+
+
+def _array(content: Bytes, name: str, start: int, end: int) -> PlainArray:
+    version = npy.read_magic(io.BytesIO(content.read(start, 8)))
+    width = 2 if version == (1, 0) else 4
+    length = width + int.from_bytes(content.read(start + 8, width), "little")
+    if start + 8 + length > end:
+        raise truncated(content.name, start + 8 + length, end, at_least=True)
+    read_header = npy.read_array_header_1_0 if width == 2 else npy.read_array_header_2_0
+    shape, fortran, dtype = read_header(io.BytesIO(content.read(start + 8, length)))
+    return PlainArray(content, name, shape, dtype, start + 8 + length, end, fortran)
+
+
+def _pieces(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[bytes]:
+    with archive.open(member) as stream:
+        while piece := stream.read(PIECE_BYTES):
+            yield piece
+
+
+def _member_span(content: Bytes, offset: int) -> tuple[int, int]:
+    """Where the bytes of the member whose header is at `offset` start, and how many they are."""
+    _, size, name_length, extra_length = _ZIP_MEMBER.unpack(content.read(offset, _ZIP_MEMBER.size))
+    extra = offset + _ZIP_MEMBER.size + name_length
+    if size == 0xFFFFFFFF:  # Zip64 keeps it in the extra field.
+        size = int.from_bytes(content.read(extra + 12, 8), "little")
+    return extra + extra_length, size
+
+
+def _least_zip_size(content: Bytes) -> int:
+    """The end of the last member that a zip file without its index has begun."""
+    end = 0
+    while end + _ZIP_MEMBER.size <= content.size and content.read(end, 4) == b"PK\3\4":
+        end = sum(_member_span(content, end))
+    return max(end, content.size + 1)

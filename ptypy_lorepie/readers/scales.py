@@ -1,0 +1,155 @@
+"""The units that files use, and the calibration that a cube's axes state."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from .. import physics, units
+from ..errors import InputError
+from .header import Header
+
+Kind = Literal["length", "angle", "energy", "reciprocal", "pixel"]
+
+_JOULE_EV = 1 / 1.602176634e-19
+_WORDS = {
+    r"[aå]ng(str[oö]e?m)?s?|aa": "a",
+    r"microns?": "um",
+    r"met(er|re)s?": "m",
+    r"radians?": "rad",
+    r"degrees?": "deg",
+    r"volts?": "v",
+    "kilo": "k",
+    "milli": "m",
+    "micro": "u",
+    "nano": "n",
+    "pico": "p",
+}
+# Nobody does ptychography with harder X-rays, or with electrons of so little energy (15 keV).
+_HARDEST_XRAY_EV = 120e3
+
+
+def unit_of(text: str) -> tuple[Kind, float] | None:
+    """The kind and SI size of a unit such as "nm", "[n_m^-1]" or "1/Å". None if it is unknown."""
+    plain = unicodedata.normalize("NFKC", text).lower().replace("−", "-").removeprefix("k_")
+    plain = re.sub(r"[\s\[\](){}$\\_^*]|mathrm", "", plain)
+    if re.fullmatch(r"(px|pix|pixel)s?", plain):
+        return "pixel", 1.0
+    if plain in ("j", "joule", "joules"):
+        return "energy", _JOULE_EV
+    plain = re.sub(r"(/|per)(px|pix|pixel)$", "", plain)
+    plain, inverted = re.subn(r"^1?/|^inv(erse)?|-1$", "", plain)
+    for word, symbol in _WORDS.items():
+        plain = re.sub(word, symbol, plain)
+    if not plain[:1].isalpha() and plain != "°":
+        return None
+    kind: units.Kind
+    for kind in ("length", "angle", "energy"):
+        with suppress(InputError):
+            size = units.parse(f"1 {plain}", kind, "unit")
+            if not inverted:
+                return kind, size
+            return ("reciprocal", 1 / size) if kind == "length" else None
+    return None
+
+
+def positive(value: object, scale: float = 1.0) -> float | None:
+    """`value * scale` if that is one positive number. Files put 0, -1 or text for "unknown"."""
+    with suppress(TypeError, ValueError):
+        number = float(np.asarray(value).item()) * scale
+        if 0 < number < math.inf:
+            return number
+    return None
+
+
+def electron_beam(energy_ev: float | None, semiangle: float | None = None) -> Header:
+    return Header(energy_ev=energy_ev, xray=False if energy_ev else None, semiangle=semiangle)
+
+
+def beam_of_wavelength(wavelength: float) -> Header:
+    """X-rays or, where the wave is too short for them, electrons."""
+    photon_ev = physics.photon_energy_ev(wavelength)
+    if photon_ev <= _HARDEST_XRAY_EV:
+        return Header(energy_ev=photon_ev, xray=True)
+    rest_ev = physics._ELECTRON_REST_EV
+    return electron_beam(math.hypot(rest_ev, photon_ev) - rest_ev)
+
+
+@dataclass(frozen=True)
+class Axis:
+    scale: float = 1.0
+    unit: str = ""
+
+    @property
+    def kind(self) -> Kind | None:
+        """None for an axis that is not calibrated."""
+        known = unit_of(self.unit)
+        return known[0] if known and known[0] != "pixel" and positive(abs(self.scale)) else None
+
+    @property
+    def spacing(self) -> float:
+        known = unit_of(self.unit)
+        return abs(self.scale) * known[1] if known else math.nan
+
+    def __str__(self) -> str:
+        return f"{self.scale:.6g} {self.unit}"
+
+
+def detector_first_by_units(axes: Sequence[Axis]) -> bool | None:
+    first, last = (_on_detector(pair) for pair in (axes[:2], axes[-2:]))
+    return None if first == last else first
+
+
+def header_of_axes(
+    scan: Sequence[Axis], detector: Sequence[Axis], scan_shape: tuple[int, int] | None
+) -> Header:
+    """The step and detector pixel that the axes state.
+
+    Programs fill in a scale of 1 where they know none, at times with a unit. So 1 is believed
+    only as a step or an angle, and only in a file whose other axes have been calibrated.
+    """
+    has_step = scan_shape is not None and [axis.kind for axis in scan] == ["length"] * 2
+    has_pixel = _on_detector(detector)
+    step_is_one, pixel_is_one = (all(a.scale == 1 for a in pair) for pair in (scan, detector))
+    header = Header()
+    if has_step and scan_shape is not None:
+        if (step_is_one and (pixel_is_one or not has_pixel)) or scan[0].spacing >= 1e-3:
+            header = header.noting(_placeholder("step", scan[0]))
+        else:
+            header = raster(scan[0].spacing, scan[1].spacing, scan_shape)
+    if not has_pixel:
+        return header
+    across, is_angle = detector[1].spacing, detector[1].kind == "angle"
+    if (pixel_is_one and (step_is_one or not has_step or not is_angle)) or (
+        is_angle and across > 0.1
+    ):
+        return header.noting(_placeholder("detector pixel", detector[1]))
+    if not math.isclose(detector[0].spacing, across, rel_tol=1e-2):
+        return header.noting(
+            f"The file's detector pixels are not square ({detector[0]} by {detector[1]}), "
+            "which the reconstruction assumes: its detector scale is not used."
+        )
+    if is_angle:
+        return replace(header, detector_pixel=across)
+    return replace(header, reciprocal_pixel=across)
+
+
+def raster(slow_step: float, fast_step: float, scan_shape: tuple[int, int]) -> Header:
+    """A step or, where the two axes differ, every position."""
+    if math.isclose(slow_step, fast_step, rel_tol=1e-4):
+        return Header(step=fast_step)
+    return Header(positions=np.indices(scan_shape).reshape(2, -1).T * [slow_step, fast_step])
+
+
+def _on_detector(pair: Sequence[Axis]) -> bool:
+    return [axis.kind for axis in pair] in (["angle"] * 2, ["reciprocal"] * 2)
+
+
+def _placeholder(what: str, axis: Axis) -> str:
+    flag = "--" + what.replace(" ", "-")
+    return f"The file's {what}, {axis}, looks like a placeholder and is not used: see {flag}."
