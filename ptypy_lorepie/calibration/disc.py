@@ -1,7 +1,7 @@
 """The bright-field disc in a mean frame."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,7 @@ from scipy import ndimage
 SMALLEST_RADIUS_PX = 2.0
 _SMOOTHINGS_PX = (0.6, 1.5, 3.0, 6.0)
 _RAY_ANGLES = np.linspace(0, 2 * np.pi, 120, endpoint=False)
+_RAYS = np.stack([np.sin(_RAY_ANGLES), np.cos(_RAY_ANGLES)])
 _RAY_PITCH_PX = 0.25
 
 
@@ -101,17 +102,17 @@ def _fit_rim(image: NDArray, good: NDArray, disc: Disc, sigma: float) -> tuple[D
             return None
         terms, scatter = _robust_fit(harmonics[usable], radii[usable])
         radius, down, right, diagonal, level = (float(term) for term in terms)
-        if radius < max(SMALLEST_RADIUS_PX, 2 * sigma):
+        if radius < max(SMALLEST_RADIUS_PX, 6 * (sigma - _SMOOTHINGS_PX[0])):
             return None
         disc = Disc(
             (float(disc.centre_px[0] + down), float(disc.centre_px[1] + right)),
-            # Blurring a curved edge moves it inward.
-            radius + sigma**2 / (2 * radius),
+            radius,
             2 * math.hypot(diagonal, level) / radius,
             math.atan2(diagonal, level) / 2,
         )
     is_round = scatter < max(0.4, 0.05 * disc.radius_px) and disc.ellipticity < 0.35
-    return (disc, scatter) if is_round and _has_sharp_rim(image, disc, sigma) else None
+    final = _at_half_height(image, disc, sigma) if is_round else None
+    return (final, scatter) if final else None
 
 
 def _steepest_fall(
@@ -121,9 +122,8 @@ def _steepest_fall(
     edge_px = 2 * sigma + 1 + 0.02 * disc.radius_px
     span = reach * disc.radius_px + edge_px
     radii = (disc.rim_px(_RAY_ANGLES)[:, None] + np.arange(-span, span, _RAY_PITCH_PX)).clip(0)
-    direction = np.stack([np.sin(_RAY_ANGLES), np.cos(_RAY_ANGLES)])
     centre = np.array(disc.centre_px)[:, None]
-    points = centre[..., None] + direction[..., None] * radii
+    points = centre[..., None] + _RAYS[..., None] * radii
     fall = -np.gradient(ndimage.map_coordinates(image, points, order=1, mode="nearest"), axis=1)
     steepest = ndimage.uniform_filter1d(fall, round(edge_px / _RAY_PITCH_PX), axis=1).argmax(1)
     edge = np.take_along_axis(radii, steepest[:, None], 1)
@@ -131,7 +131,7 @@ def _steepest_fall(
         weight = fall.clip(0) * (np.abs(radii - edge) <= edge_px)
         total = weight.sum(1, keepdims=True)
         edge = (weight * radii).sum(1, keepdims=True) / np.where(total > 0, total, 1)
-    seen = ndimage.map_coordinates(good.astype(float), centre + direction * edge[:, 0], order=1)
+    seen = ndimage.map_coordinates(good.astype(float), centre + _RAYS * edge[:, 0], order=1)
     strong = total[:, 0] > 0.2 * np.percentile(total, 75)
     return edge[:, 0], (seen > 0.5) & strong
 
@@ -147,12 +147,24 @@ def _robust_fit(design: NDArray, values: NDArray) -> tuple[NDArray, float]:
     return terms, scatter
 
 
-def _has_sharp_rim(image: NDArray, disc: Disc, sigma: float) -> bool:
-    """Whether the intensity drops at the rim by more than a bell-shaped spot's would."""
-    depth = disc.depth_px(image.shape)
-    band = max(0.15 * disc.radius_px, 1.5 * sigma + 0.5)
-    inside, outside = (image[np.abs(depth - side * band) < 0.75] for side in (1, -1))
-    if not (inside.size and outside.size):
-        return False
-    drop = np.median(inside) - np.median(outside)
-    return bool(drop > 0.35 * np.percentile(image[depth > 0], 75))
+def _at_half_height(image: NDArray, disc: Disc, sigma: float) -> Disc | None:
+    """`disc` with its rim halfway down the edge. None if the edge is as soft as a bell curve's.
+
+    Fresnel fringes pull the steepest point inward, but leave the half height where it is.
+    """
+    band = max(0.15 * disc.radius_px, sigma + 0.6)
+    offsets = np.linspace(-band, band, 61)
+    radii = disc.rim_px(_RAY_ANGLES)[:, None] + offsets
+    points = np.array(disc.centre_px)[:, None, None] + _RAYS[..., None] * radii
+    rays = ndimage.map_coordinates(image, points, order=1, cval=np.nan)
+    rays = rays[np.isfinite(rays).all(1)]
+    if len(rays) < len(_RAY_ANGLES) // 10:
+        return None
+    profile = np.median(rays, axis=0)
+    plateau = np.percentile(image[disc.depth_px(image.shape) > 0], 90)
+    if profile[0] - profile[-1] < 0.38 * plateau:
+        return None
+    offset = np.interp(-(profile[0] + profile[-1]) / 2, -np.minimum.accumulate(profile), offsets)
+    radius = disc.radius_px + float(offset)
+    # Blurring a curved edge moves it inward.
+    return replace(disc, radius_px=radius + sigma**2 / (2 * radius))

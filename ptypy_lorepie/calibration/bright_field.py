@@ -1,0 +1,132 @@
+"""The bright-field pixels of part of a scan, binned and freed of what the detector adds."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .disc import Disc
+
+Reader = Callable[[NDArray[np.intp]], NDArray]
+_BATCH_PIXELS = 8_000_000
+
+
+@dataclass(frozen=True)
+class BrightField:
+    """Angles are in disc radii, and lengths in wavelength / semi-angle."""
+
+    positions: NDArray[np.float64]
+    """(frame, 2), in the scan's own axes."""
+    contrast: NDArray[np.float32]
+    """(frame, pixel): how the pixels clear of the rim depart from their means. Unit variance."""
+    cells: NDArray[np.intp]
+    """(pixel, 2): the row and column of each of those pixels after binning."""
+    angles: NDArray[np.float32]
+    """(pixel, 2)."""
+    pixel: float
+    """The angle that a binned pixel spans."""
+    to_circle: NDArray[np.float32]
+    """The matrix that takes the elliptical rim to the unit circle."""
+    brightness: NDArray[np.float64]
+    """(frame,): the relative change of the counts in the whole disc."""
+    centre_of_mass: NDArray[np.float64]
+    """(frame, 2)."""
+
+
+def central_frames(positions: NDArray, count: int) -> NDArray[np.intp]:
+    """About `count` frames, at most, that fill a square in the middle of the scan."""
+    if len(positions) <= count:
+        return np.arange(len(positions))
+    middle = positions[np.abs(positions - np.median(positions, axis=0)).sum(1).argmin()]
+    distance = np.abs(positions - middle).max(1)
+    return np.flatnonzero(distance < np.sort(distance)[count] * (1 - 1e-6))
+
+
+def read_bright_field(
+    read: Reader, frames: NDArray[np.intp], positions: NDArray, disc: Disc, mask: NDArray | None
+) -> BrightField | None:
+    """The bright field of `frames`, which lie at `positions`. None if too little of it varies."""
+    counts, y, x, factor = _read_binned(read, frames, disc, mask)
+    depth = (disc.rim_px(np.arctan2(y, x)) - np.hypot(y, x)) / disc.radius_px
+    pixel = factor / disc.radius_px
+    totals = counts[:, depth > 0].sum(1, dtype=float)
+    typical = np.median(totals)
+    slack = 5 * math.sqrt(max(typical, 0))
+    ordinary = (totals > typical / 4 - slack) & (totals < 2.5 * typical + slack) & (totals != 0)
+    inside = depth > max(0.06, 0.7 * pixel)
+    if ordinary.sum() < 16 or inside.sum() < 12:
+        return None
+    counts, positions = counts[ordinary], positions[ordinary]
+    mean = counts.mean(0, dtype=float)
+    change = _changes(counts, positions, inside)
+    level = np.median(mean[inside])
+    sound = mean < 3 * level + 5 * change.std()
+    inside &= sound & (mean > level / 4)
+    if inside.sum() < 12 or not change[:, inside].std() > 1e-6 * abs(level):
+        return None
+    angles = np.stack([y, x], axis=-1) / disc.radius_px
+    whole = sound & (depth > -0.1 - pixel)
+    total = mean[whole].sum()
+    return BrightField(
+        positions=positions,
+        contrast=change[:, inside] / change[:, inside].std(),
+        cells=np.argwhere(inside),
+        angles=angles[inside].astype(np.float32),
+        pixel=pixel,
+        to_circle=_to_circle(disc),
+        brightness=change[:, whole].sum(1) / total,
+        centre_of_mass=change[:, whole] @ angles[whole] / total,
+    )
+
+
+def _read_binned(
+    read: Reader, frames: NDArray[np.intp], disc: Disc, mask: NDArray | None
+) -> tuple[NDArray[np.float32], NDArray, NDArray, int]:
+    """The box round the disc in each frame, its pixels' y and x from the centre, and the bin."""
+    # The widest probe that fits its window puts sqrt(radius) of its strongest fringes on the disc.
+    across = max(32, 4.2 * math.sqrt(disc.radius_px))
+    factor = max(1, round(2 * disc.radius_px / across))
+    shape = read(frames[:1]).shape[1:]
+    reach = disc.radius_px * (1.1 + disc.ellipticity / 2) + factor
+    box, axes = [], []
+    for centre, side in zip(disc.centre_px, shape, strict=True):
+        first = max(0, round(centre - reach))
+        bins = (min(side, round(centre + reach) + 1) - first) // factor
+        box.append(slice(first, first + bins * factor))
+        axes.append(first + factor * np.arange(bins) + (factor - 1) / 2 - centre)
+    counts = np.empty((len(frames), len(axes[0]), len(axes[1])), np.float32)
+    batch = max(1, _BATCH_PIXELS // math.prod(shape))
+    for first in range(0, len(frames), batch):
+        block = read(frames[first : first + batch])[:, box[0], box[1]]
+        if block.dtype.kind == "f":
+            block = np.where(np.abs(block) < 1e15, block, 0)
+        if mask is not None:
+            block = block * np.asarray(mask, bool)[box[0], box[1]]
+        rows = block.reshape(len(block), -1, factor, block.shape[2]).sum(2, dtype=np.float32)
+        counts[first : first + batch] = sum(rows[..., column::factor] for column in range(factor))
+    y, x = np.meshgrid(*axes, indexing="ij")
+    return counts, y, x, factor
+
+
+def _changes(counts: NDArray, positions: NDArray, inside: NDArray) -> NDArray[np.float32]:
+    """`counts` less fixed patterns and descan, with spikes clipped and noisy pixels damped."""
+    sample = counts[:: max(1, len(counts) // 128)]
+    change = counts - np.median(sample, axis=0)
+    usual = np.median(np.percentile(np.abs(change[:: max(1, len(counts) // 512), inside]), 99, 0))
+    if usual > 0:
+        np.clip(change, -5 * usual, 5 * usual, out=change)
+    flat = change.reshape(len(change), -1)
+    plane = np.linalg.qr(np.c_[np.ones(len(flat)), positions - positions.mean(0)])[0]
+    plane = plane.astype(np.float32)
+    flat -= plane @ (plane.T @ flat)
+    spread = change.std(0)
+    limit = 3 * np.median(spread[inside])
+    return change * np.divide(limit, spread, out=np.ones_like(spread), where=spread > limit)
+
+
+def _to_circle(disc: Disc) -> NDArray[np.float32]:
+    cos, sin = math.cos(2 * disc.long_axis_angle), math.sin(2 * disc.long_axis_angle)
+    stretch = np.eye(2) + disc.ellipticity / 2 * np.array([[-cos, sin], [sin, cos]])
+    return np.linalg.inv(stretch).astype(np.float32)

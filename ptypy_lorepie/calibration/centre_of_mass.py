@@ -1,0 +1,45 @@
+"""The orientation of a scan near focus, where there is no parallax to measure.
+
+The disc's centre of mass follows the gradient of the phase, so at each frequency it swings along
+that frequency's own direction, but only once the scan is turned to the detector's axes.
+"""
+
+import cmath
+from dataclasses import dataclass
+
+import numpy as np
+
+from .significance import sign_test
+from .spectrum import Spectrum
+
+
+@dataclass(frozen=True)
+class Orientation:
+    rotation: float
+    """Up to half a turn."""
+    transpose: bool
+    rotation_error: float
+    significance: float
+    """In standard deviations, over the best rotation of the other handedness."""
+
+
+def curl_free_orientation(spectrum: Spectrum) -> Orientation | None:
+    usable = spectrum.unfolded & (np.abs(spectrum.harmonics).max(1) > 1) & (spectrum.radii < 1.6)
+    if usable.sum() < 8:
+        return None
+    y, x = spectrum.transform(spectrum.field.centre_of_mass)[spectrum.rows[usable]].T
+    power = np.abs(x) ** 2 + np.abs(y) ** 2
+    # The argument of `swing` is twice the direction of the swing. No one frequency may rule.
+    swing = np.abs(x) ** 2 - np.abs(y) ** 2 + 2j * (x * y.conj()).real
+    swing = swing / (power + 10 * np.median(power) + 1e-30)
+    slow, fast = spectrum.frequencies[usable].T
+    votes, rotations = [], []
+    for direction in (np.arctan2(slow, fast), np.arctan2(fast, slow)):
+        terms = swing * np.exp(-2j * direction)
+        rotations.append(cmath.phase(terms.sum()) / 2)
+        votes.append(terms * cmath.exp(-2j * rotations[-1]))
+    transpose = bool(votes[1].real.sum() > votes[0].real.sum())
+    best, other = votes[transpose], votes[not transpose]
+    error = np.linalg.norm(best.imag) / (2 * best.real.sum() + 1e-30)
+    significance = min(sign_test(best.real), sign_test(best.real - other.real))
+    return Orientation(rotations[transpose], transpose, float(error), significance)

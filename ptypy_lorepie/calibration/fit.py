@@ -1,0 +1,105 @@
+"""The geometry that best explains the bright field, with its errors and significance."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .geometry import Geometry, orientation
+from .sidebands import Selection, Sidebands, select
+from .significance import sign_test
+from .spectrum import Spectrum
+
+_SYMMETRIC = np.array([[[1, 0], [0, 1]], [[-1, 0], [0, 1]], [[0, 1], [1, 0]]])
+_TURN = np.array([[[0, -1], [1, 0]]])
+_SECTORS = 6
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Errors are standard errors, from the scatter between the specimen's frequencies."""
+
+    geometry: Geometry
+    rotation_error: float
+    defocus_error: float
+    astigmatism_error: float
+    significance: float
+    """In standard deviations, over the same geometry turned by a right angle."""
+    directions: int
+    """How many of six directions in the specimen bear the fit out on their own."""
+
+
+def refine(spectrum: Spectrum, start: Geometry, budget: int, turn: bool = True) -> Fit | None:
+    """Climb from `start`, using about `budget` values. `turn` frees the rotation."""
+    geometry = start
+    for share in (3, 1):
+        selection = select(spectrum, geometry, budget // share)
+        if selection is None:
+            return None
+        bands = Sidebands(spectrum, selection.chosen, geometry.orientation)
+        changes = np.concatenate([_SYMMETRIC, _TURN]) if turn else _SYMMETRIC
+        basis = (geometry.orientation.T @ changes).reshape(-1, 4)
+        parallax, errors = _newton(bands, selection, geometry.parallax, basis)
+        if turn:
+            geometry = Geometry.from_parallax(parallax)
+        else:
+            geometry = Geometry(start.rotation, start.transpose, start.orientation @ parallax)
+    decoy = Geometry(geometry.rotation + math.pi / 2, geometry.transpose, geometry.focus)
+    by_chance = Sidebands(spectrum, selection.chosen, decoy.orientation).power(decoy.parallax)
+    # Logarithms keep a few strong frequencies from drowning out the agreement of the rest.
+    floor = 4 * np.median(by_chance) + 1e-30
+    gains = selection.weights * np.log((bands.power(parallax) + floor) / (by_chance + floor))
+    sectors = (np.arctan2(*bands.frequencies.T) / np.pi * _SECTORS).astype(int) % _SECTORS
+    return Fit(
+        geometry,
+        rotation_error=errors[3] / max(abs(geometry.defocus), 1e-9) if turn else 0.0,
+        defocus_error=errors[0],
+        astigmatism_error=max(errors[1:3]),
+        significance=sign_test(gains),
+        directions=sum(sign_test(gains[sectors == sector]) > 1.5 for sector in range(_SECTORS)),
+    )
+
+
+def _newton(
+    bands: Sidebands, selection: Selection, parallax: NDArray, basis: NDArray
+) -> tuple[NDArray, list[float]]:
+    """The best parallax and its errors along `basis`, which are infinite if there is no peak."""
+    weights = selection.weights
+    # A step must not move the typical fringe by more than a fraction of its width.
+    longest = 0.15 / math.sqrt(np.average((bands.frequencies**2).sum(1), weights=weights))
+    step = np.zeros(len(basis))
+    for _ in range(10):
+        gradients, hessians = bands.derivatives(parallax, selection.signal)
+        scores = weights[:, None] * gradients @ basis.T
+        curvatures, axes = np.linalg.eigh(-basis @ np.tensordot(weights, hessians, 1) @ basis.T)
+        inverse = axes / (np.abs(curvatures) + 1e-12) @ axes.T
+        errors = np.linalg.norm(scores @ inverse, axis=0)
+        if step @ scores.sum(0) < 0:
+            longest = min(longest, float(np.linalg.norm(step)) / 2)
+        step = inverse @ scores.sum(0)
+        if curvatures.min() > 0 and (np.abs(step) < 0.5 * errors + 3e-3 * longest).all():
+            return parallax + (step @ basis).reshape(2, 2), errors.tolist()
+        step *= min(1, longest / (np.linalg.norm(step) + 1e-300))
+        parallax = parallax + (step @ basis).reshape(2, 2)
+    return parallax, [math.inf] * len(basis)
+
+
+def search_defocus(
+    spectrum: Spectrum, rotation: float, transpose: bool, largest: float
+) -> Geometry | None:
+    """The likeliest defocus, of either sign, where the orientation is known."""
+    radii = spectrum.radii
+    usable = np.flatnonzero(radii > min(0.15, 0.5 / math.sqrt(largest)))
+    if len(usable) < 8:
+        return None
+    luck = np.random.default_rng(0).random(len(usable))
+    strength = np.where(spectrum.unfolded[usable], spectrum.row_power[spectrum.rows[usable]], 0)
+    strongest, spread = np.argsort(-strength)[:150], np.argsort(luck * radii[usable] ** 2)[:350]
+    turned = orientation(rotation, transpose)
+    bands = Sidebands(spectrum, usable[np.union1d(strongest, spread)], turned)
+    # The fringes narrow as the root of the defocus, and so must the spacing of the trials.
+    roots = np.arange(-math.sqrt(largest), math.sqrt(largest), 0.15)
+    trials = roots * np.abs(roots)
+    best = trials[np.argmax([bands.power(defocus * turned.T).sum() for defocus in trials])]
+    return Geometry(rotation, transpose, best * np.eye(2))

@@ -1,0 +1,90 @@
+"""A first guess of the parallax, from a search over every defocus, rotation and handedness.
+
+A frequency q of the specimen draws fringes of frequency `parallax.T @ q` across the disc. The
+search adds up the power that the frames hold at those fringes.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from .geometry import Geometry
+from .spectrum import Spectrum
+
+_SMALLEST_DEFOCUS = 0.7
+_FREQUENCIES_PER_TRIAL = 1200
+_SEEDS = 3
+
+
+class _Fringes:
+    """The power of every fringe in every row of a spectrum, above the mean over rows."""
+
+    def __init__(self, spectrum: Spectrum) -> None:
+        self.spectrum = spectrum
+        cells = spectrum.field.cells - spectrum.field.cells.min(0)
+        self.side = fft.next_fast_len(int(1.7 * (cells.max() + 1)))
+        self.power = np.empty((len(spectrum.table), self.side, self.side), np.float32)
+        for first in range(0, len(self.power), 128):
+            rows = spectrum.table[first : first + 128]
+            discs = np.zeros((len(rows), *(cells.max(0) + 1)), np.complex64)
+            discs[:, cells[:, 0], cells[:, 1]] = rows
+            waves = fft.ifft2(discs, (self.side, self.side))
+            self.power[first : first + 128] = np.abs(fft.fftshift(waves, axes=(1, 2))) ** 2
+        self.power /= self.power.mean(0) + 1e-30
+        self.power -= 1
+        self.power[:, [0, -1], :] = self.power[:, :, [0, -1]] = 0
+
+    def strongest(self, defocus: float) -> NDArray[np.intp]:
+        """The frequencies that a probe with this defocus transfers best."""
+        radii = self.spectrum.radii
+        half_turns = defocus * radii**2
+        visible = (half_turns > 0.05) & (2 * defocus * radii * self.spectrum.field.pixel < 1)
+        band = np.flatnonzero(visible & (half_turns < 2))
+        return band[np.argsort(np.abs(half_turns[band] - 0.4))[:_FREQUENCIES_PER_TRIAL]]
+
+    def score(self, parallaxes: NDArray, chosen: NDArray[np.intp]) -> NDArray:
+        """For each (2, 2) trial, the power at its fringes, in standard deviations of noise."""
+        trials = (parallaxes * self.side * self.spectrum.field.pixel).astype(np.float32)
+        fringes = trials.transpose(2, 0, 1) @ self.spectrum.frequencies[chosen].T
+        y, x = (fringes + (self.side // 2 + 0.5)).clip(0, self.side - 1).astype(np.intp)
+        places = (self.spectrum.rows[chosen] * self.side + y) * self.side + x
+        return self.power.take(places).sum(1) / math.sqrt(len(chosen))
+
+
+def search_parallax(spectrum: Spectrum, largest_defocus: float) -> Geometry | None:
+    """The likeliest geometry among those whose neighbouring shadows overlap."""
+    fringes = _Fringes(spectrum)
+    seeds = []
+    defocus = max(_SMALLEST_DEFOCUS, 0.55 * spectrum.step)
+    while defocus < largest_defocus:
+        spacing = min(0.15, 0.25 / math.sqrt(defocus))
+        chosen = fringes.strongest(defocus)
+        if len(chosen) >= 8:
+            trials = defocus * _orientations(spacing)
+            scores = fringes.score(trials, chosen)
+            seeds.append((scores.max(), trials[scores.argmax()], chosen))
+        defocus *= 1 + spacing
+    seeds.sort(key=lambda seed: -seed[0])
+    climbed = [_climb(fringes, *seed) for seed in seeds[:_SEEDS]]
+    return Geometry.from_parallax(max(climbed, key=lambda end: end[0])[1]) if climbed else None
+
+
+def _orientations(spacing: float) -> NDArray:
+    angles = np.linspace(0, 2 * np.pi, math.ceil(2 * np.pi / spacing), endpoint=False)
+    turns = np.moveaxis([[np.cos(angles), -np.sin(angles)], [np.sin(angles), np.cos(angles)]], 2, 0)
+    return np.concatenate([turns, turns[:, ::-1]])
+
+
+def _climb(
+    fringes: _Fringes, score: float, parallax: NDArray, chosen: NDArray[np.intp]
+) -> tuple[float, NDArray]:
+    """Let astigmatism in, by ever smaller random changes to all four terms."""
+    random = np.random.default_rng(0)
+    for size in (0.25, 0.15, 0.08, 0.04, 0.02):
+        trials = parallax @ (np.eye(2) + size * random.standard_normal((200, 2, 2)))
+        scores = fringes.score(trials, chosen)
+        if scores.max() > score:
+            score, parallax = scores.max(), trials[scores.argmax()]
+    return score, parallax

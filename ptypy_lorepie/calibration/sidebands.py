@@ -1,0 +1,141 @@
+"""The first-order model of the bright field, which holds at any defocus.
+
+At the specimen's frequency q the disc shows fringes wherever it overlaps a diffracted disc, at +q
+or at -q. With `even` and `odd` the sum and difference of those two overlaps, and
+chi = pi * q @ focus @ q, a weak phase `p` and amplitude `a` give
+
+    fringes * (even * (a cos chi - p sin chi) + 1j * odd * (p cos chi + a sin chi)).
+
+The fit leaves the weights of `even` and `odd` free, so that absorption does not bias it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .geometry import Geometry
+from .spectrum import Spectrum
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The frequencies of a spectrum that are worth fitting."""
+
+    chosen: NDArray[np.intp]
+    signal: NDArray[np.float64]
+    """Their expected power over that of the noise."""
+    telling: NDArray[np.bool_]
+    """Which of them say something of the geometry. The rest only need to be taken out."""
+
+    @property
+    def weights(self) -> NDArray[np.float64]:
+        return self.telling * self.signal / (1 + self.signal)
+
+
+class Sidebands:
+    """The frequencies `chosen` of a spectrum, matched to the overlaps of one orientation."""
+
+    def __init__(self, spectrum: Spectrum, chosen: NDArray[np.intp], orientation: NDArray) -> None:
+        field = spectrum.field
+        self.frequencies = spectrum.frequencies[chosen]
+        self._table, self._rows, self._angles = spectrum.table, spectrum.rows[chosen], field.angles
+        centres = (self.frequencies @ orientation.T @ field.to_circle).astype(np.float32)
+        pixels = field.angles @ field.to_circle
+        squares = (centres**2).sum(1)[:, None] + (pixels**2).sum(1)
+        cross = 2 * centres @ pixels.T
+        ahead, behind = (
+            ((1 + field.pixel - squares + side) / (2 * field.pixel)).clip(0, 1)
+            for side in (cross, -cross)
+        )
+        even, odd = ahead + behind, ahead - behind
+        odd -= even * (_dot(even, odd) / (_dot(even, even) + 1e-9))[:, None]
+        self.norms = np.sqrt(np.stack([_dot(even, even), _dot(odd, odd)], axis=1))
+        """(frequency, 2): the sizes of the even and odd patterns."""
+        self._overlaps = np.stack([even, odd], axis=1) / (self.norms[..., None] + 1e-3)
+
+    def power(self, parallax: NDArray) -> NDArray[np.float64]:
+        """(frequency,): the power in both patterns. Noise of unit variance gives 2."""
+        matched = self._fringes(parallax) * self._table[self._rows]
+        parts = self._overlaps @ matched.view(np.float32).reshape(*matched.shape, 2)
+        return (parts**2).sum((1, 2), dtype=float)
+
+    def moments(self, parallax: NDArray, signal: NDArray) -> NDArray[np.complex128]:
+        """(frequency, 2, 7): how much of each pattern the data hold, alone and times y, x, yy,
+        yx, xy and xx. What other frequencies put into the same row is taken out first.
+        """
+        patterns = self._overlaps * self._fringes(parallax)[:, None]
+        y, x = self._angles.T
+        terms = np.stack([np.ones_like(y), y, x, y * y, y * x, x * y, x * x], axis=1)
+        data = self._table[self._rows]
+        amounts = np.zeros(self.norms.shape, complex)
+        order = np.argsort(self._rows, kind="stable")
+        _, firsts, sizes = np.unique(self._rows[order], return_index=True, return_counts=True)
+        for size in np.unique(sizes[sizes > 1]):
+            folded = order[firsts[sizes == size, None] + np.arange(size)]
+            group = patterns[folded].reshape(len(folded), 2 * size, -1)
+            mirror, row = group.conj(), data[folded[:, 0]]
+            prior = np.repeat(1 / signal[folded] + 1e-4, 2, axis=1)[..., None] * np.eye(2 * size)
+            fitted = np.linalg.solve(group @ mirror.swapaxes(1, 2) + prior, group @ row[..., None])
+            amounts[folded] = fitted.reshape(-1, size, 2)
+            data[folded] = row[:, None] - fitted.swapaxes(1, 2).astype(np.complex64) @ mirror
+        patterns *= data[:, None]
+        sums = patterns.reshape(-1, len(y)) @ terms.astype(np.complex64)
+        own = amounts.reshape(-1, 1) * (self._overlaps.reshape(-1, len(y)) ** 2 @ terms)
+        return (sums + own).reshape(-1, 2, 7)
+
+    def derivatives(self, parallax: NDArray, signal: NDArray) -> tuple[NDArray, NDArray]:
+        """The gradient and Hessian of each frequency's power by the four terms of `parallax`."""
+        sums = self.moments(parallax, signal)
+        value, first = sums[..., :1], 2j * np.pi * sums[..., 1:3]
+        second = -4 * np.pi**2 * (value.conj() * sums[..., 3:]).reshape(-1, 2, 2, 2)
+        slope = 2 * (value.conj() * first).real.sum(1)
+        curve = 2 * (first.conj()[..., None] * first[..., None, :] + second).real.sum(1)
+        q = self.frequencies
+        return (
+            np.einsum("ni,nj->nij", q, slope).reshape(-1, 4),
+            np.einsum("ni,nk,njl->nijkl", q, q, curve).reshape(-1, 4, 4),
+        )
+
+    def _fringes(self, parallax: NDArray) -> NDArray[np.complex64]:
+        turn = (2 * np.pi * self.frequencies @ parallax).astype(np.float32) @ self._angles.T
+        fringes = np.empty(turn.shape, np.complex64)
+        fringes.real, fringes.imag = np.cos(turn), np.sin(turn)
+        return fringes
+
+
+def _dot(a: NDArray, b: NDArray) -> NDArray:
+    return np.einsum("ij,ij->i", a, b)
+
+
+def select(spectrum: Spectrum, geometry: Geometry, budget: int) -> Selection | None:
+    """The frequencies with the most signal: about `budget` over the number of pixels.
+
+    Signal is judged over whole rings, so that the choice does not favour noise that suits
+    `geometry`. Bragg peaks join by their total power, which no geometry affects.
+    """
+    pixels = spectrum.table.shape[1]
+    most = min(max(300, budget // pixels), 8000)
+    fringes = 2 * np.hypot(*(spectrum.frequencies @ geometry.parallax).T)
+    usable = np.flatnonzero(fringes * spectrum.field.pixel < 0.9)
+    if len(usable) < 8:
+        return None
+    radii = spectrum.radii[usable]
+    luck = np.random.default_rng(0).random(len(usable))
+    pilot = np.argsort(luck * radii**1.5)[: most // 2]
+    pilot = pilot[np.argsort(radii[pilot])]
+    noise = np.median(spectrum.row_power) + 1e-30
+    bands = Sidebands(spectrum, usable[pilot], geometry.orientation)
+    power = bands.power(geometry.parallax) / (2 * noise)
+    rings = np.array_split(np.arange(len(pilot)), max(1, len(pilot) // 60))
+    ring_signal = [max(power[ring].mean() - 1, 0.02) for ring in rings]
+    signal = np.interp(radii, [radii[pilot[ring]].mean() for ring in rings], ring_signal)
+    excess = (spectrum.row_power[spectrum.rows[usable]] / noise - 1) * pixels / 2
+    is_peak = spectrum.unfolded[usable] & (excess > 4 * np.sqrt(pixels))
+    signal = np.where(is_peak, np.maximum(signal, excess), signal)
+    best = np.argsort(-signal)[:most]
+    chosen = usable[best]
+    # Less than a fringe on the disc cannot be told from a change of brightness.
+    telling = (fringes[chosen] > 1.3) | (radii[best] > 0.15)
+    telling &= np.abs(spectrum.harmonics[chosen]).max(1) > 1
+    return Selection(chosen, signal[best], telling) if telling.sum() >= 8 else None

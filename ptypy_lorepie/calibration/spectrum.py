@@ -1,0 +1,112 @@
+"""Fourier transforms over the scan positions, carried on beyond the raster's Nyquist limit."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from .bright_field import BrightField
+
+HIGHEST_FREQUENCY = 1.8
+"""Nothing is transferred beyond 2, where the diffracted discs leave the direct one."""
+_MOST_HARMONICS = 256
+_MOST_IRREGULAR = 5000
+
+
+class Spectrum:
+    """Each bright-field pixel's image of the scan, at one of each pair of frequencies +-q.
+
+    A coarse raster folds many frequencies onto one row of `table`. They stay apart all the same,
+    because each draws its own fringes across the disc.
+    """
+
+    def __init__(self, field: BrightField) -> None:
+        self.field = field
+        self.positions = field.positions - field.positions.min(0)
+        self._raster = _as_raster(self.positions)
+        extent = self.positions.max(0)
+        if self._raster:
+            self.step = float(self._raster[1].max())
+            self.period = extent + self._raster[1]
+        else:
+            self.step = math.sqrt(extent.prod() / len(self.positions))
+            self.period = extent + self.step
+        self.harmonics = _half_plane(self.period, thinned=not self._raster)
+        self.rows = np.arange(len(self.harmonics))
+        if self._raster:
+            self._shape = tuple(self._raster[0].max(0) + 1)
+            plus, minus = (
+                np.ravel_multi_index(tuple(sign * self.harmonics.T), self._shape, mode="wrap")
+                for sign in (1, -1)
+            )
+            # A row and its mirror image hold the same data, so only one of them is used.
+            self.harmonics[minus < plus] *= -1
+            self._folded, self.rows = np.unique(np.minimum(plus, minus), return_inverse=True)
+        self.frequencies = (self.harmonics / self.period).astype(np.float32)
+        self.radii = np.hypot(*self.frequencies.T)
+        self.unfolded = (np.abs(self.frequencies) < 0.5 / self.step).all(1)
+        """Which frequencies lie within the Nyquist limit."""
+
+    def transform(self, values: NDArray) -> NDArray[np.complex64]:
+        """(frame, n) values to (row, n), keeping the variance of white noise."""
+        values = values.astype(np.float32, copy=False) / np.float32(math.sqrt(len(values)))
+        if self._raster:
+            grid = np.zeros((*self._shape, values.shape[1]), np.float32)
+            grid[tuple(self._raster[0].T)] = values
+            return fft.fft2(grid, axes=(0, 1)).reshape(-1, values.shape[1])[self._folded]
+        parts = []
+        for first in range(0, len(self.frequencies), 500):
+            turn = self.frequencies[first : first + 500] @ (2 * np.pi * self.positions.T)
+            turn = turn.astype(np.float32)
+            parts.append(np.cos(turn) @ values - 1j * (np.sin(turn) @ values))
+        return np.concatenate(parts)
+
+    @cached_property
+    def table(self) -> NDArray[np.complex64]:
+        """(row, pixel). A flickering beam is damped, since it looks like a probe in focus."""
+        table = self.transform(self.field.contrast)
+        level = table.mean(1)
+        tilt = table @ (self.field.angles / self.field.angles.std()) / table.shape[1]
+        excess = np.median(np.abs(level)) / (2 * np.median(np.abs(tilt)) + 1e-30)
+        if excess > 1:
+            table -= (1 - 1 / excess) * level[:, None]
+        return table
+
+    @cached_property
+    def row_power(self) -> NDArray[np.float32]:
+        return (np.abs(self.table) ** 2).mean(1)
+
+    def image(self, chosen: NDArray[np.intp], values: NDArray) -> NDArray[np.float64]:
+        """The real image over `period` that has `values` at the frequencies `chosen`."""
+        harmonics = self.harmonics[chosen]
+        pitch = (self.period / (np.abs(harmonics).max(0) + 1)).min() / 3
+        grid = np.zeros(tuple(np.ceil(self.period / pitch).astype(int)), complex)
+        grid[tuple(harmonics.T)] = values
+        return 2 * fft.ifft2(grid, norm="forward").real
+
+
+def _as_raster(positions: NDArray) -> tuple[NDArray[np.intp], NDArray] | None:
+    """The whole-number indices and the two steps, if `positions` fill most of an upright grid."""
+    steps = []
+    for values in positions.T:
+        gaps = np.diff(np.sort(values))
+        steps.append(np.median(gaps[gaps > 1e-6 * values.max()]))
+    indices = np.round(positions / steps)
+    is_regular = np.abs(positions / steps - indices).max() < 0.01
+    is_full = np.prod(indices.max(0) + 1) < 2 * len(positions)
+    return (indices.astype(np.intp), np.array(steps)) if is_regular and is_full else None
+
+
+def _half_plane(period: NDArray, thinned: bool) -> NDArray[np.intp]:
+    rows, columns = np.minimum(HIGHEST_FREQUENCY * period, _MOST_HARMONICS).astype(int)
+    harmonics = np.mgrid[0 : rows + 1, -columns : columns + 1].reshape(2, -1).T[columns + 1 :]
+    radii = np.hypot(*(harmonics / period).T)
+    wanted = radii < min(HIGHEST_FREQUENCY, _MOST_HARMONICS / period.max())
+    harmonics, radii = harmonics[wanted], radii[wanted]
+    if thinned:
+        # Without an FFT each frequency is costly, so every octave gets about the same number.
+        luck = np.random.default_rng(0).random(len(radii))
+        harmonics = harmonics[np.sort(np.argsort(luck * radii**2)[:_MOST_IRREGULAR])]
+    return harmonics

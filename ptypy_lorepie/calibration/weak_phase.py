@@ -1,0 +1,43 @@
+"""The specimen as the first-order model sees it, for a given geometry."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .geometry import Geometry
+from .sidebands import Sidebands, select
+from .spectrum import Spectrum
+
+
+@dataclass(frozen=True)
+class WeakPhase:
+    spectrum: Spectrum
+    chosen: NDArray[np.intp]
+    weights: NDArray[np.float64]
+    amounts: NDArray[np.complex128]
+    """(frequency, 2): how much of the even and the odd pattern the data hold."""
+    norms: NDArray[np.float32]
+    chi: NDArray[np.float64]
+
+    @classmethod
+    def fit(cls, spectrum: Spectrum, geometry: Geometry, budget: int) -> "WeakPhase | None":
+        selection = select(spectrum, geometry, budget)
+        if selection is None:
+            return None
+        bands = Sidebands(spectrum, selection.chosen, geometry.orientation)
+        amounts = bands.moments(geometry.parallax, selection.signal)[..., 0]
+        q = bands.frequencies @ geometry.orientation.T
+        chi = np.pi * np.einsum("ni,ij,nj->n", q, geometry.focus, q)
+        return cls(spectrum, selection.chosen, selection.weights, amounts, bands.norms, chi)
+
+    def project(self, chi: NDArray, odd_gain: float = 1.0) -> tuple[NDArray, NDArray]:
+        """The data matched to a pure phase under the aberration `chi`, and the match's own power."""
+        transfer = self.norms * np.stack([-np.sin(chi), 1j * odd_gain * np.cos(chi)], axis=1)
+        return (transfer.conj() * self.amounts).sum(1), (np.abs(transfer) ** 2).sum(1) + 1e-30
+
+    def image(self) -> NDArray[np.float64]:
+        """The Wiener-filtered phase over the spectrum's period, in arbitrary units."""
+        matched, strength = self.project(self.chi)
+        phase = matched / (strength + 0.03 * strength.max())
+        return self.spectrum.image(self.chosen, phase * self.weights)
