@@ -22,6 +22,10 @@ def photon_energy_ev(wavelength: float) -> float:
     return _PLANCK_TIMES_LIGHT_EV_M / wavelength
 
 
+def electron_energy_ev(wavelength: float) -> float:
+    return math.hypot(_ELECTRON_REST_EV, photon_energy_ev(wavelength)) - _ELECTRON_REST_EV
+
+
 def object_pixel(wavelength: float, detector_pixel: float, side_px: int) -> float:
     """Real-space pixel of a frame with `side_px` pixels, each spanning `detector_pixel` rad."""
     return wavelength / (detector_pixel * side_px)
