@@ -1,1 +1,3 @@
 """The Ptypy host. Importing it registers the engines and the loader."""
+
+from . import loader  # noqa: F401

@@ -12,7 +12,15 @@ _BAND_PIXELS = 2**18
 
 
 def filled_in(image: NDArray, good: NDArray[np.bool_]) -> NDArray:
-    """`image` with the value of the nearest good pixel in each bad one."""
+    """`image` with its gaps filled from the nearest good pixel, and zero beyond the last one."""
+    between = np.zeros_like(good)
+    for axis in (0, 1):
+        after = np.flip(np.logical_or.accumulate(np.flip(good, axis), axis), axis)
+        between |= np.logical_or.accumulate(good, axis) & after
+    return np.where(between, _nearest_good(image, good), 0)
+
+
+def _nearest_good(image: NDArray, good: NDArray[np.bool_]) -> NDArray:
     if good.all():
         return image
     nearest = ndimage.distance_transform_edt(~good, return_distances=False, return_indices=True)
@@ -23,7 +31,7 @@ def find_bad_pixels(
     mean: NDArray, variance: NDArray, frames: int, quantum: float, good: NDArray[np.bool_]
 ) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
     """The hot and the dead among the `good` pixels. `quantum` is what one electron adds."""
-    image = filled_in(mean, good)
+    image = _nearest_good(mean, good)
     lower, middle, upper = _levels_around(image)
     # An error far below the frame's average count does no harm, and real fringes may mimic it.
     matters = 0.1 * float(middle.mean())
@@ -32,7 +40,7 @@ def find_bad_pixels(
         (excess > np.maximum(upper, 4 * (upper - lower)))
         & (excess > matters)
         & (excess > _STANDARD_ERRORS * np.sqrt(variance / frames))
-        & ~_is_peak(image, middle)
+        & ~((variance > 0) & (_is_peak(image, middle) | _is_zero_order(image, middle)))
     )
     surely_lit = _SURE_EVENTS * quantum / frames
     silent = good & (mean == 0)
@@ -59,6 +67,15 @@ def _is_peak(image: NDArray, middle: NDArray) -> NDArray[np.bool_]:
     """A real peak, however sharp, raises the pixels on all four of its sides."""
     sides = ndimage.generate_binary_structure(2, 1)
     return ndimage.minimum_filter(image, footprint=sides) > 1.5 * middle
+
+
+def _is_zero_order(image: NDArray, middle: NDArray) -> NDArray[np.bool_]:
+    """Light that passes a zone plate unfocused lands on one pixel, on the optical axis."""
+    if not middle.any():
+        return np.zeros(image.shape, bool)
+    y, x = ndimage.center_of_mass(middle)
+    rows, columns = np.ogrid[: image.shape[0], : image.shape[1]]
+    return (np.hypot(rows - y, columns - x) < 2) & (image < 2 * middle.max())
 
 
 def _dead_patches(image: NDArray, silent: NDArray[np.bool_], lit: float) -> NDArray[np.bool_]:

@@ -98,8 +98,7 @@ def record(
     if found := [f"{number:,} {kind}" for kind, number in masked.items() if number]:
         remarks.notes.append(f"Masked bad detector pixels: {', '.join(found)}.")
 
-    padding = framing.apply(np.ones(source.frame_shape, np.float32)) == 0
-    mean = np.where(padding, 0, filled_in(mean, mask))
+    mean = filled_in(mean, mask)
     disc, axis = on_first_rank(crew, lambda: _disc_and_axis(mean, mask, seen, framing))
     return Recording(frames, own, left_out, mask, mean, disc, axis, converter)
 
@@ -138,7 +137,7 @@ def _framing_notes(seen: Survey, framing: Framing) -> list[str]:
     if math.hypot(y, x) > _CENTRED_WITHIN_PX:
         notes.append(
             f"Centred the {'disc' if seen.disc else 'pattern'}, which was off-centre by "
-            f"{y:+.1f} rows and {x:+.1f} columns."
+            f"{round(y, 1) + 0:+} rows and {round(x, 1) + 0:+} columns."
         )
     window = len(framing.rows)
     if shape != (window, window):

@@ -1,11 +1,8 @@
 """The optics and the scan's orientation: as given, else from the file, else measured."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
-
-from numpy.typing import NDArray
 
 from .. import physics, units
 from ..calibration.disc import Disc
@@ -25,9 +22,7 @@ _SHOWN_IN = {
     "astigmatism_angle": "deg",
     "rotation": "deg",
 }
-_OF_PARALLAX = ("rotation", "transpose", "defocus", "astigmatism", "astigmatism_angle")
 _DISC_TOLERANCE = 0.1
-_ROTATION_TOLERANCE = math.radians(1)
 _USUAL_XRAY_BELOW_EV = 20e3
 
 
@@ -148,96 +143,3 @@ def with_disc(geometry: Geometry, disc: Disc | None, remarks: Remarks) -> Geomet
                 "--detector-pixel, which is the angle of a pixel before binning."
             )
     return geometry.filled("measured", semiangle=pixel * disc.radius_px)
-
-
-def with_orientation(
-    geometry: Geometry,
-    read: Callable[[NDArray], NDArray],
-    places: NDArray,
-    disc: Disc | None,
-    mask: NDArray,
-    *,
-    listed: bool,
-    has_probe: bool,
-    remarks: Remarks,
-) -> Geometry:
-    """Complete or check the rotation, transposition and aberrations by the frames' parallax.
-
-    `read` gives unbinned frames by their rows in `places`, which are metres before any rotation.
-    `listed` says that these come from a table, whose axes are usually the detector's.
-    """
-    if geometry.in_pixels or (listed and (has_probe or geometry.xray)):
-        geometry = geometry.filled("assumed", rotation=0.0, transpose=False)
-    if geometry.in_pixels:
-        if not has_probe:
-            remarks.warnings.append(
-                "The start probe is in focus. If the real one is not, give --probe."
-            )
-        return geometry
-    if has_probe and geometry.rotation is not None and geometry.defocus is None:
-        return geometry.filled("assumed", transpose=False)
-
-    def calibrated(known: Geometry) -> tuple[Geometry, Remarks]:
-        return _by_parallax(known, read, places, disc, mask)
-
-    if geometry.rotation is None or geometry.defocus is None:
-        try:
-            found, said = calibrated(geometry)
-        except InputError:
-            if not listed or geometry.defocus is None:
-                raise
-            found, said = geometry.filled("assumed", rotation=0.0), Remarks()
-        if listed and found.origins["rotation"] == "measured":
-            found = _without_slight_turn(found)
-    else:
-        found, said = calibrated(geometry.filled("assumed", transpose=False, astigmatism=0.0))
-        if said.warnings and geometry.transpose is None:
-            other, said_of_other = calibrated(
-                geometry.filled("measured", transpose=True).filled("assumed", astigmatism=0.0)
-            )
-            if not said_of_other.warnings:
-                found, said = other, said_of_other
-                said.notes.append("The parallax fits this rotation only if the scan is transposed.")
-    remarks.add(said)
-    return found.filled("assumed", transpose=False, astigmatism=0.0, astigmatism_angle=0.0)
-
-
-def _by_parallax(
-    known: Geometry,
-    read: Callable[[NDArray], NDArray],
-    places: NDArray,
-    disc: Disc | None,
-    mask: NDArray,
-) -> tuple[Geometry, Remarks]:
-    if disc is None:
-        missing = [f"--{name}" for name in ("rotation", "defocus") if getattr(known, name) is None]
-        if missing:
-            raise InputError(
-                "The mean frame shows no bright-field disc, whose parallax would tell the "
-                f"geometry. Give {' and '.join(missing)}, and --transpose if the axes are swapped."
-            )
-        return known, Remarks()
-    if known.rotation is not None and known.defocus is not None:  # PARALLAX
-        return known, Remarks()  # PARALLAX
-    from ..calibration.parallax import calibrate
-
-    assert known.wavelength is not None and known.detector_pixel is not None
-    result = calibrate(
-        read,
-        places,
-        disc,
-        wavelength=known.wavelength,
-        detector_pixel=known.detector_pixel,
-        mask=mask,
-        xray=bool(known.xray),
-        **{name: getattr(known, name) for name in _OF_PARALLAX},
-    )
-    found = known.filled("measured", **{name: getattr(result, name) for name in result.measured})
-    found = found.filled("assumed", **{name: getattr(result, name) for name in _OF_PARALLAX})
-    return found, Remarks(list(result.notes), list(result.warnings))
-
-
-def _without_slight_turn(geometry: Geometry) -> Geometry:
-    """A table that the parallax finds unturned, within its accuracy, is in the detector's axes."""
-    turn = math.remainder(geometry.rotation or 0, math.tau)
-    return replace(geometry, rotation=0.0) if abs(turn) < _ROTATION_TOLERANCE else geometry

@@ -10,6 +10,8 @@ from .geometry import Geometry
 
 _EXTRA_MODE_POWER = 0.02
 _ENCLOSED_POWER = 0.9
+_RIM_WIDTH = 0.07
+"""Of the radius: how far a detector's blur and an uneven aperture carry the disc beyond its fit."""
 
 
 def far_field(probe: NDArray) -> NDArray:
@@ -24,8 +26,8 @@ def from_far_field(spectrum: NDArray) -> NDArray:
 def probe_from_frames(
     mean: NDArray, disc: Disc | None, axis_px: tuple[float, float], geometry: Geometry, binning: int
 ) -> NDArray:
-    """One mode whose far field is the mean frame, with the geometry's aberrations."""
-    aperture = np.sqrt(mean)
+    """One mode whose far field is the mean frame's disc, with the geometry's aberrations."""
+    aperture = np.sqrt(mean if disc is None or geometry.xray else _bright_field(mean, disc))
     if geometry.wavelength is None or geometry.detector_pixel is None:
         return from_far_field(aperture)[None]
     return physics.defocused_probe(
@@ -37,6 +39,12 @@ def probe_from_frames(
         geometry.astigmatism_angle or 0.0,
         axis_px,
     )[None]
+
+
+def _bright_field(mean: NDArray, disc: Disc) -> NDArray:
+    """`mean` without the dark field, which the specimen made and no electron aperture passes."""
+    fade_px = max(2.0, _RIM_WIDTH * disc.radius_px)
+    return mean * np.clip(1 + disc.depth_px(mean.shape) / fade_px, 0, 1)
 
 
 def aligned(probe: NDArray, mean: NDArray) -> NDArray:

@@ -18,9 +18,10 @@ from .collective import on_each_rank, on_first_rank
 from .detector import Recording, record
 from .experiment import Experiment, object_grid
 from .framing import likely_side
-from .geometry import Geometry, stated_geometry, with_disc, with_orientation
+from .geometry import Geometry, stated_geometry, with_disc
 from .layout import Layout, lay_out
 from .memory import Room, solver_bytes
+from .orientation import oriented
 from .remarks import Remarks
 from .store import stored_type
 
@@ -71,7 +72,7 @@ def _prepare(source: FrameSource, settings: Settings, crew: Crew) -> Experiment:
     on_each_rank(crew, lambda: _check_span(span_px, recording, room, layout, settings))
 
     geometry, said = on_first_rank(
-        crew, lambda: _oriented(geometry, source, layout, places, recording, given_probe)
+        crew, lambda: oriented(geometry, source, layout, places, recording, given_probe is not None)
     )
     remarks.add(said)
     positions = physics.raster_positions(
@@ -144,29 +145,6 @@ def _check_span(
     needed = solver_bytes(rows * columns, side, settings.probe_modes or 1)
     purpose = f"its frames and an object of {rows:,.0f} x {columns:,.0f} pixels"
     room.require(recording.frames.nbytes + needed, purpose, mend)
-
-
-def _oriented(
-    geometry: Geometry,
-    source: FrameSource,
-    layout: Layout,
-    places: NDArray,
-    recording: Recording,
-    given_probe: given.Wave | None,
-) -> tuple[Geometry, Remarks]:
-    converter, disc = recording.unbinned()
-    remarks = Remarks()
-    found = with_orientation(
-        geometry,
-        lambda rows: converter.convert(source.read(layout.stored[rows])),
-        places,
-        disc,
-        converter.mask,
-        listed=layout.unit != "step",
-        has_probe=given_probe is not None,
-        remarks=remarks,
-    )
-    return found, remarks
 
 
 def _start_probe(

@@ -1,0 +1,219 @@
+"""Any scan that the command reads, as a Ptypy scan."""
+
+import math
+import os
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from ptypy import utils as u
+from ptypy.core.data import PtyScan
+from ptypy.core.geometry import Geo
+from ptypy.experiment import register
+from ptypy.utils import parallel
+
+from .. import physics
+from ..errors import InputError
+from ..preparation import Experiment, prepare
+from ..settings import Settings
+from ..settings.schema import OPTIONS
+from ..solver.crew import Crew
+
+MODELS = ("BlockGradFull", "BlockFull", "GradFull", "Full")
+
+_DECIDED_BY_SETTINGS = {
+    "shape": "Use its setting 'bin'",
+    "rebin": "Use its setting 'bin'",
+    "center": "Leave it out",
+    "auto_center": "Leave it out",
+    "orientation": "Use its settings 'rotation' and 'transpose'",
+    "psize": "Use its setting 'detector_pixel'",
+    "distance": "Use its setting 'detector_pixel'",
+    "energy": "Use its setting 'energy'",
+    "add_poisson_noise": "Leave it out",
+}
+_NOMINAL_WAVELENGTH = 1e-10
+_LARGEST_CURVATURE = 1e-6
+_FRAMES_PER_EXCHANGE = 256
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PreparedScan:
+    """Frames that `electron_scan` has read already. Ptypy saves no parameter of such a type."""
+
+    experiment: Experiment
+    file: str | None
+    settings: dict[str, Any]
+
+
+@register()
+class LoRePIELoader(PtyScan):
+    """
+    Frames from any file that ptypy-lorepie reads, centred, mended and binned as by its command.
+
+    `ptypy_lorepie.electron_scan` sets this loader up together with a start probe.
+
+    Defaults:
+
+    [name]
+    default = LoRePIELoader
+    type = str
+    help =
+
+    [file]
+    default = None
+    type = str
+    help = The file or folder that holds the frames
+
+    [settings]
+    default = None
+    type = Param, dict
+    help = The data and geometry keywords of ptypy_lorepie.reconstruct
+    doc = Such as ``dict(energy="300keV", semiangle="1.03mrad", step="3.125nm", bin=2)``.
+
+    [prepared]
+    default = None
+    type = PreparedScan
+    help = Set by electron_scan, so that the file is read once
+    userlevel = 2
+    """
+
+    def __init__(self, pars: Any = None, **kwargs: Any) -> None:
+        super().__init__(pars, **kwargs)
+        info = self.info
+        for name, instead in _DECIDED_BY_SETTINGS.items():
+            if not np.array_equal(info[name], 1 if name == "rebin" else self.DEFAULT[name]):
+                raise InputError(f"LoRePIELoader sets '{name}' itself. {instead}.")
+        self.load_in_parallel = self.load_common_in_parallel = True
+        experiment = self.experiment = _experiment(info.pop("prepared"), info.file, info.settings)
+
+        side = len(experiment.mean_frame)
+        energy = physics.photon_energy_ev(experiment.geometry.wavelength or _NOMINAL_WAVELENGTH)
+        # By Ptypy's own constants, so that its object pixel is ours to the last digits.
+        wavelength = Geo(energy=energy / 1e3, shape=2).lam
+        window = side * experiment.pixel_size
+        # Ptypy curves the exit wave by pi r^2 / (wavelength distance), which a real camera length
+        # would turn into a defocus. From this far away the wave is flat.
+        distance = math.pi * window**2 / (2 * wavelength * _LARGEST_CURVATURE)
+        optics = {
+            "shape": side,
+            "distance": distance,
+            "psize": distance * wavelength / window,
+            "energy": energy / 1e3,
+        }
+        info.update(optics, auto_center=False)
+        self.meta.update(optics)
+        for line in (*experiment.lines(), *experiment.notes):
+            u.verbose.log("interactive", line)
+
+    def load_positions(self) -> NDArray:
+        return self.experiment.positions
+
+    def load_weight(self) -> NDArray:
+        mask = self.experiment.mask
+        return np.ones(self.experiment.mean_frame.shape, bool) if mask is None else mask
+
+    def load(self, indices: list[int]) -> tuple[dict, dict, dict]:
+        experiment = self.experiment
+        frames = _fetch(experiment, indices)
+        weights = dict.fromkeys(indices, self.weight2d)
+        for index in set(indices).intersection(experiment.left_out.tolist()):
+            # The position stays, but tells nothing. Ptypy divides by the count of good pixels,
+            # so the darkest one is kept.
+            weights[index] = np.zeros_like(self.weight2d)
+            weights[index].flat[np.where(self.weight2d, experiment.mean_frame, np.inf).argmin()] = 1
+            frames[index] = (experiment.mean_frame * weights[index]).astype(np.float32)
+        return {index: frames[index] for index in indices}, {}, weights
+
+
+def _fetch(experiment: Experiment, wanted: list[int]) -> dict[int, NDArray]:
+    """The frames that Ptypy deals to this rank, from the ranks that read them."""
+    held = dict(zip(experiment.own.tolist(), experiment.frames, strict=True))
+    if parallel.size == 1:
+        return held
+    requests = parallel.comm.allgather(wanted)
+    frames: dict[int, NDArray] = {}
+    for first in range(0, max(map(len, requests)), _FRAMES_PER_EXCHANGE):
+        batches = (request[first : first + _FRAMES_PER_EXCHANGE] for request in requests)
+        parcels = [{index: held[index] for index in batch if index in held} for batch in batches]
+        for parcel in parallel.comm.alltoall(parcels):
+            frames |= parcel
+    return frames
+
+
+def _experiment(prepared: PreparedScan | None, file: str | None, settings: Any) -> Experiment:
+    keywords = dict(settings or {})
+    if prepared is None:
+        if file is None:
+            raise InputError("LoRePIELoader has no frames. Set its 'file', or use electron_scan.")
+        return _prepare(file, keywords)
+    changed = ["file"] * (file != prepared.file) + [
+        name
+        for name in sorted(keywords.keys() | prepared.settings.keys())
+        if not np.array_equal(keywords.get(name), prepared.settings.get(name))
+    ]
+    if changed:
+        raise InputError(
+            f"'{changed[0]}' was changed after electron_scan read the frames and made the probe. "
+            "Pass it to electron_scan."
+        )
+    return prepared.experiment
+
+
+def _prepare(data: Any, keywords: dict[str, Any]) -> Experiment:
+    settings = Settings.from_user(**keywords)
+    for name in keywords:
+        if OPTIONS[name].group not in ("data", "geometry") and name != "probe_modes":
+            raise InputError(f"'{name}' does not describe the scan. Set it on the engine.")
+    experiment = prepare(data, settings, Crew(parallel.comm))
+    if parallel.master:
+        for warning in experiment.warnings:
+            warnings.warn(warning, stacklevel=3)
+    return experiment
+
+
+def electron_scan(
+    data: Any,
+    *,
+    energy: str | None = None,
+    semiangle: str | None = None,
+    step: str | None = None,
+    defocus: str | None = None,
+    rotation: str | None = None,
+    model: str = "BlockGradFull",
+    **settings: Any,
+) -> u.Param:
+    """A Ptypy scan, for `p.scans.<label>`, with its frames, start probe and start object.
+
+    `data` is a 4D-STEM file or an array. Quantities carry their unit, like "300keV"; those left
+    out come from the file or are measured. `settings` are the other data and geometry keywords of
+    `reconstruct` (`transpose`, `every`, `bin`, `mask`, `probe`, `object`...) and `probe_modes`.
+
+    The default `model` keeps one exit wave in all. DM and Ptypy's own EPIE need "BlockFull".
+    Under MPI every rank calls this, and reads only its share of the frames.
+    """
+    if model not in MODELS:
+        raise InputError(f"model '{model}' cannot take a start probe. Use {', '.join(MODELS)}.")
+    optics = {"energy": energy, "semiangle": semiangle, "step": step, "defocus": defocus}
+    keywords = {
+        name: os.fspath(value) if isinstance(value, os.PathLike) else value
+        for name, value in (optics | {"rotation": rotation} | settings).items()
+        if value is not None
+    }
+    experiment = _prepare(data, keywords)
+    file = os.fspath(data) if isinstance(data, str | os.PathLike) else None
+    probe, obj = experiment.probe, experiment.start_object
+
+    scan = u.Param(name=model)
+    scan.data = u.Param(name=LoRePIELoader.__name__, file=file, settings=u.Param(keywords))
+    scan.data.prepared = PreparedScan(experiment, file, keywords)
+    scan.coherence = u.Param(num_probe_modes=len(probe))
+    scan.illumination = u.Param(model=probe, aperture=u.Param(form=None))
+    scan.illumination.photons = len(probe) * float(np.linalg.norm(probe.astype(complex)) ** 2)
+    if len(probe) > 1:
+        # Ptypy insists on dividing the power among the modes, which the photons make up for.
+        scan.illumination.diversity = u.Param(noise=(0.0, 1.0), power=1.0)
+    scan.sample = u.Param(model=None if obj is None else obj[None], fill=1.0, process=None)
+    return scan
