@@ -71,7 +71,7 @@ class Judge:
         self, reference: NDArray, mask: NDArray[np.bool_], pixel_size: float | None = None
     ) -> None:
         box = ndimage.find_objects(mask.astype(np.int8))[0]
-        self._corner = np.array([box[0].start, box[1].start])
+        self.corner = np.array([box[0].start, box[1].start])
         self.mask = mask[box]
         self.pixel_size = pixel_size
         self.reference = levelled(reference[box], self.mask)
@@ -82,7 +82,7 @@ class Judge:
 
     def align(self, obj: NDArray) -> tuple[NDArray[np.complex64], NDArray[np.bool_]]:
         """`obj` laid over `self.reference`, and the part of `self.mask` that it still covers."""
-        corner, shift = self._corner, np.zeros(2)
+        corner, shift = self.corner, np.zeros(2)
         # The mask's edge pulls a first estimate toward zero, so look again from there.
         for _ in range(2):
             corner = corner + np.round(shift).astype(int)
@@ -103,19 +103,22 @@ class Judge:
             similarity = Similarity(_scaled(self.phase, mask), mask)
         return similarity(_scaled(np.angle(aligned), mask))
 
+    def correlation(self, aligned: NDArray, mask: NDArray[np.bool_]) -> float:
+        phases = np.stack([self.phase[mask], np.angle(aligned[mask])])
+        return float(np.corrcoef(phases)[0, 1]) if np.ptp(phases, axis=1).min() > _FLAT_RAD else 0.0
+
     def score(self, aligned: NDArray, mask: NDArray[np.bool_]) -> Scores:
         phase = np.angle(aligned)
         scaled = _scaled(self.phase, mask), _scaled(phase, mask)
         rings = self.rings if np.array_equal(mask, self.mask) else Rings(mask)
         curve = rings.correlate(*scaled)
-        both_vary = scaled[0].any() and scaled[1].any()
         period_px = curve.resolution_px
         return Scores(
             ssim=self.ssim(aligned, mask),
             psnr_db=psnr_db(*scaled, mask=mask),
             nrmse_db=nrmse_db(self.reference, aligned, mask=mask),
             unscaled_psnr_db=psnr_db(self.phase, phase, mask=mask),
-            correlation=float(np.corrcoef(self.phase[mask], phase[mask])[0, 1]) if both_vary else 0,
+            correlation=self.correlation(aligned, mask),
             frc=curve.mean,
             resolution=period_px * self.pixel_size if period_px and self.pixel_size else None,
             rings=curve,

@@ -1,0 +1,1 @@
+"""The paper's down-sampling study and ablations, on any scan."""

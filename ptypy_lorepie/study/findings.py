@@ -1,0 +1,137 @@
+"""What a study found: its rows, and the answer that follows from them."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from .. import physics
+from ..output.scale import length_text
+from ..preparation import Experiment
+from .plan import CONTROL, METHODS, METRICS, Plan
+from .references import Reference
+from .trial import Row
+from .tuning import Tuned, settings_of
+
+_USUAL_SHARE_OF_BEST = 0.8
+_LEAST_TRUSTED_CORRELATION = 0.3
+
+
+@dataclass(frozen=True)
+class Study:
+    """What `run_study` gives back."""
+
+    answer: str
+    """The sentence that the report opens with."""
+    best: dict[str, Any] | None
+    """The row with the largest factor that keeps the quality, if there is one."""
+    rows: list[dict[str, Any]] = field(repr=False)
+    """Those of results.csv."""
+    ablations: list[dict[str, Any]] = field(repr=False)
+    """Those of ablations.csv."""
+    folder: Path
+
+
+@dataclass(frozen=True)
+class Findings:
+    name: str
+    plan: Plan
+    experiment: Experiment
+    reference: Reference
+    tuned: Tuned
+    sampling: dict[int, Row]
+    """By factor."""
+    ablations: list[Row]
+    iterations: int
+    every: int
+
+    @property
+    def rows(self) -> list[Row]:
+        """One for each factor and method, with no scores if every trial diverged."""
+        return [
+            self.described(
+                self.tuned.best.get((method, factor), {"method": method, "factor": factor})
+            )
+            for factor in self.plan.factors
+            for method in self.plan.methods
+        ]
+
+    def described(self, row: Row) -> Row:
+        """`row` with its sampling, and with the resolution in the unit that its name states."""
+        row = row | self.sampling.get(row.get("factor", 0), {})
+        period, in_pixels = row.pop("resolution", None), self.experiment.geometry.in_pixels
+        if period is not None:
+            row |= {"resolution_px": period} if in_pixels else {"resolution_nm": period * 1e9}
+        return {name: value for name, value in row.items() if name not in ("run", "seed")}
+
+    @property
+    def top_score(self) -> float:
+        return max(row[self.plan.metric] for row in self.tuned.best.values())
+
+    @property
+    def quality(self) -> float:
+        return self.plan.quality or round(_USUAL_SHARE_OF_BEST * max(self.top_score, 0), 3)
+
+    def furthest(self, method: str | None = None) -> Row | None:
+        """Of `method`, or of all: the largest factor that keeps the quality, at its best."""
+        metric = self.plan.metric
+        keeping = [
+            row
+            for row in self.rows
+            if method in (None, row["method"]) and row.get(metric, -1) >= self.quality
+        ]
+        return max(keeping, key=lambda row: (row["factor"], row[metric]), default=None)
+
+    @property
+    def answer(self) -> str:
+        best, metric = self.furthest(), METRICS[self.plan.metric]
+        goal = f"{metric} at {self.quality:g} or more"
+        if best is None:
+            return f"No factor tried keeps {goal}: the best run reaches {self.top_score:.3f}."
+        if self.plan.quality is None:
+            goal += f" ({_USUAL_SHARE_OF_BEST:.0%} of the best run's)"
+        return (
+            f"Factor {best['factor']} is the largest tried that keeps {goal}. With "
+            f"{best['subsampling']:.0%} of the dose and {best['overlap']:.0%} overlap, "
+            f"{METHODS[best['method']]} reaches {best[self.plan.metric]:.3f}."
+        )
+
+    @property
+    def warnings(self) -> list[str]:
+        lines = [
+            f"Every run of {METHODS[row['method']]} at factor {row['factor']} diverged."
+            for row in self.rows
+            if self.plan.metric not in row
+        ]
+        if max(row["correlation"] for row in self.tuned.best.values()) < _LEAST_TRUSTED_CORRELATION:
+            lines.append(
+                "No run resembles the reference, so the answer means little. Check the geometry "
+                "with lorepie inspect, and look at the reference."
+            )
+        return lines
+
+    def flags(self, row: Row) -> str:
+        """How to repeat `row` with `lorepie reconstruct`."""
+        chosen: Row = {}
+        if self.plan.subsampling == "uniform" and self.experiment.raster_indices is not None:
+            chosen["every"] = row["factor"] * self.every
+        chosen["method"] = "epie" if row["method"] == CONTROL else row["method"]
+        chosen["iterations"] = self.iterations if row["method"] == "adaptive" else row["iterations"]
+        chosen |= {name: value for name, value in settings_of(row).items() if value != "dct"}
+        text = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in chosen.items())
+        if row.get("blur_px"):
+            text += f"  # then a Gaussian blur, sigma {row['blur_px']:g} px"
+            if not self.experiment.geometry.in_pixels:
+                text += f" ({length_text(row['blur_px'] * self.experiment.pixel_size, 3)})"
+        return text
+
+
+def sampling_of(experiment: Experiment, factor: int, frames: int) -> Row:
+    """Uneven kinds of thinning get the figures of a raster with `factor` times the step."""
+    full = experiment.summary()
+    return {
+        "frames": frames,
+        "overlap": physics.overlap(full.probe_diameter, factor * full.step),
+        "fluence": full.fluence / factor**2 * (1 if full.in_pixels else 1e-20),
+        "subsampling": 1 / factor**2,
+        "oversampling": full.oversampling / factor,
+    }

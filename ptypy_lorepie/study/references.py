@@ -1,0 +1,153 @@
+"""The object that a study's runs are judged against."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import DivergenceError, InputError
+from ..metrics.area import Placed, regridded, scanned_area
+from ..output.field import scanned_field
+from ..output.ptyr import load_result
+from ..output.result import Result
+from ..pipeline.progress import Progress
+from ..pipeline.solve import Run
+from ..preparation import Experiment
+from ..preparation.collective import on_each_rank, on_first_rank
+from ..settings import Settings
+from ..solver.crew import Crew
+from . import difference_map
+from .plan import Plan
+from .store import Store, digest
+
+_PAPER_STEP = 0.01
+_LEAST_UNUSED_SHARE = 0.1
+_SHARED_NOISE = (
+    "It is made from the frames that it judges, so noise that a run shares with it counts as "
+    "agreement. That favours small factors and methods that do not denoise."
+)
+
+
+@dataclass(frozen=True)
+class Reference:
+    obj: NDArray[np.complex64]
+    """On the experiment's pixels."""
+    covered: NDArray[np.bool_]
+    description: str
+    caveat: str
+    made: Result | None = None
+    """The reconstruction, if the study made it."""
+
+
+def of_truth(truth: Placed, experiment: Experiment) -> Reference:
+    obj = regridded(truth, experiment.origin, experiment.pixel_size, experiment.object_shape)
+    caveat = "Every method but the adaptive one is tuned against it, which no experiment allows."
+    return Reference(obj, np.ones(obj.shape, bool), "the simulation's ground truth", caveat)
+
+
+def of_file(path: Path, experiment: Experiment) -> Reference:
+    result = load_result(path)
+    if not np.isfinite(result.obj).all():
+        raise InputError(f"The reference {path} holds NaN or infinite values. Give another.")
+    outline = result.positions
+    if not len(outline):
+        field = scanned_field(result.obj, result.centres_px, result.probe)
+        middle_px = (np.array(result.obj.shape) - field.wave.shape) / 2
+        outline = result.origin + (field.outline_px + middle_px) * result.pixel_size
+    # Our own results count from the first frame. Ptypy may move a scan, so match its middle.
+    offset = 0 if result.provenance else _middle(experiment.positions) - _middle(outline)
+    result = replace(result, origin=result.origin + offset)
+    obj = regridded(result, experiment.origin, experiment.pixel_size, experiment.object_shape)
+    covered = scanned_area(
+        (outline + offset - experiment.origin) / experiment.pixel_size, obj.shape
+    )
+    caveat = (
+        "If it was made from these frames, noise that a run shares with it counts as agreement."
+    )
+    return Reference(obj, covered, f"the object in {path.name}", caveat)
+
+
+def _middle(points: NDArray) -> NDArray:
+    return (points.min(axis=0) + points.max(axis=0)) / 2
+
+
+@dataclass(frozen=True)
+class Maker:
+    """Reconstructs a reference, or takes it from the store. Every rank makes the same calls."""
+
+    plan: Plan
+    seed: int
+    store: Store
+    crew: Crew
+    progress: Progress
+
+    def paper(self, experiment: Experiment, data_key: str) -> Reference:
+        count = self.plan.reference_iterations
+        key = digest("paper", data_key, count, self.seed, difference_map.ptypy_version())
+        made = self._stored(experiment, key)
+        if made is None:
+            on_each_rank(self.crew, lambda: difference_map.require_room(experiment, self.crew))
+            start = self._epie(experiment, data_key)
+            with self.progress.sweeps("Reference, DM", 0, count) as advance:
+                made = difference_map.refine(experiment, start, count, advance)
+            if not np.isfinite(made.obj).all():
+                raise DivergenceError("Ptypy's DM diverged. Use another --reference.")
+            self._keep(made, key)
+        description = f"{count} sweeps of ePIE, then {count} of Ptypy's DM, on all frames"
+        made = replace(made, settings={"method": "epie, then DM"}, notes=(description,))
+        return Reference(made.obj, np.ones(made.obj.shape, bool), description, _SHARED_NOISE, made)
+
+    def independent(self, experiment: Experiment, data_key: str, unused: NDArray) -> Reference:
+        if len(unused) < _LEAST_UNUSED_SHARE * len(experiment.positions):
+            raise InputError(
+                f"The runs leave {len(unused)} of {len(experiment.positions)} frames, too few for "
+                "an independent reference. Use fewer or larger --factors."
+            )
+        made = self._epie(experiment.subset(unused), digest(data_key, unused))
+        description = (
+            f"{self.plan.reference_iterations} sweeps of ePIE on the {len(unused):,} frames that "
+            "no run uses"
+        )
+        caveat = "It has noise of its own, so even a perfect run would score well below 1."
+        return Reference(made.obj, np.ones(made.obj.shape, bool), description, caveat, made)
+
+    def _run(self, experiment: Experiment) -> Run:
+        settings = Settings(
+            method="epie",
+            iterations=self.plan.reference_iterations,
+            object_step=_PAPER_STEP,
+            probe_step=_PAPER_STEP,
+            seed=self.seed,
+        )
+        # One worker, so that the reference does not depend on the machine.
+        return Run(experiment, settings, Crew())
+
+    def _epie(self, experiment: Experiment, data_key: str) -> Result:
+        count = self.plan.reference_iterations
+        key = digest("epie", data_key, count, self.seed)
+
+        def reconstruct() -> Result:
+            run = self._run(experiment)
+            with self.progress.sweeps("Reference, ePIE", 0, count) as advance:
+                while not run.finished:
+                    run.sweep()
+                    advance("")
+            return run.result()
+
+        made = self._stored(experiment, key)
+        if made is None:
+            made = on_first_rank(self.crew, reconstruct)
+            self._keep(made, key)
+        return made
+
+    def _stored(self, experiment: Experiment, key: str) -> Result | None:
+        (arrays,) = on_first_rank(
+            self.crew, lambda: [self.store.load(key, "obj", "probe", "errors")]
+        )
+        return None if arrays is None else replace(self._run(experiment).result(), **arrays)
+
+    def _keep(self, made: Result, key: str) -> None:
+        if self.crew.rank == 0:
+            self.store.create()
+            self.store.save(key, {"obj": made.obj, "probe": made.probe, "errors": made.errors})

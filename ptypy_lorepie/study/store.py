@@ -1,0 +1,99 @@
+"""Finished work on disk, filed under a digest of everything that it depends on."""
+
+import hashlib
+import io
+import json
+import tempfile
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import __version__
+from ..errors import InputError
+from ..output.destination import write_all
+from ..output.tree import too_new
+
+FORMAT_VERSION = 1
+_MARKER = "study.json"
+_OUTPUTS = (
+    "results.csv",
+    "trials.csv",
+    "ablations.csv",
+    "report.html",
+    "reference.ptyr",
+    "figures",
+)
+
+
+def digest(*parts: Any) -> str:
+    """Of arrays and plain values, and of this package's version."""
+    total = hashlib.sha256()
+    for part in (FORMAT_VERSION, __version__, *parts):
+        if isinstance(part, np.ndarray):
+            total.update(f"{part.dtype}{part.shape}".encode())
+            total.update(np.ascontiguousarray(part).data)
+        else:
+            total.update(json.dumps(part, sort_keys=True).encode())
+        total.update(b"\0")
+    return total.hexdigest()[:24]
+
+
+class Store:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._runs = folder / "runs"
+
+    def check(self) -> None:
+        """Refuse a folder that cannot be written, or whose files are not a study's to replace."""
+        marker = self.folder / _MARKER
+        try:
+            nearest = next(path for path in (self.folder, *self.folder.parents) if path.exists())
+            if not nearest.is_dir():
+                raise InputError(f"{nearest} is a file. The output of a study is a folder.")
+            tempfile.TemporaryFile(dir=nearest).close()
+            if marker.exists():
+                _check_version(marker)
+            elif taken := [name for name in _OUTPUTS if (self.folder / name).exists()]:
+                raise InputError(
+                    f"{self.folder} holds a {taken[0]} that no study wrote. Name another folder."
+                )
+        except OSError as error:
+            raise self._unwritable(error) from None
+
+    def create(self) -> None:
+        try:
+            self._runs.mkdir(parents=True, exist_ok=True)
+            (self.folder / "figures").mkdir(exist_ok=True)
+        except OSError as error:
+            raise self._unwritable(error) from None
+        marker = {"format_version": FORMAT_VERSION, "ptypy-lorepie": __version__}
+        write_all({self.folder / _MARKER: json.dumps(marker).encode()})
+
+    def load(self, key: str, *names: str) -> dict[str, NDArray] | None:
+        """These arrays, or None if they were never stored or are damaged."""
+        try:
+            with (self._runs / f"{key}.npz").open("rb") as raw, np.load(raw) as file:
+                return {name: file[name] for name in names}
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+            return None
+
+    def save(self, key: str, arrays: dict[str, Any]) -> None:
+        buffer = io.BytesIO()
+        np.savez(buffer, **arrays)
+        write_all({self._runs / f"{key}.npz": buffer.getvalue()})
+
+    def _unwritable(self, error: OSError) -> InputError:
+        return InputError(f"{self.folder} cannot be written ({error.strerror}). Name another.")
+
+
+def _check_version(marker: Path) -> None:
+    try:
+        version = int(json.loads(marker.read_bytes())["format_version"])
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{marker} was not written by a study. Name another folder.") from None
+    if version > FORMAT_VERSION:
+        raise too_new(version, FORMAT_VERSION, marker)

@@ -1,0 +1,87 @@
+"""Which frames a thinned scan keeps. Factor n keeps about one in n squared."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..preparation import Experiment
+
+_FEWEST_FRAMES = 4
+_USUAL_SHORTFALL_STEPS = 4
+
+
+def raster_of(experiment: Experiment) -> NDArray[np.intp] | None:
+    """The rows of `positions`, laid out as (slow, fast). None for an irregular scan."""
+    if experiment.raster_indices is None:
+        return None
+    rows = len(np.unique(experiment.raster_indices[:, 0]))
+    return np.arange(len(experiment.positions)).reshape(rows, -1)
+
+
+def kept_frames(experiment: Experiment, kind: str, factor: int, seed: int) -> NDArray[np.intp]:
+    raster, total = raster_of(experiment), len(experiment.positions)
+    if raster is None:
+        if kind == "linehop":
+            raise InputError("Line hops need a raster. Use --subsampling uniform or random.")
+        count = math.ceil(total / factor**2)
+        enough = count >= _FEWEST_FRAMES
+    else:
+        count = raster[::factor, ::factor].size
+        enough = factor < min(raster.shape)
+    if not enough:
+        raise InputError(
+            f"Factor {factor} leaves {count} of the {total} frames, too few to cover an area. "
+            "Use smaller --factors."
+        )
+    rng = np.random.default_rng((seed, factor))
+    if factor == 1:
+        return np.arange(total)
+    if kind == "random":
+        return np.sort(rng.choice(total, count, replace=False))
+    if raster is None:
+        return _evenly_spread(experiment.positions, count)
+    return raster[::factor, ::factor].ravel() if kind == "uniform" else _hops(raster, count, rng)
+
+
+def _hops(raster: NDArray, count: int, rng: np.random.Generator) -> NDArray[np.intp]:
+    """One pass along each lane of rows, moving at most one row up or down at each column."""
+    columns = raster.shape[1]
+    kept = []
+    for lane in np.array_split(raster, max(1, round(count / columns))):
+        row = rng.integers(len(lane))
+        for column, hop in enumerate(rng.integers(-1, 2, columns)):
+            row = np.clip(row + hop, 0, len(lane) - 1)
+            kept.append(lane[row, column])
+    return np.sort(kept)
+
+
+def _evenly_spread(positions: NDArray, count: int) -> NDArray[np.intp]:
+    """Start with the first frame, and always add the one farthest from all that are kept."""
+    kept, distance = [0], np.full(len(positions), np.inf)
+    while len(kept) < count:
+        distance = np.minimum(distance, np.linalg.norm(positions - positions[kept[-1]], axis=1))
+        distance[kept[-1]] = -1
+        kept.append(int(distance.argmax()))
+    return np.sort(kept)
+
+
+def judged_outline(experiment: Experiment, factors: tuple[int, ...]) -> NDArray[np.float64]:
+    """Object pixels whose hull every uniform thinning scans.
+
+    It stops short by as much as any factor up to 5 can, so that adding one of those to a study
+    keeps its stored runs valid.
+    """
+    raster = raster_of(experiment)
+    if raster is None:
+        return experiment.centres_px
+    rows, columns = (
+        side - max(min(_USUAL_SHORTFALL_STEPS, side // 4), *((side - 1) % n for n in factors))
+        for side in raster.shape
+    )
+    return experiment.centres_px[raster[:rows, :columns].ravel()]
+
+
+def unused_frames(experiment: Experiment, used: list[NDArray[np.intp]]) -> NDArray[np.intp]:
+    return np.setdiff1d(np.arange(len(experiment.positions)), np.concatenate(used))
