@@ -59,7 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Had the other ranks failed too, the launcher might end the first before it has spoken.
         return _report(error) if ranks.launched()[1] == 0 else 0
     try:
-        with signals.handled_by(signals.stop_at_once), ranks.failing_together(comm):
+        with signals.handled_by(signals.StopAtOnce()), ranks.failing_together(comm):
             return _dispatch(sys.argv[1:] if argv is None else argv, comm)
     except BrokenPipeError:
         # As after `lorepie inspect scan.h5 | head`. Python would complain again as it exits.

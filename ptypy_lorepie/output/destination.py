@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -66,8 +67,8 @@ class Destination:
             _remove_stale_scratch(path)
         if len({path.resolve() for path in targets}) < len(targets):
             raise InputError(f"{self.settings_file} is one of the result's files. Name it .toml.")
-        for source in inputs:
-            if source.exists() and any(path.exists() and path.samefile(source) for path in targets):
+        for source, target in product(inputs, targets):
+            if _same_file(source, target):
                 raise InputError(f"The output would replace the input {source}. Name it otherwise.")
         self._refuse_existing()
 
@@ -97,7 +98,7 @@ class Destination:
             raise DivergenceError("The result holds NaN or infinite values, so it is not saved.")
         contents = {self.png: overview.encode(result), self.tiff: tiff.encode(result)}
         if self.settings_file:
-            contents[self.settings_file] = settings_text.encode()
+            contents[self.settings_file] = settings_text.encode(errors="surrogateescape")
         # The .ptyr comes last: where it exists, the run is complete.
         write_all(contents | {self.ptyr: ptyr.encode(result)})
 
@@ -123,6 +124,13 @@ def write_all(contents: Mapping[Path, bytes]) -> None:
                     os.fsync(file.fileno())
     except OSError as error:
         raise _unwritable(path, error) from error
+
+
+def _same_file(first: Path, second: Path) -> bool:
+    try:
+        return first.samefile(second)
+    except OSError:
+        return False
 
 
 def _unwritable(path: Path | None, error: OSError) -> InputError:

@@ -2,11 +2,14 @@
 
 import io
 import math
+import warnings
+from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import hsv_to_rgb
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from numpy.typing import NDArray
@@ -23,13 +26,16 @@ _MOST_MODES_SHOWN = 4
 
 def encode(result: Result) -> bytes:
     buffer = io.BytesIO()
-    draw(result).savefig(buffer, format="png", dpi=130)
+    with warnings.catch_warnings():
+        # A file's name may be in a script that the font lacks.
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        draw(result).savefig(buffer, format="png", dpi=130)
     return buffer.getvalue()
 
 
 def draw(result: Result) -> Figure:
     # A bare Figure needs no display, and leaves the caller's pyplot state alone.
-    figure = Figure(figsize=(13.5, 7), layout="constrained")
+    figure = Figure(figsize=(13.5, 7), layout=ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.1))
     left, right = figure.subfigures(1, 2, width_ratios=(1.08, 1))
     phase_axes = left.subplots()
     panels = right.subplot_mosaic(
@@ -54,7 +60,7 @@ def draw(result: Result) -> Figure:
 
 
 def _title(result: Result) -> str:
-    name = str(result.provenance.get("data", "")).encode(errors="replace").decode()
+    name = Path(result.provenance.get("data", "")).name.encode(errors="replace").decode()
     parts = [
         name if len(name) <= 70 else f"...{name[-67:]}",
         result.settings.get("method", ""),

@@ -1,7 +1,6 @@
 """Lengths in a unit that suits their size."""
 
 import math
-from collections.abc import Sequence
 
 from .. import units
 
@@ -9,11 +8,9 @@ NO_LENGTH_SCALE = "in_pixels"
 """The entry of a result's geometry that is true when the data came without physical sizes."""
 
 
-def length_unit(
-    length: float, choices: Sequence[str] = ("pm", "nm", "um", "mm")
-) -> tuple[str, float]:
-    """The largest of the rising `choices` that fits into `length`, and its size in metres."""
-    sizes = [(unit, units.parse(f"1{unit}", "length", "unit")) for unit in choices]
+def length_unit(length: float) -> tuple[str, float]:
+    """The largest unit that fits into `length`, and its size in metres."""
+    sizes = [(unit, units.parse(f"1{unit}", "length", "unit")) for unit in ("pm", "nm", "um", "mm")]
     fitting = [entry for entry in sizes if entry[1] <= abs(length) * (1 + 1e-9)]
     return fitting[-1] if fitting else sizes[0]
 

@@ -5,21 +5,19 @@ import io
 import tifffile
 
 from .result import Result
-from .scale import NO_LENGTH_SCALE, length_unit
+from .scale import NO_LENGTH_SCALE
 
 
 def encode(result: Result) -> bytes:
-    phase = result.phase
-    if result.geometry.get(NO_LENGTH_SCALE):
-        unit, metres = "pixel", result.pixel_size
-    else:
-        unit, metres = length_unit(result.pixel_size * max(phase.shape), ("nm", "um", "mm"))
+    # HyperSpy knows no other length in an ImageJ file than the micron.
+    in_pixels = result.geometry.get(NO_LENGTH_SCALE)
+    unit, size = ("pixel", result.pixel_size) if in_pixels else ("micron", 1e-6)
     buffer = io.BytesIO()
     tifffile.imwrite(
         buffer,
-        phase,
+        result.phase,
         imagej=True,
-        resolution=(metres / result.pixel_size,) * 2,
+        resolution=(size / result.pixel_size,) * 2,
         metadata={"unit": unit, "axes": "YX", "Info": "phase in radians"},
     )
     return buffer.getvalue()

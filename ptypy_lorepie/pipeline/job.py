@@ -2,6 +2,7 @@
 
 import os
 import signal
+from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -82,7 +83,7 @@ class _Job:
         self.progress.say(f"Reading {path or 'the frames'}")
         run = Run(prepare(data, settings, crew), settings, crew)
         self.progress.say(*run.experiment.notes, *run.experiment.lines(), _plan(settings, crew))
-        self.progress.warn(*run.experiment.warnings)
+        self.progress.warn(*run.experiment.warnings, *_crew_warnings(settings, crew))
         if destination is not None:
             needed = run.scan.obj.nbytes + run.scan.probe.nbytes + _PICTURE_BYTES
             on_first_rank(crew, lambda: [destination.check_room(needed)])
@@ -167,6 +168,13 @@ def _plan(settings: Settings, crew: Crew) -> str:
     limit = "at most " * (settings.method == "adaptive")
     sweeps = counted(settings.value("iterations"), "sweep")
     return f"Method {settings.method}: {limit}{sweeps} on {who}."
+
+
+def _crew_warnings(settings: Settings, crew: Crew) -> Iterator[str]:
+    if crew.workers > allowed_cores():
+        yield f"{crew.workers} workers share {allowed_cores()} cores. Fewer would be faster."
+    if settings.merges is not None and crew.size * crew.workers == 1:
+        yield "--merges changes nothing here: a lone worker has nothing to merge."
 
 
 def _outcome(result: Result) -> list[str]:

@@ -50,7 +50,7 @@ class Progress:
         """Yield the function to call, with a remark, after each sweep."""
         if not self._shown:
             yield lambda remark: None
-        elif sys.stderr.isatty() or "ipykernel" in sys.modules:
+        elif _has_terminal() or "ipykernel" in sys.modules:
             layout = (
                 _BAR.replace("{total_text}", f"/{total}") if total else "{desc} {n} [{elapsed}]"
             )
@@ -67,6 +67,14 @@ class Progress:
     def _advance_bar(self, remark: str) -> None:
         self._bar.set_postfix_str(remark, refresh=False)
         self._bar.update()
+
+
+def _has_terminal() -> bool:
+    """One that states no size, as in some containers, would show no bar at all."""
+    try:
+        return min(os.get_terminal_size(sys.stderr.fileno())) > 1
+    except (AttributeError, OSError, ValueError):
+        return False
 
 
 class _Log:

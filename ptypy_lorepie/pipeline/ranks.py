@@ -91,9 +91,12 @@ def failing_together(comm: Any) -> Iterator[None]:
         # A rank that is through must not run on while another may yet fail.
         channel.Barrier()
     except BaseException as error:
-        speaks, all_failed = _confer(channel)
-        if not all_failed:
-            _abort(comm, error, speaks)
+        speaks, all_failed = True, False
+        try:
+            speaks, all_failed = _confer(channel)
+        finally:
+            if not all_failed:
+                _abort(comm, error, speaks)
         error._reported_elsewhere = not speaks  # type: ignore[attr-defined]
         if not speaks:
             sys.excepthook = _without_echoes(sys.excepthook)

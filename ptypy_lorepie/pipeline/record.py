@@ -67,7 +67,9 @@ def settings_file_text(
     text += settings_text(given, {}, folder)
     origins = experiment.geometry.origins
     found = {
-        name: value for name, value in experiment.geometry.to_user(6).items() if name not in given
+        name: value
+        for name, value in experiment.geometry.to_user(6).items()
+        if origins[name] in ("file", "measured")
     }
     if found:
         text += "\n# The run found these itself. Remove a leading # to fix a value.\n"

@@ -1,5 +1,6 @@
 """Ctrl-C and SIGTERM, held back until the run stands between two sweeps."""
 
+import math
 import signal
 import threading
 import time
@@ -14,7 +15,7 @@ _SAME_PRESS_S = 1.0
 class Terminated(SystemExit):
     """SIGTERM, as the exception that ends a script quietly with the shell's usual status."""
 
-    def __init__(self, message: str = "Terminated.") -> None:
+    def __init__(self, message: str) -> None:
         super().__init__(128 + signal.SIGTERM)
         self.message = message
 
@@ -39,11 +40,16 @@ class StopRequest:
             raise KeyboardInterrupt("Interrupted without a new checkpoint.")
 
 
-def stop_at_once(number: int, frame: FrameType | None) -> None:
-    """Unwind, so that scratch files are removed, and let no further signal disturb that."""
-    for other in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(other, signal.SIG_IGN)
-    raise stop_error(number, "Interrupted." if number == signal.SIGINT else "Terminated.")
+class StopAtOnce:
+    """Unwinds the stack, so that scratch files are removed and other ranks are told."""
+
+    def __init__(self) -> None:
+        self._since = -math.inf
+
+    def __call__(self, number: int, frame: FrameType | None) -> None:
+        if time.monotonic() - self._since > _SAME_PRESS_S:
+            self._since = time.monotonic()
+            raise stop_error(number, "Interrupted." if number == signal.SIGINT else "Terminated.")
 
 
 @contextmanager

@@ -5,6 +5,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +35,7 @@ def read_settings(path: Path) -> dict[str, Any]:
     path = path.expanduser()
     keywords: dict[str, Any] = {}
     try:
-        for key, value in _flattened(tomllib.loads(_mended(read_text(path)))):
+        for key, value in _flattened(tomllib.loads(_mended(read_text(path) + "\n"))):
             refuse_unknown([key], RUN_PATHS)
             if key in keywords:
                 raise InputError(f"'{key}' is set twice. Keep one.")
@@ -113,7 +114,10 @@ def _is_toml(text: str) -> bool:
 def _beside(file: Path, key: str, value: Any) -> Path:
     name = values.text(value, key)
     path = file.parent / Path(name).expanduser()
-    return path if path.exists() else file.parent / Path(name.replace("\\", "/")).expanduser()
+    with suppress(OSError):
+        if path.exists():
+            return path
+    return file.parent / Path(name.replace("\\", "/")).expanduser()
 
 
 def _with_decimal_points(keywords: dict[str, Any]) -> dict[str, Any]:

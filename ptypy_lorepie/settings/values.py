@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from difflib import get_close_matches
+from itertools import product
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,12 @@ Parser = Callable[[Any, str], Any]
 
 _TRUTHS = {"true": True, "yes": True, "on": True, "1": True}
 _TRUTHS |= {"false": False, "no": False, "off": False, "0": False}
-_BASE_UNITS = {"length": "m", "angle": "rad", "energy": "eV"}
+# Each ends with the unit that is used inside.
+_USUAL_UNITS = {
+    "length": ("nm", "um", "A", "pm", "mm", "m"),
+    "angle": ("mrad", "urad", "deg", "rad"),
+    "energy": ("keV", "eV"),
+}
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
@@ -42,10 +48,11 @@ class Quantity:
         return number
 
     def exact_text(self, value: float) -> str:
-        """The shortest text that reads back as the very same float."""
-        texts = (units.show(value, self.unit, digits) for digits in range(6, 18))
+        """A short text that reads back as the very same float."""
+        choices = product((6, 12, 15), (self.unit, *_USUAL_UNITS[self.kind]))
+        texts = (units.show(value, unit, digits) for digits, unit in choices)
         exact = (text for text in texts if units.parse(text, self.kind, "value") == value)
-        return next(exact, f"{float(value)!r}{_BASE_UNITS[self.kind]}")
+        return next(exact, f"{float(value)!r}{_USUAL_UNITS[self.kind][-1]}")
 
 
 def whole_number(least: int) -> Parser:

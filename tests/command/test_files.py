@@ -1,0 +1,145 @@
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import tifffile
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ptypy_lorepie
+from ptypy_lorepie import DivergenceError, InputError, Result, load_result, physics
+from ptypy_lorepie.output import overview, tiff
+from ptypy_lorepie.output.field import scanned_field
+from ptypy_lorepie.output.result import HalfSets
+
+FORMAT_1 = Path(__file__).parent / "format-1"
+
+
+def made_up(centres_px, obj=None, **fields):
+    return Result(
+        obj=np.ones((80, 80), np.complex64) if obj is None else obj,
+        probe=np.ones((1, 16, 16), np.complex64),
+        positions=np.array(centres_px, float) * 0.5e-9,
+        pixel_size=0.5e-9,
+        origin=np.zeros(2),
+        **fields,
+    )
+
+
+def test_the_layout_is_ptypys(saved, simulation):
+    with h5py.File(saved.path) as file:
+        ((name, storage),) = file["content/obj"].items()
+        assert storage["data"].dtype == np.complex64 and storage["data"].ndim == 3
+        np.testing.assert_allclose(storage["_psize"], [simulation.pixel_size] * 2)
+        np.testing.assert_allclose(
+            file["content/positions"][name], simulation.positions, atol=1e-15
+        )
+        assert file["lorepie/format_version"][()] == 1
+
+
+def test_everything_comes_back(saved):
+    before, after = saved.result, load_result(saved.path)
+    for name in ("obj", "probe", "positions", "origin", "errors"):
+        assert np.array_equal(getattr(after, name), getattr(before, name))
+    for name in ("pixel_size", "settings", "geometry", "origins", "report", "notes", "provenance"):
+        assert getattr(after, name) == getattr(before, name)
+    assert after.provenance["versions"]["ptypy-lorepie"] == ptypy_lorepie.__version__
+    assert after.provenance["versions"]["numpy"] == np.__version__
+    assert (after.settings["object_step"], after.origins["energy"]) == (0.03, "given")
+
+
+def test_a_result_of_format_1_still_opens():
+    result = load_result(FORMAT_1 / "result.ptyr")
+    assert result.probe.shape == (1, 16, 16) and result.positions.shape == (16, 2)
+    assert result.pixel_size == pytest.approx(1.9687e-12 / (16 * 250e-6), rel=1e-4, abs=0)
+    assert (result.settings["energy"], result.origins["rotation"]) == ("300keV", "given")
+    assert result.errors.shape == (3, 3) and np.isfinite(result.phase).all()
+
+
+def test_files_that_are_no_readable_result_are_refused(saved, tmp_path):
+    path = Path(shutil.copy(saved.path, tmp_path))
+    with h5py.File(path, "r+") as file:
+        file["lorepie/format_version"][()] = 2
+    with pytest.raises(InputError, match=r"format version 2.*up to 1"):
+        load_result(path)
+    path.write_bytes(saved.path.read_bytes()[:5000])
+    with pytest.raises(InputError, match="cannot be read"):
+        load_result(path)
+    h5py.File(path, "w").close()
+    with pytest.raises(InputError, match="no object and probe"):
+        load_result(path)
+
+
+def test_nan_is_never_saved(saved, tmp_path):
+    spoilt = saved.result.obj.copy()
+    spoilt[0, 0] = np.nan
+    with pytest.raises(DivergenceError, match="NaN"):
+        replace(saved.result, obj=spoilt).save(tmp_path / "out.ptyr")
+    assert not any(tmp_path.iterdir())
+
+
+def test_the_tiff_is_the_calibrated_phase(saved, simulation):
+    path = saved.path.with_name("out_phase.tif")
+    assert tifffile.imread(path).dtype == np.float32
+    assert np.array_equal(tifffile.imread(path), saved.result.phase)
+    reader = pytest.importorskip("rsciio.tiff", reason="RosettaSciIO is not installed")
+    for axis in reader.file_reader(path)[0]["axes"]:
+        assert (axis["scale"], axis["units"]) == (pytest.approx(simulation.pixel_size * 1e6), "µm")
+
+
+def test_the_phase_is_cropped_and_free_of_the_global_phase():
+    rows = np.arange(80)[:, None] * np.ones(80)
+    obj = 0.5 * np.exp(1j * (np.pi + 0.01 * rows)).astype(np.complex64)
+    result = made_up([(10, 20), (10, 60), (30, 20), (30, 60)], obj)
+    np.testing.assert_allclose(result.phase, 0.01 * (rows[10:31, 20:61] - 20), atol=1e-5)
+    np.testing.assert_allclose(result.amplitude, 0.5, atol=1e-6)
+
+
+@pytest.mark.parametrize("centres", [[(40, 40)], [(40, 10), (40, 70)], [(10, 10), (70, 70)]])
+def test_a_point_or_a_line_still_has_a_picture(centres):
+    assert min(made_up(centres).phase.shape) >= 16
+
+
+@given(st.floats(-np.pi, np.pi), st.booleans())
+def test_a_turned_raster_is_drawn_upright(rotation, transpose):
+    axes = physics.raster_positions(np.eye(2), 1.0, rotation, transpose)
+    centres = 40 + np.array([(0, 0), (0, 30), (15, 0), (15, 30)]) @ axes
+    along_fast = (np.moveaxis(np.indices((80, 80)), 0, -1) - 40) @ axes[1]
+    field = scanned_field(np.exp(0.02j * along_fast), centres, np.ones((1, 16, 16)))
+    wave, inside = overview.upright(field, axes)
+    assert inside.all() and wave.shape[0] in (15, 16) and wave.shape[1] in (30, 31)
+    np.testing.assert_allclose(np.diff(np.angle(wave[3:-3, 3:-3]), axis=1), 0.02, atol=2e-3)
+
+
+def test_the_scale_bar_has_the_length_that_it_states():
+    figure = overview.draw(made_up([(0, 0), (0, 79), (79, 0), (79, 79)]))
+    titles = [axes.get_title() for axes in figure.axes]
+    assert titles == ["Phase (rad)", "Amplitude", "Probe (hue: phase)", "Fourier error"]
+    (bar,) = figure.axes[0].artists
+    assert bar.txt_label.get_text() == "10 nm"
+    assert bar.size_bar.get_children()[0].get_width() == pytest.approx(20)
+
+
+def test_data_without_a_scale_is_not_given_one(tmp_path):
+    result = made_up([(0, 0), (0, 79), (79, 0)], geometry={"in_pixels": True})
+    assert overview.draw(result).axes[0].artists[0].txt_label.get_text() == "20 px"
+    (tmp_path / "a.tif").write_bytes(tiff.encode(result))
+    with tifffile.TiffFile(tmp_path / "a.tif") as file:
+        assert (file.imagej_metadata["unit"], file.pages[0].resolution) == ("pixel", (1, 1))
+
+
+def test_half_sets_and_odd_names_are_stored_and_drawn(saved, tmp_path):
+    halves = HalfSets(np.array([0, 1e8, 2e8]), np.array([1, 0.6, 0.1]), np.full(3, 0.3), 6e-9)
+    name = r"$\broken 試料$.h5"
+    result = replace(saved.result, half_sets=halves, provenance={"data": name}, report={"a/b": 1.0})
+    result.save(tmp_path / "out.ptyr")
+    again = load_result(tmp_path / "out.ptyr")
+    assert again.half_sets.resolution == 6e-9 and again.report == {"a/b": 1.0}
+    assert np.array_equal(again.half_sets.correlation, halves.correlation)
+    figure = overview.draw(again)
+    assert figure.axes[-1].get_title() == "Half sets: 6 nm" and name in figure.get_suptitle()
+    with pytest.raises(InputError, match="exists"):
+        result.save(tmp_path / "out.ptyr")

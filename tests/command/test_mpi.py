@@ -1,0 +1,125 @@
+import os
+import signal
+
+import numpy as np
+import pytest
+
+from ptypy_lorepie import load_result, metrics, reconstruct
+from ptypy_lorepie.pipeline import ranks
+
+COMMAND = ("-m", "ptypy_lorepie", "reconstruct")
+# Only a hang takes this long.
+PATIENCE_S = 300
+
+
+def finished(process):
+    out, err = process.communicate(timeout=PATIENCE_S)
+    return process.returncode, out, err
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+def test_two_ranks_stop_on_a_signal_and_resume_to_the_same_bits(python, lorepie, scan, tmp_path):
+    keywords = {**scan.keywords, "iterations": 300}
+    (tmp_path / "run.toml").write_text(scan.toml.replace("workers = 1\n", ""))
+    arguments = [scan.path, "--settings", "run.toml", "--iterations", 300, "-o"]
+    status, out, err = finished(python(*COMMAND, *arguments, "whole.ptyr", ranks=2))
+    assert status == 0, err
+    assert out.count("Overlap") == out.count("Wrote") == 1 and "2 MPI ranks with 1 worker" in out
+    whole = load_result("whole.ptyr")
+    serial = reconstruct(scan.path, progress=False, **keywords)
+    assert metrics.compare(serial, whole).correlation > 0.9
+
+    for number, flags in ((signal.SIGTERM, []), (signal.SIGINT, ["--resume"])):
+        process = python(*COMMAND, *arguments, "out.ptyr", *flags, ranks=2)
+        assert any(line.startswith("Sweep") for line in process.stdout)
+        process.send_signal(number)
+        status, out, err = finished(process)
+        assert status == 128 + number and err.count("Add --resume") == 1
+        assert "Traceback" not in err and "BAD TERMINATION" not in out
+
+    alone = lorepie("reconstruct", *arguments, "out.ptyr", "--resume", "--workers", 1)
+    assert "ranks was 2 and is now 1" in alone.err
+    status, out, err = finished(python(*COMMAND, *arguments, "out.ptyr", "--resume", ranks=2))
+    assert status == 0 and "Resuming after sweep" in out
+    resumed = load_result("out.ptyr")
+    assert np.array_equal(resumed.obj, whole.obj) and np.array_equal(resumed.probe, whole.probe)
+
+
+def test_bad_input_on_every_rank_is_said_once(python):
+    status, out, err = finished(python(*COMMAND, "scan.h5", "--energy", "300", ranks=3))
+    assert (status, out, err.count("\n")) == (2, "", 1) and "has no unit" in err
+
+
+FAILING = """
+from mpi4py import MPI
+from ptypy_lorepie.errors import InputError
+from ptypy_lorepie.pipeline.ranks import failing_together
+with failing_together(MPI.COMM_WORLD), failing_together(MPI.COMM_WORLD):
+    if MPI.COMM_WORLD.rank in {failing}:
+        raise {error}("the cause" + "!")
+    {healthy}
+print("went on")
+"""
+
+
+@pytest.mark.parametrize(
+    ("failing", "error", "healthy"),
+    [
+        ([0], "InputError", "MPI.COMM_WORLD.allreduce(1)"),
+        ([1, 2], "KeyError", "MPI.COMM_WORLD.allreduce(1)"),
+        ([2], "InputError", "pass"),
+        ([0, 1, 2], "InputError", "pass"),
+    ],
+)
+def test_an_error_on_any_rank_ends_the_job_with_one_message(python, failing, error, healthy):
+    script = FAILING.format(failing=failing, error=error, healthy=healthy)
+    status, out, err = finished(python("-c", script, ranks=3))
+    assert status != 0 and "went on" not in out
+    assert err.count("the cause!") == 1
+
+
+FROM_PYTHON = """
+import numpy as np
+from mpi4py import MPI
+from ptypy_lorepie import InputError, reconstruct
+rank, keywords = MPI.COMM_WORLD.rank, {keywords!r} | dict(data={path!r}, progress=False)
+try:
+    reconstruct(**keywords, seed=rank)
+except InputError as error:
+    refusal = str(error)
+own = reconstruct(**keywords, seed=rank, comm=MPI.COMM_SELF)
+np.savez(f"{{rank}}.npz", shared=reconstruct(**keywords).obj, own=own.obj, refusal=refusal)
+reconstruct(**keywords, denoiser=lambda patch: 1 / 0 if rank == 1 else patch)
+"""
+
+
+def test_reconstruct_on_two_ranks(python, scan, saved, tmp_path):
+    script = FROM_PYTHON.format(keywords=scan.keywords, path=str(scan.path))
+    status, _, err = finished(python("-c", script, ranks=2))
+    assert status == 1 and "rank 1 of 2" in err and err.count("ZeroDivisionError") == 1
+    first, second = (dict(np.load(tmp_path / f"{rank}.npz")) for rank in (0, 1))
+    assert np.array_equal(first["shared"], second["shared"])
+    assert np.array_equal(first["own"], saved.result.obj)
+    assert not np.array_equal(second["own"], first["own"])
+    assert "different data, outputs or settings" in str(second["refusal"])
+
+
+def test_without_mpi4py_the_ranks_do_not_race(python, scan, tmp_path):
+    script = "import sys; sys.modules['mpi4py'] = None; import ptypy_lorepie.__main__"
+    process = python("-c", script, "reconstruct", *scan.arguments, "-o", "out.ptyr", ranks=3)
+    status, _, err = finished(process)
+    assert status == 2 and err.count("error:") == 1 and "3 MPI ranks" in err and "[mpi]" in err
+    assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("variables", "expected"),
+    [
+        ({"OMPI_COMM_WORLD_SIZE": "4", "OMPI_COMM_WORLD_RANK": "3"}, (4, 3)),
+        ({"SLURM_STEP_NUM_TASKS": "8", "SLURM_PROCID": "2"}, (8, 2)),
+        ({"SLURM_NTASKS": "8", "SLURM_PROCID": "0"}, (1, 0)),
+    ],
+)
+def test_launchers_are_told_from_a_batch_shell(monkeypatch, variables, expected):
+    monkeypatch.setattr(os, "environ", variables)
+    assert ranks.launched() == expected

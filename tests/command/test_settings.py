@@ -1,0 +1,78 @@
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ptypy_lorepie import InputError
+from ptypy_lorepie.settings import Settings
+
+
+def test_quantities_become_si():
+    settings = Settings.from_user(energy="300 kV", step="31.25Å", defocus="13.3µm", rotation="-90°")
+    assert settings.energy_ev == 300e3
+    assert settings.step == pytest.approx(3.125e-9, abs=0, rel=1e-12)
+    assert settings.defocus == pytest.approx(13.3e-6, abs=0, rel=1e-12)
+    assert settings.rotation == pytest.approx(-math.pi / 2)
+
+
+@pytest.mark.parametrize("shape", ["12x7", "12 X 7", "12,7", "(12, 7)", (12, 7), np.array([12, 7])])
+def test_spellings_of_a_scan_shape(shape):
+    assert Settings.from_user(scan_shape=shape).scan_shape == (12, 7)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"energy": 300}, "energy '300' has no unit.*300keV"),
+        ({"defocus": "3mrad"}, "not a valid length"),
+        ({"step": "-3nm"}, "above zero"),
+        ({"keep_phase": 5}, r"fraction in \(0, 1\].*5%"),
+        ({"keep_phase": 0}, "fraction"),
+        ({"object_step": float("nan")}, "object_step 'nan'"),
+        ({"object_step": 0}, "above 0"),
+        ({"iterations": 2.5}, "whole number"),
+        ({"iterations": True}, "whole number"),
+        ({"seed": -1}, "0 or more"),
+        ({"method": "epi"}, "Did you mean 'epie'"),
+        ({"semi_angle": "1mrad"}, "Did you mean 'semiangle'"),
+        ({"scan_shape": 64}, "like 64x64"),
+        ({"position_unit": "5nm"}, "px"),
+        ({"transpose": "maybe"}, "true or false"),
+        ({"mask": 3}, "path or an array"),
+        ({"denoiser": "dct"}, "function"),
+    ],
+)
+def test_bad_values_are_named(keywords, message):
+    with pytest.raises(InputError, match=message):
+        Settings.from_user(**keywords)
+
+
+def test_each_method_has_its_defaults():
+    lorepie = Settings.from_user(method="LoRePIE", keep_phase="2%").for_method()
+    assert (lorepie.object_step, lorepie.probe_step, lorepie.iterations) == (0.03, 0.01, 50)
+    assert (lorepie.keep_amplitude, lorepie.keep_phase, lorepie.seed) == (0.05, 0.02, 0)
+    epie = Settings.from_user(method="epie").for_method()
+    assert (epie.object_step, epie.probe_step, epie.keep_phase) == (0.1, 0.01, None)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"method": "epie", "keep_phase": 0.1}, "keep_phase.*epie.*--method lorepie"),
+        ({"method": "adaptive", "object_step": 0.1}, "object_step.*adaptive.*--method lorepie"),
+        ({"method": "adaptive", "denoiser": abs}, "denoiser.*--method lorepie"),
+        ({"method": "lorepie", "denoiser": abs, "phase_basis": "dft"}, "phase_basis.*your own"),
+    ],
+)
+def test_what_a_method_would_ignore_is_refused(keywords, message):
+    with pytest.raises(InputError, match=message):
+        Settings.from_user(**keywords).for_method()
+
+
+@given(st.floats(-1e6, 1e6), st.sampled_from(["A", "nm", "um"]), st.floats(-720, 720))
+def test_settings_come_back_to_the_last_bit(length, unit, angle):
+    first = Settings.from_user(defocus=f"{length!r}{unit}", rotation=f"{angle!r}deg")
+    second = Settings.from_user(**first.to_user())
+    assert (second.defocus, second.rotation) == (first.defocus, first.rotation)

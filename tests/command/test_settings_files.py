@@ -1,0 +1,92 @@
+import shutil
+
+import numpy as np
+import pytest
+
+from ptypy_lorepie import InputError, load_result
+from ptypy_lorepie.settings import Settings
+from ptypy_lorepie.settings.toml import read_settings
+
+PLAIN = 'energy = "300keV"\nsemiangle = "1.03mrad"\ndetector_pixel = "16urad"\ntranspose = true\n'
+
+
+def written(tmp_path, content):
+    path = tmp_path / "réglages du jour.toml"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return path
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        PLAIN.encode("utf-8-sig"),
+        PLAIN.replace("\n", "\r\n\r\n").encode("utf-16"),
+        PLAIN.replace("urad", "µrad").encode("cp1252"),
+        PLAIN.upper(),
+        PLAIN.replace("true", "True"),
+        PLAIN.replace("true", "yes  # checked"),
+        PLAIN.replace("detector_pixel", "Detector-Pixel"),
+        PLAIN.replace("detector_pixel", "detector pixel"),
+        PLAIN.replace('"', ""),
+        PLAIN.replace('"300keV"', "“300 keV”"),
+        PLAIN.replace("1.03", "1,03"),
+        PLAIN.replace(" =", ":"),
+        f"Grid 4, Tuesday\n\n{PLAIN}",
+        f"[Geometry]\n{PLAIN}",
+    ],
+)
+def test_files_as_people_save_them(tmp_path, content):
+    settings = Settings.from_user(**read_settings(written(tmp_path, content)))
+    found = (settings.energy_ev, settings.semiangle, settings.detector_pixel, settings.transpose)
+    assert found == (300e3, pytest.approx(1.03e-3), pytest.approx(16e-6), True)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('defokus = "1um"', "no setting 'defokus'. Did you mean 'defocus'"),
+        ("energy = 300", "has no unit"),
+        ("bin = 2\nBIN = 4", "set twice"),
+        ("bin = 2\nbin = 4", "set twice.*line 2"),
+        ('step = "3,125nm"', "ambiguous"),
+        ("bin 2\nevery = 3", "line 1"),
+        ("every = 3\nbin =\n", "line 2"),
+        ("mask = 3", "mask 3"),
+    ],
+)
+def test_faults_name_the_file_and_the_cause(tmp_path, content, message):
+    with pytest.raises(InputError, match=f"réglages du jour.toml.*{message}"):
+        read_settings(written(tmp_path, content))
+
+
+def test_a_clear_decimal_comma_settles_an_unclear_one(tmp_path):
+    found = read_settings(written(tmp_path, 'step = "3,125nm"\ndefocus = "13,3um"'))
+    assert found == {"step": "3.125nm", "defocus": "13.3um"}
+
+
+def test_paths_are_taken_from_the_files_folder(tmp_path):
+    content = 'data = "raw\\new\\tilt 3.h5"\nmask = "../masque é.npy"'
+    found = read_settings(written(tmp_path, content))
+    assert found == {"data": tmp_path / "raw/new/tilt 3.h5", "mask": tmp_path / "../masque é.npy"}
+
+
+def test_flags_win_and_the_saved_file_repeats_the_run_after_a_move(lorepie, scan, tmp_path):
+    folder = tmp_path / "données de l'été"
+    folder.mkdir()
+    shutil.copy(scan.path, folder / "grille n°1.npy")
+    np.save(folder / "mask.npy", np.arange(32 * 32).reshape(32, 32) != 5)
+    lines = [line for line in scan.toml.splitlines() if not line.startswith("detector_pixel")]
+    extra = ['data = "grille n°1.npy"', 'mask = "mask.npy"', "seed = 5", "serpentine = true"]
+    (folder / "in.toml").write_text("\n".join(lines + extra), encoding="utf-8")
+
+    flags = ["--seed", 7, "--no-serpentine", "--save-settings", folder / "out.toml"]
+    ran = lorepie("reconstruct", "--settings", folder / "in.toml", "-o", "première.ptyr", *flags)
+    assert ran.status == 0, ran.err
+    first = load_result("première.ptyr")
+    assert (first.settings["seed"], first.settings["serpentine"]) == (7, False)
+    assert first.origins["detector_pixel"] == "measured"
+
+    moved = folder.rename(tmp_path / "moved") / "out.toml"
+    assert "# detector_pixel = " in moved.read_text(encoding="utf-8")
+    assert lorepie("reconstruct", "--settings", moved, "-o", "again.ptyr").status == 0
+    assert np.array_equal(load_result("again.ptyr").obj, first.obj)
