@@ -4,7 +4,6 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -13,7 +12,7 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from .container import Container, listing
 from .failures import explained
-from .formats import UnknownFormat, open_file
+from .formats import UnknownFormat, open_file, split_name
 from .limits import show_shape
 from .stored import Stored
 from .tables import read_matrix
@@ -56,17 +55,6 @@ def read_array(path: str | os.PathLike[str], role: Role) -> NDArray:
     if not np.isfinite(values).all():
         raise InputError(f"{label} holds NaN or infinite values, so it cannot start the {role}.")
     return np.array(values, np.complex64, order="C", ndmin=3 if role == "probe" else 2)
-
-
-def split_name(path: str | os.PathLike[str]) -> tuple[Path, str]:
-    """The file and the array's name in "file.h5:name". A colon may be part of a path too."""
-    whole = Path(path).expanduser()
-    if not whole.exists():
-        for colon in re.finditer(":", str(whole)):
-            file = Path(str(whole)[: colon.start()])
-            if file.is_file():
-                return file, str(whole)[colon.end() :].replace(os.sep, "/")
-    return whole, ""
 
 
 @contextmanager

@@ -51,6 +51,6 @@ def _unpack(name: str, path: Path, start: bytes, copy: Path) -> None:
             shutil.copyfileobj(packed, plain, PIECE_BYTES)
         except EOFError as error:
             raise InputError(
-                f"{name} is truncated: its {path.stat().st_size:,} bytes unpack to "
-                f"{plain.tell():,} and then stop short. Copy it again."
+                f"{name} is truncated: its {path.stat().st_size:,} bytes end in the middle of "
+                "the compressed stream. Copy it again."
             ) from error

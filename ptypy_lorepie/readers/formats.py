@@ -1,6 +1,7 @@
 """Which reader opens which file. Its first bytes decide, and its suffix only if they cannot."""
 
 import os
+import re
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -35,15 +36,26 @@ class UnknownFormat(InputError):
 def open_frames(data: Any, *, dataset: str | None = None) -> FrameSource:
     """The frames in a file, a folder or an array. `dataset` chooses among a file's cubes."""
     if isinstance(data, str | os.PathLike):
-        path = Path(data).expanduser()
-        if path.is_dir():
-            with explained(str(path)):
+        with explained(str(data)):
+            path, name = split_name(data)
+            if path.is_dir():
                 return open_folder(path, dataset, SUFFIXES, _frames_in_file)
-        return _frames_in_file(path, dataset)
+        return _frames_in_file(path, dataset or name or None)
     if dataset:
         raise InputError(f"dataset '{dataset}' chooses within a file, but the data are an array.")
     with explained("the array"):
         return ArrayFrames(data if hasattr(data, "shape") else np.asarray(data))
+
+
+def split_name(path: str | os.PathLike[str]) -> tuple[Path, str]:
+    """The file and the array's name in "file.h5:name". A colon may be part of a path too."""
+    whole = Path(path).expanduser()
+    if not whole.exists():
+        for colon in re.finditer(":", str(whole)):
+            file = Path(str(whole)[: colon.start()])
+            if file.is_file():
+                return file, str(whole)[colon.end() :].replace(os.sep, "/")
+    return whole, ""
 
 
 def _frames_in_file(path: Path, dataset: str | None) -> FrameSource:

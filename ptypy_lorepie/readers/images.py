@@ -110,7 +110,13 @@ def _check_whole(content: Bytes, tiff: Any) -> None:
             f"{content.name} is truncated: its {content.size:,} bytes end before its list of "
             "pages. Copy it again, or wait until it has been written."
         )
-    first, last = tiff.pages.first, tiff.pages[-1]
+    try:
+        first, last = tiff.pages.first, tiff.pages[-1]
+    except tifffile.TiffFileError as error:
+        cut = f", which end within page {len(tiff.pages):,}"
+        raise truncated(
+            content.name, content.size + 1, content.size, more=cut, at_least=True
+        ) from error
     ends = [sum(pair) for pair in zip(last.dataoffsets, last.databytecounts, strict=True)]
     link = content.read(tiff.pages.next_page_offset, tiff.tiff.offsetsize)
     ends.append(int.from_bytes(link, "little" if tiff.byteorder == "<" else "big"))

@@ -156,7 +156,8 @@ def _words(name: str) -> list[str]:
 
 def _axis(name: str) -> str | None:
     """The word for an axis in a column's name, if there is just one."""
-    words = [match[1] for word in _words(name) if (match := _AXIS_WORD.fullmatch(word))]
+    plain = [word for place, word in enumerate(_words(name)) if not (place and word == "px")]
+    words = [match[1] for word in plain if (match := _AXIS_WORD.fullmatch(word))]
     return words[0] if len(words) == 1 else None
 
 
@@ -199,7 +200,8 @@ def _unit(text: str) -> Unit:
 def _heading_unit(name: str) -> Unit:
     """The unit in "x (nm)", "x_nm" or "x / nm"."""
     words = _words(name)
-    return next(filter(None, map(_unit, reversed(words[len(words) > 1 :]))), None)
+    likely = words[-1:] + [word for word in words[1:-1] if len(word) > 1]
+    return next(filter(None, map(_unit, likely)), None) if len(words) > 1 else None
 
 
 def _title_unit(table: Table) -> Unit:

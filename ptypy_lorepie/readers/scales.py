@@ -32,6 +32,8 @@ _WORDS = {
 }
 # Nobody does ptychography with harder X-rays, or with electrons of so little energy (15 keV).
 _HARDEST_XRAY_EV = 120e3
+# Microscopes commonly start at 60 kV, and X-ray ptychography stays well below that.
+_ELECTRONS_FROM_EV = 59e3
 
 
 def unit_of(text: str) -> tuple[Kind, float] | None:
@@ -71,13 +73,17 @@ def electron_beam(energy_ev: float | None, semiangle: float | None = None) -> He
     return Header(energy_ev=energy_ev, xray=False if energy_ev else None, semiangle=semiangle)
 
 
+def beam_of_energy(photon_ev: float) -> Header:
+    """Formats that were made for X-rays keep an electron's energy in the photon's field."""
+    return Header(energy_ev=photon_ev, xray=True if photon_ev < _ELECTRONS_FROM_EV else None)
+
+
 def beam_of_wavelength(wavelength: float) -> Header:
     """X-rays or, where the wave is too short for them, electrons."""
     photon_ev = physics.photon_energy_ev(wavelength)
     if photon_ev <= _HARDEST_XRAY_EV:
         return Header(energy_ev=photon_ev, xray=True)
-    rest_ev = physics._ELECTRON_REST_EV
-    return electron_beam(math.hypot(rest_ev, photon_ev) - rest_ev)
+    return electron_beam(physics.electron_energy_ev(wavelength))
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,9 @@ from ..errors import InputError
 from .text import read_text
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-_COMMENT = re.compile(r"\s*(#+|%+|//|!)\s*")
+_FAULT = r"#[A-Z/0]+[!?]|#N/A"  # What a spreadsheet leaves in a cell that it could not work out.
+_COMMENT = re.compile(rf"\s*(?!{_FAULT})(#+|%+|//|!)\s*")
+_MISSING = re.compile(rf"{_FAULT}|n/?a|null|none|[-?]*|.*\d.*", re.IGNORECASE)
 _NUMBER = re.compile(
     r"([-+]?(?:\d[\d.,' ]*|[.,]\d+)(?:[ed][-+]?\d+)?)\s*([a-zåμ]{1,2}|pixels?)?", re.IGNORECASE
 )
@@ -31,6 +33,7 @@ class Table:
     """The cells of every line above the numbers, and of the comments there."""
     rows: list[list[str]]
     line_numbers: list[int]
+    delimiter: str
 
     @property
     def numeric_columns(self) -> list[int]:
@@ -45,7 +48,8 @@ class Table:
             [self._match(row, line, column) for column in columns]
             for row, line in zip(self.rows, self.line_numbers, strict=True)
         ]
-        decimal = _decimal_mark([cell[1].strip() for row in cells for cell in row])
+        self._check_widths()
+        decimal = self._decimal_mark([cell[1].strip() for row in cells for cell in row])
         values = np.array(
             [
                 [self._value(cell[1].strip(), decimal, line) for cell in row]
@@ -53,6 +57,38 @@ class Table:
             ]
         )
         return values, [{row[k][2] for row in cells if row[k][2]} for k in range(len(columns))]
+
+    def _check_widths(self) -> None:
+        """Decimal commas between commas tear numbers in two, and the halves look like numbers."""
+        usual = Counter(map(len, self.rows)).most_common(1)[0][0]
+        named = max(map(len, self.headings), default=0)
+        for row, line in zip(self.rows, self.line_numbers, strict=True):
+            if self.delimiter == "," and any(map(is_number, row[max(usual, named) :])):
+                raise InputError(
+                    f"{self.name}, line {line}, has {len(row)} columns where the others have "
+                    f"{usual}. If it has decimal commas, part the columns with semicolons."
+                )
+
+    def _decimal_mark(self, numbers: list[str]) -> str:
+        """Only a number that cannot be grouped in thousands, unlike 1,250, shows the mark."""
+        votes: Counter[str] = Counter()
+        for number in numbers:
+            marks = re.findall(r"[.,]", number)
+            if marks and not re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}[{marks[-1]}]\d{{3}}", number):
+                is_grouping = marks.count(marks[-1]) > 1
+                votes[".,".replace(marks[-1], "") if is_grouping else marks[-1]] += 1
+        if votes:
+            return votes.most_common(1)[0][0]
+        with_comma = [number for number in numbers if "," in number]
+        if not with_comma:
+            return "."
+        is_mixed = any("." in number for number in numbers)
+        if len(with_comma) == len(numbers) or (self.delimiter == ";" and not is_mixed):
+            return ","
+        raise InputError(
+            f"{self.name} has '{with_comma[0]}', whose comma may mark decimals or thousands. "
+            "Save it with decimal points and without thousands separators."
+        )
 
     def _match(self, row: list[str], line: int, column: int) -> re.Match[str]:
         cell = row[column] if column < len(row) else ""
@@ -79,13 +115,14 @@ class Table:
 
 
 def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell) is not None
+    """NaN counts: a row of them is a fault to report, and not a title to pass over."""
+    return _NUMBER.fullmatch(cell) is not None or cell.lower().lstrip("+-") in ("nan", "inf")
 
 
 def read_table(path: str | os.PathLike[str]) -> Table:
     """The block of numbers in a file, without titles, blank lines, comments and footers."""
     text = unicodedata.normalize("NFKC", read_text(path)).translate(_PUNCTUATION)
-    lines = text.split("\n")
+    lines = re.sub(r'(?<![^,;\t\n])"[^"]*"(?![^,;\t\n])', _on_one_line, text).split("\n")
     delimiter = _delimiter(lines)
     split = [_cells(line, delimiter) for line in lines]
     counts = [_count(line, cells) for line, cells in zip(lines, split, strict=True)]
@@ -104,12 +141,16 @@ def read_table(path: str | os.PathLike[str]) -> Table:
         and not _COMMENT.match(lines[k])
         and (counts[k] or split[k] not in headings)
     ]
-    return Table(str(path), headings, [split[k] for k in kept], [k + 1 for k in kept])
+    return Table(str(path), headings, [split[k] for k in kept], [k + 1 for k in kept], delimiter)
 
 
 def read_matrix(path: str | os.PathLike[str]) -> NDArray[np.float64]:
     table = read_table(path)
     return table.numbers(table.numeric_columns)[0]
+
+
+def _on_one_line(quoted: re.Match[str]) -> str:
+    return quoted[0].replace("\n", " ")
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -169,25 +210,14 @@ def _kinds(cells: list[str]) -> tuple[int, ...]:
 
 def _is_damaged_row(cells: list[str], model: list[str]) -> bool:
     """A row with a gap or a fault is kept, to be reported: dropping it would shift the rest."""
-    is_bare = all(is_number(cell) or cell.lower() in ("", "nan", "inf") for cell in cells)
-    return len(cells) == len(model) and (is_bare or is_number(cells[_kinds(model)[0]]))
+    if len(cells) != len(model):
+        return False
+    numeric = [cells[column] for column in _kinds(model)]
+    return is_number(numeric[0]) or all(is_number(c) or _MISSING.fullmatch(c) for c in numeric)
 
 
 def _is_footer(cells: list[str], model: list[str]) -> bool:
     """A closing line that opens with a word, such as "Total", where the rows open with a number."""
     opening = next((cell for cell in cells if cell), "")
-    is_word = opening[:1].isalpha() and opening.lower() not in ("nan", "inf")
+    is_word = opening[:1].isalpha() and not is_number(opening)
     return is_word and is_number(next(cell for cell in model if cell))
-
-
-def _decimal_mark(numbers: list[str]) -> str:
-    """A mark is decimal if it follows the other, or is anywhere not followed by three digits."""
-    votes: Counter[str] = Counter()
-    for number in numbers:
-        marks = re.findall(r"[.,]", number)
-        if marks and not re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{marks[-1]}]\d{{3}})+", number):
-            votes[marks[-1]] += 1
-    if votes:
-        return votes.most_common(1)[0][0]
-    has_comma, has_point = (any(mark in number for number in numbers) for mark in ",.")
-    return "," if has_comma and not has_point else "."

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..header import Header
-from ..scales import Kind, beam_of_wavelength, positive, unit_of
+from ..scales import Kind, beam_of_energy, beam_of_wavelength, positive, unit_of
 from ..source import FrameSource
 from ..stored import Stored
 from .datasets import Hdf5Array, member, unit_text, value
@@ -18,8 +18,6 @@ _SOURCE = "instrument_1/source_1/"
 _TRANSLATIONS = ("data_1/", "sample_1/geometry_1/", _DETECTOR)
 # The lower bits of a mask are faults. The higher ones only annotate, as "has signal" does.
 _FAULT_BITS = 0xFFF
-# The lowest voltage that microscopes commonly use. X-ray ptychography stays well below it.
-_ELECTRONS_FROM_EV = 59e3
 
 
 class CxiFile(Hdf5File):
@@ -91,4 +89,4 @@ def _beam(entry: h5py.Group) -> Header:
         return Header()
     if energy_ev > 1e7:
         return Header().noting("The file's energy is not in joules, and is not used: see --energy.")
-    return Header(energy_ev=energy_ev, xray=True if energy_ev < _ELECTRONS_FROM_EV else None)
+    return beam_of_energy(energy_ev)

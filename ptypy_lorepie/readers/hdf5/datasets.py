@@ -188,5 +188,5 @@ class Hdf5Array(Stored):
             tile[axis] = min(tile[axis], max(chunk, room - room % chunk))
         starts = (range(0, side, size) for side, size in zip(sides, tile, strict=True))
         for corner in itertools.product(*starts):
-            part = tuple(slice(at, at + size) for at, size in zip(corner, tile, strict=True))
+            part: Any = tuple(slice(at, at + size) for at, size in zip(corner, tile, strict=True))
             planes[(sharing, *part)] = self.dataset[box + part][tuple((places - low).T)]

@@ -35,8 +35,8 @@ class EmdFile(Hdf5File):
         if member(self.file, _PRISMATIC) is not None:
             # Prismatic works in ångströms, but labels them as nanometres.
             axes = [replace(axis, unit=axis.unit.replace("n_m", "A")) for axis in axes]
-        if len(axes) > 2 and not any(axis.kind for axis in axes):
-            axes = self._calibration(group, len(axes)) or axes
+        if len(axes) > 2 and (recorded := self._calibration(group, len(axes))):
+            axes = [own if own.kind else other for own, other in zip(axes, recorded, strict=True)]
         return axes[::-1] if array.column_major else axes
 
     def header(self, array: Stored, source: FrameSource) -> Header:

@@ -1,8 +1,9 @@
 """An HDF5 file of any layout."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from contextlib import ExitStack, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -12,7 +13,7 @@ from ..cubes import frames_of
 from ..header import Header
 from ..joined import JoinedFrames, name_pattern, natural_key, numbering
 from ..matlab import usual_matlab_order
-from ..scales import Axis
+from ..scales import Axis, unit_of
 from ..source import FrameSource
 from ..stored import Stored
 from .datasets import Hdf5Array, linked, member, unit_text, value, walk
@@ -76,20 +77,28 @@ class Hdf5File(Container):
         return [axis_of(scale) for scale in scales]
 
     def header(self, array: Stored, source: FrameSource) -> Header:
-        return stated_near(self.file, array.name)
+        header = stated_near(self.file, array.name)
+        for table in self.arrays if source.scan_shape is None else ():
+            if table.leaf == "positions" and table.shape == (source.count, 2):
+                kind, metres = unit_of(table.unit) or (None, 0.0)
+                if kind == "length":
+                    return replace(header, positions=metres * table.load().astype(float))
+        return header
 
     def joined(self, parts: Sequence[Stored]) -> FrameSource:
         """The frames of several datasets, one after another."""
         sources = [frames_of(part) for part in parts]
         counts = [source.count for source in sources]
         scan_shape, notes = numbering([part.name for part in parts])
-        source = JoinedFrames(
-            self.name,
-            sources[0],
-            counts,
-            lambda number: nullcontext(sources[number]),
-            scan_shape if max(counts) == 1 else None,
-        )
+
+        @contextmanager
+        def open_part(number: int) -> Iterator[FrameSource]:
+            yield sources[number]
+            # Each dataset has a chunk cache of its own: together they would hold the whole file.
+            dataset_of(parts[number]).refresh()
+
+        raster = scan_shape if max(counts) == 1 else None
+        source = JoinedFrames(self.name, sources[0], counts, open_part, raster)
         source.header = Header(notes=notes)
         source.description = f"{self.name} ({self.kind})"
         return source

@@ -7,12 +7,13 @@ from dataclasses import replace
 import h5py
 
 from ..header import Header
-from ..scales import Kind, beam_of_wavelength, positive, unit_of
+from ..scales import Kind, beam_of_energy, beam_of_wavelength, positive, unit_of
 from .datasets import member, unit_text, value
 
 # Defocus and rotation are not here: no two programs agree on their signs.
 _NAMES: dict[tuple[str, Kind], str] = {
-    ("energy", "energy"): r"(beam|incident|electron|photon)?energy",
+    ("photon", "energy"): r"photonenergy",
+    ("energy", "energy"): r"(beam|incident|electron)?energy",
     ("voltage", "energy"): r"(accel[a-z]*|high|beam)?voltage|hightension",
     ("wavelength", "length"): r"(incident)?wavelength",
     ("semiangle", "angle"): r"(convergence|conv|probe)?semi(convergence)?angle",
@@ -43,6 +44,8 @@ def stated_near(file: h5py.File, path: str) -> Header:
                 if is_named and known and known[0] == kind and (size := positive(number, known[1])):
                     found.setdefault(quantity, size)
     header = Header(energy_ev=found.get("voltage") or found.get("energy"))
+    if "photon" in found and "voltage" not in found:
+        header = beam_of_energy(found["photon"])
     if "wavelength" in found and "voltage" not in found:
         header = beam_of_wavelength(found["wavelength"])
     if "distance" in found and "pitch" in found:
