@@ -1,3 +1,3 @@
 """The Ptypy host. Importing it registers the engines and the loader."""
 
-from . import loader  # noqa: F401
+from . import engine, loader  # noqa: F401

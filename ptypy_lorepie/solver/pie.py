@@ -1,52 +1,62 @@
 """ePIE and LoRePIE: Algorithm 1 of the paper."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import DivergenceError
-from .compiled import CompiledVisitor, frame_table
 from .crew import Crew
-from .general import GeneralVisitor
+from .health import checked_error
 from .rule import PatchDenoiser, Rule
 from .scan import Scan
+from .sweep import sweep
+from .worker import BeforeVisit
 
 
 @dataclass
 class Pie:
+    """The `Method` that sweeps with fixed steps: LoRePIE with a denoiser, and ePIE without."""
+
     object_step: float
     probe_step: float
     denoiser: PatchDenoiser | None = None
     seed: int = 0
     merges: int | None = None
     update_object_first: bool = False
-    finished = False
+    object_norm_is_global: bool = False
+    photon_error: bool = True
+    before_visit: BeforeVisit | None = None
+    finished: bool = field(default=False, init=False)
+    _first_error: float = field(default=math.inf, init=False)
 
     def sweep(self, scans: Sequence[Scan], crew: Crew, index: int) -> list[NDArray]:
-        rule = Rule(self.object_step, self.probe_step, self.denoiser, self.update_object_first)
-        errors = []
-        for scan in scans:
-            order = np.random.default_rng((self.seed, index)).permutation(len(scan.frames))
-            table = frame_table(scan)
-            visitor = (
-                GeneralVisitor(scan, rule) if table is None else CompiledVisitor(scan, table, rule)
-            )
-            found = visitor.visit(order, scan.corners()[order], scan.obj, scan.probe)
-            errors.append(found[np.argsort(order)])
-            if not np.isfinite(scan.obj).all():
-                raise DivergenceError("The reconstruction diverged. Lower the steps.")
+        rule = Rule(
+            self.object_step,
+            self.probe_step,
+            self.denoiser,
+            self.update_object_first,
+            self.object_norm_is_global,
+            self.photon_error,
+        )
+        errors = sweep(scans, crew, rule, (self.seed, index), self.merges, self.before_visit)
+        mend = (
+            f"Lower the object step ({self.object_step:g}) or the probe step ({self.probe_step:g})"
+        )
+        error = checked_error(scans, errors, crew, self._first_error, mend)
+        if math.isinf(self._first_error):
+            self._first_error = error
         return errors
 
     def finish(self, scans: Sequence[Scan], crew: Crew) -> None:
-        pass
+        """The last sweep's estimate is the final one."""
 
     def state(self) -> dict[str, NDArray]:
-        return {}
+        return {"first_error": np.array([self._first_error])}
 
     def restore(self, state: dict[str, NDArray]) -> None:
-        pass
+        self._first_error = float(state["first_error"][0])
 
     def report(self) -> dict[str, float]:
         return {}

@@ -1,0 +1,174 @@
+"""What the engines share: a solver `Method`, run on Ptypy's data and ranks."""
+
+import secrets
+from numbers import Integral
+from typing import Any
+
+from numpy.typing import NDArray
+from ptypy.core import manager
+from ptypy.engines.base import PositionCorrectionEngine
+from ptypy.utils import parallel
+
+from .. import __version__
+from ..errors import InputError
+from ..output.ptyr import FORMAT_VERSION
+from ..pipeline.ranks import failing_together
+from ..solver.crew import Crew
+from ..solver.method import Method
+from ..solver.scan import Scan
+from ..solver.worker import BeforeVisit
+from .positions import check_refinement, refining
+from .views import ViewedScan, view_scans
+
+_PAPER = {
+    "comment": "The LoRePIE reconstruction algorithm",
+    "title": "LoRePIE: l0 Regularised Extended Ptychographical Iterative Engine "
+    "for Low-dose and Fast Electron Ptychography",
+    "author": "Moshtaghpour A., Velazco-Torrejon A., Robinson A. W., Browning N. D. "
+    "and Kirkland A. I.",
+    "journal": "arXiv",
+    "volume": "2411.14915",
+    "year": 2024,
+    "page": None,
+    "doi": "10.48550/arXiv.2411.14915",
+}
+
+
+class SolverEngine(PositionCorrectionEngine):
+    """
+    The host of a solver method. A subclass supplies `make_method`.
+
+    Defaults:
+
+    [random_seed]
+    default = None
+    type = int, None
+    lowlim = 0
+    help = Seed of the order of frames and of position refinement
+    doc = If None, one is drawn, and saved as runtime.lorepie.<engine label>.random_seed.
+
+    [probe_support]
+    default = None
+    type = float, None
+    lowlim = 0.0
+    help = Valid probe area as a fraction of the probe frame, applied after each sweep
+
+    [position_refinement.record]
+    default = True
+    type = bool
+    help = Save the positions with the result, whether refined or not
+
+    """
+
+    SUPPORTED_MODELS = (
+        manager.Full,
+        manager.Vanilla,
+        manager.GradFull,
+        manager.BlockFull,
+        manager.BlockVanilla,
+        manager.BlockGradFull,
+    )
+
+    def __init__(self, ptycho_parent: Any, pars: Any = None) -> None:
+        # Not super(): among a subclass's bases is the class that refuses MPI.
+        PositionCorrectionEngine.__init__(self, ptycho_parent, pars)
+        self.crew = Crew(parallel.comm if parallel.MPIenabled else None)
+        with failing_together(self.crew.comm):
+            self._refuse_unknown(pars)
+            self.check_whole_number("random_seed", 0)
+            seed = secrets.randbits(32) if self.p.random_seed is None else int(self.p.random_seed)
+            self.seed = self.crew.gather(seed)[0]
+            self.check_parameters()
+        self._viewed: list[ViewedScan] = []
+        ptycho_parent.citations.add_article(**_PAPER)
+
+    def check_parameters(self) -> None:
+        """Refuse bad values before any engine of the run has started."""
+
+    def check_whole_number(self, name: str, least: int) -> None:
+        value = self.p[name]
+        if value is not None and not (isinstance(value, Integral) and int(value) >= least):
+            raise InputError(f"{name} is {value!r}. Use a whole number from {least} up, or None.")
+
+    def make_method(self) -> Method:
+        raise NotImplementedError
+
+    def sweep(self, scans: list[Scan], refine: BeforeVisit | None) -> list[NDArray]:
+        if refine:
+            for number, scan in enumerate(scans):
+                for frame in range(len(scan.frames)):
+                    refine(number, frame)
+        return self.method.sweep(scans, self.crew, self.curiter)
+
+    def initialize(self) -> None:
+        with failing_together(self.crew.comm):
+            for label, model in self.ptycho.model.scans.items():
+                if type(model) not in self.SUPPORTED_MODELS:
+                    names = ", ".join(kind.__name__ for kind in self.SUPPORTED_MODELS)
+                    raise InputError(
+                        f"{self.p.name} cannot run scan '{label}', whose model is "
+                        f"{type(model).__name__}. Use one of {names}."
+                    )
+            super().initialize()
+
+    def engine_initialize(self) -> None:
+        check_refinement(self)
+        super().engine_initialize()
+        self.method = self.make_method()
+        if self.p.position_refinement.record:
+            self.ptycho.record_positions = True
+        self._record()
+
+    def engine_prepare(self) -> None:
+        with failing_together(self.crew.comm):
+            self._viewed = view_scans(self.di.views)
+
+    def engine_iterate(self, num: int = 1) -> dict[str, NDArray]:
+        with failing_together(self.crew.comm):
+            for _ in range(num):
+                scans = self._scans()
+                with refining(self, self._viewed, self.crew) as refine:
+                    errors = self.sweep(scans, refine)
+                self.constrain_probe()
+                self.curiter += 1
+        if self.method.finished and self.ptycho.model.end_of_scan:
+            self.numiter = self.curiter
+        return {
+            view.ID: error
+            for viewed, rows in zip(self._viewed, errors, strict=True)
+            for view, error in zip(viewed.views, rows, strict=True)
+        }
+
+    def constrain_probe(self) -> None:
+        for storage in self.pr.storages.values():
+            self.support_constraint(storage)
+
+    def engine_finalize(self) -> None:
+        with failing_together(self.crew.comm):
+            self.method.finish(self._scans(), self.crew)
+        self._record()
+
+    def _scans(self) -> list[Scan]:
+        for viewed in self._viewed:
+            viewed.refresh()
+        return [viewed.scan for viewed in self._viewed]
+
+    def _refuse_unknown(self, pars: Any) -> None:
+        """`Ptycho.run(epars=...)` skips Ptypy's own validation."""
+        unknown = sorted(set(pars or ()) - set(self.DEFAULT))
+        if unknown:
+            raise InputError(
+                f"{self.p.name} has no parameter {', '.join(unknown)}. "
+                f"It takes {', '.join(sorted(self.DEFAULT))}."
+            )
+
+    def _record(self) -> None:
+        """Put what is needed to repeat the run where Ptypy saves it with the result."""
+        record = self.ptycho.runtime.setdefault("lorepie", {})
+        record[str(getattr(self, "label", self.p.name))] = {
+            "format_version": FORMAT_VERSION,
+            "version": __version__,
+            "random_seed": self.seed,
+            "ranks": self.crew.size,
+            **self.method.report(),
+        }

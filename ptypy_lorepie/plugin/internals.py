@@ -1,0 +1,38 @@
+"""Every name that the engines use of Ptypy's and that Ptypy does not document."""
+
+from typing import Any
+
+import ptypy
+from ptypy.engines import stochastic
+
+from ..errors import InputError
+
+
+def _need(owner: Any, name: str) -> Any:
+    if not hasattr(owner, name):
+        raise InputError(
+            f"Ptypy {ptypy.version} lacks '{name}', which ptypy-lorepie relies on. "
+            "Use Ptypy 0.9, or update ptypy-lorepie."
+        )
+    return getattr(owner, name)
+
+
+def start_epie(engine: Any) -> None:
+    """What `EPIE`'s constructor does after the part of it that refuses MPI."""
+    _need(stochastic, "EPIEMixin").__init__(engine, engine.p.alpha, engine.p.beta)
+    engine.ptycho.citations.add_article(**_need(engine, "article"))
+
+
+def epie_steps(engine: Any) -> tuple[float, float]:
+    """The (object, probe) steps that `beta` and `alpha` stand for, also if set on the engine."""
+    return _need(engine, "_ob_b"), _need(engine, "_pr_b")
+
+
+def fft_carrier(propagator: Any) -> Any:
+    """What a far-field propagator multiplies a wave by before its FFT, or None."""
+    return getattr(propagator, "pre_fft", None)
+
+
+def refiner(engine: Any) -> Any:
+    """The engine's position refinement, or None if it is off."""
+    return engine.position_refinement if _need(engine, "do_position_refinement") else None

@@ -1,0 +1,65 @@
+"""Ptypy's own position refinement, made repeatable and kept alike across modes and ranks."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..solver.crew import Crew
+from ..solver.worker import BeforeVisit
+from .internals import refiner
+from .views import ViewedScan
+
+
+def check_refinement(engine: Any) -> None:
+    """Ptypy would silently skip refinement that has no start, or that cannot move a view."""
+    settings, defaults = engine.p.position_refinement, engine.DEFAULT.position_refinement
+    if settings.start is None and settings.stop is None:
+        if all(settings[name] == defaults[name] for name in defaults if name != "record"):
+            return
+        settings.start = 0
+    for name, choices in (("method", engine.POSREF_ENGINES), ("metric", ("fourier", "photon"))):
+        if settings[name] not in choices:
+            raise InputError(
+                f"position_refinement.{name} is '{settings[name]}'. Choose {' or '.join(choices)}."
+            )
+    pixel = max(storage.psize.max() for storage in engine.ob.storages.values())
+    if settings.amplitude <= pixel:
+        raise InputError(
+            f"position_refinement.amplitude is {settings.amplitude:.3g} m, but Ptypy moves "
+            f"positions by whole pixels of {pixel:.3g} m. Raise it, or turn the refinement off."
+        )
+
+
+@contextmanager
+def refining(engine: Any, viewed: Sequence[ViewedScan], crew: Crew) -> Iterator[BeforeVisit | None]:
+    """Yield what refines one frame's position, or None if this sweep refines none."""
+    search, settings, sweep = refiner(engine), engine.p.position_refinement, engine.curiter
+    if search is None or not settings.start <= sweep < settings.stop or sweep % settings.interval:
+        yield None
+        return
+    search.update_constraints(sweep)
+    moved = {}
+
+    def refine(scan: int, frame: int) -> None:
+        view = viewed[scan].views[frame]
+        search.update_view_position(view)
+        moved[view.ID] = view.pod.ob_view.coord.copy()
+        viewed[scan].read_positions(slice(frame, frame + 1))
+
+    # Ptypy's annealing draws from NumPy's global generator.
+    users_state = np.random.get_state()  # noqa: NPY002
+    seeds = np.random.SeedSequence((engine.seed, sweep, crew.rank))
+    np.random.seed(seeds.generate_state(4))  # noqa: NPY002
+    try:
+        yield refine
+    finally:
+        np.random.set_state(users_state)  # noqa: NPY002
+    # It also moves only a frame's first mode, and only on the rank that holds the frame.
+    for positions in crew.gather(moved):
+        for name, position in positions.items():
+            for pod in engine.di.views[name].pods.values():
+                pod.ob_view.coord = position
+                pod.ob_view.storage.update_views(pod.ob_view)

@@ -1,0 +1,75 @@
+from copy import deepcopy
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from toy import relative_error, toy_scan
+
+from ptypy_lorepie.priors.denoise import Denoiser
+from ptypy_lorepie.solver.crew import Crew, share_out
+from ptypy_lorepie.solver.pie import Pie
+
+
+def solved(scans, workers, pie, sweeps=12):
+    scans, crew = deepcopy(scans), Crew(workers=workers)
+    for index in range(sweeps):
+        pie.sweep(scans, crew, index)
+    return scans[0]
+
+
+def phase_error(scan, truth):
+    inside = np.s_[16:-16, 16:-16]
+    ratio = scan.obj[0][inside] / truth[inside]
+    return np.angle(ratio / ratio.mean()).std()
+
+
+@given(st.integers(0, 60), st.integers(1, 9))
+def test_every_frame_has_one_owner_and_shares_are_even(count, parts):
+    shares = share_out(np.random.default_rng(count).random((count, 2)), parts)
+    assert len(shares) == parts
+    assert sorted(np.concatenate(shares)) == list(range(count))
+    assert np.ptp([len(share) for share in shares]) <= 1
+
+
+@pytest.mark.parametrize("workers", [2, 3, 8])
+@pytest.mark.parametrize("steps", [(0.05, 0.01), (1.0, 0.5)])
+@pytest.mark.parametrize("denoiser", [None, Denoiser(0.05, 0.05)])
+def test_many_workers_do_as_well_as_one(workers, steps, denoiser):
+    scan, truth = toy_scan(side=8)
+    alone, shared = (solved([scan], n, Pie(*steps, denoiser)) for n in (1, workers))
+    assert phase_error(shared, truth) < 1.15 * phase_error(alone, truth) < phase_error(scan, truth)
+
+
+def test_seed_workers_and_merges_fix_every_bit():
+    scan, _ = toy_scan(side=5)
+
+    def result(seed, merges):
+        return solved([scan], 3, Pie(0.3, 0.1, Denoiser(), seed, merges), sweeps=3).obj
+
+    assert np.array_equal(result(1, 2), result(1, 2))
+    assert not np.array_equal(result(1, 2), result(2, 2))
+    assert not np.array_equal(result(1, 2), result(1, 3))
+
+
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_frames_that_do_not_overlap_merge_to_the_serial_result(dtype):
+    scan, _ = toy_scan(side=2, step=32)
+    scan = replace(
+        scan, obj=np.repeat(scan.obj, 2, 0).astype(dtype), probe=scan.probe.astype(dtype)
+    )
+    alone, shared = (solved([scan], n, Pie(0.5, 0, Denoiser()), sweeps=2) for n in (1, 7))
+    assert relative_error(shared.obj, alone.obj) < 1e-5
+
+
+def test_scans_that_share_an_object_and_a_probe_act_as_one():
+    whole, _ = toy_scan(side=4)
+    halves = [
+        replace(whole, frames=whole.frames[part], centres_px=whole.centres_px[part])
+        for part in (slice(5), slice(5, None))
+    ]
+    for workers in (1, 2):
+        one, two = (solved(scans, workers, Pie(0.5, 0.2), 2) for scans in ([whole], halves))
+        assert relative_error(two.obj, one.obj) < 1e-5
+        assert relative_error(two.probe, one.probe) < 1e-5
