@@ -45,15 +45,13 @@ class PhasePainter:
     judge: Judge
     experiment: Experiment
 
-    def __call__(self, axes: Axes, phase: NDArray, like: NDArray | None = None) -> None:
-        """The grey scale is that of `like`, by default the image's own."""
+    def __call__(self, axes: Axes, phase: NDArray) -> None:
         geometry, mask = self.experiment.geometry, self.judge.mask
         turned = physics.raster_positions(
             np.eye(2), 1.0, geometry.rotation or 0.0, bool(geometry.transpose)
         )
         image, inside = upright(Field(phase, mask, np.argwhere(mask).astype(float)), turned)
-        scale = (phase if like is None else like)[mask]
-        low, high = np.percentile(scale, (_CLIPPED_PERCENT, 100 - _CLIPPED_PERCENT))
+        low, high = np.percentile(phase[mask], (_CLIPPED_PERCENT, 100 - _CLIPPED_PERCENT))
         axes.imshow(np.ma.array(image, mask=~inside), cmap="gray", vmin=low, vmax=high)
         axes.set(xticks=[], yticks=[], frame_on=False)
 

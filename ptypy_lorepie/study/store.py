@@ -49,29 +49,20 @@ class Store:
 
     def check(self) -> None:
         """Refuse a folder that cannot be written, or whose files are not a study's to replace."""
+        check_writable(self.folder)
         marker = self.folder / _MARKER
-        try:
-            nearest = next(path for path in (self.folder, *self.folder.parents) if path.exists())
-            if not nearest.is_dir():
-                raise InputError(f"{nearest} is a file. The output of a study is a folder.")
-            tempfile.TemporaryFile(dir=nearest).close()
-            if marker.exists():
-                _check_version(marker)
-            elif taken := [name for name in _OUTPUTS if (self.folder / name).exists()]:
-                raise InputError(
-                    f"{self.folder} holds a {taken[0]} that no study wrote. Name another folder."
-                )
-        except OSError as error:
-            raise self._unwritable(error) from None
+        if marker.exists():
+            _check_version(marker)
+        elif taken := [name for name in _OUTPUTS if (self.folder / name).exists()]:
+            raise InputError(
+                f"{self.folder} holds a {taken[0]} that no study wrote. Name another folder."
+            )
 
     def create(self) -> None:
-        try:
-            self._runs.mkdir(parents=True, exist_ok=True)
-            (self.folder / "figures").mkdir(exist_ok=True)
-        except OSError as error:
-            raise self._unwritable(error) from None
+        make_folder(self._runs)
         marker = {"format_version": FORMAT_VERSION, "ptypy-lorepie": __version__}
         write_all({self.folder / _MARKER: json.dumps(marker).encode()})
+        make_folder(self.folder / "figures")
 
     def load(self, key: str, *names: str) -> dict[str, NDArray] | None:
         """These arrays, or None if they were never stored or are damaged."""
@@ -86,14 +77,33 @@ class Store:
         np.savez(buffer, **arrays)
         write_all({self._runs / f"{key}.npz": buffer.getvalue()})
 
-    def _unwritable(self, error: OSError) -> InputError:
-        return InputError(f"{self.folder} cannot be written ({error.strerror}). Name another.")
+
+def check_writable(folder: Path) -> None:
+    """Whether `folder` could be made and filled, found without making it."""
+    try:
+        nearest = next(path for path in (folder, *folder.parents) if path.exists())
+        if not nearest.is_dir():
+            raise InputError(f"{nearest} is a file, but the output must be a folder. Name another.")
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise _unwritable(folder, error) from None
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise _unwritable(folder, error) from None
+
+
+def _unwritable(folder: Path, error: OSError) -> InputError:
+    return InputError(f"{folder} cannot be written ({error.strerror}). Name another folder.")
 
 
 def _check_version(marker: Path) -> None:
     try:
         version = int(json.loads(marker.read_bytes())["format_version"])
-    except (ValueError, KeyError, TypeError):
+    except (OSError, ValueError, KeyError, TypeError):
         raise InputError(f"{marker} was not written by a study. Name another folder.") from None
     if version > FORMAT_VERSION:
         raise too_new(version, FORMAT_VERSION, marker)
