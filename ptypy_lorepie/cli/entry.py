@@ -9,9 +9,9 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
-from .. import __version__
+from .. import __version__, ranks
 from ..errors import InputError
-from ..pipeline import ranks, signals
+from ..pipeline import signals
 from .parser import Parser, with_units_attached
 
 _COMMANDS = ("reconstruct", "inspect", "plan", "demo", "study")

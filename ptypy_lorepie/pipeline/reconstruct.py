@@ -3,11 +3,11 @@
 import os
 from typing import TYPE_CHECKING, Any
 
+from .. import ranks
 from ..errors import InputError
 from ..output.destination import Destination
 from ..settings import Settings
 from ..settings.schema import refuse_unknown
-from . import ranks
 
 if TYPE_CHECKING:
     from ..output.result import Result

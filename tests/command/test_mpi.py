@@ -4,8 +4,7 @@ import signal
 import numpy as np
 import pytest
 
-from ptypy_lorepie import load_result, metrics, reconstruct
-from ptypy_lorepie.pipeline import ranks
+from ptypy_lorepie import load_result, metrics, ranks, reconstruct
 
 COMMAND = ("-m", "ptypy_lorepie", "reconstruct")
 # Only a hang takes this long.
@@ -51,28 +50,33 @@ def test_bad_input_on_every_rank_is_said_once(python):
 
 
 FAILING = """
+from contextlib import nullcontext
 from mpi4py import MPI
 from ptypy_lorepie.errors import InputError
-from ptypy_lorepie.pipeline.ranks import failing_together
-with failing_together(MPI.COMM_WORLD), failing_together(MPI.COMM_WORLD):
-    if MPI.COMM_WORLD.rank in {failing}:
+from ptypy_lorepie.ranks import abort_on_uncaught, failing_together
+comm = MPI.COMM_WORLD
+abort_on_uncaught(comm)
+with {guard}:
+    if comm.rank in {failing}:
         raise {error}("the cause" + "!")
     {healthy}
 print("went on")
 """
+NESTED = "failing_together(comm), failing_together(comm)"
 
 
 @pytest.mark.parametrize(
-    ("failing", "error", "healthy"),
+    ("guard", "failing", "error", "healthy"),
     [
-        ([0], "InputError", "MPI.COMM_WORLD.allreduce(1)"),
-        ([1, 2], "KeyError", "MPI.COMM_WORLD.allreduce(1)"),
-        ([2], "InputError", "pass"),
-        ([0, 1, 2], "InputError", "pass"),
+        (NESTED, [0], "InputError", "comm.allreduce(1)"),
+        (NESTED, [2], "InputError", "pass"),
+        (NESTED, [0, 1, 2], "InputError", "pass"),
+        ("nullcontext()", [1, 2], "KeyError", "comm.allreduce(1)"),
+        ("nullcontext()", [0, 1, 2], "KeyError", "pass"),
     ],
 )
-def test_an_error_on_any_rank_ends_the_job_with_one_message(python, failing, error, healthy):
-    script = FAILING.format(failing=failing, error=error, healthy=healthy)
+def test_an_error_on_any_rank_ends_the_job_with_one_message(python, guard, failing, error, healthy):
+    script = FAILING.format(guard=guard, failing=failing, error=error, healthy=healthy)
     status, out, err = finished(python("-c", script, ranks=3))
     assert status != 0 and "went on" not in out
     assert err.count("the cause!") == 1
