@@ -5,9 +5,10 @@ from numpy.typing import NDArray
 
 from .layout import nearest_neighbours
 
-FLASH_RATIO = 1.5
+FLASH_RATIO = 1.25
 _EMPTY_RATIO = 0.25
 _DEVIATIONS = 8
+_JUMPS = 5
 _SURE_EVENTS = 25
 
 
@@ -31,7 +32,17 @@ def find_bad_frames(
         third = min(2, around.shape[1] // 2)
         low, high = around[:, third], around[:, -1 - third]
         own = totals[suspects]
+        # Where the specimen itself makes the totals jump, only a far larger jump is a fault.
+        local = np.divide(high, low, out=np.ones_like(low), where=low > 0)
+        natural = np.maximum(local, _usual_jump(totals)) ** _JUMPS
+        dim = (own < low * np.minimum(_EMPTY_RATIO, 1 / natural)) & (low - own > noise / 2)
         # No specimen is black to the last count, so such frames may also come in blocks.
-        empty[suspects] &= (own == 0) | ((own < _EMPTY_RATIO * low) & (low - own > noise / 2))
-        flashed[suspects] &= own > np.maximum(FLASH_RATIO * high, high + 2 * (high - low))
+        empty[suspects] &= (own == 0) | dim
+        flashed[suspects] &= own > high * np.maximum(FLASH_RATIO, natural)
     return empty, flashed
+
+
+def _usual_jump(totals: NDArray) -> float:
+    """The ratio of successive totals that four in five stay below."""
+    jumps = np.abs(np.diff(np.log(totals[totals > 0])))
+    return float(np.exp(np.quantile(jumps, 0.8))) if len(jumps) else 1.0

@@ -9,6 +9,8 @@ _STANDARD_ERRORS = 6
 _SURE_EVENTS = 25
 """A working pixel that expects so many events sees none about once in 10**11."""
 _BAND_PIXELS = 2**18
+_SHARPEST_FALL = 0.02
+_FRINGE_REACH_PX = 4
 
 
 def filled_in(image: NDArray, good: NDArray[np.bool_]) -> NDArray:
@@ -33,15 +35,15 @@ def find_bad_pixels(
     """The hot and the dead among the `good` pixels. `quantum` is what one electron adds."""
     image = _nearest_good(mean, good)
     lower, middle, upper = _levels_around(image)
-    # An error far below the frame's average count does no harm, and real fringes may mimic it.
-    matters = 0.1 * float(middle.mean())
     excess = image - upper
-    hot = (
-        (excess > np.maximum(upper, 4 * (upper - lower)))
-        & (excess > matters)
-        & (excess > _STANDARD_ERRORS * np.sqrt(variance / frames))
-        & ~((variance > 0) & (_is_peak(image, middle) | _is_zero_order(image, middle)))
+    hot = excess > np.maximum(upper, 4 * (upper - lower))
+    hot &= excess > _STANDARD_ERRORS * np.sqrt(variance / frames)
+    hot &= (variance == 0) | ~(
+        _is_diffraction(image, middle, upper) | _is_zero_order(image, middle)
     )
+    # An error below the frame's average count does no harm, and faint fringes may mimic it.
+    matters = float(np.where(hot, middle, image).mean()) / 2
+    hot &= excess > matters
     surely_lit = _SURE_EVENTS * quantum / frames
     silent = good & (mean == 0)
     dead = (variance == 0) & (image < lower / 2) & (lower > max(matters, surely_lit))
@@ -63,10 +65,16 @@ def _levels_around(image: NDArray) -> NDArray:
     return np.moveaxis(np.concatenate(levels), -1, 0)
 
 
-def _is_peak(image: NDArray, middle: NDArray) -> NDArray[np.bool_]:
-    """A real peak, however sharp, raises the pixels on all four of its sides."""
-    sides = ndimage.generate_binary_structure(2, 1)
-    return ndimage.minimum_filter(image, footprint=sides) > 1.5 * middle
+def _is_diffraction(image: NDArray, middle: NDArray, upper: NDArray) -> NDArray[np.bool_]:
+    """Sharp peaks and their fringes, as a pinhole or a crystal in a parallel beam makes them.
+
+    A real peak raises the pixels on all four of its sides, and a fringe is dimmer than what it
+    surrounds.
+    """
+    sides = ndimage.minimum_filter(image, footprint=ndimage.generate_binary_structure(2, 1))
+    is_peak = (sides > 1.5 * middle) & (sides > _SHARPEST_FALL * image)
+    real = np.where(is_peak, image, upper)
+    return image < 2 * ndimage.maximum_filter(real, 2 * _FRINGE_REACH_PX + 1)
 
 
 def _is_zero_order(image: NDArray, middle: NDArray) -> NDArray[np.bool_]:

@@ -20,6 +20,7 @@ from .store import FrameStore, stored_type
 
 Block = tuple[NDArray[np.intp], NDArray]
 _FRAMES_NAMED = 5
+_NOISE_DEVIATIONS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class Converter:
 
     @cached_property
     def _coverage(self) -> NDArray:
-        """The share of each binned pixel's expected counts that falls on good detector pixels."""
+        """The share of good detector pixels in each binned one."""
         return self.framing.apply(self.repair.good.astype(np.float32)) / self.framing.binning**2
 
     @property
@@ -47,10 +48,13 @@ class Converter:
         if len(rows):
             whole = frames[:, rows, columns] * (self.mask / self._coverage.clip(0.5))[rows, columns]
             frames[:, rows, columns] = whole if frames.dtype.kind == "f" else np.rint(whole)
-        if self.repair.lowest < 0:
-            # After binning, when more of the noise has cancelled.
+        if self.repair.dark_noise is not None:
+            # After binning, when more of the noise has cancelled. Zeroing only the negative half
+            # would leave a glow in the dark field that no specimen explains.
             found["noise"] = int((frames < 0).sum())
-            np.maximum(frames, 0, out=frames)
+            frames[
+                frames < _NOISE_DEVIATIONS * np.sqrt(self.framing.apply(self.repair.dark_noise))
+            ] = 0
         if mended is not None:
             mended += found
         return frames
@@ -106,7 +110,10 @@ def load_frames(
 
 def _report(mended: Counter[str], empty: NDArray, flashed: NDArray, remarks: Remarks) -> None:
     if noise := mended.pop("noise", 0):
-        remarks.notes.append(f"Set {counted(noise, 'negative reading')} to zero.")
+        remarks.notes.append(
+            f"Set {counted(noise, 'negative reading')} to zero, and in the dark field all that "
+            "are within the read-out noise."
+        )
     for kind, count in sorted(mended.items()):
         remarks.notes.append(
             f"Replaced {counted(count, f'{kind} reading')} in single frames from the pixels around."

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 _AROUND = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x]).T
-_SPIKE_OVER_NEIGHBOURS = 3
+_SPIKE_OVER_NEIGHBOURS = 15
+_FULL_SCALE_OVER_NEIGHBOURS = 3
 _MOST_SPIKES_SHARE = 0.03
 """A frame with more is flashed as a whole, which its total will show."""
 
@@ -29,6 +30,8 @@ class Repair:
     """Readings below this are faults, not read-out noise."""
     highest: float
     """Readings above this are faults unless their neighbours are high too."""
+    dark_noise: NDArray[np.float32] | None = None
+    """The variance of the read-out noise in the pixels where it drowns the signal, else 0."""
 
     def apply(self, frames: NDArray) -> Counter[str]:
         """Mend `frames` in place and zero their bad pixels. Count the mended readings by kind."""
@@ -54,28 +57,38 @@ class Repair:
         faults["saturated"] = self._spikes(frame)
         faulty |= faults["saturated"]
         where = np.nonzero(faulty)
-        around = _neighbours(where, frame.shape)
-        usable = ~faulty[around]
-        seen = (frame[around] * usable).sum(axis=0, dtype=float)
-        expected = (self.mean[around] * usable).sum(axis=0, dtype=float)
-        # Scaling the pixel's own mean keeps the disc's rim sharp, which averaging would not.
-        guess = self.mean[where] * np.divide(
-            seen, expected, out=np.ones_like(seen), where=expected > 0
-        )
-        guess = guess.clip(0, self.highest)
+        guess = self._expected(frame, where, faulty).clip(0, self.highest)
         frame[where] = guess if frame.dtype.kind == "f" else np.rint(guess)
         return Counter({kind: int(found.sum()) for kind, found in faults.items()})
+
+    def _expected(self, frame: NDArray, where: tuple[NDArray, ...], doubtful: NDArray) -> NDArray:
+        """Each pixel's mean, scaled as its neighbours are. Their average would blur the rim."""
+        around = _neighbours(where, frame.shape)
+        usable = ~doubtful[around]
+        seen = (frame[around] * usable).sum(axis=0, dtype=float)
+        usual = (self.mean[around] * usable).sum(axis=0, dtype=float)
+        return self.mean[where] * np.divide(seen, usual, out=np.ones_like(seen), where=usual > 0)
 
     def _spikes(self, frame: NDArray) -> NDArray[np.bool_]:
         high = frame > self.highest
         where = np.nonzero(high)
         if len(where[0]) > _MOST_SPIKES_SHARE * frame.size:
             return np.zeros_like(high)
-        level = np.maximum(
-            np.median(frame[_neighbours(where, frame.shape)], axis=0), self.mean[where]
+        level = np.maximum.reduce(
+            [
+                np.median(frame[_neighbours(where, frame.shape)], axis=0),
+                self._expected(frame, where, high),
+                self.mean[where],
+            ]
         )
-        high[where] = frame[where] > _SPIKE_OVER_NEIGHBOURS * level
+        at_full_scale = frame[where] == full_scale(frame.dtype)
+        ratio = np.where(at_full_scale, _FULL_SCALE_OVER_NEIGHBOURS, _SPIKE_OVER_NEIGHBOURS)
+        high[where] = frame[where] > ratio * level
         return high
+
+
+def full_scale(dtype: np.dtype) -> float:
+    return float(np.finfo(dtype).max) if dtype.kind == "f" else np.iinfo(dtype).max
 
 
 def _neighbours(where: tuple[NDArray, ...], shape: tuple[int, ...]) -> tuple[NDArray, ...]:

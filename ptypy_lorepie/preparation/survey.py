@@ -11,7 +11,7 @@ from ..calibration.disc import Disc, fit_disc
 from ..errors import InputError
 from .bad_pixels import filled_in, find_bad_pixels
 from .remarks import Remarks
-from .repair import Repair, as_counts
+from .repair import Repair, as_counts, full_scale
 
 _SAMPLE_PIXELS = 2**22
 _SAMPLE_FRAMES = (8, 256)
@@ -48,32 +48,34 @@ def pick_sample(count: int, frame_shape: tuple[int, ...]) -> NDArray[np.intp]:
 def survey(sample: NDArray, given_mask: NDArray | None, name: str) -> Survey:
     sample = as_counts(sample)
     remarks = Remarks()
-    values = _ordinary_frames(sample.astype(np.float32), name)
+    sample = sample[_is_ordinary(sample.astype(np.float32), name)]
+    values = sample.astype(np.float32)
     undefined = ~np.isfinite(values)
     values[undefined] = 0
-    in_corner = _is_in_corner(values.mean(axis=0))
+    median, largest = np.median(values, axis=0).clip(0), values.max(axis=0)
     good = np.ones(values.shape[1:], bool)
     if given_mask is not None:
-        good = _good_pixels(given_mask, np.median(values, axis=0), remarks)
+        good = _good_pixels(given_mask, median, remarks)
     masked: dict[str, int] = {}
 
     def mask(kind: str, pixels: NDArray[np.bool_]) -> None:
         masked[kind] = masked.get(kind, 0) + int((pixels & good).sum())
         good[pixels] = False
-        if not good.any() or values.max(axis=0)[good].max() <= 0:
+        if not (largest[good] > 0).any():
             raise _no_counts(name)
 
-    constant = np.ptp(values, axis=0) == 0
+    constant = values.min(axis=0) == largest
     mask("NaN", undefined.mean(axis=0) > 0.5)
-    markers = values.max(axis=0) < 0
+    markers = largest < 0
     if markers.mean() < 0.25:
         mask("negative", markers)
-    lowest = _lowest_noise(values, good)
+    lowest, dark_noise = _read_out_noise(values, median, good)
     np.maximum(values, 0, out=values)
     mean = values.mean(axis=0, dtype=float)
     variance = np.where(constant, 0, values.var(axis=0, dtype=float))
     varies = good & (variance > 0)
     quantum = float(np.median(variance[varies] / mean[varies])) if varies.any() else 0.0
+    in_corner = _is_in_corner(mean * (varies if 2 * varies.sum() > (mean > 0).sum() else good))
     centred = np.fft.fftshift if in_corner else np.asarray
     restored = np.fft.ifftshift if in_corner else np.asarray
     if len(values) >= _FEWEST_FRAMES_FOR_STUCK:
@@ -84,10 +86,11 @@ def survey(sample: NDArray, given_mask: NDArray | None, name: str) -> Survey:
     mask("hot", restored(hot))
     mask("dead", restored(dead))
 
-    values[:, ~good] = 0
-    highest = _highest_reading(values, sample.dtype)
-    typical = np.where(values > highest, np.median(values, axis=0), values).mean(axis=0)
-    Repair(good, typical, 0, highest).apply(values)
+    values[:, ~good] = median[~good] = 0
+    highest = _highest_reading(values, median, sample.dtype)
+    typical = np.where(values > highest, median, values).mean(axis=0)
+    Repair(good, typical, lowest, highest).apply(sample)
+    values = sample.astype(np.float32).clip(0)
     mask("saturated", _often_clipped(values, constant, remarks))
     mean = values.mean(axis=0) * good
     pattern = filled_in(centred(mean), centred(good))
@@ -99,7 +102,7 @@ def survey(sample: NDArray, given_mask: NDArray | None, name: str) -> Survey:
     disc = fit_disc(pattern, centred(good))
     centre_y, centre_x = disc.centre_px if disc else ndimage.center_of_mass(pattern)
     return Survey(
-        Repair(good, mean, lowest, highest),
+        Repair(good, mean, lowest, highest, dark_noise),
         masked,
         in_corner,
         pattern,
@@ -118,7 +121,7 @@ def _no_counts(name: str) -> InputError:
     )
 
 
-def _ordinary_frames(values: NDArray, name: str) -> NDArray:
+def _is_ordinary(values: NDArray, name: str) -> NDArray[np.bool_]:
     """The frames that are clearly neither empty nor flashed, whatever their hot pixels hold."""
     finite = np.isfinite(values)
     if not finite.any():
@@ -128,7 +131,7 @@ def _ordinary_frames(values: NDArray, name: str) -> NDArray:
         raise _no_counts(name)
     totals = np.where(finite, values, 0).clip(0, _quantile(lit, 0.9)).sum(axis=(1, 2), dtype=float)
     usual = _quantile(totals[totals > 0], 0.5)
-    return values[(totals > usual / 4) & (totals <= 1.5 * usual)]
+    return (totals > usual / 4) & (totals <= 1.5 * usual)
 
 
 def _quantile(values: NDArray, fraction: float) -> float:
@@ -138,14 +141,14 @@ def _quantile(values: NDArray, fraction: float) -> float:
 
 def _is_in_corner(mean: NDArray) -> bool:
     """Whether the pattern's weight gathers around the frame's corners."""
-    weight = ndimage.minimum_filter(mean.clip(0), 2, mode="wrap")
+    # The least of 2 x 2 is blind to hot pixels, but may leave nothing of a sparse pattern.
+    weight = ndimage.minimum_filter(mean, 2, mode="wrap")
     if not weight.any():
-        weight = mean.clip(0, _quantile(mean[mean > 0], 0.9)) if mean.max() > 0 else weight
+        weight = (mean > 0).astype(float)
     for profile in (weight.sum(axis=1), weight.sum(axis=0)):
-        lowest_harmonic = np.fft.fft(profile)[1]
-        if abs(np.angle(lowest_harmonic)) > np.pi / 2 or not min(profile[0], profile[-1]) > (
-            0.5 * np.quantile(profile, 0.75)
-        ):
+        toward_the_ends = np.fft.fft(profile)[1].real > 0
+        across_the_seam = min(profile[0], profile[-1]) > np.quantile(profile, 0.75) / 2
+        if not (toward_the_ends and across_the_seam):
             return False
     return True
 
@@ -153,7 +156,7 @@ def _is_in_corner(mean: NDArray) -> bool:
 def _good_pixels(mask: NDArray, typical: NDArray, remarks: Remarks) -> NDArray[np.bool_]:
     """Masks come both ways round. The good side has most of the pixels or most of the counts."""
     marked = np.nan_to_num(mask) > 0 if mask.min() < 0 < mask.max() else np.nan_to_num(mask) != 0
-    counts = ndimage.median_filter(typical.clip(0), 3)
+    counts = ndimage.median_filter(typical, 3)
     count_share = counts[marked].sum() / counts.sum() if counts.any() else marked.mean()
     inverted = marked.mean() + count_share < 1
     good = ~marked if inverted else marked
@@ -165,10 +168,17 @@ def _good_pixels(mask: NDArray, typical: NDArray, remarks: Remarks) -> NDArray[n
     return good
 
 
-def _lowest_noise(values: NDArray, good: NDArray[np.bool_]) -> float:
-    """Negative readings are noise if they are common, as after a dark frame was subtracted."""
+def _read_out_noise(
+    values: NDArray, median: NDArray, good: NDArray[np.bool_]
+) -> tuple[float, NDArray[np.float32] | None]:
+    """`Repair.lowest` and `.dark_noise`. Common negative readings are a dark frame's remains."""
     negative = values[(values < 0) & good]
-    return 4 * _quantile(negative, 0.05) if negative.size > 0.02 * values.size else 0.0
+    if negative.size < 0.02 * values.size:
+        return 0.0, None
+    deviation = -_quantile(negative, 0.317)
+    level = ndimage.uniform_filter(np.where(good, median, 0), 3)
+    dark = good & (level < min(deviation, 0.1 * level.max()))
+    return -8 * deviation, np.where(dark, deviation**2, 0).astype(np.float32)
 
 
 def _stuck(
@@ -181,10 +191,9 @@ def _stuck(
     return stuck & (not noise_free)
 
 
-def _highest_reading(values: NDArray, dtype: np.dtype) -> float:
-    brightest = max(2 * np.median(values, axis=0).max(), _quantile(values[values > 0], 0.9))
-    full_scale = np.finfo(dtype).max if dtype.kind == "f" else np.iinfo(dtype).max - 1
-    return min(_SPIKE_OVER_BRIGHTEST * float(brightest), float(full_scale))
+def _highest_reading(values: NDArray, median: NDArray, dtype: np.dtype) -> float:
+    brightest = max(2 * float(median.max()), _quantile(values[values > 0], 0.9))
+    return min(_SPIKE_OVER_BRIGHTEST * brightest, full_scale(dtype) - 1)
 
 
 def _often_clipped(values: NDArray, constant: NDArray, remarks: Remarks) -> NDArray[np.bool_]:
