@@ -1,3 +1,9 @@
 """The Ptypy host. Importing it registers the engines and the loader."""
 
+from ptypy.utils import parallel
+
+from ..ranks import abort_on_uncaught
 from . import engine, loader  # noqa: F401
+
+# Otherwise an error on one rank, anywhere in a run script, leaves the others waiting for ever.
+abort_on_uncaught(parallel.comm)

@@ -12,12 +12,12 @@ from ptypy.utils import parallel
 from .. import __version__
 from ..errors import InputError
 from ..output.ptyr import FORMAT_VERSION
-from ..pipeline.ranks import failing_together
+from ..ranks import failing_together
 from ..solver.crew import Crew
 from ..solver.method import Method
 from ..solver.scan import Scan
 from ..solver.worker import BeforeVisit
-from .positions import check_refinement, refining
+from .positions import check_ranks_agree, check_refinement, refining
 from .views import ViewedScan, view_scans
 
 _PAPER = {
@@ -121,6 +121,7 @@ class SolverEngine(PositionCorrectionEngine):
 
     def engine_prepare(self) -> None:
         with failing_together(self.crew.comm):
+            check_ranks_agree(self, self.crew)
             self._viewed = view_scans(self.di.views)
 
     def engine_iterate(self, num: int = 1) -> dict[str, NDArray]:
