@@ -36,7 +36,8 @@ def encode(result: Result) -> bytes:
 def draw(result: Result) -> Figure:
     # A bare Figure needs no display, and leaves the caller's pyplot state alone.
     figure = Figure(figsize=(13.5, 7), layout=ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.1))
-    left, right = figure.subfigures(1, 2, width_ratios=(1.08, 1))
+    halves = figure.add_gridspec(1, 2, width_ratios=(1.08, 1))
+    left, right = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     phase_axes = left.subplots()
     panels = right.subplot_mosaic(
         [["amplitude", "probe"], ["error", "error" if result.half_sets is None else "rings"]],

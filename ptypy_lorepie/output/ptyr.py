@@ -98,7 +98,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     """
     path = Path(path).expanduser()
     with tree.opened(path) as file:
-        version = tree.load(file["lorepie/format_version"]) if "lorepie" in file else 0
+        version = _format_version(file)
         if version > FORMAT_VERSION:
             raise tree.too_new(version, FORMAT_VERSION, path)
         if not file.get("content/obj") or not file.get("content/probe"):
@@ -120,6 +120,12 @@ def load_result(path: str | os.PathLike[str]) -> Result:
             seconds=seconds,
             **_record(file),
         )
+
+
+def _format_version(file: h5py.File) -> int:
+    """Ptypy saves the engines' records with its runtime. A file of its own has none."""
+    records = [file.get("lorepie"), *file.get("content/runtime/lorepie", {}).values()]
+    return max((tree.load(record["format_version"]) for record in records if record), default=0)
 
 
 def _square_pixel(sides: NDArray, path: Path) -> float:

@@ -1,6 +1,7 @@
 """When a run is saved, and whether a saved one may go on. Only the first rank touches the file."""
 
 import time
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from .. import __version__
 from ..errors import InputError
 from ..output.checkpoint import Snapshot, read_checkpoint, write_checkpoint
-from ..preparation.collective import on_first_rank
+from ..preparation.collective import on_each_rank, on_first_rank
 from ..settings import Settings
 from ..solver.crew import Crew
 from . import identity
@@ -22,6 +23,11 @@ Saved = tuple[dict[str, Any], Snapshot]
 _INTERVAL_S = 60.0
 # On a slow disk the interval grows, so that saving takes at most this share of the time.
 _MOST_TIME_SAVING = 0.05
+
+
+def do_once(crew: Crew, task: Callable[[], None]) -> None:
+    """Run `task` on the first rank. If it meets bad input, every rank raises that."""
+    on_each_rank(crew, task if crew.rank == 0 else lambda: None)
 
 
 def find_saved(path: Path, settings: Settings, crew: Crew) -> Saved | None:
@@ -95,7 +101,7 @@ class Checkpoints:
         known, snapshot = self._identity, self._run.snapshot()
         start = time.monotonic()
         try:
-            on_first_rank(self._run.crew, lambda: [write_checkpoint(self.path, known, snapshot)])
+            do_once(self._run.crew, lambda: write_checkpoint(self.path, known, snapshot))
             self._saved_sweeps = sweeps
         finally:
             now = time.monotonic()

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ..preparation import Experiment
 from ..settings import Settings
 from ..settings.schema import OPTIONS
+from ..settings.values import Quantity
 from ..solver.crew import Crew
 from . import record
 
@@ -31,15 +32,17 @@ def of_data(experiment: Experiment, settings: Settings, crew: Crew) -> dict[str,
     """Checksums of the prepared data. Every rank calls this."""
     side = len(experiment.mean_frame)
     arrays = {
-        "positions": experiment.positions,
         "mask": experiment.mask,
-        "probe": experiment.probe,
+        "positions": experiment.positions,
         "object": experiment.start_object,
+        "probe": experiment.probe,
     }
     given = {name: array for name, array in arrays.items() if settings.value(name) is not None}
     return {
         "frames": f"{len(experiment.positions)} of {side} x {side} pixels",
         "counts": _checksum([np.array(crew.gather(_checksum(experiment.frames)))]),
+        # A file may bring its own positions, which no setting shows.
+        "path_px": float(np.linalg.norm(np.diff(experiment.centres_px, axis=0), axis=1).sum()),
         "given": {name: _checksum([] if a is None else [a]) for name, a in given.items()},
         "geometry": {
             name: getattr(experiment.geometry, "energy_ev" if name == "energy" else name)
@@ -66,28 +69,29 @@ def settings_differences(then: dict[str, Any], now: dict[str, Any]) -> list[str]
 
 
 def _same(name: str, then: Any, now: Any) -> bool:
-    if then == now or then is None or now is None or name not in OPTIONS:
-        return then == now
-    # "0.3MeV" and "300keV" may differ in the last bit.
-    values = (
-        [OPTIONS[name].parse(value, name) for value in (then, now)] if name != "denoiser" else []
-    )
-    return bool(values) and isinstance(values[0], float) and math.isclose(*values, rel_tol=1e-14)
+    parse = OPTIONS[name].parse if name in OPTIONS else None
+    if isinstance(parse, Quantity) and then is not None and now is not None:
+        # "3.25um" and "3250nm" differ in the last bit.
+        return math.isclose(parse(then, name), parse(now, name), rel_tol=1e-14)
+    return then == now
 
 
 def data_differences(then: dict[str, Any], now: dict[str, Any]) -> list[str]:
     if then["frames"] != now["frames"]:
-        return [f"the data had {then['frames']} as frames and now has {now['frames']}"]
+        return [f"the data's frames were {then['frames']} and are now {now['frames']}"]
     changed = [name for name, value in now["given"].items() if then["given"].get(name) != value]
+    # A mask changes the counts, and these and the object scale the probe: name the first cause.
     if then["counts"] != now["counts"] and "mask" not in changed:
-        # The start probe is scaled to the counts, and so changes along with them.
-        found = ["the data's frames hold other counts"]
-        return found + ["the positions differ"] * ("positions" in changed)
+        return ["the data's frames hold other counts"]
     if changed:
-        return [f"the content of --{name} has changed" for name in changed]
-    return [
-        f"the data's {name} was {before:.6g} and is now {after:.6g} (SI units)"
-        for name in sorted(then["geometry"].keys() | now["geometry"].keys())
-        for before, after in [(then["geometry"].get(name, 0), now["geometry"].get(name, 0))]
-        if not math.isclose(before, after, rel_tol=_SAME_GEOMETRY)
-    ]
+        return [f"the content of --{changed[0]} has changed"]
+    differences = []
+    for name in sorted(then["geometry"].keys() | now["geometry"].keys()):
+        before, after = (known["geometry"].get(name, 0) for known in (then, now))
+        if not math.isclose(before, after, rel_tol=_SAME_GEOMETRY):
+            differences.append(f"the data's {name} was {before:.6g} and is now {after:.6g} (SI)")
+    if not differences and not math.isclose(
+        then["path_px"], now["path_px"], rel_tol=_SAME_GEOMETRY
+    ):
+        return ["the data's positions have changed"]
+    return differences

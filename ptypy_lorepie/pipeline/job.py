@@ -16,11 +16,10 @@ from ..output.destination import Destination
 from ..output.result import HalfSets, Result
 from ..output.scale import length_text
 from ..preparation import prepare
-from ..preparation.collective import on_first_rank
 from ..settings import Settings
 from ..solver.crew import Crew, allowed_cores
 from . import identity, record, signals
-from .checkpoints import Checkpoints, find_saved
+from .checkpoints import Checkpoints, do_once, find_saved
 from .methods import build_method
 from .progress import Progress
 from .solve import Run
@@ -75,8 +74,8 @@ class _Job:
         if destination is not None:
             files = (path, settings.positions, settings.mask)
             inputs = [file for file in files if isinstance(file, Path)]
-            on_first_rank(crew, lambda: [destination.check(inputs)])
-            on_first_rank(crew, lambda: [destination.check_for_checkpoint()])
+            do_once(crew, lambda: destination.check(inputs))
+            do_once(crew, destination.check_for_checkpoint)
             if destination.resume:
                 saved = find_saved(destination.checkpoint, settings, crew)
 
@@ -86,7 +85,7 @@ class _Job:
         self.progress.warn(*run.experiment.warnings, *_crew_warnings(settings, crew))
         if destination is not None:
             needed = run.scan.obj.nbytes + run.scan.probe.nbytes + _PICTURE_BYTES
-            on_first_rank(crew, lambda: [destination.check_room(needed)])
+            do_once(crew, lambda: destination.check_room(needed))
             self.checkpoints = Checkpoints(destination.checkpoint, run, self.progress)
             if saved is not None:
                 self.checkpoints.resume(saved)
@@ -149,12 +148,11 @@ class _Job:
             folder = destination.settings_file.parent
             text = record.settings_file_text(self.settings, path, run.experiment, self.crew, folder)
 
-        def write() -> bool:
+        def write() -> None:
             destination.write(result, text)
             destination.checkpoint.unlink(missing_ok=True)
-            return True
 
-        on_first_rank(self.crew, write)
+        do_once(self.crew, write)
         self.progress.say(f"Wrote {', '.join(map(str, destination.files))}")
 
 

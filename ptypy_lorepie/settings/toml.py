@@ -1,7 +1,6 @@
 """Settings files, read as people save them and written so that they repeat a run."""
 
 import json
-import os
 import re
 import sys
 from collections.abc import Iterator, Mapping
@@ -19,6 +18,7 @@ else:
     import tomli as tomllib
 
 RUN_PATHS = ("data", "output")
+_KEYS = {*OPTIONS, *RUN_PATHS}
 _PATHS = {
     *RUN_PATHS,
     *(name for name, option in OPTIONS.items() if option.parse is values.file_or_array),
@@ -74,7 +74,7 @@ def _mended(text: str) -> str:
     before_first_setting = True
     for line in text.replace("\u00a0", " ").split("\n"):
         match = _ASSIGNMENT.fullmatch(line)
-        if match and ("=" in line or _keyword(match["key"]) in {*OPTIONS, *RUN_PATHS}):
+        if match and ("=" in line or _keyword(match["key"]) in _KEYS):
             before_first_setting = False
             line = f'"{match["key"]}" = {_mended_value(match["value"])}'
         elif before_first_setting and _is_title(line):
@@ -86,12 +86,9 @@ def _mended(text: str) -> str:
 def _is_title(line: str) -> bool:
     """A line like "energy 300keV" is a mistyped setting, which must not be dropped silently."""
     words = line.split()
-    return (
-        "=" not in line
-        and bool(words)
-        and not (len(words) <= 3 and _keyword(words[0]) in {*OPTIONS, *RUN_PATHS})
-        and not line.lstrip().startswith("-")
-    )
+    if not words or "=" in line or words[0].startswith("-"):
+        return False
+    return len(words) > 3 or _keyword(words[0]) not in _KEYS
 
 
 def _mended_value(value: str) -> str:
@@ -154,5 +151,5 @@ def _literal(value: Any, folder: Path) -> str:
     return _text(value) if isinstance(value, str) else json.dumps(value)
 
 
-def _text(value: str | os.PathLike[str]) -> str:
-    return json.dumps(os.fspath(value), ensure_ascii=False)
+def _text(value: str) -> str:
+    return json.dumps(value, ensure_ascii=False)

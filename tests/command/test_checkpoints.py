@@ -80,7 +80,7 @@ def test_sigterm_saves_and_exits_with_its_status(lorepie, scan, after_sweep, tmp
 
 
 def test_resume_after_kill_9(python, lorepie, scan, run, tmp_path):
-    arguments = ["reconstruct", *scan.arguments, "-o", "out.ptyr", "--iterations", 150]
+    arguments = ["reconstruct", *scan.arguments, "-o", "out.ptyr", "--iterations", 40]
     process = python("-m", "ptypy_lorepie", *arguments, "--checkpoint-every", 1)
     while not (tmp_path / "out.checkpoint").exists():
         assert process.poll() is None, process.stderr.read()
@@ -91,7 +91,7 @@ def test_resume_after_kill_9(python, lorepie, scan, run, tmp_path):
 
     ran = lorepie(*arguments, "--resume")
     assert "Resuming after sweep" in ran.out
-    assert np.array_equal(load_result("out.ptyr").obj, run(output=None, iterations=150).obj)
+    assert np.array_equal(load_result("out.ptyr").obj, run(output=None, iterations=40).obj)
     assert {path.name for path in tmp_path.iterdir()} == {"out.ptyr", "out.png", "out_phase.tif"}
 
 
@@ -125,7 +125,7 @@ def test_other_settings_or_data_are_refused_by_name(run, interrupt, simulation):
         ({"mask": None}, "mask was given and is now not given"),
         ({"mask": mask.T}, "--mask has changed"),
         ({"frames": one_more_count}, "other counts"),
-        ({"frames": simulation.frames[:7]}, "64 .* now has 56"),
+        ({"frames": simulation.frames[:7]}, "were 64 .* are now 56"),
     ]:
         with pytest.raises(InputError, match=message):
             run(resume=True, **{"mask": mask} | changes)

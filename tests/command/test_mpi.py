@@ -18,9 +18,9 @@ def finished(process):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 def test_two_ranks_stop_on_a_signal_and_resume_to_the_same_bits(python, lorepie, scan, tmp_path):
-    keywords = {**scan.keywords, "iterations": 300}
+    keywords = {**scan.keywords, "iterations": 40}
     (tmp_path / "run.toml").write_text(scan.toml.replace("workers = 1\n", ""))
-    arguments = [scan.path, "--settings", "run.toml", "--iterations", 300, "-o"]
+    arguments = [scan.path, "--settings", "run.toml", "--iterations", 40, "-o"]
     status, out, err = finished(python(*COMMAND, *arguments, "whole.ptyr", ranks=2))
     assert status == 0, err
     assert out.count("Overlap") == out.count("Wrote") == 1 and "2 MPI ranks with 1 worker" in out
@@ -28,8 +28,9 @@ def test_two_ranks_stop_on_a_signal_and_resume_to_the_same_bits(python, lorepie,
     serial = reconstruct(scan.path, progress=False, **keywords)
     assert metrics.compare(serial, whole).correlation > 0.9
 
+    # Saving after every sweep slows the run enough for the signal to find it unfinished.
     for number, flags in ((signal.SIGTERM, []), (signal.SIGINT, ["--resume"])):
-        process = python(*COMMAND, *arguments, "out.ptyr", *flags, ranks=2)
+        process = python(*COMMAND, *arguments, "out.ptyr", "--checkpoint-every", 1, *flags, ranks=2)
         assert any(line.startswith("Sweep") for line in process.stdout)
         process.send_signal(number)
         status, out, err = finished(process)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 
-from ptypy_lorepie import load_result
+from ptypy_lorepie import InputError, load_result
 
 
 def test_ptypy_plot_opens_a_result(ptypy, saved, tmp_path):
@@ -46,7 +46,7 @@ def continued(ptypy, scan, saved, tmp_path):
         verbose_level="error",
         io=Param(off, home=str(tmp_path), rfile=None),
         scans=Param(scan=model),
-        engines=Param(engine=Param(name="EPIE", numiter=1, alpha=0.01, beta=0.03)),
+        engines=Param(engine=Param(name="LoRePIE", numiter=1, alpha=0.01, beta=0.03)),
     )
     return ptypy.core.Ptycho(parameters, level=4)
 
@@ -57,9 +57,14 @@ def test_a_ptypy_run_starts_from_a_result_and_its_own_is_read(continued, saved, 
     continued.run()
     assert continued.runtime.iter_info[0]["error"][0] < saved.result.errors[1, 0]
 
+    continued.record_positions = False
     plain = load_result(continued.save_run(str(tmp_path / "plain.ptyr")))
     assert np.array_equal(plain.obj, obj.data[0]) and plain.errors.shape == (1, 3)
     assert len(plain.positions) == 0 and min(plain.phase.shape) > 16
     continued.record_positions = True
     placed = load_result(continued.save_run(str(tmp_path / "placed.ptyr")))
     np.testing.assert_allclose(placed.centres_px, saved.result.centres_px, atol=1e-3)
+
+    next(iter(continued.runtime["lorepie"].values()))["format_version"] = 2
+    with pytest.raises(InputError, match="format version 2"):
+        load_result(continued.save_run(str(tmp_path / "newer.ptyr")))
