@@ -36,7 +36,9 @@ def find_saved(path: Path, settings: Settings, crew: Crew) -> Saved | None:
     if not found:
         return None
     then = found[0][0]["settings"]
-    _refuse(path, identity.settings_differences(then, identity.of_settings(settings, crew)))
+    # The default number of workers is not known until the frames are counted.
+    now = identity.of_settings(settings, crew) | {"workers": settings.workers or then["workers"]}
+    _refuse(path, identity.settings_differences(then, now))
     return found[0]
 
 
@@ -70,7 +72,9 @@ class Checkpoints:
 
     def resume(self, saved: Saved) -> None:
         then, snapshot = saved
-        _refuse(self.path, identity.data_differences(then["data"], self._identity["data"]))
+        now = self._identity
+        _refuse(self.path, identity.data_differences(then["data"], now["data"]))
+        _refuse(self.path, identity.settings_differences(then["settings"], now["settings"]))
         if then["version"] != __version__:
             self._progress.warn(
                 f"The checkpoint is from version {then['version']} and this is {__version__}, "

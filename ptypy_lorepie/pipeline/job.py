@@ -22,7 +22,7 @@ from . import identity, record, signals
 from .checkpoints import Checkpoints, do_once, find_saved
 from .methods import build_method
 from .progress import Progress
-from .solve import Run
+from .solve import Run, crew_for
 
 _PICTURE_BYTES = 10**6
 
@@ -31,8 +31,7 @@ def carry_out(
     data: Any, settings: Settings, destination: Destination | None, comm: Any, shown: bool
 ) -> Result:
     """`settings` must have been through `for_method`."""
-    several_ranks = comm is not None and comm.size > 1
-    crew = Crew(comm, settings.workers or (1 if several_ranks else allowed_cores()))
+    crew = crew_for(settings, comm)
     path = Path(data).expanduser() if isinstance(data, str | os.PathLike) else None
     # The cores go to whole frames. Threads inside BLAS would only fight the workers or the ranks.
     with threadpool_limits(1):
@@ -80,9 +79,11 @@ class _Job:
                 saved = find_saved(destination.checkpoint, settings, crew)
 
         self.progress.say(f"Reading {path or 'the frames'}")
-        run = Run(prepare(data, settings, crew), settings, crew)
-        self.progress.say(*run.experiment.notes, *run.experiment.lines(), _plan(settings, crew))
-        self.progress.warn(*run.experiment.warnings, *_crew_warnings(settings, crew))
+        experiment = prepare(data, settings, crew)
+        self.crew = crew = crew_for(settings, crew.comm, len(experiment.positions))
+        run = Run(experiment, settings, crew)
+        self.progress.say(*experiment.notes, *experiment.lines(), _plan(settings, crew))
+        self.progress.warn(*experiment.warnings, *_crew_warnings(settings, crew))
         if destination is not None:
             needed = run.scan.obj.nbytes + run.scan.probe.nbytes + _PICTURE_BYTES
             do_once(crew, lambda: destination.check_room(needed))

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +18,20 @@ from . import record
 from .methods import build_method
 
 
+# With fewer frames each, merging the workers' estimates costs quality.
+_FRAMES_PER_WORKER = 48
+
+
+def crew_for(settings: Settings, comm: Any, frames: int | None = None) -> Crew:
+    """By default, one worker on each of several ranks, or as many as cores and `frames` allow."""
+    if settings.workers is not None:
+        return Crew(comm, settings.workers)
+    if comm is not None and comm.size > 1:
+        return Crew(comm, 1)
+    cores = allowed_cores()
+    return Crew(comm, cores if frames is None else min(cores, max(2, frames // _FRAMES_PER_WORKER)))
+
+
 def solve(
     experiment: Experiment,
     settings: Settings,
@@ -25,7 +40,7 @@ def solve(
     on_sweep: Callable[[Scan, int], object] | None = None,
 ) -> Result:
     """Every rank of `crew` calls this and gets the result. `on_sweep` counts sweeps from 0."""
-    run = Run(experiment, settings, crew or Crew(workers=settings.workers or allowed_cores()))
+    run = Run(experiment, settings, crew or crew_for(settings, None, len(experiment.positions)))
     while not run.finished:
         run.sweep()
         if on_sweep is not None:

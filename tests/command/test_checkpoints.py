@@ -185,3 +185,9 @@ def test_a_checkpoint_of_format_1_still_resumes(lorepie, tmp_path):
     resumed, stored = load_result("result.ptyr"), load_result(FORMAT_1 / "result.ptyr")
     assert np.array_equal(resumed.errors[:2], stored.errors[:2])
     np.testing.assert_allclose(resumed.obj, stored.obj, atol=0.05)
+
+
+def test_a_default_worker_count_that_differs_is_refused(run, interrupt):
+    interrupt(workers=3)
+    with pytest.raises(InputError, match=r"workers was 3 and is now [12]"):
+        run(resume=True, workers=None)

@@ -6,7 +6,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 from ptypy_lorepie import InputError, load_result, metrics, reconstruct
-from ptypy_lorepie.pipeline.solve import solve
+from ptypy_lorepie.pipeline.solve import crew_for, solve
 from ptypy_lorepie.preparation import prepare
 from ptypy_lorepie.settings import Settings
 
@@ -58,9 +58,18 @@ def test_workers_are_repeatable_and_merges_count(run):
     assert np.array_equal(first, second) and not np.array_equal(first, other)
 
 
-@pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="no processor affinity here")
-def test_workers_default_to_the_allowed_cores(run):
-    assert run(workers=None).settings["workers"] == len(os.sched_getaffinity(0))
+@pytest.mark.parametrize(
+    ("cores", "given", "frames", "workers"),
+    [(1, None, 9999, 1), (16, None, 9999, 16), (16, None, 484, 10), (16, None, 9, 2), (2, 5, 9, 5)],
+)
+def test_workers_default_to_what_cores_and_frames_allow(monkeypatch, cores, given, frames, workers):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(cores)), raising=False)
+    assert crew_for(Settings(workers=given), None, frames).workers == workers
+
+
+def test_a_small_scan_does_not_take_every_core(run, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(16)), raising=False)
+    assert run(workers=None).settings["workers"] == 2
 
 
 def test_a_denoiser_that_does_nothing_gives_epie_and_sees_one_blas_thread(run):
