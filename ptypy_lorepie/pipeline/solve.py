@@ -17,7 +17,6 @@ from ..solver.scan import Scan
 from . import record
 from .methods import build_method
 
-
 # With fewer frames each, merging the workers' estimates costs quality.
 _FRAMES_PER_WORKER = 48
 
