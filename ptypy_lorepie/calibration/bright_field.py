@@ -21,6 +21,8 @@ class BrightField:
     """(frame, 2), in the scan's own axes."""
     contrast: NDArray[np.float32]
     """(frame, pixel): how the pixels clear of the rim depart from their means. Unit variance."""
+    depth: float
+    """That unit, as a fraction of the mean."""
     cells: NDArray[np.intp]
     """(pixel, 2): the row and column of each of those pixels after binning."""
     angles: NDArray[np.float32]
@@ -72,6 +74,7 @@ def read_bright_field(
     return BrightField(
         positions=positions,
         contrast=change[:, inside] / change[:, inside].std(),
+        depth=float(change[:, inside].std() / level),
         cells=np.argwhere(inside),
         angles=angles[inside].astype(np.float32),
         pixel=pixel,

@@ -12,6 +12,9 @@ import numpy as np
 from .significance import sign_test
 from .spectrum import Spectrum
 
+_DEPENDENCE = 1.3
+"""The window ties neighbouring frequencies together, which inflates a test by up to this."""
+
 
 @dataclass(frozen=True)
 class Orientation:
@@ -27,7 +30,7 @@ def curl_free_orientation(spectrum: Spectrum) -> Orientation | None:
     usable = spectrum.unfolded & (np.abs(spectrum.harmonics).max(1) > 1) & (spectrum.radii < 1.6)
     if usable.sum() < 8:
         return None
-    y, x = spectrum.transform(spectrum.field.centre_of_mass)[spectrum.rows[usable]].T
+    y, x = spectrum.tapered(spectrum.field.centre_of_mass)[spectrum.rows[usable]].T
     power = np.abs(x) ** 2 + np.abs(y) ** 2
     # The argument of `swing` is twice the direction of the swing. No one frequency may rule.
     swing = np.abs(x) ** 2 - np.abs(y) ** 2 + 2j * (x * y.conj()).real
@@ -41,5 +44,5 @@ def curl_free_orientation(spectrum: Spectrum) -> Orientation | None:
     transpose = bool(votes[1].real.sum() > votes[0].real.sum())
     best, other = votes[transpose], votes[not transpose]
     error = np.linalg.norm(best.imag) / (2 * best.real.sum() + 1e-30)
-    significance = min(sign_test(best.real), sign_test(best.real - other.real))
+    significance = min(sign_test(best.real), sign_test(best.real - other.real)) / _DEPENDENCE
     return Orientation(rotations[transpose], transpose, float(error), significance)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .geometry import Geometry, orientation
-from .sidebands import Selection, Sidebands, select
+from .sidebands import Selection, Sidebands, explained_power, select
 from .significance import sign_test
 from .spectrum import Spectrum
 
@@ -28,6 +28,8 @@ class Fit:
     """In standard deviations, over the same geometry turned by a right angle."""
     directions: int
     """How many of six directions in the specimen bear the fit out on their own."""
+    handedness: float
+    """In standard deviations, over the same parallax read as mirrored with strong astigmatism."""
 
 
 def refine(spectrum: Spectrum, start: Geometry, budget: int, turn: bool = True) -> Fit | None:
@@ -45,11 +47,11 @@ def refine(spectrum: Spectrum, start: Geometry, budget: int, turn: bool = True) 
             geometry = Geometry.from_parallax(parallax)
         else:
             geometry = Geometry(start.rotation, start.transpose, start.orientation @ parallax)
-    decoy = Geometry(geometry.rotation + math.pi / 2, geometry.transpose, geometry.focus)
-    by_chance = Sidebands(spectrum, selection.chosen, decoy.orientation).power(decoy.parallax)
+    by_chance = explained_power(spectrum, selection.chosen, geometry.decoy())
+    power = bands.power(parallax)
     # Logarithms keep a few strong frequencies from drowning out the agreement of the rest.
     floor = 4 * np.median(by_chance) + 1e-30
-    gains = selection.weights * np.log((bands.power(parallax) + floor) / (by_chance + floor))
+    gains = selection.weights * np.log((power + floor) / (by_chance + floor))
     sectors = (np.arctan2(*bands.frequencies.T) / np.pi * _SECTORS).astype(int) % _SECTORS
     return Fit(
         geometry,
@@ -58,7 +60,22 @@ def refine(spectrum: Spectrum, start: Geometry, budget: int, turn: bool = True) 
         astigmatism_error=max(errors[1:3]),
         significance=sign_test(gains),
         directions=sum(sign_test(gains[sectors == sector]) > 1.5 for sector in range(_SECTORS)),
+        handedness=_handedness(spectrum, selection, geometry, power),
     )
+
+
+def _handedness(
+    spectrum: Spectrum, selection: Selection, geometry: Geometry, power: NDArray
+) -> float:
+    """A mirror leaves the fringes alone if the focus mirrors too, but not the discs' overlaps."""
+    some = np.flatnonzero(selection.telling)[:: max(1, len(power) // 500)]
+    scores = []
+    for rotation in np.arange(4) * np.pi / 4:
+        mirrored = orientation(rotation, not geometry.transpose)
+        rival = Sidebands(spectrum, selection.chosen[some], mirrored).power(geometry.parallax)
+        lead = (power[some] - rival) / (power[some] + rival + 4 * np.median(rival) + 1e-30)
+        scores.append(sign_test(selection.weights[some] * lead))
+    return min(scores)
 
 
 def _newton(
@@ -67,18 +84,23 @@ def _newton(
     """The best parallax and its errors along `basis`, which are infinite if there is no peak."""
     weights = selection.weights
     # A step must not move the typical fringe by more than a fraction of its width.
-    longest = 0.15 / math.sqrt(np.average((bands.frequencies**2).sum(1), weights=weights))
-    step = np.zeros(len(basis))
-    for _ in range(10):
+    longest = 0.2 / math.sqrt(np.average((bands.frequencies**2).sum(1), weights=weights))
+    step, slope, stretch = np.zeros(len(basis)), np.zeros(len(basis)), 1.0
+    for _ in range(14):
         gradients, hessians = bands.derivatives(parallax, selection.signal)
         scores = weights[:, None] * gradients @ basis.T
-        curvatures, axes = np.linalg.eigh(-basis @ np.tensordot(weights, hessians, 1) @ basis.T)
-        inverse = axes / (np.abs(curvatures) + 1e-12) @ axes.T
-        errors = np.linalg.norm(scores @ inverse, axis=0)
-        if step @ scores.sum(0) < 0:
+        curvature = -basis @ np.tensordot(weights, hessians, 1) @ basis.T
+        bend, slope = step @ (slope - scores.sum(0)), scores.sum(0)
+        if step @ slope < 0:
             longest = min(longest, float(np.linalg.norm(step)) / 2)
-        step = inverse @ scores.sum(0)
-        if curvatures.min() > 0 and (np.abs(step) < 0.5 * errors + 3e-3 * longest).all():
+        if bend > 0:
+            # Frequencies that share a row give way to each other, which the Hessian overlooks.
+            stretch = float(np.clip(step @ curvature @ step / bend, 1, 8))
+        values, axes = np.linalg.eigh(curvature / stretch)
+        inverse = axes / (np.abs(values) + 1e-12) @ axes.T
+        errors = np.linalg.norm(scores @ inverse, axis=0)
+        step = inverse @ slope
+        if values.min() > 0 and (np.abs(step) < 0.5 * errors + 3e-3 * longest).all():
             return parallax + (step @ basis).reshape(2, 2), errors.tolist()
         step *= min(1, longest / (np.linalg.norm(step) + 1e-300))
         parallax = parallax + (step @ basis).reshape(2, 2)

@@ -54,6 +54,10 @@ class Geometry:
         """Its size, with twice its angle as the argument."""
         return complex((self.focus[1, 1] - self.focus[0, 0]) / 2, self.focus[0, 1])
 
+    def decoy(self) -> "Geometry":
+        """A wrong geometry that noise suits as well as it suits this one."""
+        return Geometry(wrap(self.rotation + math.pi / 2), self.transpose, self.focus)
+
     def twin(self) -> "Geometry":
         """The geometry that explains the same frames with the negative of the phase."""
         return Geometry(wrap(self.rotation + math.pi), self.transpose, -self.focus)

@@ -3,17 +3,29 @@
 import math
 from dataclasses import dataclass, replace
 
-from .centre_of_mass import curl_free_orientation
+import numpy as np
+
+from .centre_of_mass import Orientation, curl_free_orientation
+from .crystal import without_spots
 from .fit import Fit, refine, search_defocus
+from .geometry import Geometry, orientation
 from .search import search_parallax
 from .spectrum import Spectrum
+from .weak_phase import WeakPhase
 
 SIGNIFICANT = 5.0
 _WORST_ROTATION_ERROR = math.radians(1.0)
 _WORST_RELATIVE_DEFOCUS_ERROR = 0.03
 _HARMLESS_DEFOCUS = 0.03
 """It changes the phase at the rim of the aperture by 0.1 rad."""
+_WORST_SWING_ERROR = math.radians(1.5)
+"""Higher, as the scatter of a lattice's leaking peaks overstates this error."""
 _CLEAR_PARALLAX = 1.5
+_CONTRARY = -2.5
+_SKIRTS = 0.05
+_FINE_STEP = 0.5
+"""It samples every frequency within the aperture's radius. A coarser step can fold a lattice onto
+another that fits a wrong geometry."""
 
 
 @dataclass(frozen=True)
@@ -31,40 +43,82 @@ def measure(
     known: tuple[float, bool] | None = None,
 ) -> Measurement | None:
     """Try the parallax, then the centre of mass, then the `known` (rotation, transpose)."""
+    if spectrum.step > _FINE_STEP and (rest := without_spots(spectrum)):
+        return _between_spots(spectrum, rest, largest_defocus, budget)
     start = search_parallax(spectrum, largest_defocus)
-    fit = start and refine(spectrum, start, budget)
-    by_parallax = None
-    if fit and _shadows_overlap(spectrum, fit) and _is_focus_sure(fit) and _is_turn_sure(fit):
-        by_parallax = Measurement(fit, "parallax", has_orientation=True, has_focus=True)
-        if fit.geometry.defocus > _CLEAR_PARALLAX:
-            return by_parallax
+    free = start and refine(spectrum, start, budget)
     found = curl_free_orientation(spectrum)
-    if found and found.significance > SIGNIFICANT and found.rotation_error < _WORST_ROTATION_ERROR:
-        fit = _fit_focus(spectrum, found.rotation, found.transpose, largest_defocus, budget)
-        if fit:
+    by_parallax = None
+    if free and _is_parallax_sure(spectrum, free, found):
+        by_parallax = Measurement(free, "parallax", has_orientation=True, has_focus=True)
+        if free.geometry.defocus > _CLEAR_PARALLAX:
+            return by_parallax
+    if found and found.significance > SIGNIFICANT and found.rotation_error < _WORST_SWING_ERROR:
+        turn = (found.rotation, found.transpose)
+        if fit := _fit_focus(spectrum, turn, largest_defocus, budget, free):
             fit = replace(fit, rotation_error=found.rotation_error)
-            return Measurement(fit, "centre of mass", True, has_focus=_is_focus_sure(fit))
-    if known and not by_parallax:
-        fit = _fit_focus(spectrum, *known, largest_defocus, budget)
-        if fit and _is_focus_sure(fit):
-            return Measurement(fit, "parallax", has_orientation=False, has_focus=True)
-    return by_parallax
+            by_swing = Measurement(fit, "centre of mass", True, has_focus=_is_focus_sure(fit))
+            if not by_parallax or (by_swing.has_focus and _is_finer(fit, by_parallax.fit)):
+                return by_swing
+    return by_parallax or _with_known_orientation(spectrum, known, largest_defocus, budget, free)
+
+
+def _between_spots(
+    spectrum: Spectrum, rest: Spectrum, largest_defocus: float, budget: int
+) -> Measurement | None:
+    """The skirts of the spots remain in `rest`, so it takes more to be sure."""
+    start = search_parallax(rest, largest_defocus)
+    fit = start and refine(rest, start, budget)
+    if not (fit and fit.significance > 2 * SIGNIFICANT and _is_parallax_sure(rest, fit, None)):
+        return None
+    faint, whole = (WeakPhase.fit(part, fit.geometry, budget) for part in (rest, spectrum))
+    if faint and whole and faint.contrast > _SKIRTS * whole.contrast:
+        return Measurement(fit, "parallax", has_orientation=True, has_focus=True)
+    return None
+
+
+def _with_known_orientation(
+    spectrum: Spectrum,
+    known: tuple[float, bool] | None,
+    largest_defocus: float,
+    budget: int,
+    free: Fit | None,
+) -> Measurement | None:
+    fit = known and _fit_focus(spectrum, known, largest_defocus, budget, free)
+    if fit and _is_focus_sure(fit):
+        return Measurement(fit, "parallax", has_orientation=False, has_focus=True)
+    return None
 
 
 def _fit_focus(
-    spectrum: Spectrum, rotation: float, transpose: bool, largest_defocus: float, budget: int
+    spectrum: Spectrum,
+    turn: tuple[float, bool],
+    largest_defocus: float,
+    budget: int,
+    free: Fit | None,
 ) -> Fit | None:
-    start = search_defocus(spectrum, rotation, transpose, largest_defocus)
-    return start and refine(spectrum, start, budget, turn=False)
+    """Hold the orientation. The parallax of the `free` fit, if it suits that, is a second start."""
+    starts = [search_defocus(spectrum, *turn, largest_defocus)]
+    if free and free.significance > SIGNIFICANT:
+        focus = orientation(*turn) @ free.geometry.parallax
+        if abs(focus[0, 1] - focus[1, 0]) < 0.2 * np.linalg.norm(focus):
+            starts.append(Geometry(*turn, (focus + focus.T) / 2))
+    fits = [start and refine(spectrum, start, budget, turn=False) for start in starts]
+    return max(filter(None, fits), key=lambda fit: fit.significance, default=None)
 
 
-def _shadows_overlap(spectrum: Spectrum, fit: Fit) -> bool:
+def _is_finer(fit: Fit, other: Fit) -> bool:
+    return fit.rotation_error < other.rotation_error
+
+
+def _is_parallax_sure(spectrum: Spectrum, fit: Fit, found: Orientation | None) -> bool:
     narrowest = fit.geometry.defocus - abs(fit.geometry.astigmatism)
-    return 2 * narrowest > max(1.1 * spectrum.step, 1.0)
-
-
-def _is_turn_sure(fit: Fit) -> bool:
-    return fit.rotation_error < _WORST_ROTATION_ERROR
+    shadows_overlap = 2 * narrowest > max(1.1 * spectrum.step, 1.0)
+    is_contradicted = fit.handedness < _CONTRARY or bool(
+        found and found.transpose != fit.geometry.transpose and found.significance > SIGNIFICANT
+    )
+    is_precise = fit.rotation_error < _WORST_ROTATION_ERROR and _is_focus_sure(fit)
+    return shadows_overlap and is_precise and not is_contradicted
 
 
 def _is_focus_sure(fit: Fit) -> bool:

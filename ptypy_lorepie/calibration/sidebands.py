@@ -108,6 +108,10 @@ def _dot(a: NDArray, b: NDArray) -> NDArray:
     return np.einsum("ij,ij->i", a, b)
 
 
+def explained_power(spectrum: Spectrum, chosen: NDArray[np.intp], geometry: Geometry) -> NDArray:
+    return Sidebands(spectrum, chosen, geometry.orientation).power(geometry.parallax)
+
+
 def select(spectrum: Spectrum, geometry: Geometry, budget: int) -> Selection | None:
     """The frequencies with the most signal: about `budget` over the number of pixels.
 
@@ -125,17 +129,21 @@ def select(spectrum: Spectrum, geometry: Geometry, budget: int) -> Selection | N
     pilot = np.argsort(luck * radii**1.5)[: most // 2]
     pilot = pilot[np.argsort(radii[pilot])]
     noise = np.median(spectrum.row_power) + 1e-30
-    bands = Sidebands(spectrum, usable[pilot], geometry.orientation)
-    power = bands.power(geometry.parallax) / (2 * noise)
-    rings = np.array_split(np.arange(len(pilot)), max(1, len(pilot) // 60))
-    ring_signal = [max(power[ring].mean() - 1, 0.02) for ring in rings]
-    signal = np.interp(radii, [radii[pilot[ring]].mean() for ring in rings], ring_signal)
+    power = explained_power(spectrum, usable[pilot], geometry)
+    # A folded frequency also picks up some of the stronger ones in its row, as a decoy does.
+    folded = ~spectrum.unfolded[usable[pilot]]
+    background = np.full(len(pilot), 2.0 * noise)
+    background[folded] = explained_power(spectrum, usable[pilot[folded]], geometry.decoy())
+    rings = np.array_split((power - background) / (2 * noise), max(1, len(pilot) // 60))
+    ring_signal = [max(ring.mean() - ring.std() / np.sqrt(len(ring)), 0.02) for ring in rings]
+    ring_radii = [ring.mean() for ring in np.array_split(radii[pilot], len(rings))]
+    signal = np.interp(radii, ring_radii, ring_signal)
     excess = (spectrum.row_power[spectrum.rows[usable]] / noise - 1) * pixels / 2
     is_peak = spectrum.unfolded[usable] & (excess > 4 * np.sqrt(pixels))
     signal = np.where(is_peak, np.maximum(signal, excess), signal)
     best = np.argsort(-signal)[:most]
     chosen = usable[best]
-    # Less than a fringe on the disc cannot be told from a change of brightness.
-    telling = (fringes[chosen] > 1.3) | (radii[best] > 0.15)
+    # A small part of a fringe on the disc cannot be told from a change of brightness.
+    telling = (fringes[chosen] > 0.3) | (radii[best] > 0.1)
     telling &= np.abs(spectrum.harmonics[chosen]).max(1) > 1
     return Selection(chosen, signal[best], telling) if telling.sum() >= 8 else None

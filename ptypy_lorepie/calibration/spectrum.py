@@ -78,6 +78,11 @@ class Spectrum:
     def row_power(self) -> NDArray[np.float32]:
         return (np.abs(self.table) ** 2).mean(1)
 
+    def tapered(self, values: NDArray) -> NDArray[np.complex64]:
+        """`transform` under a window, which keeps a strong frequency from leaking to others."""
+        window = np.sin(np.pi * (self.positions + self.step / 2) / self.period).prod(1)
+        return self.transform(values * window[:, None].astype(np.float32))
+
     def image(self, chosen: NDArray[np.intp], values: NDArray) -> NDArray[np.float64]:
         """The real image over `period` that has `values` at the frequencies `chosen`."""
         harmonics = self.harmonics[chosen]

@@ -16,10 +16,12 @@ from .weak_phase import WeakPhase
 
 _CONVINCING_SKEWNESS = 6.0
 """Higher than for absorption, since few specimens are as tame as the random images of the test."""
-_CONVINCING_ABSORPTION = 3.5
+_CONVINCING_ABSORPTION = 4.0
 _TELLING = 3.0
 _MODEL_ERROR = 0.02
 """The amplitude contrast, in radians, that a first-order model may find where there is none."""
+_SECOND_ORDER = 0.5
+"""Strong shadows have bright caustics whatever the sign, which skew them by this times their rms."""
 
 
 @dataclass(frozen=True)
@@ -44,16 +46,18 @@ class SignEvidence:
 
 
 def weigh_sign(specimen: WeakPhase) -> SignEvidence:
-    return SignEvidence(_skewness(specimen.image()), _absorption(specimen))
+    return SignEvidence(_skewness(specimen), _absorption(specimen))
 
 
-def _skewness(phase: NDArray) -> float:
+def _skewness(specimen: WeakPhase) -> float:
     """The third moment, against that of images with the same spectrum and random phases."""
+    phase = specimen.image()
     if not phase.std() > 0:
         return 0.0
     scaled = (phase - phase.mean()) / phase.std()
     correlation = fft.irfft2(np.abs(fft.rfft2(scaled)) ** 2, scaled.shape) / scaled.size
-    return float(np.mean(scaled**3) / math.sqrt(6 * max(np.mean(correlation**3), 1 / scaled.size)))
+    by_chance = math.sqrt(6 * max(np.mean(correlation**3), 1 / scaled.size))
+    return float(np.mean(scaled**3) / math.hypot(by_chance, _SECOND_ORDER * specimen.contrast))
 
 
 def _absorption(specimen: WeakPhase) -> float:
@@ -87,4 +91,4 @@ def _absorption(specimen: WeakPhase) -> float:
         return 0.0
     hessian = np.stack([(slopes(best + d) - slopes(best - d)).sum(0) for d in nudges]) / 0.02
     error = np.linalg.norm(slopes(best) @ np.linalg.pinv(hessian)[0])
-    return float(best[0] / math.hypot(error, _MODEL_ERROR))
+    return float(best[0] / math.hypot(error, _MODEL_ERROR, _SECOND_ORDER * specimen.contrast / 2))

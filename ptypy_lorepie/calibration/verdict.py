@@ -11,6 +11,8 @@ from .measure import Measurement
 from .twin import SignEvidence
 
 _CLEAR_ERRORS = 4.0
+_MODEL_ERROR = 0.01
+"""What a first-order model and a finite scan leave in the defocus, relatively."""
 _HARMLESS_TURN = math.radians(2.0)
 _HARMLESS_RELATIVE_DEFOCUS = 0.1
 _HARMLESS_FRESNEL_NUMBER = 0.1
@@ -106,7 +108,8 @@ def conclude(measurement: Measurement, given: Given, unit: float, frames: int) -
     if given.transpose is None and measurement.has_orientation:
         found["transpose"] = geometry.transpose, ("not " * (not geometry.transpose) + "transposed")
     if given.defocus is None:
-        errors["defocus"] = fit.defocus_error * unit
+        model_error = math.hypot(_MODEL_ERROR * geometry.defocus, 2 * _MODEL_ERROR)
+        errors["defocus"] = math.hypot(fit.defocus_error, model_error) * unit
         value, error = show_length(geometry.defocus * unit), show_length(errors["defocus"], 2)
         found["defocus"] = geometry.defocus * unit, f"defocus {value} ± {error}"
     # Astigmatism in the detector's axes means nothing beside an orientation that is wrong.

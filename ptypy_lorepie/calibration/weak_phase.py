@@ -31,6 +31,13 @@ class WeakPhase:
         chi = np.pi * np.einsum("ni,ij,nj->n", q, geometry.focus, q)
         return cls(spectrum, selection.chosen, selection.weights, amounts, bands.norms, chi)
 
+    @property
+    def contrast(self) -> float:
+        """The rms of the shadows over the brightness of the disc. Small for a weak specimen."""
+        field = self.spectrum.field
+        power = 2 * self.weights**2 @ (np.abs(self.amounts) ** 2).sum(1)
+        return field.depth * float(np.sqrt(power / field.contrast.size))
+
     def project(self, chi: NDArray, odd_gain: float = 1.0) -> tuple[NDArray, NDArray]:
         """The data matched to a pure phase under the aberration `chi`, and the match's own power."""
         transfer = self.norms * np.stack([-np.sin(chi), 1j * odd_gain * np.cos(chi)], axis=1)
