@@ -1,5 +1,6 @@
 """Ptypy's own position refinement, made repeatable and kept alike across modes and ranks."""
 
+import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -30,6 +31,18 @@ def check_refinement(engine: Any) -> None:
         raise InputError(
             f"position_refinement.amplitude is {settings.amplitude:.3g} m, but Ptypy moves "
             f"positions by whole pixels of {pixel:.3g} m. Raise it, or turn the refinement off."
+        )
+
+
+def check_ranks_agree(engine: Any, crew: Crew) -> None:
+    """Ptypy's broadcast scrambles an array in Fortran order, such as a transposed table."""
+    if crew.size == 1:
+        return
+    positions = np.array([view.coord for view in engine.ob.views.values()])
+    if len(set(crew.gather(zlib.crc32(positions.tobytes())))) > 1:
+        raise InputError(
+            "The MPI ranks disagree about the positions. Let the loader's load_positions return "
+            "np.ascontiguousarray(positions), and draw any random ones from a fixed seed."
         )
 
 

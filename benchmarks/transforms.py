@@ -1,0 +1,32 @@
+"""The package's own 2-D transforms with nothing around them, for the floor in speed.py."""
+
+from collections.abc import Callable
+
+import numba
+
+from ptypy_lorepie.solver.kernels import transforms as lines
+from ptypy_lorepie.solver.kernels.memory import POINT, pointer
+from ptypy_lorepie.solver.kernels.vectors import LANES
+from ptypy_lorepie.solver.kernels.workspace import Workspace, make_workspace
+from ptypy_lorepie.solver.scan import FarField
+
+
+def our_transforms(size: int, dct: bool) -> Callable[[], None]:
+    """A forward and an inverse transform of a complex image, which for the DCT is two real ones."""
+    forward, inverse = (lines.dct, lines.inverse_dct) if dct else (lines.fft, lines.inverse_fft)
+
+    @numba.njit(_nrt=False)
+    def there_and_back(space: Workspace) -> None:
+        waves, line, slots = pointer(space.waves), pointer(space.lines), pointer(space.x.fft_slots)
+        for strip in range(size // LANES):
+            forward(waves + strip * space.strip_size, space.y)
+        for row in range(0, size, LANES):
+            lines.rows_to_line(space, waves + row * POINT, line, slots)
+            forward(line, space.x)
+            inverse(line, space.x)
+            lines.line_to_rows(space, line, slots, waves + row * POINT)
+        for strip in range(size // LANES):
+            inverse(waves + strip * space.strip_size, space.y)
+
+    space = make_workspace(FarField.centred((size, size)), modes=1)
+    return lambda: there_and_back(space)
