@@ -24,7 +24,10 @@ def open_folder(
     ]
     notes: tuple[str, ...] = ()
     if dataset and any(wildcard in dataset for wildcard in "*?["):
-        chosen = [path for path in files if fnmatch.fnmatch(path.name.lower(), dataset.lower())]
+        # A series that was listed is meant exactly: scan_*.npy is not also scan_dark_1.npy.
+        chosen = [path for path in files if name_pattern(path.name) == dataset.casefold()] or [
+            path for path in files if fnmatch.fnmatch(path.name.lower(), dataset.lower())
+        ]
         if not chosen:
             raise InputError(f"None of the {len(files):,} files in {folder} matches '{dataset}'.")
         dataset = None

@@ -40,6 +40,9 @@ def open_frames(data: Any, *, dataset: str | None = None) -> FrameSource:
             path, name = split_name(data)
             if path.is_dir():
                 return open_folder(path, dataset, SUFFIXES, _frames_in_file)
+            if path.suffix == ".hdr" and path.is_file() and not path.with_suffix(".mib").exists():
+                # Merlin can split one acquisition into numbered files.
+                return open_folder(path.parent, f"{path.stem}*.mib", SUFFIXES, _frames_in_file)
         return _frames_in_file(path, dataset or name or None)
     if dataset:
         raise InputError(f"dataset '{dataset}' chooses within a file, but the data are an array.")

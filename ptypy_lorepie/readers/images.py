@@ -38,6 +38,7 @@ class _Pages(Stored):
         self._pages = pages
         self._page_size = pages[0].size
         self._last: tuple[int, NDArray] = (-1, np.empty(0))
+        self._pillow: Any = None
         self._lock = threading.Lock()
 
     def check(self) -> None:
@@ -63,10 +64,13 @@ class _Pages(Stored):
             return self._last[1]
 
     def _decoded(self, page: Any) -> NDArray:
-        if page.keyframe.compression in tifffile.TIFF.DECOMPRESSORS:
-            return page.asarray()
-        # tifffile leaves LZW to imagecodecs, which is large. Pillow comes with Matplotlib.
-        if not hasattr(self, "_pillow"):
+        if self._pillow is None:
+            try:
+                return page.asarray()
+            except (ValueError, ImportError, NotImplementedError) as error:
+                if not isinstance(error, ImportError) and "imagecodecs" not in str(error):
+                    raise
+            # tifffile leaves LZW and others to imagecodecs, which is large. Pillow has them too.
             from PIL import Image
 
             self._pillow = Image.open(page.parent.filehandle)

@@ -101,9 +101,14 @@ def _decoder(
             "Keep its .hdr file beside it, or save it from Merlin without RAW mode."
         )
     rows, columns = record.shape
+    if depth == 24 and columns > 512:
+        raise InputError(
+            f"{name} is 24-bit RAW from several chips, whose layout is not known. "
+            "Save it from Merlin without RAW mode."
+        )
     if depth == 24:
         # The header counts the columns of both 12-bit halves.
-        return 16, lambda pixels: _assembled(_raw_24(pixels).reshape(rows, columns // 2), record)
+        return 16, lambda pixels: _raw_24(pixels).reshape(rows, columns // 2)
     return _RAW_BITS[depth], lambda pixels: _assembled(
         _raw(pixels, depth).reshape(rows, columns), record
     )

@@ -78,6 +78,14 @@ def test_merlin_scan_shape(tmp_path, hdr, pause_ns, expected):
         assert_holds(source, expected)
 
 
+def test_a_merlin_scan_in_numbered_files(tmp_path):
+    for number, part in enumerate(np.split(STACK, 10), 1):
+        write_merlin(tmp_path / f"scan{number}.mib", part)
+    (tmp_path / "scan.hdr").write_text(f"HDR,\n{FRAMES}:\t30\n")
+    with open_frames(tmp_path / "scan.hdr") as source:
+        assert_holds(source, STACK)
+
+
 def test_a_merlin_scan_that_stopped_early(tmp_path):
     path = write_merlin(tmp_path / "scan.mib", STACK[:17], hdr={FRAMES: 30})
     with pytest.raises(InputError, match=r"30 frames and holds 17.*--scan-shape"):

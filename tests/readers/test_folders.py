@@ -49,11 +49,11 @@ def test_files_of_several_frames(tmp_path):
 
 
 def test_two_series_are_listed_and_one_can_be_chosen(tmp_path):
-    save_series(tmp_path, "dark_", 0 * STACK)
+    save_series(tmp_path, "scan_dark_", 0 * STACK)
     save_series(tmp_path, "scan_", STACK)
-    with pytest.raises(InputError, match=r"(?s)--dataset.*dark_\*.npy \(12 files\).*scan_\*"):
+    with pytest.raises(InputError, match=r"(?s)--dataset.*scan_dark_\*.npy \(12 files\)"):
         open_frames(tmp_path)
-    with open_frames(tmp_path, dataset="scan_*") as source:
+    with open_frames(tmp_path, dataset="scan_*.npy") as source:
         assert_holds(source, STACK)
 
 

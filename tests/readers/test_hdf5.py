@@ -79,6 +79,15 @@ def test_one_dataset_a_frame(tmp_path):
         assert_holds(source, STACK)
 
 
+def test_two_series_of_datasets_are_listed(tmp_path):
+    arrays = {f"{run}/{k}": STACK[k] + len(run) for run in ("on", "off") for k in range(12)}
+    path = write_hdf5(tmp_path / "scan.h5", arrays)
+    with pytest.raises(InputError, match=r"(?s)2 series.*--dataset.*off/0.*on/0"):
+        open_frames(path)
+    with open_frames(path, dataset="on") as source:
+        assert_holds(source, STACK[:12] + 2)
+
+
 def test_a_virtual_dataset_needs_its_files(tmp_path):
     part = write_hdf5(tmp_path / "part.h5", {"data": STACK})
     layout = h5py.VirtualLayout(STACK.shape, STACK.dtype)

@@ -8,7 +8,8 @@ from dataclasses import replace
 import h5py
 import numpy as np
 
-from ..container import Container
+from ...errors import InputError
+from ..container import Container, listing
 from ..cubes import frames_of
 from ..header import Header
 from ..joined import JoinedFrames, name_pattern, natural_key, numbering
@@ -115,6 +116,12 @@ class Hdf5File(Container):
             if array.name.startswith(prefix) and len(array.sides) == 2 and min(array.sides) > 4:
                 series[name_pattern(array.name), array.sides].append(array)
         longest = max(series.values(), key=len, default=[])
+        rivals = [one[0] for one in series.values() if 2 * len(one) > len(longest) > 1]
+        if len(rivals) > 1:
+            raise InputError(
+                f"{self.name} holds {len(rivals)} series of frames. Give the group of one with "
+                f"--dataset. They begin with:{listing(rivals)}"
+            )
         return sorted(longest, key=lambda array: natural_key(array.name)) if longest[1:] else []
 
 
