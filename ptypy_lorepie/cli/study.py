@@ -11,8 +11,8 @@ A step or a fraction that you give is held fixed; the others are tuned.
 import argparse
 from typing import Any
 
+from .. import ranks
 from ..errors import InputError
-from ..pipeline import ranks
 from ..settings.schema import OPTIONS
 from ..study.plan import ABLATIONS, FOREIGN_SETTINGS, METHODS, METRICS, SUBSAMPLINGS, make_plan
 from . import options

@@ -17,6 +17,8 @@ class Placed(Protocol):
     @property
     def obj(self) -> NDArray: ...
     @property
+    def probe(self) -> NDArray: ...
+    @property
     def pixel_size(self) -> Any: ...
     @property
     def origin(self) -> NDArray: ...
@@ -35,6 +37,17 @@ def scanned_area(centres_px: NDArray, shape: tuple[int, ...]) -> NDArray[np.bool
     for normal_y, normal_x, offset in edges:
         inside &= normal_y * rows + normal_x * columns + offset <= 1e-6
     return inside
+
+
+def outline(scan: Placed) -> NDArray:
+    """Points, in metres, whose hull was scanned."""
+    if len(scan.positions):
+        return scan.positions
+    # Ptypy records no positions by default, but leaves half a window around them.
+    top, left = low = np.array(scan.probe.shape[-2:]) // 2
+    bottom, right = scan.obj.shape[-2:] - low
+    corners = np.array([(top, left), (top, right), (bottom, left), (bottom, right)])
+    return scan.origin + corners * scan.pixel_size
 
 
 def first_mode(obj: NDArray) -> NDArray:

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from ..errors import InputError
 from .alignment import ShiftFinder, levelled, phase_plane, shifted, window
-from .area import Placed, first_mode, regridded, scanned_area
+from .area import Placed, first_mode, outline, regridded, scanned_area
 from .checks import checked_pair
 from .fidelity import Similarity, nrmse_db, psnr_db
 from .rings import RingCorrelation, Rings
@@ -142,7 +142,7 @@ def _judge_for(reference: Any, image: Any, mask: ArrayLike | None) -> tuple[Judg
     moved = regridded(image, reference.origin, reference.pixel_size, obj.shape)
     first, second, inside = checked_pair(obj, moved, mask)
     for scan in (reference, image):
-        centres_px = (scan.positions - reference.origin) / reference.pixel_size
+        centres_px = (outline(scan) - reference.origin) / reference.pixel_size
         inside = inside & scanned_area(centres_px, obj.shape)
     if not inside.any():
         raise InputError("The two scans share no area. Check that they have one geometry.")

@@ -85,7 +85,8 @@ def carry_out(
         on_first_rank(crew, lambda: [publish(findings, bench, folder)])
 
     best = findings.furthest()
-    progress.say(f"Made {bench.computed} runs, and reused {bench.reused}.", findings.answer)
+    made = f"{bench.computed} run{'s' * (bench.computed != 1)}"
+    progress.say(f"Made {made}, and reused {bench.reused}.", findings.answer)
     if best is not None:
         progress.say(f"Its settings: {findings.flags(best)}")
     progress.warn(*findings.warnings)

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import DivergenceError, InputError
-from ..metrics.area import Placed, regridded, scanned_area
-from ..output.field import scanned_field
+from ..metrics.area import Placed, outline, regridded, scanned_area
 from ..output.ptyr import load_result
 from ..output.result import Result
 from ..pipeline.progress import Progress
@@ -50,18 +49,12 @@ def of_file(path: Path, experiment: Experiment) -> Reference:
     result = load_result(path)
     if not np.isfinite(result.obj).all():
         raise InputError(f"The reference {path} holds NaN or infinite values. Give another.")
-    outline = result.positions
-    if not len(outline):
-        field = scanned_field(result.obj, result.centres_px, result.probe)
-        middle_px = (np.array(result.obj.shape) - field.wave.shape) / 2
-        outline = result.origin + (field.outline_px + middle_px) * result.pixel_size
-    # Our own results count from the first frame. Ptypy may move a scan, so match its middle.
-    offset = 0 if result.provenance else _middle(experiment.positions) - _middle(outline)
-    result = replace(result, origin=result.origin + offset)
+    if not result.provenance:
+        # Our own results count from the first frame. Ptypy may move a scan, so match its middle.
+        offset = _middle(experiment.positions) - _middle(outline(result))
+        result = replace(result, origin=result.origin + offset, positions=result.positions + offset)
     obj = regridded(result, experiment.origin, experiment.pixel_size, experiment.object_shape)
-    covered = scanned_area(
-        (outline + offset - experiment.origin) / experiment.pixel_size, obj.shape
-    )
+    covered = scanned_area((outline(result) - experiment.origin) / experiment.pixel_size, obj.shape)
     caveat = (
         "If it was made from these frames, noise that a run shares with it counts as agreement."
     )
