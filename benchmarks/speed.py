@@ -101,7 +101,10 @@ def floors(size: int) -> Iterator[tuple[str, Sweep]]:
     if find_spec("pyfftw"):
         from pyfftw import builders
 
-        forward, backward = builders.fft2(wave), builders.ifft2(wave)
+        forward, backward = (
+            plan(wave.copy(), planner_effort="FFTW_PATIENT")
+            for plan in (builders.fft2, builders.ifft2)
+        )
         yield "floor: 2 FFTs, FFTW", for_each_frame(lambda: (forward.execute(), backward.execute()))
     if find_spec("ducc0"):
         from ducc0.fft import dct
@@ -164,7 +167,7 @@ def main() -> None:
     if BASELINE in times:
         for method in ("LoRePIE", "ePIE"):
             excess = times[f"engine: {method}"] / times[f"solver: {method}"] - 1
-            print(f"{method}: the engine takes {excess:+.0%} of the bare solver's time")
+            print(f"{method}: the engine's time is {excess:+.0%} against the bare solver's")
     if missing := [name for name in ("ptypy", "PtyLab", "pyfftw", "ducc0") if not find_spec(name)]:
         print("not installed:", ", ".join(missing))
 

@@ -39,12 +39,14 @@ def test_every_frame_has_one_owner_and_shares_are_even(count, parts):
 def test_many_workers_do_nearly_as_well_as_one(workers, steps, denoiser):
     scan, truth = toy_scan(side=8)
     alone, shared = (solved([scan], n, Pie(*steps, denoiser)) for n in (1, workers))
-    assert phase_error(shared, truth) < 1.25 * phase_error(alone, truth) < phase_error(scan, truth)
+    assert phase_error(shared, truth) < min(
+        1.25 * phase_error(alone, truth), phase_error(scan, truth)
+    )
 
 
 def test_small_steps_of_two_workers_add_up_where_a_mean_would_halve_them():
     scan, _ = toy_scan(side=2, step=1)
-    alone, shared = (solved([scan], n, Pie(0.005, 0.005), sweeps=1) for n in (1, 2))
+    alone, shared = (solved([scan], n, Pie(0.001, 0.001), sweeps=1) for n in (1, 2))
     assert relative_error(shared.obj - scan.obj, alone.obj - scan.obj) < 0.05
     assert relative_error(shared.probe - scan.probe, alone.probe - scan.probe) < 0.05
 

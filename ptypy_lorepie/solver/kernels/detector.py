@@ -6,7 +6,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .compiler import inlined, inner
-from .memory import POINT, load, load_complex, load_point, pointer, pointer_at, store, transpose
+from .memory import (
+    POINT,
+    load,
+    load_complex,
+    load_point,
+    pointer,
+    pointer_at,
+    prefetch,
+    store,
+    transpose,
+)
 from .transforms import Pointer, fft, inverse_fft, line_to_rows, rows_to_line, spread_complex
 from .vectors import LANES, conj, lane_max, lane_sum, maximum, power, spread, sqrt, where
 from .workspace import Workspace
@@ -81,6 +91,14 @@ def _counts_at(frames: Frames, frame: int, pixel: int) -> Any:
     return counts
 
 
+@inlined
+def _prefetch_counts(frames: Frames, frame: int, pixel: int) -> None:
+    """Frames come from main memory, which takes as long as a band's transform."""
+    prefetch(pointer_at(frames.counts[frame], np.uint8) + (pixel << min(frames.type_index, 2)))
+    if frames.masks[frame]:
+        prefetch(pointer_at(frames.masks[frame], np.uint8) + pixel)
+
+
 @inner
 def open_band(space: Workspace, frames: Frames, frame: int, first_row: int) -> None:
     """Put `LANES` detector rows in `space.lines`, and their counts in `space.measured`."""
@@ -124,6 +142,7 @@ def constrain(
     for first_row in range(0, space.y.length, LANES):
         open_band(space, frames, frame, first_row)
         for column in range(columns):
+            _prefetch_counts(frames, frame, (first_row + LANES) * columns + column * LANES)
             model = spread(0)
             for mode in range(space.modes):
                 model += power(load_point(lines + (mode * columns + column) * POINT))

@@ -8,7 +8,7 @@ from .compiler import entry
 from .denoiser import denoise_patch
 from .detector import Frames, constrain, expose
 from .memory import pointer
-from .updates import keep_exits, probe_peak, update_object, update_probe
+from .updates import probe_peak, update_object, update_probe
 from .workspace import Workspace
 
 
@@ -37,20 +37,23 @@ def visit(
     At a patch that only NumPy can denoise, stop with it updated, and return its place in `order`.
     """
     probe, stride = pointer(probes), 2 * obj.shape[2]
-    probe_norm = probe_peak(space, probe)
+    probe_norm, no_exits = probe_peak(space, probe), pointer(space.no_exits)
     for place in range(len(order)):
         frame = order[place]
         patch = pointer(obj) + (corners[place, 0] * stride + 2 * corners[place, 1])
         object_norm = expose(space, probe, patch, stride) * space.modes
         errors[place, 0], errors[place, 1] = constrain(space, frames, frame, steps.photon_error)
-        if frames.exits[frame, 0]:
-            errors[place, 2] = keep_exits(space, probe, patch, stride, frames, frame)
+        exits, change = pointer(frames.exits) + frame * space.modes, 0.0
         if steps.probe_step and not steps.update_object_first:
-            probe_norm = update_probe(space, probe, patch, stride, steps.probe_step / object_norm)
-        peak, total = update_object(space, probe, patch, stride, steps.object_step / probe_norm)
+            gain = steps.probe_step / object_norm
+            probe_norm, change = update_probe(space, probe, patch, stride, gain, exits)
+            exits = no_exits
+        gain = steps.object_step / probe_norm
+        peak, total, later_change = update_object(space, probe, patch, stride, gain, exits)
         if steps.probe_step and steps.update_object_first:
             gain = steps.probe_step / (peak * space.modes)
-            probe_norm = update_probe(space, probe, patch, stride, gain)
+            probe_norm, _ = update_probe(space, probe, patch, stride, gain, no_exits)
+        errors[place, 2] = (change + later_change) / (space.y.length * space.x.length)
         if steps.counts[0] and not denoise_patch(space, patch, stride, total, steps.counts):
             return place
     return len(order)

@@ -43,6 +43,7 @@ class Workspace(NamedTuple):
     candidates: NDArray
     thresholds: NDArray
     """The denoiser's last two. They speed up its next search, and never change the outcome."""
+    no_exits: NDArray
 
 
 def make_workspace(optics: FarField, modes: int) -> Workspace:
@@ -61,6 +62,7 @@ def make_workspace(optics: FarField, modes: int) -> Workspace:
         aligned_floats((columns + LANES) * LANES),
         aligned_floats(2 * (wave_size + LANES)),
         np.ones(2, np.float32),
+        np.zeros(modes, np.int64),
     )
 
 
