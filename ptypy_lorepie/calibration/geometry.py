@@ -26,7 +26,14 @@ class Geometry:
     rotation: float
     transpose: bool
     focus: NDArray[np.float64]
-    """Symmetric. The ray at angle `a` crosses the specimen at `-focus @ a` from the probe's centre."""
+    """Symmetric. The ray at angle `a` meets the specimen at `-focus @ a` from the axis."""
+
+    @classmethod
+    def from_values(
+        cls, rotation: float, transpose: bool, defocus: float, astigmatism: float, angle: float
+    ) -> "Geometry":
+        cos, sin = astigmatism * math.cos(2 * angle), astigmatism * math.sin(2 * angle)
+        return cls(rotation, transpose, np.array([[defocus - cos, sin], [sin, defocus + cos]]))
 
     @classmethod
     def from_parallax(cls, parallax: NDArray) -> "Geometry":
@@ -53,6 +60,10 @@ class Geometry:
     def astigmatism(self) -> complex:
         """Its size, with twice its angle as the argument."""
         return complex((self.focus[1, 1] - self.focus[0, 0]) / 2, self.focus[0, 1])
+
+    def fringes(self, frequencies: NDArray) -> NDArray[np.float64]:
+        """How many fringes each of the specimen's frequencies draws across the disc."""
+        return 2 * np.hypot(*(frequencies @ self.parallax).T)
 
     def decoy(self) -> "Geometry":
         """A wrong geometry that noise suits as well as it suits this one."""

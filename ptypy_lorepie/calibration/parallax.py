@@ -10,13 +10,12 @@ from . import verdict
 from .bright_field import Reader, central_frames, read_bright_field
 from .disc import Disc
 from .measure import Measurement, measure
-from .spectrum import Spectrum
+from .spectrum import Spectrum, covers_an_area
 from .twin import SignEvidence, weigh_sign
 from .verdict import Calibration, Given
 from .weak_phase import WeakPhase
 
 _SMALLEST_DISC_PX = 3.0
-_FEWEST_FRAMES = 25
 
 
 @dataclass(frozen=True)
@@ -95,11 +94,11 @@ def survey(
     known = None if given.rotation is None else (given.rotation, bool(given.transpose))
     for count in effort.frames:
         frames = central_frames(scaled, count)
-        if not _covers_an_area(scaled[frames]):
-            return Survey(obstacle="the scan is too small: it takes 5 x 5 frames or more")
+        if not covers_an_area(scaled[frames]):
+            return Survey(obstacle="the scan is smaller than 5 x 5 frames")
         field = read_bright_field(read, frames, scaled[frames], disc, mask)
         found = Survey(obstacle="the disc is the same in every frame, or empty in most")
-        if field and _covers_an_area(field.positions):
+        if field and covers_an_area(field.positions):
             spectrum = Spectrum(field)
             # A probe that fills its window has a Fresnel number of half the disc's radius.
             measurement = measure(spectrum, min(disc.radius_px, 300), effort.budget, known)
@@ -118,12 +117,11 @@ def survey(
 def settle(found: Survey, given: Given, xray: bool = False) -> tuple[Calibration, Survey]:
     """The values to use, and `found` turned to the side of its twin that they are on."""
     if unknown := _unknown(found, given):
-        flags = [f"--{name}" for name in unknown]
+        flags = " and ".join(f"--{name}" for name in unknown)
         if "rotation" in unknown and given.transpose is None:
-            flags.append("--transpose or --no-transpose")
+            flags += ", with --transpose if the scan's axes are swapped"
         raise InputError(
-            f"Cannot measure the {' or the '.join(unknown)}: {found.obstacle}. "
-            f"Give {', '.join(flags)}."
+            f"Cannot measure the {' or the '.join(unknown)}: {found.obstacle}. Give {flags}."
         )
     if found.measurement is None or found.spectrum is None:
         return verdict.unmeasured(given, found.obstacle), found
@@ -151,10 +149,3 @@ def _unknown(found: Survey, given: Given) -> list[str]:
         return given.missing
     has = {"rotation": found.measurement.has_orientation, "defocus": found.measurement.has_focus}
     return [name for name in given.missing if not has[name]]
-
-
-def _covers_an_area(positions: NDArray) -> bool:
-    if len(positions) < _FEWEST_FRAMES:
-        return False
-    narrow, wide = np.linalg.eigvalsh(np.cov(positions.T))
-    return bool(narrow > 1e-4 * wide)

@@ -120,7 +120,7 @@ def select(spectrum: Spectrum, geometry: Geometry, budget: int) -> Selection | N
     """
     pixels = spectrum.table.shape[1]
     most = min(max(300, budget // pixels), 8000)
-    fringes = 2 * np.hypot(*(spectrum.frequencies @ geometry.parallax).T)
+    fringes = geometry.fringes(spectrum.frequencies)
     usable = np.flatnonzero(fringes * spectrum.field.pixel < 0.9)
     if len(usable) < 8:
         return None

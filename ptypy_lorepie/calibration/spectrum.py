@@ -11,6 +11,7 @@ from .bright_field import BrightField
 
 HIGHEST_FREQUENCY = 1.8
 """Nothing is transferred beyond 2, where the diffracted discs leave the direct one."""
+_FEWEST_FRAMES = 25
 _MOST_HARMONICS = 256
 _MOST_IRREGULAR = 5000
 
@@ -90,6 +91,14 @@ class Spectrum:
         grid = np.zeros(tuple(np.ceil(self.period / pitch).astype(int)), complex)
         grid[tuple(harmonics.T)] = values
         return 2 * fft.ifft2(grid, norm="forward").real
+
+
+def covers_an_area(positions: NDArray) -> bool:
+    """Whether `positions` can have a spectrum: there are enough, and not along one line."""
+    if len(positions) < _FEWEST_FRAMES:
+        return False
+    narrow, wide = np.linalg.eigvalsh(np.cov(positions.T))
+    return bool(narrow > 1e-4 * wide)
 
 
 def _as_raster(positions: NDArray) -> tuple[NDArray[np.intp], NDArray] | None:

@@ -21,7 +21,7 @@ _TELLING = 3.0
 _MODEL_ERROR = 0.02
 """The amplitude contrast, in radians, that a first-order model may find where there is none."""
 _SECOND_ORDER = 0.5
-"""Strong shadows have bright caustics whatever the sign, which skew them by this times their rms."""
+"""Strong shadows have bright caustics whatever the sign: a skew of this times their rms."""
 
 
 @dataclass(frozen=True)
@@ -68,8 +68,12 @@ def _absorption(specimen: WeakPhase) -> float:
     """
     from scipy import optimize
 
-    weights = specimen.weights
-    squares = specimen.spectrum.radii[specimen.chosen].astype(float) ** 2
+    radii = specimen.spectrum.radii[specimen.chosen].astype(float)
+    # At the lowest frequencies the odd pattern hugs the rim, where inelastic scattering swamps it.
+    weights = specimen.weights * ((specimen.fringes > 1.3) | (radii > 0.15))
+    if np.count_nonzero(weights) < 8:
+        return 0.0
+    squares = radii**2
     squares /= np.average(squares, weights=weights)
     is_defocused = np.average(np.abs(specimen.chi), weights=weights) > 0.5
     nudges = 0.01 * np.eye(3 if is_defocused else 2)

@@ -54,7 +54,8 @@ class Calibration:
 
 
 def show_length(length: float, digits: int = 4) -> str:
-    return show(length, "um" if abs(length) >= 1e-6 else "nm", digits)
+    """As the command takes it, so that a message can be pasted into one."""
+    return show(float(f"{length:.{digits}g}"), "um" if abs(length) >= 1e-6 else "nm", 6)
 
 
 def show_turn(angle: float) -> str:

@@ -19,6 +19,8 @@ class WeakPhase:
     """(frequency, 2): how much of the even and the odd pattern the data hold."""
     norms: NDArray[np.float32]
     chi: NDArray[np.float64]
+    fringes: NDArray[np.float64]
+    """How many each frequency draws across the disc."""
 
     @classmethod
     def fit(cls, spectrum: Spectrum, geometry: Geometry, budget: int) -> "WeakPhase | None":
@@ -29,7 +31,10 @@ class WeakPhase:
         amounts = bands.moments(geometry.parallax, selection.signal)[..., 0]
         q = bands.frequencies @ geometry.orientation.T
         chi = np.pi * np.einsum("ni,ij,nj->n", q, geometry.focus, q)
-        return cls(spectrum, selection.chosen, selection.weights, amounts, bands.norms, chi)
+        fringes = geometry.fringes(bands.frequencies)
+        return cls(
+            spectrum, selection.chosen, selection.weights, amounts, bands.norms, chi, fringes
+        )
 
     @property
     def contrast(self) -> float:
@@ -39,9 +44,13 @@ class WeakPhase:
         return field.depth * float(np.sqrt(power / field.contrast.size))
 
     def project(self, chi: NDArray, odd_gain: float = 1.0) -> tuple[NDArray, NDArray]:
-        """The data matched to a pure phase under the aberration `chi`, and the match's own power."""
+        """The data matched to a pure phase under the aberration `chi`, and that pattern's power."""
         transfer = self.norms * np.stack([-np.sin(chi), 1j * odd_gain * np.cos(chi)], axis=1)
         return (transfer.conj() * self.amounts).sum(1), (np.abs(transfer) ** 2).sum(1) + 1e-30
+
+    def shadow_image(self) -> NDArray[np.float64]:
+        """The sum of the pixels' images, each shifted back. It needs the parallax alone."""
+        return self.spectrum.image(self.chosen, self.amounts[:, 0] * self.weights)
 
     def image(self) -> NDArray[np.float64]:
         """The Wiener-filtered phase over the spectrum's period, in arbitrary units."""

@@ -1,0 +1,35 @@
+"""Describe and draw a scan, measure its geometry, and foresee a reconstruction's memory and time.
+
+examples:
+  lorepie inspect scan.h5
+  lorepie inspect scan.h5 --energy 300keV --semiangle 1.03mrad --step 3.125nm --every 3
+
+It takes the settings of `lorepie reconstruct`, and says what it can with those that it is given.
+"""
+
+import argparse
+from pathlib import Path
+
+from . import options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s DATA [-o PICTURE.png] [options]"
+    parser.add_argument("data", nargs="?", metavar="DATA", help="the detector's file or folder")
+    parser.add_argument(
+        "-o",
+        "--output",
+        dest="picture",
+        type=Path,
+        metavar="PICTURE.png",
+        help="the picture, which is replaced if it exists; by default NAME_inspect.png, here",
+    )
+    options.add_settings(parser, ("data", "geometry", "method", "running"), ("checkpoint_every",))
+
+
+def run(args: argparse.Namespace) -> None:
+    settings = options.settings_from(args).for_method()
+    data = options.require(args, "data", "lorepie inspect scan.h5")
+    from ..inspection.report import inspect
+
+    inspect(Path(data).expanduser(), settings, args.picture)

@@ -1,0 +1,1 @@
+"""What to expect of a scan before reconstructing it, or before making it."""

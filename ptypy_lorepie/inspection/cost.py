@@ -1,0 +1,95 @@
+"""The memory and time of a whole reconstruction, from a trial on the middle of the scan."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from .. import physics
+from ..calibration.bright_field import central_frames
+from ..pipeline.solve import Run, crew_for
+from ..preparation import Experiment, prepare
+from ..preparation.layout import Layout
+from ..preparation.memory import WORKING_BYTES, Room, show_bytes, solver_bytes
+from ..readers import FrameSource
+from ..settings import Settings
+from ..settings.schema import OPTIONS
+from ..solver.crew import Crew
+
+_TRIAL_PIXELS = 2**26
+_TRIAL_FRAMES = (36, 1024)
+_TRIAL_SWEEPS = 4
+_STEPS_ACROSS_A_WINDOW = 16
+
+
+def trial_frames(source: FrameSource, settings: Settings) -> int:
+    pixels = np.prod(source.frame_shape) // settings.bin**2
+    return int(np.clip(_TRIAL_PIXELS // max(pixels, 1), *_TRIAL_FRAMES))
+
+
+def without_optics(source: FrameSource, layout: Layout, settings: Settings) -> Experiment:
+    """Real frames at a typical spacing: it costs what the real scan would, and shows nothing."""
+    rows = layout.used[central_frames(layout.places[layout.used], trial_frames(source, settings))]
+    places = layout.places[rows] - layout.places[rows].mean(0)
+    spacing = np.ptp(places, axis=0).max() / np.sqrt(len(rows)) or 1.0
+    step_px = max(1.0, min(source.frame_shape) / _STEPS_ACROSS_A_WINDOW)
+    kept = {
+        name: value
+        for name, value in settings.to_user().items()
+        if OPTIONS[name].group not in ("data", "geometry") or name in ("bin", "mask")
+    }
+    bare = Settings.from_user(**kept, positions=places * step_px / spacing, position_unit="px")
+    return prepare(source.read(layout.stored[rows]), bare)
+
+
+def memory_lines(
+    trial: Experiment, layout: Layout, most_frames: int
+) -> tuple[list[str], list[str]]:
+    """A line, and a warning if the job would not fit."""
+    places = layout.places[layout.used]
+    middle = places[central_frames(places, most_frames)]
+    scale = np.sqrt(trial.centres_px.var(0).sum() / middle.var(0).sum())
+    geometry = trial.geometry
+    centres = physics.raster_positions(
+        places, scale, geometry.rotation or 0.0, bool(geometry.transpose)
+    )
+    side = len(trial.mean_frame)
+    frames = float(len(places)) * side**2 * trial.frames.itemsize
+    object_pixels = float(np.prod(np.ptp(centres, axis=0) + side))
+    needed = frames + solver_bytes(object_pixels, side, len(trial.probe)) + WORKING_BYTES
+    room = Room.measure(Crew())
+    line = (
+        f"Memory: about {show_bytes(needed)}, with {show_bytes(frames)} for {len(places):,} frames "
+        f"of {side} x {side} pixels; {show_bytes(room.bytes)} are free."
+    )
+    too_big = "The job does not fit in memory. Raise --bin or --every, or use more nodes under MPI."
+    return [line], [too_big] * (needed > room.bytes)
+
+
+def time_line(trial: Experiment, frames: int, settings: Settings) -> str:
+    crew = crew_for(settings, None, frames)
+    run = Run(trial, replace(settings, half_sets=False), crew)
+    seconds = []
+    # The first sweep pays for compiling, and the quickest is the least disturbed.
+    for _ in range(_TRIAL_SWEEPS):
+        start = time.perf_counter()
+        run.sweep()
+        seconds.append(time.perf_counter() - start)
+        if sum(seconds[1:]) > 1:
+            break
+    per_frame = min(seconds) / len(trial.frames)
+    sweeps = settings.value("iterations")
+    total = per_frame * frames * sweeps * (2 if settings.half_sets else 1)
+    return (
+        f"Time: about {_duration(total)} for {sweeps} sweeps of {settings.method}"
+        f"{' with half sets' * settings.half_sets} on {crew.workers} "
+        f"worker{'s' * (crew.workers > 1)}, besides reading "
+        f"({per_frame * 1e3:.2g} ms a frame in a trial on {len(trial.frames)})."
+    )
+
+
+def _duration(seconds: float) -> str:
+    for unit, size in (("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.0f} {unit}"
+    return f"{max(seconds, 1):.0f} s"

@@ -1,0 +1,101 @@
+"""What a sample of a file's frames shows without any optics."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..preparation.given import given_mask
+from ..preparation.memory import show_bytes
+from ..preparation.remarks import Remarks
+from ..preparation.repair import Repair, as_counts
+from ..preparation.survey import Survey, pick_sample, survey
+from ..readers import FrameSource
+from ..readers.limits import show_shape
+from ..settings import Settings
+
+
+def file_lines(source: FrameSource) -> list[str]:
+    axes = "(slow, fast, row, column)" if source.scan_shape else "(frame, row, column)"
+    size = source.count * source.frame_bytes
+    size_text = show_bytes(size) if size >= 1e6 else f"{size / 1e3:.3g} kB"
+    return [
+        f"File: {source.description}",
+        f"Shape: {show_shape(source.shape)} {axes}, type {source.dtype.name}, {size_text}.",
+    ]
+
+
+def _as_they_are(sample: NDArray, fault: str) -> Survey:
+    """Frames that no reconstruction could use are the ones most worth a look."""
+    mean = np.nan_to_num(as_counts(sample), posinf=0, neginf=0).mean(0, dtype=float)
+    return Survey(
+        repair=Repair(np.ones(mean.shape, bool), mean, -math.inf, math.inf),
+        masked={},
+        in_corner=False,
+        pattern=mean,
+        centre_px=(mean.shape[0] / 2, mean.shape[1] / 2),
+        disc=None,
+        quantum=0.0,
+        events=0.0,
+        remarks=Remarks(warnings=[fault]),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Glance:
+    source: FrameSource
+    seen: Survey
+
+    @classmethod
+    def at(cls, source: FrameSource, settings: Settings) -> "Glance":
+        sample = source.read(pick_sample(source.count, source.frame_shape))
+        mask = given_mask(settings.mask, source)
+        try:
+            return cls(source, survey(sample, mask, source.name))
+        except InputError as error:
+            return cls(source, _as_they_are(sample, str(error)))
+
+    @property
+    def counts(self) -> float:
+        """In a usual frame."""
+        return float(self.seen.repair.mean.sum(dtype=float))
+
+    @property
+    def mask(self) -> NDArray[np.bool_]:
+        return self._centred(self.seen.repair.good)
+
+    def read(self, indices: NDArray) -> NDArray:
+        """Mended frames in the pixels of `seen.pattern`."""
+        frames = as_counts(self.source.read(indices))
+        self.seen.repair.apply(frames)
+        if frames.dtype.kind == "f":
+            frames[~np.isfinite(frames)] = 0
+        return self._centred(frames)
+
+    def sample_counts_line(self) -> str:
+        frames = self.read(pick_sample(self.source.count, self.source.frame_shape))
+        return self.counts_line(frames.sum((1, 2), dtype=float), float(frames.max()))
+
+    def counts_line(self, totals: NDArray, brightest: float) -> str:
+        mean, low, high, peak = (
+            f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value:.3g}"
+            for value in (totals.mean(), totals.min(), totals.max(), brightest)
+        )
+        count = self.source.count
+        part = "" if len(totals) == count else f", in {len(totals):,} of the {count:,} frames"
+        return f"Counts: {mean} a frame ({low} to {high}), at most {peak} a pixel{part}."
+
+    def disc_line(self) -> str:
+        disc = self.seen.disc
+        if disc is None:
+            return "Disc: none found in the mean frame."
+        row, column = disc.centre_px
+        return (
+            f"Disc: centre at row {row:.1f}, column {column:.1f}, radius {disc.radius_px:.1f} "
+            f"pixels, {disc.ellipticity:.0%} elliptical."
+        )
+
+    def _centred(self, frames: NDArray) -> NDArray:
+        return np.fft.fftshift(frames, (-2, -1)) if self.seen.in_corner else frames

@@ -1,0 +1,153 @@
+"""`lorepie inspect`. Whatever stands in the way of one finding is a warning, and the rest go on."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from .. import physics
+from ..calibration.verdict import show_length
+from ..errors import DivergenceError, InputError
+from ..output.destination import write_all
+from ..pipeline.progress import Progress
+from ..preparation import Experiment, Geometry, prepare
+from ..preparation.geometry import stated_geometry, with_disc
+from ..preparation.layout import Layout, lay_out
+from ..preparation.remarks import Remarks
+from ..readers import FrameSource, open_frames
+from ..settings import Settings
+from . import cost, picture
+from .glance import Glance, file_lines
+from .images import scan_images
+
+Finding = TypeVar("Finding")
+_PICTURE_KINDS = (".png", ".pdf", ".svg")
+
+
+def inspect(data: Path, settings: Settings, picture_path: Path | None) -> None:
+    """Print the findings, and draw them in `picture_path`, by default in the current folder."""
+    if picture_path is not None:
+        picture_path = picture_path.expanduser()
+        _check_picture(picture_path, data)
+    with threadpool_limits(1), open_frames(data, dataset=settings.dataset) as source:
+        inspection = _Inspection(data, source, settings)
+        default = Path(f"{data.resolve().stem}_inspect.png")
+        try:
+            inspection.carry_out(picture_path or default, must_draw=picture_path is not None)
+        finally:
+            inspection.progress.warn(*dict.fromkeys(inspection.warnings))
+
+
+def _check_picture(path: Path, data: Path) -> None:
+    if path.suffix.lower() not in _PICTURE_KINDS or path.is_dir():
+        raise InputError(f"The picture {path} must be a file ending in .png, .pdf or .svg.")
+    if not path.parent.is_dir():
+        raise InputError(f"The folder {path.parent} does not exist. Create it first.")
+    if data.resolve() in (path.resolve(), path.resolve().parent):
+        raise InputError(f"The picture {path} would land among the frames. Put it elsewhere.")
+
+
+class _Inspection:
+    def __init__(self, data: Path, source: FrameSource, settings: Settings) -> None:
+        self.data, self.source, self.settings = data, source, settings
+        self.progress = Progress(shown=True)
+        self.warnings: list[str] = []
+
+    def carry_out(self, picture_path: Path, must_draw: bool) -> None:
+        source, settings, say = self.source, self.settings, self.progress.say
+        say(*file_lines(source))
+        glance = Glance.at(source, settings)
+        say(glance.disc_line())
+        remarks = Remarks(list(source.header.notes))
+        layout = self._attempt(lambda: lay_out(source, settings, remarks))
+        if layout is None and (settings.scan_shape or settings.positions is not None):
+            raise InputError(self.warnings.pop())
+        most = cost.trial_frames(source, settings)
+        trial = layout and self._attempt(lambda: prepare(self.data, settings, most_frames=most))
+        if trial:
+            geometry = trial.geometry
+            say(*trial.notes, *geometry.lines(), *_sampling(trial))
+            self.warnings += trial.warnings
+        else:
+            geometry = self._partial_geometry(glance, remarks)
+            remarks.add(glance.seen.remarks)
+            say(
+                *remarks.notes,
+                *geometry.lines(),
+                *_partial_sampling(glance, layout, geometry, settings),
+            )
+            self.warnings += remarks.warnings
+
+        images = layout and scan_images(glance, layout, geometry)
+        if images:
+            say(*(images.parallax.lines if images.parallax else ()))
+            say(glance.counts_line(images.totals, images.brightest))
+        else:
+            say(glance.sample_counts_line())
+        kind = picture_path.suffix.lower().removeprefix(".")
+        drawn = {picture_path: picture.encode(glance, layout, images, geometry.step, kind)}
+        if layout:
+            self._attempt(lambda: self._foresee(trial, layout, most))
+        try:
+            write_all(drawn)
+        except InputError as error:
+            if must_draw:
+                raise
+            self.warnings.append(str(error))
+        else:
+            say(f"Wrote {picture_path}")
+
+    def _foresee(self, trial: Experiment | None, layout: Layout, most: int) -> None:
+        trial = trial or cost.without_optics(self.source, layout, self.settings)
+        lines, warnings = cost.memory_lines(trial, layout, most)
+        self.progress.say(*lines)
+        self.warnings += warnings
+        self.progress.say(cost.time_line(trial, len(layout.used), self.settings))
+
+    def _partial_geometry(self, glance: Glance, remarks: Remarks) -> Geometry:
+        """What is known although a reconstruction could not start."""
+        # Positions in pixels need no optics, so nothing is refused as missing.
+        plain = replace(self.settings, defocus=None, astigmatism=None)
+        geometry = stated_geometry(plain, self.source.header, "px", Remarks())
+        if self.settings.defocus is not None:
+            origins = geometry.origins | {"defocus": "given"}
+            geometry = replace(geometry, defocus=self.settings.defocus, origins=origins)
+        return self._attempt(lambda: with_disc(geometry, glance.seen.disc, remarks)) or geometry
+
+    def _attempt(self, task: Callable[[], Finding]) -> Finding | None:
+        try:
+            return task()
+        except (InputError, DivergenceError) as error:
+            self.warnings.append(str(error))
+            return None
+
+
+def _sampling(trial: Experiment) -> list[str]:
+    summary = trial.summary()
+    step, probe, pixel, window = (
+        f"{length:.3g} pixels" if summary.in_pixels else show_length(length)
+        for length in (
+            summary.step,
+            summary.probe_diameter,
+            trial.pixel_size,
+            trial.pixel_size * len(trial.mean_frame),
+        )
+    )
+    sizes = f"The probe is {probe} wide, in a window of {window}, and moves by {step}."
+    return [sizes if summary.in_pixels else f"{sizes} Object pixel {pixel}.", str(summary)]
+
+
+def _partial_sampling(
+    glance: Glance, layout: Layout | None, geometry: Geometry, settings: Settings
+) -> list[str]:
+    if layout is None or layout.unit != "step" or geometry.step is None:
+        return ["The fluence is unknown without the step."]
+    step, wavelength = geometry.step * settings.every, geometry.wavelength
+    overlap = f"unknown without the {'defocus' if geometry.defocus is None else 'optics'}"
+    if wavelength and geometry.semiangle and geometry.defocus is not None:
+        diameter = physics.probe_diameter(wavelength, geometry.semiangle, geometry.defocus)
+        overlap = f"{physics.overlap(diameter, step):.0%}"
+    fluence = physics.fluence(glance.counts, step) * 1e-20
+    return [f"Overlap {overlap}, fluence {fluence:.4g} counts/A2."]
