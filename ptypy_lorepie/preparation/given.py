@@ -13,10 +13,11 @@ from .. import readers
 from ..errors import InputError
 from ..readers import FrameSource
 from ..readers.limits import show_shape
-from .probe import far_field, from_far_field
+from .probe import aligned, far_field, from_far_field
 from .remarks import Remarks
 
-_SAME_PIXEL_TOLERANCE = 0.05
+_SAME_PIXEL = 0.05
+_LEAST_IN_WINDOW = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,28 +71,41 @@ def given_wave(given: Any, role: str) -> Wave | None:
 
 
 def fitted_probe(
-    probe: Wave, frame_shape: tuple[int, int], side: int, binning: int, pixel_size: float
+    probe: Wave, frame_shape: tuple[int, int], mean: NDArray, binning: int, pixel_size: float
 ) -> NDArray:
-    """`probe` in the solver's window. It may be made for the file's frames or for the solver's."""
-    values = probe.values
-    if probe.pixel_size is not None:
-        if math.isclose(probe.pixel_size, pixel_size, rel_tol=_SAME_PIXEL_TOLERANCE):
-            return _resized(values, side)
-        if values.shape[1:] != frame_shape:
-            raise InputError(
-                f"The start probe has pixels of {probe.pixel_size:.4g} m, but this scan's are "
-                f"{pixel_size:.4g} m. Use a result with the same energy and detector."
-            )
-    if values.shape[1:] == frame_shape:
-        # Cropping or padding the detector changes the pixel; binning it narrows the window.
-        return _resized(from_far_field(_resized(far_field(values), side * binning)), side)
-    if values.shape[1:] == (side, side):
-        return values
-    prepared = "" if frame_shape == (side, side) else f" ({side} x {side} once prepared)"
-    raise InputError(
-        f"The start probe has {show_shape(values.shape[1:])} pixels, but the frames have "
-        f"{show_shape(frame_shape)}{prepared}. Give a probe of that size."
-    )
+    """`probe` for the solver's frames, whose mean is `mean`. It may be made for the file's."""
+    values, side = probe.values, len(mean)
+    shape, window = values.shape[1:], side * binning
+    if probe.pixel_size and math.isclose(probe.pixel_size, pixel_size, rel_tol=_SAME_PIXEL):
+        unbinned = _resized(values, window) if shape[0] > side else None
+    elif shape == frame_shape:
+        # Cropping or padding the detector changes the object's pixel.
+        unbinned = from_far_field(_resized(far_field(values), window))
+    elif probe.pixel_size:
+        raise InputError(
+            f"The start probe has pixels of {probe.pixel_size:.4g} m, but this scan's are "
+            f"{pixel_size:.4g} m. Use a result with the same energy and detector."
+        )
+    elif shape == (side, side):
+        unbinned = None
+    else:
+        prepared = "" if frame_shape == (side, side) else f" ({side} x {side} once prepared)"
+        raise InputError(
+            f"The start probe has {show_shape(shape)} pixels, but the frames have "
+            f"{show_shape(frame_shape)}{prepared}. Give a probe of that size."
+        )
+    if unbinned is None:
+        return aligned(_resized(values, side), mean)
+    # Binning narrows the window, and samples the far field at the middle of each group of pixels.
+    ramp = np.exp(-1j * np.pi * (binning - 1) * (np.arange(side) - side // 2) / window)
+    unbinned = aligned(unbinned, mean.repeat(binning, axis=0).repeat(binning, axis=1))
+    narrowed = _resized(unbinned, side) * np.outer(ramp, ramp)
+    if np.linalg.norm(narrowed) < _LEAST_IN_WINDOW * np.linalg.norm(unbinned):
+        raise InputError(
+            f"Most of the start probe lies outside the middle {side} x {side} pixels that "
+            "binning leaves. Centre it, or lower --bin."
+        )
+    return narrowed
 
 
 def _resized(images: NDArray, side: int) -> NDArray:

@@ -10,6 +10,7 @@ from .geometry import Geometry
 
 _EXTRA_MODE_POWER = 0.02
 _ENCLOSED_POWER = 0.9
+_DARK_FIELD_TRACE = 0.01
 _RIM_WIDTH = 0.07
 """Of the radius: how far a detector's blur and an uneven aperture carry the disc beyond its fit."""
 
@@ -27,7 +28,9 @@ def probe_from_frames(
     mean: NDArray, disc: Disc | None, axis_px: tuple[float, float], geometry: Geometry, binning: int
 ) -> NDArray:
     """One mode whose far field is the mean frame's disc, with the geometry's aberrations."""
-    aperture = np.sqrt(mean if disc is None or geometry.xray else _bright_field(mean, disc))
+    aperture = np.sqrt(mean)
+    if disc is not None and not geometry.xray:
+        aperture = aperture * _bright_field(disc, mean.shape)
     if geometry.wavelength is None or geometry.detector_pixel is None:
         return from_far_field(aperture)[None]
     return physics.defocused_probe(
@@ -41,10 +44,14 @@ def probe_from_frames(
     )[None]
 
 
-def _bright_field(mean: NDArray, disc: Disc) -> NDArray:
-    """`mean` without the dark field, which the specimen made and no electron aperture passes."""
+def _bright_field(disc: Disc, shape: tuple[int, ...]) -> NDArray:
+    """Passes the disc but not the dark field, which the specimen made and no aperture lets by."""
     fade_px = max(2.0, _RIM_WIDTH * disc.radius_px)
-    return mean * np.clip(1 + disc.depth_px(mean.shape) / fade_px, 0, 1)
+    passed = np.sqrt(np.clip(1 + disc.depth_px(shape) / fade_px, 0, 1))
+    # Without a trace, rounding errors would pick the phase of the first corrections out there.
+    # In step with the disc, the trace would grow and take up the specimen's scattering.
+    speckle = np.exp(2j * np.pi * np.random.default_rng(0).random(shape))
+    return np.where(passed > 0, passed, _DARK_FIELD_TRACE * speckle)
 
 
 def aligned(probe: NDArray, mean: NDArray) -> NDArray:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import physics, units
+from ..calibration.bright_field import central_frames
 from ..errors import InputError
 from ..readers import FrameSource, open_frames
 from ..settings import Settings
@@ -28,20 +29,30 @@ from .store import stored_type
 _LOW_OVERLAP = 0.1
 
 
-def prepare(data: Any, settings: Settings, crew: Crew | None = None) -> Experiment:
-    """Read and clean the frames of `data`, a path or an array. Every rank of `crew` calls this."""
+def prepare(
+    data: Any, settings: Settings, crew: Crew | None = None, *, most_frames: int | None = None
+) -> Experiment:
+    """Read and clean the frames of `data`, a path or an array. Every rank of `crew` calls this.
+
+    With `most_frames`, only so many from the middle of the scan are used, for a quick look.
+    """
     crew = crew or Crew()
     with ExitStack() as stack:
         source = on_each_rank(
             crew, lambda: stack.enter_context(open_frames(data, dataset=settings.dataset))
         )
-        return _prepare(source, settings, crew)
+        return _prepare(source, settings, crew, most_frames)
 
 
-def _prepare(source: FrameSource, settings: Settings, crew: Crew) -> Experiment:
+def _prepare(
+    source: FrameSource, settings: Settings, crew: Crew, most_frames: int | None
+) -> Experiment:
     remarks = Remarks(list(source.header.notes))
     side = likely_side(source.frame_shape, settings.bin)
     layout = lay_out(source, settings, remarks)
+    if most_frames is not None:
+        central = central_frames(layout.places[layout.used], most_frames)
+        layout = replace(layout, used=layout.used[central])
     room = Room.measure(crew)
 
     def reserve(side: int, dtype: np.dtype) -> float:
@@ -162,10 +173,7 @@ def _start_probe(
             mean, recording.disc, recording.axis_px, geometry, settings.bin
         )
     else:
-        wave = given.fitted_probe(
-            given_probe, source.frame_shape, len(mean), settings.bin, pixel_size
-        )
-        wave = probe.aligned(wave, mean)
+        wave = given.fitted_probe(given_probe, source.frame_shape, mean, settings.bin, pixel_size)
     if geometry.wavelength and geometry.semiangle and geometry.defocus is not None:
         diameter = physics.probe_diameter(geometry.wavelength, geometry.semiangle, geometry.defocus)
     else:
