@@ -64,7 +64,7 @@ def speed(args: argparse.Namespace) -> None:
     for name, (sweeps, wall) in medians.items():
         gains = medians["1 worker"] / (sweeps, wall)
         print(
-            f"{name:10} sweeps {sweeps:.1f} s, {gains[0]:.2f}x; command {wall:.1f} s, {gains[1]:.2f}x"
+            f"{name:10} sweeps {sweeps:.1f} s {gains[0]:.2f}x, command {wall:.1f} s {gains[1]:.2f}x"
         )
     print(f"--help     {statistics.median(run(*COMMAND, '--help')[1] for _ in range(5)):.2f} s")
 

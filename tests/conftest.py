@@ -1,4 +1,6 @@
 import os
+import shutil
+import sys
 from pathlib import Path
 
 import pytest
@@ -22,3 +24,12 @@ def real_data():
 @pytest.fixture(scope="session")
 def ptypy():
     return pytest.importorskip("ptypy", reason="Ptypy is not installed")
+
+
+@pytest.fixture(scope="session")
+def mpiexec():
+    pytest.importorskip("mpi4py", reason="mpi4py is not installed")
+    found = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
+    if found is None:
+        pytest.skip("mpiexec is not installed")
+    return found

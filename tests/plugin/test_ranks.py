@@ -1,6 +1,5 @@
 """The engine under a real mpiexec."""
 
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -15,12 +14,7 @@ RANKS = 3
 
 
 @pytest.fixture(scope="module")
-def launch(ptypy, tmp_path_factory):
-    pytest.importorskip("mpi4py")
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
-    if not mpiexec:
-        pytest.skip("mpiexec is not installed")
-
+def launch(ptypy, mpiexec, tmp_path_factory):
     def start(ranks, *cases):
         folder = tmp_path_factory.mktemp("ranks")
         launcher = [mpiexec, "-n", str(ranks)] if ranks else []
