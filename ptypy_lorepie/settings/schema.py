@@ -64,7 +64,9 @@ def _count(group: str, least: int, help: str, default: int | None = None) -> Any
 class Settings:
     """Checked settings in SI units. None stands for "not given"."""
 
-    dataset: str | None = _option("data", values.text, "NAME", "which array of the file to read")
+    dataset: str | None = _option(
+        "data", values.text, "NAME", "which array to read; for a folder, a pattern like scan_*.tif"
+    )
     scan_shape: tuple[int, int] | None = _option(
         "data", values.scan_shape, "ROWSxCOLUMNS", "the raster of a flat stack, like 64x64"
     )

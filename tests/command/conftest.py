@@ -1,10 +1,8 @@
 import json
 import os
-import shutil
 import subprocess
 import sys
 from contextlib import suppress
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -58,15 +56,6 @@ def lorepie(capsys, tmp_path, monkeypatch):
         return SimpleNamespace(status=status, out=out, err=err)
 
     return run
-
-
-@pytest.fixture(scope="session")
-def mpiexec():
-    pytest.importorskip("mpi4py", reason="mpi4py is not installed")
-    found = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
-    if found is None:
-        pytest.skip("mpiexec is not installed")
-    return found
 
 
 @pytest.fixture
