@@ -47,6 +47,7 @@ def refine(spectrum: Spectrum, start: Geometry, budget: int, turn: bool = True) 
             geometry = Geometry.from_parallax(parallax)
         else:
             geometry = Geometry(start.rotation, start.transpose, start.orientation @ parallax)
+    assert selection is not None
     by_chance = explained_power(spectrum, selection.chosen, geometry.decoy())
     power = bands.power(parallax)
     # Logarithms keep a few strong frequencies from drowning out the agreement of the rest.

@@ -23,6 +23,7 @@ _WORST_SWING_ERROR = math.radians(1.5)
 _CLEAR_PARALLAX = 1.5
 _CONTRARY = -2.5
 _SKIRTS = 0.05
+"""Contrast between Bragg spots that is fainter than this share of theirs may be their own leak."""
 _FINE_STEP = 0.5
 """It samples every frequency within the aperture's radius. A coarser step can fold a lattice onto
 another that fits a wrong geometry."""
@@ -46,7 +47,7 @@ def measure(
     if spectrum.step > _FINE_STEP and (rest := without_spots(spectrum)):
         return _between_spots(spectrum, rest, largest_defocus, budget)
     start = search_parallax(spectrum, largest_defocus)
-    free = start and refine(spectrum, start, budget)
+    free = refine(spectrum, start, budget) if start else None
     found = curl_free_orientation(spectrum)
     by_parallax = None
     if free and _is_parallax_sure(spectrum, free, found):
@@ -68,7 +69,7 @@ def _between_spots(
 ) -> Measurement | None:
     """The skirts of the spots remain in `rest`, so it takes more to be sure."""
     start = search_parallax(rest, largest_defocus)
-    fit = start and refine(rest, start, budget)
+    fit = refine(rest, start, budget) if start else None
     if not (fit and fit.significance > 2 * SIGNIFICANT and _is_parallax_sure(rest, fit, None)):
         return None
     faint, whole = (WeakPhase.fit(part, fit.geometry, budget) for part in (rest, spectrum))
@@ -103,7 +104,7 @@ def _fit_focus(
         focus = orientation(*turn) @ free.geometry.parallax
         if abs(focus[0, 1] - focus[1, 0]) < 0.2 * np.linalg.norm(focus):
             starts.append(Geometry(*turn, (focus + focus.T) / 2))
-    fits = [start and refine(spectrum, start, budget, turn=False) for start in starts]
+    fits = [refine(spectrum, start, budget, turn=False) for start in starts if start]
     return max(filter(None, fits), key=lambda fit: fit.significance, default=None)
 
 

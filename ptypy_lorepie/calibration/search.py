@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from .geometry import Geometry
+from .geometry import Geometry, orientation
 from .spectrum import Spectrum
 
 _SMALLEST_DEFOCUS = 0.7
@@ -73,7 +73,7 @@ def search_parallax(spectrum: Spectrum, largest_defocus: float) -> Geometry | No
 
 def _orientations(spacing: float) -> NDArray:
     angles = np.linspace(0, 2 * np.pi, math.ceil(2 * np.pi / spacing), endpoint=False)
-    turns = np.moveaxis([[np.cos(angles), -np.sin(angles)], [np.sin(angles), np.cos(angles)]], 2, 0)
+    turns = np.array([orientation(angle, False) for angle in angles])
     return np.concatenate([turns, turns[:, ::-1]])
 
 

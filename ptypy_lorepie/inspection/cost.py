@@ -1,5 +1,6 @@
 """The memory and time of a whole reconstruction, from a trial on the middle of the scan."""
 
+import math
 import time
 from dataclasses import replace
 
@@ -23,7 +24,7 @@ _STEPS_ACROSS_A_WINDOW = 16
 
 
 def trial_frames(source: FrameSource, settings: Settings) -> int:
-    pixels = np.prod(source.frame_shape) // settings.bin**2
+    pixels = math.prod(source.frame_shape) // settings.bin**2
     return int(np.clip(_TRIAL_PIXELS // max(pixels, 1), *_TRIAL_FRAMES))
 
 

@@ -80,7 +80,7 @@ def scan_images(glance: Glance, layout: Layout, geometry: Geometry) -> ScanImage
 def _with_optics(field: BrightField, length: float, optics: Optics) -> Parallax | None:
     spectrum = Spectrum(replace(field, positions=field.positions * length))
     specimen = WeakPhase.fit(spectrum, optics, _BUDGET)
-    return specimen and Parallax(_scanned_part(specimen.image(), spectrum), is_phase=True)
+    return Parallax(_scanned_part(specimen.image(), spectrum), True) if specimen else None
 
 
 def _without_optics(field: BrightField, radius_px: float) -> Parallax | None:

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
@@ -59,7 +60,7 @@ def _draw_mean_frame(axes: Axes, glance: Glance) -> None:
     if disc is not None:
         angles = np.linspace(0, 2 * np.pi, 181)
         (y, x), rim = disc.centre_px, disc.rim_px(angles)
-        style = {"color": "tab:red", "scalex": False, "scaley": False}
+        style: dict = {"color": "tab:red", "scalex": False, "scaley": False}
         axes.plot(x + rim * np.cos(angles), y + rim * np.sin(angles), linewidth=1, **style)
         axes.plot(x, y, "+", **style)
     extras = ["fitted disc in red" if disc else "no disc found"]
@@ -77,6 +78,7 @@ def _draw_scan(
         scale = metres / size
     places = images.places * scale
     (top, left), (bottom, right) = places.min(0), places.max(0)
+    drawn: ScalarMappable
     if layout.unit == "step":
         indices = images.places - images.places.min(0)
         grid = np.full(indices.max(0) + 1, np.nan)
@@ -88,7 +90,7 @@ def _draw_scan(
     else:
         area = min(200, 60000 / len(places))
         drawn = bright_axes.scatter(
-            *places.T[::-1], area, images.bright_field, **_greys(images.bright_field)
+            places[:, 1], places[:, 0], area, images.bright_field, **_greys(images.bright_field)
         )
         bright_axes.set(aspect="equal", facecolor="lightsteelblue")
         bright_axes.invert_yaxis()

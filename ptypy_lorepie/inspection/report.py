@@ -65,7 +65,9 @@ class _Inspection:
         if layout is None and (settings.scan_shape or settings.positions is not None):
             raise InputError(self.warnings.pop())
         most = cost.trial_frames(source, settings)
-        trial = layout and self._attempt(lambda: prepare(self.data, settings, most_frames=most))
+        trial = None
+        if layout:
+            trial = self._attempt(lambda: prepare(self.data, settings, most_frames=most))
         if trial:
             geometry = trial.geometry
             say(*trial.notes, *geometry.lines(), *_sampling(trial))
@@ -80,7 +82,7 @@ class _Inspection:
             )
             self.warnings += remarks.warnings
 
-        images = layout and scan_images(glance, layout, geometry)
+        images = scan_images(glance, layout, geometry) if layout else None
         if images:
             say(*(images.parallax.lines if images.parallax else ()))
             say(glance.counts_line(images.totals, images.brightest))
@@ -100,7 +102,11 @@ class _Inspection:
             say(f"Wrote {picture_path}")
 
     def _foresee(self, trial: Experiment | None, layout: Layout, most: int) -> None:
-        trial = trial or cost.without_optics(self.source, layout, self.settings)
+        try:
+            trial = trial or cost.without_optics(self.source, layout, self.settings)
+        except InputError:
+            self.progress.say("Memory and time are unknown, as these frames cannot be used.")
+            return
         lines, warnings = cost.memory_lines(trial, layout, most)
         self.progress.say(*lines)
         self.warnings += warnings

@@ -1,0 +1,136 @@
+"""How accurate, quick and honest the calibration is.
+
+    python benchmarks/calibration.py [--scan rotavirus/scan.h5] [--simulations 200]
+
+With the rotavirus scan: all eight turns and flips of the detector, on all positions and on every
+third. On random simulations: how often the answer is right, withheld or wrong.
+"""
+
+import argparse
+import math
+import time
+from collections import Counter, defaultdict
+from pathlib import Path
+
+import h5py
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ptypy_lorepie import physics
+from ptypy_lorepie.calibration.disc import fit_disc
+from ptypy_lorepie.calibration.parallax import calibrate
+from ptypy_lorepie.calibration.verdict import Calibration
+from ptypy_lorepie.errors import InputError
+from ptypy_lorepie.settings import Settings
+from ptypy_lorepie.simulation.scan import simulate
+
+WAVELENGTH = physics.electron_wavelength(300e3)
+OUTCOMES = ("right", "ambiguous", "refused", "imprecise", "wrong sign", "wrong")
+
+
+def measure(frames: np.ndarray, step: float, detector_pixel: float, **given) -> Calibration:
+    positions = step * np.indices(frames.shape[:2]).reshape(2, -1).T
+    disc = fit_disc(frames[::3, ::3].mean((0, 1)))
+
+    def read(indices: np.ndarray) -> np.ndarray:
+        return frames[np.unravel_index(indices, frames.shape[:2])]
+
+    optics = {"wavelength": WAVELENGTH, "detector_pixel": detector_pixel}
+    return calibrate(read, positions, disc, **optics, **given)
+
+
+def rotavirus(path: Path) -> None:
+    start = time.perf_counter()
+    with h5py.File(path) as file:
+        scan = file["data"][()]
+    print(f"Reading {path} took {time.perf_counter() - start:.1f} s.")
+    print("every  flip  turns  rotation as if unturned  defocus (um)  sign       seconds")
+    for every, flip, turns in np.ndindex(2, 2, 4):
+        stride = (1, 3)[every]
+        frames = scan[::stride, ::stride]
+        frames = np.rot90(frames.swapaxes(2, 3) if flip else frames, turns, (2, 3))
+        start = time.perf_counter()
+        found = measure(frames, 3.125e-9 * stride, 16.54e-6)
+        seconds = time.perf_counter() - start
+        rotation = math.remainder(math.degrees(found.rotation) + 90 * turns, 360) * (-1) ** flip
+        handedness = "transposed" if found.transpose != flip else "NOT transposed"
+        sign = "ambiguous" if found.ambiguous else "resolved"
+        print(
+            f"{stride:5}  {flip:4}  {turns:5}  {rotation:10.2f}, {handedness:11}  "
+            f"{found.defocus * 1e6:12.2f}  {sign:9}  {seconds:7.1f}"
+        )
+    start = time.perf_counter()
+    published = {"rotation": math.radians(-126), "transpose": True, "defocus": 13.5e-6}
+    found = measure(scan[::3, ::3], 9.375e-9, 16.54e-6, **published)
+    print(f"The check of given values took {time.perf_counter() - start:.1f} s:", *found.warnings)
+
+
+def random_scan(seed: int) -> tuple[str, dict]:
+    rng = np.random.default_rng(seed)
+    specimen = ("particles", "film", "particles", "film", "crystal", "empty")[seed % 6]
+    side, rotation = int(rng.integers(16, 41)), rng.uniform(-180, 180)
+    # In metres: the largest defocus whose probe fits the window, and the smallest probe.
+    widest, semiangle = (30e-9, 21e-3) if specimen == "crystal" else (12e-6, 1.034e-3)
+    is_focused = rng.random() < 0.25
+    defocus = rng.choice([-1, 1]) * widest * rng.uniform(*((0, 0.15) if is_focused else (0.25, 1)))
+    step = physics.probe_diameter(WAVELENGTH, semiangle, defocus) * rng.uniform(0.1, 0.45)
+    return f"{specimen}, {'near focus' if is_focused else 'defocused'}", {
+        "specimen": specimen,
+        "frame_size": 64,
+        "scan_shape": (side, side),
+        "seed": seed,
+        "step": f"{step}m",
+        "defocus": f"{defocus}m",
+        "astigmatism": f"{abs(defocus) * rng.uniform(0, 0.15)}m",
+        "astigmatism_angle": f"{rng.uniform(-90, 90)}deg",
+        "rotation": f"{rotation}deg",
+        "transpose": bool(rng.integers(2)),
+        "fluence": f"{10 ** rng.uniform(3, 5.5) / step**2}e/m2",
+    }
+
+
+def judge(found: Calibration, truth: Settings) -> str:
+    """Right is within 1 degree and 5%, or near focus within 0.3 rad at the aperture's rim."""
+    turn = abs(math.remainder(found.rotation - truth.rotation, 2 * math.pi))
+    is_twin = turn > math.pi / 2
+    turn = math.degrees(math.pi - turn if is_twin else turn)
+    allowed = max(0.05 * abs(truth.defocus), 0.1 * WAVELENGTH / truth.semiangle**2)
+    miss = max(turn, abs(found.defocus * (-1) ** is_twin - truth.defocus) / allowed)
+    if found.transpose != truth.transpose or miss > 3:
+        return "wrong"
+    if is_twin and not found.ambiguous:
+        return "wrong sign"
+    return "imprecise" if miss > 1 else "ambiguous" if found.ambiguous else "right"
+
+
+def simulations(count: int) -> None:
+    tallies: dict[str, Counter] = defaultdict(Counter)
+    for seed in range(count):
+        kind, keywords = random_scan(seed)
+        scan = simulate(**keywords)
+        truth = Settings.from_user(**scan.settings)
+        try:
+            found = measure(scan.frames, truth.step, truth.detector_pixel)
+        except InputError:
+            outcome = "refused"
+        else:
+            outcome = "wrong" if keywords["specimen"] == "empty" else judge(found, truth)
+        tallies[kind][outcome] += 1
+        if outcome.startswith("wrong"):
+            print(f"Simulation {seed} ({kind}): {outcome}.", *found.notes, flush=True)
+    print(f"{'':22}", *OUTCOMES, sep="  ")
+    for kind, tally in sorted(tallies.items()):
+        print(f"{kind:22}", *(f"{tally[name]:{len(name)}}" for name in OUTCOMES), sep="  ")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--scan", type=Path)
+    parser.add_argument("--simulations", type=int, default=200)
+    args = parser.parse_args()
+    with threadpool_limits(1):
+        if args.scan:
+            rotavirus(args.scan)
+        simulations(args.simulations)
