@@ -17,6 +17,7 @@ from ptypy.utils import parallel
 from .. import physics
 from ..errors import InputError
 from ..preparation import Experiment, prepare
+from ..ranks import failing_together
 from ..settings import Settings
 from ..settings.schema import OPTIONS
 from ..solver.crew import Crew
@@ -118,12 +119,13 @@ class LoRePIELoader(PtyScan):
     def load(self, indices: list[int]) -> tuple[dict, dict, dict]:
         experiment = self.experiment
         frames = _fetch(experiment, indices)
-        weights = dict.fromkeys(indices, self.weight2d)
+        good = self.load_weight()
+        weights = dict.fromkeys(indices, good)
         for index in set(indices).intersection(experiment.left_out.tolist()):
             # The position stays, but tells nothing. Ptypy divides by the count of good pixels,
             # so the darkest one is kept.
-            weights[index] = np.zeros_like(self.weight2d)
-            weights[index].flat[np.where(self.weight2d, experiment.mean_frame, np.inf).argmin()] = 1
+            weights[index] = np.zeros_like(good)
+            weights[index].flat[np.where(good, experiment.mean_frame, np.inf).argmin()] = 1
             frames[index] = (experiment.mean_frame * weights[index]).astype(np.float32)
         return {index: frames[index] for index in indices}, {}, weights
 
@@ -148,11 +150,14 @@ def _experiment(prepared: PreparedScan | None, file: str | None, settings: Any) 
     if prepared is None:
         if file is None:
             raise InputError("LoRePIELoader has no frames. Set its 'file', or use electron_scan.")
+        for name in ("probe", "object", "probe_modes"):
+            if name in keywords:
+                raise InputError(f"A loader gives only frames. For '{name}', use electron_scan.")
         return _prepare(file, keywords)
     changed = ["file"] * (file != prepared.file) + [
         name
         for name in sorted(keywords.keys() | prepared.settings.keys())
-        if not np.array_equal(keywords.get(name), prepared.settings.get(name))
+        if not np.array_equal(keywords.get(name, ()), prepared.settings.get(name, ()))
     ]
     if changed:
         raise InputError(
@@ -163,11 +168,13 @@ def _experiment(prepared: PreparedScan | None, file: str | None, settings: Any) 
 
 
 def _prepare(data: Any, keywords: dict[str, Any]) -> Experiment:
-    settings = Settings.from_user(**keywords)
-    for name in keywords:
-        if OPTIONS[name].group not in ("data", "geometry") and name != "probe_modes":
-            raise InputError(f"'{name}' does not describe the scan. Set it on the engine.")
-    experiment = prepare(data, settings, Crew(parallel.comm))
+    crew = Crew(parallel.comm)
+    with failing_together(crew.comm):
+        settings = Settings.from_user(**keywords)
+        for name in keywords:
+            if OPTIONS[name].group not in ("data", "geometry") and name != "probe_modes":
+                raise InputError(f"'{name}' does not describe the scan. Set it on the engine.")
+        experiment = prepare(data, settings, crew)
     if parallel.master:
         for warning in experiment.warnings:
             warnings.warn(warning, stacklevel=3)

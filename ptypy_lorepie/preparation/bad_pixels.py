@@ -43,8 +43,8 @@ def find_bad_pixels(
     )
     # An error below the frame's average count does no harm, and faint fringes may mimic it.
     matters = float(np.where(hot, middle, image).mean()) / 2
-    hot &= excess > matters
     surely_lit = _SURE_EVENTS * quantum / frames
+    hot &= excess > max(matters, surely_lit / 2)
     silent = good & (mean == 0)
     dead = (variance == 0) & (image < lower / 2) & (lower > max(matters, surely_lit))
     dead |= _dead_patches(image, silent, max(matters, surely_lit))

@@ -1,6 +1,7 @@
 """This rank's frames, made clean, with all that they tell about the detector."""
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -16,7 +17,7 @@ from .bad_pixels import filled_in, find_bad_pixels
 from .collective import on_each_rank, on_first_rank
 from .framing import Framing, choose_framing
 from .layout import Layout
-from .loading import Converter, load_frames
+from .loading import Block, Converter, load_frames
 from .remarks import Remarks
 from .survey import Survey, pick_sample, survey
 
@@ -50,22 +51,19 @@ def record(
     layout: Layout,
     given_mask: NDArray | None,
     binning: int,
-    reserve: Callable[[int, np.dtype], None],
+    reserve: Callable[[int, np.dtype], object],
     crew: Crew,
     remarks: Remarks,
 ) -> Recording:
     """`reserve(side, dtype)` refuses frames that would not fit in memory."""
     stored, places = layout.stored[layout.used], layout.places[layout.used]
     own = share_out(places, crew.size)[crew.rank]
-    sampled = np.intersect1d(own, pick_sample(len(stored), source.frame_shape))
+    picked = pick_sample(len(stored), source.frame_shape)
+    sampled = np.intersect1d(own, picked)
     sample = sampled, on_each_rank(crew, lambda: source.read(stored[sampled]))
     parts = crew.gather(sample)
 
-    def survey_all_parts() -> Survey:
-        rows, frames = (np.concatenate(column) for column in zip(*parts, strict=True))
-        return survey(frames[np.argsort(rows)], given_mask, source.name)
-
-    seen = on_first_rank(crew, survey_all_parts)
+    seen = on_first_rank(crew, lambda: survey(_in_order(parts), given_mask, source.name))
     parts.clear()
     framing = choose_framing(seen.pattern, seen.centre_px, seen.in_corner, binning)
     converter = Converter(seen.repair, framing)
@@ -86,21 +84,26 @@ def record(
     count = len(stored) - len(left_out)
     mean = crew.sum(frames.sum(axis=0, dtype=float)) / count
 
-    # All frames together show faults that the sample was too dim for.
-    mask = converter.mask
-    hot, dead = find_bad_pixels(mean, seen.quantum * mean, count, seen.quantum, mask)
-    if binning > 1 or count <= len(pick_sample(len(stored), source.frame_shape)):
-        hot[:] = dead[:] = False
-    frames[:, hot] = 0
-    mask = mask & ~hot & ~dead
-    masked = seen.masked | {"hot": seen.masked["hot"] + hot.sum()}
-    masked["dead"] += dead.sum()
+    mask, masked = converter.mask, seen.masked
+    if binning == 1 and count > len(picked):
+        # All frames together show faults that the sample was too dim for.
+        hot, dead = find_bad_pixels(mean, seen.quantum * mean, count, seen.quantum, mask)
+        frames[:, hot] = 0
+        mask = mask & ~hot & ~dead
+        masked = masked + Counter(hot=int(hot.sum()), dead=int(dead.sum()))
     if found := [f"{number:,} {kind}" for kind, number in masked.items() if number]:
         remarks.notes.append(f"Masked bad detector pixels: {', '.join(found)}.")
 
     mean = filled_in(mean, mask)
     disc, axis = on_first_rank(crew, lambda: _disc_and_axis(mean, mask, seen, framing))
     return Recording(frames, own, left_out, mask, mean, disc, axis, converter)
+
+
+def _in_order(parts: list[Block]) -> NDArray:
+    if len(parts) == 1:
+        return parts[0][1]
+    rows, frames = (np.concatenate(column) for column in zip(*parts, strict=True))
+    return frames[np.argsort(rows)]
 
 
 def _disc_and_axis(

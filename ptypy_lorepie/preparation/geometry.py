@@ -22,6 +22,7 @@ _SHOWN_IN = {
     "astigmatism_angle": "deg",
     "rotation": "deg",
 }
+_YES_OR_NO: dict[str | bool, str] = {True: "yes", False: "no"}
 _DISC_TOLERANCE = 0.1
 _USUAL_XRAY_BELOW_EV = 20e3
 
@@ -80,7 +81,7 @@ class Geometry:
     def lines(self) -> list[str]:
         """One line for each origin, with the values that came from it."""
         shown = {
-            name: f"{name.replace('_', ' ')} {({True: 'yes', False: 'no'}).get(value, value)}"
+            name: f"{name.replace('_', ' ')} {_YES_OR_NO.get(value, value)}"
             for name, value in self.to_user(4).items()
             if not (name == "xray" and not value) and (self.astigmatism or "astig" not in name)
         }
@@ -94,7 +95,9 @@ class Geometry:
 
 def stated_geometry(settings: Settings, header: Header, unit: Unit, remarks: Remarks) -> Geometry:
     """What the user and the file say. Refused at once if it lacks what no frame can tell."""
-    names = (*_SHOWN_IN, "transpose", "xray")
+    names: tuple[str, ...] = (*_SHOWN_IN, "transpose", "xray")
+    if unit != "step":
+        names = tuple(name for name in names if name != "step")
     geometry = Geometry().filled("given", **{name: getattr(settings, name) for name in names})
     geometry = geometry.filled("file", **{name: getattr(header, name, None) for name in names})
     if geometry.xray is None and (geometry.energy_ev or math.inf) < _USUAL_XRAY_BELOW_EV:

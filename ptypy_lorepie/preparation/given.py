@@ -1,9 +1,10 @@
 """A mask, probe or object that the user or the file supplies, fitted to the solver's pixels."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,7 @@ from .. import readers
 from ..errors import InputError
 from ..readers import FrameSource
 from ..readers.limits import show_shape
+from ..settings import Settings
 from .probe import aligned, far_field, from_far_field
 from .remarks import Remarks
 
@@ -42,8 +44,7 @@ def given_mask(given: Any, source: FrameSource) -> NDArray | None:
     return mask
 
 
-def given_wave(given: Any, role: str) -> Wave | None:
-    """`role` is "probe" or "object"."""
+def given_wave(given: Any, role: Literal["probe", "object"]) -> Wave | None:
     if given is None:
         return None
     pixel_size = origin = None
@@ -68,6 +69,24 @@ def given_wave(given: Any, role: str) -> Wave | None:
         fault = "holds NaN or infinite values" if values.any() else "is zero everywhere"
         raise InputError(f"The start {role} {fault}. Mend it, or leave out --{role}.")
     return Wave(values.reshape(-1, *values.shape[-2:]).astype(np.complex64), pixel_size, origin)
+
+
+def chosen_probe(settings: Settings, source: FrameSource, remarks: Remarks) -> Wave | None:
+    """The user's probe, else the file's if it fits and no defocus asks for a new one."""
+    if settings.probe is not None:
+        if settings.defocus or settings.astigmatism:
+            remarks.notes.append("The start probe is used as given, without the aberrations.")
+        return given_wave(settings.probe, "probe")
+    stored = source.header.probe
+    if stored is None or settings.defocus is not None:
+        return None
+    if stored.shape[-2:] == source.frame_shape:
+        with suppress(InputError):
+            probe = given_wave(stored, "probe")
+            remarks.notes.append("Took the start probe from the file.")
+            return probe
+    remarks.notes.append("The file's own probe does not suit its frames, and is not used.")
+    return None
 
 
 def fitted_probe(
@@ -132,14 +151,14 @@ def fitted_object(
         scale, offset = 1.0, (size - shape) // 2
         if values.shape != shape:
             remarks.notes.append(
-                f"Centred the start object of {show_shape(size)} pixels on this scan's "
+                f"Centred the start object of {show_shape(values.shape)} pixels on this scan's "
                 f"{show_shape(shape)}."
             )
     visited = centres_px * scale + offset
     covered = ((visited >= 0) & (visited <= size - 1)).all(axis=1)
     if covered.mean() < (1 if obj.origin is None else 0.5):
         raise InputError(
-            f"The start object has {show_shape(size)} pixels and lies under only {covered.sum()} "
+            f"The start object has {show_shape(values.shape)} pixels and lies under only {covered.sum()} "
             f"of the {len(covered)} positions. This scan's object has {show_shape(shape)}: give "
             "one of that size, or a result with the same geometry."
         )

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..readers import FrameSource
+from ..readers.limits import BLOCK_BYTES
 from ..solver.crew import Crew
 from .bad_frames import FLASH_RATIO, find_bad_frames
 from .collective import on_each_rank
@@ -17,6 +18,7 @@ from .framing import Framing
 from .remarks import Remarks, counted
 from .repair import Repair, as_counts
 from .store import FrameStore, stored_type
+from .survey import no_counts
 
 Block = tuple[NDArray[np.intp], NDArray]
 _FRAMES_NAMED = 5
@@ -52,9 +54,8 @@ class Converter:
             # After binning, when more of the noise has cancelled. Zeroing only the negative half
             # would leave a glow in the dark field that no specimen explains.
             found["noise"] = int((frames < 0).sum())
-            frames[
-                frames < _NOISE_DEVIATIONS * np.sqrt(self.framing.apply(self.repair.dark_noise))
-            ] = 0
+            noise = np.sqrt(self.framing.apply(self.repair.dark_noise))
+            frames[frames < _NOISE_DEVIATIONS * noise] = 0
         if mended is not None:
             mended += found
         return frames
@@ -68,7 +69,7 @@ def load_frames(
     sample: Block,
     converter: Converter,
     quantum: float,
-    reserve: Callable[[np.dtype], None],
+    reserve: Callable[[np.dtype], object],
     crew: Crew,
     remarks: Remarks,
 ) -> tuple[NDArray, NDArray[np.intp], NDArray[np.intp]]:
@@ -86,7 +87,7 @@ def load_frames(
 
     def read_all() -> FrameStore:
         store = FrameStore(len(own), converter.framing.side, stored_type(source.dtype), reserve)
-        for rows, raw in chain([sample], blocks(np.setdiff1d(own, sample[0]))):
+        for rows, raw in chain(_in_blocks(sample), blocks(np.setdiff1d(own, sample[0]))):
             frames = converter.convert(raw, mended)
             totals[rows] = frames.sum(axis=(1, 2), dtype=float)
             # A flash that is about to be left out must not widen all the other frames.
@@ -100,12 +101,19 @@ def load_frames(
             store.put(np.searchsorted(own, rows), converter.convert(raw))
 
     store = on_each_rank(crew, read_all)
-    empty, flashed = find_bad_frames(crew.sum(totals), places, quantum)
+    if not crew.sum(totals).any():
+        raise no_counts(source.name)
+    empty, flashed = find_bad_frames(totals, places, quantum)
     bad = empty | flashed
     on_each_rank(crew, read_postponed)
     store.keep(~bad[own])
     _report(sum(crew.gather(mended), Counter()), stored[empty], stored[flashed], remarks)
     return store.frames, own[~bad[own]], np.flatnonzero(bad)
+
+
+def _in_blocks(sample: Block) -> Iterator[Block]:
+    count = 1 + sample[1].nbytes // BLOCK_BYTES
+    return zip(np.array_split(sample[0], count), np.array_split(sample[1], count), strict=True)
 
 
 def _report(mended: Counter[str], empty: NDArray, flashed: NDArray, remarks: Remarks) -> None:

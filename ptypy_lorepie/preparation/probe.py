@@ -29,7 +29,7 @@ def probe_from_frames(
 ) -> NDArray:
     """One mode whose far field is the mean frame's disc, with the geometry's aberrations."""
     aperture = np.sqrt(mean)
-    if disc is not None and not geometry.xray:
+    if disc is not None and geometry.xray is False:
         aperture = aperture * _bright_field(disc, mean.shape)
     if geometry.wavelength is None or geometry.detector_pixel is None:
         return from_far_field(aperture)[None]

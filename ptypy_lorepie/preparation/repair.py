@@ -5,8 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 _AROUND = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x]).T
+_COMMON_SHARE = 0.02
+_BEYOND_ONE_DEVIATION = 0.317
+_SPIKE_OVER_BRIGHTEST = 10
 _SPIKE_OVER_NEIGHBOURS = 15
 _FULL_SCALE_OVER_NEIGHBOURS = 3
 _MOST_SPIKES_SHARE = 0.03
@@ -81,13 +85,38 @@ class Repair:
                 self.mean[where],
             ]
         )
-        at_full_scale = frame[where] == full_scale(frame.dtype)
+        at_full_scale = frame[where] == _full_scale(frame.dtype)
         ratio = np.where(at_full_scale, _FULL_SCALE_OVER_NEIGHBOURS, _SPIKE_OVER_NEIGHBOURS)
         high[where] = frame[where] > ratio * level
         return high
 
 
-def full_scale(dtype: np.dtype) -> float:
+def plan_repair(sample: NDArray, median: NDArray, good: NDArray[np.bool_]) -> Repair:
+    """Set the limits of a true reading from `sample`, whose pixels have these medians."""
+    lit = sample[(sample > 0) & np.isfinite(sample) & good]
+    brightest = max(2 * float(median.max()), rough_quantile(lit, 0.9))
+    negative = sample[(sample < 0) & good]
+    lowest, dark_noise = 0.0, None
+    # Negative readings that are common and small are noise, left by subtracting a dark frame.
+    is_common = negative.size > _COMMON_SHARE * sample.size
+    if is_common and (deviation := -rough_quantile(negative, _BEYOND_ONE_DEVIATION)) < brightest:
+        level = ndimage.uniform_filter(median, 3)
+        dark = good & (level < min(deviation, 0.1 * level.max()))
+        lowest, dark_noise = -8 * deviation, np.where(dark, deviation**2, 0).astype(np.float32)
+    highest = min(_SPIKE_OVER_BRIGHTEST * brightest, _full_scale(sample.dtype) - 1)
+    true = (sample >= lowest) & (sample <= highest) & good
+    totals, counts = sample.sum(axis=0, dtype=float, where=true), true.sum(axis=0)
+    mean = np.where(counts > 0, totals / counts.clip(1), median).clip(0).astype(np.float32)
+    return Repair(good.copy(), mean, lowest, highest, dark_noise)
+
+
+def rough_quantile(values: NDArray, fraction: float) -> float:
+    """One of `values`, from as many of them as a threshold needs."""
+    stride = 2 * (values.size // 2**18) + 1
+    return float(np.quantile(values[::stride], fraction, method="lower"))
+
+
+def _full_scale(dtype: np.dtype) -> float:
     return float(np.finfo(dtype).max) if dtype.kind == "f" else np.iinfo(dtype).max
 
 

@@ -62,26 +62,26 @@ def _prepare(
             count, side, dtype.itemsize, settings.every, settings.bin, on_raster
         )
 
-    on_each_rank(crew, lambda: reserve(side, stored_type(source.dtype)))
+    frame_bytes = on_each_rank(crew, lambda: reserve(side, stored_type(source.dtype)))
     stated = stated_geometry(settings, source.header, layout.unit, remarks)
     mask = given.given_mask(settings.mask, source)
-    given_probe = given.given_wave(settings.probe, "probe")
-    if given_probe is None and source.header.probe is not None and settings.defocus is None:
-        given_probe = given.given_wave(source.header.probe, "probe")
-        remarks.notes.append("Took the start probe from the file.")
+    given_probe = given.chosen_probe(settings, source, remarks)
     given_object = given.given_wave(settings.object, "object")
+
+    def placed(geometry: Geometry, side: int, frame_bytes: float) -> tuple[NDArray, float]:
+        pixel_size = _pixel_size(geometry, side * settings.bin)
+        places = _unturned_positions(layout, geometry, pixel_size, side * settings.bin, source)
+        span_px = np.ptp(places[layout.used], axis=0) / pixel_size
+        _check_span(span_px, side, frame_bytes, room, layout, settings)
+        return places, pixel_size
+
+    if not stated.in_pixels:
+        on_each_rank(crew, lambda: placed(stated, side, frame_bytes))
 
     recording = record(source, layout, mask, settings.bin, reserve, crew, remarks)
     side = len(recording.mean_frame)
     geometry = with_disc(stated, recording.unbinned()[1], remarks)
-    if layout.unit != "step":
-        origins = {name: origin for name, origin in geometry.origins.items() if name != "step"}
-        geometry = replace(geometry, step=None, origins=origins)
-    pixel_size = _pixel_size(geometry, side * settings.bin)
-    places = _unturned_positions(layout, geometry, pixel_size, side * settings.bin, source)
-    span_px = np.ptp(places[layout.used], axis=0) / pixel_size
-    on_each_rank(crew, lambda: _check_span(span_px, recording, room, layout, settings))
-
+    places, pixel_size = on_each_rank(crew, lambda: placed(geometry, side, recording.frames.nbytes))
     geometry, said = on_first_rank(
         crew, lambda: oriented(geometry, source, layout, places, recording, given_probe is not None)
     )
@@ -141,7 +141,7 @@ def _unturned_positions(
 
 
 def _check_span(
-    span_px: NDArray, recording: Recording, room: Room, layout: Layout, settings: Settings
+    span_px: NDArray, side: int, frame_bytes: float, room: Room, layout: Layout, settings: Settings
 ) -> None:
     """A wrong unit shows as an object that is absurdly small or large."""
     flag = "--step" if layout.unit == "step" else "--position-unit"
@@ -151,11 +151,10 @@ def _check_span(
             f"The whole scan spans {span_px.max():.2g} object pixels, so the probe never moves. "
             f"Check {flag} and the optics."
         )
-    side = len(recording.mean_frame)
     rows, columns = span_px + side
     needed = solver_bytes(rows * columns, side, settings.probe_modes or 1)
     purpose = f"its frames and an object of {rows:,.0f} x {columns:,.0f} pixels"
-    room.require(recording.frames.nbytes + needed, purpose, mend)
+    room.require(frame_bytes + needed, purpose, mend)
 
 
 def _start_probe(

@@ -23,7 +23,7 @@ class FrameStore:
     """An array of frames that widens in place, so that it never exists twice."""
 
     def __init__(
-        self, count: int, side: int, dtype: np.dtype, reserve: Callable[[np.dtype], None]
+        self, count: int, side: int, dtype: np.dtype, reserve: Callable[[np.dtype], object]
     ) -> None:
         """`reserve` is told of each wider type first, and may refuse it."""
         self.dtype = dtype

@@ -1,7 +1,8 @@
 """What a small sample of frames tells about the detector, before the rest are read."""
 
 import math
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,19 +12,21 @@ from ..calibration.disc import Disc, fit_disc
 from ..errors import InputError
 from .bad_pixels import filled_in, find_bad_pixels
 from .remarks import Remarks
-from .repair import Repair, as_counts, full_scale
+from .repair import Repair, as_counts, plan_repair, rough_quantile
 
 _SAMPLE_PIXELS = 2**22
 _SAMPLE_FRAMES = (8, 256)
-_SPIKE_OVER_BRIGHTEST = 10
+_BAND_READINGS = 2**20
 _FEWEST_FRAMES_FOR_STUCK = 12
-_USABLE_LEVELS = (1e-20, 1e25)
+_USABLE_LEVELS = (1e-18, 1e13)
+_VAST = 1e30
+"""Above any true reading or variance, and far from overflow in single precision."""
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
     repair: Repair
-    masked: dict[str, int]
+    masked: Counter[str]
     """How many pixels were found bad, by kind."""
     in_corner: bool
     pattern: NDArray
@@ -47,96 +50,122 @@ def pick_sample(count: int, frame_shape: tuple[int, ...]) -> NDArray[np.intp]:
 
 def survey(sample: NDArray, given_mask: NDArray | None, name: str) -> Survey:
     sample = as_counts(sample)
+    sample = sample[_is_ordinary(sample, name)]
     remarks = Remarks()
-    sample = sample[_is_ordinary(sample.astype(np.float32), name)]
-    values = sample.astype(np.float32)
-    undefined = ~np.isfinite(values)
-    values[undefined] = 0
-    median, largest = np.median(values, axis=0).clip(0), values.max(axis=0)
-    good = np.ones(values.shape[1:], bool)
+    pixels = _Pixels.of(sample)
+    sieve = _Sieve(pixels.largest > 0, name)
     if given_mask is not None:
-        good = _good_pixels(given_mask, median, remarks)
-    masked: dict[str, int] = {}
-
-    def mask(kind: str, pixels: NDArray[np.bool_]) -> None:
-        masked[kind] = masked.get(kind, 0) + int((pixels & good).sum())
-        good[pixels] = False
-        if not (largest[good] > 0).any():
-            raise _no_counts(name)
-
-    constant = values.min(axis=0) == largest
-    mask("NaN", undefined.mean(axis=0) > 0.5)
-    markers = largest < 0
-    if markers.mean() < 0.25:
-        mask("negative", markers)
-    lowest, dark_noise = _read_out_noise(values, median, good)
-    np.maximum(values, 0, out=values)
-    mean = values.mean(axis=0, dtype=float)
-    variance = np.where(constant, 0, values.var(axis=0, dtype=float))
-    varies = good & (variance > 0)
-    quantum = float(np.median(variance[varies] / mean[varies])) if varies.any() else 0.0
-    in_corner = _is_in_corner(mean * (varies if 2 * varies.sum() > (mean > 0).sum() else good))
+        sieve.remove(~_good_pixels(given_mask, pixels.median, remarks))
+    sieve.remove(pixels.mostly_undefined, "NaN")
+    if (pixels.largest < 0).mean() < 0.25:
+        sieve.remove(pixels.largest < 0, "negative")
+    good = sieve.good
+    varies = good & (pixels.variance > 0)
+    quantum = float(np.median(pixels.variance[varies] / pixels.mean[varies])) if varies.any() else 0
+    noisy = 2 * varies.sum() > (good & (pixels.mean > 0)).sum()
+    in_corner = _is_in_corner(pixels.mean * (varies if noisy else good))
     centred = np.fft.fftshift if in_corner else np.asarray
     restored = np.fft.ifftshift if in_corner else np.asarray
-    if len(values) >= _FEWEST_FRAMES_FOR_STUCK:
-        mask("hot", _stuck(mean, constant, quantum, good, sample.dtype))
-    hot, dead = find_bad_pixels(
-        centred(mean), centred(variance), len(values), quantum, centred(good)
-    )
-    mask("hot", restored(hot))
-    mask("dead", restored(dead))
 
-    values[:, ~good] = median[~good] = 0
-    highest = _highest_reading(values, median, sample.dtype)
-    typical = np.where(values > highest, median, values).mean(axis=0)
-    Repair(good, typical, lowest, highest).apply(sample)
-    values = sample.astype(np.float32).clip(0)
-    mask("saturated", _often_clipped(values, constant, remarks))
-    mean = values.mean(axis=0) * good
+    if noisy and len(sample) >= _FEWEST_FRAMES_FOR_STUCK:
+        sieve.remove(_stuck(pixels, quantum), "hot")
+    hot, dead = find_bad_pixels(
+        centred(pixels.mean), centred(pixels.variance), len(sample), quantum, centred(good)
+    )
+    sieve.remove(restored(hot), "hot")
+    sieve.remove(restored(dead), "dead")
+    repair = plan_repair(sample, pixels.median * good, good)
+    repair.apply(sample)
+    sieve.remove(_often_clipped(sample, pixels.variance > 0, remarks), "saturated")
+    count = len(sample)
+    mean = (sample.sum(axis=0, dtype=float, where=sample > 0) * good / count).astype(np.float32)
+    del sample, pixels
+
     pattern = filled_in(centred(mean), centred(good))
-    if not _USABLE_LEVELS[0] < pattern.max() < _USABLE_LEVELS[1]:
-        raise InputError(
-            f"The frames of {name} reach {pattern.max():.3g}, which single precision cannot "
-            "work with. Scale them to counts."
-        )
     disc = fit_disc(pattern, centred(good))
+    remarks.warnings += _doubts(pattern, disc, sieve.masked["hot"])
     centre_y, centre_x = disc.centre_px if disc else ndimage.center_of_mass(pattern)
     return Survey(
-        Repair(good, mean, lowest, highest, dark_noise),
-        masked,
+        replace(repair, good=good, mean=mean),
+        sieve.masked,
         in_corner,
         pattern,
         (float(centre_y), float(centre_x)),
         disc,
         quantum,
-        float(mean.sum()) * len(values) / quantum if quantum else math.inf,
+        float(mean.sum(dtype=float)) * count / quantum if quantum else math.inf,
         remarks,
     )
 
 
-def _no_counts(name: str) -> InputError:
+@dataclass(frozen=True, eq=False)
+class _Pixels:
+    """Statistics of each pixel. But for `largest`, negative and undefined readings count as 0."""
+
+    mean: NDArray
+    variance: NDArray
+    median: NDArray
+    largest: NDArray
+    mostly_undefined: NDArray
+
+    @classmethod
+    def of(cls, sample: NDArray) -> "_Pixels":
+        def of_band(band: NDArray) -> tuple[NDArray, ...]:
+            undefined = ~np.isfinite(band)
+            values = np.where(undefined, 0.0, band).astype(float, copy=False)
+            largest = values.max(axis=0)
+            values = np.sort(values.clip(0), axis=0)
+            # Rounding would leave a constant pixel a tiny variance.
+            variance = np.where(values[0] == values[-1], 0, values.var(axis=0))
+            images = values.mean(axis=0), variance, values[len(values) // 2], largest
+            single = (image.clip(-_VAST, _VAST).astype(np.float32) for image in images)
+            return *single, undefined.mean(axis=0) > 0.5
+
+        bands = np.array_split(sample, 1 + sample.size // _BAND_READINGS, axis=1)
+        return cls(*map(np.concatenate, zip(*map(of_band, bands), strict=True)))
+
+
+class _Sieve:
+    """The pixels that are still good, and how many were taken out for each reason."""
+
+    def __init__(self, lit: NDArray[np.bool_], name: str) -> None:
+        self.good = np.ones(lit.shape, bool)
+        self.masked: Counter[str] = Counter()
+        self._lit, self._name = lit, name
+
+    def remove(self, pixels: NDArray[np.bool_], kind: str | None = None) -> None:
+        if kind:
+            self.masked[kind] += int((pixels & self.good).sum())
+        self.good &= ~pixels
+        if not self._lit[self.good].any():
+            raise no_counts(self._name)
+
+
+def no_counts(name: str) -> InputError:
     return InputError(
         f"The frames of {name} hold no counts on any working pixel. "
         "Check the file, --dataset and --mask."
     )
 
 
-def _is_ordinary(values: NDArray, name: str) -> NDArray[np.bool_]:
+def _is_ordinary(sample: NDArray, name: str) -> NDArray[np.bool_]:
     """The frames that are clearly neither empty nor flashed, whatever their hot pixels hold."""
-    finite = np.isfinite(values)
+    finite = np.isfinite(sample)
     if not finite.any():
         raise InputError(f"The frames of {name} hold only NaN or infinite values. Check the file.")
-    lit = values[finite & (values > 0)]
-    if not lit.size:
-        raise _no_counts(name)
-    totals = np.where(finite, values, 0).clip(0, _quantile(lit, 0.9)).sum(axis=(1, 2), dtype=float)
-    usual = _quantile(totals[totals > 0], 0.5)
+    lit = finite & (sample > 0)
+    if not lit.any():
+        raise no_counts(name)
+    cap = np.float32(rough_quantile(sample[lit], 0.9))
+    if not _USABLE_LEVELS[0] < cap < _USABLE_LEVELS[1]:
+        raise InputError(
+            f"The frames of {name} hold values around {cap:.3g}, which single precision cannot "
+            "work with. Scale them to counts."
+        )
+    capped = (np.minimum(frame[on], cap) for frame, on in zip(sample, lit, strict=True))
+    totals = np.array([readings.sum(dtype=float) for readings in capped])
+    usual = rough_quantile(totals[totals > 0], 0.5)
     return (totals > usual / 4) & (totals <= 1.5 * usual)
-
-
-def _quantile(values: NDArray, fraction: float) -> float:
-    stride = 2 * (values.size // 2**18) + 1
-    return float(np.quantile(values[::stride], fraction, method="lower"))
 
 
 def _is_in_corner(mean: NDArray) -> bool:
@@ -168,45 +197,24 @@ def _good_pixels(mask: NDArray, typical: NDArray, remarks: Remarks) -> NDArray[n
     return good
 
 
-def _read_out_noise(
-    values: NDArray, median: NDArray, good: NDArray[np.bool_]
-) -> tuple[float, NDArray[np.float32] | None]:
-    """`Repair.lowest` and `.dark_noise`. Common negative readings are a dark frame's remains."""
-    negative = values[(values < 0) & good]
-    if negative.size < 0.02 * values.size:
-        return 0.0, None
-    deviation = -_quantile(negative, 0.317)
-    level = ndimage.uniform_filter(np.where(good, median, 0), 3)
-    dark = good & (level < min(deviation, 0.1 * level.max()))
-    return -8 * deviation, np.where(dark, deviation**2, 0).astype(np.float32)
+def _stuck(pixels: _Pixels, quantum: float) -> NDArray[np.bool_]:
+    """Pixels that never change, although at their level shot noise spans several whole counts."""
+    constant = pixels.variance == 0
+    finest_step = 0 if (pixels.largest % 1).any() else 1
+    return constant & (pixels.mean > max(quantum, 4 * finest_step / quantum))
 
 
-def _stuck(
-    mean: NDArray, constant: NDArray, quantum: float, good: NDArray, dtype: np.dtype
-) -> NDArray[np.bool_]:
-    """Pixels that never change although their level calls for plenty of shot noise."""
-    finest = 0 if dtype.kind == "f" and (mean[constant] % 1).any() else 1
-    stuck = good & constant & (mean * quantum > 4 * finest) & (mean > quantum)
-    noise_free = stuck.sum() > 0.5 * (good & (mean > 0)).sum()
-    return stuck & (not noise_free)
-
-
-def _highest_reading(values: NDArray, median: NDArray, dtype: np.dtype) -> float:
-    brightest = max(2 * float(median.max()), _quantile(values[values > 0], 0.9))
-    return min(_SPIKE_OVER_BRIGHTEST * brightest, full_scale(dtype) - 1)
-
-
-def _often_clipped(values: NDArray, constant: NDArray, remarks: Remarks) -> NDArray[np.bool_]:
+def _often_clipped(sample: NDArray, varies: NDArray, remarks: Remarks) -> NDArray[np.bool_]:
     """Pixels whose true signal exceeds the detector's range, if few enough to do without."""
-    ceiling = values.max()
-    at_ceiling = (values == ceiling) & ~constant
+    ceiling = sample.max()
+    at_ceiling = (sample == ceiling) & varies
     pile = int(at_ceiling.sum())
-    clipped = np.zeros(values.shape[1:], bool)
+    none = np.zeros(sample.shape[1:], bool)
     if pile < 10:
-        return clipped
-    levels, counts = np.unique(values[values > ceiling / 2], return_counts=True)
+        return none
+    levels, counts = np.unique(sample[sample > ceiling / 2], return_counts=True)
     if len(levels) < 4 or pile < 3 * counts[-4:-1].max():
-        return clipped
+        return none
     often = at_ceiling.mean(axis=0) > 0.05
     if often.mean() < 0.02:
         return often
@@ -214,4 +222,21 @@ def _often_clipped(values: NDArray, constant: NDArray, remarks: Remarks) -> NDAr
         f"{often.sum():,} pixels often saturate at {ceiling:g}: too many to mask, so they are used "
         "as they are, and the contrast will be too low."
     )
-    return clipped
+    return none
+
+
+def _doubts(pattern: NDArray, disc: Disc | None, hot: int) -> list[str]:
+    """Faults that only the user can mend."""
+    doubts = []
+    if hot > 0.05 * pattern.size:
+        doubts.append(f"{hot:,} pixels are stuck or hot. Was the detector saturated?")
+    depth = disc.depth_px(pattern.shape) if disc else np.zeros(pattern.shape)
+    inside, outside = pattern[depth > 0], pattern[depth < -2]
+    if inside.size and outside.size > pattern.size / 10:
+        floor = np.quantile(outside, 0.1)
+        if floor > 0.25 * np.median(inside):
+            doubts.append(
+                f"Even the darkest pixels read about {floor:.3g}. If that is the detector's "
+                "offset, subtract a dark frame first."
+            )
+    return doubts
