@@ -13,11 +13,12 @@ from typing import Any
 
 from .. import ranks
 from ..errors import InputError
-from ..settings.schema import OPTIONS
+from ..settings.schema import OPTIONS, Settings
 from ..study.plan import ABLATIONS, FOREIGN_SETTINGS, METHODS, METRICS, SUBSAMPLINGS, make_plan
 from . import options
 
 _SIMULATED_SCAN = (48, 48)
+_SIMULATED_SIDE = 128
 _STUDY_FLAGS: dict[str, dict[str, Any]] = {
     "factors": {"nargs": "+", "metavar": "N", "help": "keep every N-th row and column (1 2 3 4 5)"},
     "reference": {
@@ -57,7 +58,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="in place of DATA: particles (default), film or crystal",
     )
     simulation.add_argument("--fluence", metavar="DOSE", help="of the full scan, like 22.8e/A2")
-    simulation.add_argument("--frame-size", metavar="N", help="detector pixels a side (128)")
+    simulation.add_argument(
+        "--frame-size", metavar="N", help="detector pixels a side (128 x --bin)"
+    )
     options.add_settings(parser, ("data", "geometry", "method", "running"), FOREIGN_SETTINGS)
 
 
@@ -97,7 +100,7 @@ def _simulate(args: argparse.Namespace, keywords: dict[str, Any]) -> Any:
     return simulate(
         specimen=args.simulate,
         scan_shape=keywords.pop("scan_shape", _SIMULATED_SCAN),
-        frame_size=args.frame_size or 128,
+        frame_size=args.frame_size or _SIMULATED_SIDE * Settings.from_user(**keywords).bin,
         fluence=args.fluence,
         seed=keywords.get("seed", 0),
         **optics,

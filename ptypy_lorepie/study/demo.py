@@ -49,7 +49,8 @@ def demonstrate(folder: Path, seed: int, overwrite: bool, shown: bool) -> None:
     mask = scanned_area(experiment.centres_px, experiment.object_shape)
     judge = Judge(references.of_truth(truth, experiment).obj, mask, experiment.pixel_size)
 
-    rows, phases = [], []
+    rows: list[Row] = []
+    phases = []
     for method in _SHOWN:
         # One worker gives every machine the same picture.
         run = Run(experiment, replace(settings, method=method), Crew())

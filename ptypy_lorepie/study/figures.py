@@ -22,7 +22,7 @@ from .plan import CONTROL, METHODS
 from .trial import Row
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
-STYLES = {
+STYLES: dict[str, Row] = {
     "epie": {"color": "#666666", "marker": "s"},
     CONTROL: {"color": "#E69F00", "marker": "^"},
     "lorepie": {"color": "#0072B2", "marker": "o"},
@@ -45,14 +45,19 @@ class PhasePainter:
     judge: Judge
     experiment: Experiment
 
-    def __call__(self, axes: Axes, phase: NDArray) -> None:
+    def upright(self, phase: NDArray) -> np.ma.MaskedArray:
         geometry, mask = self.experiment.geometry, self.judge.mask
         turned = physics.raster_positions(
             np.eye(2), 1.0, geometry.rotation or 0.0, bool(geometry.transpose)
         )
         image, inside = upright(Field(phase, mask, np.argwhere(mask).astype(float)), turned)
-        low, high = np.percentile(phase[mask], (_CLIPPED_PERCENT, 100 - _CLIPPED_PERCENT))
-        axes.imshow(np.ma.array(image, mask=~inside), cmap="gray", vmin=low, vmax=high)
+        return np.ma.array(image, mask=~inside)
+
+    def __call__(self, axes: Axes, phase: NDArray) -> None:
+        low, high = np.percentile(
+            phase[self.judge.mask], (_CLIPPED_PERCENT, 100 - _CLIPPED_PERCENT)
+        )
+        axes.imshow(self.upright(phase), cmap="gray", vmin=low, vmax=high)
         axes.set(xticks=[], yticks=[], frame_on=False)
 
     def scale_bar(self, axes: Axes) -> None:
@@ -69,7 +74,9 @@ class PhasePainter:
 def phase_grid(findings: Findings, judge: Judge, phase_of: Callable[[Row], NDArray]) -> Figure:
     plan, paint = findings.plan, PhasePainter(judge, findings.experiment)
     rows, columns = len(plan.methods), len(plan.factors) + 1
-    figure = Figure(figsize=(2.35 * columns + 0.3, 2.5 * rows + 0.45), layout="constrained")
+    aspect = np.clip(np.divide(*paint.upright(judge.phase).shape), 0.5, 1.6)
+    size = (2.35 * columns + 0.3, (2.25 * aspect + 0.25) * rows + 0.5)
+    figure = Figure(figsize=size, layout="constrained")
     grid = figure.subplots(rows, columns, squeeze=False)
     for axes in grid[1:, -1]:
         axes.set_axis_off()

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -82,7 +83,7 @@ def carry_out(
             iterations,
             settings.every,
         )
-        on_first_rank(crew, lambda: [publish(findings, bench, folder)])
+        _once(crew, lambda: publish(findings, bench, folder))
 
     best = findings.furthest()
     made = f"{bench.computed} run{'s' * (bench.computed != 1)}"
@@ -100,7 +101,7 @@ def _check(plan: Plan, settings: Settings, fixed: dict[str, Any], store: Store, 
     build_method(replace(settings, method="lorepie").for_method())
     if fixed and plan.methods == ("adaptive",) and not plan.ablations:
         replace(settings, method="adaptive").for_method()
-    on_first_rank(crew, lambda: [store.check()])
+    _once(crew, store.check)
     if plan.reference == "paper":
         on_each_rank(crew, difference_map.ptypy_version)
 
@@ -170,10 +171,14 @@ def _judge(reference: references.Reference, experiment: Experiment, plan: Plan) 
 def _start_folder(reference: references.Reference, store: Store, crew: Crew) -> None:
     """A reference that took long to make is worth having before the runs are done."""
 
-    def write() -> bool:
+    def write() -> None:
         store.create()
         if reference.made is not None:
             write_all({store.folder / "reference.ptyr": ptyr.encode(reference.made)})
-        return True
 
-    on_first_rank(crew, write)
+    _once(crew, write)
+
+
+def _once(crew: Crew, task: Callable[[], None]) -> None:
+    """The first rank does it, while the others wait and share any refusal."""
+    on_each_rank(crew, task if crew.rank == 0 else lambda: None)

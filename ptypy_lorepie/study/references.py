@@ -102,7 +102,10 @@ class Maker:
             f"{self.plan.reference_iterations} sweeps of ePIE on the {len(unused):,} frames that "
             "no run uses"
         )
-        caveat = "It has noise of its own, so even a perfect run would score well below 1."
+        caveat = (
+            "It has noise of its own, so even a perfect run would score well below 1. If it looks "
+            "soft, it favours soft images: raise --reference-iterations."
+        )
         return Reference(made.obj, np.ones(made.obj.shape, bool), description, caveat, made)
 
     def _run(self, experiment: Experiment) -> Run:
@@ -135,9 +138,8 @@ class Maker:
         return made
 
     def _stored(self, experiment: Experiment, key: str) -> Result | None:
-        (arrays,) = on_first_rank(
-            self.crew, lambda: [self.store.load(key, "obj", "probe", "errors")]
-        )
+        names = ("obj", "probe", "errors")
+        arrays = self.crew.gather(self.store.load(key, *names) if self.crew.rank == 0 else None)[0]
         return None if arrays is None else replace(self._run(experiment).result(), **arrays)
 
     def _keep(self, made: Result, key: str) -> None:

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .. import __version__
 from ..errors import InputError
@@ -64,7 +63,7 @@ class Store:
         write_all({self.folder / _MARKER: json.dumps(marker).encode()})
         make_folder(self.folder / "figures")
 
-    def load(self, key: str, *names: str) -> dict[str, NDArray] | None:
+    def load(self, key: str, *names: str) -> dict[str, Any] | None:
         """These arrays, or None if they were never stored or are damaged."""
         try:
             with (self._runs / f"{key}.npz").open("rb") as raw, np.load(raw) as file:

@@ -51,7 +51,7 @@ def _hops(raster: NDArray, count: int, rng: np.random.Generator) -> NDArray[np.i
     kept = []
     for lane in np.array_split(raster, max(1, round(count / columns))):
         row = rng.integers(len(lane))
-        for column, hop in enumerate(rng.integers(-1, 2, columns)):
+        for column, hop in enumerate(rng.integers(-1, 2, size=(columns,))):
             row = np.clip(row + hop, 0, len(lane) - 1)
             kept.append(lane[row, column])
     return np.sort(kept)
