@@ -6,7 +6,6 @@ import sys
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Any
 
 from .. import __version__, ranks
@@ -34,8 +33,6 @@ def build_parser() -> Parser:
     parser.add_argument("--version", action="version", version=f"lorepie {__version__}")
     commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND")
     for name in _COMMANDS:
-        if find_spec(f"{__package__}.{name}") is None:
-            continue
         module = import_module(f"{__package__}.{name}")
         text = module.__doc__ or ""
         command = commands.add_parser(

@@ -1,16 +1,16 @@
 """From settings to the solver's method."""
 
-from ..errors import InputError
 from ..priors.denoise import Denoiser
 from ..settings import Settings
+from ..solver.adaptive.method import Adaptive
 from ..solver.method import Method
 from ..solver.pie import Pie
 
 
 def build_method(settings: Settings) -> Method:
     """`settings` must have been through `for_method`."""
-    if settings.method == "adaptive" or settings.refine_positions:
-        raise InputError("This version has neither the adaptive method nor position refinement.")
+    if settings.method == "adaptive":
+        return Adaptive(settings.seed)
     assert settings.object_step is not None and settings.probe_step is not None
     denoiser = settings.denoiser
     if settings.method == "lorepie" and denoiser is None:
