@@ -1,13 +1,15 @@
 """The flags that the commands share, made from the table of settings."""
 
 import argparse
+import sys
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from .. import ranks
 from ..errors import InputError
 from ..settings import Settings, values
-from ..settings.schema import OPTIONS
+from ..settings.schema import METHOD_DEFAULTS, OPTIONS
 
 _TITLES = {
     "data": "data",
@@ -62,7 +64,26 @@ def keywords_from(args: argparse.Namespace) -> dict[str, Any]:
         path = stored.pop(name, None)
         if getattr(args, name, "no such argument") is None:
             setattr(args, name, path)
+    if "method" in stored and "method" in typed:
+        _drop_other_methods_keys(stored, OPTIONS["method"].parse(typed["method"], "method"))
     return stored | typed
+
+
+def _drop_other_methods_keys(stored: dict[str, Any], method: str) -> None:
+    """When --method overrules the file's, the tuning that went with that method goes too."""
+    if OPTIONS["method"].parse(stored["method"], "method") == method:
+        return
+    dropped = [
+        name
+        for name in METHOD_DEFAULTS["lorepie"]
+        if name != "iterations" and stored.pop(name, None) is not None
+    ]
+    if dropped and ranks.launched()[1] == 0:
+        print(
+            f"Warning: The settings file's tuning of {stored['method']} ({', '.join(dropped)}) "
+            f"is not used for {method}.",
+            file=sys.stderr,
+        )
 
 
 def settings_from(args: argparse.Namespace) -> Settings:

@@ -54,6 +54,8 @@ class _Job:
         # Without an output there is nowhere to save, and so no reason to hold a signal back.
         with signals.handled_by(self.stop) if self.destination else nullcontext():
             self._sweep(run)
+            if self.settings.method == "adaptive" and not run.method.finished:
+                self.progress.warn("The image had not yet settled. More --iterations may help.")
             halves = self._half_sets(run) if self.settings.half_sets else None
             result = run.result()
             name = "array" if path is None else str(path)
@@ -104,7 +106,10 @@ class _Job:
             )
 
     def _sweep(self, run: Run) -> None:
-        with self.progress.sweeps("Sweep", len(run.errors), self.settings.iterations) as advance:
+        done, most = len(run.errors), self.settings.iterations
+        with self.progress.sweeps(
+            "Sweep", done, most, self.settings.method == "adaptive"
+        ) as advance:
             while not run.finished:
                 run.sweep()
                 advance(f"error {run.errors[-1][0]:.4g}")
@@ -176,11 +181,19 @@ def _crew_warnings(settings: Settings, crew: Crew) -> Iterator[str]:
         yield "--merges changes nothing here: a lone worker has nothing to merge."
 
 
+def _chosen(name: str, value: float) -> str:
+    """A name such as threshold_rad ends with its unit."""
+    *words, last = name.split("_")
+    if last in ("rad", "px"):
+        return f"{' '.join(words)} {value:.3g} {last}"
+    return f"{' '.join([*words, last])} {value:.3g}"
+
+
 def _outcome(result: Result) -> list[str]:
     lines = [f"Finished after sweep {len(result.errors)}, in {result.seconds:.1f} s."]
     if result.report:
-        chosen = (f"{name.replace('_', ' ')} {value:.4g}" for name, value in result.report.items())
-        lines.append(f"Chosen from the data: {', '.join(chosen)}.")
+        chosen = (_chosen(name, value) for name, value in result.report.items())
+        lines.append(f"From the data: {', '.join(chosen)}.")
     if result.half_sets is not None:
         period = result.half_sets.resolution
         if period is None:

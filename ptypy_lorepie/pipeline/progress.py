@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 _LINES_IN_A_LOG = 10
 _LONGEST_SILENCE_S = 60.0
-_BAR = "{desc} {percentage:3.0f}%|{bar}| {n_fmt}{total_text} [{elapsed}<{remaining}{postfix}]"
+_BAR = "{desc} {percentage:3.0f}%|{bar}| {n}/{total} [{elapsed}, BOUND{remaining} left{postfix}]"
 
 
 class Progress:
@@ -46,23 +46,26 @@ class Progress:
                 print(line, file=stream, flush=True)
 
     @contextmanager
-    def sweeps(self, label: str, done: int, total: int | None) -> Iterator[Callable[[str], None]]:
+    def sweeps(
+        self, label: str, done: int, total: int | None, may_stop_early: bool = False
+    ) -> Iterator[Callable[[str], None]]:
         """Yield the function to call, with a remark, after each sweep."""
+        bound = "at most " * may_stop_early
         if not self._shown:
             yield lambda remark: None
         elif _has_terminal() or "ipykernel" in sys.modules:
-            layout = (
-                _BAR.replace("{total_text}", f"/{total}") if total else "{desc} {n} [{elapsed}]"
-            )
+            layout = _BAR.replace("BOUND", bound) if total else "{desc} {n} [{elapsed}]"
             with tqdm(
                 desc=label, initial=done, total=total, bar_format=layout, dynamic_ncols=True
             ) as self._bar:
                 try:
                     yield self._advance_bar
+                    if may_stop_early:
+                        self._bar.total = self._bar.n
                 finally:
                     self._bar = None
         else:
-            yield _Log(self.say, label, done, total)
+            yield _Log(self.say, label, done, total, bound)
 
     def _advance_bar(self, remark: str) -> None:
         self._bar.set_postfix_str(remark, refresh=False)
@@ -80,8 +83,10 @@ def _has_terminal() -> bool:
 class _Log:
     """The first sweep, each tenth of the run, and at least a line a minute."""
 
-    def __init__(self, say: Callable[[str], None], label: str, done: int, total: int | None):
-        self._say, self._label, self._total = say, label, total
+    def __init__(
+        self, say: Callable[[str], None], label: str, done: int, total: int | None, bound: str
+    ) -> None:
+        self._say, self._label, self._total, self._bound = say, label, total, bound
         self._first = self._done = done
         self._start = self._last_line = time.monotonic()
 
@@ -99,7 +104,7 @@ class _Log:
             left = elapsed / (self._done - self._first) * (total - self._done)
             filled = 20 * self._done // total
             place = f"[{'#' * filled:.<20}] {self._done:>{len(str(total))}}/{total}"
-            times += f", {tqdm.format_interval(left)} left"
+            times += f", {self._bound}{tqdm.format_interval(left)} left"
         else:
             place = str(self._done)
         self._say(f"{self._label} {place}  {times}  {remark}".rstrip())

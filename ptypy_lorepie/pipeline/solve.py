@@ -12,12 +12,13 @@ from ..output.checkpoint import Snapshot
 from ..output.result import Result
 from ..preparation import Experiment
 from ..settings import Settings
+from ..solver.adaptive.positions import RefiningPositions, margin_px
 from ..solver.crew import Crew, allowed_cores
 from ..solver.scan import Scan
 from . import record
 from .methods import build_method
 
-# With fewer frames each, merging the workers' estimates costs quality.
+# With fewer frames each, merging the workers' estimates costs ePIE and LoRePIE quality.
 _FRAMES_PER_WORKER = 48
 
 
@@ -27,8 +28,9 @@ def crew_for(settings: Settings, comm: Any, frames: int | None = None) -> Crew:
         return Crew(comm, settings.workers)
     if comm is not None and comm.size > 1:
         return Crew(comm, 1)
-    cores = allowed_cores()
-    return Crew(comm, cores if frames is None else min(cores, max(2, frames // _FRAMES_PER_WORKER)))
+    if frames is None or settings.method == "adaptive":
+        return Crew(comm, allowed_cores())
+    return Crew(comm, min(allowed_cores(), max(2, frames // _FRAMES_PER_WORKER)))
 
 
 def solve(
@@ -52,10 +54,14 @@ class Run:
 
     def __init__(self, experiment: Experiment, settings: Settings, crew: Crew) -> None:
         self.settings = settings.for_method()
-        self.experiment = experiment
         self.crew = crew
+        if settings.refine_positions:
+            experiment = experiment.with_margin(margin_px(len(experiment.mean_frame)))
+        self.experiment = experiment
+        self.scan = experiment.start()
         self.method = build_method(self.settings)
-        self.scan = self.experiment.start()
+        if settings.refine_positions:
+            self.method = RefiningPositions(self.method, self.scan.centres_px.copy())
         self.errors: list[NDArray] = []
         self.seconds = 0.0
 
@@ -123,5 +129,5 @@ class Run:
         if not all(np.isfinite(array).all() for array in arrays):
             raise DivergenceError(
                 f"The reconstruction diverged in sweep {len(self.errors)}. "
-                "Lower --object-step and --probe-step, and check the geometry."
+                "Check the geometry, and lower any steps that you set."
             )

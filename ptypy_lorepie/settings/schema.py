@@ -12,7 +12,7 @@ from . import values
 from .values import Parser, Quantity
 
 METHODS = ("adaptive", "lorepie", "epie")
-DEFAULT_METHOD = "lorepie"
+DEFAULT_METHOD = "adaptive"
 
 _PRIOR = {
     "keep_amplitude": 0.05,
@@ -20,13 +20,17 @@ _PRIOR = {
     "amplitude_basis": "dct",
     "phase_basis": "dct",
 }
+_PIE = {"iterations": 50, "probe_step": 0.01, "merges": None}
 # A method reads the settings that it has an entry for, and no other method's.
 METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
-    "adaptive": {"iterations": 50},
-    "lorepie": {"iterations": 50, "object_step": 0.03, "probe_step": 0.01, "denoiser": None}
-    | _PRIOR,
-    "epie": {"iterations": 50, "object_step": 0.1, "probe_step": 0.01},
+    "adaptive": {"iterations": 100},
+    "lorepie": {**_PIE, "object_step": 0.03, **_PRIOR, "denoiser": None},
+    "epie": {**_PIE, "object_step": 0.1},
 }
+
+
+def ignored_by(method: str) -> list[str]:
+    return [name for name in METHOD_DEFAULTS["lorepie"] if name not in METHOD_DEFAULTS[method]]
 
 
 @dataclass(frozen=True)
@@ -102,7 +106,7 @@ class Settings:
         f"adaptive (tunes itself), lorepie (the paper's) or epie; default {DEFAULT_METHOD}",
         DEFAULT_METHOD,
     )
-    iterations: int | None = _count("method", 1, "sweeps (50); adaptive may stop sooner")
+    iterations: int | None = _count("method", 1, "sweeps (50; adaptive stops itself, by 100)")
     seed: int = _count("method", 0, "seed of the random order (0)", 0)
     object_step: float | None = _option(
         "method", values.step_size(zero_allowed=False), "STEP", "lorepie 0.03, epie 0.1"
@@ -124,7 +128,9 @@ class Settings:
     probe_modes: int | None = _count("method", 1, "incoherent probe modes (1)")
     refine_positions: bool = _switch("method", "correct the probe positions during the run")
     half_sets: bool = _switch("method", "also measure the resolution, from two halves of the data")
-    merges: int | None = _count("method", 1, "merges of ranks and workers in each sweep")
+    merges: int | None = _count(
+        "method", 1, "merges of ranks and workers in a sweep of lorepie or epie"
+    )
 
     workers: int | None = _count("running", 1, "threads (all allowed cores; 1 a rank under MPI)")
     checkpoint_every: int | None = _count(
@@ -163,26 +169,19 @@ class Settings:
 
     def for_method(self) -> "Settings":
         """Fill in the method's defaults, and refuse what the method would ignore."""
-        defaults = dict(METHOD_DEFAULTS[self.method])
-        for name in METHOD_DEFAULTS["lorepie"]:
-            if self.value(name) is None:
-                continue
-            if name not in defaults:
-                reason = "chooses that itself" if self.method == "adaptive" else "has no denoiser"
-                raise InputError(
-                    f"{name} has no effect on the method {self.method}, which {reason}. "
-                    "Leave it out, or use --method lorepie."
-                )
-            if name in _PRIOR and self.denoiser is not None:
-                raise InputError(f"{name} has no effect beside a denoiser of your own. Drop one.")
-        return replace(
-            self,
-            **{
-                name: default
-                for name, default in defaults.items()
-                if self.value(name) is None and not (name in _PRIOR and self.denoiser)
-            },
-        )
+        given = {name for name in OPTIONS if self.value(name) is not None}
+        if ignored := [name for name in ignored_by(self.method) if name in given]:
+            default = ", the default" * (self.method == DEFAULT_METHOD)
+            raise InputError(
+                f"{' and '.join(ignored)} would have no effect on the method {self.method}"
+                f"{default}. Use --method lorepie, or leave {'them' if ignored[1:] else 'it'} out."
+            )
+        if self.denoiser is not None:
+            if clashing := [name for name in _PRIOR if name in given]:
+                raise InputError(f"{clashing[0]} has no effect beside a denoiser of your own.")
+            given |= _PRIOR.keys()
+        defaults = METHOD_DEFAULTS[self.method]
+        return replace(self, **{name: defaults[name] for name in defaults.keys() - given})
 
 
 _FIELDS = {entry.name.removesuffix("_ev"): entry.name for entry in fields(Settings)}

@@ -54,6 +54,7 @@ def interrupt(run, after_sweep, tmp_path):
     "changes",
     [
         {"workers": 2, "probe_modes": 2},
+        {"method": "adaptive", "iterations": 12, "workers": 2},
         {"method": "epie", "refine_positions": True, "iterations": 16},
         {"method": "adaptive", "refine_positions": True, "iterations": 16},
     ],

@@ -126,3 +126,10 @@ def test_the_rotavirus_scan_reaches_its_target(lorepie, real_data):
     assert json.loads(printed)["correlation"] >= 0.74
     phase = load_result("out.ptyr").phase
     assert phase.max() > -2 * phase.min(), "the dense dots must advance the phase"
+
+
+def test_half_sets_are_printed_and_stored_and_leave_the_image_alone(lorepie, scan, saved):
+    ran = lorepie("reconstruct", *scan.arguments, "-o", "out.ptyr", "--half-sets")
+    result = load_result("out.ptyr")
+    assert f"Half sets: resolution {result.half_sets.resolution * 1e9:.3g} nm" in ran.out
+    assert np.array_equal(result.obj, saved.result.obj)

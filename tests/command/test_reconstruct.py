@@ -64,7 +64,7 @@ def test_workers_are_repeatable_and_merges_count(run):
 )
 def test_workers_default_to_what_cores_and_frames_allow(monkeypatch, cores, given, frames, workers):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(cores)), raising=False)
-    assert crew_for(Settings(workers=given), None, frames).workers == workers
+    assert crew_for(Settings(method="epie", workers=given), None, frames).workers == workers
 
 
 def test_a_small_scan_does_not_take_every_core(run, monkeypatch):
@@ -119,3 +119,35 @@ def test_solve_shows_each_sweep_to_its_caller(simulation, scan, saved):
     experiment = prepare(simulation.frames, settings)
     solve(experiment, settings, on_sweep=lambda live, index: seen.update({index: live.obj.copy()}))
     assert list(seen) == [0, 1, 2, 3] and np.array_equal(seen[3][0], saved.result.obj)
+
+
+def test_the_default_method_stops_itself_and_says_what_it_chose(simulation, capsys):
+    result = reconstruct(simulation.frames, workers=1, **simulation.settings)
+    assert result.settings["method"] == "adaptive"
+    assert len(result.errors) < result.settings["iterations"]
+    assert metrics.compare(simulation, result).correlation > 0.8
+    assert f"threshold {result.report['threshold_rad']:.3g} rad" in capsys.readouterr().out
+
+
+def test_a_run_cut_short_says_so(run, capsys):
+    run(method="adaptive", iterations=2)
+    assert "not yet settled" in capsys.readouterr().err
+
+
+def test_refined_positions_reach_the_result(simulation, scan):
+    def misfit_px(positions):
+        return np.std(positions - simulation.positions, axis=0).mean() / simulation.pixel_size
+
+    jitter = np.random.default_rng(0).normal(0, 0.7 * simulation.pixel_size, (64, 2))
+    given = simulation.positions + jitter
+    keywords = simulation.settings | {"step": None, "rotation": "0deg", "workers": 1}
+    frames = simulation.frames.reshape(64, 32, 32)
+    result = reconstruct(
+        frames,
+        positions=given,
+        position_unit="m",
+        refine_positions=True,
+        progress=False,
+        **keywords,
+    )
+    assert misfit_px(result.positions) < 0.6 * misfit_px(given)

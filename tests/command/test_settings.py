@@ -61,6 +61,7 @@ def test_each_method_has_its_defaults():
     ("keywords", "message"),
     [
         ({"method": "epie", "keep_phase": 0.1}, "keep_phase.*epie.*--method lorepie"),
+        ({"merges": 2}, "merges.*adaptive, the default"),
         ({"method": "adaptive", "object_step": 0.1}, "object_step.*adaptive.*--method lorepie"),
         ({"method": "adaptive", "denoiser": abs}, "denoiser.*--method lorepie"),
         ({"method": "lorepie", "denoiser": abs, "phase_basis": "dft"}, "phase_basis.*your own"),

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from ptypy_lorepie import InputError, load_result
+from ptypy_lorepie.cli.entry import build_parser
+from ptypy_lorepie.cli.options import settings_from
 from ptypy_lorepie.settings import Settings
 from ptypy_lorepie.settings.toml import read_settings
 
@@ -90,3 +92,15 @@ def test_flags_win_and_the_saved_file_repeats_the_run_after_a_move(lorepie, scan
     assert "# detector_pixel = " in moved.read_text(encoding="utf-8")
     assert lorepie("reconstruct", "--settings", moved, "-o", "again.ptyr").status == 0
     assert np.array_equal(load_result("again.ptyr").obj, first.obj)
+
+
+def test_another_method_leaves_the_files_tuning_behind(tmp_path, capsys):
+    path = written(tmp_path, 'method = "lorepie"\nkeep_phase = 0.1\nobject_step = 0.5\nbin = 2')
+
+    def with_method(method):
+        args = build_parser().parse_args(["reconstruct", f"--settings={path}", "--method", method])
+        return settings_from(args).for_method()
+
+    assert with_method("LoRePIE").object_step == 0.5
+    assert (with_method("epie").object_step, with_method("adaptive").bin) == (0.1, 2)
+    assert "(object_step, keep_phase) is not used for epie" in capsys.readouterr().err
