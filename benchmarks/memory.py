@@ -60,7 +60,8 @@ def main() -> None:
     if args.side < TILE:
         parser.error(f"--side must be at least {TILE}")
 
-    tile = ptypy_lorepie.simulate(scan_shape=(TILE, TILE), frame_size=256)
+    # A turned scan needs a larger object, as the paper's does.
+    tile = ptypy_lorepie.simulate(scan_shape=(TILE, TILE), frame_size=256, rotation="-120.5deg")
     flags = [f"--bin={args.bin}", f"--iterations={args.iterations}", "--overwrite"]
     flags += [f"--method={args.method}"] if args.method else []
     for name in ("energy", "semiangle", "step", "defocus", "rotation"):

@@ -12,7 +12,7 @@ from ..solver.crew import Crew
 
 WORKING_BYTES = 250 * 10**6
 """Blocks being read, compiled code and figures, beyond what a process holds at its start."""
-_BYTES_PER_OBJECT_PIXEL = 120
+_BYTES_PER_OBJECT_PIXEL = 200
 _BYTES_PER_PROBE_PIXEL = 200
 _CGROUP_FILES = {
     "": ("memory.max", "memory.current", "file"),

@@ -172,11 +172,13 @@ def _is_in_corner(mean: NDArray) -> bool:
     """Whether the pattern's weight gathers around the frame's corners."""
     # The least of 2 x 2 is blind to hot pixels, but may leave nothing of a sparse pattern.
     weight = ndimage.minimum_filter(mean, 2, mode="wrap")
-    if not weight.any():
+    if 10 * np.count_nonzero(weight) < np.count_nonzero(mean):
         weight = (mean > 0).astype(float)
     for profile in (weight.sum(axis=1), weight.sum(axis=0)):
         toward_the_ends = np.fft.fft(profile)[1].real > 0
-        across_the_seam = min(profile[0], profile[-1]) > np.quantile(profile, 0.75) / 2
+        edge = 1 + len(profile) // 16
+        at_both_ends = min(profile[:edge].mean(), profile[-edge:].mean())
+        across_the_seam = at_both_ends > profile.mean() / 2
         if not (toward_the_ends and across_the_seam):
             return False
     return True

@@ -72,6 +72,16 @@ def test_a_moved_disc_gives_the_same_frames(scan, prepared, move, words, binning
     assert words in " ".join(rough.notes)
 
 
+@pytest.mark.parametrize("move", [np.asarray, lambda f: np.fft.ifftshift(f, (2, 3))])
+def test_a_few_electrons_a_frame_are_enough_to_centre_and_mask(prepared, move):
+    disc = np.hypot(*(np.indices((128, 128)) - 64)) < 30
+    frames = np.random.default_rng(4).poisson(5 * disc / disc.sum(), (20, 20, 128, 128))
+    frames[:, :, 70, 50] += 1
+    found = prepared(move(frames), detector_pixel=None)
+    assert (~found.mask).sum() == 1 and len(found.left_out) == 0
+    assert np.argwhere(~found.mask)[0] - found.disc.centre_px == pytest.approx([6, -14], abs=1.5)
+
+
 def all_at_once(frames):
     rough = changed(changed(frames, PIXELS, 60000, ">f4"), np.s_[:, :, 12, 16], 0)
     rough[scattered(frames, 0.001)], rough[:, :, 18, 15] = np.nan, -3
