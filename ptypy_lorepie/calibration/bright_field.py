@@ -104,7 +104,7 @@ def _read_binned(
     for first in range(0, len(frames), batch):
         block = read(frames[first : first + batch])[:, box[0], box[1]]
         if block.dtype.kind == "f":
-            block = np.where(np.abs(block) < 1e15, block, 0)
+            block = np.where(np.abs(block) < min(1e15, float(np.finfo(block.dtype).max)), block, 0)
         if mask is not None:
             block = block * np.asarray(mask, bool)[box[0], box[1]]
         rows = block.reshape(len(block), -1, factor, block.shape[2]).sum(2, dtype=np.float32)

@@ -95,7 +95,7 @@ def survey(
     for count in effort.frames:
         frames = central_frames(scaled, count)
         if not covers_an_area(scaled[frames]):
-            return Survey(obstacle="the scan is smaller than 5 x 5 frames")
+            return Survey(obstacle="the scan is smaller than 5 x 5 frames, or than the probe")
         field = read_bright_field(read, frames, scaled[frames], disc, mask)
         found = Survey(obstacle="the disc is the same in every frame, or empty in most")
         if field and covers_an_area(field.positions):

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from .bright_field import BrightField
+from .raster import turned_raster, upright_raster
 
 HIGHEST_FREQUENCY = 1.8
 """Nothing is transferred beyond 2, where the diffracted discs leave the direct one."""
@@ -23,21 +24,25 @@ class Spectrum:
     because each draws its own fringes across the disc.
     """
 
-    def __init__(self, field: BrightField) -> None:
+    def __init__(self, field: BrightField, keep_axes: bool = False) -> None:
+        """`positions`, `period` and images follow a turned raster's axes, unless `keep_axes`."""
         self.field = field
-        self.positions = field.positions - field.positions.min(0)
-        self._raster = _as_raster(self.positions)
+        self._raster = upright_raster(field.positions)
+        if self._raster is None and not keep_axes:
+            self._raster = turned_raster(field.positions)
+        axes = self._raster.axes if self._raster else np.eye(2)
+        self.positions = field.positions @ axes - (field.positions @ axes).min(0)
         extent = self.positions.max(0)
         if self._raster:
-            self.step = float(self._raster[1].max())
-            self.period = extent + self._raster[1]
+            self.step = float(self._raster.steps.max())
+            self.period = (self._raster.indices.max(0) + 1) * self._raster.steps
         else:
             self.step = math.sqrt(extent.prod() / len(self.positions))
             self.period = extent + self.step
         self.harmonics = _half_plane(self.period, thinned=not self._raster)
         self.rows = np.arange(len(self.harmonics))
         if self._raster:
-            self._shape = tuple(self._raster[0].max(0) + 1)
+            self._shape = tuple(self._raster.indices.max(0) + 1)
             plus, minus = (
                 np.ravel_multi_index(tuple(sign * self.harmonics.T), self._shape, mode="wrap")
                 for sign in (1, -1)
@@ -45,9 +50,9 @@ class Spectrum:
             # A row and its mirror image hold the same data, so only one of them is used.
             self.harmonics[minus < plus] *= -1
             self._folded, self.rows = np.unique(np.minimum(plus, minus), return_inverse=True)
-        self.frequencies = (self.harmonics / self.period).astype(np.float32)
+        self.frequencies = (self.harmonics / self.period @ axes.T).astype(np.float32)
         self.radii = np.hypot(*self.frequencies.T)
-        self.unfolded = (np.abs(self.frequencies) < 0.5 / self.step).all(1)
+        self.unfolded = (np.abs(self.harmonics / self.period) < 0.5 / self.step).all(1)
         """Which frequencies lie within the Nyquist limit."""
 
     def transform(self, values: NDArray) -> NDArray[np.complex64]:
@@ -55,7 +60,7 @@ class Spectrum:
         values = values.astype(np.float32, copy=False) / np.float32(math.sqrt(len(values)))
         if self._raster:
             grid = np.zeros((*self._shape, values.shape[1]), np.float32)
-            grid[tuple(self._raster[0].T)] = values
+            grid[tuple(self._raster.indices.T)] = values
             return fft.fft2(grid, axes=(0, 1)).reshape(-1, values.shape[1])[self._folded]
         parts = []
         for first in range(0, len(self.frequencies), 500):
@@ -93,24 +98,12 @@ class Spectrum:
         return 2 * fft.ifft2(grid, norm="forward").real
 
 
-def covers_an_area(positions: NDArray) -> bool:
-    """Whether `positions` can have a spectrum: there are enough, and not along one line."""
+def covers_an_area(positions: NDArray, least_width: float = 1.0) -> bool:
+    """Whether `positions` can have a spectrum: enough, and spread wider than a focused probe."""
     if len(positions) < _FEWEST_FRAMES:
         return False
     narrow, wide = np.linalg.eigvalsh(np.cov(positions.T))
-    return bool(narrow > 1e-4 * wide)
-
-
-def _as_raster(positions: NDArray) -> tuple[NDArray[np.intp], NDArray] | None:
-    """The whole-number indices and the two steps, if `positions` fill most of an upright grid."""
-    steps = []
-    for values in positions.T:
-        gaps = np.diff(np.sort(values))
-        steps.append(np.median(gaps[gaps > 1e-6 * values.max()]))
-    indices = np.round(positions / steps)
-    is_regular = np.abs(positions / steps - indices).max() < 0.01
-    is_full = np.prod(indices.max(0) + 1) < 2 * len(positions)
-    return (indices.astype(np.intp), np.array(steps)) if is_regular and is_full else None
+    return bool(narrow > max(1e-4 * wide, least_width**2 / 12))
 
 
 def _half_plane(period: NDArray, thinned: bool) -> NDArray[np.intp]:

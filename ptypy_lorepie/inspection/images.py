@@ -62,9 +62,9 @@ def scan_images(glance: Glance, layout: Layout, geometry: Geometry) -> ScanImage
         return frames
 
     parallax = None
-    if disc and covers_an_area(places):
+    if disc and covers_an_area(places, 0):
         field = read_bright_field(read, np.arange(len(rows)), places * 1.0, disc, None)
-        if field and covers_an_area(field.positions):
+        if field and covers_an_area(field.positions, 0):
             if known := _in_fresnel_units(geometry, layout, disc.radius_px):
                 parallax = _with_optics(field, *known)
             elif geometry.in_pixels or (layout.unit == "step" and geometry.step is None):
@@ -78,7 +78,9 @@ def scan_images(glance: Glance, layout: Layout, geometry: Geometry) -> ScanImage
 
 
 def _with_optics(field: BrightField, length: float, optics: Optics) -> Parallax | None:
-    spectrum = Spectrum(replace(field, positions=field.positions * length))
+    if not covers_an_area(field.positions * length):
+        return None
+    spectrum = Spectrum(replace(field, positions=field.positions * length), keep_axes=True)
     specimen = WeakPhase.fit(spectrum, optics, _BUDGET)
     return Parallax(_scanned_part(specimen.image(), spectrum), True) if specimen else None
 
@@ -87,7 +89,9 @@ def _without_optics(field: BrightField, radius_px: float) -> Parallax | None:
     """The shadows' motion gives the orientation and the overlap, whatever the scale."""
     own_step = math.sqrt(np.ptp(field.positions, axis=0).prod() / len(field.positions))
     for step in _TYPICAL_STEPS:
-        spectrum = Spectrum(replace(field, positions=field.positions * step / own_step))
+        spectrum = Spectrum(
+            replace(field, positions=field.positions * step / own_step), keep_axes=True
+        )
         found = measure(spectrum, radius_px, FULL.budget)
         if found is None or found.route != "parallax":
             continue

@@ -203,6 +203,13 @@ class TestRotavirus:
         assert "-126.0deg" in warning and "--rotation -120." in warning
         assert not every_third.calibrate(rotation=math.radians(-120.5), **given).warnings
 
+    def test_a_turned_raster_in_a_table_of_positions(self, every_third):
+        y, x = every_third.positions.T[::-1]
+        cos, sin = math.cos(math.radians(-120.5)), math.sin(math.radians(-120.5))
+        table = np.stack([y * cos + x * sin, -y * sin + x * cos], axis=1)
+        table += np.random.default_rng(0).normal(0, 1e-10, table.shape)
+        assert_geometry(replace(every_third, positions=table).calibrate(), 0, False, 13.3e-6)
+
     def test_irregular_positions(self, rotavirus):
         scan = rotavirus(slice(0, 40), slice(0, 40))
         kept = np.random.default_rng(0).random(len(scan.frames)) < 0.3

@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ptypy_lorepie.calibration.bright_field import central_frames
+from ptypy_lorepie.calibration.disc import Disc
+from ptypy_lorepie.calibration.parallax import calibrate
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@given(
+    shape=st.tuples(st.integers(1, 12), st.integers(4, 12)),
+    step=st.floats(-13, -5).map(lambda power: 10**power),
+    jitter=st.sampled_from([0, 0.05, 3]),
+    repeats=st.sampled_from([1, 2, 6]),
+    centre=st.floats(-4, 26),
+    radius=st.floats(2, 20),
+    level=st.sampled_from([0.001, 0.3, 100]),
+    dtype=st.sampled_from(["u1", ">i4", "f2", "f8", "?"]),
+)
+def test_noise_never_upsets_the_check_of_given_values(
+    shape, step, jitter, repeats, centre, radius, level, dtype
+):
+    rng = np.random.default_rng(0)
+    sites = np.indices(shape).reshape(2, -1).T
+    positions = step * np.tile(sites + jitter * rng.normal(size=sites.shape), (repeats, 1))
+    frames = rng.poisson(level, (len(positions), 24, 21)).astype(dtype)
+    found = calibrate(
+        frames.__getitem__,
+        positions,
+        Disc((centre, 10.0), radius),
+        wavelength=2e-12,
+        detector_pixel=1e-4,
+        rotation=0.3,
+        transpose=True,
+        defocus=1e-6,
+    )
+    assert (found.rotation, found.transpose, found.defocus) == (0.3, True, 1e-6)
+    assert not (found.warnings or found.measured)
+
+
+@given(st.integers(1, 60), st.integers(1, 60), st.integers(25, 1000))
+def test_central_frames_fill_a_rectangle(rows, columns, count):
+    positions = np.indices((rows, columns)).reshape(2, -1).T
+    chosen = positions[central_frames(0.3 * positions, count)]
+    assert min(count, rows * columns) / 3 < len(chosen) <= count
+    assert len(chosen) == np.prod(np.ptp(chosen, axis=0) + 1)
