@@ -150,7 +150,7 @@ def _draw_rings(axes: Axes, halves: HalfSets, result: Result) -> None:
     unit, metres = ("px", result.pixel_size) if in_pixels else length_unit(30 * result.pixel_size)
     axes.plot(halves.frequency * metres, halves.correlation, label="FRC")
     axes.plot(halves.frequency * metres, halves.threshold, "--", color="gray", label="threshold")
-    title = "Half sets: no agreement"
+    title = "Half sets: no resolution"
     if halves.resolution is not None:
         axes.axvline(metres / halves.resolution, color="tab:red", linewidth=0.8)
         title = f"Half sets: {halves.resolution / metres:.3g} {unit}"

@@ -80,7 +80,13 @@ class Checkpoints:
                 f"The checkpoint is from version {then['version']} and this is {__version__}, "
                 "so the result may differ a little from an unbroken run's."
             )
-        self._run.restore(snapshot)
+        try:
+            self._run.restore(snapshot)
+        except (KeyError, ValueError) as error:
+            raise InputError(
+                f"The state in {self.path}, from version {then['version']}, does not fit this "
+                "run. Start again with --overwrite in place of --resume."
+            ) from error
         self._saved_sweeps = len(snapshot.errors)
         self._progress.say(f"Resuming after sweep {self._saved_sweeps}, from {self.path}.")
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..errors import InputError
+from ..errors import DivergenceError, InputError
 from ..output.destination import Destination
 from ..output.result import HalfSets, Result
 from ..output.scale import length_text
@@ -117,7 +117,8 @@ class _Job:
                     self.checkpoints.save_if_due()
                     self._leave_if_asked(run)
 
-    def _half_sets(self, run: Run) -> HalfSets:
+    def _half_sets(self, run: Run) -> HalfSets | None:
+        # It brings in the metrics, which would delay every run's first sweep.
         from .half_sets import measure_resolution
 
         if self.checkpoints is not None:
@@ -128,7 +129,12 @@ class _Job:
                 advance("")
                 self._leave_if_asked(run)
 
-            return measure_resolution(run.experiment, self.settings, self.crew, on_sweep)
+            try:
+                return measure_resolution(run.experiment, self.settings, self.crew, on_sweep)
+            except (InputError, DivergenceError) as error:
+                # All ranks get here alike, and the main result is still worth writing.
+                self.progress.warn(f"The half sets gave no resolution: {error}")
+                return None
 
     def _leave_if_asked(self, run: Run) -> None:
         """A signal may reach only one rank, or reach the ranks in different sweeps."""
@@ -197,7 +203,7 @@ def _outcome(result: Result) -> list[str]:
     if result.half_sets is not None:
         period = result.half_sets.resolution
         if period is None:
-            lines.append("Half sets: the halves agree at no frequency, so no resolution is shown.")
+            lines.append("Half sets: no resolution could be shown.")
         else:
             text = (
                 f"{period:.3g} pixels" if result.geometry["in_pixels"] else length_text(period, 3)

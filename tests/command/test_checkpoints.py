@@ -150,6 +150,10 @@ def test_damaged_and_newer_checkpoints_are_refused(run, interrupt):
     path = interrupt()
     content = bytearray(path.read_bytes())
     with h5py.File(path, "r+") as file:
+        del file["lorepie_checkpoint/state/method/first_error"]
+    with pytest.raises(InputError, match="does not fit"):
+        run(resume=True)
+    with h5py.File(path, "r+") as file:
         inside_object = file["lorepie_checkpoint/state/obj"].id.get_chunk_info(0).byte_offset + 9
         file["lorepie_checkpoint/format_version"][()] = 2
     with pytest.raises(InputError, match="format version 2"):

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info
 
-from ptypy_lorepie import InputError, load_result, metrics, reconstruct
+from ptypy_lorepie import DivergenceError, InputError, load_result, metrics, reconstruct
+from ptypy_lorepie.pipeline import half_sets
 from ptypy_lorepie.pipeline.solve import crew_for, solve
 from ptypy_lorepie.preparation import prepare
 from ptypy_lorepie.settings import Settings
@@ -151,3 +152,13 @@ def test_refined_positions_reach_the_result(simulation, scan):
         **keywords,
     )
     assert misfit_px(result.positions) < 0.6 * misfit_px(given)
+
+
+def test_half_sets_that_fail_do_not_cost_the_result(run, saved, monkeypatch, capsys):
+    def diverge(*_):
+        raise DivergenceError("A half diverged.")
+
+    monkeypatch.setattr(half_sets, "measure_resolution", diverge)
+    result = run(half_sets=True)
+    assert result.half_sets is None and np.array_equal(result.obj, saved.result.obj)
+    assert "A half diverged" in capsys.readouterr().err
