@@ -1,5 +1,6 @@
 """Whether a job fits, known before anything large is allocated."""
 
+import ctypes
 import platform
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -75,6 +76,12 @@ class Room:
             "more nodes under MPI.",
         )
         return size
+
+
+def release_freed_memory() -> None:
+    """Hand back what glibc keeps of freed arrays: about 100 MB after reading and calibrating."""
+    if platform.system() == "Linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
+        libc.malloc_trim(0)
 
 
 def cgroup_room(

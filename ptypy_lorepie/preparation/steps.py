@@ -21,7 +21,7 @@ from .experiment import Experiment, object_grid
 from .framing import likely_side
 from .geometry import Geometry, stated_geometry, with_disc
 from .layout import Layout, lay_out
-from .memory import Room, solver_bytes
+from .memory import Room, release_freed_memory, solver_bytes
 from .orientation import oriented
 from .remarks import Remarks
 from .store import stored_type
@@ -41,7 +41,9 @@ def prepare(
         source = on_each_rank(
             crew, lambda: stack.enter_context(open_frames(data, dataset=settings.dataset))
         )
-        return _prepare(source, settings, crew, most_frames)
+        experiment = _prepare(source, settings, crew, most_frames)
+    release_freed_memory()
+    return experiment
 
 
 def _prepare(
