@@ -1,0 +1,62 @@
+"""The adaptive l0 method as a Ptypy engine."""
+
+from numpy.typing import NDArray
+from ptypy.engines import register
+
+from ..solver.adaptive.method import Adaptive
+from ..solver.scan import Scan
+from ..solver.worker import BeforeVisit
+from .base import SolverEngine
+
+
+@register()
+class AdaptiveLoRePIE(SolverEngine):
+    """
+    An l0 method that takes its threshold, steps and stopping point from the data.
+
+    It is this package's extension of LoRePIE, and not the paper's algorithm.
+
+    Defaults:
+
+    [name]
+    default = AdaptiveLoRePIE
+    type = str
+    help =
+
+    [numiter]
+    default = 100
+    type = int
+    lowlim = 1
+    help = The most sweeps. The engine stops sooner once the image has settled
+
+    [probe_update_start]
+    default = 0
+    type = int
+    lowlim = 0
+    help = Number of sweeps before the probe is updated
+
+    [subpixel]
+    default = True
+    type = bool
+    help = Place far-field probes at fractions of a pixel
+    doc = Turn it off for frames that were simulated on whole pixels, as Ptypy's own are.
+
+    [random_seed]
+    default = None
+    type = int, None
+    lowlim = 0
+    help = Seed of the tiles, the noise samples and position refinement
+    doc = If None, one is drawn, and saved as runtime.lorepie.<engine label>.random_seed.
+
+    """
+
+    method: Adaptive
+
+    def make_method(self) -> Adaptive:
+        return Adaptive(self.seed)
+
+    def sweep(self, scans: list[Scan], refine: BeforeVisit | None) -> list[NDArray]:
+        # Read afresh, since a script may change the parameters between iterations.
+        self.method.update_probe = self.curiter >= self.p.probe_update_start
+        self.method.subpixel = bool(self.p.subpixel)
+        return super().sweep(scans, refine)

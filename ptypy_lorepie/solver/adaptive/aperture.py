@@ -1,0 +1,47 @@
+"""The edge of an aperture's image on the detector."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from ..general import power, propagators
+from ..scan import FarField, Scan
+
+# As fractions of the disc's brightness.
+_DARK, _FULL = 0.125, 0.75
+# A Gaussian beam has a quarter of its power within 25% of its typical brightness.
+_FLAT_SHARE = 0.6
+
+
+def dark_field(scan: Scan) -> NDArray[np.bool_]:
+    """The pixels outside the probe's aperture. None are, unless its far field is evenly bright."""
+    brightness = _brightness(scan)
+    return np.zeros((), bool) if brightness is None else brightness < _DARK
+
+
+def sharpen(scan: Scan) -> None:
+    """Cut a blurred rim from the probe's far field.
+
+    An aperture has a sharp edge. A soft one comes from the detector's blur and from inelastic
+    scattering, and what it holds does not interfere.
+    """
+    brightness = _brightness(scan)
+    if brightness is None:
+        return
+    rim = (brightness > _DARK) & (brightness < _FULL)
+    if 2 * ndimage.binary_opening(rim, np.ones((2, 2))).sum() > rim.sum():
+        (path,) = propagators(scan.optics)
+        scan.probe[:] = path.backward(path.forward(scan.probe) * (brightness >= _FULL))
+
+
+def _brightness(scan: Scan) -> NDArray | None:
+    """The probe's far field over that of its plateau, if it has one."""
+    if not isinstance(scan.optics, FarField):
+        return None
+    (path,) = propagators(scan.optics)
+    intensity = ndimage.median_filter(power(path.forward(scan.probe)).sum(axis=0), 3)
+    if not intensity.sum() > 0:
+        return None
+    brightness = intensity / np.average(intensity, weights=intensity / intensity.max())
+    plateau = np.abs(brightness - 1) < 0.25
+    return brightness if intensity[plateau].sum() > _FLAT_SHARE * intensity.sum() else None

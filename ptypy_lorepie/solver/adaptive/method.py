@@ -1,0 +1,251 @@
+"""The adaptive method's sweep: survey the frames, take a Newton step, denoise."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...errors import InputError
+from ...priors.sliding import THRESHOLD, SlidingDenoiser
+from ..crew import Crew
+from ..general import patch_at, power
+from ..health import checked_error
+from ..scan import Scan
+from . import aperture, subpixel
+from .course import CHECK_EVERY, Course
+from .newton import Light, Newton
+from .objects import STEP, ObjectStep
+from .probe import scattered_share, significant_part
+from .records import packed, unpacked
+from .residuals import Sums
+from .response import Response
+from .survey import survey
+from .tracks import ObjectTrack, ProbeTrack, to_wave
+
+_PROBE_STEP = 0.5
+_FORGETTING = 0.3
+
+
+@dataclass
+class Adaptive:
+    """A `Method`. The fields after `subpixel` are there to measure the worth of each part."""
+
+    seed: int = 0
+    update_probe: bool = True
+    subpixel: bool = True
+    denoiser: SlidingDenoiser | None = field(default_factory=SlidingDenoiser)
+    background: bool = True
+    newton: bool = True
+    momentum: bool = True
+    guard_probe: bool = True
+
+    def __post_init__(self) -> None:
+        self._layout = np.zeros(0, np.int64)
+        self._course = Course()
+        self._responses: list[Response] = []
+        self._objects: list[ObjectTrack] = []
+        self._probes: list[ProbeTrack] = []
+        self._newtons: dict[tuple[int, int], Newton] = {}
+
+    @property
+    def finished(self) -> bool:
+        return self._course.settled
+
+    @property
+    def _momentum(self) -> float:
+        return self._course.momentum * self.momentum
+
+    def sweep(self, scans: Sequence[Scan], crew: Crew, index: int) -> list[NDArray]:
+        rng = np.random.default_rng((self.seed, index))
+        corners = [np.concatenate(crew.gather(scan.corners())) for scan in scans]
+        by_object, by_probe = _sharing(scans, "obj"), _sharing(scans, "probe")
+        layout = [
+            [len(c), *s.obj.shape, *s.probe.shape] for s, c in zip(scans, corners, strict=True)
+        ]
+        if not np.array_equal(self._layout, np.append(layout, self.update_probe)):
+            self._begin(scans, crew)
+            self._layout = np.append(layout, self.update_probe)
+        course, views = self._course, self._looking_ahead(scans)
+        if course.refresh_due:
+            self._newtons.clear()
+            for view, response, places in zip(views, self._responses, corners, strict=True):
+                response.refresh(view, places, crew, rng, self.background)
+
+        surveys = [
+            self._survey(*pair, crew, rng) for pair in zip(views, self._responses, strict=True)
+        ]
+        sums, errors = [found[0] for found in surveys], [found[1] for found in surveys]
+        error = checked_error(views, errors, crew, course.first_error, "Check the geometry")
+        if course.age == 0:
+            course.first_error = float(error)
+        if course.overshot(sum(response.misfit for response in self._responses)):
+            for track in (*self._objects, *self._probes):
+                track.retreat()
+        else:
+            counts = [len(places) for places in corners]
+            for number, users in enumerate(by_object):
+                self._step_object(number, users, scans, sums, counts, rng, crew)
+            for track, users in zip(self._probes, by_probe, strict=True):
+                scattered = max(scattered_share(views[user], corners[user]) for user in users)
+                self._step_probe(
+                    track, scans[users[0]].probe, [sums[user] for user in users], scattered
+                )
+        course.age += 1
+        if course.age % CHECK_EVERY == 0:
+            lights = [sum(sums[user].object_light for user in users) for users in by_object]
+            drifts = [t.drift(light) for t, light in zip(self._objects, lights, strict=True)]
+            course.note_drift(crew.gather(max(drifts))[0])
+        return errors
+
+    def finish(self, scans: Sequence[Scan], crew: Crew) -> None:
+        """The estimate is always in the scans. A method that follows may want exit waves too."""
+        for scan in scans:
+            for kept, corner in zip(scan.exits or (), scan.corners(), strict=False):
+                waves = scan.probe[:, None] * patch_at(scan.obj, corner, scan.probe.shape)
+                for target, wave in zip(kept, cycle(waves.reshape(-1, *waves.shape[2:]))):
+                    target[:] = wave
+
+    def state(self) -> dict[str, NDArray]:
+        return {"layout": self._layout} | packed(
+            course=[self._course], response=self._responses, obj=self._objects, probe=self._probes
+        )
+
+    def restore(self, state: dict[str, NDArray]) -> None:
+        self._layout = np.array(state["layout"])
+        (self._course,) = unpacked(state, "course", Course)
+        self._responses = unpacked(state, "response", Response)
+        self._objects = unpacked(state, "obj", ObjectTrack)
+        self._probes = unpacked(state, "probe", ProbeTrack)
+        self._newtons.clear()
+
+    def report(self) -> dict[str, float]:
+        if not self._responses:
+            return {}
+        response, track = self._responses[0], self._objects[0]
+        return {
+            "gain": response.gain,
+            "background_fraction": float(response.background.sum() / (response.mean.sum() or 1)),
+            "threshold_rad": THRESHOLD * track.noise,
+            "kept_fraction": track.kept,
+            "object_step": STEP * self._course.caution,
+            "probe_step": _PROBE_STEP * self._course.caution * self.update_probe,
+            "sweeps": self._course.age,
+        }
+
+    def _begin(self, scans: Sequence[Scan], crew: Crew) -> None:
+        """At the start, and whenever frames have arrived."""
+        for scan in scans:
+            if not all(np.isfinite(wave).all() and wave.any() for wave in (scan.obj, scan.probe)):
+                raise InputError("The start probe and object must be finite, and not all zero.")
+        self._course = Course()
+        self._responses = [Response.of(scan, crew) for scan in scans]
+        self._objects = [ObjectTrack.at(scans[users[0]].obj) for users in _sharing(scans, "obj")]
+        self._probes = []
+        for users in _sharing(scans, "probe"):
+            scan = scans[users[0]]
+            self._probes.append(ProbeTrack(np.zeros_like(scan.probe)))
+            if self.update_probe:
+                flux = np.mean([self._responses[user].flux_ratio(scans[user]) for user in users])
+                if flux and not 0.5 < flux < 2:
+                    scan.probe *= flux**0.5
+                if self.background:
+                    aperture.sharpen(scan)
+
+    def _looking_ahead(self, scans: Sequence[Scan]) -> list[Scan]:
+        """The scans with the objects and probes that momentum leads to."""
+        views = [replace(scan) for scan in scans]
+        for track, users in zip(self._objects, _sharing(scans, "obj"), strict=True):
+            track.follow(scans[users[0]].obj)
+            obj = to_wave(track.ahead).astype(scans[users[0]].obj.dtype, copy=False)
+            for user in users:
+                views[user].obj = obj
+        for moving, users in zip(self._probes, _sharing(scans, "probe"), strict=True):
+            for user in users:
+                views[user].probe = scans[user].probe + self._momentum * moving.velocity
+        return views
+
+    def _survey(
+        self, scan: Scan, response: Response, crew: Crew, rng: np.random.Generator
+    ) -> tuple[Sums, NDArray]:
+        # Drawn by position, so that a frame joins the same half whichever rank holds it.
+        halves = rng.integers(2, size=scan.obj.shape[1:], dtype=bool)[tuple(scan.corners().T)]
+        shifts = subpixel.rounded(subpixel.fractions(scan)) * self.subpixel
+        sums, errors = survey(scan, crew, response.detector, halves.astype(np.int64), shifts)
+        for array in sums.arrays():
+            crew.sum(array)
+        misfit, count = crew.sum(np.array([errors[:, 2].sum(), len(errors)]))
+        response.misfit = float(misfit / count)
+        return sums, errors
+
+    def _step_object(
+        self,
+        number: int,
+        users: list[int],
+        scans: Sequence[Scan],
+        sums: Sequence[Sums],
+        counts: Sequence[int],
+        rng: np.random.Generator,
+        crew: Crew,
+    ) -> None:
+        track, obj = self._objects[number], scans[users[0]].obj
+        pulls = _total(sums[user].object_pulls for user in users).astype(np.complex64, copy=False)
+        light = _total(sums[user].object_light for user in users)
+        if self._course.refresh_due:
+            probes = [power(scans[user].probe).sum(axis=0, dtype=float) for user in users]
+            sent = np.array(
+                [counts[u] * probe.sum() for u, probe in zip(users, probes, strict=True)]
+            )
+            alone = sum(
+                counts[u] * np.sum(probe**2) for u, probe in zip(users, probes, strict=True)
+            )
+            track.shares = sent / sent.sum()
+            track.overlap = float(
+                np.sum((light * (sent.sum() / light.sum(dtype=float))) ** 2) / alone
+            )
+        updates = []
+        for mode, images in enumerate(track.ahead):
+            if (number, mode) not in self._newtons:
+                transfers = [self._responses[user].transfer[mode] for user in users]
+                if not self.newton:
+                    transfers = [np.full_like(each, each.max()) for each in transfers]
+                newton = Newton(transfers, track.shares, obj.shape[1:], track.overlap)
+                self._newtons[number, mode] = newton
+            # Each mode's step would explain the whole residual by itself.
+            size = self._course.caution / len(obj)
+            step = ObjectStep(self._newtons[number, mode], Light(light), track.overlap, size)
+            updates.append(step(images, pulls[:, mode], self.denoiser, rng, crew))
+        forgetting = 1 if self._course.age < CHECK_EVERY else _FORGETTING
+        track.advance(np.stack([update.images for update in updates]), self._momentum, forgetting)
+        track.noise, track.kept = updates[0].noise, updates[0].kept
+        obj[:] = to_wave(track.mean)
+
+    def _step_probe(
+        self, track: ProbeTrack, probe: NDArray, sums: Sequence[Sums], scattered: float
+    ) -> None:
+        if not self.update_probe:
+            return
+        light = _total(each.probe_light for each in sums)
+        scale = _PROBE_STEP * self._course.caution / np.maximum(light, 0.1 * light.max())
+        first, second = _total(each.probe_pulls for each in sums) * scale
+        step = first + second
+        track.velocity *= self._momentum
+        track.velocity += (
+            significant_part(step, first - second, probe, scattered) if self.guard_probe else step
+        )
+        probe += track.velocity
+
+
+def _sharing(scans: Sequence[Scan], name: str) -> list[list[int]]:
+    """The numbers of the scans, grouped by their `obj` or their `probe`."""
+    groups: dict[int, list[int]] = {}
+    for number, scan in enumerate(scans):
+        groups.setdefault(id(getattr(scan, name)), []).append(number)
+    return list(groups.values())
+
+
+def _total(arrays: Any) -> NDArray:
+    first, *others = arrays
+    return sum(others, first)

@@ -1,0 +1,132 @@
+"""Position refinement, for any method."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from ..crew import Crew
+from ..general import patch_at, power
+from ..method import Method
+from ..scan import Scan
+from . import subpixel
+from .residuals import Residuals, Sums, residuals_for
+from .response import Response
+
+_FIRST_SWEEP = 2
+_LONGEST_STEP_PX = 1.0
+# The finest detail of an unregularised object is the frame's own noise, which would pin it.
+_SMOOTHING_PX = 0.7
+# A frame measures the modulus alone, and so about half of any change in its wave.
+_MEASURED_SHARE = 0.5
+_SETTLED_PX = 0.02
+
+
+@dataclass
+class RefiningPositions:
+    """`method`, with a step for every position after each sweep of one scan.
+
+    Each position is drawn toward its nominal one by as much as the positions' scatter falls short
+    of the noise of their estimates. So good positions stay, however low the dose.
+    """
+
+    method: Method
+    nominal_px: NDArray
+    """This rank's centres as given."""
+    _response: Response | None = field(default=None, init=False)
+    _last_step_px: float = field(default=0.0, init=False)
+    _moved_px: float = field(default=0.0, init=False)
+
+    @property
+    def finished(self) -> bool:
+        return self.method.finished and self._last_step_px < max(_SETTLED_PX, self._moved_px / 20)
+
+    def sweep(self, scans: Sequence[Scan], crew: Crew, index: int) -> list[NDArray]:
+        errors = self.method.sweep(scans, crew, index)
+        if index >= _FIRST_SWEEP:
+            (scan,) = scans
+            self._refine(scan, crew)
+        return errors
+
+    def finish(self, scans: Sequence[Scan], crew: Crew) -> None:
+        self.method.finish(scans, crew)
+
+    def state(self) -> dict[str, NDArray]:
+        return self.method.state() | {"moves_px": np.array([self._last_step_px, self._moved_px])}
+
+    def restore(self, state: dict[str, NDArray]) -> None:
+        self._last_step_px, self._moved_px = map(float, state["moves_px"])
+        self.method.restore(state)
+
+    def report(self) -> dict[str, float]:
+        return self.method.report() | {"position_change_px": self._moved_px}
+
+    def _refine(self, scan: Scan, crew: Crew) -> None:
+        def mean(values: NDArray) -> NDArray:
+            """Over the frames of all ranks."""
+            totals = crew.sum(np.append(values.sum(axis=0), len(values)))
+            return totals[:-1] / totals[-1]
+
+        if self._response is None:
+            self._response = Response.of(scan, crew)
+        pulls, curvatures, misfits = _measure(scan, self._response, crew)
+        (self._response.misfit,) = mean(misfits)
+        noise = self._response.gain / 4
+        offsets = scan.centres_px - self.nominal_px
+        # Each frame's own estimate, weighted by its curvature, varies by scatter and by noise.
+        votes = pulls + np.einsum("fab,fb->fa", curvatures, offsets)
+        excess = np.sum(votes**2, axis=1) - noise * np.trace(curvatures, axis1=1, axis2=2)
+        scatter = mean(excess)[0] / (mean(np.sum(curvatures**2, axis=(1, 2)))[0] + 1e-300)
+        steps = -offsets / 2
+        if scatter > 0:
+            stiffness = noise / scatter + 1e-6 * mean(curvatures[:, 0, 0])[0]
+            drawn = pulls - stiffness * offsets
+            steps = np.linalg.solve(curvatures + stiffness * np.eye(2), drawn[..., None])[..., 0]
+        steps = np.clip(steps, -_LONGEST_STEP_PX, _LONGEST_STEP_PX)
+        steps -= mean(steps)
+        window = np.array(scan.probe.shape[1:])
+        farthest = scan.obj.shape[1:] - window + window // 2
+        scan.centres_px[:] = np.clip(scan.centres_px + steps, window // 2, farthest)
+        self._last_step_px = float(mean(steps**2).sum() ** 0.5)
+        self._moved_px = float(mean((scan.centres_px - self.nominal_px) ** 2).sum() ** 0.5)
+
+
+def _measure(scan: Scan, response: Response, crew: Crew) -> tuple[NDArray, NDArray, NDArray]:
+    """For each frame, the pull on its position, the 2 x 2 curvature, and the misfit."""
+    count, shape, corners = len(scan.frames), scan.probe.shape, scan.corners()
+    pulls, curvatures, misfits = np.zeros((count, 2)), np.zeros((count, 2, 2)), np.zeros(count)
+    smooth = ndimage.gaussian_filter(scan.obj, (0, _SMOOTHING_PX, _SMOOTHING_PX))
+    slopes = np.stack(np.gradient(smooth, axis=(1, 2)))
+    modulus = np.sqrt(power(scan.probe).sum(axis=0))
+    exact = subpixel.fractions(scan)
+    shifts = subpixel.rounded(exact)
+    by_shift = np.lexsort(shifts.T)
+
+    def work(job: tuple[NDArray, Residuals]) -> None:
+        frames, residuals = job
+        probe, shift = scan.probe, np.zeros(2)
+        for frame in frames:
+            if (shift != shifts[frame]).any():
+                probe, shift = subpixel.shifted(scan.probe, shifts[frame]), shifts[frame]
+            patch = patch_at(scan.obj, corners[frame], shape).copy()
+            sums = Sums.zeros(patch, probe)
+            zero = np.zeros((1, 2), np.int64)
+            misfits[frame] = residuals.add(np.array([frame]), zero, zero[:, 0], patch, probe, sums)[
+                0, 2
+            ]
+            slope = patch_at(slopes, corners[frame], shape)
+            lit = (slope * modulus).reshape(2, -1)
+            pulls[frame] = (slope.reshape(2, -1) @ sums.object_pulls[0].conj().ravel()).real
+            curvatures[frame] = _MEASURED_SHARE * (lit @ lit.conj().T).real
+
+    threads = residuals_for(scan, response.detector, crew.workers)
+    crew.map(work, zip(np.array_split(by_shift, crew.workers), threads, strict=True))
+    # The pull was felt at the rounded shift.
+    return pulls - np.einsum("fab,fb->fa", curvatures, exact - shifts), curvatures, misfits
+
+
+def margin_px(scan_side: int) -> int:
+    """The room that positions get to move in, around an object made for frames of this side."""
+    return max(8, scan_side // 8)

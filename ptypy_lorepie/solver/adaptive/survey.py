@@ -1,0 +1,62 @@
+"""One pass over this rank's frames of a scan. The order of the frames does not matter."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..crew import Crew, share_out
+from ..general import patch_at
+from ..scan import Scan
+from .residuals import Detector, Residuals, Sums, residuals_for
+from .subpixel import shifted
+
+# A thread with fewer frames would spend its time shifting probes.
+_FEWEST_FRAMES_PER_THREAD = 32
+
+
+def survey(
+    scan: Scan, crew: Crew, detector: Detector, halves: NDArray, shifts: NDArray
+) -> tuple[Sums, NDArray]:
+    """The sums and each frame's errors, with its probe moved by its row of `shifts`."""
+    corners, count = scan.corners(), len(scan.frames)
+    total, errors = Sums.zeros(scan.obj, scan.probe), np.zeros((count, 3))
+    if not count:
+        return total, errors
+    threads = max(1, min(crew.workers, count // _FEWEST_FRAMES_PER_THREAD))
+
+    def work(job: tuple[NDArray, Residuals]) -> tuple[NDArray, Sums]:
+        frames, residuals = job
+        low = corners[frames].min(axis=0)
+        shape = tuple(corners[frames].max(axis=0) - low + scan.probe.shape[1:])
+        obj = np.ascontiguousarray(patch_at(scan.obj, low, shape))
+        sums, pull = Sums.zeros(obj, scan.probe), np.zeros_like(scan.probe)
+        noise = np.zeros_like(pull)
+        # Shifting along one axis at a time saves nearly half of the transforms.
+        for down, row in _grouped(frames, shifts[:, 0]):
+            lowered, row_pull = shifted(scan.probe, down * _DOWN), np.zeros_like(pull)
+            for across, group in _grouped(row, shifts[:, 1]):
+                probe = shifted(lowered, across * _ACROSS)
+                sums.probe_pulls[:] = 0
+                places = corners[group] - low
+                errors[group] = residuals.add(group, places, halves[group], obj, probe, sums)
+                first, second = sums.probe_pulls
+                row_pull += shifted(first + second, -across * _ACROSS)
+                noise += first - second  # Shifted or not, it is as good a sample.
+            pull += shifted(row_pull, -down * _DOWN)
+        sums.probe_pulls = np.stack([pull + noise, pull - noise]) / 2
+        return low, sums
+
+    jobs = zip(share_out(corners, threads), residuals_for(scan, detector, threads), strict=True)
+    for low, sums in crew.map(work, jobs):
+        shape = sums.object_light.shape
+        patch_at(total.object_pulls, low, shape)[:] += sums.object_pulls
+        patch_at(total.object_light, low, shape)[:] += sums.object_light
+        total.probe_pulls += sums.probe_pulls
+        total.probe_light += sums.probe_light
+    return total, errors
+
+
+_DOWN, _ACROSS = np.eye(2)
+
+
+def _grouped(frames: NDArray, values: NDArray) -> list[tuple[float, NDArray]]:
+    return [(value, frames[values[frames] == value]) for value in np.unique(values[frames])]

@@ -1,0 +1,75 @@
+"""The path of an object or a probe from sweep to sweep."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...priors.phase import relative_phase
+
+
+@dataclass
+class ObjectTrack:
+    """Each array is (mode, amplitude or unwrapped phase, row, column)."""
+
+    ahead: NDArray
+    """Where momentum leads, and the next sweep looks at the frames."""
+    latest: NDArray
+    mean: NDArray
+    """Of the latest few. The host sees this one."""
+    marked: NDArray
+    """The mean when its drift was last measured."""
+    shares: NDArray = field(default_factory=lambda: np.ones(1))
+    """Of the light, for each scan of the object."""
+    overlap: float = 1.0
+    noise: float = 0.0
+    kept: float = 1.0
+
+    @classmethod
+    def at(cls, obj: NDArray) -> "ObjectTrack":
+        phases = [phase + np.angle(reference) for phase, reference in map(relative_phase, obj)]
+        start = np.stack([np.abs(obj), phases], axis=1).astype(np.float32)
+        return cls(*(start.copy() for _ in range(4)))
+
+    def follow(self, obj: NDArray) -> None:
+        """Take on any change that the host has made to the mean."""
+        shown = to_wave(self.mean)
+        if not np.array_equal(obj, shown):
+            change = np.stack([np.abs(obj) - np.abs(shown), np.angle(obj * shown.conj())], axis=1)
+            for images in (self.ahead, self.latest, self.mean, self.marked):
+                images += change
+
+    def advance(self, estimate: NDArray, momentum: float, forgetting: float) -> None:
+        self.ahead = estimate + momentum * (estimate - self.latest)
+        np.maximum(self.ahead[:, 0], estimate[:, 0] / 2, out=self.ahead[:, 0])
+        self.latest = estimate
+        self.mean += forgetting * (estimate - self.mean)
+
+    def retreat(self) -> None:
+        self.ahead, self.latest = self.mean.copy(), self.mean.copy()
+
+    def drift(self, light: NDArray) -> float:
+        """The phase's change since the last call, over the noise that the image holds."""
+        change, self.marked = self.mean[:, 1] - self.marked[:, 1], self.mean.copy()
+        weight = (light / light.max()) ** 2
+        weight /= weight.sum()
+        change -= (change * weight).sum(axis=(1, 2), keepdims=True)
+        return float(np.sum(change**2 * weight) / (self.noise**2 * self.kept + 1e-12)) ** 0.5
+
+
+@dataclass
+class ProbeTrack:
+    velocity: NDArray
+
+    def retreat(self) -> None:
+        self.velocity[:] = 0
+
+
+def to_wave(images: NDArray) -> NDArray[np.complex64]:
+    return images[:, 0] * phasor(images[:, 1])
+
+
+def phasor(phase: NDArray) -> NDArray[np.complex64]:
+    wave = np.empty(phase.shape, np.complex64)
+    wave.real, wave.imag = np.cos(phase), np.sin(phase)
+    return wave
