@@ -76,15 +76,18 @@ def time_line(trial: Experiment, frames: int, settings: Settings) -> str:
         start = time.perf_counter()
         run.sweep()
         seconds.append(time.perf_counter() - start)
-        if sum(seconds[1:]) > 1:
+        if sum(seconds[1:]) > 1 or run.method.finished:
             break
-    per_frame = min(seconds) / len(trial.frames)
+    per_frame = min(seconds[1:] or seconds) / len(trial.frames)
     sweeps = settings.value("iterations")
-    total = per_frame * frames * sweeps * (2 if settings.half_sets else 1)
+    per_sweep = per_frame * frames * (2 if settings.half_sets else 1)
+    if settings.method == "adaptive":
+        extent = f"{_duration(10 * per_sweep)} for every 10 of at most {sweeps} sweeps"
+    else:
+        extent = f"{_duration(sweeps * per_sweep)} for {sweeps} sweeps"
     return (
-        f"Time: about {_duration(total)} for {sweeps} sweeps of {settings.method}"
-        f"{' with half sets' * settings.half_sets} on {crew.workers} "
-        f"worker{'s' * (crew.workers > 1)}, besides reading "
+        f"Time: about {extent} of {settings.method}{' with half sets' * settings.half_sets} on "
+        f"{crew.workers} worker{'s' * (crew.workers > 1)}, besides reading "
         f"({per_frame * 1e3:.2g} ms a frame in a trial on {len(trial.frames)})."
     )
 

@@ -1,6 +1,7 @@
 """What a sample of a file's frames shows without any optics."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,7 +33,7 @@ def _as_they_are(sample: NDArray, fault: str) -> Survey:
     mean = np.nan_to_num(as_counts(sample), posinf=0, neginf=0).mean(0, dtype=float)
     return Survey(
         repair=Repair(np.ones(mean.shape, bool), mean, -math.inf, math.inf),
-        masked={},
+        masked=Counter(),
         in_corner=False,
         pattern=mean,
         centre_px=(mean.shape[0] / 2, mean.shape[1] / 2),

@@ -72,8 +72,8 @@ class TestInspect:
 
     def test_memory_is_for_all_frames_and_not_the_trial(self, lorepie, dots):
         np.save("big.npy", np.tile(dots.frames[:25].reshape(5, 5, 48, 48), (12, 12, 1, 1)))
-        out, _ = lorepie("inspect", "big.npy", *QUICK)
-        assert "17 MB for 3,600 frames" in out
+        out, _ = lorepie("inspect", "big.npy")
+        assert "17 MB for 3,600 frames" in out and "sweeps of adaptive" in out
 
     @pytest.mark.parametrize(
         ("flags", "warning"),
