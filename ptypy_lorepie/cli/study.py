@@ -14,7 +14,7 @@ from typing import Any
 from .. import ranks
 from ..errors import InputError
 from ..settings.schema import OPTIONS, Settings
-from ..study.plan import ABLATIONS, FOREIGN_SETTINGS, METHODS, METRICS, SUBSAMPLINGS, make_plan
+from ..study.plan import ABLATIONS, FOREIGN_SETTINGS, METHODS, SUBSAMPLINGS, make_plan
 from . import options
 
 _SIMULATED_SCAN = (48, 48)
@@ -29,7 +29,11 @@ _STUDY_FLAGS: dict[str, dict[str, Any]] = {
     "reference_iterations": {"metavar": "N", "help": "sweeps of each stage of the reference (100)"},
     "methods": {"nargs": "+", "metavar": "NAME", "help": f"of {', '.join(METHODS)} (all)"},
     "subsampling": {"default": "uniform", "metavar": "KIND", "help": ", ".join(SUBSAMPLINGS)},
-    "metric": {"default": "ssim", "metavar": "NAME", "help": f"to tune by: {', '.join(METRICS)}"},
+    "metric": {
+        "default": "correlation",
+        "metavar": "NAME",
+        "help": "to tune by: correlation (default) or ssim (the paper's)",
+    },
     "quality": {"metavar": "SCORE", "help": "the score to keep (80%% of the best run's)"},
     "tune": {
         "action": argparse.BooleanOptionalAction,

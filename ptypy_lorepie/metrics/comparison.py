@@ -103,6 +103,11 @@ class Judge:
             similarity = Similarity(_scaled(self.phase, mask), mask)
         return similarity(_scaled(np.angle(aligned), mask))
 
+    def blank_ssim(self) -> float:
+        """What an even grey scores. It is high where a few dense features set the range."""
+        level = _scaled(self.phase, self.mask)[self.mask].mean()
+        return self._similarity(np.full_like(self.phase, level))
+
     def correlation(self, aligned: NDArray, mask: NDArray[np.bool_]) -> float:
         phases = np.stack([self.phase[mask], np.angle(aligned[mask])])
         return float(np.corrcoef(phases)[0, 1]) if np.ptp(phases, axis=1).min() > _FLAT_RAD else 0.0

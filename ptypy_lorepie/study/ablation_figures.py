@@ -1,6 +1,7 @@
 """One figure for each ablation. A star marks the best of each map or curve."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from .trial import Row
 from .tuning import OBJECT_STEPS
 
 _STAR: dict[str, Any] = {"marker": "*", "markersize": 13, "markeredgecolor": "black", "ls": ""}
+_METRICS = ("correlation", "ssim", "psnr_db", "nrmse_db")
 _NAMES = {
     "keep_amplitude": "amplitude terms kept (%)",
     "keep_phase": "phase terms kept (%)",
@@ -26,20 +28,14 @@ _NAMES = {
 def draw(name: str, rows: list[Row], plan: Plan) -> Figure:
     if name == "approximation":
         return _approximation(rows)
-    metrics = [plan.metric, "psnr_db", "nrmse_db"]
-    lines = [("lorepie", metric) for metric in metrics]
-    if name == "steps":
-        lines = [(method, metric) for metric in metrics[::2] for method in ("epie", "lorepie")]
-    factors = plan.ablation_factors
-    # Factors go down the page, unless there are enough of them to fill its width.
-    across = len(factors) > len(lines)
-    shape = (len(lines), len(factors)) if across else (len(factors), len(lines))
-    figure = Figure(figsize=(3.5 * shape[1], 2.9 * shape[0]), layout="constrained")
-    grid = figure.subplots(*shape, squeeze=False)
-    for panels, factor in zip(grid.T if across else grid, factors, strict=True):
+    methods = ("epie", "lorepie") if name == "steps" else ("lorepie",)
+    lines = list(product(plan.ablation_factors, methods))
+    figure = Figure(figsize=(3.3 * len(_METRICS), 2.8 * len(lines)), layout="constrained")
+    grid = figure.subplots(len(lines), len(_METRICS), squeeze=False)
+    for panels, (factor, method) in zip(grid, lines, strict=True):
         at_factor = [row for row in rows if row["factor"] == factor]
-        for axes, (method, metric) in zip(panels, lines, strict=True):
-            own = [row for row in at_factor if row["method"] == method]
+        own = [row for row in at_factor if row["method"] == method]
+        for axes, metric in zip(panels, _METRICS, strict=True):
             title = f"{LABELS[metric]}, factor {factor}"
             if name == "iterations":
                 _curves(axes, at_factor, metric)

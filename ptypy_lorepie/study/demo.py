@@ -26,7 +26,7 @@ from .publish import render
 from .store import check_writable, make_folder
 from .trial import Row
 
-_SHOWN = ("epie", "lorepie")
+_SHOWN = ("epie", "lorepie", "adaptive")
 _SCAN_SHAPE = (55, 55)
 _EVERY = 3
 _FILES = ("demo.png", "scores.csv", "scan.npy")
@@ -54,7 +54,8 @@ def demonstrate(folder: Path, seed: int, overwrite: bool, shown: bool) -> None:
     for method in _SHOWN:
         # One worker gives every machine the same picture.
         run = Run(experiment, replace(settings, method=method), Crew())
-        with progress.sweeps(METHODS[method], 0, run.settings.iterations) as advance:
+        total = None if method == "adaptive" else run.settings.iterations
+        with progress.sweeps(METHODS[method], 0, total) as advance:
             while not run.finished:
                 run.sweep()
                 advance("")

@@ -29,10 +29,10 @@ STYLES: dict[str, Row] = {
     "adaptive": {"color": "#009E73", "marker": "D"},
 }
 LABELS = {
+    "correlation": "correlation",
     "ssim": "SSIM",
     "psnr_db": "PSNR (dB)",
     "nrmse_db": "NRMSE (dB)",
-    "correlation": "correlation",
     "frc": "mean FRC",
 }
 _CLIPPED_PERCENT = 0.5
@@ -99,23 +99,26 @@ def phase_grid(findings: Findings, judge: Judge, phase_of: Callable[[Row], NDArr
 
 def quality(findings: Findings) -> Figure:
     plan = findings.plan
-    figure = Figure(figsize=(10, 6.4), layout="constrained")
-    shown = (plan.metric, "psnr_db", "nrmse_db", "frc")
+    figure = Figure(figsize=(11, 6.4), layout="constrained")
+    *panels, key = figure.subplots(2, 3).flat
     overlaps = [100 * findings.sampling[factor]["overlap"] for factor in plan.factors]
-    for axes, metric in zip(figure.subplots(2, 2).flat, shown, strict=True):
+    for axes, metric in zip(panels, LABELS, strict=True):
         for method in plan.methods:
             scores = [row.get(metric, np.nan) for row in findings.rows if row["method"] == method]
             axes.plot(overlaps, scores, label=METHODS[method], **STYLES[method])
         if metric == plan.metric:
             axes.axhline(findings.quality, color="black", linestyle=":", label="quality to keep")
+        if metric == "ssim":
+            axes.axhline(findings.blank_ssim, color="tab:red", linewidth=1, label="a blank image")
         axes.set(xlabel="overlap (%)", ylabel=LABELS[metric])
         axes.invert_xaxis()
         axes.grid(alpha=0.3)
         factors = dict(zip(reversed(overlaps), reversed(plan.factors), strict=True))
         top = axes.secondary_xaxis("top")
         top.set_xticks(list(factors), [f"{factor}×" for factor in factors.values()])
-    handles, labels = figure.axes[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=len(labels), frameon=False)
+    lines = {line.get_label(): line for axes in panels for line in axes.lines}
+    key.legend(handles=list(lines.values()), loc="center", frameon=False, fontsize="large")
+    key.set_axis_off()
     return figure
 
 

@@ -7,6 +7,7 @@ from typing import Any
 from .. import physics
 from ..output.scale import length_text
 from ..preparation import Experiment
+from ..settings import Settings
 from .plan import CONTROL, METHODS, METRICS, Plan
 from .references import Reference
 from .trial import Row
@@ -41,8 +42,8 @@ class Findings:
     sampling: dict[int, Row]
     """By factor."""
     ablations: list[Row]
-    iterations: int
-    every: int
+    settings: Settings
+    blank_ssim: float
 
     @property
     def rows(self) -> list[Row]:
@@ -68,8 +69,13 @@ class Findings:
         return max(row[self.plan.metric] for row in self.tuned.best.values())
 
     @property
+    def blank_score(self) -> float:
+        return self.blank_ssim if self.plan.metric == "ssim" else 0.0
+
+    @property
     def quality(self) -> float:
-        return self.plan.quality or round(_USUAL_SHARE_OF_BEST * max(self.top_score, 0), 3)
+        lead = max(self.top_score - self.blank_score, 0)
+        return self.plan.quality or round(self.blank_score + _USUAL_SHARE_OF_BEST * lead, 3)
 
     def furthest(self, method: str | None = None) -> Row | None:
         """Of `method`, or of all: the largest factor that keeps the quality, at its best."""
@@ -84,11 +90,12 @@ class Findings:
     @property
     def answer(self) -> str:
         best, metric = self.furthest(), METRICS[self.plan.metric]
-        goal = f"{metric} at {self.quality:g} or more"
+        goal = f"the {metric} with the reference at {self.quality:g} or more"
         if best is None:
             return f"No factor tried keeps {goal}: the best run reaches {self.top_score:.3f}."
         if self.plan.quality is None:
-            goal += f" ({_USUAL_SHARE_OF_BEST:.0%} of the best run's)"
+            over = " lead over a blank image" if self.blank_score else ""
+            goal += f" ({_USUAL_SHARE_OF_BEST:.0%} of the best run's{over})"
         return (
             f"Factor {best['factor']} is the largest tried that keeps {goal}. With "
             f"{best['subsampling']:.0%} of the dose and {best['overlap']:.0%} overlap, "
@@ -102,6 +109,11 @@ class Findings:
             for row in self.rows
             if self.plan.metric not in row
         ]
+        if self.blank_score and self.quality <= round(self.blank_score, 3):
+            lines.append(
+                f"A blank image has an SSIM of {self.blank_score:.3f}, so that quality says "
+                "nothing. Use --metric correlation."
+            )
         if max(row["correlation"] for row in self.tuned.best.values()) < _LEAST_TRUSTED_CORRELATION:
             lines.append(
                 "No run resembles the reference, so the answer means little. Check the geometry "
@@ -113,9 +125,10 @@ class Findings:
         """How to repeat `row` with `lorepie reconstruct`."""
         chosen: Row = {}
         if self.plan.subsampling == "uniform" and self.experiment.raster_indices is not None:
-            chosen["every"] = row["factor"] * self.every
+            chosen["every"] = row["factor"] * self.settings.every
         chosen["method"] = "epie" if row["method"] == CONTROL else row["method"]
-        chosen["iterations"] = self.iterations if row["method"] == "adaptive" else row["iterations"]
+        sweeps = self.settings.iterations if row["method"] == "adaptive" else row["iterations"]
+        chosen |= {"iterations": sweeps} if sweeps else {}
         chosen |= {name: value for name, value in settings_of(row).items() if value != "dct"}
         text = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in chosen.items())
         if row.get("blur_px"):

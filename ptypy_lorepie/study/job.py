@@ -21,7 +21,6 @@ from ..preparation import Experiment, prepare
 from ..preparation.collective import on_each_rank, on_first_rank
 from ..preparation.memory import Room, solver_bytes
 from ..settings import Settings
-from ..settings.schema import METHOD_DEFAULTS
 from ..simulation.scan import Simulation
 from ..solver.crew import Crew, allowed_cores
 from . import difference_map, references, subsampling
@@ -31,7 +30,7 @@ from .findings import Findings, Study, sampling_of
 from .plan import Plan
 from .publish import publish
 from .store import Store, digest
-from .tuning import TUNED_SETTINGS, tune
+from .tuning import TUNED_SETTINGS, most_sweeps, tune
 
 # A trial's own object, and the copies that aligning and scoring it make.
 _OBJECTS_PER_TRIAL = 3
@@ -45,7 +44,6 @@ def carry_out(
     fixed = {name: settings.value(name) for name in TUNED_SETTINGS}
     fixed = {name: value for name, value in fixed.items() if value is not None}
     _check(plan, settings, fixed, store, crew)
-    iterations = settings.iterations or METHOD_DEFAULTS["lorepie"]["iterations"]
     # The cores go to whole runs. Threads inside BLAS would only fight them.
     with threadpool_limits(1):
         experiment = _prepare(data, settings, crew, progress)
@@ -67,10 +65,10 @@ def carry_out(
         scans = {factor: experiment.subset(frames) for factor, frames in kept.items()}
         keys = {factor: digest(basis, frames) for factor, frames in kept.items()}
         bench = Bench(scans, keys, judge, plan.metric, settings.seed, store, crew, progress)
-        tuned = tune(bench, plan, fixed, iterations)
+        tuned = tune(bench, plan, fixed, settings.iterations)
         if not tuned.best:
             raise DivergenceError("Every run diverged. Lower the steps, and check the geometry.")
-        ablations = ablate(bench, plan, tuned, fixed, iterations)
+        ablations = ablate(bench, plan, tuned, fixed, most_sweeps("lorepie", settings.iterations))
         sampling = {n: sampling_of(experiment, n, len(frames)) for n, frames in kept.items()}
         findings = Findings(
             _name(data),
@@ -80,8 +78,8 @@ def carry_out(
             tuned,
             sampling,
             ablations,
-            iterations,
-            settings.every,
+            settings,
+            judge.blank_ssim(),
         )
         _once(crew, lambda: publish(findings, bench, folder))
 

@@ -16,7 +16,7 @@ METHODS = {
     "lorepie": "LoRePIE",
     "adaptive": "Adaptive",
 }
-METRICS = {"ssim": "SSIM", "correlation": "correlation"}
+METRICS = {"correlation": "correlation", "ssim": "SSIM"}
 REFERENCES = ("paper", "truth", "independent")
 SUBSAMPLINGS = ("uniform", "random", "linehop")
 ABLATIONS = ("fractions", "iterations", "steps", "approximation", "basis")

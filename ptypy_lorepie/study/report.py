@@ -9,7 +9,7 @@ from .. import __version__
 from .findings import Findings
 from .plan import METHODS, METRICS
 from .trial import Row
-from .tuning import stops_for
+from .tuning import most_sweeps, stops_for
 
 _TITLES = {
     "phases": "Phase images",
@@ -30,6 +30,13 @@ _CAPTIONS = {
     "steps": "A star marks the best cell. A blank one diverged.",
     "approximation": "The error left by keeping only the largest terms of the reference's phase.",
     "basis": "LoRePIE after {short}, with one basis and fraction for amplitude and phase.",
+}
+_SCORES = {
+    "correlation": ("Correlation", ".3f"),
+    "ssim": ("SSIM", ".3f"),
+    "psnr_db": ("PSNR (dB)", ".1f"),
+    "nrmse_db": ("NRMSE (dB)", ".1f"),
+    "frc": ("Mean FRC", ".3f"),
 }
 _Columns = Mapping[str, tuple[str, str]]
 
@@ -79,7 +86,7 @@ def _limits(findings: Findings) -> str:
         "method": ("Method", ""),
         "factor": ("Factor", "d"),
         "overlap": ("Overlap", ".0%"),
-        metric: (METRICS[metric], ".3f"),
+        metric: _SCORES[metric],
         "flags": ("Settings", ""),
     }
     return "<h2>The largest factor for each method</h2>" + _table(rows, columns)
@@ -90,11 +97,7 @@ def _results(findings: Findings) -> str:
     scores = {
         "factor": ("Factor", "d"),
         "method": ("Method", ""),
-        "ssim": ("SSIM", ".3f"),
-        "psnr_db": ("PSNR (dB)", ".1f"),
-        "nrmse_db": ("NRMSE (dB)", ".1f"),
-        "correlation": ("Correlation", ".3f"),
-        "frc": ("Mean FRC", ".3f"),
+        **_SCORES,
         f"resolution_{unit}": (f"Half-bit ({unit})", "#.3g"),
         "iterations": ("Sweeps", "d"),
         "seconds": ("Seconds", ".1f"),
@@ -111,6 +114,7 @@ def _results(findings: Findings) -> str:
     return (
         "<h2>Scores</h2>"
         + _table(findings.rows, scores, findings.furthest())
+        + f"<p>For scale: an even grey image has an SSIM of {findings.blank_ssim:.3f}.</p>"
         + "<h2>Sampling</h2>"
         + _table(by_factor, sampling)
     )
@@ -118,7 +122,7 @@ def _results(findings: Findings) -> str:
 
 def _method(findings: Findings) -> str:
     plan, experiment = findings.plan, findings.experiment
-    stops = ", ".join(map(str, stops_for(findings.iterations)))
+    stops = ", ".join(map(str, stops_for(most_sweeps("lorepie", findings.settings.iterations))))
     effort = f"{findings.tuned.effort} reconstruction{'s' * (findings.tuned.effort > 1)}"
     lines = [
         *experiment.lines(),

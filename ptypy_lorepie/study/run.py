@@ -24,7 +24,7 @@ def run_study(
     reference_iterations: int | None = None,
     methods: Sequence[str] | None = None,
     subsampling: str = "uniform",
-    metric: str = "ssim",
+    metric: str = "correlation",
     quality: float | None = None,
     tune: bool = True,
     ablate: Sequence[str] | None = None,

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from ..settings.schema import METHOD_DEFAULTS
 from .bench import Bench
 from .plan import CONTROL, Plan
 from .trial import Row, Trial
@@ -60,6 +61,10 @@ class Tuned:
     """The reconstructions that each tuned method had at each factor."""
 
 
+def most_sweeps(method: str, given: int | None) -> int:
+    return given or METHOD_DEFAULTS[method]["iterations"]
+
+
 def stops_for(iterations: int) -> tuple[int, ...]:
     return tuple(sorted({max(1, round(share * iterations)) for share in _STOP_SHARES}))
 
@@ -68,8 +73,8 @@ def settings_of(row: Row) -> Choice:
     return {name: row[name] for name in TUNED_SETTINGS if name in row}
 
 
-def tune(bench: Bench, plan: Plan, fixed: Choice, iterations: int) -> Tuned:
-    """`fixed` holds the settings that the user gave."""
+def tune(bench: Bench, plan: Plan, fixed: Choice, iterations: int | None) -> Tuned:
+    """`fixed` and `iterations` are what the user gave."""
     rounds = [each for each in _ROUNDS if plan.tune and not fixed.keys() & set(each.varies)]
     if not rounds or rounds[0] is not _ROUNDS[0]:
         rounds.insert(0, Round("given settings", (), lambda *_: [{}]))
@@ -80,12 +85,11 @@ def tune(bench: Bench, plan: Plan, fixed: Choice, iterations: int) -> Tuned:
         entries = []
         for factor in plan.factors:
             for method in plan.methods:
-                if method == "adaptive":
+                if method == "adaptive" and number == 1:
                     # It chooses its own settings, and never sees the reference.
-                    entries += [(method, Trial(method, factor, (iterations,), drawn=True))] * (
-                        number == 1
-                    )
-                elif number == 1 or (method, factor) in best:
+                    cap = most_sweeps(method, iterations)
+                    entries.append((method, Trial(method, factor, (cap,), drawn=True)))
+                elif method != "adaptive" and (number == 1 or (method, factor) in best):
                     so_far = settings_of(best.get((method, factor), fixed))
                     entries += [
                         (method, _trial(method, factor, so_far | choice, plan, iterations))
@@ -105,8 +109,9 @@ def tune(bench: Bench, plan: Plan, fixed: Choice, iterations: int) -> Tuned:
     return Tuned(best, rows, effort)
 
 
-def _trial(method: str, factor: int, settings: Choice, plan: Plan, iterations: int) -> Trial:
+def _trial(method: str, factor: int, settings: Choice, plan: Plan, iterations: int | None) -> Trial:
     solver = "epie" if method == CONTROL else method
     # ePIE and its control share their reconstructions, as far as they choose alike.
     blurred = solver == "epie" and CONTROL in plan.methods
-    return Trial(solver, factor, stops_for(iterations), settings, blurred, drawn=True)
+    stops = stops_for(most_sweeps("lorepie", iterations))
+    return Trial(solver, factor, stops, settings, blurred, drawn=True)

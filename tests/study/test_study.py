@@ -77,7 +77,8 @@ def test_every_method_has_the_same_effort_and_shows_its_best(study):
             t for t in trials if (t["method"], int(t["factor"])) == (best["method"], best["factor"])
         ]
         assert [trial["iterations"] for trial in own] == list("1234") * 10
-        assert best["ssim"] == pytest.approx(max(float(trial["ssim"]) for trial in own), 1e-5)
+        highest = max(float(trial["correlation"]) for trial in own)
+        assert best["correlation"] == pytest.approx(highest, 1e-5)
 
 
 def test_the_printed_settings_repeat_each_run(study, scan, tmp_path):
@@ -97,7 +98,9 @@ def test_the_printed_settings_repeat_each_run(study, scan, tmp_path):
 
 def test_the_answer_is_the_largest_factor_that_keeps_the_quality(study, scan, tmp_path, no_figures):
     shutil.copytree(study.folder, tmp_path, dirs_exist_ok=True)
-    at_two, at_four = (max(r["ssim"] for r in study.rows if r["factor"] == n) for n in (2, 4))
+    at_two, at_four = (
+        max(r["correlation"] for r in study.rows if r["factor"] == n) for n in (2, 4)
+    )
     same = {"output": tmp_path, "factors": [2, 4], "methods": METHODS, "iterations": 4}
     for quality, factor in ((at_four - 1e-3, 4), (at_four + 1e-3, 2), (at_two + 1e-3, None)):
         found = run_study(scan, quality=quality, **same)
@@ -195,6 +198,29 @@ def test_an_independent_reference_shares_no_frame(scan, tmp_path, no_figures):
     positions = load_result(tmp_path / "reference.ptyr").positions
     np.testing.assert_allclose(positions, scan.positions[unused], atol=1e-15)
     assert found.rows[0]["correlation"] > 0.5
+
+
+def test_ssim_is_measured_against_a_blank_image(scan, tmp_path, capsys, no_figures):
+    found = run_study(scan, output=tmp_path, metric="ssim", **QUICK)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    blank = float(re.search(r"grey image has an SSIM of (0\.\d+)", page)[1])
+    truth, _, mask = metrics.align(scan, scan)
+    phase = np.angle(truth) - np.angle(truth)[mask].min()
+    assert blank == pytest.approx(
+        metrics.ssim(phase, 0 * phase + phase[mask].mean(), mask=mask), abs=0.1
+    )
+    quality = float(re.search(r"at (0\.\d+) or more", found.answer)[1])
+    assert quality == pytest.approx(0.2 * blank + 0.8 * found.rows[0]["ssim"], abs=2e-3)
+    run_study(scan, output=tmp_path, metric="ssim", quality=blank / 2, **QUICK)
+    assert "A blank image has" in capsys.readouterr().err
+
+
+def test_the_adaptive_row_is_its_plain_run(scan, tmp_path, no_figures):
+    (row,) = run_study(scan, output=tmp_path, methods="adaptive", factors=[2], workers=1).rows
+    plain = reconstruct(scan.frames, every=2, workers=1, progress=False, **scan.settings)
+    assert row["iterations"] == pytest.approx(len(plain.errors), abs=5)
+    assert row["correlation"] == pytest.approx(metrics.compare(scan, plain).correlation, abs=0.05)
+    assert len(table(tmp_path / "trials.csv")) == 1
 
 
 def test_divergence_is_reported_and_not_scored(scan, tmp_path):
