@@ -2,22 +2,24 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
 
+from .sliding_scales import COARSENING, coarsened, enlarged, longer_than
 from .sliding_spectrum import Spectrum
-from .sliding_tiles import Grid, dct, inverse_dct
+from .sliding_tiles import Canvas, dct, grid, inverse_dct
 
 THRESHOLD = 4.0
 """In deviations. Noise passes it in one term of 16,000: once in about eight tiles."""
 _FINE_TILE, _COARSE_TILE = 32, 16
-_COARSENING = 4
 _GRIDS = 2
-_DARK = 0.02
-_WELL_LIT = 0.5
+# As fractions of the typical light.
+_DARK, _WELL_LIT = 0.02, 0.5
+_MOST_MEASURED_TILES = 600
+_PIXELS_AT_ONCE = 2**15
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
@@ -40,9 +42,7 @@ class Denoised(NamedTuple):
 
 
 class _Tiles(NamedTuple):
-    grid: Grid
-    terms: NDArray
-    noise: NDArray
+    corners: NDArray
     light: NDArray
 
 
@@ -60,100 +60,90 @@ class SlidingDenoiser:
         return self._all_scales(noisy, _FINE_TILE, rng, each)
 
     def _all_scales(self, noisy: Noisy, side: int, rng: np.random.Generator, each: Map) -> Denoised:
-        level = np.average(noisy.image, axis=(1, 2), weights=noisy.light**2)[:, None, None]
-        noisy = noisy._replace(image=noisy.image - level)
-        last = not self.coarse or min(noisy.light.shape) < _COARSENING * _COARSE_TILE
         fine = self._one_scale(noisy, side, rng, each)
-        image = fine.image
-        if not last:
-            # A tile's mean is always kept, so what is wider than a tile is judged on larger ones.
-            small = Noisy(*map(_coarsened, noisy))
-            coarse = self._all_scales(small, _COARSE_TILE, rng, each).image
-            change = _longer_than(coarse - _coarsened(image), side / _COARSENING)
-            image += _enlarged(change, image.shape[1:])
-        return fine._replace(image=image + level)
+        if not self.coarse or min(noisy.light.shape) < COARSENING * _COARSE_TILE:
+            return fine
+        # A tile's mean is always kept, so what is wider than a tile is judged on larger ones.
+        coarse = self._all_scales(Noisy(*map(coarsened, noisy)), _COARSE_TILE, rng, each).image
+        change = longer_than(coarse - coarsened(fine.image), side / COARSENING)
+        image = enlarged(change, noisy.light.shape)
+        image += fine.image
+        return fine._replace(image=image)
 
     def _one_scale(self, noisy: Noisy, side: int, rng: np.random.Generator, each: Map) -> Denoised:
-        lit = noisy.light > _DARK
-
-        def transform(offset: NDArray) -> _Tiles:
-            grid = Grid(lit, side, offset % side)
-            light = grid.cut(noisy.light[None]).mean(axis=(2, 3), keepdims=True)
-            return _Tiles(grid, dct(grid.cut(noisy.image)), dct(grid.cut(noisy.noise)), light)
-
-        first = rng.integers(side, size=2)
-        tilings = list(each(transform, [first + n * side // _GRIDS for n in range(_GRIDS)]))
-        light = np.concatenate([tiles.light for tiles in tilings])
-        well_lit = light.ravel() >= _WELL_LIT * np.average(light, weights=light**2)
-        typical = light[well_lit].mean()
-        scale = np.sqrt(light[well_lit] / typical)
-        spectrum = Spectrum.measure(
-            np.concatenate([tiles.terms for tiles in tilings])[well_lit] * scale,
-            np.concatenate([tiles.noise for tiles in tilings])[well_lit] * scale,
-            _GRIDS,
-            self.coupled,
-        )
+        shape, canvas = noisy.light.shape, Canvas.mirroring(noisy.image, side)
+        grids = _lit_grids(noisy.light, side, rng)
+        sample = _well_lit_sample(grids, rng)
+        typical = sample.light.mean()
+        scale = np.sqrt(sample.light / typical)
+        terms = dct(canvas.cut(sample.corners)) * scale
+        terms[:, :, 0, 0] = 0
+        noise = dct(Canvas.mirroring(noisy.noise, side).cut(sample.corners)) * scale
+        spectrum = Spectrum.measure(terms, noise, _GRIDS, self.coupled)
         texture = spectrum.texture * self.texture
-        mixtures = list(each(spectrum.mix, [tiles.terms for tiles in tilings]))
-        pilot, unlit = (
-            None,
-            _enlarged(_longer_than(_coarsened(noisy.image), side / 2), noisy.light.shape),
-        )
+        arch = np.sin(np.pi * (np.arange(side, dtype=np.float32) + 0.5) / side)
+        del terms, noise
 
-        def shrink(number: int) -> tuple[NDArray, NDArray]:
-            tiles, terms = tilings[number], mixtures[number]
+        def shrink(pilot: Canvas | None, sums: Canvas, tiles: _Tiles) -> tuple[NDArray, int]:
+            terms = dct(canvas.cut(tiles.corners))
+            means = terms[:, :, 0, 0].copy()
+            terms = spectrum.mix(terms)
             variance = typical / (tiles.light + _DARK)
             total = texture + variance
             gain = texture / total
             if pilot is None:
                 gain[terms * terms > THRESHOLD**2 * total] = 1
             else:
-                signal = spectrum.mix(dct(tiles.grid.cut(pilot))) ** 2 + gain * variance
+                signal = spectrum.mix(dct(pilot.cut(tiles.corners))) ** 2 + gain * variance
                 gain = signal / (signal + variance)
             gain[:, :, 0, 0] = 1
+            terms = spectrum.unmix(terms * gain)
+            terms[:, :, 0, 0] = means
             # A tile that keeps few terms has little noise, and so gets more say.
-            weight = _window(side) / (
-                1 + np.einsum("tcij,tcij->t", gain, gain)[:, None, None, None]
-            )
-            cleaned = inverse_dct(spectrum.unmix(terms * gain)) * weight
-            return tiles.grid.paste(np.concatenate([cleaned, weight], 1)), gain
+            kept = np.einsum("tcij,tcij->t", gain, gain)[:, None, None, None]
+            weight = np.outer(arch, arch) / (1 + kept)
+            sums.add(tiles.corners, np.concatenate([inverse_dct(terms) * weight, weight], axis=1))
+            well_lit = tiles.light.ravel() >= sample.light.min()
+            return gain[well_lit].sum(axis=(0, 1)), 2 * int(well_lit.sum())
 
-        for _ in range(1 + self.wiener):
-            parts, gains = zip(*each(shrink, range(_GRIDS)), strict=True)
-            summed = sum(parts[1:], parts[0])
-            pilot = np.divide(summed[:2], summed[2], unlit.copy(), where=summed[2] > 0)
-        assert pilot is not None
-        kept = np.concatenate(gains)[well_lit].mean(axis=(0, 1))
+        # Where no light falls there is only what the surroundings suggest.
+        unlit = longer_than(coarsened(noisy.image), side / 2) if min(shape) >= COARSENING else None
+        pilot = None
+        for stage in range(1 + self.wiener):
+            sums = Canvas.blank(3, shape, side)
+            work = partial(shrink, pilot, sums)
+            # One grid at a time, so that no two threads add to the same pixel.
+            gains = [gain for tiles in grids for gain in each(work, _batches(tiles, side))]
+            image = noisy.image.copy() if unlit is None else enlarged(unlit, shape)
+            np.divide(sums.images[:2], sums.images[2], image, where=sums.images[2] > 0)
+            del sums, work
+            pilot = Canvas.mirroring(image, side) if stage < self.wiener else None
+        kept = sum(gain for gain, _ in gains) / sum(count for _, count in gains)
         deviation = np.average(spectrum.deviation[1] ** 2, weights=kept) ** 0.5
-        return Denoised(pilot, float(deviation), float(kept.mean()))
+        return Denoised(image, float(deviation), float(np.mean(kept)))
 
 
-def _window(side: int) -> NDArray:
-    arch = np.sin(np.pi * (np.arange(side, dtype=np.float32) + 0.5) / side)
-    return np.outer(arch, arch)
+def _lit_grids(light: NDArray, side: int, rng: np.random.Generator) -> list[_Tiles]:
+    canvas, first, grids = Canvas.mirroring(light[None], side), rng.integers(side, size=2), []
+    for number in range(_GRIDS):
+        corners = grid(light.shape, side, first + number * side // _GRIDS)
+        tiles = canvas.cut(corners)
+        lit = tiles.max(axis=(1, 2, 3)) > _DARK * min(light.max(), 1)
+        grids.append(_Tiles(corners[lit], tiles.mean(axis=(2, 3), keepdims=True)[lit]))
+    return grids
 
 
-def _coarsened(images: NDArray) -> NDArray:
-    rows, columns = (side - side % _COARSENING for side in images.shape[-2:])
-    strips = sum(images[..., n:rows:_COARSENING, :columns] for n in range(_COARSENING))
-    return sum(np.asarray(strips)[..., n::_COARSENING] for n in range(_COARSENING)) / _COARSENING**2
+def _well_lit_sample(grids: list[_Tiles], rng: np.random.Generator) -> _Tiles:
+    corners, light = (np.concatenate(part) for part in zip(*grids, strict=True))
+    well_lit = np.flatnonzero(light.ravel() >= _WELL_LIT * np.average(light, weights=light**2))
+    chosen = rng.permutation(well_lit)[:_MOST_MEASURED_TILES]
+    return _Tiles(corners[chosen], light[chosen])
 
 
-def _enlarged(images: NDArray, shape: tuple[int, ...]) -> NDArray:
-    """Undo `_coarsened` by linear interpolation."""
-    for axis in (2, 1):
-        last = images.shape[axis] - 1
-        place = np.clip((np.arange(shape[axis - 1]) + 0.5) / _COARSENING - 0.5, 0, last)
-        before = np.minimum(place.astype(int), last - 1)
-        fraction = (place - before).astype(np.float32).reshape((-1, 1) if axis == 1 else -1)
-        images = images.take(before, axis) + fraction * np.diff(images, axis=axis).take(
-            before, axis
-        )
-    return images
-
-
-def _longer_than(images: NDArray, period: float) -> NDArray:
-    """A low pass that keeps `period` pixels and fades out at half of it."""
-    down, across = (np.arange(side, dtype=np.float32) / (2 * side) for side in images.shape[1:])
-    passed = np.clip(2 - period * np.hypot(down[:, None], across), 0, 1)
-    return fft.idctn(fft.dctn(images, axes=(1, 2)) * passed, axes=(1, 2))
+def _batches(tiles: _Tiles, side: int) -> list[_Tiles]:
+    """Few enough tiles at a time to stay in the processor's cache."""
+    size = _PIXELS_AT_ONCE // side**2
+    return [
+        _Tiles(tiles.corners[first : first + size], tiles.light[first : first + size])
+        for first in range(0, len(tiles.corners), size)
+    ]

@@ -1,60 +1,59 @@
-"""An image as a grid of square tiles, and the tiles' DCT."""
+"""An image as grids of square tiles, and the tiles' DCT."""
 
 from functools import cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import fft
 
 
-class Grid:
-    """Tiles of `side` pixels whose first corner lies `offset` before the image's.
+class Canvas:
+    """Images, (channel, row, column), with a margin of one tile, from which corners count."""
 
-    Tiles in which `light` is nowhere above zero are left out.
-    """
+    def __init__(self, padded: NDArray, side: int) -> None:
+        self.images = padded[:, side:-side, side:-side]
+        windows = sliding_window_view(padded, (side, side), axis=(1, 2), writeable=True)
+        self._tiles = windows.transpose(1, 2, 0, 3, 4)
 
-    def __init__(self, light: NDArray, side: int, offset: NDArray) -> None:
-        self._shape, self._side = light.shape, side
-        self._margins = [
-            (int(before), int(-(before + length) % side))
-            for before, length in zip(offset, light.shape, strict=True)
-        ]
-        self._lit = self._view(self._padded(light[None])).any(axis=(2, 3, 4))
+    @classmethod
+    def mirroring(cls, images: NDArray, side: int) -> "Canvas":
+        return cls(np.pad(images, [(0, 0), (side, side), (side, side)], "symmetric"), side)
 
-    def cut(self, images: NDArray) -> NDArray:
-        """From (channel, row, column) to (tile, channel, row, column), mirrored at the edges."""
-        return self._view(self._padded(images))[self._lit]
+    @classmethod
+    def blank(cls, channels: int, shape: tuple[int, ...], side: int) -> "Canvas":
+        return cls(np.zeros((channels, shape[0] + 2 * side, shape[1] + 2 * side), np.float32), side)
 
-    def paste(self, tiles: NDArray) -> NDArray:
-        """The inverse of `cut`, with zeros for the tiles left out."""
-        rows, columns = (count * self._side for count in self._lit.shape)
-        images = np.zeros((tiles.shape[1], rows, columns), tiles.dtype)
-        self._view(images)[self._lit] = tiles
-        (top, _), (left, _) = self._margins
-        return images[:, top : top + self._shape[0], left : left + self._shape[1]]
+    def cut(self, corners: NDArray) -> NDArray:
+        """(tile, channel, row, column)."""
+        return self._tiles[corners[:, 0], corners[:, 1]]
 
-    def _padded(self, images: NDArray) -> NDArray:
-        return np.pad(images, [(0, 0), *self._margins], "symmetric")
+    def add(self, corners: NDArray, tiles: NDArray) -> None:
+        """The tiles must not overlap."""
+        self._tiles[corners[:, 0], corners[:, 1]] += tiles
 
-    def _view(self, images: NDArray) -> NDArray:
-        channels, rows, _ = images.shape
-        split = images.reshape(channels, rows // self._side, self._side, -1, self._side)
-        return split.transpose(1, 3, 0, 2, 4)
+
+def grid(shape: tuple[int, ...], side: int, offset: NDArray) -> NDArray:
+    """The corners, on a `Canvas`, of tiles that cover its images once."""
+    down, across = (
+        np.arange(side - before % side, length + side, side)
+        for before, length in zip(offset, shape, strict=True)
+    )
+    return np.stack(np.meshgrid(down, across, indexing="ij"), axis=-1).reshape(-1, 2)
 
 
 def dct(tiles: NDArray) -> NDArray:
-    return _both_sides(_cosines(tiles.shape[-1]), tiles)
+    forward, backward = _cosines(tiles.shape[-1])
+    # On tiles this small, matrix products beat a fast transform.
+    return forward @ tiles @ backward
 
 
 def inverse_dct(terms: NDArray) -> NDArray:
-    return _both_sides(np.ascontiguousarray(_cosines(terms.shape[-1]).T), terms)
-
-
-def _both_sides(matrix: NDArray, tiles: NDArray) -> NDArray:
-    # On tiles this small, matrix products beat a fast transform.
-    return matrix @ tiles @ np.ascontiguousarray(matrix.T)
+    forward, backward = _cosines(terms.shape[-1])
+    return backward @ terms @ forward
 
 
 @cache
-def _cosines(side: int) -> NDArray[np.float32]:
-    return np.ascontiguousarray(fft.dct(np.eye(side), axis=0, norm="ortho"), np.float32)
+def _cosines(side: int) -> tuple[NDArray, NDArray]:
+    matrix = fft.dct(np.eye(side), axis=0, norm="ortho").astype(np.float32)
+    return np.ascontiguousarray(matrix), np.ascontiguousarray(matrix.T)

@@ -33,7 +33,7 @@ class Course:
         worse = misfit > _SETBACK * self.least_misfit and not self.refresh_due
         self.caution = self.caution * _RETREAT if worse else min(self.caution * _RECOVERY, 1.0)
         if not self.refresh_due:
-            # Capped, so that one great fall, as when the probe takes on the flux, is soon forgotten.
+            # Capped, so that one great fall, as when the flux is fitted, is soon forgotten.
             fall = min(max(1 - misfit / (self.least_misfit or 1), 0), 3 * _SLOW_FALL)
             self.fall += (fall - self.fall) / CHECK_EVERY
         self.least_misfit = misfit if worse or self.refresh_due else min(misfit, self.least_misfit)

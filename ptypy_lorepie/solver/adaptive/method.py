@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import cycle
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,22 +10,21 @@ from numpy.typing import NDArray
 from ...errors import InputError
 from ...priors.sliding import THRESHOLD, SlidingDenoiser
 from ..crew import Crew
-from ..general import patch_at, power
+from ..general import patch_at
 from ..health import checked_error
 from ..scan import Scan
 from . import aperture, subpixel
 from .course import CHECK_EVERY, Course
 from .newton import Light, Newton
-from .objects import STEP, ObjectStep
-from .probe import scattered_share, significant_part
+from .objects import OBJECT_STEP, ObjectStep, coverage
+from .probe import PROBE_STEP, probe_step
 from .records import packed, unpacked
-from .residuals import Sums
 from .response import Response
-from .survey import survey
+from .survey import Seen, survey, total
 from .tracks import ObjectTrack, ProbeTrack, to_wave
 
-_PROBE_STEP = 0.5
 _FORGETTING = 0.3
+"""The share of the latest estimate in the running mean, which averages over grids of tiles."""
 
 
 @dataclass
@@ -38,6 +36,7 @@ class Adaptive:
     subpixel: bool = True
     denoiser: SlidingDenoiser | None = field(default_factory=SlidingDenoiser)
     background: bool = True
+    poisson: bool = True
     newton: bool = True
     momentum: bool = True
     guard_probe: bool = True
@@ -61,7 +60,6 @@ class Adaptive:
     def sweep(self, scans: Sequence[Scan], crew: Crew, index: int) -> list[NDArray]:
         rng = np.random.default_rng((self.seed, index))
         corners = [np.concatenate(crew.gather(scan.corners())) for scan in scans]
-        by_object, by_probe = _sharing(scans, "obj"), _sharing(scans, "probe")
         layout = [
             [len(c), *s.obj.shape, *s.probe.shape] for s, c in zip(scans, corners, strict=True)
         ]
@@ -72,32 +70,38 @@ class Adaptive:
         if course.refresh_due:
             self._newtons.clear()
             for view, response, places in zip(views, self._responses, corners, strict=True):
-                response.refresh(view, places, crew, rng, self.background)
+                response.refresh(view, places, crew, rng, self.background, self.poisson)
 
-        surveys = [
-            self._survey(*pair, crew, rng) for pair in zip(views, self._responses, strict=True)
+        seen = [
+            self._survey(view, response, places, crew, rng)
+            for view, response, places in zip(views, self._responses, corners, strict=True)
         ]
-        sums, errors = [found[0] for found in surveys], [found[1] for found in surveys]
+        errors = [each.errors for each in seen]
         error = checked_error(views, errors, crew, course.first_error, "Check the geometry")
-        if course.age == 0:
-            course.first_error = float(error)
+        course.first_error = course.first_error if course.age else float(error)
+        objects = list(zip(self._objects, _sharing(scans, "obj"), strict=True))
+        probes = list(zip(self._probes, _sharing(scans, "probe"), strict=True))
         if course.overshot(sum(response.misfit for response in self._responses)):
-            for track in (*self._objects, *self._probes):
-                track.retreat()
+            for each in self._objects:
+                each.retreat()
+            for velocity in self._probes:
+                velocity.retreat()
         else:
-            counts = [len(places) for places in corners]
-            for number, users in enumerate(by_object):
-                self._step_object(number, users, scans, sums, counts, rng, crew)
-            for track, users in zip(self._probes, by_probe, strict=True):
-                scattered = max(scattered_share(views[user], corners[user]) for user in users)
-                self._step_probe(
-                    track, scans[users[0]].probe, [sums[user] for user in users], scattered
-                )
+            for number, (track, users) in enumerate(objects):
+                self._step_object(number, [seen[user] for user in users], rng, crew)
+                scans[users[0]].obj[:] = to_wave(track.mean)
+            for moving, users in probes if self.update_probe else ():
+                step = probe_step([seen[user] for user in users], self.guard_probe)
+                moving.velocity *= self._momentum
+                moving.velocity += course.caution * step
+                scans[users[0]].probe += moving.velocity
         course.age += 1
         if course.age % CHECK_EVERY == 0:
-            lights = [sum(sums[user].object_light for user in users) for users in by_object]
-            drifts = [t.drift(light) for t, light in zip(self._objects, lights, strict=True)]
-            course.note_drift(crew.gather(max(drifts))[0])
+            drift = max(
+                track.drift(total(seen[user].sums.object_light for user in users))
+                for track, users in objects
+            )
+            course.note_drift(crew.gather(drift)[0])
         return errors
 
     def finish(self, scans: Sequence[Scan], crew: Crew) -> None:
@@ -130,8 +134,8 @@ class Adaptive:
             "background_fraction": float(response.background.sum() / (response.mean.sum() or 1)),
             "threshold_rad": THRESHOLD * track.noise,
             "kept_fraction": track.kept,
-            "object_step": STEP * self._course.caution,
-            "probe_step": _PROBE_STEP * self._course.caution * self.update_probe,
+            "object_step": OBJECT_STEP * self._course.caution,
+            "probe_step": PROBE_STEP * self._course.caution * self.update_probe,
             "sweeps": self._course.age,
         }
 
@@ -168,74 +172,44 @@ class Adaptive:
         return views
 
     def _survey(
-        self, scan: Scan, response: Response, crew: Crew, rng: np.random.Generator
-    ) -> tuple[Sums, NDArray]:
+        self, scan: Scan, response: Response, corners: NDArray, crew: Crew, rng: np.random.Generator
+    ) -> Seen:
         # Drawn by position, so that a frame joins the same half whichever rank holds it.
         halves = rng.integers(2, size=scan.obj.shape[1:], dtype=bool)[tuple(scan.corners().T)]
         shifts = subpixel.rounded(subpixel.fractions(scan)) * self.subpixel
         sums, errors = survey(scan, crew, response.detector, halves.astype(np.int64), shifts)
         for array in sums.arrays():
             crew.sum(array)
-        misfit, count = crew.sum(np.array([errors[:, 2].sum(), len(errors)]))
-        response.misfit = float(misfit / count)
-        return sums, errors
+        response.misfit = float(crew.sum(errors[:, 2].sum(keepdims=True))[0] / len(corners))
+        return Seen(scan, corners, response.transfer, sums, errors)
 
     def _step_object(
-        self,
-        number: int,
-        users: list[int],
-        scans: Sequence[Scan],
-        sums: Sequence[Sums],
-        counts: Sequence[int],
-        rng: np.random.Generator,
-        crew: Crew,
+        self, number: int, seen: Sequence[Seen], rng: np.random.Generator, crew: Crew
     ) -> None:
-        track, obj = self._objects[number], scans[users[0]].obj
-        pulls = _total(sums[user].object_pulls for user in users).astype(np.complex64, copy=False)
-        light = _total(sums[user].object_light for user in users)
-        if self._course.refresh_due:
-            probes = [power(scans[user].probe).sum(axis=0, dtype=float) for user in users]
-            sent = np.array(
-                [counts[u] * probe.sum() for u, probe in zip(users, probes, strict=True)]
-            )
-            alone = sum(
-                counts[u] * np.sum(probe**2) for u, probe in zip(users, probes, strict=True)
-            )
-            track.shares = sent / sent.sum()
-            track.overlap = float(
-                np.sum((light * (sent.sum() / light.sum(dtype=float))) ** 2) / alone
-            )
-        updates = []
+        track, course = self._objects[number], self._course
+        pulls = total(each.sums.take_object_pulls() for each in seen).astype(
+            np.complex64, copy=False
+        )
+        light = total(each.sums.object_light for each in seen)
+        if course.refresh_due:
+            track.shares, track.overlap = coverage(seen, light)
+        # Each mode's step would explain the whole residual by itself.
+        size, lighting, aims = course.caution / len(track.ahead), Light(light), []
         for mode, images in enumerate(track.ahead):
             if (number, mode) not in self._newtons:
-                transfers = [self._responses[user].transfer[mode] for user in users]
+                transfers = [each.transfer[mode] for each in seen]
                 if not self.newton:
                     transfers = [np.full_like(each, each.max()) for each in transfers]
-                newton = Newton(transfers, track.shares, obj.shape[1:], track.overlap)
+                newton = Newton(transfers, track.shares, light.shape, track.overlap)
                 self._newtons[number, mode] = newton
-            # Each mode's step would explain the whole residual by itself.
-            size = self._course.caution / len(obj)
-            step = ObjectStep(self._newtons[number, mode], Light(light), track.overlap, size)
-            updates.append(step(images, pulls[:, mode], self.denoiser, rng, crew))
-        forgetting = 1 if self._course.age < CHECK_EVERY else _FORGETTING
+            step = ObjectStep(self._newtons[number, mode], lighting, track.overlap, size)
+            aims.append((step, images, step.aim(images, pulls[:, mode], crew)))
+        del pulls
+        updates = [step.take(images, aim, self.denoiser, rng, crew) for step, images, aim in aims]
+        del aims
+        forgetting = 1 if course.age < CHECK_EVERY else _FORGETTING
         track.advance(np.stack([update.images for update in updates]), self._momentum, forgetting)
         track.noise, track.kept = updates[0].noise, updates[0].kept
-        obj[:] = to_wave(track.mean)
-
-    def _step_probe(
-        self, track: ProbeTrack, probe: NDArray, sums: Sequence[Sums], scattered: float
-    ) -> None:
-        if not self.update_probe:
-            return
-        light = _total(each.probe_light for each in sums)
-        scale = _PROBE_STEP * self._course.caution / np.maximum(light, 0.1 * light.max())
-        first, second = _total(each.probe_pulls for each in sums) * scale
-        step = first + second
-        track.velocity *= self._momentum
-        track.velocity += (
-            significant_part(step, first - second, probe, scattered) if self.guard_probe else step
-        )
-        probe += track.velocity
 
 
 def _sharing(scans: Sequence[Scan], name: str) -> list[list[int]]:
@@ -244,8 +218,3 @@ def _sharing(scans: Sequence[Scan], name: str) -> list[list[int]]:
     for number, scan in enumerate(scans):
         groups.setdefault(id(getattr(scan, name)), []).append(number)
     return list(groups.values())
-
-
-def _total(arrays: Any) -> NDArray:
-    first, *others = arrays
-    return sum(others, first)

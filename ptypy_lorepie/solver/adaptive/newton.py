@@ -30,7 +30,6 @@ class Newton:
         overlap: float,
     ) -> None:
         """Each scan of the object has a transfer on its probe's window, and a share of light."""
-        self._shape = shape
         self._padded = [fft.next_fast_len(side, real=True) for side in shape]
         down, across = fft.fftfreq(self._padded[0]), fft.rfftfreq(self._padded[1])
         transfer = sum(
@@ -50,19 +49,22 @@ class Newton:
         hidden = np.maximum(1, 0.5 * floored / (0.95 * transfer + 0.05 * floored))
         self._noise_boost = np.sqrt(hidden) / floored - self._plain
 
-    def steps(self, pull: NDArray, light: "Light", *, noise: bool) -> NDArray:
-        """For a (2, row, column) `pull` on amplitude and phase."""
-        spectrum = fft.rfft2(pull * light.inverse_root, self._padded)
-        spectrum *= self._noise_boost if noise else self._boost
-        boosted = fft.irfft2(spectrum, self._padded)[:, : self._shape[0], : self._shape[1]]
-        return pull * (self._plain * light.inverse) + boosted * light.inverse_root
+    def step(self, pull: NDArray, channel: int, light: "Light", *, noise: bool) -> NDArray:
+        """For a `pull` on the amplitude (channel 0) or on the phase (1)."""
+        spectrum = fft.rfft2(pull * light.inverse_root, self._padded, overwrite_x=True)
+        spectrum *= (self._noise_boost if noise else self._boost)[channel]
+        step = fft.irfft2(spectrum, self._padded, overwrite_x=True)[: len(pull), : pull.shape[1]]
+        del spectrum
+        step *= light.inverse_root
+        step += self._plain * pull * light.inverse
+        return step
 
 
 class Light:
     """The summed intensity of the probes on an object."""
 
     def __init__(self, light: NDArray) -> None:
-        light = light.astype(np.float32)
+        light = light.astype(np.float32, copy=False)
         typical = np.float32(np.average(light, weights=light / light.max()))
         smooth = np.maximum(ndimage.uniform_filter(light, _LIGHT_BLUR_PX), 0)
         self.relative = smooth / typical

@@ -1,5 +1,6 @@
 """The object's step: Newton's, then the denoiser."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,10 +9,12 @@ from numpy.typing import NDArray
 
 from ...priors.sliding import Denoised, Noisy, SlidingDenoiser
 from ..crew import Crew
+from ..general import power
 from .newton import Light, Newton
+from .survey import Seen
 from .tracks import phasor
 
-STEP = 0.6
+OBJECT_STEP = 0.6
 """Amplitude and phase together can double the curvature, and momentum is stable up to 4/3."""
 _REACH = 2.4
 _MOST_SELF_FIT = 0.7
@@ -34,34 +37,60 @@ class ObjectStep:
     size: float
     """The fraction of the full step to take."""
 
-    def __call__(
+    @property
+    def _reach(self) -> float:
+        # Noise that the image has fitted is missing from the residuals, and would pass for signal.
+        # Judged on a longer step it cannot. The fewer frames see a pixel, the more is missing.
+        return _REACH / (1 - min(1 / self.overlap, _MOST_SELF_FIT))
+
+    def take(
         self,
         images: NDArray,
-        pulls: NDArray,
+        steps: NDArray,
         denoiser: SlidingDenoiser | None,
         rng: np.random.Generator,
         crew: Crew,
     ) -> Update:
-        """Move one mode's amplitude and phase along the `pulls` of the two halves of the frames."""
-        amplitude, phase = images
-        turn = phasor(-phase)
-        dim = _DIM_AMPLITUDE * np.average(amplitude, weights=self.light.relative)
-
-        def step(noise: bool) -> NDArray:
-            pull = (pulls[0] - pulls[1] if noise else pulls[0] + pulls[1]) * turn
-            steps = self.newton.steps(np.stack([pull.real, pull.imag]), self.light, noise=noise)
-            steps[1] /= np.maximum(amplitude, dim)
-            return steps * np.float32(STEP * reach)
-
-        # Noise that the image has fitted is missing from the residuals, and would pass for signal.
-        # Judged on a longer step it cannot. The fewer frames see a pixel, the more is missing.
-        reach = _REACH / (1 - min(1 / self.overlap, _MOST_SELF_FIT))
-        forward, noise = crew.map(step, (False, True))
+        """Move one mode's amplitude and phase along what `aim` has returned."""
+        (target, noise), reach = steps, self._reach
+        target += images
         if denoiser is None:
             spread = np.average(noise[1] ** 2, weights=self.light.relative**2) ** 0.5
-            found = Denoised(images + forward, float(spread), 1.0)
+            found = Denoised(target, float(spread), 1.0)
         else:
-            found = denoiser(Noisy(images + forward, noise, self.light.relative), rng, crew.map)
-        moved = images + (found.image - images) * np.float32(self.size / reach)
-        np.maximum(moved[0], amplitude / 2, out=moved[0])
-        return Update(moved, found.deviation / (STEP * reach), found.kept)
+            found = denoiser(Noisy(target, noise, self.light.relative), rng, crew.map)
+        moved = found.image
+        moved -= images
+        moved *= self.size / reach
+        moved += images
+        np.maximum(moved[0], images[0] / 2, out=moved[0])
+        return Update(moved, found.deviation / (OBJECT_STEP * reach), found.kept)
+
+    def aim(self, images: NDArray, pulls: NDArray, crew: Crew) -> NDArray:
+        """The step and a sample of its noise, each for amplitude and phase. `pulls` is used up."""
+        amplitude, phase = images
+        pulls *= phasor(-phase)
+        steps = np.empty((2, *images.shape), np.float32)
+
+        def fill(place: tuple[int, ...]) -> None:
+            noise, channel = place
+            first, second = pulls.imag if channel else pulls.real
+            pull = first - second if noise else first + second
+            steps[place] = self.newton.step(pull, channel, self.light, noise=bool(noise))
+
+        crew.map(fill, np.ndindex(2, 2))
+        dim = _DIM_AMPLITUDE * np.average(amplitude, weights=self.light.relative)
+        steps[:, 1] /= np.maximum(amplitude, dim)
+        steps *= OBJECT_STEP * self._reach
+        return steps
+
+
+def coverage(seen: Sequence[Seen], light: NDArray) -> tuple[NDArray, float]:
+    """Each scan's share of an object's `light`, and how many frames see a pixel, in effect."""
+    sent, alone = np.zeros(len(seen)), 0.0
+    for number, each in enumerate(seen):
+        intensity = power(each.scan.probe).sum(axis=0, dtype=float)
+        sent[number] = len(each.corners) * intensity.sum()
+        alone += len(each.corners) * np.sum(intensity**2)
+    together = np.square(light / light.sum()).sum() * sent.sum() ** 2
+    return sent / sent.sum(), float(together / alone)

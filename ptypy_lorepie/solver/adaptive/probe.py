@@ -4,6 +4,8 @@ A weak object says little about the probe's phase. A probe that is free to fit t
 contrast, and the object swells to make up for it.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
@@ -11,7 +13,10 @@ from scipy import fft, ndimage
 from ...priors.sliding import THRESHOLD
 from ..general import patch_at, power
 from ..scan import Scan
+from .survey import Seen, total
 
+PROBE_STEP = 0.5
+"""The object steps at the same time, and may be mending the same error."""
 _TRIAL_FRAMES = 16
 _PHASE_REACH = 0.6
 _LEAST_SCATTERED = 0.03
@@ -20,17 +25,28 @@ _NEIGHBOURS = (1, 1, 9, 9)
 _DENSE_EXCESS = 2.5
 
 
-def scattered_share(scan: Scan, corners: NDArray) -> float:
+def probe_step(seen: Sequence[Seen], guarded: bool) -> NDArray:
+    """From the surveys of the scans that share the probe."""
+    light = total(each.sums.probe_light for each in seen)
+    pulls = total(each.sums.probe_pulls for each in seen)
+    first, second = pulls * (PROBE_STEP / np.maximum(light, light.max() / 10))
+    if not guarded:
+        return first + second
+    scattered = max(_scattered_share(each.scan, each.corners) for each in seen)
+    return significant_part(first + second, first - second, seen[0].scan.probe, scattered)
+
+
+def _scattered_share(scan: Scan, corners: NDArray) -> float:
     """How much of the probe the object scatters, at some of all ranks' `corners`."""
     weight = power(scan.probe).sum(axis=0)
     weight /= weight.sum()
     corners = np.unique(corners, axis=0)
-    passed = total = 0.0
+    passed = sent = 0.0
     for corner in corners[:: -(-len(corners) // _TRIAL_FRAMES)]:
         patch = patch_at(scan.obj, corner, weight.shape)
         passed += power((patch * weight).sum(axis=(1, 2))).sum()
-        total += (power(patch) * weight).sum()
-    return float(1 - passed / total)
+        sent += (power(patch) * weight).sum()
+    return float(1 - passed / sent)
 
 
 def significant_part(step: NDArray, noise: NDArray, probe: NDArray, scattered: float) -> NDArray:
@@ -53,7 +69,9 @@ def significant_part(step: NDArray, noise: NDArray, probe: NDArray, scattered: f
     real, imag = fft.idctn(kept, axes=(2, 3), norm="ortho")
     # Frames feel the far field's phase only through what is scattered, so its step can be longer.
     brightness = power(far_field).sum(axis=0)
-    brightness = np.minimum(brightness / np.average(brightness, weights=brightness), 1)
+    brightness = np.minimum(
+        brightness / np.average(brightness, weights=brightness / brightness.max()), 1
+    )
     imag *= 1 + brightness * max(_PHASE_REACH / max(scattered, _LEAST_SCATTERED) - 1, 0)
     return fft.ifft2(fft.ifftshift((real + 1j * imag) * phase, axes=(1, 2)), norm="ortho")
 

@@ -40,6 +40,11 @@ class Sums:
             np.zeros(probe.shape[1:], probe.real.dtype),
         )
 
+    def take_object_pulls(self) -> NDArray:
+        """Hand over the largest array of a sweep, so that it can be freed once it is used."""
+        pulls, self.object_pulls = self.object_pulls, np.zeros(0)
+        return pulls
+
     def arrays(self) -> tuple[NDArray, ...]:
         return self.object_pulls, self.object_light, self.probe_pulls, self.probe_light
 

@@ -14,6 +14,8 @@ from .aperture import dark_field
 from .residuals import Detector, GeneralResiduals
 
 _TRIAL_FRAMES = 32
+_DOUBT = 3
+"""In standard errors."""
 _OFFSET_ELECTRONS = 0.5
 # As fractions of a bright pixel's counts: before any noise is measured, and where there is none.
 _FIRST_OFFSET, _LEAST_OFFSET = 0.02, 1e-7
@@ -68,11 +70,19 @@ class Response:
         return float(4 * self.misfit / lit) if lit else 0.0
 
     def refresh(
-        self, scan: Scan, corners: NDArray, crew: Crew, rng: np.random.Generator, background: bool
+        self,
+        scan: Scan,
+        corners: NDArray,
+        crew: Crew,
+        rng: np.random.Generator,
+        background: bool,
+        poisson: bool,
     ) -> None:
         """Follow the present probe and object, by trials at some of all ranks' `corners`."""
         if self.gain:
-            self.offset = max(_OFFSET_ELECTRONS * self.gain, _LEAST_OFFSET * _bright(self.mean))
+            self.offset = max(
+                _OFFSET_ELECTRONS * self.gain * poisson, _LEAST_OFFSET * _bright(self.mean)
+            )
         optics = GeneralResiduals(scan, Detector(self.offset, np.zeros(())))
         corners = np.unique(corners, axis=0)
         corners = corners[np.resize(rng.permutation(len(corners)), _TRIAL_FRAMES)]
@@ -96,8 +106,11 @@ class Response:
         last = self.background if self.transfer.size else self.mean * dark
         weight, floor = np.sqrt(self.valid, dtype=np.float32), np.float32(last + self.offset)
         trials = zip(corners, rng.spawn(len(corners)), strict=True)
-        spectra, models = zip(*crew.map(scatter, trials), strict=True)
-        self.background = np.maximum(self.mean - np.mean(models, axis=0), 0) * dark
+        spectra, frames = zip(*crew.map(scatter, trials), strict=True)
+        models = np.array(frames)
+        # The trials are few, and what their mean lacks by chance is no background.
+        explained = models.mean(axis=0) + _DOUBT * models.std(axis=0) / len(models) ** 0.5
+        self.background = np.maximum(self.mean - explained, 0) * dark
         light = power(scan.probe).sum(dtype=float) * optics.wavelengths
         self.transfer = _smoothed(np.mean(spectra, axis=0) / light, scan.probe.shape[1:])
 

@@ -1,5 +1,8 @@
 """One pass over this rank's frames of a scan. The order of the frames does not matter."""
 
+from collections.abc import Iterable
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,6 +14,23 @@ from .subpixel import shifted
 
 # A thread with fewer frames would spend its time shifting probes.
 _FEWEST_FRAMES_PER_THREAD = 32
+_DOWN, _ACROSS = np.eye(2)
+
+
+class Seen(NamedTuple):
+    """A survey of one scan by all ranks. Only `errors` is this rank's alone."""
+
+    scan: Scan
+    corners: NDArray
+    transfer: NDArray
+    sums: Sums
+    errors: NDArray
+
+
+def total(arrays: Iterable[NDArray]) -> NDArray:
+    """Their sum. A lone array is not copied."""
+    first, *others = arrays
+    return sum(others, first)
 
 
 def survey(
@@ -18,9 +38,9 @@ def survey(
 ) -> tuple[Sums, NDArray]:
     """The sums and each frame's errors, with its probe moved by its row of `shifts`."""
     corners, count = scan.corners(), len(scan.frames)
-    total, errors = Sums.zeros(scan.obj, scan.probe), np.zeros((count, 3))
+    whole, errors = Sums.zeros(scan.obj, scan.probe), np.zeros((count, 3))
     if not count:
-        return total, errors
+        return whole, errors
     threads = max(1, min(crew.workers, count // _FEWEST_FRAMES_PER_THREAD))
 
     def work(job: tuple[NDArray, Residuals]) -> tuple[NDArray, Sums]:
@@ -48,14 +68,11 @@ def survey(
     jobs = zip(share_out(corners, threads), residuals_for(scan, detector, threads), strict=True)
     for low, sums in crew.map(work, jobs):
         shape = sums.object_light.shape
-        patch_at(total.object_pulls, low, shape)[:] += sums.object_pulls
-        patch_at(total.object_light, low, shape)[:] += sums.object_light
-        total.probe_pulls += sums.probe_pulls
-        total.probe_light += sums.probe_light
-    return total, errors
-
-
-_DOWN, _ACROSS = np.eye(2)
+        patch_at(whole.object_pulls, low, shape)[:] += sums.object_pulls
+        patch_at(whole.object_light, low, shape)[:] += sums.object_light
+        whole.probe_pulls += sums.probe_pulls
+        whole.probe_light += sums.probe_light
+    return whole, errors
 
 
 def _grouped(frames: NDArray, values: NDArray) -> list[tuple[float, NDArray]]:

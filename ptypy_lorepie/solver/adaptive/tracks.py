@@ -18,7 +18,7 @@ class ObjectTrack:
     mean: NDArray
     """Of the latest few. The host sees this one."""
     marked: NDArray
-    """The mean when its drift was last measured."""
+    """The mean's phase alone, when its drift was last measured."""
     shares: NDArray = field(default_factory=lambda: np.ones(1))
     """Of the light, for each scan of the object."""
     overlap: float = 1.0
@@ -29,28 +29,32 @@ class ObjectTrack:
     def at(cls, obj: NDArray) -> "ObjectTrack":
         phases = [phase + np.angle(reference) for phase, reference in map(relative_phase, obj)]
         start = np.stack([np.abs(obj), phases], axis=1).astype(np.float32)
-        return cls(*(start.copy() for _ in range(4)))
+        return cls(start, start.copy(), start.copy(), start[:, 1].copy())
 
     def follow(self, obj: NDArray) -> None:
         """Take on any change that the host has made to the mean."""
         shown = to_wave(self.mean)
         if not np.array_equal(obj, shown):
             change = np.stack([np.abs(obj) - np.abs(shown), np.angle(obj * shown.conj())], axis=1)
-            for images in (self.ahead, self.latest, self.mean, self.marked):
+            for images in (self.ahead, self.latest, self.mean):
                 images += change
+            self.marked += change[:, 1]
 
     def advance(self, estimate: NDArray, momentum: float, forgetting: float) -> None:
-        self.ahead = estimate + momentum * (estimate - self.latest)
+        np.subtract(estimate, self.latest, out=self.ahead)
+        self.ahead *= momentum
+        self.ahead += estimate
         np.maximum(self.ahead[:, 0], estimate[:, 0] / 2, out=self.ahead[:, 0])
-        self.latest = estimate
-        self.mean += forgetting * (estimate - self.mean)
+        self.latest[:] = estimate
+        self.mean *= 1 - forgetting
+        self.mean += forgetting * estimate
 
     def retreat(self) -> None:
         self.ahead, self.latest = self.mean.copy(), self.mean.copy()
 
     def drift(self, light: NDArray) -> float:
         """The phase's change since the last call, over the noise that the image holds."""
-        change, self.marked = self.mean[:, 1] - self.marked[:, 1], self.mean.copy()
+        change, self.marked = self.mean[:, 1] - self.marked, self.mean[:, 1].copy()
         weight = (light / light.max()) ** 2
         weight /= weight.sum()
         change -= (change * weight).sum(axis=(1, 2), keepdims=True)
@@ -66,7 +70,9 @@ class ProbeTrack:
 
 
 def to_wave(images: NDArray) -> NDArray[np.complex64]:
-    return images[:, 0] * phasor(images[:, 1])
+    wave = phasor(images[:, 1])
+    wave *= images[:, 0]
+    return wave
 
 
 def phasor(phase: NDArray) -> NDArray[np.complex64]:
