@@ -158,9 +158,9 @@ def fitted_object(
     covered = ((visited >= 0) & (visited <= size - 1)).all(axis=1)
     if covered.mean() < (1 if obj.origin is None else 0.5):
         raise InputError(
-            f"The start object has {show_shape(values.shape)} pixels and lies under only {covered.sum()} "
-            f"of the {len(covered)} positions. This scan's object has {show_shape(shape)}: give "
-            "one of that size, or a result with the same geometry."
+            f"The start object has {show_shape(values.shape)} pixels and lies under only "
+            f"{covered.sum()} of the {len(covered)} positions. This scan's object has "
+            f"{show_shape(shape)}: give one of that size, or a result with the same geometry."
         )
     on_grid = math.isclose(scale, 1, rel_tol=1e-6) and np.allclose(
         offset, np.round(offset), 0, 1e-3
