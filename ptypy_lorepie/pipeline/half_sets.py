@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
+from ..metrics.alignment import levelled
 from ..metrics.area import scanned_area
-from ..metrics.comparison import Judge
-from ..metrics.rings import RingCorrelation
+from ..metrics.rings import RingCorrelation, Rings
 from ..output.result import HalfSets
 from ..preparation import Experiment
 from ..settings import Settings
@@ -87,14 +87,15 @@ def _reconstruct(
 
 
 def _correlate(first: NDArray, second: NDArray, centres: NDArray) -> RingCorrelation:
-    judge = Judge(first, scanned_area(centres, first.shape))
+    area = scanned_area(centres, first.shape)
+    box = ndimage.find_objects(area.astype(np.int8))[0]
+    inside = area[box]
+    off_lattice = ~_lattice(centres, inside.shape)
     # Both grew from one probe on one grid. To search for a shift would be to search for agreement.
-    other = Judge(second, scanned_area(centres, first.shape))
-    off_lattice = ~_lattice(centres, judge.mask.shape)
-    phases = (
-        fft.ifft2(fft.fft2(each.phase * judge.mask) * off_lattice).real for each in (judge, other)
+    phases = (np.angle(levelled(obj[box], inside)) * inside for obj in (first, second))
+    return Rings(inside).correlate(
+        *(fft.ifft2(fft.fft2(each) * off_lattice).real for each in phases)
     )
-    return judge.rings.correlate(*phases)
 
 
 def _lattice(centres: NDArray, shape: tuple[int, ...]) -> NDArray[np.bool_]:

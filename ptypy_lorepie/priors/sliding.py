@@ -12,12 +12,13 @@ from .sliding_scales import COARSENING, coarsened, enlarged, longer_than
 from .sliding_spectrum import Spectrum
 from .sliding_tiles import Canvas, dct, grid, inverse_dct
 
-THRESHOLD = 4.0
-"""In deviations. Noise passes it in one term of 16,000: once in about eight tiles."""
+THRESHOLD = 4.5
+"""In deviations. Noise passes it in one term of 150,000: once in about seventy tiles."""
 _FINE_TILE, _COARSE_TILE = 32, 16
 _GRIDS = 2
 # As fractions of the typical light.
 _DARK, _WELL_LIT = 0.02, 0.5
+_MOST_ROUGHNESS = 10
 _MOST_MEASURED_TILES = 600
 _PIXELS_AT_ONCE = 2**15
 
@@ -87,12 +88,15 @@ class SlidingDenoiser:
         def shrink(pilot: Canvas | None, sums: Canvas, tiles: _Tiles) -> tuple[NDArray, int]:
             terms = dct(canvas.cut(tiles.corners))
             means = terms[:, :, 0, 0].copy()
+            terms[:, :, 0, 0] = 0
             terms = spectrum.mix(terms)
             variance = typical / (tiles.light + _DARK)
             total = texture + variance
-            gain = texture / total
+            surprise = terms * terms / total
+            own = texture * _roughness(texture / total, surprise)
+            gain = own / (own + variance)
             if pilot is None:
-                gain[terms * terms > THRESHOLD**2 * total] = 1
+                gain[surprise > THRESHOLD**2] = 1
             else:
                 signal = spectrum.mix(dct(pilot.cut(tiles.corners))) ** 2 + gain * variance
                 gain = signal / (signal + variance)
@@ -121,6 +125,17 @@ class SlidingDenoiser:
         kept = sum(gain for gain, _ in gains) / sum(count for _, count in gains)
         deviation = np.average(spectrum.deviation[1] ** 2, weights=kept) ** 0.5
         return Denoised(image, float(deviation), float(np.mean(kept)))
+
+
+def _roughness(gain: NDArray, surprise: NDArray) -> NDArray:
+    """By what factor each tile's texture exceeds the common one, where that is beyond doubt.
+
+    This is a step of Fisher scoring. `surprise` is each term's power over the expected one.
+    """
+    information = np.einsum("tcij,tcij->tc", gain, gain) / 2
+    score = np.einsum("tcij,tcij->tc", gain, surprise - 1) / 2
+    excess = np.minimum(score / (information + 1), _MOST_ROUGHNESS)
+    return (1 + excess * (score > THRESHOLD * np.sqrt(information)))[..., None, None]
 
 
 def _lit_grids(light: NDArray, side: int, rng: np.random.Generator) -> list[_Tiles]:

@@ -8,7 +8,7 @@ CHECK_EVERY = 4
 _SETBACK = 1.03
 _RETREAT, _RECOVERY = 0.6, 1.05
 # Drifts as multiples of the noise that the image holds anyway.
-_NEGLIGIBLE, _SMALL = 0.6, 1.0
+_NEGLIGIBLE, _SMALL = 0.45, 1.0
 _NO_LONGER_FALLING = 0.85
 _SLOW_FALL = 0.002
 _CALM_MOMENTUM, _FULL_MOMENTUM = 0.7, 0.88

@@ -64,7 +64,7 @@ class Adaptive:
             [len(c), *s.obj.shape, *s.probe.shape] for s, c in zip(scans, corners, strict=True)
         ]
         if not np.array_equal(self._layout, np.append(layout, self.update_probe)):
-            self._begin(scans, crew)
+            self._begin(scans, corners, crew)
             self._layout = np.append(layout, self.update_probe)
         course, views = self._course, self._looking_ahead(scans)
         if course.refresh_due:
@@ -139,7 +139,7 @@ class Adaptive:
             "sweeps": self._course.age,
         }
 
-    def _begin(self, scans: Sequence[Scan], crew: Crew) -> None:
+    def _begin(self, scans: Sequence[Scan], corners: Sequence[NDArray], crew: Crew) -> None:
         """At the start, and whenever frames have arrived."""
         for scan in scans:
             if not all(np.isfinite(wave).all() and wave.any() for wave in (scan.obj, scan.probe)):
@@ -152,7 +152,7 @@ class Adaptive:
             scan = scans[users[0]]
             self._probes.append(ProbeTrack(np.zeros_like(scan.probe)))
             if self.update_probe:
-                flux = np.mean([self._responses[user].flux_ratio(scans[user]) for user in users])
+                flux = np.mean([self._responses[u].flux_ratio(scans[u], corners[u]) for u in users])
                 if flux and not 0.5 < flux < 2:
                     scan.probe *= flux**0.5
                 if self.background:

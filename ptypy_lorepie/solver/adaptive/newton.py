@@ -8,7 +8,7 @@ from scipy import fft, ndimage
 
 # Added to the transfer, as fractions of its peak. They bound the step where the optics pass
 # next to nothing: below the peak that is the slow phase, above it what lies beyond the aperture.
-_SLOW_FLOOR, _FINE_FLOOR = 0.02, 0.1
+_SLOW_FLOOR, _FINE_FLOOR = 0.015, 0.1
 # Where probes hardly overlap, the curvature of a few frames can far exceed the mean transfer.
 _LONE_FLOOR = 0.3
 # As fractions of the typical light.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft
 
 from ...priors.sliding import Denoised, Noisy, SlidingDenoiser
 from ..crew import Crew
@@ -16,7 +17,7 @@ from .tracks import phasor
 
 OBJECT_STEP = 0.6
 """Amplitude and phase together can double the curvature, and momentum is stable up to 4/3."""
-_REACH = 2.4
+_REACH = 3.0
 _MOST_SELF_FIT = 0.7
 _DIM_AMPLITUDE = 0.3
 
@@ -71,14 +72,13 @@ class ObjectStep:
         amplitude, phase = images
         pulls *= phasor(-phase)
         steps = np.empty((2, *images.shape), np.float32)
-
-        def fill(place: tuple[int, ...]) -> None:
-            noise, channel = place
+        for noise, channel in np.ndindex(2, 2):
             first, second = pulls.imag if channel else pulls.real
             pull = first - second if noise else first + second
-            steps[place] = self.newton.step(pull, channel, self.light, noise=bool(noise))
-
-        crew.map(fill, np.ndindex(2, 2))
+            with fft.set_workers(crew.workers):
+                steps[noise, channel] = self.newton.step(
+                    pull, channel, self.light, noise=bool(noise)
+                )
         dim = _DIM_AMPLITUDE * np.average(amplitude, weights=self.light.relative)
         steps[:, 1] /= np.maximum(amplitude, dim)
         steps *= OBJECT_STEP * self._reach

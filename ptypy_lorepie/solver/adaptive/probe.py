@@ -12,12 +12,12 @@ from scipy import fft, ndimage
 
 from ...priors.sliding import THRESHOLD
 from ..general import patch_at, power
-from ..scan import Scan
+from ..scan import FarField, Scan
+from .response import trial_corners
 from .survey import Seen, total
 
 PROBE_STEP = 0.5
 """The object steps at the same time, and may be mending the same error."""
-_TRIAL_FRAMES = 16
 _PHASE_REACH = 0.6
 _LEAST_SCATTERED = 0.03
 _NEIGHBOURS = (1, 1, 9, 9)
@@ -38,11 +38,12 @@ def probe_step(seen: Sequence[Seen], guarded: bool) -> NDArray:
 
 def _scattered_share(scan: Scan, corners: NDArray) -> float:
     """How much of the probe the object scatters, at some of all ranks' `corners`."""
+    if not isinstance(scan.optics, FarField):
+        return 1.0  # A nearer detector feels the far field's phase even with no object.
     weight = power(scan.probe).sum(axis=0)
     weight /= weight.sum()
-    corners = np.unique(corners, axis=0)
     passed = sent = 0.0
-    for corner in corners[:: -(-len(corners) // _TRIAL_FRAMES)]:
+    for corner in trial_corners(corners):
         patch = patch_at(scan.obj, corner, weight.shape)
         passed += power((patch * weight).sum(axis=(1, 2))).sum()
         sent += (power(patch) * weight).sum()

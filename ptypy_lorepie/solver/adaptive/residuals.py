@@ -1,7 +1,7 @@
 """What frames leave unexplained, carried back to the object and the probe.
 
 The misfit is the sum of `(sqrt(counts + offset) - sqrt(model + offset))**2`. With an offset of
-half an electron it weighs counts nearly as the Poisson likelihood does, with bounded curvature.
+under an electron it weighs counts nearly as the Poisson likelihood does, with bounded curvature.
 """
 
 from dataclasses import dataclass

@@ -13,10 +13,10 @@ from ..scan import Scan
 from .aperture import dark_field
 from .residuals import Detector, GeneralResiduals
 
-_TRIAL_FRAMES = 32
+_TRIAL_FRAMES, _FEW_FRAMES = 32, 12
 _DOUBT = 3
 """In standard errors."""
-_OFFSET_ELECTRONS = 0.5
+_OFFSET_ELECTRONS = 0.3
 # As fractions of a bright pixel's counts: before any noise is measured, and where there is none.
 _FIRST_OFFSET, _LEAST_OFFSET = 0.02, 1e-7
 _TRANSFER_BLUR = 1.5
@@ -40,7 +40,7 @@ class Response:
 
     @classmethod
     def of(cls, scan: Scan, crew: Crew) -> "Response":
-        sums = np.zeros((2, *_model(scan).shape))
+        sums = np.zeros((2, *_model(scan, np.zeros(2, int)).shape))
         for number, frame in enumerate(scan.frames):
             mask = scan.mask(number)
             counted = True if mask is None or mask.all() else mask
@@ -59,9 +59,10 @@ class Response:
     def detector(self) -> Detector:
         return Detector(float(self.offset), self.background)
 
-    def flux_ratio(self, scan: Scan) -> float:
+    def flux_ratio(self, scan: Scan, corners: NDArray) -> float:
         """The counts measured over those that the probe and the object would give."""
-        return float(np.sum(self.mean * self.valid) / np.sum(_model(scan) * self.valid))
+        model = np.mean([_model(scan, corner) for corner in trial_corners(corners)], axis=0)
+        return float(np.sum(self.mean * self.valid) / (np.sum(model * self.valid) or 1))
 
     @property
     def gain(self) -> float:
@@ -115,10 +116,15 @@ class Response:
         self.transfer = _smoothed(np.mean(spectra, axis=0) / light, scan.probe.shape[1:])
 
 
-def _model(scan: Scan) -> NDArray:
-    """The frame of an even object as bright as the scan's."""
-    level = np.sqrt(power(scan.obj).mean(axis=(1, 2), keepdims=True))
-    return GeneralResiduals(scan, Detector(0, np.zeros(()))).detect(scan.probe[:, None] * level)[1]
+def _model(scan: Scan, corner: NDArray) -> NDArray:
+    exits = scan.probe[:, None] * patch_at(scan.obj, corner, scan.probe.shape)
+    return GeneralResiduals(scan, Detector(0, np.zeros(()))).detect(exits)[1]
+
+
+def trial_corners(corners: NDArray) -> NDArray:
+    """A few of `corners`, spread over the scan, whatever their order."""
+    corners = np.unique(corners, axis=0)
+    return corners[:: -(-len(corners) // _FEW_FRAMES)]
 
 
 def _bright(mean: NDArray) -> float:

@@ -43,12 +43,9 @@ def survey(
         return whole, errors
     threads = max(1, min(crew.workers, count // _FEWEST_FRAMES_PER_THREAD))
 
-    def work(job: tuple[NDArray, Residuals]) -> tuple[NDArray, Sums]:
-        frames, residuals = job
-        low = corners[frames].min(axis=0)
-        shape = tuple(corners[frames].max(axis=0) - low + scan.probe.shape[1:])
-        obj = np.ascontiguousarray(patch_at(scan.obj, low, shape))
-        sums, pull = Sums.zeros(obj, scan.probe), np.zeros_like(scan.probe)
+    def work(job: tuple[NDArray, Residuals, NDArray, NDArray, Sums]) -> None:
+        frames, residuals, low, obj, sums = job
+        pull = np.zeros_like(scan.probe)
         noise = np.zeros_like(pull)
         # Shifting along one axis at a time saves nearly half of the transforms.
         for down, row in _grouped(frames, shifts[:, 0]):
@@ -63,10 +60,16 @@ def survey(
                 noise += first - second  # Shifted or not, it is as good a sample.
             pull += shifted(row_pull, -down * _DOWN)
         sums.probe_pulls = np.stack([pull + noise, pull - noise]) / 2
-        return low, sums
 
-    jobs = zip(share_out(corners, threads), residuals_for(scan, detector, threads), strict=True)
-    for low, sums in crew.map(work, jobs):
+    # Made here, since the memory that a thread has freed is of no use to the others.
+    jobs, dealt = [], share_out(corners, threads)
+    for frames, residuals in zip(dealt, residuals_for(scan, detector, threads), strict=True):
+        low = corners[frames].min(axis=0)
+        shape = tuple(corners[frames].max(axis=0) - low + scan.probe.shape[1:])
+        obj = np.ascontiguousarray(patch_at(scan.obj, low, shape))
+        jobs.append((frames, residuals, low, obj, Sums.zeros(obj, scan.probe)))
+    crew.map(work, jobs)
+    for _, _, low, _, sums in jobs:
         shape = sums.object_light.shape
         patch_at(whole.object_pulls, low, shape)[:] += sums.object_pulls
         patch_at(whole.object_light, low, shape)[:] += sums.object_light
