@@ -24,7 +24,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 from threadpoolctl import threadpool_limits
-from tuned_peers import Psnr, tuned
+from tuned_peers import STOPS, Psnr, tuned
 
 import ptypy_lorepie
 from ptypy_lorepie.metrics import align, compare
@@ -122,10 +122,13 @@ def rotavirus(args: Any) -> Iterator[Row]:
 
 
 def against_peers(name: str) -> Callable[[Any], Iterator[Row]]:
-    def rows(_: Any) -> Iterator[Row]:
+    def rows(args: Any) -> Iterator[Row]:
         _, experiment, judge = simulated(**SIMULATIONS[name])
         ours = Psnr.of(judge, *judge.align(run(experiment, Adaptive())))
-        epie, lorepie = (tuned(experiment, judge, lorepie=flag) for flag in (False, True))
+        epie, lorepie = (
+            tuned(experiment, judge, lorepie=flag, most_sweeps=args.peer_sweeps)
+            for flag in (False, True)
+        )
         least = np.add(lorepie, 4) if name == "particles" else np.maximum(epie, lorepie) - 0.5
         for kind, figures in zip(
             Psnr._fields, zip(ours, epie, lorepie, least, strict=True), strict=True
@@ -268,6 +271,13 @@ def main() -> None:
     parser.add_argument("--data", type=Path, metavar="FOLDER")
     parser.add_argument("--scorer", type=Path)
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS)[:-1])
+    parser.add_argument(
+        "--peer-sweeps",
+        type=int,
+        choices=STOPS,
+        default=MOST_SWEEPS,
+        help="the most that a tuned peer gets",
+    )
     args = parser.parse_args()
     print("| data | measured | target | met |\n| --- | --- | --- | --- |")
     for name in args.rows:

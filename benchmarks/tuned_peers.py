@@ -43,7 +43,9 @@ class Psnr(NamedTuple):
         return f"{self.radians:.1f} / {self.scaled:.1f}"
 
 
-def tuned(experiment: Experiment, judge: Judge, *, lorepie: bool) -> Psnr:
+def tuned(
+    experiment: Experiment, judge: Judge, *, lorepie: bool, most_sweeps: int = max(STOPS)
+) -> Psnr:
     """Search one setting at a time, and within each run the stopping point and ePIE's blur."""
     best: dict[str, Any] = {"object_step": 0.3, "probe_step": 0.01}
     best |= {"keep": 0.05, "keep_amplitude": None} if lorepie else {}
@@ -52,7 +54,7 @@ def tuned(experiment: Experiment, judge: Judge, *, lorepie: bool) -> Psnr:
     def merit(settings: dict[str, Any]) -> float:
         key = tuple(settings.values())
         if key not in tried:
-            tried[key] = _run(experiment, judge, **settings)
+            tried[key] = _run(experiment, judge, most_sweeps, **settings)
         return sum(tried[key])
 
     for name, values in (LOREPIE_SEARCH if lorepie else EPIE_SEARCH).items():
@@ -63,6 +65,7 @@ def tuned(experiment: Experiment, judge: Judge, *, lorepie: bool) -> Psnr:
 def _run(
     experiment: Experiment,
     judge: Judge,
+    most_sweeps: int,
     object_step: float,
     probe_step: float,
     keep: float | None = None,
@@ -70,7 +73,7 @@ def _run(
 ) -> Psnr:
     denoiser = None if keep is None else Denoiser(keep_amplitude or keep, keep)
     scan, pie, found = experiment.start(), Pie(object_step, probe_step, denoiser), []
-    for index in range(max(STOPS)):
+    for index in range(most_sweeps):
         pie.sweep([scan], Crew(), index)
         if index + 1 in STOPS:
             aligned, mask = judge.align(scan.obj[0])

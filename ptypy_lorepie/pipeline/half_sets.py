@@ -1,6 +1,7 @@
 """The resolution on which two independent halves of the frames agree."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import count
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,7 +24,7 @@ _FEWEST_FRAMES, _NARROWEST_AREA_PX = 8, 16
 _LATTICE_POWER = 10
 _CHANCE_DEVIATIONS = 4
 _HOW = (
-    "Each half had its own probe and no prior, and the frequencies of the scan's own lattice were "
+    "Each half had its own probe and an object made with no prior, and the scan's own lattice was "
     "left out. The figure is the data's, whichever method made the image."
 )
 
@@ -72,16 +73,26 @@ def _reconstruct(
     crew: Crew,
     on_sweep: Callable[[Scan, int], object] | None,
 ) -> NDArray:
-    scan = half.start()
-    scan.obj[:] = 1  # A given start object would agree with itself.
-    method: Method = Adaptive(seed, denoiser=None)
+    """Find the half's own probe with the prior's help, then make its object anew without it."""
+    scan, sweeps = half.start(), count()
+
+    def errors_of(method: Method) -> Iterator[float]:
+        scan.obj[:] = 1  # A given start object would agree with itself.
+        for index in range(settings.value("iterations")):
+            (errors,) = method.sweep([scan], crew, index)
+            if on_sweep is not None:
+                on_sweep(scan, next(sweeps))
+            total, frames = crew.sum(np.array([errors[:, 0].sum(), len(errors)]))
+            yield total / frames
+            if method.finished:
+                return
+
+    guided: Method = Adaptive(seed)
     if settings.refine_positions:
-        method = RefiningPositions(method, scan.centres_px.copy())
-    for index in range(settings.value("iterations")):
-        method.sweep([scan], crew, index)
-        if on_sweep is not None:
-            on_sweep(scan, index)
-        if method.finished:
+        guided = RefiningPositions(guided, scan.centres_px.copy())
+    *_, noise_level = errors_of(guided)
+    for error in errors_of(Adaptive(seed, update_probe=False, denoiser=None, newton=False)):
+        if error <= noise_level:  # To fit any better would be to fit noise.
             break
     return scan.obj[0]
 

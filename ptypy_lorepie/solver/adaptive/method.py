@@ -87,14 +87,16 @@ class Adaptive:
             for velocity in self._probes:
                 velocity.retreat()
         else:
-            for number, (track, users) in enumerate(objects):
-                self._step_object(number, [seen[user] for user in users], rng, crew)
-                scans[users[0]].obj[:] = to_wave(track.mean)
             for moving, users in probes if self.update_probe else ():
                 step = probe_step([seen[user] for user in users], self.guard_probe)
                 moving.velocity *= self._momentum
                 moving.velocity += course.caution * step
                 scans[users[0]].probe += moving.velocity
+            for view, scan in zip(views, scans, strict=True):
+                view.obj = scan.obj  # Frees the other for the step, where memory peaks.
+            for number, (track, users) in enumerate(objects):
+                self._step_object(number, [seen[user] for user in users], rng, crew)
+                scans[users[0]].obj[:] = to_wave(track.mean)
         course.age += 1
         if course.age % CHECK_EVERY == 0:
             drift = max(

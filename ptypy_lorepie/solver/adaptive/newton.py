@@ -11,8 +11,8 @@ from scipy import fft, ndimage
 _SLOW_FLOOR, _FINE_FLOOR = 0.015, 0.1
 # Where probes hardly overlap, the curvature of a few frames can far exceed the mean transfer.
 _LONE_FLOOR = 0.3
-# As fractions of the typical light.
-_LIGHT_FLOOR, _EDGE_LIGHT = 0.05, 1.0
+# As a fraction of the typical light.
+_LIGHT_FLOOR = 0.05
 _LIGHT_BLUR_PX = 21
 
 
@@ -25,7 +25,7 @@ class Newton:
     def __init__(
         self,
         transfers: Sequence[NDArray],
-        shares: Sequence[float],
+        shares: NDArray,
         shape: tuple[int, ...],
         overlap: float,
     ) -> None:
@@ -51,12 +51,14 @@ class Newton:
 
     def step(self, pull: NDArray, channel: int, light: "Light", *, noise: bool) -> NDArray:
         """For a `pull` on the amplitude (channel 0) or on the phase (1)."""
-        spectrum = fft.rfft2(pull * light.inverse_root, self._padded, overwrite_x=True)
+        # A raster or an edge in this weight would mix weakly and strongly passed frequencies.
+        root = np.sqrt(np.maximum(light.relative, 1) * light.typical)
+        spectrum = fft.rfft2(pull / root, self._padded, overwrite_x=True)
         spectrum *= (self._noise_boost if noise else self._boost)[channel]
         step = fft.irfft2(spectrum, self._padded, overwrite_x=True)[: len(pull), : pull.shape[1]]
         del spectrum
-        step *= light.inverse_root
-        step += self._plain * pull * light.inverse
+        step /= root
+        step += self._plain * pull / (light.summed + _LIGHT_FLOOR * light.typical)
         return step
 
 
@@ -64,13 +66,10 @@ class Light:
     """The summed intensity of the probes on an object."""
 
     def __init__(self, light: NDArray) -> None:
-        light = light.astype(np.float32, copy=False)
-        typical = np.float32(np.average(light, weights=light / light.max()))
-        smooth = np.maximum(ndimage.uniform_filter(light, _LIGHT_BLUR_PX), 0)
-        self.relative = smooth / typical
-        self.inverse = 1 / (light + _LIGHT_FLOOR * typical)
-        # A raster or an edge in this weight would mix weakly and strongly passed frequencies.
-        self.inverse_root = 1 / np.sqrt(np.maximum(smooth, _EDGE_LIGHT * typical))
+        self.summed = light.astype(np.float32, copy=False)
+        self.typical = float(np.average(light, weights=light / light.max()))
+        self.relative = np.maximum(ndimage.uniform_filter(self.summed, _LIGHT_BLUR_PX), 0)
+        self.relative /= self.typical
 
 
 def _resampled(spectra: NDArray, frequencies: NDArray, axis: int) -> NDArray:

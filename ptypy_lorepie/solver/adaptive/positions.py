@@ -21,7 +21,7 @@ _LONGEST_STEP_PX = 1.0
 _SMOOTHING_PX = 0.7
 # A frame measures the modulus alone, and so about half of any change in its wave.
 _MEASURED_SHARE = 0.5
-_SETTLED_PX = 0.02
+_SETTLED_PX = 0.01
 
 
 @dataclass
@@ -36,12 +36,12 @@ class RefiningPositions:
     nominal_px: NDArray
     """This rank's centres as given."""
     _response: Response | None = field(default=None, init=False)
-    _last_step_px: float = field(default=0.0, init=False)
+    _growth_px: float = field(default=0.0, init=False)
     _moved_px: float = field(default=0.0, init=False)
 
     @property
     def finished(self) -> bool:
-        return self.method.finished and self._last_step_px < max(_SETTLED_PX, self._moved_px / 20)
+        return self.method.finished and abs(self._growth_px) < _SETTLED_PX
 
     def sweep(self, scans: Sequence[Scan], crew: Crew, index: int) -> list[NDArray]:
         errors = self.method.sweep(scans, crew, index)
@@ -54,10 +54,10 @@ class RefiningPositions:
         self.method.finish(scans, crew)
 
     def state(self) -> dict[str, NDArray]:
-        return self.method.state() | {"moves_px": np.array([self._last_step_px, self._moved_px])}
+        return self.method.state() | {"moves_px": np.array([self._growth_px, self._moved_px])}
 
     def restore(self, state: dict[str, NDArray]) -> None:
-        self._last_step_px, self._moved_px = map(float, state["moves_px"])
+        self._growth_px, self._moved_px = map(float, state["moves_px"])
         self.method.restore(state)
 
     def report(self) -> dict[str, float]:
@@ -89,8 +89,9 @@ class RefiningPositions:
         window = np.array(scan.probe.shape[1:])
         farthest = scan.obj.shape[1:] - window + window // 2
         scan.centres_px[:] = np.clip(scan.centres_px + steps, window // 2, farthest)
-        self._last_step_px = float(mean(steps**2).sum() ** 0.5)
-        self._moved_px = float(mean((scan.centres_px - self.nominal_px) ** 2).sum() ** 0.5)
+        # Steps jitter for ever at low dose, but the distance that they have covered stops growing.
+        moved_px = float(mean((scan.centres_px - self.nominal_px) ** 2).sum() ** 0.5)
+        self._growth_px, self._moved_px = moved_px - self._moved_px, moved_px
 
 
 def _measure(scan: Scan, response: Response, crew: Crew) -> tuple[NDArray, NDArray, NDArray]:

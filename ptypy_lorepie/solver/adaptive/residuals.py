@@ -123,7 +123,7 @@ class GeneralResiduals:
         waves = exits.reshape(-1, *exits.shape[-2:])
         fields = [[path.forward(wave) for wave in waves] for path in self._paths]
         model = sum(
-            path.downsample(sum(map(power, group)))
+            path.downsample(np.sum([power(field) for field in group], axis=0))
             for path, group in zip(self._paths, fields, strict=True)
         )
         return fields, np.asarray(model + self._background, exits.real.dtype)
