@@ -63,4 +63,4 @@ def regridded(
     zoom = np.broadcast_to(pixel_size / source.pixel_size, 2)
     if np.abs(zoom - 1).max() * max(shape) < 0.1:
         return window(obj, np.round(corner), shape)
-    return ndimage.affine_transform(obj, zoom, corner, shape, order=5, mode="nearest")
+    return ndimage.affine_transform(obj, np.diag(zoom), corner, shape, order=5, mode="nearest")

@@ -169,7 +169,7 @@ def fitted_object(
         scale, offset = 1.0, np.round(offset)
     order = 0 if on_grid else 3
     return ndimage.affine_transform(
-        values, [scale, scale], offset, shape, order=order, mode="nearest"
+        values, scale * np.eye(2), offset, shape, order=order, mode="nearest"
     )
 
 
