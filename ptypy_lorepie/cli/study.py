@@ -34,7 +34,7 @@ _STUDY_FLAGS: dict[str, dict[str, Any]] = {
         "metavar": "NAME",
         "help": "to tune by: correlation (default) or ssim (the paper's)",
     },
-    "quality": {"metavar": "SCORE", "help": "the score to keep (80%% of the best run's)"},
+    "quality": {"metavar": "SCORE", "help": "the score to keep (90%% of the best run's)"},
     "tune": {
         "action": argparse.BooleanOptionalAction,
         "default": True,

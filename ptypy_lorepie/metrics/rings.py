@@ -26,7 +26,7 @@ class RingCorrelation:
 
     @property
     def mean(self) -> float:
-        """The mean over periods of 4 pixels and more. Blurring an image barely moves it."""
+        """The mean over periods of 4 pixels and more. A light blur barely moves it."""
         return float(self.correlation[self.frequency <= 0.25].mean())
 
     @property

@@ -13,7 +13,7 @@ from .references import Reference
 from .trial import Row
 from .tuning import Tuned, settings_of
 
-_USUAL_SHARE_OF_BEST = 0.8
+_USUAL_SHARE_OF_BEST = 0.9
 _LEAST_TRUSTED_CORRELATION = 0.3
 
 

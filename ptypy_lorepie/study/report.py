@@ -38,6 +38,7 @@ _SCORES = {
     "nrmse_db": ("NRMSE (dB)", ".1f"),
     "frc": ("Mean FRC", ".3f"),
 }
+_FLAGS = {"flags": ("Settings", "")}
 _Columns = Mapping[str, tuple[str, str]]
 
 
@@ -87,7 +88,7 @@ def _limits(findings: Findings) -> str:
         "factor": ("Factor", "d"),
         "overlap": ("Overlap", ".0%"),
         metric: _SCORES[metric],
-        "flags": ("Settings", ""),
+        **_FLAGS,
     }
     return "<h2>The largest factor for each method</h2>" + _table(rows, columns)
 
@@ -110,11 +111,14 @@ def _results(findings: Findings) -> str:
         "fluence": (f"Fluence (counts/{'px' if unit == 'px' else 'Å'}²)", ".4g"),
         "oversampling": ("Oversampling", ".3g"),
     }
+    with_flags = [row | {"flags": findings.flags(row)} for row in findings.tuned.best.values()]
     by_factor = [{"factor": factor} | row for factor, row in findings.sampling.items()]
     return (
         "<h2>Scores</h2>"
         + _table(findings.rows, scores, findings.furthest())
         + f"<p>For scale: an even grey image has an SSIM of {findings.blank_ssim:.3f}.</p>"
+        + "<h2>Best settings</h2>"
+        + _table(with_flags, {name: scores[name] for name in ("factor", "method")} | _FLAGS)
         + "<h2>Sampling</h2>"
         + _table(by_factor, sampling)
     )

@@ -2,7 +2,6 @@
 
 import csv
 import shlex
-import shutil
 import signal
 import subprocess
 import sys
@@ -25,8 +24,7 @@ def scores(folder):
         return [float(row["ssim"]) for row in csv.DictReader(file)]
 
 
-def test_ranks_share_the_runs_and_the_dm(ptypy, tmp_path):
-    mpiexec = shutil.which("mpiexec") or pytest.skip("mpiexec is not installed")
+def test_ranks_share_the_runs_and_the_dm(ptypy, mpiexec, tmp_path):
     command = [*TINY, "--reference", "paper", "--reference-iterations", "3", "-o"]
     assert main([*command, str(tmp_path / "alone")]) == 0
     done = subprocess.run(

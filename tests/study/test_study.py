@@ -210,7 +210,7 @@ def test_ssim_is_measured_against_a_blank_image(scan, tmp_path, capsys, no_figur
         metrics.ssim(phase, 0 * phase + phase[mask].mean(), mask=mask), abs=0.1
     )
     quality = float(re.search(r"at (0\.\d+) or more", found.answer)[1])
-    assert quality == pytest.approx(0.2 * blank + 0.8 * found.rows[0]["ssim"], abs=2e-3)
+    assert quality == pytest.approx(0.1 * blank + 0.9 * found.rows[0]["ssim"], abs=2e-3)
     run_study(scan, output=tmp_path, metric="ssim", quality=blank / 2, **QUICK)
     assert "A blank image has" in capsys.readouterr().err
 
