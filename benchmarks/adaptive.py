@@ -69,7 +69,7 @@ PARTS: dict[str, dict[str, Any]] = {
     "texture": {"denoiser": SlidingDenoiser(texture=False)},
     "Wiener pass": {"denoiser": SlidingDenoiser(wiener=False)},
     "coarse scales": {"denoiser": SlidingDenoiser(coarse=False)},
-    "Newton step": {"newton": False},
+    "transfer": {"newton": False},
     "momentum": {"momentum": False},
     "offset in the misfit": {"poisson": False},
     "background and sharp aperture": {"background": False},

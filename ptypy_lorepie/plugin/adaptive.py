@@ -7,6 +7,7 @@ from ..solver.adaptive.method import Adaptive
 from ..solver.scan import Scan
 from ..solver.worker import BeforeVisit
 from .base import SolverEngine
+from .internals import refiner
 
 
 @register()
@@ -28,6 +29,7 @@ class AdaptiveLoRePIE(SolverEngine):
     type = int
     lowlim = 1
     help = The most sweeps. The engine stops sooner once the image has settled
+    doc = It does not stop before probe_update_start, or before position refinement has ended.
 
     [probe_update_start]
     default = 0
@@ -58,5 +60,7 @@ class AdaptiveLoRePIE(SolverEngine):
     def sweep(self, scans: list[Scan], refine: BeforeVisit | None) -> list[NDArray]:
         # Read afresh, since a script may change the parameters between iterations.
         self.method.update_probe = self.curiter >= self.p.probe_update_start
+        refining = refiner(self) is not None and self.curiter + 1 < self.p.position_refinement.stop
+        self.method.may_stop = self.method.update_probe and not refining
         self.method.subpixel = bool(self.p.subpixel)
         return super().sweep(scans, refine)

@@ -80,6 +80,11 @@ def test_it_stops_itself_and_records_what_it_chose(xray):
     assert record["gain"] == pytest.approx(1, abs=0.35)
 
 
+def test_it_does_not_stop_before_the_probes_turn(xray):
+    ptycho = xray.run(ENGINE | {"numiter": 300, "probe_update_start": 60})
+    assert 60 < len(ptycho.runtime.iter_info) < 300
+
+
 @pytest.mark.parametrize(
     "change", [{"probe_update_start": 3}, {"random_seed": 1}, {"probe_support": 0.3}]
 )

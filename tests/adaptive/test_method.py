@@ -101,6 +101,14 @@ def test_a_wrong_probe_is_mended(case):
     assert free > held + 3
 
 
+@pytest.mark.parametrize("subpixel", [True, False])
+def test_a_right_probe_does_not_soak_up_noise(case, subpixel):
+    dim = case(fluence="10e/A2")
+    methods = (Adaptive(update_probe=on, subpixel=subpixel, may_stop=False) for on in (True, False))
+    free, held = (dim.psnr(dim.run(method, sweeps=range(24)).obj) for method in methods)
+    assert free > held - 0.5
+
+
 def test_a_halo_is_taken_for_background(case):
     hazy = case(fluence="400e/A2")
     frames = hazy.experiment.frames.astype(np.float32)

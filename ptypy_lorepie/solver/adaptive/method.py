@@ -33,6 +33,7 @@ class Adaptive:
 
     seed: int = 0
     update_probe: bool = True
+    may_stop: bool = True
     subpixel: bool = True
     denoiser: SlidingDenoiser | None = field(default_factory=SlidingDenoiser)
     background: bool = True
@@ -51,7 +52,7 @@ class Adaptive:
 
     @property
     def finished(self) -> bool:
-        return self._course.settled
+        return self.may_stop and self._course.settled
 
     @property
     def _momentum(self) -> float:

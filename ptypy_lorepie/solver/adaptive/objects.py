@@ -18,8 +18,10 @@ from .tracks import phasor
 OBJECT_STEP = 0.6
 """Amplitude and phase together can double the curvature, and momentum is stable up to 4/3."""
 _REACH = 3.0
+"""How many steps ahead the denoiser judges, where many frames overlap."""
 _MOST_SELF_FIT = 0.7
 _DIM_AMPLITUDE = 0.3
+"""Below this fraction of the mean amplitude, the phase's step grows no further."""
 
 
 class Update(NamedTuple):

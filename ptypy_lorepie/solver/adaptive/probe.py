@@ -20,6 +20,8 @@ PROBE_STEP = 0.5
 """The object steps at the same time, and may be mending the same error."""
 _PHASE_REACH = 0.6
 _LEAST_SCATTERED = 0.03
+_LEAST_PHASE_NOISE = 0.1
+"""As a fraction of the modulus's."""
 _NEIGHBOURS = (1, 1, 9, 9)
 # Over that many terms, noise alone all but never reaches this multiple of its sample's power.
 _DENSE_EXCESS = 2.5
@@ -65,6 +67,8 @@ def significant_part(step: NDArray, noise: NDArray, probe: NDArray, scattered: f
 
     terms = terms_of(step)
     variance = ndimage.uniform_filter(terms_of(noise) ** 2, _NEIGHBOURS)
+    # The object was fitted to the same noise, which biases the phase's pull beyond its scatter.
+    np.maximum(variance[1], _LEAST_PHASE_NOISE * variance[0], out=variance[1])
     dense = ndimage.uniform_filter(terms**2, _NEIGHBOURS) > _DENSE_EXCESS * variance
     kept = terms * (dense | (terms**2 > THRESHOLD**2 * variance))
     real, imag = fft.idctn(kept, axes=(2, 3), norm="ortho")
