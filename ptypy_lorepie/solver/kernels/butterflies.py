@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from numba import types
-from numba.extending import intrinsic
 
+from .compiler import primitive
 from .memory import read_lanes, write_lanes
 from .vectors import FLOATS, FUSE, I32, LANES, spread_scalar
 
@@ -103,7 +103,7 @@ def butterfly(radix: int, *, inverse: bool, twiddled: bool) -> Any:
             write_lanes(builder, at, point.real, real_at)
             write_lanes(builder, at, point.imag, imag_at)
 
-    @intrinsic
+    @primitive
     def transform(_: Any, at: Any, stride: Any, twiddles: Any) -> Any:
         return types.void(at, types.intp, twiddles), generate
 

@@ -9,16 +9,20 @@ from typing import Any
 
 import numba
 from llvmlite import binding
-from numba.extending import register_jitable
+from numba.extending import intrinsic, register_jitable
 
+_CHOSEN_FEATURES = getattr(numba.config, "CPU_FEATURES", None)
 CPU_FEATURES: str = (
-    binding.get_host_cpu_features().flatten()
-    if numba.config.CPU_FEATURES is None
-    else numba.config.CPU_FEATURES
+    binding.get_host_cpu_features().flatten() if _CHOSEN_FEATURES is None else _CHOSEN_FEATURES
 )
 
 # No kernel allocates, so reference counting (_nrt) would only cost time.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+
+
+def primitive(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A Numba intrinsic. Callers leave out its first argument, which Numba's type stub forgets."""
+    return intrinsic(function)
 
 
 def inner(function: Callable[..., Any]) -> Callable[..., Any]:

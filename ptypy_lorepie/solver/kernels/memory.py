@@ -9,8 +9,9 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, type_callable
+from numba.extending import lower_builtin, type_callable
 
+from .compiler import primitive
 from .vectors import COMPLEX, FLOATS, I32, LANES, REAL, pack, shuffle, unpack
 
 POINT = 2 * LANES
@@ -28,7 +29,7 @@ def _advance(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 type_callable(operator.add)(lambda _: _offset_type)
 
 
-@intrinsic
+@primitive
 def pointer(_: Any, array: Any) -> Any:
     """The start of an array. A complex one is seen as its floats."""
     result = types.CPointer(getattr(array.dtype, "underlying_float", array.dtype))
@@ -40,7 +41,7 @@ def pointer(_: Any, array: Any) -> Any:
     return result(array), generate
 
 
-@intrinsic
+@primitive
 def pointer_at(_: Any, address: Any, dtype: Any) -> Any:
     result = types.CPointer(dtype.instance_type)
 
@@ -69,7 +70,7 @@ def _write_point(builder: Any, at: Any, value: Any) -> None:
         write_lanes(builder, at, lanes, part * LANES)
 
 
-@intrinsic
+@primitive
 def load(_: Any, at: Any) -> Any:
     """A real vector, from floats or unsigned integers."""
 
@@ -81,19 +82,19 @@ def load(_: Any, at: Any) -> Any:
     return REAL(at), generate
 
 
-@intrinsic
+@primitive
 def load_point(_: Any, at: Any) -> Any:
     return COMPLEX(at), lambda _, builder, __, values: _read_point(builder, values[0])
 
 
-@intrinsic
+@primitive
 def store(_: Any, at: Any, value: Any) -> Any:
     """Write a real vector, or a complex one as a point."""
     write = write_lanes if value == REAL else _write_point
     return types.void(at, value), lambda _, builder, __, values: write(builder, *values)
 
 
-@intrinsic
+@primitive
 def load_complex(_: Any, at: Any) -> Any:
     """A complex vector from NumPy's layout, where real and imaginary parts alternate."""
 
@@ -104,7 +105,7 @@ def load_complex(_: Any, at: Any) -> Any:
     return COMPLEX(at), generate
 
 
-@intrinsic
+@primitive
 def store_complex(_: Any, at: Any, value: Any) -> Any:
     def generate(_: Any, builder: Any, __: Any, values: Any) -> None:
         parts = unpack(builder, values[1])
@@ -115,7 +116,7 @@ def store_complex(_: Any, at: Any, value: Any) -> Any:
     return types.void(at, value), generate
 
 
-@intrinsic
+@primitive
 def prefetch(_: Any, at: Any) -> Any:
     """Ask for the cache line at `at`. Any address is harmless."""
 
@@ -150,7 +151,7 @@ def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
     return [rows[q + i] for q in quads for i in (0, 2, 1, 3)]
 
 
-@intrinsic
+@primitive
 def transpose(_: Any, source: Any, source_rows: Any, target: Any, target_rows: Any) -> Any:
     """Transpose `LANES` real vectors. Rows are found by a stride, or in a table of offsets."""
 

@@ -15,7 +15,6 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import (
-    intrinsic,
     lower_builtin,
     make_attribute_wrapper,
     models,
@@ -23,7 +22,7 @@ from numba.extending import (
     type_callable,
 )
 
-from .compiler import CPU_FEATURES
+from .compiler import CPU_FEATURES, primitive
 
 LANES = 16 if "+avx512f" in CPU_FEATURES else 8
 
@@ -163,18 +162,18 @@ type_callable(operator.neg)(lambda _: lambda value: REAL if value == REAL else N
 lower_builtin(operator.neg, RealLanes)(_lanewise(REAL, lambda b, x: b.fneg(x))[1])
 
 
-@intrinsic
+@primitive
 def spread(_: Any, scalar: Any) -> Any:
     return _lanewise(REAL, lambda _, lanes: lanes, scalar)
 
 
-@intrinsic
+@primitive
 def pair(_: Any, real: Any, imag: Any) -> Any:
     """A complex vector from two real vectors or scalars."""
     return _lanewise(COMPLEX, pack, real, imag)
 
 
-@intrinsic
+@primitive
 def conj(_: Any, value: Any) -> Any:
     def emit(builder: Any, lanes: Any) -> Any:
         real, imag = unpack(builder, lanes)
@@ -183,7 +182,7 @@ def conj(_: Any, value: Any) -> Any:
     return _lanewise(COMPLEX, emit, value)
 
 
-@intrinsic
+@primitive
 def power(_: Any, value: Any) -> Any:
     """The squared modulus."""
 
@@ -193,32 +192,32 @@ def power(_: Any, value: Any) -> Any:
     return _lanewise(REAL, emit, value)
 
 
-@intrinsic
+@primitive
 def sqrt(_: Any, value: Any) -> Any:
     return _lanewise(REAL, lambda builder, x: _call(builder, "sqrt", FLOATS, x), value)
 
 
-@intrinsic
+@primitive
 def rint(_: Any, value: Any) -> Any:
     return _lanewise(REAL, lambda builder, x: _call(builder, "rint", FLOATS, x), value)
 
 
-@intrinsic
+@primitive
 def where(_: Any, condition: Any, chosen: Any, otherwise: Any) -> Any:
     return _lanewise(REAL, ir.IRBuilder.select, condition, chosen, otherwise)
 
 
-@intrinsic
+@primitive
 def maximum(_: Any, first: Any, second: Any) -> Any:
     return _lanewise(REAL, lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y), first, second)
 
 
-@intrinsic
+@primitive
 def minimum(_: Any, first: Any, second: Any) -> Any:
     return _lanewise(REAL, lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y), first, second)
 
 
-@intrinsic
+@primitive
 def flip_sign(_: Any, value: Any, by: Any) -> Any:
     """`value`, negated in the lanes where `by` is negative."""
 
@@ -229,7 +228,7 @@ def flip_sign(_: Any, value: Any, by: Any) -> Any:
     return _lanewise(REAL, emit, value, by)
 
 
-@intrinsic
+@primitive
 def lane_sum(_: Any, value: Any) -> Any:
     def emit(builder: Any, lanes: Any) -> Any:
         return _call(builder, "vector.reduce.fadd", ir.FloatType(), ir.FloatType()(0), lanes)
@@ -237,7 +236,7 @@ def lane_sum(_: Any, value: Any) -> Any:
     return _lanewise(types.float32, emit, value)
 
 
-@intrinsic
+@primitive
 def lane_max(_: Any, value: Any) -> Any:
     def emit(builder: Any, lanes: Any) -> Any:
         return _call(builder, "vector.reduce.fmax", ir.FloatType(), lanes)
@@ -245,7 +244,7 @@ def lane_max(_: Any, value: Any) -> Any:
     return _lanewise(types.float32, emit, value)
 
 
-@intrinsic
+@primitive
 def lane_bits(_: Any, condition: Any) -> Any:
     """An integer whose bit i is lane i."""
 
@@ -255,11 +254,11 @@ def lane_bits(_: Any, condition: Any) -> Any:
     return _lanewise(types.int64, emit, condition)
 
 
-@intrinsic
+@primitive
 def count_bits(_: Any, bits: Any) -> Any:
     return bits(bits), lambda _, builder, __, values: builder.ctpop(values[0])
 
 
-@intrinsic
+@primitive
 def lowest_bit(_: Any, bits: Any) -> Any:
     return bits(bits), lambda _, builder, __, values: builder.cttz(values[0], cgutils.true_bit)
