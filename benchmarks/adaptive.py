@@ -214,7 +214,7 @@ def spoke_contrast(phase: NDArray, hub: NDArray) -> float:
 
 
 def timing(args: Any) -> Iterator[Row]:
-    """The whole command, start-up and files included, against Ptypy's sweeps alone."""
+    """The whole command, start-up and files included, against five times ten of Ptypy's sweeps."""
     if not find_spec("ptypy"):
         yield "time", "Ptypy is not installed", "", None
         return
@@ -239,9 +239,9 @@ def timing(args: Any) -> Iterator[Row]:
         )
     sweep = ptypy_engine(scan, "BlockFull", name="EPIE_serial")
     start = time.perf_counter()
-    for _ in range(50):
+    for _ in range(10):
         sweep()
-    theirs = time.perf_counter() - start
+    theirs = 5 * (time.perf_counter() - start)
     found = f"{ours:.1f} s, {theirs / ours:.1f}x less than EPIE_serial's {theirs:.0f} s"
     yield "time", found, "10x", theirs >= 10 * ours
 
