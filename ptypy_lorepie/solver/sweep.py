@@ -28,7 +28,7 @@ def sweep(
 ) -> list[NDArray]:
     """Visit every frame once, and return each scan's (frame, 3) errors.
 
-    `before_visit` sees the estimate of its rank's first worker, so it needs a crew of no threads.
+    `before_visit` needs a crew with one worker on each rank.
     """
     errors = [np.zeros((len(scan.frames), 3)) for scan in scans]
     tables = [None if rule.object_norm_is_global else frame_table(scan) for scan in scans]
@@ -48,27 +48,41 @@ def sweep(
         workers[0].visit(orders[0], errors, before_visit)
         return errors
 
-    objects = {id(scan.obj): scan.obj for scan in scans}
-    probes = {id(scan.probe): scan.probe for scan in scans}
     rounds = merges or default_merges(crew.size * crew.workers)
     for parts in zip(*(np.array_split(order, rounds) for order in orders), strict=True):
-        before = {key: array.copy() for key, array in (objects | probes).items()}
         jobs = list(zip(workers, parts, strict=True))
-
-        def work(job: tuple[Worker, NDArray], before: dict[int, NDArray] = before) -> None:
-            worker, order = job
-            if worker is workers[0]:
-                worker.take_originals()
-            else:
-                worker.take_copies(order, before)
-            worker.visit(order, errors, before_visit)
-            worker.note_illumination(order)
-
-        crew.map(work, jobs)
-        for key, obj in objects.items():
-            regions = [worker.objects[key] for worker in workers]
-            merge_object(obj, before[key], regions, rule.object_step, crew)
-        for key, probe in probes.items():
-            versions = [(w.probes[key], w.visits_with(probe, order)) for w, order in jobs]
-            merge_probe(probe, before[key], versions, rule.probe_step, crew)
+        _visit_and_merge(scans, crew, rule, jobs, errors, before_visit)
     return errors
+
+
+def _visit_and_merge(
+    scans: Sequence[Scan],
+    crew: Crew,
+    rule: Rule,
+    jobs: Sequence[tuple[Worker, NDArray]],
+    errors: list[NDArray],
+    before_visit: BeforeVisit | None,
+) -> None:
+    objects = {id(scan.obj): scan.obj for scan in scans}
+    probes = {id(scan.probe): scan.probe for scan in scans}
+    # A hook looks at the scans' own arrays, so then the worker must change those.
+    before = {key: a.copy() if before_visit else a for key, a in (objects | probes).items()}
+
+    def work(job: tuple[Worker, NDArray]) -> None:
+        worker, order = job
+        if before_visit:
+            worker.take_originals()
+        else:
+            worker.take_copies(order)
+        worker.visit(order, errors, before_visit)
+        worker.note_illumination(order)
+
+    crew.map(work, jobs)
+    for key, obj in objects.items():
+        regions = [worker.objects[key] for worker, _ in jobs]
+        merge_object(obj, before[key], regions, rule.object_step, crew)
+    for key, probe in probes.items():
+        versions = [
+            (worker.probes[key], worker.visits_with(probe, order)) for worker, order in jobs
+        ]
+        merge_probe(probe, before[key], versions, rule.probe_step, crew)

@@ -35,18 +35,18 @@ class Worker:
         self.objects = {id(s.obj): Region(s.obj, np.zeros(2, np.int64)) for s in self._scans}
         self.probes = {id(scan.probe): scan.probe for scan in self._scans}
 
-    def take_copies(self, order: NDArray, originals: dict[int, NDArray]) -> None:
+    def take_copies(self, order: NDArray) -> None:
         """Work on copies of the probes, and of no more of the objects than `order` touches."""
-        self.probes = {key: originals[key].copy() for key in self.probes}
-        for key in self.objects:
+        self.probes = {id(scan.probe): scan.probe.copy() for scan in self._scans}
+        for key, obj in {id(scan.obj): scan.obj for scan in self._scans}.items():
             extremes = [
                 corners + margin
                 for scan, corners in self._corners(order)
                 for margin in (0, scan.probe.shape[1:])
-                if id(scan.obj) == key
+                if scan.obj is obj
             ]
             reached = np.concatenate(extremes).clip(0) if extremes else np.zeros((1, 2), np.int64)
-            part = patch_at(originals[key], reached.min(0), np.ptp(reached, axis=0))
+            part = patch_at(obj, reached.min(0), np.ptp(reached, axis=0))
             self.objects[key] = Region(part.copy(), reached.min(0))
 
     def visit(self, order: NDArray, errors: list[NDArray], before: BeforeVisit | None) -> None:
