@@ -75,6 +75,7 @@ PARTS: dict[str, dict[str, Any]] = {
     "background and sharp aperture": {"background": False},
     "sub-pixel positions": {"subpixel": False},
     "guard on the probe": {"guard_probe": False},
+    "floor": {"floor": False},
 }
 MOST_SWEEPS = 100
 FEWEST_LATTICE_PERIODS = 6
@@ -86,6 +87,7 @@ def run(experiment: Experiment, method: Method, sweeps: int = MOST_SWEEPS) -> ND
     for index in range(sweeps):
         if not method.finished:
             method.sweep([scan], Crew(), index)
+    method.finish([scan], Crew())
     return scan.obj[0]
 
 

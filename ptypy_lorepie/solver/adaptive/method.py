@@ -8,10 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
+from ...priors.floor import raised_to_floor
 from ...priors.sliding import THRESHOLD, SlidingDenoiser
 from ..crew import Crew
 from ..general import patch_at
 from ..health import checked_error
+from ..merge import Region
 from ..scan import Scan
 from . import aperture, subpixel
 from .course import CHECK_EVERY, Course
@@ -23,6 +25,8 @@ from .response import Response
 from .survey import Seen, survey, total
 from .tracks import ObjectTrack, ProbeTrack, to_wave
 
+_WELL_LIT = 0.5
+"""As a fraction of the typical light."""
 _FORGETTING = 0.3
 """The share of the latest estimate in the running mean, which averages over grids of tiles."""
 
@@ -41,6 +45,7 @@ class Adaptive:
     newton: bool = True
     momentum: bool = True
     guard_probe: bool = True
+    floor: bool = True
 
     def __post_init__(self) -> None:
         self._layout = np.zeros(0, np.int64)
@@ -108,7 +113,10 @@ class Adaptive:
         return errors
 
     def finish(self, scans: Sequence[Scan], crew: Crew) -> None:
-        """The estimate is always in the scans. A method that follows may want exit waves too."""
+        """Apply the floor, and leave exit waves for a method that may follow."""
+        if self.floor and self.denoiser is not None:
+            for track, users in zip(self._objects, _sharing(scans, "obj"), strict=False):
+                _apply_floor(track, [scans[user] for user in users], crew)
         for scan in scans:
             for kept, corner in zip(scan.exits or (), scan.corners(), strict=False):
                 waves = scan.probe[:, None] * patch_at(scan.obj, corner, scan.probe.shape)
@@ -213,6 +221,21 @@ class Adaptive:
         forgetting = 1 if course.age < CHECK_EVERY else _FORGETTING
         track.advance(np.stack([update.images for update in updates]), self._momentum, forgetting)
         track.noise, track.kept = updates[0].noise, updates[0].kept
+
+
+def _apply_floor(track: ObjectTrack, scans: Sequence[Scan], crew: Crew) -> None:
+    """Once, at the end: within the sweeps it would feed on the floor that it has made."""
+    obj = scans[0].obj
+    if len(obj) > 1 or obj.shape[1:] != track.mean.shape[2:]:
+        return
+    region = Region(obj, np.zeros(2, np.int64))
+    for scan in scans:
+        region.illuminate(scan.probe, np.concatenate(crew.gather(scan.corners())))
+    assert region.light is not None
+    track.follow(obj)
+    images, lit = track.mean.copy(), Light(region.light).relative > _WELL_LIT
+    images[0, 1] = raised_to_floor(images[0, 1], lit, track.noise * track.kept**0.5)
+    obj[:] = to_wave(images)
 
 
 def _sharing(scans: Sequence[Scan], name: str) -> list[list[int]]:
