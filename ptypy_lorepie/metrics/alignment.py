@@ -4,6 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
+from ..priors.phase import phasor
+
 _DETAIL_SIGMAS_PX = (1.0, 10.0)
 _FARTHEST_SHIFT = 0.25
 
@@ -11,14 +13,14 @@ _FARTHEST_SHIFT = 0.25
 def phase_plane(wave: NDArray, mask: NDArray[np.bool_]) -> NDArray[np.complex64]:
     """exp(i plane), for the plane that best fits the phase inside `mask`, even one that wraps."""
     shape = [fft.next_fast_len(side) for side in wave.shape]
-    spectrum = fft.fft2(_phasor(np.angle(wave)) * mask, shape)
+    spectrum = fft.fft2(phasor(np.angle(wave)) * mask, shape)
     peak = np.unravel_index(np.abs(spectrum).argmax(), shape)
     slopes = [2 * np.pi * fft.fftfreq(side)[index] for side, index in zip(shape, peak, strict=True)]
     plane = np.array([0.0, *slopes])
     design = np.stack([np.ones(mask.sum()), *np.nonzero(mask)])
     solver = np.linalg.pinv(design @ design.T)
     phase = np.angle(wave[mask])
-    plane[0] = np.angle(_phasor(phase - plane @ design).sum())
+    plane[0] = np.angle(phasor(phase - plane @ design).sum())
     for _ in range(3):
         residual = phase - plane @ design
         plane += solver @ (design @ (residual - 2 * np.pi * np.round(residual / (2 * np.pi))))
@@ -59,7 +61,7 @@ class ShiftFinder:
         for pitch in (0.2, 0.02):
             trials = shift[:, None] + pitch * np.r_[0:6, -5:0]
             rows, columns = (
-                _phasor(2 * np.pi * np.outer(trials[axis], self._frequencies[axis]))
+                phasor(2 * np.pi * np.outer(trials[axis], self._frequencies[axis]))
                 for axis in (0, 1)
             )
             match = (rows @ product @ columns.T).real
@@ -84,12 +86,7 @@ def shifted(wave: NDArray, shift: NDArray) -> NDArray[np.complex64]:
         if fraction:
             side = wave.shape[axis]
             mirrored = np.concatenate([wave, np.flip(wave, axis)], axis)
-            ramp = np.expand_dims(_phasor(2 * np.pi * fraction * fft.fftfreq(2 * side)), 1 - axis)
+            ramp = np.expand_dims(phasor(2 * np.pi * fraction * fft.fftfreq(2 * side)), 1 - axis)
             moved = fft.ifft(fft.fft(mirrored, axis=axis) * ramp, axis=axis)
             wave = moved[:side] if axis == 0 else moved[:, :side]
     return wave
-
-
-def _phasor(phase: NDArray) -> NDArray[np.complex64]:
-    single = phase.astype(np.float32)
-    return np.cos(single) + np.complex64(1j) * np.sin(single)

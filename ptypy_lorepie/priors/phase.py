@@ -8,6 +8,13 @@ JUMPS_PER_RESIDUE = 8
 """A true wrap is a long line of jumps with few loose ends. Noise has about one for each jump."""
 
 
+def phasor(phase: NDArray) -> NDArray[np.complex64]:
+    """exp(i phase) in single precision, much faster than np.exp."""
+    single, wave = phase.astype(np.float32, copy=False), np.empty(phase.shape, np.complex64)
+    wave.real, wave.imag = np.cos(single), np.sin(single)
+    return wave
+
+
 def relative_phase(patch: NDArray) -> tuple[NDArray, complex]:
     """The phase about that of the patch's mean, unwrapped if it truly wraps, and that phasor."""
     total = complex(patch.sum())

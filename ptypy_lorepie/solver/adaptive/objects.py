@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from ...priors.phase import phasor
 from ...priors.sliding import Denoised, Noisy, SlidingDenoiser
 from ..crew import Crew
 from ..general import power
 from .newton import Light, Newton
 from .survey import Seen
-from .tracks import phasor
 
 OBJECT_STEP = 0.6
 """Amplitude and phase together can double the curvature, and momentum is stable up to 4/3."""

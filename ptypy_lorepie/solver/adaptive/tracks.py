@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from ...priors.phase import relative_phase
+from ...priors.phase import phasor, relative_phase
 
 
 @dataclass
@@ -72,10 +72,4 @@ class ProbeTrack:
 def to_wave(images: NDArray) -> NDArray[np.complex64]:
     wave = phasor(images[:, 1])
     wave *= images[:, 0]
-    return wave
-
-
-def phasor(phase: NDArray) -> NDArray[np.complex64]:
-    wave = np.empty(phase.shape, np.complex64)
-    wave.real, wave.imag = np.cos(phase), np.sin(phase)
     return wave
