@@ -30,11 +30,11 @@ import ptypy_lorepie
 from ptypy_lorepie.metrics import align, compare
 from ptypy_lorepie.metrics.area import regridded, scanned_area
 from ptypy_lorepie.metrics.comparison import Judge
+from ptypy_lorepie.parallel.pool import WorkerPool
 from ptypy_lorepie.preparation import Experiment, prepare
 from ptypy_lorepie.priors.sliding import SlidingDenoiser
 from ptypy_lorepie.settings import Settings
 from ptypy_lorepie.solver.adaptive.method import Adaptive
-from ptypy_lorepie.solver.crew import Crew
 from ptypy_lorepie.solver.method import Method
 from ptypy_lorepie.solver.pie import Pie
 
@@ -86,8 +86,8 @@ def run(experiment: Experiment, method: Method, sweeps: int = MOST_SWEEPS) -> ND
     scan = experiment.start()
     for index in range(sweeps):
         if not method.finished:
-            method.sweep([scan], Crew(), index)
-    method.finish([scan], Crew())
+            method.sweep([scan], WorkerPool(), index)
+    method.finish([scan], WorkerPool())
     return scan.obj[0]
 
 

@@ -21,10 +21,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 import ptypy_lorepie
+from ptypy_lorepie.parallel.pool import WorkerPool
 from ptypy_lorepie.preparation import prepare
 from ptypy_lorepie.priors.denoise import Denoiser
 from ptypy_lorepie.settings import Settings
-from ptypy_lorepie.solver.crew import Crew
 from ptypy_lorepie.solver.pie import Pie
 from ptypy_lorepie.solver.sweep import default_merges
 
@@ -48,15 +48,15 @@ def run(*words: object, ranks: int = 0) -> tuple[str, float]:
 def speed(args: argparse.Namespace) -> None:
     scan = ptypy_lorepie.simulate(frame_size=args.size, scan_shape=(args.side, args.side))
     flags = [f"--{k.replace('_', '-')}={v}" for k, v in scan.settings.items() if k != "transpose"]
-    crews = {"1 worker": (0, 1), "2 workers": (0, 2), "2 ranks": (2, 1)}
+    layouts = {"1 worker": (0, 1), "2 workers": (0, 2), "2 ranks": (2, 1)}
     with tempfile.TemporaryDirectory() as folder:
         data, output = Path(folder) / "scan.npy", Path(folder) / "out.ptyr"
         np.save(data, scan.frames)
         job = [*COMMAND, "reconstruct", data, "-o", output, "--overwrite", "--no-transpose", *flags]
         job += ["--method", args.method, "--iterations", args.iterations]
-        seconds: dict[str, list[tuple[float, float]]] = {name: [] for name in crews}
+        seconds: dict[str, list[tuple[float, float]]] = {name: [] for name in layouts}
         for _ in range(args.rounds):
-            for name, (ranks, workers) in crews.items():
+            for name, (ranks, workers) in layouts.items():
                 _, wall = run(*job, "--workers", workers, ranks=ranks)
                 seconds[name].append((ptypy_lorepie.load_result(output).seconds, wall))
     print(f"{args.method}, {args.side}^2 frames of {args.size}^2, {args.iterations} sweeps")
@@ -79,7 +79,7 @@ def quality(args: argparse.Namespace) -> None:
             print(f"{ranks} ranks: correlation {score['correlation']}, frc {score['frc']}")
 
 
-class MeteredCrew(Crew):
+class MeteredPool(WorkerPool):
     """Notes what it would send if it had other ranks."""
 
     sent = 0
@@ -96,9 +96,9 @@ def model(args: argparse.Namespace) -> None:
     scan = prepare(corners.frames, Settings.from_user(**corners.settings)).start()
     sent, seconds = [], []
     for merges in (1, 1, 21):
-        crew, start = MeteredCrew(workers=2), time.process_time()
-        Pie(0.03, 0.01, Denoiser(), merges=merges).sweep([scan], crew, 0)
-        sent.append(crew.sent)
+        pool, start = MeteredPool(workers=2), time.process_time()
+        Pie(0.03, 0.01, Denoiser(), merges=merges).sweep([scan], pool, 0)
+        sent.append(pool.sent)
         seconds.append(time.process_time() - start)
     size, local = (sent[2] - sent[1]) / 20, (seconds[2] - seconds[1]) / 20
     print(

@@ -26,10 +26,10 @@ from threadpoolctl import threadpool_limits
 from transforms import our_transforms
 
 import ptypy_lorepie
+from ptypy_lorepie.parallel.pool import WorkerPool
 from ptypy_lorepie.preparation import Experiment, prepare
 from ptypy_lorepie.priors.denoise import Denoiser
 from ptypy_lorepie.settings import Settings
-from ptypy_lorepie.solver.crew import Crew
 from ptypy_lorepie.solver.pie import Pie
 
 Sweep = Callable[[], object]
@@ -48,7 +48,7 @@ def prepared(scan: Any, **settings: Any) -> Experiment:
 
 def solver(experiment: Experiment, denoiser: Denoiser | None) -> Sweep:
     scan, pie, sweeps = experiment.start(), Pie(OBJECT_STEP, PROBE_STEP, denoiser), count()
-    return lambda: pie.sweep([scan], Crew(), next(sweeps))
+    return lambda: pie.sweep([scan], WorkerPool(), next(sweeps))
 
 
 def ptypy_engine(scan: Any, model: str, **engine: Any) -> Sweep:

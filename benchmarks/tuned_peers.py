@@ -7,9 +7,9 @@ import numpy as np
 from scipy import ndimage
 
 from ptypy_lorepie.metrics.comparison import Judge
+from ptypy_lorepie.parallel.pool import WorkerPool
 from ptypy_lorepie.preparation import Experiment
 from ptypy_lorepie.priors.denoise import Denoiser
-from ptypy_lorepie.solver.crew import Crew
 from ptypy_lorepie.solver.pie import Pie
 
 STOPS = (2, 5, 12, 25, 50, 100)
@@ -74,7 +74,7 @@ def _run(
     denoiser = None if keep is None else Denoiser(keep_amplitude or keep, keep)
     scan, pie, found = experiment.start(), Pie(object_step, probe_step, denoiser), []
     for index in range(most_sweeps):
-        pie.sweep([scan], Crew(), index)
+        pie.sweep([scan], WorkerPool(), index)
         if index + 1 in STOPS:
             aligned, mask = judge.align(scan.obj[0])
             for blur in BLURS_PX if keep is None else (0,):

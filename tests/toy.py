@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from ptypy_lorepie.solver.scan import FarField, Scan
+from ptypy_lorepie.model.scan import FarField, Scan
 
 
 def noise(rng, *shape):

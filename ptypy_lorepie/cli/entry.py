@@ -8,8 +8,9 @@ from contextlib import redirect_stdout
 from importlib import import_module
 from typing import Any
 
-from .. import __version__, ranks
+from .. import __version__
 from ..errors import InputError
+from ..parallel import ranks
 from ..pipeline import signals
 from .parser import Parser, with_units_attached
 

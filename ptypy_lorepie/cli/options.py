@@ -6,8 +6,8 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from .. import ranks
 from ..errors import InputError
+from ..parallel import ranks
 from ..settings import Settings, values
 from ..settings.schema import METHOD_DEFAULTS, OPTIONS
 

@@ -9,8 +9,8 @@ For a cluster, put `mpiexec -n N` in front. Ctrl-C and SIGTERM save a checkpoint
 import argparse
 from pathlib import Path
 
-from .. import ranks
 from ..output.destination import Destination
+from ..parallel import ranks
 from . import options
 
 

@@ -11,8 +11,8 @@ A step or a fraction that you give is held fixed; the others are tuned.
 import argparse
 from typing import Any
 
-from .. import ranks
 from ..errors import InputError
+from ..parallel import ranks
 from ..settings.schema import OPTIONS, Settings
 from ..study.plan import ABLATIONS, FOREIGN_SETTINGS, METHODS, SUBSAMPLINGS, make_plan
 from . import options

@@ -8,14 +8,14 @@ import numpy as np
 
 from .. import physics
 from ..calibration.bright_field import central_frames
-from ..pipeline.solve import Run, crew_for
+from ..parallel.memory import WORKING_BYTES, Room, show_bytes, solver_bytes
+from ..parallel.pool import WorkerPool
+from ..pipeline.solve import Run, pool_for
 from ..preparation import Experiment, prepare
 from ..preparation.layout import Layout
-from ..preparation.memory import WORKING_BYTES, Room, show_bytes, solver_bytes
 from ..readers import FrameSource
 from ..settings import Settings
 from ..settings.schema import OPTIONS
-from ..solver.crew import Crew
 
 _TRIAL_PIXELS = 2**26
 _TRIAL_FRAMES = (36, 1024)
@@ -58,7 +58,7 @@ def memory_lines(
     frames = float(len(places)) * side**2 * trial.frames.itemsize
     object_pixels = float(np.prod(np.ptp(centres, axis=0) + side))
     needed = frames + solver_bytes(object_pixels, side, len(trial.probe)) + WORKING_BYTES
-    room = Room.measure(Crew())
+    room = Room.measure(WorkerPool())
     line = (
         f"Memory: about {show_bytes(needed)}, with {show_bytes(frames)} for {len(places):,} frames "
         f"of {side} x {side} pixels; {show_bytes(room.bytes)} are free."
@@ -68,8 +68,8 @@ def memory_lines(
 
 
 def time_line(trial: Experiment, frames: int, settings: Settings) -> str:
-    crew = crew_for(settings, None, frames)
-    run = Run(trial, replace(settings, half_sets=False), crew)
+    pool = pool_for(settings, None, frames)
+    run = Run(trial, replace(settings, half_sets=False), pool)
     seconds = []
     # The first sweep pays for compiling, and the quickest is the least disturbed.
     for _ in range(_TRIAL_SWEEPS):
@@ -87,7 +87,7 @@ def time_line(trial: Experiment, frames: int, settings: Settings) -> str:
         extent = f"{_duration(sweeps * per_sweep)} for {sweeps} sweeps"
     return (
         f"Time: about {extent} of {settings.method}{' with half sets' * settings.half_sets} on "
-        f"{crew.workers} worker{'s' * (crew.workers > 1)}, besides reading "
+        f"{pool.workers} worker{'s' * (pool.workers > 1)}, besides reading "
         f"({per_frame * 1e3:.2g} ms a frame in a trial on {len(trial.frames)})."
     )
 

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..messages import Messages
+from ..parallel.memory import show_bytes
 from ..preparation.given import given_mask
-from ..preparation.memory import show_bytes
-from ..preparation.remarks import Remarks
 from ..preparation.repair import Repair, as_counts
 from ..preparation.survey import Survey, pick_sample, survey
 from ..readers import FrameSource
@@ -40,7 +40,7 @@ def _as_they_are(sample: NDArray, fault: str) -> Survey:
         disc=None,
         quantum=0.0,
         events=0.0,
-        remarks=Remarks(warnings=[fault]),
+        messages=Messages(warnings=[fault]),
     )
 
 

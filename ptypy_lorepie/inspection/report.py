@@ -10,12 +10,12 @@ from threadpoolctl import threadpool_limits
 from .. import physics
 from ..calibration.verdict import show_length
 from ..errors import DivergenceError, InputError
+from ..messages import Messages
 from ..output.destination import write_all
 from ..pipeline.progress import Progress
 from ..preparation import Experiment, Geometry, prepare
 from ..preparation.geometry import stated_geometry, with_disc
 from ..preparation.layout import Layout, lay_out
-from ..preparation.remarks import Remarks
 from ..readers import FrameSource, open_frames
 from ..settings import Settings
 from . import cost, picture
@@ -60,8 +60,8 @@ class _Inspection:
         say(*file_lines(source))
         glance = Glance.at(source, settings)
         say(glance.disc_line())
-        remarks = Remarks(list(source.header.notes))
-        layout = self._attempt(lambda: lay_out(source, settings, remarks))
+        messages = Messages(list(source.header.notes))
+        layout = self._attempt(lambda: lay_out(source, settings, messages))
         if layout is None and (settings.scan_shape or settings.positions is not None):
             raise InputError(self.warnings.pop())
         most = cost.trial_frames(source, settings)
@@ -73,14 +73,14 @@ class _Inspection:
             say(*trial.notes, *geometry.lines(), *_sampling(trial))
             self.warnings += trial.warnings
         else:
-            geometry = self._partial_geometry(glance, remarks)
-            remarks.add(glance.seen.remarks)
+            geometry = self._partial_geometry(glance, messages)
+            messages.add(glance.seen.messages)
             say(
-                *remarks.notes,
+                *messages.notes,
                 *geometry.lines(),
                 *_partial_sampling(glance, layout, geometry, settings),
             )
-            self.warnings += remarks.warnings
+            self.warnings += messages.warnings
 
         images = scan_images(glance, layout, geometry) if layout else None
         if images:
@@ -112,15 +112,15 @@ class _Inspection:
         self.warnings += warnings
         self.progress.say(cost.time_line(trial, len(layout.used), self.settings))
 
-    def _partial_geometry(self, glance: Glance, remarks: Remarks) -> Geometry:
+    def _partial_geometry(self, glance: Glance, messages: Messages) -> Geometry:
         """What is known although a reconstruction could not start."""
         # Positions in pixels need no optics, so nothing is refused as missing.
         plain = replace(self.settings, defocus=None, astigmatism=None)
-        geometry = stated_geometry(plain, self.source.header, "px", Remarks())
+        geometry = stated_geometry(plain, self.source.header, "px", Messages())
         if self.settings.defocus is not None:
             origins = geometry.origins | {"defocus": "given"}
             geometry = replace(geometry, defocus=self.settings.defocus, origins=origins)
-        return self._attempt(lambda: with_disc(geometry, glance.seen.disc, remarks)) or geometry
+        return self._attempt(lambda: with_disc(geometry, glance.seen.disc, messages)) or geometry
 
     def _attempt(self, task: Callable[[], Finding]) -> Finding | None:
         try:

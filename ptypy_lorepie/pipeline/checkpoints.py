@@ -11,9 +11,9 @@ import numpy as np
 from .. import __version__
 from ..errors import InputError
 from ..output.checkpoint import Snapshot, read_checkpoint, write_checkpoint
-from ..preparation.collective import on_each_rank, on_first_rank
+from ..parallel.collective import on_each_rank, on_first_rank
+from ..parallel.pool import WorkerPool
 from ..settings import Settings
-from ..solver.crew import Crew
 from . import identity
 from .progress import Progress
 from .solve import Run
@@ -25,19 +25,19 @@ _INTERVAL_S = 60.0
 _MOST_TIME_SAVING = 0.05
 
 
-def do_once(crew: Crew, task: Callable[[], None]) -> None:
+def do_once(pool: WorkerPool, task: Callable[[], None]) -> None:
     """Run `task` on the first rank. If it meets bad input, every rank raises that."""
-    on_each_rank(crew, task if crew.rank == 0 else lambda: None)
+    on_each_rank(pool, task if pool.rank == 0 else lambda: None)
 
 
-def find_saved(path: Path, settings: Settings, crew: Crew) -> Saved | None:
+def find_saved(path: Path, settings: Settings, pool: WorkerPool) -> Saved | None:
     """The checkpoint at `path`, if there is one. It is refused if its settings are others."""
-    found = on_first_rank(crew, lambda: [read_checkpoint(path)] if path.exists() else [])
+    found = on_first_rank(pool, lambda: [read_checkpoint(path)] if path.exists() else [])
     if not found:
         return None
     then = found[0][0]["settings"]
     # The default number of workers is not known until the frames are counted.
-    now = identity.of_settings(settings, crew) | {"workers": settings.workers or then["workers"]}
+    now = identity.of_settings(settings, pool) | {"workers": settings.workers or then["workers"]}
     _refuse(path, identity.settings_differences(then, now))
     return found[0]
 
@@ -66,8 +66,8 @@ class Checkpoints:
         run = self._run
         return {
             "version": __version__,
-            "settings": identity.of_settings(run.settings, run.crew),
-            "data": identity.of_data(run.experiment, run.settings, run.crew),
+            "settings": identity.of_settings(run.settings, run.pool),
+            "data": identity.of_data(run.experiment, run.settings, run.pool),
         }
 
     def resume(self, saved: Saved) -> None:
@@ -94,7 +94,7 @@ class Checkpoints:
         every = self._run.settings.checkpoint_every
         if every is None:
             # The ranks' clocks differ, and all must decide alike.
-            due = self._run.crew.sum(np.array([time.monotonic() >= self._due_at], float))[0] > 0
+            due = self._run.pool.sum(np.array([time.monotonic() >= self._due_at], float))[0] > 0
         else:
             due = every > 0 and len(self._run.errors) % every == 0
         if due:
@@ -111,7 +111,7 @@ class Checkpoints:
         known, snapshot = self._identity, self._run.snapshot()
         start = time.monotonic()
         try:
-            do_once(self._run.crew, lambda: write_checkpoint(self.path, known, snapshot))
+            do_once(self._run.pool, lambda: write_checkpoint(self.path, known, snapshot))
             self._saved_sweeps = sweeps
         finally:
             now = time.monotonic()

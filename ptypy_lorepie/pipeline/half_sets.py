@@ -10,14 +10,14 @@ from scipy import fft, ndimage
 from ..metrics.alignment import levelled
 from ..metrics.area import scanned_area
 from ..metrics.rings import RingCorrelation, Rings
+from ..model.scan import Scan
 from ..output.result import HalfSets
+from ..parallel.pool import WorkerPool, share_out
 from ..preparation import Experiment
 from ..settings import Settings
 from ..solver.adaptive.method import Adaptive
 from ..solver.adaptive.positions import RefiningPositions
-from ..solver.crew import Crew, share_out
 from ..solver.method import Method
-from ..solver.scan import Scan
 
 _FEWEST_FRAMES, _NARROWEST_AREA_PX = 8, 16
 # Unrelated positions exceed this multiple of their mean power at one frequency in 20,000.
@@ -32,7 +32,7 @@ _HOW = (
 def measure_resolution(
     experiment: Experiment,
     settings: Settings,
-    crew: Crew,
+    pool: WorkerPool,
     on_sweep: Callable[[Scan, int], object] | None = None,
 ) -> HalfSets:
     """Every rank calls this, and gets the same curve."""
@@ -44,7 +44,7 @@ def measure_resolution(
     settings = settings.for_method()
     first, second = (
         _reconstruct(
-            experiment.subset(used[half]), settings, settings.seed + number, crew, on_sweep
+            experiment.subset(used[half]), settings, settings.seed + number, pool, on_sweep
         )
         for number, half in enumerate(split(centres, np.random.default_rng(settings.seed)))
     )
@@ -70,7 +70,7 @@ def _reconstruct(
     half: Experiment,
     settings: Settings,
     seed: int,
-    crew: Crew,
+    pool: WorkerPool,
     on_sweep: Callable[[Scan, int], object] | None,
 ) -> NDArray:
     """Find the half's own probe with the prior's help, then make its object anew without it."""
@@ -79,10 +79,10 @@ def _reconstruct(
     def errors_of(method: Method) -> Iterator[float]:
         scan.obj[:] = 1  # A given start object would agree with itself.
         for index in range(settings.value("iterations")):
-            (errors,) = method.sweep([scan], crew, index)
+            (errors,) = method.sweep([scan], pool, index)
             if on_sweep is not None:
                 on_sweep(scan, next(sweeps))
-            total, frames = crew.sum(np.array([errors[:, 0].sum(), len(errors)]))
+            total, frames = pool.sum(np.array([errors[:, 0].sum(), len(errors)]))
             yield total / frames
             if method.finished:
                 return

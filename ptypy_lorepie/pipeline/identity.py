@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..parallel.pool import WorkerPool
 from ..preparation import Experiment
 from ..settings import Settings
 from ..settings.schema import OPTIONS
 from ..settings.values import Quantity
-from ..solver.crew import Crew
 from . import record
 
 # Files may move between two runs, so these are known by their content, not by their path.
@@ -21,14 +21,14 @@ _FILES = ("positions", "mask", "probe", "object")
 _SAME_GEOMETRY = 1e-6
 
 
-def of_settings(settings: Settings, crew: Crew) -> dict[str, Any]:
+def of_settings(settings: Settings, pool: WorkerPool) -> dict[str, Any]:
     """Known before any frame is read."""
-    known = record.keywords(settings, crew) | {"ranks": crew.size}
+    known = record.keywords(settings, pool) | {"ranks": pool.size}
     known.pop("checkpoint_every", None)
     return known | {name: "given" for name in _FILES if name in known}
 
 
-def of_data(experiment: Experiment, settings: Settings, crew: Crew) -> dict[str, Any]:
+def of_data(experiment: Experiment, settings: Settings, pool: WorkerPool) -> dict[str, Any]:
     """Checksums of the prepared data. Every rank calls this."""
     side = len(experiment.mean_frame)
     arrays = {
@@ -40,7 +40,7 @@ def of_data(experiment: Experiment, settings: Settings, crew: Crew) -> dict[str,
     given = {name: array for name, array in arrays.items() if settings.value(name) is not None}
     return {
         "frames": f"{len(experiment.positions)} of {side} x {side} pixels",
-        "counts": _checksum([np.array(crew.gather(_checksum(experiment.frames)))]),
+        "counts": _checksum([np.array(pool.gather(_checksum(experiment.frames)))]),
         # A file may bring its own positions, which no setting shows.
         "path_px": float(np.linalg.norm(np.diff(experiment.centres_px, axis=0), axis=1).sum()),
         "given": {name: _checksum([] if a is None else [a]) for name, a in given.items()},

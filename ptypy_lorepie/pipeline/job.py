@@ -15,14 +15,14 @@ from ..errors import DivergenceError, InputError
 from ..output.destination import Destination
 from ..output.result import HalfSets, Result
 from ..output.scale import length_text
+from ..parallel.pool import WorkerPool, allowed_cores
 from ..preparation import prepare
 from ..settings import Settings
-from ..solver.crew import Crew, allowed_cores
 from . import identity, record, signals
 from .checkpoints import Checkpoints, do_once, find_saved
 from .methods import build_method
 from .progress import Progress
-from .solve import Run, crew_for
+from .solve import Run, pool_for
 
 _PICTURE_BYTES = 10**6
 
@@ -31,20 +31,24 @@ def carry_out(
     data: Any, settings: Settings, destination: Destination | None, comm: Any, shown: bool
 ) -> Result:
     """`settings` must have been through `for_method`."""
-    crew = crew_for(settings, comm)
+    pool = pool_for(settings, comm)
     path = Path(data).expanduser() if isinstance(data, str | os.PathLike) else None
     # The cores go to whole frames. Threads inside BLAS would only fight the workers or the ranks.
     with threadpool_limits(1):
-        return _Job(settings, destination, crew, Progress(shown, crew.rank == 0)).do(data, path)
+        return _Job(settings, destination, pool, Progress(shown, pool.rank == 0)).do(data, path)
 
 
 class _Job:
     def __init__(
-        self, settings: Settings, destination: Destination | None, crew: Crew, progress: Progress
+        self,
+        settings: Settings,
+        destination: Destination | None,
+        pool: WorkerPool,
+        progress: Progress,
     ) -> None:
         self.settings = settings
         self.destination = destination
-        self.crew = crew
+        self.pool = pool
         self.progress = progress
         self.stop = signals.StopRequest(progress.announce_stop)
         self.checkpoints: Checkpoints | None = None
@@ -68,27 +72,27 @@ class _Job:
 
     def _begin(self, data: Any, path: Path | None) -> Run:
         """Whatever can be refused is refused here, and the cheapest checks come first."""
-        settings, destination, crew = self.settings, self.destination, self.crew
+        settings, destination, pool = self.settings, self.destination, self.pool
         build_method(settings)
         self._require_one_job(path)
         saved = None
         if destination is not None:
             files = (path, settings.positions, settings.mask)
             inputs = [file for file in files if isinstance(file, Path)]
-            do_once(crew, lambda: destination.check(inputs))
-            do_once(crew, destination.check_for_checkpoint)
+            do_once(pool, lambda: destination.check(inputs))
+            do_once(pool, destination.check_for_checkpoint)
             if destination.resume:
-                saved = find_saved(destination.checkpoint, settings, crew)
+                saved = find_saved(destination.checkpoint, settings, pool)
 
         self.progress.say(f"Reading {path or 'the frames'}")
-        experiment = prepare(data, settings, crew)
-        self.crew = crew = crew_for(settings, crew.comm, len(experiment.positions))
-        run = Run(experiment, settings, crew)
-        self.progress.say(*experiment.notes, *experiment.lines(), _plan(settings, crew))
-        self.progress.warn(*experiment.warnings, *_crew_warnings(settings, crew))
+        experiment = prepare(data, settings, pool)
+        self.pool = pool = pool_for(settings, pool.comm, len(experiment.positions))
+        run = Run(experiment, settings, pool)
+        self.progress.say(*experiment.notes, *experiment.lines(), _plan(settings, pool))
+        self.progress.warn(*experiment.warnings, *_pool_warnings(settings, pool))
         if destination is not None:
             needed = run.scan.obj.nbytes + run.scan.probe.nbytes + _PICTURE_BYTES
-            do_once(crew, lambda: destination.check_room(needed))
+            do_once(pool, lambda: destination.check_room(needed))
             self.checkpoints = Checkpoints(destination.checkpoint, run, self.progress)
             if saved is not None:
                 self.checkpoints.resume(saved)
@@ -98,8 +102,8 @@ class _Job:
 
     def _require_one_job(self, path: Path | None) -> None:
         output = self.destination and self.destination.ptyr.name
-        own = (path and path.name, output, identity.of_settings(self.settings, self.crew))
-        if any(other != own for other in self.crew.gather(own)):
+        own = (path and path.name, output, identity.of_settings(self.settings, self.pool))
+        if any(other != own for other in self.pool.gather(own)):
             raise InputError(
                 "The MPI ranks were given different data, outputs or settings, but they share one "
                 "reconstruction. For a job on each rank, call reconstruct(comm=MPI.COMM_SELF)."
@@ -130,7 +134,7 @@ class _Job:
                 self._leave_if_asked(run)
 
             try:
-                return measure_resolution(run.experiment, self.settings, self.crew, on_sweep)
+                return measure_resolution(run.experiment, self.settings, self.pool, on_sweep)
             except (InputError, DivergenceError) as error:
                 # All ranks get here alike, and the main result is still worth writing.
                 self.progress.warn(f"The half sets gave no resolution: {error}")
@@ -141,7 +145,7 @@ class _Job:
         if self.checkpoints is None:
             return
         votes = np.array([self.stop.number == signal.SIGINT, self.stop.number != 0], float)
-        interrupted, asked = self.crew.sum(votes)
+        interrupted, asked = self.pool.sum(votes)
         if not asked:
             return
         self.checkpoints.save()
@@ -158,32 +162,32 @@ class _Job:
         text = ""
         if destination.settings_file and path:
             folder = destination.settings_file.parent
-            text = record.settings_file_text(self.settings, path, run.experiment, self.crew, folder)
+            text = record.settings_file_text(self.settings, path, run.experiment, self.pool, folder)
 
         def write() -> None:
             destination.write(result, text)
             destination.checkpoint.unlink(missing_ok=True)
 
-        do_once(self.crew, write)
+        do_once(self.pool, write)
         self.progress.say(f"Wrote {', '.join(map(str, destination.files))}")
 
 
-def _plan(settings: Settings, crew: Crew) -> str:
+def _plan(settings: Settings, pool: WorkerPool) -> str:
     def counted(number: int, noun: str) -> str:
         return f"{number} {noun}{'s' * (number != 1)}"
 
-    who = counted(crew.workers, "worker")
-    if crew.size > 1:
-        who = f"{crew.size} MPI ranks with {who} each"
+    who = counted(pool.workers, "worker")
+    if pool.size > 1:
+        who = f"{pool.size} MPI ranks with {who} each"
     limit = "at most " * (settings.method == "adaptive")
     sweeps = counted(settings.value("iterations"), "sweep")
     return f"Method {settings.method}: {limit}{sweeps} on {who}."
 
 
-def _crew_warnings(settings: Settings, crew: Crew) -> Iterator[str]:
-    if crew.workers > allowed_cores():
-        yield f"{crew.workers} workers share {allowed_cores()} cores. Fewer would be faster."
-    if settings.merges is not None and crew.size * crew.workers == 1:
+def _pool_warnings(settings: Settings, pool: WorkerPool) -> Iterator[str]:
+    if pool.workers > allowed_cores():
+        yield f"{pool.workers} workers share {allowed_cores()} cores. Fewer would be faster."
+    if settings.merges is not None and pool.size * pool.workers == 1:
         yield "--merges changes nothing here: a lone worker has nothing to merge."
 
 

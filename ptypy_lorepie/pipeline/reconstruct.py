@@ -3,9 +3,9 @@
 import os
 from typing import TYPE_CHECKING, Any
 
-from .. import ranks
 from ..errors import InputError
 from ..output.destination import Destination
+from ..parallel import ranks
 from ..settings import Settings
 from ..settings.schema import refuse_unknown
 

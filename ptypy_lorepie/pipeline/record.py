@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
+from ..parallel.pool import WorkerPool
 from ..preparation import Experiment
 from ..settings import Settings
-from ..solver.crew import Crew
 
 _LIBRARIES = ("numpy", "scipy", "numba", "h5py", "mpi4py")
 
 
-def keywords(settings: Settings, crew: Crew) -> dict[str, Any]:
+def keywords(settings: Settings, pool: WorkerPool) -> dict[str, Any]:
     """The settings as plain values that a file can hold."""
-    given = settings.to_user() | {"workers": crew.workers}
+    given = settings.to_user() | {"workers": pool.workers}
     return {name: plain(value) for name, value in given.items()}
 
 
@@ -46,22 +46,22 @@ def geometry(experiment: Experiment) -> dict[str, Any]:
     }
 
 
-def provenance(crew: Crew) -> dict[str, Any]:
+def provenance(pool: WorkerPool) -> dict[str, Any]:
     versions = {"ptypy-lorepie": __version__, "python": platform.python_version()}
     versions |= {
         name: sys.modules[name].__version__ for name in _LIBRARIES if sys.modules.get(name)
     }
-    return {"ranks": crew.size, "versions": versions}
+    return {"ranks": pool.size, "versions": versions}
 
 
 def settings_file_text(
-    settings: Settings, data: Path, experiment: Experiment, crew: Crew, folder: Path
+    settings: Settings, data: Path, experiment: Experiment, pool: WorkerPool, folder: Path
 ) -> str:
     """TOML that repeats the run. What the run found for itself, it will find again."""
     from ..settings.toml import settings_text
 
-    ranks = f" on {crew.size} MPI ranks" if crew.size > 1 else ""
-    given = {"data": data} | settings.to_user() | {"workers": crew.workers}
+    ranks = f" on {pool.size} MPI ranks" if pool.size > 1 else ""
+    given = {"data": data} | settings.to_user() | {"workers": pool.workers}
     text = f"# Written by lorepie {__version__}{ranks}. Repeat the run{ranks} with:\n"
     text += "#   lorepie reconstruct --settings THIS_FILE -o again.ptyr\n\n"
     text += settings_text(given, {}, folder)

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import DivergenceError
+from ..model.scan import Scan
 from ..output.checkpoint import Snapshot
 from ..output.result import Result
+from ..parallel.pool import WorkerPool, allowed_cores
 from ..preparation import Experiment
 from ..settings import Settings
 from ..solver.adaptive.positions import RefiningPositions, margin_px
-from ..solver.crew import Crew, allowed_cores
-from ..solver.scan import Scan
 from . import record
 from .methods import build_method
 
@@ -22,26 +22,26 @@ from .methods import build_method
 _FRAMES_PER_WORKER = 48
 
 
-def crew_for(settings: Settings, comm: Any, frames: int | None = None) -> Crew:
+def pool_for(settings: Settings, comm: Any, frames: int | None = None) -> WorkerPool:
     """By default, one worker on each of several ranks, or as many as cores and `frames` allow."""
     if settings.workers is not None:
-        return Crew(comm, settings.workers)
+        return WorkerPool(comm, settings.workers)
     if comm is not None and comm.size > 1:
-        return Crew(comm, 1)
+        return WorkerPool(comm, 1)
     if frames is None or settings.method == "adaptive":
-        return Crew(comm, allowed_cores())
-    return Crew(comm, min(allowed_cores(), max(2, frames // _FRAMES_PER_WORKER)))
+        return WorkerPool(comm, allowed_cores())
+    return WorkerPool(comm, min(allowed_cores(), max(2, frames // _FRAMES_PER_WORKER)))
 
 
 def solve(
     experiment: Experiment,
     settings: Settings,
     *,
-    crew: Crew | None = None,
+    pool: WorkerPool | None = None,
     on_sweep: Callable[[Scan, int], object] | None = None,
 ) -> Result:
-    """Every rank of `crew` calls this and gets the result. `on_sweep` counts sweeps from 0."""
-    run = Run(experiment, settings, crew or crew_for(settings, None, len(experiment.positions)))
+    """Every rank of `pool` calls this and gets the result. `on_sweep` counts sweeps from 0."""
+    run = Run(experiment, settings, pool or pool_for(settings, None, len(experiment.positions)))
     while not run.finished:
         run.sweep()
         if on_sweep is not None:
@@ -52,9 +52,9 @@ def solve(
 class Run:
     """A reconstruction between two sweeps. All ranks make the same calls."""
 
-    def __init__(self, experiment: Experiment, settings: Settings, crew: Crew) -> None:
+    def __init__(self, experiment: Experiment, settings: Settings, pool: WorkerPool) -> None:
         self.settings = settings.for_method()
-        self.crew = crew
+        self.pool = pool
         if settings.refine_positions:
             experiment = experiment.with_margin(margin_px(len(experiment.mean_frame)))
         self.experiment = experiment
@@ -73,8 +73,8 @@ class Run:
         start = time.perf_counter()
         # An overflow is reported once, as divergence, and not as a page of NumPy's warnings.
         with np.errstate(over="ignore", invalid="ignore"):
-            (errors,) = self.method.sweep([self.scan], self.crew, len(self.errors))
-        totals = self.crew.sum(np.append(errors.sum(axis=0, dtype=float), len(errors)))
+            (errors,) = self.method.sweep([self.scan], self.pool, len(self.errors))
+        totals = self.pool.sum(np.append(errors.sum(axis=0, dtype=float), len(errors)))
         self.errors.append(totals[:3] / totals[3])
         self.seconds += time.perf_counter() - start
         self._require_finite(self.errors[-1])
@@ -99,7 +99,7 @@ class Run:
         self.method.restore(snapshot.method)
 
     def result(self) -> Result:
-        self.method.finish([self.scan], self.crew)
+        self.method.finish([self.scan], self.pool)
         self._require_finite(self.scan.obj, self.scan.probe)
         experiment = self.experiment
         moved_px = self._all_centres_px() - experiment.centres_px
@@ -111,17 +111,17 @@ class Run:
             origin=experiment.origin,
             errors=np.reshape(self.errors, (-1, 3)),
             seconds=self.seconds,
-            settings=record.keywords(self.settings, self.crew),
+            settings=record.keywords(self.settings, self.pool),
             geometry=record.geometry(experiment),
             origins=dict(experiment.geometry.origins),
             report={name: float(value) for name, value in self.method.report().items()},
             notes=(*experiment.notes, *(f"Warning: {line}" for line in experiment.warnings)),
-            provenance=record.provenance(self.crew),
+            provenance=record.provenance(self.pool),
         )
 
     def _all_centres_px(self) -> NDArray[np.float64]:
         centres = self.experiment.centres_px
-        for own, moved in self.crew.gather((self.experiment.own, self.scan.centres_px)):
+        for own, moved in self.pool.gather((self.experiment.own, self.scan.centres_px)):
             centres[own] = moved
         return centres
 

@@ -2,7 +2,7 @@
 
 from ptypy.utils import parallel
 
-from ..ranks import abort_on_uncaught
+from ..parallel.ranks import abort_on_uncaught
 from . import adaptive, engine, loader  # noqa: F401
 
 # Otherwise an error on one rank, anywhere in a run script, leaves the others waiting for ever.

@@ -3,8 +3,8 @@
 from numpy.typing import NDArray
 from ptypy.engines import register
 
+from ..model.scan import Scan
 from ..solver.adaptive.method import Adaptive
-from ..solver.scan import Scan
 from ..solver.worker import BeforeVisit
 from .base import SolverEngine
 from .internals import refiner

@@ -11,11 +11,11 @@ from ptypy.utils import parallel
 
 from .. import __version__
 from ..errors import InputError
+from ..model.scan import Scan
 from ..output.ptyr import FORMAT_VERSION
-from ..ranks import failing_together
-from ..solver.crew import Crew
+from ..parallel.pool import WorkerPool
+from ..parallel.ranks import failing_together
 from ..solver.method import Method
-from ..solver.scan import Scan
 from ..solver.worker import BeforeVisit
 from .positions import check_ranks_agree, check_refinement, refining
 from .views import ViewedScan, view_scans
@@ -72,12 +72,12 @@ class SolverEngine(PositionCorrectionEngine):
     def __init__(self, ptycho_parent: Any, pars: Any = None) -> None:
         # Not super(): among a subclass's bases is the class that refuses MPI.
         PositionCorrectionEngine.__init__(self, ptycho_parent, pars)
-        self.crew = Crew(parallel.comm if parallel.MPIenabled else None)
-        with failing_together(self.crew.comm):
+        self.pool = WorkerPool(parallel.comm if parallel.MPIenabled else None)
+        with failing_together(self.pool.comm):
             self._refuse_unknown(pars)
             self.check_whole_number("random_seed", 0)
             seed = secrets.randbits(32) if self.p.random_seed is None else int(self.p.random_seed)
-            self.seed = self.crew.gather(seed)[0]
+            self.seed = self.pool.gather(seed)[0]
             self.check_parameters()
         self._viewed: list[ViewedScan] = []
         ptycho_parent.citations.add_article(**_PAPER)
@@ -98,10 +98,10 @@ class SolverEngine(PositionCorrectionEngine):
             for number, scan in enumerate(scans):
                 for frame in range(len(scan.frames)):
                     refine(number, frame)
-        return self.method.sweep(scans, self.crew, self.curiter)
+        return self.method.sweep(scans, self.pool, self.curiter)
 
     def initialize(self) -> None:
-        with failing_together(self.crew.comm):
+        with failing_together(self.pool.comm):
             for label, model in self.ptycho.model.scans.items():
                 if type(model) not in self.SUPPORTED_MODELS:
                     names = ", ".join(kind.__name__ for kind in self.SUPPORTED_MODELS)
@@ -120,15 +120,15 @@ class SolverEngine(PositionCorrectionEngine):
         self._record()
 
     def engine_prepare(self) -> None:
-        with failing_together(self.crew.comm):
-            check_ranks_agree(self, self.crew)
+        with failing_together(self.pool.comm):
+            check_ranks_agree(self, self.pool)
             self._viewed = view_scans(self.di.views)
 
     def engine_iterate(self, num: int = 1) -> dict[str, NDArray]:
-        with failing_together(self.crew.comm):
+        with failing_together(self.pool.comm):
             for _ in range(num):
                 scans = self._scans()
-                with refining(self, self._viewed, self.crew) as refine:
+                with refining(self, self._viewed, self.pool) as refine:
                     errors = self.sweep(scans, refine)
                 self.constrain_probe()
                 self.curiter += 1
@@ -145,8 +145,8 @@ class SolverEngine(PositionCorrectionEngine):
             self.support_constraint(storage)
 
     def engine_finalize(self) -> None:
-        with failing_together(self.crew.comm):
-            self.method.finish(self._scans(), self.crew)
+        with failing_together(self.pool.comm):
+            self.method.finish(self._scans(), self.pool)
         self._record()
 
     def _scans(self) -> list[Scan]:
@@ -170,6 +170,6 @@ class SolverEngine(PositionCorrectionEngine):
             "format_version": FORMAT_VERSION,
             "version": __version__,
             "random_seed": self.seed,
-            "ranks": self.crew.size,
+            "ranks": self.pool.size,
             **self.method.report(),
         }

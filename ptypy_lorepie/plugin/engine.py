@@ -10,10 +10,10 @@ from ptypy.engines.stochastic import EPIE
 from ptypy.utils.verbose import logger
 
 from ..errors import InputError
+from ..model.scan import Scan
 from ..priors.denoise import Denoiser
 from ..solver.pie import Pie
 from ..solver.rule import PatchDenoiser
-from ..solver.scan import Scan
 from ..solver.worker import BeforeVisit
 from .base import SolverEngine
 from .internals import epie_steps, start_epie
@@ -145,7 +145,7 @@ class LoRePIE(SolverEngine, EPIE):
         pie.update_object_first = p.update_object_first
         pie.object_norm_is_global = p.object_norm_is_global
         pie.photon_error = p.compute_log_likelihood
-        return pie.sweep(scans, self.crew, self.curiter)
+        return pie.sweep(scans, self.pool, self.curiter)
 
     def constrain_probe(self) -> None:
         super().constrain_probe()

@@ -16,11 +16,11 @@ from ptypy.utils import parallel
 
 from .. import physics
 from ..errors import InputError
+from ..parallel.pool import WorkerPool
+from ..parallel.ranks import failing_together
 from ..preparation import Experiment, prepare
-from ..ranks import failing_together
 from ..settings import Settings
 from ..settings.schema import OPTIONS
-from ..solver.crew import Crew
 
 MODELS = ("BlockGradFull", "BlockFull", "GradFull", "Full")
 
@@ -168,13 +168,13 @@ def _experiment(prepared: PreparedScan | None, file: str | None, settings: Any) 
 
 
 def _prepare(data: Any, keywords: dict[str, Any]) -> Experiment:
-    crew = Crew(parallel.comm)
-    with failing_together(crew.comm):
+    pool = WorkerPool(parallel.comm)
+    with failing_together(pool.comm):
         settings = Settings.from_user(**keywords)
         for name in keywords:
             if OPTIONS[name].group not in ("data", "geometry") and name != "probe_modes":
                 raise InputError(f"'{name}' does not describe the scan. Set it on the engine.")
-        experiment = prepare(data, settings, crew)
+        experiment = prepare(data, settings, pool)
     if parallel.master:
         for warning in experiment.warnings:
             warnings.warn(warning, stacklevel=3)

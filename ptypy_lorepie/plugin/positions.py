@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..solver.crew import Crew
+from ..parallel.pool import WorkerPool
 from ..solver.worker import BeforeVisit
 from .internals import refiner
 from .views import ViewedScan
@@ -34,12 +34,12 @@ def check_refinement(engine: Any) -> None:
         )
 
 
-def check_ranks_agree(engine: Any, crew: Crew) -> None:
+def check_ranks_agree(engine: Any, pool: WorkerPool) -> None:
     """Ptypy's broadcast scrambles an array in Fortran order, such as a transposed table."""
-    if crew.size == 1:
+    if pool.size == 1:
         return
     positions = np.array([view.coord for view in engine.ob.views.values()])
-    if len(set(crew.gather(zlib.crc32(positions.tobytes())))) > 1:
+    if len(set(pool.gather(zlib.crc32(positions.tobytes())))) > 1:
         raise InputError(
             "The MPI ranks disagree about the positions. Let the loader's load_positions return "
             "np.ascontiguousarray(positions), and draw any random ones from a fixed seed."
@@ -47,7 +47,9 @@ def check_ranks_agree(engine: Any, crew: Crew) -> None:
 
 
 @contextmanager
-def refining(engine: Any, viewed: Sequence[ViewedScan], crew: Crew) -> Iterator[BeforeVisit | None]:
+def refining(
+    engine: Any, viewed: Sequence[ViewedScan], pool: WorkerPool
+) -> Iterator[BeforeVisit | None]:
     """Yield what refines one frame's position, or None if this sweep refines none."""
     search, settings, sweep = refiner(engine), engine.p.position_refinement, engine.curiter
     if search is None or not settings.start <= sweep < settings.stop or sweep % settings.interval:
@@ -64,14 +66,14 @@ def refining(engine: Any, viewed: Sequence[ViewedScan], crew: Crew) -> Iterator[
 
     # Ptypy's annealing draws from NumPy's global generator.
     users_state = np.random.get_state()  # noqa: NPY002
-    seeds = np.random.SeedSequence((engine.seed, sweep, crew.rank))
+    seeds = np.random.SeedSequence((engine.seed, sweep, pool.rank))
     np.random.seed(seeds.generate_state(4))  # noqa: NPY002
     try:
         yield refine
     finally:
         np.random.set_state(users_state)  # noqa: NPY002
     # It also moves only a frame's first mode, and only on the rank that holds the frame.
-    for positions in crew.gather(moved):
+    for positions in pool.gather(moved):
         for name, position in positions.items():
             for pod in engine.di.views[name].pods.values():
                 pod.ob_view.coord = position

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 
 from ..errors import InputError
-from ..solver.scan import FarField, Propagator, Scan
+from ..model.scan import FarField, Propagator, Scan
 from .internals import fft_carrier
 
 

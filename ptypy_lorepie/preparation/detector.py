@@ -10,15 +10,15 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from ..calibration.disc import Disc, fit_disc
+from ..messages import Messages
+from ..parallel.collective import on_each_rank, on_first_rank
+from ..parallel.pool import WorkerPool, share_out
 from ..readers import FrameSource
 from ..readers.limits import show_shape
-from ..solver.crew import Crew, share_out
 from .bad_pixels import filled_in, find_bad_pixels
-from .collective import on_each_rank, on_first_rank
 from .framing import Framing, choose_framing
 from .layout import Layout
 from .loading import Block, Converter, load_frames
-from .remarks import Remarks
 from .survey import Survey, pick_sample, survey
 
 _EVENTS_FOR_A_SHARP_DISC = 1e5
@@ -52,23 +52,23 @@ def record(
     given_mask: NDArray | None,
     binning: int,
     reserve: Callable[[int, np.dtype], object],
-    crew: Crew,
-    remarks: Remarks,
+    pool: WorkerPool,
+    messages: Messages,
 ) -> Recording:
     """`reserve(side, dtype)` refuses frames that would not fit in memory."""
     stored, places = layout.stored[layout.used], layout.places[layout.used]
-    own = share_out(places, crew.size)[crew.rank]
+    own = share_out(places, pool.size)[pool.rank]
     picked = pick_sample(len(stored), source.frame_shape)
     sampled = np.intersect1d(own, picked)
-    sample = sampled, on_each_rank(crew, lambda: source.read(stored[sampled]))
-    parts = crew.gather(sample)
+    sample = sampled, on_each_rank(pool, lambda: source.read(stored[sampled]))
+    parts = pool.gather(sample)
 
-    seen = on_first_rank(crew, lambda: survey(_in_order(parts), given_mask, source.name))
+    seen = on_first_rank(pool, lambda: survey(_in_order(parts), given_mask, source.name))
     parts.clear()
     framing = choose_framing(seen.pattern, seen.centre_px, seen.in_corner, binning)
     converter = Converter(seen.repair, framing)
-    remarks.add(seen.remarks)
-    remarks.notes += _framing_notes(seen, framing)
+    messages.add(seen.messages)
+    messages.notes += _framing_notes(seen, framing)
     frames, own, left_out = load_frames(
         source,
         stored,
@@ -78,11 +78,11 @@ def record(
         converter,
         seen.quantum,
         lambda dtype: reserve(framing.side, dtype),
-        crew,
-        remarks,
+        pool,
+        messages,
     )
     count = len(stored) - len(left_out)
-    mean = crew.sum(frames.sum(axis=0, dtype=float)) / count
+    mean = pool.sum(frames.sum(axis=0, dtype=float)) / count
 
     mask, masked = converter.mask, seen.masked
     if binning == 1 and count > len(picked):
@@ -92,10 +92,10 @@ def record(
         mask = mask & ~hot & ~dead
         masked = masked + Counter(hot=int(hot.sum()), dead=int(dead.sum()))
     if found := [f"{number:,} {kind}" for kind, number in masked.items() if number]:
-        remarks.notes.append(f"Masked bad detector pixels: {', '.join(found)}.")
+        messages.notes.append(f"Masked bad detector pixels: {', '.join(found)}.")
 
     mean = filled_in(mean, mask)
-    disc, axis = on_first_rank(crew, lambda: _disc_and_axis(mean, mask, seen, framing))
+    disc, axis = on_first_rank(pool, lambda: _disc_and_axis(mean, mask, seen, framing))
     return Recording(frames, own, left_out, mask, mean, disc, axis, converter)
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import physics, units
 from ..calibration.disc import Disc
-from ..solver.scan import FarField, Scan
+from ..model.scan import FarField, Scan
 from .geometry import Geometry
 from .layout import nearest_neighbours
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..solver.sizes import is_fast, next_fast
+from ..model.sizes import is_fast, next_fast
 
 _SMALLEST_BINNED_SIDE = 4
 _NEGLIGIBLE_SHARE = 1e-4

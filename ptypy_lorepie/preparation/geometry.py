@@ -7,10 +7,10 @@ from typing import Any
 from .. import physics, units
 from ..calibration.disc import Disc
 from ..errors import InputError
+from ..messages import Messages
 from ..readers import Header
 from ..settings import Settings
 from .layout import Unit
-from .remarks import Remarks
 
 _SHOWN_IN = {
     "energy_ev": "keV",
@@ -93,7 +93,7 @@ class Geometry:
         return [f"{title}: {', '.join(texts)}." for title, texts in groups.items() if texts]
 
 
-def stated_geometry(settings: Settings, header: Header, unit: Unit, remarks: Remarks) -> Geometry:
+def stated_geometry(settings: Settings, header: Header, unit: Unit, messages: Messages) -> Geometry:
     """What the user and the file say. Refused at once if it lacks what no frame can tell."""
     names: tuple[str, ...] = (*_SHOWN_IN, "transpose", "xray")
     if unit != "step":
@@ -101,7 +101,7 @@ def stated_geometry(settings: Settings, header: Header, unit: Unit, remarks: Rem
     geometry = Geometry().filled("given", **{name: getattr(settings, name) for name in names})
     geometry = geometry.filled("file", **{name: getattr(header, name, None) for name in names})
     if geometry.xray is None and (geometry.energy_ev or math.inf) < _USUAL_XRAY_BELOW_EV:
-        remarks.notes.append("Took the energy as an electron's; add --xray if it is a photon's.")
+        messages.notes.append("Took the energy as an electron's; add --xray if it is a photon's.")
     if geometry.wavelength is not None:
         geometry = geometry.filled("assumed", xray=False)
         if header.reciprocal_pixel is not None:
@@ -121,11 +121,11 @@ def stated_geometry(settings: Settings, header: Header, unit: Unit, remarks: Rem
             f"Add {'it' if len(missing) == 1 else 'them'}."
         )
     if unit != "step" and settings.step is not None:
-        remarks.notes.append("The listed positions are used, not the step.")
+        messages.notes.append("The listed positions are used, not the step.")
     return geometry
 
 
-def with_disc(geometry: Geometry, disc: Disc | None, remarks: Remarks) -> Geometry:
+def with_disc(geometry: Geometry, disc: Disc | None, messages: Messages) -> Geometry:
     """Relate the semi-angle and the detector pixel by the radius of the unbinned `disc`."""
     semiangle, pixel = geometry.semiangle, geometry.detector_pixel
     if disc is None:
@@ -140,7 +140,7 @@ def with_disc(geometry: Geometry, disc: Disc | None, remarks: Remarks) -> Geomet
     if semiangle is not None:
         expected = semiangle / pixel
         if abs(disc.radius_px - expected) > max(_DISC_TOLERANCE * expected, 1):
-            remarks.warnings.append(
+            messages.warnings.append(
                 f"The semi-angle and the detector pixel mean a disc of radius {expected:.1f} "
                 f"pixels, but the frames show {disc.radius_px:.1f}. Check --semiangle and "
                 "--detector-pixel, which is the angle of a pixel before binning."

@@ -12,11 +12,11 @@ from scipy import ndimage
 
 from .. import readers
 from ..errors import InputError
+from ..messages import Messages
 from ..readers import FrameSource
 from ..readers.limits import show_shape
 from ..settings import Settings
 from .probe import aligned, far_field, from_far_field
-from .remarks import Remarks
 
 _SAME_PIXEL = 0.05
 _LEAST_IN_WINDOW = 0.5
@@ -71,11 +71,11 @@ def given_wave(given: Any, role: Literal["probe", "object"]) -> Wave | None:
     return Wave(values.reshape(-1, *values.shape[-2:]).astype(np.complex64), pixel_size, origin)
 
 
-def chosen_probe(settings: Settings, source: FrameSource, remarks: Remarks) -> Wave | None:
+def chosen_probe(settings: Settings, source: FrameSource, messages: Messages) -> Wave | None:
     """The user's probe, else the file's if it fits and no defocus asks for a new one."""
     if settings.probe is not None:
         if settings.defocus or settings.astigmatism:
-            remarks.notes.append("The start probe is used as given, without the aberrations.")
+            messages.notes.append("The start probe is used as given, without the aberrations.")
         return given_wave(settings.probe, "probe")
     stored = source.header.probe
     if stored is None or settings.defocus is not None:
@@ -83,9 +83,9 @@ def chosen_probe(settings: Settings, source: FrameSource, remarks: Remarks) -> W
     if stored.shape[-2:] == source.frame_shape:
         with suppress(InputError):
             probe = given_wave(stored, "probe")
-            remarks.notes.append("Took the start probe from the file.")
+            messages.notes.append("Took the start probe from the file.")
             return probe
-    remarks.notes.append("The file's own probe does not suit its frames, and is not used.")
+    messages.notes.append("The file's own probe does not suit its frames, and is not used.")
     return None
 
 
@@ -140,7 +140,7 @@ def fitted_object(
     origin: NDArray,
     shape: tuple[int, int],
     pixel_size: float,
-    remarks: Remarks,
+    messages: Messages,
 ) -> NDArray[np.complex64]:
     """`obj` on the solver's grid: by its own coordinates, or else centred on the scan."""
     values = obj.values[0]
@@ -150,7 +150,7 @@ def fitted_object(
     else:
         scale, offset = 1.0, (size - shape) // 2
         if values.shape != shape:
-            remarks.notes.append(
+            messages.notes.append(
                 f"Centred the start object of {show_shape(values.shape)} pixels on this scan's "
                 f"{show_shape(shape)}."
             )

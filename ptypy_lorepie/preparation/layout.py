@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..messages import Messages, counted
 from ..readers import FrameSource
 from ..settings import Settings
-from .remarks import Remarks, counted
 
 Unit = Literal["step", "m", "px"]
 
@@ -33,18 +33,20 @@ class Layout:
     """The rows that down-sampling keeps."""
 
 
-def lay_out(source: FrameSource, settings: Settings, remarks: Remarks) -> Layout:
+def lay_out(source: FrameSource, settings: Settings, messages: Messages) -> Layout:
     has_raster = bool(
         settings.scan_shape or source.scan_shape or settings.flyback or settings.serpentine
     )
-    table = _table(source, settings, has_raster, remarks)
+    table = _table(source, settings, has_raster, messages)
     if table is not None and not has_raster:
         raster, stored = None, np.arange(source.count)
         used = stored[:: settings.every]
         if settings.every > 1:
-            remarks.notes.append(f"The scan has no rows, so one frame in {settings.every} is used.")
+            messages.notes.append(
+                f"The scan has no rows, so one frame in {settings.every} is used."
+            )
     else:
-        grid = _raster(source, settings, remarks)
+        grid = _raster(source, settings, messages)
         raster, stored = np.indices(grid.shape).reshape(2, -1).T, grid.ravel()
         used = (
             np.arange(grid.size).reshape(grid.shape)[:: settings.every, :: settings.every].ravel()
@@ -62,10 +64,10 @@ def lay_out(source: FrameSource, settings: Settings, remarks: Remarks) -> Layout
     return Layout(stored, _rows_for(stored, places, source), unit, raster, used)
 
 
-def _raster(source: FrameSource, settings: Settings, remarks: Remarks) -> NDArray[np.intp]:
+def _raster(source: FrameSource, settings: Settings, messages: Messages) -> NDArray[np.intp]:
     """The number in the file of the frame at each (slow, fast)."""
     flyback = settings.flyback
-    rows, columns = settings.scan_shape or _shape_unasked(source, flyback, remarks)
+    rows, columns = settings.scan_shape or _shape_unasked(source, flyback, messages)
     needed = rows * (columns + flyback)
     # Some detectors stop at the last position, without that row's flyback.
     if source.count not in (needed, needed - flyback):
@@ -76,20 +78,20 @@ def _raster(source: FrameSource, settings: Settings, remarks: Remarks) -> NDArra
             + _likely_mend(source, rows, columns, flyback)
         )
     if source.scan_shape not in (None, (rows, columns + flyback)):
-        remarks.warnings.append(
+        messages.warnings.append(
             "The file stores a {} x {} scan".format(*source.scan_shape or ())
             + f", which is read as {rows} x {columns}, as --scan-shape says."
         )
     grid = np.arange(needed).reshape(rows, -1)[:, :columns].copy()
     if flyback:
-        remarks.notes.append(f"Left out {counted(flyback, 'flyback frame')} after each scan row.")
+        messages.notes.append(f"Left out {counted(flyback, 'flyback frame')} after each scan row.")
     if settings.serpentine:
         grid[1::2] = grid[1::2, ::-1]
-        remarks.notes.append("Read every second scan row backward.")
+        messages.notes.append("Read every second scan row backward.")
     return grid
 
 
-def _shape_unasked(source: FrameSource, flyback: int, remarks: Remarks) -> tuple[int, int]:
+def _shape_unasked(source: FrameSource, flyback: int, messages: Messages) -> tuple[int, int]:
     if source.scan_shape:
         rows, columns = source.scan_shape
         if flyback >= columns:
@@ -99,7 +101,7 @@ def _shape_unasked(source: FrameSource, flyback: int, remarks: Remarks) -> tuple
         return rows, columns - flyback
     side = _square_side(source.count, flyback)
     if side:
-        remarks.notes.append(
+        messages.notes.append(
             f"Took the stack of {source.count:,} frames as a {side} x {side} scan."
         )
         return side, side
@@ -154,13 +156,13 @@ def _likely_mend(source: FrameSource, rows: int, columns: int, flyback: int) -> 
 
 
 def _table(
-    source: FrameSource, settings: Settings, has_raster: bool, remarks: Remarks
+    source: FrameSource, settings: Settings, has_raster: bool, messages: Messages
 ) -> tuple[NDArray, Unit] | None:
     """The listed positions and their unit, or None for a plain raster."""
     if settings.positions is None:
         in_file = source.header.positions
         if in_file is not None and not (has_raster and settings.step is not None):
-            remarks.notes.append("Took the probe positions from the file.")
+            messages.notes.append("Took the probe positions from the file.")
             return np.asarray(in_file, float), "m"
         if settings.position_unit is not None:
             raise InputError("--position-unit has no effect without --positions. Add them.")
@@ -173,14 +175,14 @@ def _table(
 
         table = read_positions(settings.positions)
         values, stated = _checked_table(table.values), table.unit
-        remarks.notes += table.notes
+        messages.notes += table.notes
     unit = settings.position_scale or settings.position_unit or stated
     if unit is None:
         has_energy = (settings.energy_ev or source.header.energy_ev) is not None
         unit = _unit_unasked(values, has_energy)
         if unit == "px" or not isinstance(settings.positions, np.ndarray):
             meaning = "object pixels" if unit == "px" else "metres"
-            remarks.notes.append(f"Took the positions as {meaning}; --position-unit sets another.")
+            messages.notes.append(f"Took the positions as {meaning}; --position-unit sets another.")
     return (values, "px") if isinstance(unit, str) else (values * unit, "m")
 
 

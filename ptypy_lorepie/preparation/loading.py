@@ -9,13 +9,13 @@ from itertools import chain
 import numpy as np
 from numpy.typing import NDArray
 
+from ..messages import Messages, counted
+from ..parallel.collective import on_each_rank
+from ..parallel.pool import WorkerPool
 from ..readers import FrameSource
 from ..readers.limits import BLOCK_BYTES
-from ..solver.crew import Crew
 from .bad_frames import FLASH_RATIO, find_bad_frames
-from .collective import on_each_rank
 from .framing import Framing
-from .remarks import Remarks, counted
 from .repair import Repair, as_counts
 from .store import FrameStore, stored_type
 from .survey import no_counts
@@ -70,8 +70,8 @@ def load_frames(
     converter: Converter,
     quantum: float,
     reserve: Callable[[np.dtype], object],
-    crew: Crew,
-    remarks: Remarks,
+    pool: WorkerPool,
+    messages: Messages,
 ) -> tuple[NDArray, NDArray[np.intp], NDArray[np.intp]]:
     """This rank's good frames, their rows in `stored` and `places`, and all ranks' bad rows.
 
@@ -100,14 +100,14 @@ def load_frames(
         for rows, raw in blocks(np.flatnonzero(postponed & ~bad)):
             store.put(np.searchsorted(own, rows), converter.convert(raw))
 
-    store = on_each_rank(crew, read_all)
-    if not crew.sum(totals).any():
+    store = on_each_rank(pool, read_all)
+    if not pool.sum(totals).any():
         raise no_counts(source.name)
     empty, flashed = find_bad_frames(totals, places, quantum)
     bad = empty | flashed
-    on_each_rank(crew, read_postponed)
+    on_each_rank(pool, read_postponed)
     store.keep(~bad[own])
-    _report(sum(crew.gather(mended), Counter()), stored[empty], stored[flashed], remarks)
+    _report(sum(pool.gather(mended), Counter()), stored[empty], stored[flashed], messages)
     return store.frames, own[~bad[own]], np.flatnonzero(bad)
 
 
@@ -116,14 +116,14 @@ def _in_blocks(sample: Block) -> Iterator[Block]:
     return zip(np.array_split(sample[0], count), np.array_split(sample[1], count), strict=True)
 
 
-def _report(mended: Counter[str], empty: NDArray, flashed: NDArray, remarks: Remarks) -> None:
+def _report(mended: Counter[str], empty: NDArray, flashed: NDArray, messages: Messages) -> None:
     if noise := mended.pop("noise", 0):
-        remarks.notes.append(
+        messages.notes.append(
             f"Set {counted(noise, 'negative reading')} to zero, and in the dark field all that "
             "are within the read-out noise."
         )
     for kind, count in sorted(mended.items()):
-        remarks.notes.append(
+        messages.notes.append(
             f"Replaced {counted(count, f'{kind} reading')} in single frames from the pixels around."
         )
     for kind, numbers in (("empty", empty), ("flashed", flashed)):
@@ -131,4 +131,4 @@ def _report(mended: Counter[str], empty: NDArray, flashed: NDArray, remarks: Rem
             named = ", ".join(str(number) for number in np.sort(numbers)[:_FRAMES_NAMED])
             more = ", ..." if len(numbers) > _FRAMES_NAMED else ""
             frames = counted(len(numbers), f"{kind} frame")
-            remarks.notes.append(f"Left out {frames} (counting from 0: {named}{more}).")
+            messages.notes.append(f"Left out {frames} (counting from 0: {named}{more}).")

@@ -10,16 +10,16 @@ from numpy.typing import NDArray
 from ..calibration.disc import Disc
 from ..calibration.parallax import calibrate
 from ..errors import InputError
+from ..messages import Messages
 from ..readers import FrameSource
 from .detector import Recording
 from .geometry import Geometry
 from .layout import Layout
-from .remarks import Remarks
 
 _NAMES = ("rotation", "transpose", "defocus", "astigmatism", "astigmatism_angle")
 _ROTATION_TOLERANCE = math.radians(1)
 
-Verdict = tuple[Geometry, Remarks]
+Verdict = tuple[Geometry, Messages]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class _Evidence:
         )
         for origin, names in (("measured", result.measured), ("assumed", _NAMES)):
             known = known.filled(origin, **{name: getattr(result, name) for name in names})
-        return known, Remarks(list(result.notes), list(result.warnings))
+        return known, Messages(list(result.notes), list(result.warnings))
 
 
 def oriented(
@@ -64,9 +64,9 @@ def oriented(
         geometry = geometry.filled("assumed", rotation=0.0, transpose=False)
     if geometry.in_pixels:
         in_focus = "The start probe is in focus. If the real one is not, give --probe."
-        return geometry, Remarks(warnings=[] if has_probe else [in_focus])
+        return geometry, Messages(warnings=[] if has_probe else [in_focus])
     if has_probe and geometry.rotation is not None and geometry.defocus is None:
-        return geometry.filled("assumed", transpose=False), Remarks()
+        return geometry.filled("assumed", transpose=False), Messages()
     if geometry.rotation is not None and geometry.defocus is not None:
         return _checked(geometry, _used_frames(source, layout, places, recording))
     evidence = _all_frames(source, layout, places, recording)

@@ -11,63 +11,63 @@ from numpy.typing import NDArray
 from .. import physics, units
 from ..calibration.bright_field import central_frames
 from ..errors import InputError
+from ..messages import Messages
+from ..parallel.collective import on_each_rank, on_first_rank
+from ..parallel.memory import Room, release_freed_memory, solver_bytes
+from ..parallel.pool import WorkerPool
 from ..readers import FrameSource, open_frames
 from ..settings import Settings
-from ..solver.crew import Crew
 from . import given, probe
-from .collective import on_each_rank, on_first_rank
 from .detector import Recording, record
 from .experiment import Experiment, object_grid
 from .framing import likely_side
 from .geometry import Geometry, stated_geometry, with_disc
 from .layout import Layout, lay_out
-from .memory import Room, release_freed_memory, solver_bytes
 from .orientation import oriented
-from .remarks import Remarks
 from .store import stored_type
 
 _LOW_OVERLAP = 0.1
 
 
 def prepare(
-    data: Any, settings: Settings, crew: Crew | None = None, *, most_frames: int | None = None
+    data: Any, settings: Settings, pool: WorkerPool | None = None, *, most_frames: int | None = None
 ) -> Experiment:
-    """Read and clean the frames of `data`, a path or an array. Every rank of `crew` calls this.
+    """Read and clean the frames of `data`, a path or an array. Every rank of `pool` calls this.
 
     With `most_frames`, only so many from the middle of the scan are used, for a quick look.
     """
-    crew = crew or Crew()
+    pool = pool or WorkerPool()
     with ExitStack() as stack:
         source = on_each_rank(
-            crew, lambda: stack.enter_context(open_frames(data, dataset=settings.dataset))
+            pool, lambda: stack.enter_context(open_frames(data, dataset=settings.dataset))
         )
-        experiment = _prepare(source, settings, crew, most_frames)
+        experiment = _prepare(source, settings, pool, most_frames)
     release_freed_memory()
     return experiment
 
 
 def _prepare(
-    source: FrameSource, settings: Settings, crew: Crew, most_frames: int | None
+    source: FrameSource, settings: Settings, pool: WorkerPool, most_frames: int | None
 ) -> Experiment:
-    remarks = Remarks(list(source.header.notes))
+    messages = Messages(list(source.header.notes))
     side = likely_side(source.frame_shape, settings.bin)
-    layout = lay_out(source, settings, remarks)
+    layout = lay_out(source, settings, messages)
     if most_frames is not None:
         central = central_frames(layout.places[layout.used], most_frames)
         layout = replace(layout, used=layout.used[central])
-    room = Room.measure(crew)
+    room = Room.measure(pool)
 
     def reserve(side: int, dtype: np.dtype) -> float:
-        count = math.ceil(len(layout.used) / crew.size)
+        count = math.ceil(len(layout.used) / pool.size)
         on_raster = layout.raster is not None
         return room.require_frames(
             count, side, dtype.itemsize, settings.every, settings.bin, on_raster
         )
 
-    frame_bytes = on_each_rank(crew, lambda: reserve(side, stored_type(source.dtype)))
-    stated = stated_geometry(settings, source.header, layout.unit, remarks)
+    frame_bytes = on_each_rank(pool, lambda: reserve(side, stored_type(source.dtype)))
+    stated = stated_geometry(settings, source.header, layout.unit, messages)
     mask = given.given_mask(settings.mask, source)
-    given_probe = given.chosen_probe(settings, source, remarks)
+    given_probe = given.chosen_probe(settings, source, messages)
     given_object = given.given_wave(settings.object, "object")
 
     def placed(geometry: Geometry, side: int, frame_bytes: float) -> tuple[NDArray, float]:
@@ -78,29 +78,29 @@ def _prepare(
         return places, pixel_size
 
     if not stated.in_pixels:
-        on_each_rank(crew, lambda: placed(stated, side, frame_bytes))
+        on_each_rank(pool, lambda: placed(stated, side, frame_bytes))
 
-    recording = record(source, layout, mask, settings.bin, reserve, crew, remarks)
+    recording = record(source, layout, mask, settings.bin, reserve, pool, messages)
     side = len(recording.mean_frame)
-    geometry = with_disc(stated, recording.unbinned()[1], remarks)
-    places, pixel_size = on_each_rank(crew, lambda: placed(geometry, side, recording.frames.nbytes))
+    geometry = with_disc(stated, recording.unbinned()[1], messages)
+    places, pixel_size = on_each_rank(pool, lambda: placed(geometry, side, recording.frames.nbytes))
     geometry, said = on_first_rank(
-        crew, lambda: oriented(geometry, source, layout, places, recording, given_probe is not None)
+        pool, lambda: oriented(geometry, source, layout, places, recording, given_probe is not None)
     )
-    remarks.add(said)
+    messages.add(said)
     positions = physics.raster_positions(
         places[layout.used], 1.0, geometry.rotation or 0.0, bool(geometry.transpose)
     )
-    positions = on_first_rank(crew, lambda: positions)
+    positions = on_first_rank(pool, lambda: positions)
     origin, object_shape = object_grid(positions, pixel_size, side)
     start_probe, diameter = on_first_rank(
-        crew, lambda: _start_probe(given_probe, recording, geometry, pixel_size, settings, source)
+        pool, lambda: _start_probe(given_probe, recording, geometry, pixel_size, settings, source)
     )
     start_object = None
     if given_object is not None:
         centres = (positions - origin) / pixel_size
         start_object = given.fitted_object(
-            given_object, centres, origin, object_shape, pixel_size, remarks
+            given_object, centres, origin, object_shape, pixel_size, messages
         )
         start_probe /= math.sqrt(given.transmitted_share(start_object, start_probe, centres))
 
@@ -121,10 +121,10 @@ def _prepare(
         probe=start_probe,
         probe_diameter=diameter,
         geometry=geometry,
-        notes=tuple(remarks.notes),
+        notes=tuple(messages.notes),
         warnings=(),
     )
-    return replace(experiment, warnings=(*remarks.warnings, *_sampling_warnings(experiment)))
+    return replace(experiment, warnings=(*messages.warnings, *_sampling_warnings(experiment)))
 
 
 def _pixel_size(geometry: Geometry, window_px: int) -> float:

@@ -10,8 +10,8 @@ from scipy import ndimage
 
 from ..calibration.disc import Disc, fit_disc
 from ..errors import InputError
+from ..messages import Messages
 from .bad_pixels import filled_in, find_bad_pixels
-from .remarks import Remarks
 from .repair import Repair, as_counts, plan_repair, rough_quantile
 
 _SAMPLE_PIXELS = 2**22
@@ -38,7 +38,7 @@ class Survey:
     """About what one electron or photon adds to a pixel."""
     events: float
     """About how many of them the sample holds."""
-    remarks: Remarks
+    messages: Messages
 
 
 def pick_sample(count: int, frame_shape: tuple[int, ...]) -> NDArray[np.intp]:
@@ -51,11 +51,11 @@ def pick_sample(count: int, frame_shape: tuple[int, ...]) -> NDArray[np.intp]:
 def survey(sample: NDArray, given_mask: NDArray | None, name: str) -> Survey:
     sample = as_counts(sample)
     sample = sample[_is_ordinary(sample, name)]
-    remarks = Remarks()
+    messages = Messages()
     pixels = _Pixels.of(sample)
     sieve = _Sieve(pixels.largest > 0, name)
     if given_mask is not None:
-        sieve.remove(~_good_pixels(given_mask, pixels.median, remarks))
+        sieve.remove(~_good_pixels(given_mask, pixels.median, messages))
     sieve.remove(pixels.mostly_undefined, "NaN")
     if (pixels.largest < 0).mean() < 0.25:
         sieve.remove(pixels.largest < 0, "negative")
@@ -76,14 +76,14 @@ def survey(sample: NDArray, given_mask: NDArray | None, name: str) -> Survey:
     sieve.remove(restored(dead), "dead")
     repair = plan_repair(sample, pixels.median * good, good)
     repair.apply(sample)
-    sieve.remove(_often_clipped(sample, pixels.variance > 0, remarks), "saturated")
+    sieve.remove(_often_clipped(sample, pixels.variance > 0, messages), "saturated")
     count = len(sample)
     mean = (sample.sum(axis=0, dtype=float, where=sample > 0) * good / count).astype(np.float32)
     del sample, pixels
 
     pattern = filled_in(centred(mean), centred(good))
     disc = fit_disc(pattern, centred(good))
-    remarks.warnings += _doubts(pattern, disc, sieve.masked["hot"])
+    messages.warnings += _doubts(pattern, disc, sieve.masked["hot"])
     centre_y, centre_x = disc.centre_px if disc else ndimage.center_of_mass(pattern)
     return Survey(
         replace(repair, good=good, mean=mean),
@@ -94,7 +94,7 @@ def survey(sample: NDArray, given_mask: NDArray | None, name: str) -> Survey:
         disc,
         quantum,
         float(mean.sum(dtype=float)) * count / quantum if quantum else math.inf,
-        remarks,
+        messages,
     )
 
 
@@ -184,7 +184,7 @@ def _is_in_corner(mean: NDArray) -> bool:
     return True
 
 
-def _good_pixels(mask: NDArray, typical: NDArray, remarks: Remarks) -> NDArray[np.bool_]:
+def _good_pixels(mask: NDArray, typical: NDArray, messages: Messages) -> NDArray[np.bool_]:
     """Masks come both ways round. The good side has most of the pixels or most of the counts."""
     marked = np.nan_to_num(mask) > 0 if mask.min() < 0 < mask.max() else np.nan_to_num(mask) != 0
     counts = ndimage.median_filter(typical, 3)
@@ -193,7 +193,7 @@ def _good_pixels(mask: NDArray, typical: NDArray, remarks: Remarks) -> NDArray[n
     good = ~marked if inverted else marked
     if not good.all():
         side = "non-zero" if inverted else "zero"
-        remarks.notes.append(
+        messages.notes.append(
             f"The mask leaves out {(~good).sum():,} of {good.size:,} pixels, where it is {side}."
         )
     return good
@@ -206,7 +206,7 @@ def _stuck(pixels: _Pixels, quantum: float) -> NDArray[np.bool_]:
     return constant & (pixels.mean > max(quantum, 4 * finest_step / quantum))
 
 
-def _often_clipped(sample: NDArray, varies: NDArray, remarks: Remarks) -> NDArray[np.bool_]:
+def _often_clipped(sample: NDArray, varies: NDArray, messages: Messages) -> NDArray[np.bool_]:
     """Pixels whose true signal exceeds the detector's range, if few enough to do without."""
     ceiling = sample.max()
     at_ceiling = (sample == ceiling) & varies
@@ -220,7 +220,7 @@ def _often_clipped(sample: NDArray, varies: NDArray, remarks: Remarks) -> NDArra
     often = at_ceiling.mean(axis=0) > 0.05
     if often.mean() < 0.02:
         return often
-    remarks.warnings.append(
+    messages.warnings.append(
         f"{often.sum():,} pixels often saturate at {ceiling:g}: too many to mask, so they are used "
         "as they are, and the contrast will be too low."
     )

@@ -134,11 +134,11 @@ def _with_decimal_points(keywords: dict[str, Any]) -> dict[str, Any]:
     return keywords | {key: keywords[key].replace(",", ".") for key in commas}
 
 
-def settings_text(keywords: Mapping[str, Any], remarks: Mapping[str, str], folder: Path) -> str:
+def settings_text(keywords: Mapping[str, Any], messages: Mapping[str, str], folder: Path) -> str:
     """`keywords` as the TOML for a file in `folder`, each with its remark."""
     lines = []
     for key, value in keywords.items():
-        remark = f"  # {remarks[key]}" if key in remarks else ""
+        remark = f"  # {messages[key]}" if key in messages else ""
         lines.append(f"{key} = {_literal(value, folder)}{remark}\n")
     return "".join(lines)
 

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from ..model.scan import FarField, Scan
+from ..model.sizes import is_fast
 from ..priors.denoise import Denoiser
 from .general import denoise_modes, patch_at
 from .kernels.detector import FRAME_TYPES, Frames
 from .kernels.visits import Steps, visit
 from .kernels.workspace import make_workspace
 from .rule import Rule
-from .scan import FarField, Scan
-from .sizes import is_fast
 
 
 def frame_table(scan: Scan) -> Frames | None:

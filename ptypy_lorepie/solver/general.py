@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from ..errors import InputError
+from ..model.scan import FarField, Propagator, Scan
 from .rule import PatchDenoiser, Rule
-from .scan import FarField, Propagator, Scan
 
 _TINY_MODULUS = 1e-10
 

@@ -6,26 +6,30 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import DivergenceError, InputError
-from .crew import Crew
-from .scan import Scan
+from ..model.scan import Scan
+from ..parallel.pool import WorkerPool
 
 _RUNAWAY = 100
 """An error this many times both the first sweep's and the counts themselves is not coming back."""
 
 
 def checked_error(
-    scans: Sequence[Scan], errors: Sequence[NDArray], crew: Crew, first_error: float, mend: str
+    scans: Sequence[Scan],
+    errors: Sequence[NDArray],
+    pool: WorkerPool,
+    first_error: float,
+    mend: str,
 ) -> float:
     """The sweep's mean Fourier error. `first_error` is infinite during the first sweep."""
     with np.errstate(all="ignore"):
         # A sum is finite only if every pixel is, and costs no temporary.
         estimate = sum(abs(scan.obj.sum()) + abs(scan.probe.sum()) for scan in scans)
         local = [sum(rows[:, 0].sum() for rows in errors), sum(map(len, errors)), estimate]
-        total, frames, estimate = crew.sum(np.array(local, float))
+        total, frames, estimate = pool.sum(np.array(local, float))
     error = total / max(frames, 1)
     if np.isfinite(error + estimate) and error <= _RUNAWAY * first_error:
         return error
-    counts = crew.sum(np.array([_summed_mean_counts(scans)]))[0] / max(frames, 1)
+    counts = pool.sum(np.array([_summed_mean_counts(scans)]))[0] / max(frames, 1)
     if not np.isfinite(counts):
         raise InputError("The frames hold NaN or infinite values. Mask or replace those pixels.")
     if np.isfinite(error + estimate) and error <= _RUNAWAY * counts:

@@ -17,7 +17,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from .crew import Crew
+from ..parallel.pool import WorkerPool
 from .general import power
 from .kernels.merging import add_at_corners, add_change, add_votes
 
@@ -44,7 +44,7 @@ class Region:
 
 
 def merge_object(
-    obj: NDArray, before: NDArray, regions: Sequence[Region], step: float, crew: Crew
+    obj: NDArray, before: NDArray, regions: Sequence[Region], step: float, pool: WorkerPool
 ) -> None:
     """Set `obj` to `before` plus the weighted changes of all workers on all ranks."""
     lit = [
@@ -53,7 +53,7 @@ def merge_object(
         if region.light is not None
     ]
     votes, change = np.zeros((2, *obj.shape[1:]), np.float32), np.zeros_like(before)
-    edges = np.linspace(0, obj.shape[1], crew.workers + 1).astype(int).tolist()
+    edges = np.linspace(0, obj.shape[1], pool.workers + 1).astype(int).tolist()
     bands = list(pairwise(edges))
 
     def vote(band: tuple[int, int]) -> None:
@@ -70,11 +70,11 @@ def merge_object(
         with np.errstate(all="ignore"):
             np.add(before[rows], change[rows], out=obj[rows])
 
-    crew.map(vote, bands)
-    crew.sum(votes)
-    crew.map(weigh, bands)
-    crew.sum(_floats(change))
-    crew.map(apply, bands)
+    pool.map(vote, bands)
+    pool.sum(votes)
+    pool.map(weigh, bands)
+    pool.sum(_floats(change))
+    pool.map(apply, bands)
 
 
 def merge_probe(
@@ -82,7 +82,7 @@ def merge_probe(
     before: NDArray,
     versions: Sequence[tuple[NDArray, int]],
     step: float,
-    crew: Crew,
+    pool: WorkerPool,
 ) -> None:
     """Move `probe` as far toward the workers' (version, visits) as all visits in turn would."""
 
@@ -94,7 +94,7 @@ def merge_probe(
         for version, visits in versions:
             message[:-2] += visits * (version - before).ravel()
             message[-2:] += visits, visits * reach(visits)
-        all_visits, all_reach = crew.sum(message)[-2:].real.tolist()
+        all_visits, all_reach = pool.sum(message)[-2:].real.tolist()
         if all_reach:
             probe[:] = before + message[:-2].reshape(probe.shape) * (reach(all_visits) / all_reach)
 

@@ -5,8 +5,8 @@ from typing import Protocol
 
 from numpy.typing import NDArray
 
-from .crew import Crew
-from .scan import Scan
+from ..model.scan import Scan
+from ..parallel.pool import WorkerPool
 
 
 class Method(Protocol):
@@ -16,10 +16,10 @@ class Method(Protocol):
     def finished(self) -> bool:
         """Whether the method sees no use in another sweep."""
 
-    def sweep(self, scans: Sequence[Scan], crew: Crew, index: int) -> list[NDArray]:
+    def sweep(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> list[NDArray]:
         """Visit every frame once. Return each scan's (frame, 3) Fourier, photon and exit errors."""
 
-    def finish(self, scans: Sequence[Scan], crew: Crew) -> None:
+    def finish(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
         """Leave the final estimate in the scans."""
 
     def state(self) -> dict[str, NDArray]:

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from .crew import Crew
+from ..model.scan import Scan
+from ..parallel.pool import WorkerPool
 from .health import checked_error
 from .rule import PatchDenoiser, Rule
-from .scan import Scan
 from .sweep import sweep
 from .worker import BeforeVisit
 
@@ -31,7 +31,7 @@ class Pie:
     finished: bool = field(default=False, init=False)
     _first_error: float = field(default=math.inf, init=False)
 
-    def sweep(self, scans: Sequence[Scan], crew: Crew, index: int) -> list[NDArray]:
+    def sweep(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> list[NDArray]:
         rule = Rule(
             self.object_step,
             self.probe_step,
@@ -40,16 +40,16 @@ class Pie:
             self.object_norm_is_global,
             self.photon_error,
         )
-        errors = sweep(scans, crew, rule, (self.seed, index), self.merges, self.before_visit)
+        errors = sweep(scans, pool, rule, (self.seed, index), self.merges, self.before_visit)
         mend = (
             f"Lower the object step ({self.object_step:g}) or the probe step ({self.probe_step:g})"
         )
-        error = checked_error(scans, errors, crew, self._first_error, mend)
+        error = checked_error(scans, errors, pool, self._first_error, mend)
         if math.isinf(self._first_error):
             self._first_error = error
         return errors
 
-    def finish(self, scans: Sequence[Scan], crew: Crew) -> None:
+    def finish(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
         """The last sweep's estimate is the final one."""
 
     def state(self) -> dict[str, NDArray]:

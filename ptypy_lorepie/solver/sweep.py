@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from ..model.scan import Scan
+from ..parallel.pool import WorkerPool, share_out
 from .compiled import frame_table
-from .crew import Crew, share_out
 from .merge import merge_object, merge_probe
 from .rule import Rule
-from .scan import Scan
 from .worker import BeforeVisit, Worker
 
 
@@ -20,7 +20,7 @@ def default_merges(workers: int) -> int:
 
 def sweep(
     scans: Sequence[Scan],
-    crew: Crew,
+    pool: WorkerPool,
     rule: Rule,
     seed: tuple[int, int],
     merges: int | None = None,
@@ -28,7 +28,7 @@ def sweep(
 ) -> list[NDArray]:
     """Visit every frame once, and return each scan's (frame, 3) errors.
 
-    `before_visit` needs a crew with one worker on each rank.
+    `before_visit` needs a pool with one worker on each rank.
     """
     errors = [np.zeros((len(scan.frames), 3)) for scan in scans]
     tables = [None if rule.object_norm_is_global else frame_table(scan) for scan in scans]
@@ -38,26 +38,26 @@ def sweep(
             for number, rows in enumerate(errors)
         ]
     )
-    shares = share_out(np.concatenate([scan.corners() for scan in scans]), crew.workers)
+    shares = share_out(np.concatenate([scan.corners() for scan in scans]), pool.workers)
     orders = [
-        frames[np.random.default_rng((*seed, crew.rank, number)).permutation(share)]
+        frames[np.random.default_rng((*seed, pool.rank, number)).permutation(share)]
         for number, share in enumerate(shares)
     ]
     workers = [Worker(scans, tables, rule) for _ in orders]
-    if crew.size * crew.workers == 1:
+    if pool.size * pool.workers == 1:
         workers[0].visit(orders[0], errors, before_visit)
         return errors
 
-    rounds = merges or default_merges(crew.size * crew.workers)
+    rounds = merges or default_merges(pool.size * pool.workers)
     for parts in zip(*(np.array_split(order, rounds) for order in orders), strict=True):
         jobs = list(zip(workers, parts, strict=True))
-        _visit_and_merge(scans, crew, rule, jobs, errors, before_visit)
+        _visit_and_merge(scans, pool, rule, jobs, errors, before_visit)
     return errors
 
 
 def _visit_and_merge(
     scans: Sequence[Scan],
-    crew: Crew,
+    pool: WorkerPool,
     rule: Rule,
     jobs: Sequence[tuple[Worker, NDArray]],
     errors: list[NDArray],
@@ -77,12 +77,12 @@ def _visit_and_merge(
         worker.visit(order, errors, before_visit)
         worker.note_illumination(order)
 
-    crew.map(work, jobs)
+    pool.map(work, jobs)
     for key, obj in objects.items():
         regions = [worker.objects[key] for worker, _ in jobs]
-        merge_object(obj, before[key], regions, rule.object_step, crew)
+        merge_object(obj, before[key], regions, rule.object_step, pool)
     for key, probe in probes.items():
         versions = [
             (worker.probes[key], worker.visits_with(probe, order)) for worker, order in jobs
         ]
-        merge_probe(probe, before[key], versions, rule.probe_step, crew)
+        merge_probe(probe, before[key], versions, rule.probe_step, pool)

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..model.scan import Scan
 from .compiled import CompiledVisitor
 from .general import GeneralVisitor, patch_at
 from .kernels.detector import Frames
 from .merge import Region
 from .rule import Rule
-from .scan import Scan
 
 BeforeVisit = Callable[[int, int], None]
 """Called with (scan, frame). It may move that frame's centre."""

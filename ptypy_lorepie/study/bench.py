@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 
 from ..errors import DivergenceError, InputError
 from ..metrics.comparison import Judge
+from ..parallel.pool import WorkerPool
 from ..pipeline.progress import Progress
 from ..pipeline.solve import Run
 from ..preparation import Experiment
 from ..settings import Settings
-from ..solver.crew import Crew
 from .plan import METHODS
 from .store import Store, digest
 from .trial import Row, Trial, carry_out
@@ -32,13 +32,13 @@ class Bench:
         metric: str,
         seed: int,
         store: Store,
-        crew: Crew,
+        pool: WorkerPool,
         progress: Progress,
     ) -> None:
         """`keys` are digests of each factor's data and of the reference."""
         self.scans, self.judge, self.metric = scans, judge, metric
         self._keys, self._seed, self._store = keys, seed, store
-        self._crew, self._progress = crew, progress
+        self._pool, self._progress = pool, progress
         self._rows: dict[str, list[Row]] = {}
         self._warm: set[str] = set()
         self.computed = self.reused = 0
@@ -47,12 +47,12 @@ class Bench:
         """The rows of each trial."""
         wanted = {self._key(trial): trial for trial in trials}
         new = {key: trial for key, trial in wanted.items() if key not in self._rows}
-        stored = self._crew.gather(self._stored(new) if self._crew.rank == 0 else {})[0]
+        stored = self._pool.gather(self._stored(new) if self._pool.rank == 0 else {})[0]
         self._rows |= stored
         missing = [(key, trial) for key, trial in new.items() if key not in stored]
         self.reused += len(stored)
         self.computed += len(missing)
-        for rows in self._crew.gather(self._compute(label, self._own_share(missing))):
+        for rows in self._pool.gather(self._compute(label, self._own_share(missing))):
             self._rows |= rows
         return [[row | {"run": key} for row in self._rows[key]] for key in map(self._key, trials)]
 
@@ -82,11 +82,11 @@ class Bench:
             sweep = len(self.scans[trial.factor].frames) * (1 if trial.method == "epie" else 2)
             return sweep * trial.stops[-1]
 
-        loads, share = np.zeros(self._crew.size), []
+        loads, share = np.zeros(self._pool.size), []
         for entry in sorted(trials, key=cost, reverse=True):
             rank = loads.argmin()
             loads[rank] += cost(entry)
-            if rank == self._crew.rank:
+            if rank == self._pool.rank:
                 share.append(entry)
         return share
 
@@ -109,7 +109,7 @@ class Bench:
         with self._progress.sweeps(label, 0, len(trials)) as advance:
             for _, trial in trials:
                 self._warm_up(trial)
-            pool = ThreadPoolExecutor(self._crew.workers)
+            pool = ThreadPoolExecutor(self._pool.workers)
             try:
                 for future in as_completed([pool.submit(work, *entry) for entry in trials]):
                     advance(future.result())
@@ -124,4 +124,4 @@ class Bench:
             self._warm.add(trial.method)
             settings = Settings(**trial.resolved(self._seed))
             with suppress(DivergenceError):
-                Run(self.scans[max(self.scans)], settings, Crew()).sweep()
+                Run(self.scans[max(self.scans)], settings, WorkerPool()).sweep()

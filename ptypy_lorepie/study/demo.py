@@ -13,12 +13,12 @@ from ..errors import InputError
 from ..metrics.area import scanned_area
 from ..metrics.comparison import Judge
 from ..output.destination import write_all
+from ..parallel.pool import WorkerPool
 from ..pipeline.progress import Progress
 from ..pipeline.solve import Run
 from ..preparation import Experiment, prepare
 from ..settings import Settings
 from ..simulation.scan import simulate
-from ..solver.crew import Crew
 from . import references, tables
 from .figures import PhasePainter
 from .plan import METHODS
@@ -53,7 +53,7 @@ def demonstrate(folder: Path, seed: int, overwrite: bool, shown: bool) -> None:
     phases = []
     for method in _SHOWN:
         # One worker gives every machine the same picture.
-        run = Run(experiment, replace(settings, method=method), Crew())
+        run = Run(experiment, replace(settings, method=method), WorkerPool())
         total = None if method == "adaptive" else run.settings.iterations
         with progress.sweeps(METHODS[method], 0, total) as advance:
             while not run.finished:

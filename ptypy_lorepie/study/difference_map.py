@@ -6,9 +6,9 @@ from importlib import import_module
 
 from ..errors import InputError
 from ..output.result import Result
+from ..parallel.memory import Room
+from ..parallel.pool import WorkerPool
 from ..preparation import Experiment
-from ..preparation.memory import Room
-from ..solver.crew import Crew
 
 _PAPER = {"name": "DM", "alpha": 0.75, "object_inertia": 0.001, "probe_inertia": 0.001}
 _WITHOUT_PTYPY = (
@@ -28,11 +28,11 @@ def ptypy_version() -> str:
         ) from None
 
 
-def require_room(experiment: Experiment, crew: Crew) -> None:
+def require_room(experiment: Experiment, pool: WorkerPool) -> None:
     """Ptypy keeps a float frame, a mask and an exit wave of each mode for every position."""
     per_pixel = 4 + 1 + 8 * len(experiment.probe)
-    frames = (len(experiment.positions) + _FRAMES_PER_BLOCK) / crew.size
-    Room.measure(crew).require(
+    frames = (len(experiment.positions) + _FRAMES_PER_BLOCK) / pool.size
+    Room.measure(pool).require(
         frames * experiment.mean_frame.size * per_pixel,
         "Ptypy's DM, which keeps a wave for every frame",
         f"Use a larger --bin, more nodes under MPI, or {_WITHOUT_PTYPY}.",

@@ -15,14 +15,14 @@ from ..metrics.area import scanned_area
 from ..metrics.comparison import Judge
 from ..output import ptyr
 from ..output.destination import write_all
+from ..parallel.collective import on_each_rank, on_first_rank
+from ..parallel.memory import Room, solver_bytes
+from ..parallel.pool import WorkerPool, allowed_cores
 from ..pipeline.methods import build_method
 from ..pipeline.progress import Progress
 from ..preparation import Experiment, prepare
-from ..preparation.collective import on_each_rank, on_first_rank
-from ..preparation.memory import Room, solver_bytes
 from ..settings import Settings
 from ..simulation.scan import Simulation
-from ..solver.crew import Crew, allowed_cores
 from . import difference_map, references, subsampling
 from .ablations import ablate
 from .bench import Bench
@@ -39,32 +39,32 @@ _OBJECTS_PER_TRIAL = 3
 def carry_out(
     data: Any, folder: Path, plan: Plan, settings: Settings, comm: Any, shown: bool
 ) -> Study:
-    crew = Crew(comm, settings.workers or (allowed_cores() if comm is None else 1))
-    progress, store = Progress(shown, crew.rank == 0), Store(folder)
+    pool = WorkerPool(comm, settings.workers or (allowed_cores() if comm is None else 1))
+    progress, store = Progress(shown, pool.rank == 0), Store(folder)
     fixed = {name: settings.value(name) for name in TUNED_SETTINGS}
     fixed = {name: value for name, value in fixed.items() if value is not None}
-    _check(plan, settings, fixed, store, crew)
+    _check(plan, settings, fixed, store, pool)
     # The cores go to whole runs. Threads inside BLAS would only fight them.
     with threadpool_limits(1):
-        experiment = _prepare(data, settings, crew, progress)
+        experiment = _prepare(data, settings, pool, progress)
         kept = {
             factor: subsampling.kept_frames(experiment, plan.subsampling, factor, settings.seed)
             for factor in plan.factors
         }
-        on_each_rank(crew, lambda: _require_room(experiment, kept, crew))
-        maker = references.Maker(plan, settings.seed, store, crew, progress)
+        on_each_rank(pool, lambda: _require_room(experiment, kept, pool))
+        maker = references.Maker(plan, settings.seed, store, pool, progress)
         # Ranks may measure the geometry differently in the last digits, and must still agree.
-        data_key = on_first_rank(crew, lambda: _digest_of(experiment))
+        data_key = on_first_rank(pool, lambda: _digest_of(experiment))
         reference = _reference(maker, data, experiment, data_key, list(kept.values()))
         judge = _judge(reference, experiment, plan)
         basis = on_first_rank(
-            crew, lambda: digest(data_key, judge.reference, judge.mask, judge.corner)
+            pool, lambda: digest(data_key, judge.reference, judge.mask, judge.corner)
         )
-        _start_folder(reference, store, crew)
+        _start_folder(reference, store, pool)
 
         scans = {factor: experiment.subset(frames) for factor, frames in kept.items()}
         keys = {factor: digest(basis, frames) for factor, frames in kept.items()}
-        bench = Bench(scans, keys, judge, plan.metric, settings.seed, store, crew, progress)
+        bench = Bench(scans, keys, judge, plan.metric, settings.seed, store, pool, progress)
         tuned = tune(bench, plan, fixed, settings.iterations)
         if not tuned.best:
             raise DivergenceError("Every run diverged. Lower the steps, and check the geometry.")
@@ -81,7 +81,7 @@ def carry_out(
             settings,
             judge.blank_ssim(),
         )
-        _once(crew, lambda: publish(findings, bench, folder))
+        _once(pool, lambda: publish(findings, bench, folder))
 
     best = findings.furthest()
     made = f"{bench.computed} run{'s' * (bench.computed != 1)}"
@@ -94,14 +94,16 @@ def carry_out(
     return Study(findings.answer, best, findings.rows, described, folder)
 
 
-def _check(plan: Plan, settings: Settings, fixed: dict[str, Any], store: Store, crew: Crew) -> None:
+def _check(
+    plan: Plan, settings: Settings, fixed: dict[str, Any], store: Store, pool: WorkerPool
+) -> None:
     """Whatever can be refused without reading a frame."""
     build_method(replace(settings, method="lorepie").for_method())
     if fixed and plan.methods == ("adaptive",) and not plan.ablations:
         replace(settings, method="adaptive").for_method()
-    _once(crew, store.check)
+    _once(pool, store.check)
     if plan.reference == "paper":
-        on_each_rank(crew, difference_map.ptypy_version)
+        on_each_rank(pool, difference_map.ptypy_version)
 
 
 def _name(data: Any) -> str:
@@ -110,22 +112,22 @@ def _name(data: Any) -> str:
     return "this simulated scan" if isinstance(data, Simulation) else "this scan"
 
 
-def _prepare(data: Any, settings: Settings, crew: Crew, progress: Progress) -> Experiment:
+def _prepare(data: Any, settings: Settings, pool: WorkerPool, progress: Progress) -> Experiment:
     """All frames on every rank, since a rank does whole runs."""
     progress.say(f"Reading {_name(data)}")
     frames = data.frames if isinstance(data, Simulation) else data
-    experiment = on_each_rank(crew, lambda: prepare(frames, settings))
+    experiment = on_each_rank(pool, lambda: prepare(frames, settings))
     progress.say(*experiment.notes, *experiment.lines())
     progress.warn(*experiment.warnings)
     return experiment
 
 
-def _require_room(experiment: Experiment, kept: dict[int, NDArray], crew: Crew) -> None:
+def _require_room(experiment: Experiment, kept: dict[int, NDArray], pool: WorkerPool) -> None:
     copied = sum(len(frames) for factor, frames in kept.items() if factor > 1)
     modes, side, _ = experiment.probe.shape
     run = solver_bytes(math.prod(experiment.object_shape), side, modes)
-    Room.measure(crew).require(
-        copied * experiment.frames[0].nbytes + crew.workers * _OBJECTS_PER_TRIAL * run,
+    Room.measure(pool).require(
+        copied * experiment.frames[0].nbytes + pool.workers * _OBJECTS_PER_TRIAL * run,
         "the thinned scans and their runs",
         "Use a larger --bin, or fewer --workers or ranks on each node.",
     )
@@ -166,7 +168,7 @@ def _judge(reference: references.Reference, experiment: Experiment, plan: Plan) 
     return Judge(reference.obj, mask, experiment.pixel_size)
 
 
-def _start_folder(reference: references.Reference, store: Store, crew: Crew) -> None:
+def _start_folder(reference: references.Reference, store: Store, pool: WorkerPool) -> None:
     """A reference that took long to make is worth having before the runs are done."""
 
     def write() -> None:
@@ -174,9 +176,9 @@ def _start_folder(reference: references.Reference, store: Store, crew: Crew) -> 
         if reference.made is not None:
             write_all({store.folder / "reference.ptyr": ptyr.encode(reference.made)})
 
-    _once(crew, write)
+    _once(pool, write)
 
 
-def _once(crew: Crew, task: Callable[[], None]) -> None:
+def _once(pool: WorkerPool, task: Callable[[], None]) -> None:
     """The first rank does it, while the others wait and share any refusal."""
-    on_each_rank(crew, task if crew.rank == 0 else lambda: None)
+    on_each_rank(pool, task if pool.rank == 0 else lambda: None)

@@ -10,12 +10,12 @@ from ..errors import DivergenceError, InputError
 from ..metrics.area import Placed, outline, regridded, scanned_area
 from ..output.ptyr import load_result
 from ..output.result import Result
+from ..parallel.collective import on_each_rank, on_first_rank
+from ..parallel.pool import WorkerPool
 from ..pipeline.progress import Progress
 from ..pipeline.solve import Run
 from ..preparation import Experiment
-from ..preparation.collective import on_each_rank, on_first_rank
 from ..settings import Settings
-from ..solver.crew import Crew
 from . import difference_map
 from .plan import Plan
 from .store import Store, digest
@@ -72,7 +72,7 @@ class Maker:
     plan: Plan
     seed: int
     store: Store
-    crew: Crew
+    pool: WorkerPool
     progress: Progress
 
     def paper(self, experiment: Experiment, data_key: str) -> Reference:
@@ -80,7 +80,7 @@ class Maker:
         key = digest("paper", data_key, count, self.seed, difference_map.ptypy_version())
         made = self._stored(experiment, key)
         if made is None:
-            on_each_rank(self.crew, lambda: difference_map.require_room(experiment, self.crew))
+            on_each_rank(self.pool, lambda: difference_map.require_room(experiment, self.pool))
             start = self._epie(experiment, data_key)
             with self.progress.sweeps("Reference, DM", 0, count) as advance:
                 made = difference_map.refine(experiment, start, count, advance)
@@ -117,7 +117,7 @@ class Maker:
             seed=self.seed,
         )
         # One worker, so that the reference does not depend on the machine.
-        return Run(experiment, settings, Crew())
+        return Run(experiment, settings, WorkerPool())
 
     def _epie(self, experiment: Experiment, data_key: str) -> Result:
         count = self.plan.reference_iterations
@@ -133,16 +133,16 @@ class Maker:
 
         made = self._stored(experiment, key)
         if made is None:
-            made = on_first_rank(self.crew, reconstruct)
+            made = on_first_rank(self.pool, reconstruct)
             self._keep(made, key)
         return made
 
     def _stored(self, experiment: Experiment, key: str) -> Result | None:
         names = ("obj", "probe", "errors")
-        arrays = self.crew.gather(self.store.load(key, *names) if self.crew.rank == 0 else None)[0]
+        arrays = self.pool.gather(self.store.load(key, *names) if self.pool.rank == 0 else None)[0]
         return None if arrays is None else replace(self._run(experiment).result(), **arrays)
 
     def _keep(self, made: Result, key: str) -> None:
-        if self.crew.rank == 0:
+        if self.pool.rank == 0:
             self.store.create()
             self.store.save(key, {"obj": made.obj, "probe": made.probe, "errors": made.errors})

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .. import ranks
 from ..errors import InputError
+from ..parallel import ranks
 from ..settings import Settings
 from ..settings.schema import refuse_unknown
 from .plan import FOREIGN_SETTINGS, make_plan

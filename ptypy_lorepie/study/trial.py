@@ -12,11 +12,11 @@ from scipy import ndimage
 
 from ..errors import DivergenceError
 from ..metrics.comparison import Judge
+from ..parallel.pool import WorkerPool
 from ..pipeline.solve import Run
 from ..preparation import Experiment
 from ..settings import Settings
 from ..settings.schema import METHOD_DEFAULTS
-from ..solver.crew import Crew
 from .plan import CONTROL
 
 Row = dict[str, Any]
@@ -62,7 +62,7 @@ def carry_out(
 ) -> Outcome | None:
     """None if it was cancelled."""
     settings = trial.resolved(seed)
-    run = Run(experiment, Settings(**settings), Crew())
+    run = Run(experiment, Settings(**settings), WorkerPool())
     outcome, seconds, blur = Outcome(), 0.0, BLURS_PX.index(1.5)
 
     def record(method: str, aligned: NDArray, mask: NDArray, **more: Any) -> None:

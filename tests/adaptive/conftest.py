@@ -3,10 +3,10 @@ import pytest
 from ptypy_lorepie import simulate
 from ptypy_lorepie.metrics.area import regridded, scanned_area
 from ptypy_lorepie.metrics.comparison import Judge
+from ptypy_lorepie.parallel.pool import WorkerPool
 from ptypy_lorepie.preparation import prepare
 from ptypy_lorepie.settings import Settings
 from ptypy_lorepie.solver.adaptive.method import Adaptive
-from ptypy_lorepie.solver.crew import Crew
 
 SMALL = {"scan_shape": (32, 32), "every": 3, "frame_size": 64, "rotation": "20deg"}
 
@@ -24,10 +24,10 @@ class Case:
 
     def run(self, method=None, scan=None, sweeps=range(100), workers=1):
         method, scan = method or Adaptive(), scan or self.experiment.start()
-        crew = Crew(workers=workers)
+        pool = WorkerPool(workers=workers)
         for index in sweeps:
             if not method.finished:
-                method.sweep([scan], crew, index)
+                method.sweep([scan], pool, index)
         return scan
 
     def psnr(self, obj):

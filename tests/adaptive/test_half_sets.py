@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ptypy_lorepie.parallel.pool import WorkerPool
 from ptypy_lorepie.pipeline.half_sets import measure_resolution, split
-from ptypy_lorepie.solver.crew import Crew
 
 
 def resolution(scan_case, experiment=None):
-    found = measure_resolution(experiment or scan_case.experiment, scan_case.settings, Crew())
+    found = measure_resolution(experiment or scan_case.experiment, scan_case.settings, WorkerPool())
     return found.resolution
 
 
@@ -52,5 +52,5 @@ def test_a_shared_wrong_probe_and_start_object_make_no_agreement(case, particles
 
 @pytest.mark.parametrize("rows", [[0, 1, 11, 12], range(11)])
 def test_a_few_frames_or_a_line_scan_are_declined(particles, rows):
-    found = measure_resolution(particles.experiment.subset(rows), particles.settings, Crew())
+    found = measure_resolution(particles.experiment.subset(rows), particles.settings, WorkerPool())
     assert found.resolution is None and "too small" in found.notes[0]

@@ -8,10 +8,10 @@ from toy import relative_error, toy_scan
 
 from ptypy_lorepie import reconstruct
 from ptypy_lorepie.errors import InputError
+from ptypy_lorepie.parallel.pool import WorkerPool
 from ptypy_lorepie.solver.adaptive import aperture
 from ptypy_lorepie.solver.adaptive.course import Course
 from ptypy_lorepie.solver.adaptive.method import Adaptive
-from ptypy_lorepie.solver.crew import Crew
 from ptypy_lorepie.solver.pie import Pie
 
 CRYSTAL = {"specimen": "crystal", "scan_shape": (24, 24), "every": 1, "frame_size": 32}
@@ -148,7 +148,7 @@ def test_a_rising_misfit_shortens_the_steps_for_a_while():
 @pytest.mark.parametrize(("side", "shape"), [(1, (32, 32)), (2, (9, 14))])
 def test_the_smallest_scans_stay_finite(side, shape):
     (scan, _), method = toy_scan(shape, side), Adaptive()
-    errors = [method.sweep([scan], Crew(), index)[0][:, 0].mean() for index in range(12)]
+    errors = [method.sweep([scan], WorkerPool(), index)[0][:, 0].mean() for index in range(12)]
     assert np.isfinite(scan.obj).all() and errors[-1] < 1.1 * errors[0]
 
 
@@ -157,7 +157,7 @@ def test_unusable_input_is_named(name, value):
     scan, _ = toy_scan()
     getattr(scan, name)[0] = value
     with pytest.raises(InputError, match=name):
-        Adaptive().sweep([scan], Crew(), 0)
+        Adaptive().sweep([scan], WorkerPool(), 0)
 
 
 def test_the_rotavirus_scan_at_a_25th_of_its_dose(real_data):

@@ -7,10 +7,10 @@ import pytest
 from scipy import ndimage
 from toy import noise, relative_error, toy_scan
 
+from ptypy_lorepie.parallel.pool import WorkerPool
 from ptypy_lorepie.solver.adaptive import subpixel
 from ptypy_lorepie.solver.adaptive.residuals import CompiledResiduals, Detector, residuals_for
 from ptypy_lorepie.solver.adaptive.survey import survey
-from ptypy_lorepie.solver.crew import Crew
 
 
 def plain_misfit(scan, detector, shifts, frames):
@@ -44,7 +44,7 @@ def test_pulls_are_the_misfits_gradient(shape, probes, objects, dtype, compiled)
     shifts = subpixel.rounded(rng.uniform(-0.5, 0.5, (9, 2)))
     assert isinstance(residuals_for(scan, detector)[0], CompiledResiduals) == compiled
 
-    sums, errors = survey(scan, Crew(), detector, halves, shifts)
+    sums, errors = survey(scan, WorkerPool(), detector, halves, shifts)
     misfit = plain_misfit(scan, detector, shifts, range(9))
     assert errors[:, 2].sum() * np.prod(shape) == pytest.approx(misfit, rel=1e-4)
     for name, pull, frames in [
@@ -62,7 +62,7 @@ def test_pulls_are_the_misfits_gradient(shape, probes, objects, dtype, compiled)
 def test_workers_change_only_rounding():
     scan, _ = toy_scan(side=10, step=2)
     job = Detector(0.4, np.zeros((32, 32))), np.arange(100) % 2, np.zeros((100, 2))
-    (one, _), (three, _) = (survey(scan, Crew(workers=count), *job) for count in (1, 3))
+    (one, _), (three, _) = (survey(scan, WorkerPool(workers=count), *job) for count in (1, 3))
     for found, expected in zip(three.arrays(), one.arrays(), strict=True):
         assert relative_error(found, expected) < 1e-5
 
@@ -71,4 +71,6 @@ def test_a_patch_outside_the_object_is_refused():
     scan, _ = toy_scan()
     scan.centres_px[-1] += 1
     with pytest.raises(IndexError, match="outside the object"):
-        survey(scan, Crew(), Detector(1, np.zeros((32, 32))), np.zeros(9, int), np.zeros((9, 2)))
+        survey(
+            scan, WorkerPool(), Detector(1, np.zeros((32, 32))), np.zeros(9, int), np.zeros((9, 2))
+        )

@@ -4,7 +4,8 @@ import signal
 import numpy as np
 import pytest
 
-from ptypy_lorepie import load_result, metrics, ranks, reconstruct
+from ptypy_lorepie import load_result, metrics, reconstruct
+from ptypy_lorepie.parallel import ranks
 
 COMMAND = ("-m", "ptypy_lorepie", "reconstruct")
 # Only a hang takes this long.
@@ -54,7 +55,7 @@ FAILING = """
 from contextlib import nullcontext
 from mpi4py import MPI
 from ptypy_lorepie.errors import InputError
-from ptypy_lorepie.ranks import abort_on_uncaught, failing_together
+from ptypy_lorepie.parallel.ranks import abort_on_uncaught, failing_together
 comm = MPI.COMM_WORLD
 abort_on_uncaught(comm)
 with {guard}:

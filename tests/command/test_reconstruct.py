@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_info
 
 from ptypy_lorepie import DivergenceError, InputError, load_result, metrics, reconstruct
 from ptypy_lorepie.pipeline import half_sets
-from ptypy_lorepie.pipeline.solve import crew_for, solve
+from ptypy_lorepie.pipeline.solve import pool_for, solve
 from ptypy_lorepie.preparation import prepare
 from ptypy_lorepie.settings import Settings
 
@@ -65,7 +65,7 @@ def test_workers_are_repeatable_and_merges_count(run):
 )
 def test_workers_default_to_what_cores_and_frames_allow(monkeypatch, cores, given, frames, workers):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(cores)), raising=False)
-    assert crew_for(Settings(method="epie", workers=given), None, frames).workers == workers
+    assert pool_for(Settings(method="epie", workers=given), None, frames).workers == workers
 
 
 def test_a_small_scan_does_not_take_every_core(run, monkeypatch):

@@ -7,9 +7,9 @@ from pathlib import Path
 from mpi4py import MPI
 
 from ptypy_lorepie import InputError
+from ptypy_lorepie.parallel.pool import WorkerPool
 from ptypy_lorepie.preparation import prepare
 from ptypy_lorepie.settings import Settings
-from ptypy_lorepie.solver.crew import Crew
 
 
 def in_ptypy(data, keywords):
@@ -24,14 +24,14 @@ def in_ptypy(data, keywords):
     return {view.layer: view.data.copy() for view in views if view.active}
 
 
-folder, crew = Path(sys.argv[1]), Crew(MPI.COMM_WORLD)
+folder, pool = Path(sys.argv[1]), WorkerPool(MPI.COMM_WORLD)
 outcomes = {}
 for name, (data, keywords) in pickle.loads((folder / "jobs").read_bytes()).items():
     try:
         if name == "ptypy":
             outcomes[name] = in_ptypy(data, keywords)
         else:
-            outcomes[name] = prepare(data, Settings.from_user(**keywords), crew)
+            outcomes[name] = prepare(data, Settings.from_user(**keywords), pool)
     except InputError as error:
         outcomes[name] = str(error)
-(folder / f"rank {crew.rank}").write_bytes(pickle.dumps(outcomes))
+(folder / f"rank {pool.rank}").write_bytes(pickle.dumps(outcomes))

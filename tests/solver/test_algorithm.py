@@ -12,9 +12,9 @@ from scipy import fft
 from toy import noise, relative_error, toy_scan
 
 from ptypy_lorepie import DivergenceError, InputError, denoise
+from ptypy_lorepie.parallel.pool import WorkerPool
 from ptypy_lorepie.priors.denoise import Denoiser
 from ptypy_lorepie.solver.compiled import CompiledVisitor, frame_table
-from ptypy_lorepie.solver.crew import Crew
 from ptypy_lorepie.solver.general import GeneralVisitor
 from ptypy_lorepie.solver.pie import Pie
 from ptypy_lorepie.solver.rule import Rule
@@ -23,7 +23,7 @@ FAST_SHAPES = [(16, 32), (48, 80), (64, 144), (128, 128), (192, 192), (256, 256)
 
 
 def run(scan, pie, sweeps=2):
-    return [pie.sweep([scan], Crew(), index)[0] for index in range(sweeps)][-1]
+    return [pie.sweep([scan], WorkerPool(), index)[0] for index in range(sweeps)][-1]
 
 
 @pytest.mark.parametrize("keep", [None, (0.05, 0.05), (1e-9, 0.3), (1.0, 0.1)])

@@ -7,15 +7,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from toy import relative_error, toy_scan
 
+from ptypy_lorepie.parallel.pool import WorkerPool, share_out
 from ptypy_lorepie.priors.denoise import Denoiser
-from ptypy_lorepie.solver.crew import Crew, share_out
 from ptypy_lorepie.solver.pie import Pie
 
 
 def solved(scans, workers, pie, sweeps=12):
-    scans, crew = deepcopy(scans), Crew(workers=workers)
+    scans, pool = deepcopy(scans), WorkerPool(workers=workers)
     for index in range(sweeps):
-        pie.sweep(scans, crew, index)
+        pie.sweep(scans, pool, index)
     return scans[0]
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from ptypy_lorepie import InputError, load_result, metrics, reconstruct, run_study, simulate
-from ptypy_lorepie.preparation.memory import WORKING_BYTES, Room
+from ptypy_lorepie.parallel.memory import WORKING_BYTES, Room
 from ptypy_lorepie.study import difference_map
 
 QUICK = {"methods": ["epie"], "tune": False, "iterations": 3, "factors": [2], "workers": 1}
@@ -51,7 +51,7 @@ def test_the_papers_reference_is_what_a_plain_ptypy_script_gives(
 
 def test_a_dm_that_cannot_fit_is_refused_before_any_sweep(ptypy, scan, tmp_path, monkeypatch):
     small = Room(WORKING_BYTES + 8e6, "a small machine", 1)
-    monkeypatch.setattr(Room, "measure", lambda crew: small)
+    monkeypatch.setattr(Room, "measure", lambda pool: small)
     with pytest.raises(InputError, match=r"Ptypy's DM.*--reference independent"):
         run_study(scan, output=tmp_path / "out", reference="paper", **QUICK)
     assert not (tmp_path / "out").exists()

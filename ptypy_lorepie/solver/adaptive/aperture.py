@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from ...model.scan import FarField, Scan
 from ..general import power, propagators
-from ..scan import FarField, Scan
 
 # As fractions of the disc's brightness.
 _DARK, _FULL = 0.125, 0.75

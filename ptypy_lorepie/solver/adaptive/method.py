@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
+from ...model.scan import Scan
+from ...parallel.pool import WorkerPool
 from ...priors.floor import raised_to_floor
 from ...priors.sliding import THRESHOLD, SlidingDenoiser
-from ..crew import Crew
 from ..general import patch_at
 from ..health import checked_error
 from ..merge import Region
-from ..scan import Scan
 from . import aperture, subpixel
 from .course import CHECK_EVERY, Course
 from .newton import Light, Newton
@@ -63,27 +63,27 @@ class Adaptive:
     def _momentum(self) -> float:
         return self._course.momentum * self.momentum
 
-    def sweep(self, scans: Sequence[Scan], crew: Crew, index: int) -> list[NDArray]:
+    def sweep(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> list[NDArray]:
         rng = np.random.default_rng((self.seed, index))
-        corners = [np.concatenate(crew.gather(scan.corners())) for scan in scans]
+        corners = [np.concatenate(pool.gather(scan.corners())) for scan in scans]
         layout = [
             [len(c), *s.obj.shape, *s.probe.shape] for s, c in zip(scans, corners, strict=True)
         ]
         if not np.array_equal(self._layout, np.append(layout, self.update_probe)):
-            self._begin(scans, corners, crew)
+            self._begin(scans, corners, pool)
             self._layout = np.append(layout, self.update_probe)
         course, views = self._course, self._looking_ahead(scans)
         if course.refresh_due:
             self._newtons.clear()
             for view, response, places in zip(views, self._responses, corners, strict=True):
-                response.refresh(view, places, crew, rng, self.background, self.poisson)
+                response.refresh(view, places, pool, rng, self.background, self.poisson)
 
         seen = [
-            self._survey(view, response, places, crew, rng)
+            self._survey(view, response, places, pool, rng)
             for view, response, places in zip(views, self._responses, corners, strict=True)
         ]
         errors = [each.errors for each in seen]
-        error = checked_error(views, errors, crew, course.first_error, "Check the geometry")
+        error = checked_error(views, errors, pool, course.first_error, "Check the geometry")
         course.first_error = course.first_error if course.age else float(error)
         objects = list(zip(self._objects, _sharing(scans, "obj"), strict=True))
         probes = list(zip(self._probes, _sharing(scans, "probe"), strict=True))
@@ -101,7 +101,7 @@ class Adaptive:
             for view, scan in zip(views, scans, strict=True):
                 view.obj = scan.obj  # Frees the other for the step, where memory peaks.
             for number, (track, users) in enumerate(objects):
-                self._step_object(number, [seen[user] for user in users], rng, crew)
+                self._step_object(number, [seen[user] for user in users], rng, pool)
                 scans[users[0]].obj[:] = to_wave(track.mean)
         course.age += 1
         if course.age % CHECK_EVERY == 0:
@@ -109,14 +109,14 @@ class Adaptive:
                 track.drift(total(seen[user].sums.object_light for user in users))
                 for track, users in objects
             )
-            course.note_drift(crew.gather(drift)[0])
+            course.note_drift(pool.gather(drift)[0])
         return errors
 
-    def finish(self, scans: Sequence[Scan], crew: Crew) -> None:
+    def finish(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
         """Apply the floor, and leave exit waves for a method that may follow."""
         if self.floor and self.denoiser is not None:
             for track, users in zip(self._objects, _sharing(scans, "obj"), strict=False):
-                _apply_floor(track, [scans[user] for user in users], crew)
+                _apply_floor(track, [scans[user] for user in users], pool)
         for scan in scans:
             for kept, corner in zip(scan.exits or (), scan.corners(), strict=False):
                 waves = scan.probe[:, None] * patch_at(scan.obj, corner, scan.probe.shape)
@@ -150,13 +150,13 @@ class Adaptive:
             "sweeps": self._course.age,
         }
 
-    def _begin(self, scans: Sequence[Scan], corners: Sequence[NDArray], crew: Crew) -> None:
+    def _begin(self, scans: Sequence[Scan], corners: Sequence[NDArray], pool: WorkerPool) -> None:
         """At the start, and whenever frames have arrived."""
         for scan in scans:
             if not all(np.isfinite(wave).all() and wave.any() for wave in (scan.obj, scan.probe)):
                 raise InputError("The start probe and object must be finite, and not all zero.")
         self._course = Course()
-        self._responses = [Response.of(scan, crew) for scan in scans]
+        self._responses = [Response.of(scan, pool) for scan in scans]
         self._objects = [ObjectTrack.at(scans[users[0]].obj) for users in _sharing(scans, "obj")]
         self._probes = []
         for users in _sharing(scans, "probe"):
@@ -183,19 +183,24 @@ class Adaptive:
         return views
 
     def _survey(
-        self, scan: Scan, response: Response, corners: NDArray, crew: Crew, rng: np.random.Generator
+        self,
+        scan: Scan,
+        response: Response,
+        corners: NDArray,
+        pool: WorkerPool,
+        rng: np.random.Generator,
     ) -> Seen:
         # Drawn by position, so that a frame joins the same half whichever rank holds it.
         halves = rng.integers(2, size=scan.obj.shape[1:], dtype=bool)[tuple(scan.corners().T)]
         shifts = subpixel.rounded(subpixel.fractions(scan)) * self.subpixel
-        sums, errors = survey(scan, crew, response.detector, halves.astype(np.int64), shifts)
+        sums, errors = survey(scan, pool, response.detector, halves.astype(np.int64), shifts)
         for array in sums.arrays():
-            crew.sum(array)
-        response.misfit = float(crew.sum(errors[:, 2].sum(keepdims=True))[0] / len(corners))
+            pool.sum(array)
+        response.misfit = float(pool.sum(errors[:, 2].sum(keepdims=True))[0] / len(corners))
         return Seen(scan, corners, response.transfer, sums, errors)
 
     def _step_object(
-        self, number: int, seen: Sequence[Seen], rng: np.random.Generator, crew: Crew
+        self, number: int, seen: Sequence[Seen], rng: np.random.Generator, pool: WorkerPool
     ) -> None:
         track, course = self._objects[number], self._course
         pulls = total(each.sums.take_object_pulls() for each in seen).astype(
@@ -214,23 +219,23 @@ class Adaptive:
                 newton = Newton(transfers, track.shares, light.shape, track.overlap)
                 self._newtons[number, mode] = newton
             step = ObjectStep(self._newtons[number, mode], lighting, track.overlap, size)
-            aims.append((step, images, step.aim(images, pulls[:, mode], crew)))
+            aims.append((step, images, step.aim(images, pulls[:, mode], pool)))
         del pulls
-        updates = [step.take(images, aim, self.denoiser, rng, crew) for step, images, aim in aims]
+        updates = [step.take(images, aim, self.denoiser, rng, pool) for step, images, aim in aims]
         del aims
         forgetting = 1 if course.age < CHECK_EVERY else _FORGETTING
         track.advance(np.stack([update.images for update in updates]), self._momentum, forgetting)
         track.noise, track.kept = updates[0].noise, updates[0].kept
 
 
-def _apply_floor(track: ObjectTrack, scans: Sequence[Scan], crew: Crew) -> None:
+def _apply_floor(track: ObjectTrack, scans: Sequence[Scan], pool: WorkerPool) -> None:
     """Once, at the end: within the sweeps it would feed on the floor that it has made."""
     obj = scans[0].obj
     if len(obj) > 1 or obj.shape[1:] != track.mean.shape[2:]:
         return
     region = Region(obj, np.zeros(2, np.int64))
     for scan in scans:
-        region.illuminate(scan.probe, np.concatenate(crew.gather(scan.corners())))
+        region.illuminate(scan.probe, np.concatenate(pool.gather(scan.corners())))
     assert region.light is not None
     track.follow(obj)
     images, lit = track.mean.copy(), Light(region.light).relative > _WELL_LIT

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from ...parallel.pool import WorkerPool
 from ...priors.phase import phasor
 from ...priors.sliding import Denoised, Noisy, SlidingDenoiser
-from ..crew import Crew
 from ..general import power
 from .newton import Light, Newton
 from .survey import Seen
@@ -52,7 +52,7 @@ class ObjectStep:
         steps: NDArray,
         denoiser: SlidingDenoiser | None,
         rng: np.random.Generator,
-        crew: Crew,
+        pool: WorkerPool,
     ) -> Update:
         """Move one mode's amplitude and phase along what `aim` has returned."""
         (target, noise), reach = steps, self._reach
@@ -61,7 +61,7 @@ class ObjectStep:
             spread = np.average(noise[1] ** 2, weights=self.light.relative**2) ** 0.5
             found = Denoised(target, float(spread), 1.0)
         else:
-            found = denoiser(Noisy(target, noise, self.light.relative), rng, crew.map)
+            found = denoiser(Noisy(target, noise, self.light.relative), rng, pool.map)
         moved = found.image
         moved -= images
         moved *= self.size / reach
@@ -69,7 +69,7 @@ class ObjectStep:
         np.maximum(moved[0], images[0] / 2, out=moved[0])
         return Update(moved, found.deviation / (OBJECT_STEP * reach), found.kept)
 
-    def aim(self, images: NDArray, pulls: NDArray, crew: Crew) -> NDArray:
+    def aim(self, images: NDArray, pulls: NDArray, pool: WorkerPool) -> NDArray:
         """The step and a sample of its noise, each for amplitude and phase. `pulls` is used up."""
         amplitude, phase = images
         pulls *= phasor(-phase)
@@ -77,7 +77,7 @@ class ObjectStep:
         for noise, channel in np.ndindex(2, 2):
             first, second = pulls.imag if channel else pulls.real
             pull = first - second if noise else first + second
-            with fft.set_workers(crew.workers):
+            with fft.set_workers(pool.workers):
                 steps[noise, channel] = self.newton.step(
                     pull, channel, self.light, noise=bool(noise)
                 )

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..crew import Crew
+from ...model.scan import Scan
+from ...parallel.pool import WorkerPool
 from ..general import patch_at, power
 from ..method import Method
-from ..scan import Scan
 from . import subpixel
 from .residuals import Residuals, Sums, residuals_for
 from .response import Response
@@ -43,15 +43,15 @@ class RefiningPositions:
     def finished(self) -> bool:
         return self.method.finished and abs(self._growth_px) < _SETTLED_PX
 
-    def sweep(self, scans: Sequence[Scan], crew: Crew, index: int) -> list[NDArray]:
-        errors = self.method.sweep(scans, crew, index)
+    def sweep(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> list[NDArray]:
+        errors = self.method.sweep(scans, pool, index)
         if index >= _FIRST_SWEEP:
             (scan,) = scans
-            self._refine(scan, crew)
+            self._refine(scan, pool)
         return errors
 
-    def finish(self, scans: Sequence[Scan], crew: Crew) -> None:
-        self.method.finish(scans, crew)
+    def finish(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
+        self.method.finish(scans, pool)
 
     def state(self) -> dict[str, NDArray]:
         return self.method.state() | {"moves_px": np.array([self._growth_px, self._moved_px])}
@@ -63,15 +63,15 @@ class RefiningPositions:
     def report(self) -> dict[str, float]:
         return self.method.report() | {"position_change_px": self._moved_px}
 
-    def _refine(self, scan: Scan, crew: Crew) -> None:
+    def _refine(self, scan: Scan, pool: WorkerPool) -> None:
         def mean(values: NDArray) -> NDArray:
             """Over the frames of all ranks."""
-            totals = crew.sum(np.append(values.sum(axis=0), len(values)))
+            totals = pool.sum(np.append(values.sum(axis=0), len(values)))
             return totals[:-1] / totals[-1]
 
         if self._response is None:
-            self._response = Response.of(scan, crew)
-        pulls, curvatures, misfits = _measure(scan, self._response, crew)
+            self._response = Response.of(scan, pool)
+        pulls, curvatures, misfits = _measure(scan, self._response, pool)
         (self._response.misfit,) = mean(misfits)
         noise = self._response.gain / 4
         offsets = scan.centres_px - self.nominal_px
@@ -94,7 +94,7 @@ class RefiningPositions:
         self._growth_px, self._moved_px = moved_px - self._moved_px, moved_px
 
 
-def _measure(scan: Scan, response: Response, crew: Crew) -> tuple[NDArray, NDArray, NDArray]:
+def _measure(scan: Scan, response: Response, pool: WorkerPool) -> tuple[NDArray, NDArray, NDArray]:
     """For each frame, the pull on its position, the 2 x 2 curvature, and the misfit."""
     count, shape, corners = len(scan.frames), scan.probe.shape, scan.corners()
     pulls, curvatures, misfits = np.zeros((count, 2)), np.zeros((count, 2, 2)), np.zeros(count)
@@ -122,8 +122,8 @@ def _measure(scan: Scan, response: Response, crew: Crew) -> tuple[NDArray, NDArr
             pulls[frame] = (slope.reshape(2, -1) @ sums.object_pulls[0].conj().ravel()).real
             curvatures[frame] = _MEASURED_SHARE * (lit @ lit.conj().T).real
 
-    threads = residuals_for(scan, response.detector, crew.workers)
-    crew.map(work, zip(np.array_split(by_shift, crew.workers), threads, strict=True))
+    threads = residuals_for(scan, response.detector, pool.workers)
+    pool.map(work, zip(np.array_split(by_shift, pool.workers), threads, strict=True))
     # The pull was felt at the rounded shift.
     return pulls - np.einsum("fab,fb->fa", curvatures, exact - shifts), curvatures, misfits
 

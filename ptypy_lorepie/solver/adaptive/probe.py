@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
+from ...model.scan import FarField, Scan
 from ...priors.sliding import THRESHOLD
 from ..general import patch_at, power
-from ..scan import FarField, Scan
 from .response import trial_corners
 from .survey import Seen, total
 

@@ -10,12 +10,12 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from ...model.scan import FarField, Scan
 from ..compiled import frame_table
 from ..general import patch_at, power, propagators
 from ..kernels.detector import Frames
 from ..kernels.vectors import LANES
 from ..kernels.workspace import make_workspace
-from ..scan import FarField, Scan
 from .kernel import add_residuals
 
 

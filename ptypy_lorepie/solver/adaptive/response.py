@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from ...errors import InputError
-from ..crew import Crew
+from ...model.scan import Scan
+from ...parallel.pool import WorkerPool
 from ..general import patch_at, power
-from ..scan import Scan
 from .aperture import dark_field
 from .residuals import Detector, GeneralResiduals
 
@@ -39,14 +39,14 @@ class Response:
     """The misfit's curvature for unit light, by (object mode, amplitude or phase, frequency)."""
 
     @classmethod
-    def of(cls, scan: Scan, crew: Crew) -> "Response":
+    def of(cls, scan: Scan, pool: WorkerPool) -> "Response":
         sums = np.zeros((2, *_model(scan, np.zeros(2, int)).shape))
         for number, frame in enumerate(scan.frames):
             mask = scan.mask(number)
             counted = True if mask is None or mask.all() else mask
             np.add(sums[0], frame, sums[0], where=counted)
             sums[1] += counted
-        total, uses = crew.sum(sums)
+        total, uses = pool.sum(sums)
         if not np.isfinite(total).all():
             raise InputError(
                 "The frames hold NaN or infinite values. Mask or replace those pixels."
@@ -74,7 +74,7 @@ class Response:
         self,
         scan: Scan,
         corners: NDArray,
-        crew: Crew,
+        pool: WorkerPool,
         rng: np.random.Generator,
         background: bool,
         poisson: bool,
@@ -107,7 +107,7 @@ class Response:
         last = self.background if self.transfer.size else self.mean * dark
         weight, floor = np.sqrt(self.valid, dtype=np.float32), np.float32(last + self.offset)
         trials = zip(corners, rng.spawn(len(corners)), strict=True)
-        spectra, frames = zip(*crew.map(scatter, trials), strict=True)
+        spectra, frames = zip(*pool.map(scatter, trials), strict=True)
         models = np.array(frames)
         # The trials are few, and what their mean lacks by chance is no background.
         explained = models.mean(axis=0) + _DOUBT * models.std(axis=0) / len(models) ** 0.5

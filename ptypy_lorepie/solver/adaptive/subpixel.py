@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from ..scan import FarField, Scan
+from ...model.scan import FarField, Scan
 
 # Odd, so that a whole-pixel position needs no shift. The error left is 0.06 pixels rms.
 _SHIFTS_PER_PIXEL = 5

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..crew import Crew, share_out
+from ...model.scan import Scan
+from ...parallel.pool import WorkerPool, share_out
 from ..general import patch_at
-from ..scan import Scan
 from .residuals import Detector, Residuals, Sums, residuals_for
 from .subpixel import shifted
 
@@ -34,14 +34,14 @@ def total(arrays: Iterable[NDArray]) -> NDArray:
 
 
 def survey(
-    scan: Scan, crew: Crew, detector: Detector, halves: NDArray, shifts: NDArray
+    scan: Scan, pool: WorkerPool, detector: Detector, halves: NDArray, shifts: NDArray
 ) -> tuple[Sums, NDArray]:
     """The sums and each frame's errors, with its probe moved by its row of `shifts`."""
     corners, count = scan.corners(), len(scan.frames)
     whole, errors = Sums.zeros(scan.obj, scan.probe), np.zeros((count, 3))
     if not count:
         return whole, errors
-    threads = max(1, min(crew.workers, count // _FEWEST_FRAMES_PER_THREAD))
+    threads = max(1, min(pool.workers, count // _FEWEST_FRAMES_PER_THREAD))
 
     def work(job: tuple[NDArray, Residuals, NDArray, NDArray, Sums]) -> None:
         frames, residuals, low, obj, sums = job
@@ -68,7 +68,7 @@ def survey(
         shape = tuple(corners[frames].max(axis=0) - low + scan.probe.shape[1:])
         obj = np.ascontiguousarray(patch_at(scan.obj, low, shape))
         jobs.append((frames, residuals, low, obj, Sums.zeros(obj, scan.probe)))
-    crew.map(work, jobs)
+    pool.map(work, jobs)
     for _, _, low, _, sums in jobs:
         shape = sums.object_light.shape
         patch_at(whole.object_pulls, low, shape)[:] += sums.object_pulls

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..scan import FarField
+from ...model.scan import FarField
 from .memory import POINT
 from .vectors import LANES
 

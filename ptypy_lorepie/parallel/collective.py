@@ -4,26 +4,26 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from ..errors import InputError
-from ..solver.crew import Crew
+from .pool import WorkerPool
 
 Outcome = TypeVar("Outcome")
 
 
-def on_each_rank(crew: Crew, task: Callable[[], Outcome]) -> Outcome:
+def on_each_rank(pool: WorkerPool, task: Callable[[], Outcome]) -> Outcome:
     """This rank's outcome. Bad input that one rank meets is raised on all."""
     try:
         outcome = task()
     except InputError as error:
-        crew.gather(str(error))
+        pool.gather(str(error))
         raise
-    for message in crew.gather(""):
+    for message in pool.gather(""):
         if message:
             raise InputError(message)
     return outcome
 
 
-def on_first_rank(crew: Crew, task: Callable[[], Outcome]) -> Outcome:
+def on_first_rank(pool: WorkerPool, task: Callable[[], Outcome]) -> Outcome:
     """The first rank's outcome, so that all hold the same bits whatever their processors."""
-    outcome = crew.gather(on_each_rank(crew, task if crew.rank == 0 else lambda: None))[0]
+    outcome = pool.gather(on_each_rank(pool, task if pool.rank == 0 else lambda: None))[0]
     assert outcome is not None
     return outcome

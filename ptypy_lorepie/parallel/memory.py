@@ -9,7 +9,7 @@ from pathlib import Path
 import psutil
 
 from ..errors import InputError
-from ..solver.crew import Crew
+from .pool import WorkerPool
 
 WORKING_BYTES = 250 * 10**6
 """Blocks being read, compiled code and figures, beyond what a process holds at its start."""
@@ -42,8 +42,8 @@ class Room:
     ranks_on_node: int
 
     @classmethod
-    def measure(cls, crew: Crew) -> "Room":
-        sharing = crew.gather(platform.node()).count(platform.node())
+    def measure(cls, pool: WorkerPool) -> "Room":
+        sharing = pool.gather(platform.node()).count(platform.node())
         shared = [(psutil.virtual_memory().available, "this machine's free memory")]
         shared += [(free, "the job's memory limit") for free in cgroup_room()]
         rooms = [(free / sharing, limit) for free, limit in shared]

@@ -19,7 +19,7 @@ def allowed_cores() -> int:
     return os.cpu_count() or 1
 
 
-class Crew:
+class WorkerPool:
     """`workers` threads on each rank of the mpi4py communicator `comm`, or in a lone process."""
 
     def __init__(self, comm: Any = None, workers: int = 1) -> None:
@@ -27,11 +27,11 @@ class Crew:
         self.rank: int = self.comm.rank if self.comm else 0
         self.size: int = self.comm.size if self.comm else 1
         self.workers = workers
-        self._pool = ThreadPoolExecutor(workers) if workers > 1 else None
+        self._threads = ThreadPoolExecutor(workers) if workers > 1 else None
 
     def map(self, task: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
         """Run `task` on this rank's threads. The outcomes keep the order of `items`."""
-        return list(self._pool.map(task, items) if self._pool else map(task, items))
+        return list(self._threads.map(task, items) if self._threads else map(task, items))
 
     def sum(self, array: NDArray) -> NDArray:
         """Add a contiguous `array` over all ranks, in place."""

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from .errors import DivergenceError, InputError
+from ..errors import DivergenceError, InputError
 
 # Each launcher's (size, rank). SLURM_NTASKS will not do: a batch script's own shell has it too.
 _LAUNCHERS = (

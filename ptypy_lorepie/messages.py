@@ -4,13 +4,13 @@ from dataclasses import dataclass, field
 
 
 @dataclass
-class Remarks:
+class Messages:
     notes: list[str] = field(default_factory=list)
     """What was done to the data, or assumed."""
     warnings: list[str] = field(default_factory=list)
     """What may spoil the image."""
 
-    def add(self, other: "Remarks") -> None:
+    def add(self, other: "Messages") -> None:
         self.notes += other.notes
         self.warnings += other.warnings
 

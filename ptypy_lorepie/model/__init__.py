@@ -1,0 +1,1 @@
+"""What frames would this specimen give? The forward model and its adjoint."""

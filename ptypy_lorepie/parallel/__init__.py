@@ -1,0 +1,1 @@
+"""MPI ranks, threads, their sums and their memory."""
