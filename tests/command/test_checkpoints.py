@@ -13,7 +13,6 @@ from ptypy_lorepie.output.checkpoint import read_checkpoint
 from ptypy_lorepie.pipeline import checkpoints
 from ptypy_lorepie.pipeline.solve import Run
 
-FORMAT_1 = Path(__file__).parent / "format-1"
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
 
@@ -181,15 +180,6 @@ def test_a_full_disk_leaves_the_last_good_files(run, interrupt, after_sweep, sav
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert "The run goes on" in capsys.readouterr().err
     assert {path: path.read_bytes() for path in checkpoint.parent.iterdir()} == before
-
-
-def test_a_checkpoint_of_format_1_still_resumes(lorepie, tmp_path):
-    shutil.copy(FORMAT_1 / "result.checkpoint", tmp_path)
-    ran = lorepie("reconstruct", "--settings", FORMAT_1 / "run.toml", "-o", "result", "--resume")
-    assert "Resuming after sweep 2" in ran.out, ran.err
-    resumed, stored = load_result("result.ptyr"), load_result(FORMAT_1 / "result.ptyr")
-    assert np.array_equal(resumed.errors[:2], stored.errors[:2])
-    np.testing.assert_allclose(resumed.obj, stored.obj, atol=0.05)
 
 
 def test_a_default_worker_count_that_differs_is_refused(run, interrupt):

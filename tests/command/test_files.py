@@ -15,8 +15,6 @@ from ptypy_lorepie.output import overview, tiff
 from ptypy_lorepie.output.field import scanned_field
 from ptypy_lorepie.output.result import HalfSets
 
-FORMAT_1 = Path(__file__).parent / "format-1"
-
 
 def made_up(centres_px, obj=None, **fields):
     return Result(
@@ -49,14 +47,6 @@ def test_everything_comes_back(saved):
     assert after.provenance["versions"]["ptypy-lorepie"] == ptypy_lorepie.__version__
     assert after.provenance["versions"]["numpy"] == np.__version__
     assert (after.settings["object_step"], after.origins["energy"]) == (0.03, "given")
-
-
-def test_a_result_of_format_1_still_opens():
-    result = load_result(FORMAT_1 / "result.ptyr")
-    assert result.probe.shape == (1, 16, 16) and result.positions.shape == (16, 2)
-    assert result.pixel_size == pytest.approx(1.9687e-12 / (16 * 250e-6), rel=1e-4, abs=0)
-    assert (result.settings["energy"], result.origins["rotation"]) == ("300keV", "given")
-    assert result.errors.shape == (3, 3) and np.isfinite(result.phase).all()
 
 
 def test_files_that_are_no_readable_result_are_refused(saved, tmp_path):

@@ -1,0 +1,85 @@
+"""Results, checkpoints and a study folder that release 0.1.0 wrote. Never write them again.
+
+`lorepie/` holds a run of the paper's method. `adaptive.tar.xz` holds a simulated scan with the
+default method's result, its checkpoints with and without position refinement, and a study.
+"""
+
+import csv
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+from ptypy_lorepie import load_result, metrics
+from ptypy_lorepie.cli import main
+
+HERE = Path(__file__).parent
+pytestmark = pytest.mark.filterwarnings("ignore:.*tar archives:DeprecationWarning")
+
+
+@pytest.fixture(autouse=True)
+def unpacked(tmp_path, monkeypatch):
+    shutil.unpack_archive(HERE / "adaptive.tar.xz", tmp_path)
+    monkeypatch.chdir(tmp_path)
+
+
+def table(path):
+    with Path(path).open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_a_lorepie_result_opens():
+    result = load_result(HERE / "lorepie" / "result.ptyr")
+    assert result.probe.shape == (1, 16, 16) and result.positions.shape == (16, 2)
+    assert result.pixel_size == pytest.approx(1.9687e-12 / (16 * 250e-6), rel=1e-4, abs=0)
+    assert (result.settings["energy"], result.origins["rotation"]) == ("300keV", "given")
+    assert result.errors.shape == (3, 3) and np.isfinite(result.phase).all()
+
+
+def test_an_adaptive_result_opens_whole():
+    result = load_result("fixed.ptyr")
+    assert result.positions.shape == (121, 2) and result.errors.shape == (20, 3)
+    assert result.settings["method"] == "adaptive" and result.provenance["data"] == "scan.npz"
+    assert result.geometry["step"] == pytest.approx(1.2e-9, abs=0)
+    assert result.report["gain"] == pytest.approx(0.787, abs=1e-3)
+
+
+def test_a_lorepie_checkpoint_resumes(capsys):
+    folder = HERE / "lorepie"
+    shutil.copy(folder / "result.checkpoint", ".")
+    assert main(["reconstruct", f"--settings={folder / 'run.toml'}", "-o=result", "--resume"]) == 0
+    assert "Resuming after sweep 2" in capsys.readouterr().out
+    resumed, stored = load_result("result.ptyr"), load_result(folder / "result.ptyr")
+    assert np.array_equal(resumed.errors[:2], stored.errors[:2])
+    np.testing.assert_allclose(resumed.obj, stored.obj, atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "done"), [("fixed", [], 6), ("refined", ["--refine-positions"], 9)]
+)
+def test_an_adaptive_checkpoint_resumes(capsys, name, flags, done):
+    Path(f"{name}.checkpoint").rename("out.checkpoint")
+    with h5py.File("out.checkpoint") as file:
+        errors = file["lorepie_checkpoint/state/errors"][()]
+    assert main(["reconstruct", "--settings=scan.toml", "-o=out", "--resume", *flags]) == 0
+    assert f"Resuming after sweep {done}" in capsys.readouterr().out
+    resumed, stored = load_result("out.ptyr"), load_result("fixed.ptyr")
+    assert len(resumed.errors) > done
+    assert np.array_equal(resumed.errors[:done], errors)
+    # The method may improve. The release's own image has a correlation of 0.996 with the truth.
+    assert metrics.compare(stored, resumed).correlation > 0.99
+
+
+def test_a_study_is_reported_again_from_its_stored_runs(capsys):
+    then = {name: table(f"study/{name}") for name in ("results.csv", "trials.csv")}
+    for name in then:
+        Path("study", name).unlink()
+    flags = "--settings scan.toml --reference fixed.ptyr --factors 1 2 --no-tune --iterations 8"
+    assert main(["study", "-o", "study", "--workers", "1", *flags.split()]) == 0
+    assert "Made 0 runs, and reused 6." in capsys.readouterr().out
+    for name, rows in then.items():
+        for old, new in zip(rows, table(f"study/{name}"), strict=True):
+            assert old.items() <= new.items()
+    assert "Adaptive reaches 0.992" in Path("study/report.html").read_text(encoding="utf-8")
