@@ -35,6 +35,7 @@ from ptypy_lorepie.preparation import Experiment, prepare
 from ptypy_lorepie.priors.sliding import SlidingDenoiser
 from ptypy_lorepie.settings import Settings
 from ptypy_lorepie.solver.adaptive.method import Adaptive
+from ptypy_lorepie.solver.adaptive.parts import Parts
 from ptypy_lorepie.solver.method import Method
 from ptypy_lorepie.solver.pie import Pie
 
@@ -66,16 +67,16 @@ PARTS: dict[str, dict[str, Any]] = {
     "nothing": {},
     "the whole prior": {"denoiser": None},
     "coupling of amplitude and phase": {"denoiser": SlidingDenoiser(coupled=False)},
-    "texture": {"denoiser": SlidingDenoiser(texture=False)},
+    "signal spectrum": {"denoiser": SlidingDenoiser(signal_spectrum=False)},
     "Wiener pass": {"denoiser": SlidingDenoiser(wiener=False)},
     "coarse scales": {"denoiser": SlidingDenoiser(coarse=False)},
-    "transfer": {"newton": False},
+    "transfer": {"transfer": False},
     "momentum": {"momentum": False},
     "offset in the misfit": {"poisson": False},
     "background and sharp aperture": {"background": False},
     "sub-pixel positions": {"subpixel": False},
     "guard on the probe": {"guard_probe": False},
-    "floor": {"floor": False},
+    "positivity prior": {"positivity": False},
 }
 MOST_SWEEPS = 100
 FEWEST_LATTICE_PERIODS = 6
@@ -255,9 +256,9 @@ def parts(args: Any) -> Iterator[Row]:
         for name in ("particles", "tenth", "hundredfold", "film", "crystal")
     ]
     for name, options in PARTS.items():
-        figures = ["{:.3f} / {:.3f}".format(*real(Adaptive(**options)))]
+        figures = ["{:.3f} / {:.3f}".format(*real(Adaptive(parts=Parts(**options))))]
         for _, experiment, judge in simulations:
-            psnr = Psnr.of(judge, *judge.align(run(experiment, Adaptive(**options))))
+            psnr = Psnr.of(judge, *judge.align(run(experiment, Adaptive(parts=Parts(**options)))))
             figures.append(f"{psnr.radians:.1f}")
         yield f"without {name}", ", ".join(figures), f"rotavirus, {', '.join(SIMULATIONS)}", None
 

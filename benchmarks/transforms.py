@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numba
 
+from ptypy_lorepie.model.compiled import transforms as lines
+from ptypy_lorepie.model.compiled.memory import POINT, pointer
+from ptypy_lorepie.model.compiled.vectors import LANES
+from ptypy_lorepie.model.compiled.workspace import Workspace, make_workspace
 from ptypy_lorepie.model.scan import FarField
-from ptypy_lorepie.solver.kernels import transforms as lines
-from ptypy_lorepie.solver.kernels.memory import POINT, pointer
-from ptypy_lorepie.solver.kernels.vectors import LANES
-from ptypy_lorepie.solver.kernels.workspace import Workspace, make_workspace
 
 
 def our_transforms(size: int, dct: bool) -> Callable[[], None]:

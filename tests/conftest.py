@@ -6,9 +6,18 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from ptypy_lorepie.model import fallback
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def kernels_are_in_use():
+    """Otherwise a broken kernel would pass every test, in NumPy."""
+    yield
+    assert not fallback._given_up.locked(), "a compiled kernel failed"
 
 
 @pytest.fixture(scope="session")

@@ -5,8 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft
 
 Transform = Callable[[NDArray], NDArray]
+
+
+@dataclass(frozen=True)
+class Propagator:
+    """A way to the detector and back. `downsample` bins an intensity to detector pixels."""
+
+    forward: Transform
+    backward: Transform
+    downsample: Transform
+    upsample: Transform
 
 
 @dataclass(frozen=True)
@@ -22,15 +33,15 @@ class FarField:
         ramps = (np.exp(2j * np.pi * np.arange(n) * (n // 2) / n) for n in shape[-2:])
         return cls(*(ramp.astype(np.complex64) for ramp in ramps))
 
-
-@dataclass(frozen=True)
-class Propagator:
-    """Any other way to the detector and back. `downsample` bins an intensity to detector pixels."""
-
-    forward: Transform
-    backward: Transform
-    downsample: Transform
-    upsample: Transform
+    def propagator(self) -> Propagator:
+        carrier = np.outer(self.rows, self.columns)
+        conjugate = carrier.conj()
+        return Propagator(
+            forward=lambda wave: fft.fft2(wave * carrier, norm="ortho"),
+            backward=lambda wave: fft.ifft2(wave, norm="ortho") * conjugate,
+            downsample=lambda intensity: intensity,
+            upsample=lambda weight: weight,
+        )
 
 
 @dataclass
@@ -59,6 +70,14 @@ class Scan:
         """The first object pixel of each frame's patch, rounded as Ptypy rounds."""
         whole = np.round(np.reshape(self.centres_px, (-1, 2))[frames] + 1e-5).astype(np.int64)
         return whole - np.array(self.probe.shape[-2:]) // 2
+
+    def shifts_px(self) -> NDArray[np.float64]:
+        """How far each frame's probe lies from the middle of its patch."""
+        centres = np.reshape(self.centres_px, (-1, 2))
+        if not isinstance(self.optics, FarField):
+            # Nearer the detector, moving the probe is not the same as moving the object.
+            return np.zeros(centres.shape)
+        return centres - self.corners() - np.array(self.probe.shape[-2:]) // 2
 
     def mask(self, frame: int) -> NDArray[np.bool_] | None:
         if self.masks is None or (isinstance(self.masks, np.ndarray) and self.masks.ndim == 2):

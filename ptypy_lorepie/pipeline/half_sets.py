@@ -16,8 +16,9 @@ from ..parallel.pool import WorkerPool, share_out
 from ..preparation import Experiment
 from ..settings import Settings
 from ..solver.adaptive.method import Adaptive
-from ..solver.adaptive.positions import RefiningPositions
+from ..solver.adaptive.parts import Parts
 from ..solver.method import Method
+from ..solver.positions import RefiningPositions
 
 _FEWEST_FRAMES, _NARROWEST_AREA_PX = 8, 16
 # Unrelated positions exceed this multiple of their mean power at one frequency in 20,000.
@@ -91,7 +92,7 @@ def _reconstruct(
     if settings.refine_positions:
         guided = RefiningPositions(guided, scan.centres_px.copy())
     *_, noise_level = errors_of(guided)
-    for error in errors_of(Adaptive(seed, update_probe=False, denoiser=None, newton=False)):
+    for error in errors_of(Adaptive(seed, update_probe=False, parts=Parts(None, transfer=False))):
         if error <= noise_level:  # To fit any better would be to fit noise.
             break
     return scan.obj[0]

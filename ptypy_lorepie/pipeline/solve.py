@@ -14,7 +14,7 @@ from ..output.result import Result
 from ..parallel.pool import WorkerPool, allowed_cores
 from ..preparation import Experiment
 from ..settings import Settings
-from ..solver.adaptive.positions import RefiningPositions, margin_px
+from ..solver.positions import RefiningPositions, margin_px
 from . import record
 from .methods import build_method
 

@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..model.scan import Scan
 from ..priors.denoise import Denoiser
 from ..solver.pie import Pie
-from ..solver.rule import PatchDenoiser
+from ..solver.visit import PatchDenoiser
 from ..solver.worker import BeforeVisit
 from .base import SolverEngine
 from .internals import epie_steps, start_epie

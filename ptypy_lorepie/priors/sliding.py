@@ -16,7 +16,7 @@ THRESHOLD = 4.5
 """In deviations. Noise passes it in one term of 150,000: once in about seventy tiles."""
 _FINE_TILE, _COARSE_TILE = 32, 16
 _GRIDS = 2
-# As fractions of the typical light.
+# As fractions of the typical illumination.
 _DARK, _WELL_LIT = 0.02, 0.5
 _MOST_ROUGHNESS = 10
 _MOST_MEASURED_TILES = 600
@@ -30,7 +30,7 @@ class Noisy(NamedTuple):
     """Amplitude and phase, (2, row, column), in single precision."""
     noise: NDArray
     """A sample of noise like the image's."""
-    light: NDArray
+    illumination: NDArray
     """(row, column), about 1 in the scanned area. The noise's variance goes as its inverse."""
 
 
@@ -44,7 +44,7 @@ class Denoised(NamedTuple):
 
 class _Tiles(NamedTuple):
     corners: NDArray
-    light: NDArray
+    illumination: NDArray
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class SlidingDenoiser:
     """Each switch leaves one part out, so that its worth can be measured."""
 
     coupled: bool = True
-    texture: bool = True
+    signal_spectrum: bool = True
     wiener: bool = True
     coarse: bool = True
 
@@ -62,26 +62,26 @@ class SlidingDenoiser:
 
     def _all_scales(self, noisy: Noisy, side: int, rng: np.random.Generator, each: Map) -> Denoised:
         fine = self._one_scale(noisy, side, rng, each)
-        if not self.coarse or min(noisy.light.shape) < COARSENING * _COARSE_TILE:
+        if not self.coarse or min(noisy.illumination.shape) < COARSENING * _COARSE_TILE:
             return fine
         # A tile's mean is always kept, so what is wider than a tile is judged on larger ones.
         coarse = self._all_scales(Noisy(*map(coarsened, noisy)), _COARSE_TILE, rng, each).image
         change = longer_than(coarse - coarsened(fine.image), side / COARSENING)
-        image = enlarged(change, noisy.light.shape)
+        image = enlarged(change, noisy.illumination.shape)
         image += fine.image
         return fine._replace(image=image)
 
     def _one_scale(self, noisy: Noisy, side: int, rng: np.random.Generator, each: Map) -> Denoised:
-        shape, canvas = noisy.light.shape, Canvas.mirroring(noisy.image, side)
-        grids = _lit_grids(noisy.light, side, rng)
+        shape, canvas = noisy.illumination.shape, Canvas.mirroring(noisy.image, side)
+        grids = _lit_grids(noisy.illumination, side, rng)
         sample = _well_lit_sample(grids, rng)
-        typical = sample.light.mean()
-        scale = np.sqrt(sample.light / typical)
+        typical = sample.illumination.mean()
+        scale = np.sqrt(sample.illumination / typical)
         terms = dct(canvas.cut(sample.corners)) * scale
         terms[:, :, 0, 0] = 0
         noise = dct(Canvas.mirroring(noisy.noise, side).cut(sample.corners)) * scale
         spectrum = Spectrum.measure(terms, noise, _GRIDS, self.coupled)
-        texture = spectrum.texture * self.texture
+        common = spectrum.signal * self.signal_spectrum
         arch = np.sin(np.pi * (np.arange(side, dtype=np.float32) + 0.5) / side)
         del terms, noise
 
@@ -90,13 +90,13 @@ class SlidingDenoiser:
             means = terms[:, :, 0, 0].copy()
             terms[:, :, 0, 0] = 0
             terms = spectrum.mix(terms)
-            variance = typical / (tiles.light + _DARK)
-            total = texture + variance
-            surprise = terms * terms / total
-            own = texture * _roughness(texture / total, surprise)
+            variance = typical / (tiles.illumination + _DARK)
+            total = common + variance
+            excess_power = terms * terms / total
+            own = common * _roughness(common / total, excess_power)
             gain = own / (own + variance)
             if pilot is None:
-                gain[surprise > THRESHOLD**2] = 1
+                gain[excess_power > THRESHOLD**2] = 1
             else:
                 signal = spectrum.mix(dct(pilot.cut(tiles.corners))) ** 2 + gain * variance
                 gain = signal / (signal + variance)
@@ -107,10 +107,10 @@ class SlidingDenoiser:
             kept = np.einsum("tcij,tcij->t", gain, gain)[:, None, None, None]
             weight = np.outer(arch, arch) / (1 + kept)
             sums.add(tiles.corners, np.concatenate([inverse_dct(terms) * weight, weight], axis=1))
-            well_lit = tiles.light.ravel() >= sample.light.min()
+            well_lit = tiles.illumination.ravel() >= sample.illumination.min()
             return gain[well_lit].sum(axis=(0, 1)), 2 * int(well_lit.sum())
 
-        # Where no light falls there is only what the surroundings suggest.
+        # Where no illumination falls there is only what the surroundings suggest.
         unlit = longer_than(coarsened(noisy.image), side / 2) if min(shape) >= COARSENING else None
         pilot = None
         for stage in range(1 + self.wiener):
@@ -127,38 +127,44 @@ class SlidingDenoiser:
         return Denoised(image, float(deviation), float(np.mean(kept)))
 
 
-def _roughness(gain: NDArray, surprise: NDArray) -> NDArray:
-    """By what factor each tile's texture exceeds the common one, where that is beyond doubt.
+def _roughness(gain: NDArray, excess_power: NDArray) -> NDArray:
+    """By what factor each tile's signal power exceeds the common one, where that is beyond doubt.
 
-    This is a step of Fisher scoring. `surprise` is each term's power over the expected one.
+    This is a step of Fisher scoring. `excess_power` is each term's power over the expected one.
     """
     information = np.einsum("tcij,tcij->tc", gain, gain) / 2
-    score = np.einsum("tcij,tcij->tc", gain, surprise - 1) / 2
+    score = np.einsum("tcij,tcij->tc", gain, excess_power - 1) / 2
     excess = np.minimum(score / (information + 1), _MOST_ROUGHNESS)
     return (1 + excess * (score > THRESHOLD * np.sqrt(information)))[..., None, None]
 
 
-def _lit_grids(light: NDArray, side: int, rng: np.random.Generator) -> list[_Tiles]:
-    canvas, first, grids = Canvas.mirroring(light[None], side), rng.integers(side, size=2), []
+def _lit_grids(illumination: NDArray, side: int, rng: np.random.Generator) -> list[_Tiles]:
+    canvas, first, grids = (
+        Canvas.mirroring(illumination[None], side),
+        rng.integers(side, size=2),
+        [],
+    )
     for number in range(_GRIDS):
-        corners = grid(light.shape, side, first + number * side // _GRIDS)
+        corners = grid(illumination.shape, side, first + number * side // _GRIDS)
         tiles = canvas.cut(corners)
-        lit = tiles.max(axis=(1, 2, 3)) > _DARK * min(light.max(), 1)
+        lit = tiles.max(axis=(1, 2, 3)) > _DARK * min(illumination.max(), 1)
         grids.append(_Tiles(corners[lit], tiles.mean(axis=(2, 3), keepdims=True)[lit]))
     return grids
 
 
 def _well_lit_sample(grids: list[_Tiles], rng: np.random.Generator) -> _Tiles:
-    corners, light = (np.concatenate(part) for part in zip(*grids, strict=True))
-    well_lit = np.flatnonzero(light.ravel() >= _WELL_LIT * np.average(light, weights=light**2))
+    corners, illumination = (np.concatenate(part) for part in zip(*grids, strict=True))
+    well_lit = np.flatnonzero(
+        illumination.ravel() >= _WELL_LIT * np.average(illumination, weights=illumination**2)
+    )
     chosen = rng.permutation(well_lit)[:_MOST_MEASURED_TILES]
-    return _Tiles(corners[chosen], light[chosen])
+    return _Tiles(corners[chosen], illumination[chosen])
 
 
 def _batches(tiles: _Tiles, side: int) -> list[_Tiles]:
     """Few enough tiles at a time to stay in the processor's cache."""
     size = _PIXELS_AT_ONCE // side**2
     return [
-        _Tiles(tiles.corners[first : first + size], tiles.light[first : first + size])
+        _Tiles(tiles.corners[first : first + size], tiles.illumination[first : first + size])
         for first in range(0, len(tiles.corners), size)
     ]

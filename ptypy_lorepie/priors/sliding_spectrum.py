@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-# Terms beyond three deviations are the sparse part's, and must not count as texture.
+# Terms beyond three deviations are the sparse part's, and must not count in the signal spectrum.
 _OUTLIER_POWER = 9.0
 _RING_WIDTH = 0.1
 _SIGNIFICANT_DEVIATIONS = 4.0
@@ -21,7 +21,7 @@ class Spectrum:
     """Of the noise, (channel, row, column)."""
     angle: NDArray
     """By which the mixtures are turned against the channels, (row, column)."""
-    texture: NDArray
+    signal: NDArray
     """The variance that the signal has in every tile, (mixture, row, column)."""
 
     @classmethod
@@ -34,8 +34,8 @@ class Spectrum:
         shared = _ring_averaged(np.mean(first * second, axis=0))
         imbalance = _ring_averaged(np.mean(first**2 - second**2, axis=0))
         angle = np.arctan2(2 * shared, imbalance) / 2 if coupled else np.zeros_like(shared)
-        texture = _texture(_turned(scaled, angle) ** 2, len(terms) / overlap)
-        return cls(deviation, angle, texture)
+        signal = _signal_spectrum(_turned(scaled, angle) ** 2, len(terms) / overlap)
+        return cls(deviation, angle, signal)
 
     def mix(self, terms: NDArray) -> NDArray:
         return _turned(terms / self.deviation, self.angle)
@@ -51,7 +51,7 @@ def _turned(pairs: NDArray, angle: NDArray) -> NDArray:
     return turned
 
 
-def _texture(powers: NDArray, independent_tiles: float) -> NDArray:
+def _signal_spectrum(powers: NDArray, independent_tiles: float) -> NDArray:
     level = np.ones(powers.shape[1:], np.float32)
     for _ in range(2):
         mean = np.minimum(powers, _OUTLIER_POWER * np.maximum(level, 1)).mean(axis=0)

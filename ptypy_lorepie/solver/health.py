@@ -9,6 +9,7 @@ from ..errors import DivergenceError, InputError
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
 
+NOT_FINITE = "The frames hold NaN or infinite values. Mask or replace those pixels."
 _RUNAWAY = 100
 """An error this many times both the first sweep's and the counts themselves is not coming back."""
 
@@ -31,7 +32,7 @@ def checked_error(
         return error
     counts = pool.sum(np.array([_summed_mean_counts(scans)]))[0] / max(frames, 1)
     if not np.isfinite(counts):
-        raise InputError("The frames hold NaN or infinite values. Mask or replace those pixels.")
+        raise InputError(NOT_FINITE)
     if np.isfinite(error + estimate) and error <= _RUNAWAY * counts:
         return error
     cause = "grew out of all bounds" if np.isfinite(error + estimate) else "is no longer finite"

@@ -4,9 +4,10 @@ A plain illumination-weighted mean falls behind a lone worker: it divides small 
 should add them, and it drops what a worker's denoiser did outside its own beam. So a worker's
 change to a pixel is weighted by
 
-    min(1, light / all light + slack / max(1, all slack)),   slack = exp(-step * light).
+    min(1, illumination / all illumination + retention / max(1, all retention)),
 
-Large steps leave no slack and are averaged. The weights never add up to more than 2, beyond which
+with retention = exp(-step * illumination), the share of the pixel that its data steps have left.
+Large steps retain nothing and are averaged. The weights never add up to more than 2, beyond which
 the merge would oscillate.
 """
 
@@ -17,12 +18,12 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from ..model.forward import power
 from ..parallel.pool import WorkerPool
-from .general import power
-from .kernels.merging import add_at_corners, add_change, add_votes
+from .merge_weights import add_at_corners, add_change, add_totals
 
 _DARKEST = 1e-6
-"""The least light in a window, which marks the pixel as one that the denoiser may have changed."""
+"""The least illumination in a window: it marks a pixel that the denoiser may have changed."""
 
 
 @dataclass
@@ -31,16 +32,16 @@ class Region:
 
     values: NDArray
     corner: NDArray
-    light: NDArray | None = None
+    illumination: NDArray | None = None
 
     def illuminate(self, probe: NDArray, corners: NDArray) -> None:
         """Note the visits at `corners`, in units of the probe's peak intensity."""
-        if self.light is None:
-            self.light = np.zeros(self.values.shape[1:], np.float32)
+        if self.illumination is None:
+            self.illumination = np.zeros(self.values.shape[1:], np.float32)
         with np.errstate(all="ignore"):
             intensity = power(probe).sum(0)
             window = (intensity / intensity.max() + _DARKEST).astype(np.float32)
-        add_at_corners(self.light, window, corners - self.corner)
+        add_at_corners(self.illumination, window, corners - self.corner)
 
 
 def merge_object(
@@ -48,30 +49,30 @@ def merge_object(
 ) -> None:
     """Set `obj` to `before` plus the weighted changes of all workers on all ranks."""
     lit = [
-        (region.values, (region.light, np.float32(step), *region.corner[::-1].tolist()))
+        (region.values, (region.illumination, np.float32(step), region.corner))
         for region in regions
-        if region.light is not None
+        if region.illumination is not None
     ]
-    votes, change = np.zeros((2, *obj.shape[1:]), np.float32), np.zeros_like(before)
+    totals, change = np.zeros((2, *obj.shape[1:]), np.float32), np.zeros_like(before)
     edges = np.linspace(0, obj.shape[1], pool.workers + 1).astype(int).tolist()
     bands = list(pairwise(edges))
 
-    def vote(band: tuple[int, int]) -> None:
+    def add_up(band: tuple[int, int]) -> None:
         for _, exposure in lit:
-            add_votes(votes, *exposure, band)
+            add_totals(totals, *exposure, band)
 
     def weigh(band: tuple[int, int]) -> None:
         for values, exposure in lit:
             for modes in zip(change, before, values, strict=True):
-                add_change(*(_floats(mode) for mode in modes), votes, *exposure, band)
+                add_change(*(_floats(mode) for mode in modes), totals, *exposure, band)
 
     def apply(band: tuple[int, int]) -> None:
         rows = np.s_[:, band[0] : band[1]]
         with np.errstate(all="ignore"):
             np.add(before[rows], change[rows], out=obj[rows])
 
-    pool.map(vote, bands)
-    pool.sum(votes)
+    pool.map(add_up, bands)
+    pool.sum(totals)
     pool.map(weigh, bands)
     pool.sum(_floats(change))
     pool.map(apply, bands)

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
 from .health import checked_error
-from .rule import PatchDenoiser, Rule
 from .sweep import sweep
+from .visit import PatchDenoiser, Rule
 from .worker import BeforeVisit
 
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from ..model.compiled.frames import frame_table
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool, share_out
-from .compiled import frame_table
 from .merge import merge_object, merge_probe
-from .rule import Rule
+from .visit import Rule
 from .worker import BeforeVisit, Worker
 
 

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..model.compiled.frames import Frames
+from ..model.forward import patch_at
 from ..model.scan import Scan
-from .compiled import CompiledVisitor
-from .general import GeneralVisitor, patch_at
-from .kernels.detector import Frames
 from .merge import Region
-from .rule import Rule
+from .visit import Rule
+from .visitor import Visitor
 
 BeforeVisit = Callable[[int, int], None]
 """Called with (scan, frame). It may move that frame's centre."""
@@ -26,8 +26,7 @@ class Worker:
     def __init__(self, scans: Sequence[Scan], tables: Sequence[Frames | None], rule: Rule) -> None:
         self._scans = scans
         self._visitors = [
-            GeneralVisitor(scan, rule) if table is None else CompiledVisitor(scan, table, rule)
-            for scan, table in zip(scans, tables, strict=True)
+            Visitor(scan, rule, table) for scan, table in zip(scans, tables, strict=True)
         ]
         self.take_originals()
 

@@ -10,8 +10,9 @@ from ptypy_lorepie import reconstruct
 from ptypy_lorepie.errors import InputError
 from ptypy_lorepie.parallel.pool import WorkerPool
 from ptypy_lorepie.solver.adaptive import aperture
-from ptypy_lorepie.solver.adaptive.course import Course
 from ptypy_lorepie.solver.adaptive.method import Adaptive
+from ptypy_lorepie.solver.adaptive.parts import Parts
+from ptypy_lorepie.solver.adaptive.step_control import StepControl
 from ptypy_lorepie.solver.pie import Pie
 
 CRYSTAL = {"specimen": "crystal", "scan_shape": (24, 24), "every": 1, "frame_size": 32}
@@ -115,7 +116,7 @@ def test_a_halo_is_taken_for_background(case):
     halo = 0.25 * ndimage.gaussian_filter(frames.mean(0), 8)
     frames += np.random.default_rng(0).poisson(halo, frames.shape)
     scores, method = [], Adaptive()
-    for each in (method, Adaptive(background=False)):
+    for each in (method, Adaptive(parts=Parts(background=False))):
         scores.append(
             hazy.psnr(hazy.run(each, replace(hazy.experiment.start(), frames=frames)).obj)
         )
@@ -139,10 +140,10 @@ def test_only_a_blurred_aperture_is_sharpened():
 
 
 def test_a_rising_misfit_shortens_the_steps_for_a_while():
-    course = Course(age=6, least_misfit=1.0)
-    assert not course.overshot(1.01) and course.caution == 1
-    assert course.overshot(1.2) and course.caution < 0.7
-    assert not any(course.overshot(0.9) for _ in range(12)) and course.caution == 1
+    control = StepControl(sweeps=6, least_misfit=1.0)
+    assert not control.overshot(1.01) and control.step_scale == 1
+    assert control.overshot(1.2) and control.step_scale < 0.7
+    assert not any(control.overshot(0.9) for _ in range(12)) and control.step_scale == 1
 
 
 @pytest.mark.parametrize(("side", "shape"), [(1, (32, 32)), (2, (9, 14))])

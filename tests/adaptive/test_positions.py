@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from ptypy_lorepie.solver.adaptive.method import Adaptive
-from ptypy_lorepie.solver.adaptive.positions import RefiningPositions
 from ptypy_lorepie.solver.pie import Pie
+from ptypy_lorepie.solver.positions import RefiningPositions
 
 
 def errors_px(scan_case, method, jitter_px):

@@ -76,7 +76,7 @@ def test_dense_texture_comes_close_to_the_ideal_wiener_filter():
     spectrum = ndimage.fourier_gaussian(np.ones(white.shape), 1.5) ** 2
     ideal = np.sqrt(np.mean(spectrum * 0.09 / (spectrum + 0.09)))
     assert ideal < rms(denoised(clean, 0.3)[1] - clean[1]) < 1.12 * ideal
-    assert rms(denoised(clean, 0.3, texture=False)[1] - clean[1]) > 1.3 * ideal
+    assert rms(denoised(clean, 0.3, signal_spectrum=False)[1] - clean[1]) > 1.3 * ideal
 
 
 def test_an_amplitude_that_follows_the_phase_helps_it():

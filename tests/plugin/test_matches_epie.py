@@ -42,8 +42,8 @@ def both(xray, monkeypatch):
 
 
 def is_compiled(ptycho):
+    from ptypy_lorepie.model.compiled.frames import frame_table
     from ptypy_lorepie.plugin.views import view_scans
-    from ptypy_lorepie.solver.compiled import frame_table
 
     return all(frame_table(viewed.scan) is not None for viewed in view_scans(ptycho.diff.views))
 

@@ -12,12 +12,12 @@ from scipy import fft
 from toy import noise, relative_error, toy_scan
 
 from ptypy_lorepie import DivergenceError, InputError, denoise
+from ptypy_lorepie.model.compiled.frames import frame_table
 from ptypy_lorepie.parallel.pool import WorkerPool
 from ptypy_lorepie.priors.denoise import Denoiser
-from ptypy_lorepie.solver.compiled import CompiledVisitor, frame_table
-from ptypy_lorepie.solver.general import GeneralVisitor
 from ptypy_lorepie.solver.pie import Pie
-from ptypy_lorepie.solver.rule import Rule
+from ptypy_lorepie.solver.visit import Rule
+from ptypy_lorepie.solver.visitor import Visitor
 
 FAST_SHAPES = [(16, 32), (48, 80), (64, 144), (128, 128), (192, 192), (256, 256), (512, 32)]
 
@@ -57,8 +57,8 @@ def test_compiled_path_matches_numpy(modes, dtype, masks, object_first, probe_st
     plain = deepcopy(fast)
     rule = Rule(0.7, probe_step, denoiser, object_first)
     visits = np.arange(9), fast.corners()
-    errors = CompiledVisitor(fast, frame_table(fast), rule).visit(*visits, fast.obj, fast.probe)
-    expected = GeneralVisitor(plain, rule).visit(*visits, plain.obj, plain.probe)
+    errors = Visitor(fast, rule, frame_table(fast)).visit(*visits, fast.obj, fast.probe)
+    expected = Visitor(plain, rule, None).visit(*visits, plain.obj, plain.probe)
     np.testing.assert_allclose(errors, expected, rtol=1e-4)
     for name in ("obj", "probe", "exits"):
         assert relative_error(getattr(fast, name), getattr(plain, name)) < 2e-5

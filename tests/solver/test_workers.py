@@ -9,6 +9,7 @@ from toy import relative_error, toy_scan
 
 from ptypy_lorepie.parallel.pool import WorkerPool, share_out
 from ptypy_lorepie.priors.denoise import Denoiser
+from ptypy_lorepie.solver import merge_weights
 from ptypy_lorepie.solver.pie import Pie
 
 
@@ -82,3 +83,19 @@ def test_scans_that_share_an_object_and_a_probe_act_as_one():
         one, two = (solved(scans, workers, Pie(0.5, 0.2), 2) for scans in ([whole], halves))
         assert relative_error(two.obj, one.obj) < 1e-5
         assert relative_error(two.probe, one.probe) < 1e-5
+
+
+@given(st.integers(0, 99), st.integers(0, 12), st.integers(0, 12))
+def test_the_compiled_merge_matches_numpy(seed, first_row, rows):
+    rng = np.random.default_rng(seed)
+    corner, band, step = rng.integers(5, size=2), (first_row, first_row + rows), np.float32(0.3)
+    before, after, window = (rng.random(shape, np.float32) for shape in [(12, 28), (7, 18), (3, 4)])
+    corners, outcomes = rng.integers(5, size=(4, 2)), []
+    for form in (lambda function: function, lambda function: function.__wrapped__):
+        lit, totals, change = (np.zeros(shape, "f4") for shape in [(7, 9), (2, 12, 14), (12, 28)])
+        form(merge_weights.add_at_corners)(lit, window, corners)
+        totals += 0.7
+        form(merge_weights.add_totals)(totals, lit, step, corner, band)
+        form(merge_weights.add_change)(change, before, after, totals, lit, step, corner, band)
+        outcomes.append(np.concatenate([lit, totals, change], axis=None))
+    np.testing.assert_allclose(*outcomes, rtol=1e-5, atol=1e-6)

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from ...model.forward import power
 from ...model.scan import FarField, Scan
-from ..general import power, propagators
 
 # As fractions of the disc's brightness.
 _DARK, _FULL = 0.125, 0.75
@@ -26,11 +26,11 @@ def sharpen(scan: Scan) -> None:
     scattering, and what it holds does not interfere.
     """
     brightness = _brightness(scan)
-    if brightness is None:
+    if brightness is None or not isinstance(scan.optics, FarField):
         return
     rim = (brightness > _DARK) & (brightness < _FULL)
     if 2 * ndimage.binary_opening(rim, np.ones((2, 2))).sum() > rim.sum():
-        (path,) = propagators(scan.optics)
+        path = scan.optics.propagator()
         scan.probe[:] = path.backward(path.forward(scan.probe) * (brightness >= _FULL))
 
 
@@ -38,7 +38,7 @@ def _brightness(scan: Scan) -> NDArray | None:
     """The probe's far field over that of its plateau, if it has one."""
     if not isinstance(scan.optics, FarField):
         return None
-    (path,) = propagators(scan.optics)
+    path = scan.optics.propagator()
     intensity = ndimage.median_filter(power(path.forward(scan.probe)).sum(axis=0), 3)
     if not intensity.sum() > 0:
         return None

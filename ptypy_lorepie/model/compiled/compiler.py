@@ -1,0 +1,98 @@
+"""How the kernels are compiled and cached."""
+
+import hashlib
+import inspect
+import re
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from llvmlite import binding
+from numba.extending import intrinsic, register_jitable
+from platformdirs import user_cache_path
+
+from ..fallback import KernelError, loading
+
+_CONFIG: Any = numba.config
+CPU_FEATURES: str = (
+    binding.get_host_cpu_features().flatten()
+    if _CONFIG.CPU_FEATURES is None
+    else _CONFIG.CPU_FEATURES
+)
+
+# No kernel allocates, so reference counting (_nrt) would only cost time.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+
+
+def primitive(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A Numba intrinsic. Callers leave out its first argument, which Numba's type stub forgets."""
+    return intrinsic(function)
+
+
+def inner(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that only other kernels call."""
+    return register_jitable(**_OPTIONS)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like `inner`, for a small function whose vectors must stay in registers."""
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
+
+
+def entry(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that Python calls. It releases the GIL and is cached on disk.
+
+    No kernel raises. So an error is the compiler's or the cache's, and has changed no argument.
+    """
+    if _CONFIG.DISABLE_JIT:
+        raise KernelError("NUMBA_DISABLE_JIT is set")
+    # Numba's cache sees changes to the entry's own file alone, and files for different processors
+    # can swap places when a cluster's nodes compile at once. A name of its own prevents both.
+    function.__qualname__ += "_" + _fingerprint(Path(inspect.getfile(function)))
+    folder, users_choice = _cache_folder(), _CONFIG.CACHE_DIR
+    _CONFIG.CACHE_DIR = str(folder or users_choice)
+    try:
+        kernel = numba.njit(cache=folder is not None, nogil=True, **_OPTIONS)(function)
+    finally:
+        _CONFIG.CACHE_DIR = users_choice
+
+    def call(*arguments: Any) -> Any:
+        with suppress(Exception):
+            return kernel(*arguments)
+        # After a full disk the kernel is compiled all the same, and a damaged file is made anew.
+        for file in folder.glob(f"*/*{function.__qualname__}*") if folder else ():
+            with suppress(OSError):
+                file.unlink()
+        with loading():
+            return kernel(*arguments)
+
+    return call
+
+
+@cache
+def _cache_folder() -> Path | None:
+    """Never the package's own folder: pip would leave the files there when it uninstalls."""
+    with suppress(OSError, RuntimeError):  # The second is for a user without a home.
+        folder = Path(_CONFIG.CACHE_DIR or user_cache_path("ptypy-lorepie", appauthor=False))
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        return folder
+    return None
+
+
+def _fingerprint(source: Path) -> str:
+    """Of the processor, `source`, and every file of the package that it imports, however far."""
+    digest = hashlib.sha256(f"{binding.get_host_cpu_name()} {CPU_FEATURES}".encode())
+    files = [source]
+    for file in files:
+        text = file.read_text("utf-8")
+        digest.update(text.encode())
+        for dots, module, names in re.findall(r"(?m)^from (\.+)([\w.]*) import (.*)", text):
+            base = file.parents[len(dots) - 1].joinpath(*module.split("."))
+            found = [base / f"{name}.py" for name in names.split(", ")] + [base.with_suffix(".py")]
+            files += [each for each in found if each.is_file() and each not in files]
+    return digest.hexdigest()[:12]

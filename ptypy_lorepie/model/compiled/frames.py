@@ -1,0 +1,66 @@
+"""A scan's arrays as the kernels read them, once they are known to be safe for that."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..scan import FarField, Scan
+from ..sizes import is_fast
+
+_FRAME_TYPES = tuple(map(np.dtype, (np.uint8, np.uint16, np.uint32, np.float32)))
+
+
+class Frames(NamedTuple):
+    """Bare addresses, by frame, so keep the scan alive beside them. Zero stands for none."""
+
+    counts: NDArray
+    type_index: int
+    masks: NDArray
+    exits: NDArray
+
+
+def frame_table(scan: Scan) -> Frames | None:
+    """The addresses that the kernels read, or None if they cannot take this scan."""
+    shape, count = scan.probe.shape[-2:], len(scan.frames)
+    if not (
+        count
+        and isinstance(scan.optics, FarField)
+        and (len(scan.optics.rows), len(scan.optics.columns)) == shape
+        and all(map(is_fast, shape))
+        and len(scan.obj) == 1
+        and all(a.dtype == np.complex64 and a.flags.c_contiguous for a in (scan.obj, scan.probe))
+        and scan.frames[0].dtype in _FRAME_TYPES
+    ):
+        return None
+    masks: NDArray | None = np.zeros(count, np.int64)
+    exits: NDArray | None = np.zeros((count, len(scan.probe)), np.int64)
+    counts = _addresses(scan.frames, shape, scan.frames[0].dtype)
+    if scan.masks is not None:
+        masks = _addresses(scan.masks, shape, np.dtype(bool))
+    if scan.exits is not None:
+        exits = _addresses([wave for waves in scan.exits for wave in waves], shape, scan.obj.dtype)
+    if counts is None or masks is None or exits is None:
+        return None
+    return Frames(
+        counts,
+        _FRAME_TYPES.index(scan.frames[0].dtype),
+        np.broadcast_to(masks, count).copy(),
+        exits.reshape(count, len(scan.probe)),
+    )
+
+
+def _addresses(
+    images: NDArray | Sequence[NDArray], shape: tuple[int, ...], dtype: np.dtype
+) -> NDArray[np.int64] | None:
+    def fits(image: NDArray) -> bool:
+        return image.shape == shape and image.dtype == dtype and image.flags.c_contiguous
+
+    if isinstance(images, np.ndarray):
+        stack = images[None] if images.ndim == 2 else images
+        starts = stack.ctypes.data + stack.strides[0] * np.arange(len(stack), dtype=np.int64)
+        return starts if fits(stack[0]) else None
+    if not all(map(fits, images)):
+        return None
+    return np.array([image.ctypes.data for image in images], np.int64)

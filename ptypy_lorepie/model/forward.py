@@ -1,0 +1,114 @@
+"""The frame that a probe and an object give, and the adjoint of each step toward it.
+
+    exit wave    psi = shifted(probe) * patch_at(obj)     one for each probe and object mode
+    propagation  Psi = P psi                              one for each wavelength
+    detector     I = sum |Psi|^2 + background
+    likelihood   L = sum (sqrt(counts + offset) - sqrt(I + offset))^2
+
+`compiled.forward` is the same, fast. No other code of the solver turns waves into frames.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from .scan import FarField, Propagator
+
+_TINY_MODULUS = 1e-10
+
+
+@dataclass(frozen=True)
+class Detector:
+    offset: float = 0.0
+    """In counts. At 0 the likelihood is ePIE's. At under an electron it weighs counts nearly as
+    Poisson's does, with bounded curvature (Anscombe, Biometrika 35, 246, 1948)."""
+    background: NDArray | None = None
+    """Counts that reach every frame without interfering, such as inelastic scattering."""
+
+
+def power(wave: NDArray) -> NDArray:
+    return wave.real**2 + wave.imag**2
+
+
+def patch_at(obj: NDArray, corner: NDArray, shape: tuple[int, ...]) -> NDArray:
+    """A view of the object under the probe's window. To add to that view is the adjoint."""
+    return obj[..., corner[0] : corner[0] + shape[-2], corner[1] : corner[1] + shape[-1]]
+
+
+def shifted(waves: NDArray, shift_px: NDArray) -> NDArray:
+    """F^-1 exp(-2 pi i k.shift) F waves: toward higher indices. The adjoint shifts back."""
+    for axis, distance in zip((-2, -1), shift_px, strict=True):
+        if distance:
+            ramp = np.exp(-2j * np.pi * distance * fft.fftfreq(waves.shape[axis]))
+            spectrum = fft.fft(waves, axis=axis)
+            spectrum *= (ramp[:, None] if axis == -2 else ramp).astype(waves.dtype)
+            waves = fft.ifft(spectrum, axis=axis, overwrite_x=True)
+    return waves
+
+
+def exit_waves(probe: NDArray, patch: NDArray) -> NDArray:
+    """(probe mode, object mode, row, column)."""
+    return probe[:, None] * patch
+
+
+def onto_patch(probe: NDArray, waves: NDArray) -> NDArray:
+    """The adjoint of `exit_waves` in the patch."""
+    return (probe.conj()[:, None] * waves).sum(axis=0)
+
+
+def onto_probe(patch: NDArray, waves: NDArray) -> NDArray:
+    """The adjoint of `exit_waves` in the probe."""
+    return (patch.conj() * waves).sum(axis=1)
+
+
+class ForwardModel:
+    """From exit waves to a frame and back."""
+
+    def __init__(self, optics: FarField | Sequence[Propagator], detector: Detector | None = None):
+        self.paths = [optics.propagator()] if isinstance(optics, FarField) else optics
+        self.detector = detector or Detector()
+
+    def propagate(self, exits: NDArray) -> NDArray:
+        """The fields at the detector: (wavelength, probe mode, object mode, row, column)."""
+        return np.array(
+            [[list(map(path.forward, modes)) for modes in exits] for path in self.paths]
+        )
+
+    def detect(self, fields: NDArray) -> NDArray:
+        """The expected counts."""
+        intensities = zip(self.paths, power(fields).sum(axis=(1, 2)), strict=True)
+        expected = sum(path.downsample(intensity) for path, intensity in intensities)
+        if self.detector.background is not None:
+            expected = expected + self.detector.background
+        return np.asarray(expected, fields.real.dtype)
+
+    def frame(self, probe: NDArray, patch: NDArray) -> NDArray:
+        return self.detect(self.propagate(exit_waves(probe, patch)))
+
+    def backpropagate(self, fields: NDArray, weight: NDArray) -> NDArray:
+        """P^H (weight * fields), the adjoint of `propagate` and of `detect`'s derivative."""
+        return np.array(
+            [
+                [list(map(path.backward, modes)) for modes in path.upsample(weight) * waves]
+                for path, waves in zip(self.paths, fields, strict=True)
+            ]
+        )
+
+    def likelihood(
+        self, expected: NDArray, frame: NDArray, mask: NDArray | None
+    ) -> tuple[NDArray, list[float]]:
+        """-dL/dI, and the Fourier error, the photon error and L, each for the mean pixel.
+
+        The first two errors are Ptypy's. A masked pixel counts as if it matched.
+        """
+        counts, valid = np.abs(np.asarray(frame, expected.dtype)), expected.size
+        if mask is not None:
+            counts, valid = np.where(mask, counts, expected), int(np.count_nonzero(mask))
+        modulus = np.sqrt(expected + self.detector.offset)
+        gap = np.sqrt(counts + self.detector.offset) - modulus
+        fourier = np.sum((np.sqrt(expected) - np.sqrt(counts)) ** 2) / max(valid, 1)
+        photon = np.mean((expected - counts) ** 2 / (counts + 1))
+        return gap / (modulus + _TINY_MODULUS), [fourier, photon, np.mean(gap**2)]

@@ -1,0 +1,48 @@
+"""The misfit and its gradient at one estimate, over the frames of all ranks."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...model.gradients import Gradients
+from ...model.scan import Scan
+from ...parallel.pool import WorkerPool
+from ..gradient_pass import gradient_pass, rounded_shifts
+from .noise_model import NoiseModel
+
+
+class Evaluation(NamedTuple):
+    """Of one scan. Only `errors` is this rank's alone."""
+
+    scan: Scan
+    corners: NDArray
+    transfer: NDArray
+    gradients: Gradients
+    errors: NDArray
+
+
+def evaluate(
+    scan: Scan,
+    noise: NoiseModel,
+    corners: NDArray,
+    subpixel: bool,
+    pool: WorkerPool,
+    rng: np.random.Generator,
+) -> Evaluation:
+    """`corners` are those of all ranks. The misfit is noted in `noise`."""
+    # Drawn by position, so that a frame joins the same half whichever rank holds it.
+    halves = rng.integers(2, size=scan.obj.shape[1:], dtype=bool)[tuple(scan.corners().T)]
+    shifts = rounded_shifts(scan.shifts_px()) * subpixel
+    gradients, errors = gradient_pass(scan, pool, noise.detector, halves.astype(np.int64), shifts)
+    for array in gradients.arrays():
+        pool.sum(array)
+    noise.misfit = float(pool.sum(errors[:, 2].sum(keepdims=True))[0] / len(corners))
+    return Evaluation(scan, corners, noise.transfer, gradients, errors)
+
+
+def total(arrays: Iterable[NDArray]) -> NDArray:
+    """Their sum. A lone array is not copied."""
+    first, *others = arrays
+    return sum(others, first)

@@ -1,0 +1,75 @@
+"""Nesterov's momentum: ahead = latest + momentum * (latest - the one before)."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...priors.phase import phasor, relative_phase
+
+
+@dataclass
+class ObjectIterates:
+    """Each array is (mode, amplitude or unwrapped phase, row, column)."""
+
+    ahead: NDArray
+    """Where momentum leads, and the next sweep looks at the frames."""
+    latest: NDArray
+    mean: NDArray
+    """Of the latest few. The host sees this one."""
+    last_checked: NDArray
+    """The mean's phase alone, when its drift was last measured."""
+    shares: NDArray = field(default_factory=lambda: np.ones(1))
+    """Of the illumination, for each scan of the object."""
+    overlap: float = 1.0
+    noise: float = 0.0
+    kept: float = 1.0
+
+    @classmethod
+    def at(cls, obj: NDArray) -> "ObjectIterates":
+        phases = [phase + np.angle(reference) for phase, reference in map(relative_phase, obj)]
+        start = np.stack([np.abs(obj), phases], axis=1).astype(np.float32)
+        return cls(start, start.copy(), start.copy(), start[:, 1].copy())
+
+    def follow(self, obj: NDArray) -> None:
+        """Take on any change that the host has made to the mean."""
+        shown = to_wave(self.mean)
+        if not np.array_equal(obj, shown):
+            change = np.stack([np.abs(obj) - np.abs(shown), np.angle(obj * shown.conj())], axis=1)
+            for images in (self.ahead, self.latest, self.mean):
+                images += change
+            self.last_checked += change[:, 1]
+
+    def advance(self, estimate: NDArray, momentum: float, forgetting: float) -> None:
+        np.subtract(estimate, self.latest, out=self.ahead)
+        self.ahead *= momentum
+        self.ahead += estimate
+        np.maximum(self.ahead[:, 0], estimate[:, 0] / 2, out=self.ahead[:, 0])
+        self.latest[:] = estimate
+        self.mean *= 1 - forgetting
+        self.mean += forgetting * estimate
+
+    def restart(self) -> None:
+        self.ahead, self.latest = self.mean.copy(), self.mean.copy()
+
+    def drift(self, illumination: NDArray) -> float:
+        """The phase's change since the last call, over the noise that the image holds."""
+        change, self.last_checked = self.mean[:, 1] - self.last_checked, self.mean[:, 1].copy()
+        weight = (illumination / illumination.max()) ** 2
+        weight /= weight.sum()
+        change -= (change * weight).sum(axis=(1, 2), keepdims=True)
+        return float(np.sum(change**2 * weight) / (self.noise**2 * self.kept + 1e-12)) ** 0.5
+
+
+@dataclass
+class ProbeMomentum:
+    velocity: NDArray
+
+    def restart(self) -> None:
+        self.velocity[:] = 0
+
+
+def to_wave(images: NDArray) -> NDArray[np.complex64]:
+    wave = phasor(images[:, 1])
+    wave *= images[:, 0]
+    return wave

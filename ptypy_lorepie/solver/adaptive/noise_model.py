@@ -1,0 +1,102 @@
+"""The noise and the background in the frames of a scan, as measured against the model."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...errors import InputError
+from ...model.forward import Detector, ForwardModel, patch_at
+from ...model.scan import Scan
+from ...parallel.pool import WorkerPool
+from ..health import NOT_FINITE
+from .aperture import dark_field
+from .parts import Parts
+from .transfer import contrast_transfer
+
+_TRIAL_FRAMES, _FEW_FRAMES = 32, 12
+_DOUBT = 3
+"""In standard errors."""
+_OFFSET_ELECTRONS = 0.3
+# As fractions of a bright pixel's counts: before any noise is measured, and where there is none.
+_FIRST_OFFSET, _LEAST_OFFSET = 0.02, 1e-7
+
+
+@dataclass
+class NoiseModel:
+    """The same on every rank."""
+
+    mean: NDArray
+    """The mean frame."""
+    valid: NDArray
+    """The fraction of the frames in which each pixel counts."""
+    background: NDArray
+    offset: float
+    misfit: float = 0.0
+    """Of the mean pixel, in the last gradient pass."""
+    transfer: NDArray = field(default_factory=lambda: np.zeros(0))
+    """The contrast transfer, which depends on how this noise weighs the pixels."""
+
+    @classmethod
+    def of(cls, scan: Scan, pool: WorkerPool) -> "NoiseModel":
+        sums = np.zeros((2, *_expected(scan, np.zeros(2, int)).shape))
+        for number, frame in enumerate(scan.frames):
+            mask = scan.mask(number)
+            counted = True if mask is None or mask.all() else mask
+            np.add(sums[0], frame, sums[0], where=counted)
+            sums[1] += counted
+        total, uses = pool.sum(sums)
+        if not np.isfinite(total).all():
+            raise InputError(NOT_FINITE)
+        mean = np.abs(total) / np.maximum(uses, 1)
+        valid = uses / max(uses.max(), 1)
+        return cls(mean, valid, np.zeros(mean.shape), _FIRST_OFFSET * _bright(mean))
+
+    @property
+    def detector(self) -> Detector:
+        return Detector(float(self.offset), self.background)
+
+    def flux_ratio(self, scan: Scan, corners: NDArray) -> float:
+        """The counts measured over those that the probe and the object would give."""
+        model = np.mean([_expected(scan, corner) for corner in trial_corners(corners)], axis=0)
+        return float(np.sum(self.mean * self.valid) / (np.sum(model * self.valid) or 1))
+
+    @property
+    def gain(self) -> float:
+        """The counts' variance about the model over their mean: 1 for Poisson noise alone."""
+        lit = np.mean(self.valid * self.mean / (self.mean + self.offset))
+        return float(4 * self.misfit / lit) if lit else 0.0
+
+    def refresh(
+        self, scan: Scan, corners: NDArray, parts: Parts, pool: WorkerPool, rng: np.random.Generator
+    ) -> None:
+        """Follow the present probe and object, by trials at some of all ranks' `corners`."""
+        if self.gain:
+            least = _LEAST_OFFSET * _bright(self.mean)
+            self.offset = max(_OFFSET_ELECTRONS * self.gain * parts.poisson, least)
+        corners = np.unique(corners, axis=0)
+        corners = corners[np.resize(rng.permutation(len(corners)), _TRIAL_FRAMES)]
+        dark = dark_field(scan) & parts.background
+        # The background only weighs the trials, so the last one will do, or at first the most.
+        floor = (self.background if self.transfer.size else self.mean * dark) + self.offset
+        self.transfer, frames = contrast_transfer(
+            scan, corners, self.valid, floor.astype(np.float32), pool, rng
+        )
+        # The trials are few, and what their mean lacks by chance is no background.
+        explained = frames.mean(axis=0) + _DOUBT * frames.std(axis=0) / len(frames) ** 0.5
+        self.background = np.maximum(self.mean - explained, 0) * dark
+
+
+def _expected(scan: Scan, corner: NDArray) -> NDArray:
+    return ForwardModel(scan.optics).frame(scan.probe, patch_at(scan.obj, corner, scan.probe.shape))
+
+
+def trial_corners(corners: NDArray) -> NDArray:
+    """A few of `corners`, spread over the scan, whatever their order."""
+    corners = np.unique(corners, axis=0)
+    return corners[:: -(-len(corners) // _FEW_FRAMES)]
+
+
+def _bright(mean: NDArray) -> float:
+    """The counts in the pixel where a typical count lands."""
+    return float(np.average(mean, weights=mean)) if mean.any() else 1.0

@@ -1,0 +1,88 @@
+"""From the gradient in an object to an approximate Newton step, frequency by frequency."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft, ndimage
+
+# Added to the transfer, as fractions of its peak. They bound the step where the optics pass
+# next to nothing: below the peak that is the slow phase, above it what lies beyond the aperture.
+_SLOW_DAMPING, _FINE_DAMPING = 0.015, 0.1
+# Where probes hardly overlap, the curvature of a few frames can far exceed the mean transfer.
+_LONE_DAMPING = 0.3
+# As a fraction of the typical illumination.
+_ILLUMINATION_DAMPING = 0.05
+_ILLUMINATION_BLUR_PX = 21
+
+
+class Preconditioner:
+    """An approximate inverse of the misfit's curvature, for one object mode.
+
+    The curvature is taken as sqrt(illumination) F^-1 transfer F sqrt(illumination).
+    """
+
+    def __init__(
+        self,
+        transfers: Sequence[NDArray],
+        shares: NDArray,
+        shape: tuple[int, ...],
+        overlap: float,
+    ) -> None:
+        """Each scan of the object has a contrast transfer, and a share of the illumination."""
+        self._padded = [fft.next_fast_len(side, real=True) for side in shape]
+        down, across = fft.fftfreq(self._padded[0]), fft.rfftfreq(self._padded[1])
+        transfer = sum(
+            np.float32(share) * _resampled(_resampled(each, across, 2), down, 1)
+            for each, share in zip(transfers, shares, strict=True)
+        )
+        transfer = np.asarray(transfer) + np.float32(1e-12)
+        frequency = np.hypot(down[:, None], across).astype(np.float32)
+        peak = transfer.max()
+        rise = frequency[transfer[1] >= 0.75 * transfer[1].max()].min()
+        beyond = np.minimum(frequency / max(rise, 1e-6), 1) ** 2
+        damping = _SLOW_DAMPING + (_FINE_DAMPING - _SLOW_DAMPING) * beyond
+        damped = transfer + peak * np.maximum(damping, np.float32(_LONE_DAMPING / overlap**2))
+        self._plain = 1 / damped.max()
+        self._boost = 1 / damped - self._plain
+        # Where the damping rules, a step shows only a part of the noise that many steps gather.
+        hidden = np.maximum(1, 0.5 * damped / (0.95 * transfer + 0.05 * damped))
+        self._noise_boost = np.sqrt(hidden) / damped - self._plain
+
+    def step(
+        self, gradient: NDArray, channel: int, illumination: "Illumination", *, noise: bool
+    ) -> NDArray:
+        """For a `gradient` on the amplitude (channel 0) or on the phase (1)."""
+        # A raster or an edge in this weight would mix weakly and strongly passed frequencies.
+        root = np.sqrt(np.maximum(illumination.relative, 1) * illumination.typical)
+        spectrum = fft.rfft2(gradient / root, self._padded, overwrite_x=True)
+        spectrum *= (self._noise_boost if noise else self._boost)[channel]
+        step = fft.irfft2(spectrum, self._padded, overwrite_x=True)[
+            : len(gradient), : gradient.shape[1]
+        ]
+        del spectrum
+        step /= root
+        step += (
+            self._plain
+            * gradient
+            / (illumination.summed + _ILLUMINATION_DAMPING * illumination.typical)
+        )
+        return step
+
+
+class Illumination:
+    """The summed intensity of the probes on an object."""
+
+    def __init__(self, illumination: NDArray) -> None:
+        self.summed = illumination.astype(np.float32, copy=False)
+        self.typical = float(np.average(illumination, weights=illumination / illumination.max()))
+        self.relative = np.maximum(ndimage.uniform_filter(self.summed, _ILLUMINATION_BLUR_PX), 0)
+        self.relative /= self.typical
+
+
+def _resampled(spectra: NDArray, frequencies: NDArray, axis: int) -> NDArray:
+    place = frequencies * spectra.shape[axis]
+    before = np.floor(place).astype(int)
+    fraction = (place - before).astype(np.float32).reshape((-1, 1) if axis == 1 else -1)
+    low, high = (spectra.take(before + n, axis, mode="wrap") for n in (0, 1))
+    return low + fraction * (high - low)

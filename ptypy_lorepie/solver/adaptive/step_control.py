@@ -1,0 +1,63 @@
+"""Step control: shorter steps after a rise of the misfit, the momentum, and convergence."""
+
+import math
+from dataclasses import dataclass
+
+CHECK_EVERY = 4
+# The misfit of a sound run wavers by well under 1% from sweep to sweep.
+_OVERSHOOT = 1.03
+_SHORTEN, _LENGTHEN = 0.6, 1.05
+# Drifts as multiples of the noise that the image holds anyway.
+_NEGLIGIBLE, _SMALL = 0.45, 1.0
+_NO_LONGER_FALLING = 0.85
+_SLOW_FALL = 0.002
+_CALM_MOMENTUM, _FULL_MOMENTUM = 0.7, 0.88
+
+
+@dataclass
+class StepControl:
+    sweeps: int = 0
+    """Since the frames last changed."""
+    first_error: float = math.inf
+    least_misfit: float = math.inf
+    step_scale: float = 1.0
+    """The fraction of the full steps that is taken."""
+    fall: float = 0.0
+    """By which fraction the misfit has lately fallen in a sweep."""
+    drift: float = math.inf
+    converged: bool = False
+
+    def overshot(self, misfit: float) -> bool:
+        """Note a sweep's misfit, and adapt the steps to it."""
+        # A refresh changes the misfit's offset and background, and so its scale.
+        worse = misfit > _OVERSHOOT * self.least_misfit and not self.refresh_due
+        self.step_scale = (
+            self.step_scale * _SHORTEN if worse else min(self.step_scale * _LENGTHEN, 1.0)
+        )
+        if not self.refresh_due:
+            # Capped, so that one great fall, as when the flux is fitted, is soon forgotten.
+            fall = min(max(1 - misfit / (self.least_misfit or 1), 0), 3 * _SLOW_FALL)
+            self.fall += (fall - self.fall) / CHECK_EVERY
+        self.least_misfit = misfit if worse or self.refresh_due else min(misfit, self.least_misfit)
+        return worse
+
+    def note_drift(self, drift: float) -> None:
+        """`drift` is the image's change over the last few sweeps, over the noise that it holds."""
+        drift /= self.step_scale
+        stalled = _NO_LONGER_FALLING * self.drift < drift < _SMALL
+        self.converged = (
+            self.sweeps > CHECK_EVERY
+            and self.fall < _SLOW_FALL
+            and (drift < _NEGLIGIBLE or stalled)
+        )
+        self.drift = drift
+
+    @property
+    def momentum(self) -> float:
+        """More in a long descent. Near the end it would only amplify the tiles' jitter."""
+        descent = min(self.fall / (2 * _SLOW_FALL), 1) * self.step_scale
+        return _CALM_MOMENTUM + descent * (_FULL_MOMENTUM - _CALM_MOMENTUM)
+
+    @property
+    def refresh_due(self) -> bool:
+        return self.sweeps in (0, 2, 5) or self.sweeps % 10 == 0

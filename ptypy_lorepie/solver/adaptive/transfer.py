@@ -1,0 +1,57 @@
+"""The contrast transfer: how strongly the frames feel each spatial frequency of the object."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from ...model.forward import ForwardModel, exit_waves, onto_patch, patch_at, power
+from ...model.scan import Scan
+from ...parallel.pool import WorkerPool
+
+_BLUR = 1.5
+"""In the probe window's frequencies."""
+
+
+def contrast_transfer(
+    scan: Scan,
+    corners: NDArray,
+    valid: NDArray,
+    floor: NDArray,
+    pool: WorkerPool,
+    rng: np.random.Generator,
+) -> tuple[NDArray[np.float32], NDArray]:
+    """The misfit's curvature for unit illumination, and the frames expected at `corners`.
+
+    The first is by (object mode, amplitude or phase, frequency). It is the power spectrum of white
+    noise carried back from the detector, whose covariance is the Gauss-Newton matrix J^H J.
+    `valid` weighs the detector's pixels, and `floor` is their background plus offset.
+    """
+    model, weight = ForwardModel(scan.optics), np.sqrt(valid, dtype=np.float32)
+
+    def trial(job: tuple[NDArray, np.random.Generator]) -> tuple[NDArray, NDArray]:
+        corner, signs = job
+        patch = patch_at(scan.obj, corner, scan.probe.shape)
+        fields = model.propagate(exit_waves(scan.probe, patch))
+        expected = model.detect(fields)
+        noise = np.where(signs.random(expected.shape, np.float32) < 0.5, -weight, weight)
+        waves = model.backpropagate(fields, noise / np.sqrt(expected + floor)).sum(axis=0)
+        gradient = onto_patch(scan.probe, waves)
+        gradient *= patch.conj() / (np.abs(patch) + np.float32(1e-20))
+        return power(fft.rfft2(np.stack([gradient.real, gradient.imag], axis=1))), expected
+
+    jobs = zip(corners, rng.spawn(len(corners)), strict=True)
+    spectra, frames = zip(*pool.map(trial, jobs), strict=True)
+    illumination = power(scan.probe).sum(dtype=float) * len(model.paths)
+    transfer = _smoothed(np.mean(spectra, axis=0) / illumination, scan.probe.shape[1:])
+    return transfer, np.array(frames)
+
+
+def _smoothed(half_spectra: NDArray, shape: tuple[int, ...]) -> NDArray[np.float32]:
+    """Whole spectra, blurred but for the lowest frequencies, where the phase's falls to zero."""
+    lags = fft.irfft2(half_spectra, shape)
+    down, across = (fft.fftfreq(side) for side in shape)
+    taper = np.exp(-2 * (np.pi * _BLUR) ** 2 * (down[:, None] ** 2 + across**2))
+    squared_index = (down[:, None] * shape[0]) ** 2 + (across * shape[1]) ** 2
+    sharp = np.exp(-squared_index / (8 * _BLUR**2))
+    spectra = sharp * fft.fft2(lags).real + (1 - sharp) * fft.fft2(lags * taper).real
+    return np.maximum(spectra, 0).astype(np.float32)

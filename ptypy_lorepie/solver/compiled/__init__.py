@@ -1,0 +1,1 @@
+"""Algorithm 1 and the merges in SIMD kernels, on the compiled forward model."""

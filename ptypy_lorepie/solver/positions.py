@@ -1,0 +1,133 @@
+"""Position refinement, for any method."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from ..model.forward import Detector, patch_at, power, shifted
+from ..model.gradients import GradientModel, Gradients
+from ..model.scan import Scan
+from ..parallel.pool import WorkerPool
+from .adaptive.noise_model import NoiseModel
+from .gradient_pass import rounded_shifts
+from .method import Method
+
+_FIRST_SWEEP = 2
+_LONGEST_STEP_PX = 1.0
+# The finest detail of an unregularised object is the frame's own noise, which would pin it.
+_SMOOTHING_PX = 0.7
+# A frame measures the modulus alone, and so about half of any change in its wave.
+_MEASURED_SHARE = 0.5
+_SETTLED_PX = 0.01
+
+
+@dataclass
+class RefiningPositions:
+    """`method`, with a step for every position after each sweep of one scan.
+
+    Each position is drawn toward its nominal one by as much as the positions' scatter falls short
+    of the noise of their estimates. So good positions stay, however low the dose.
+    """
+
+    method: Method
+    nominal_px: NDArray
+    """This rank's centres as given."""
+    _noise: NoiseModel | None = field(default=None, init=False)
+    _growth_px: float = field(default=0.0, init=False)
+    _moved_px: float = field(default=0.0, init=False)
+
+    @property
+    def finished(self) -> bool:
+        return self.method.finished and abs(self._growth_px) < _SETTLED_PX
+
+    def sweep(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> list[NDArray]:
+        errors = self.method.sweep(scans, pool, index)
+        if index >= _FIRST_SWEEP:
+            (scan,) = scans
+            self._refine(scan, pool)
+        return errors
+
+    def finish(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
+        self.method.finish(scans, pool)
+
+    def state(self) -> dict[str, NDArray]:
+        return self.method.state() | {"moves_px": np.array([self._growth_px, self._moved_px])}
+
+    def restore(self, state: dict[str, NDArray]) -> None:
+        self._growth_px, self._moved_px = map(float, state["moves_px"])
+        self.method.restore(state)
+
+    def report(self) -> dict[str, float]:
+        return self.method.report() | {"position_change_px": self._moved_px}
+
+    def _refine(self, scan: Scan, pool: WorkerPool) -> None:
+        def mean(values: NDArray) -> NDArray:
+            """Over the frames of all ranks."""
+            totals = pool.sum(np.append(values.sum(axis=0), len(values)))
+            return totals[:-1] / totals[-1]
+
+        if self._noise is None:
+            self._noise = NoiseModel.of(scan, pool)
+        gradients, curvatures, misfits = _measure(scan, self._noise.detector, pool)
+        (self._noise.misfit,) = mean(misfits)
+        noise = self._noise.gain / 4
+        offsets = scan.centres_px - self.nominal_px
+        # Each frame's own estimate, weighted by its curvature, varies by scatter and by noise.
+        estimates = gradients + np.einsum("fab,fb->fa", curvatures, offsets)
+        excess = np.sum(estimates**2, axis=1) - noise * np.trace(curvatures, axis1=1, axis2=2)
+        scatter = mean(excess)[0] / (mean(np.sum(curvatures**2, axis=(1, 2)))[0] + 1e-300)
+        steps = -offsets / 2
+        if scatter > 0:
+            stiffness = noise / scatter + 1e-6 * mean(curvatures[:, 0, 0])[0]
+            penalised = gradients - stiffness * offsets
+            steps = np.linalg.solve(curvatures + stiffness * np.eye(2), penalised[..., None])[
+                ..., 0
+            ]
+        steps = np.clip(steps, -_LONGEST_STEP_PX, _LONGEST_STEP_PX)
+        steps -= mean(steps)
+        window = np.array(scan.probe.shape[1:])
+        farthest = scan.obj.shape[1:] - window + window // 2
+        scan.centres_px[:] = np.clip(scan.centres_px + steps, window // 2, farthest)
+        # Steps jitter for ever at low dose, but the distance that they have covered stops growing.
+        moved_px = float(mean((scan.centres_px - self.nominal_px) ** 2).sum() ** 0.5)
+        self._growth_px, self._moved_px = moved_px - self._moved_px, moved_px
+
+
+def _measure(scan: Scan, detector: Detector, pool: WorkerPool) -> tuple[NDArray, NDArray, NDArray]:
+    """For each frame, the gradient in its position, the 2 x 2 curvature, and the misfit."""
+    count, shape, corners = len(scan.frames), scan.probe.shape, scan.corners()
+    gradients, curvatures, misfits = np.zeros((count, 2)), np.zeros((count, 2, 2)), np.zeros(count)
+    smooth = ndimage.gaussian_filter(scan.obj, (0, _SMOOTHING_PX, _SMOOTHING_PX))
+    slopes = np.stack(np.gradient(smooth, axis=(1, 2)))
+    modulus = np.sqrt(power(scan.probe).sum(axis=0))
+    exact = scan.shifts_px()
+    shifts = rounded_shifts(exact)
+    by_shift = np.lexsort(shifts.T)
+
+    def work(job: tuple[NDArray, GradientModel]) -> None:
+        frames, model = job
+        probe, shift = scan.probe, np.zeros(2)
+        for frame in frames:
+            if (shift != shifts[frame]).any():
+                probe, shift = shifted(scan.probe, shifts[frame]), shifts[frame]
+            patch = patch_at(scan.obj, corners[frame], shape).copy()
+            sums, zero = Gradients.zeros(patch, probe), np.zeros((1, 2), np.int64)
+            errors = model.add(np.array([frame]), zero, zero[:, 0], patch, probe, sums)
+            misfits[frame] = errors[0, 2]
+            slope = patch_at(slopes, corners[frame], shape)
+            lit = (slope * modulus).reshape(2, -1)
+            gradients[frame] = (slope.reshape(2, -1) @ sums.obj[0].conj().ravel()).real
+            curvatures[frame] = _MEASURED_SHARE * (lit @ lit.conj().T).real
+
+    threads = GradientModel.for_threads(scan, detector, pool.workers)
+    pool.map(work, zip(np.array_split(by_shift, pool.workers), threads, strict=True))
+    # The gradient was taken at the rounded shift.
+    return gradients - np.einsum("fab,fb->fa", curvatures, exact - shifts), curvatures, misfits
+
+
+def margin_px(scan_side: int) -> int:
+    """The room that positions get to move in, around an object made for frames of this side."""
+    return max(8, scan_side // 8)

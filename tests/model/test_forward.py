@@ -1,0 +1,99 @@
+"""Each step of the NumPy model against its adjoint, and the likelihood against its slope."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import fft
+from toy import noise
+
+from ptypy_lorepie.model import forward
+from ptypy_lorepie.model.forward import Detector, ForwardModel
+from ptypy_lorepie.model.scan import FarField, Propagator
+
+shapes = st.tuples(st.integers(2, 12), st.integers(2, 12))
+modes, rngs = st.integers(1, 3), st.integers(0, 999).map(np.random.default_rng)
+
+
+def assert_adjoint(x, forward_x, y, adjoint_y):
+    assert np.vdot(y, forward_x) == pytest.approx(np.vdot(adjoint_y, x), rel=1e-5, abs=1e-5)
+
+
+def fresnel_binned(shape, rng):
+    """A near-field path onto pixels of two rows each."""
+    chirp = np.exp(1j * rng.random(shape))
+    return Propagator(
+        lambda wave: fft.ifft2(fft.fft2(wave) * chirp),
+        lambda wave: fft.ifft2(fft.fft2(wave) * chirp.conj()),
+        lambda intensity: intensity[::2] + intensity[1::2],
+        lambda weight: weight.repeat(2, axis=0),
+    )
+
+
+def some_model(shape, wavelengths, rng, offset=0.0):
+    """With no wavelengths, the far field."""
+    paths = [fresnel_binned(shape, rng) for _ in range(wavelengths)]
+    frame_shape = (shape[0] // 2, shape[1]) if paths else shape
+    detector = Detector(offset, rng.random(frame_shape))
+    return ForwardModel(paths or FarField.centred(shape), detector), frame_shape
+
+
+@given(shapes, st.tuples(st.integers(0, 5), st.integers(0, 5)), rngs)
+def test_cutting_a_patch(shape, corner, rng):
+    obj, patch = noise(rng, 2, 17, 17), noise(rng, 2, *shape)
+    spread = np.zeros_like(obj)
+    forward.patch_at(spread, corner, shape)[:] += patch
+    assert_adjoint(obj, forward.patch_at(obj, corner, shape), patch, spread)
+
+
+@given(shapes, modes, rngs)
+def test_shifting(shape, count, rng):
+    x, y, shift = noise(rng, count, *shape), noise(rng, count, *shape), rng.uniform(-1, 1, 2)
+    assert_adjoint(x, forward.shifted(x, shift), y, forward.shifted(y, -shift))
+    np.testing.assert_allclose(forward.shifted(x, np.array([1, -2])), np.roll(x, (1, -2), (1, 2)))
+
+
+@given(shapes, modes, modes, rngs)
+def test_exit_waves(shape, probes, objects, rng):
+    probe, patch = noise(rng, probes, *shape), noise(rng, objects, *shape)
+    waves, exits = noise(rng, probes, objects, *shape), forward.exit_waves(probe, patch)
+    assert_adjoint(patch, exits, waves, forward.onto_patch(probe, waves))
+    assert_adjoint(probe, exits, waves, forward.onto_probe(patch, waves))
+
+
+@given(shapes, st.integers(0, 2), rngs)
+def test_propagation_and_detection(half_shape, wavelengths, rng):
+    shape = (2 * half_shape[0], half_shape[1])
+    model, frame_shape = some_model(shape, wavelengths, rng)
+    exits, nudge = noise(rng, 2, 2, 1, *shape)
+    fields = model.propagate(exits)
+    other = noise(rng, *fields.shape)
+    assert_adjoint(exits, fields, other, model.backpropagate(other, np.ones(frame_shape)).sum(0))
+    # The intensity is quadratic, so a central difference is its exact derivative.
+    before, after = (model.detect(model.propagate(exits + sign * nudge)) for sign in (-1, 1))
+    weight = rng.normal(size=frame_shape)
+    slope = 4 * np.vdot(model.backpropagate(fields, weight).sum(0), nudge).real
+    assert np.sum(weight * (after - before)) == pytest.approx(slope, rel=1e-5, abs=1e-4)
+
+
+@given(shapes, st.sampled_from([0, 0.3, 4]), rngs)
+def test_the_likelihoods_slope(shape, offset, rng):
+    model, _ = some_model(shape, 0, rng, offset)
+    expected, mask = 0.5 + 5 * rng.random(shape), rng.random(shape) > 0.2
+    counts, nudge = rng.poisson(expected), 1e-6 * rng.normal(size=shape)
+
+    def plain(intensity):
+        return np.sum(mask * (np.sqrt(counts + offset) - np.sqrt(intensity + offset)) ** 2)
+
+    weight, errors = model.likelihood(expected, counts, mask)
+    assert errors[2] * expected.size == pytest.approx(plain(expected))
+    fall = plain(expected - nudge) - plain(expected + nudge)
+    assert 2 * np.sum(weight * nudge) == pytest.approx(fall, rel=1e-4, abs=1e-12)
+
+
+@given(shapes, rngs)
+def test_a_far_field_frame_is_the_centred_power_spectrum(shape, rng):
+    probe, patch = noise(rng, 2, *shape), noise(rng, 1, *shape)
+    plain = np.fft.fftshift((np.abs(np.fft.fft2(probe * patch, norm="ortho")) ** 2).sum(0))
+    found = ForwardModel(FarField.centred(shape)).frame(probe, patch)
+    np.testing.assert_allclose(found, plain, rtol=1e-4, atol=1e-5)
