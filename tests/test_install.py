@@ -25,9 +25,9 @@ FULL_DISK = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (500, 50
 BOTH_METHODS = """
 import numpy as np, ptypy_lorepie
 scan = ptypy_lorepie.simulate(scan_shape=(8, 8), frame_size=32, step="3.125nm", fluence="500e/A2")
-paper = {"keep_phase": 0.5, "keep_amplitude": 0.5, "object_step": 0.03, "probe_step": 0.01}
 common = {"iterations": 3, "workers": 2, "progress": False, **scan.settings}
-runs = [{"method": "lorepie", **paper}, {}]
+# Not LoRePIE, whose cut at the K-th term magnifies rounding errors.
+runs = [{"method": "epie", "object_step": 0.1, "probe_step": 0.01}, {}]
 np.save("objects", [ptypy_lorepie.reconstruct(scan.frames, **common, **run).obj for run in runs])
 """
 
@@ -128,7 +128,7 @@ def test_without_kernels_a_run_warns_once_and_gives_the_same_image(fault, tmp_pa
     monkeypatch.chdir(tmp_path)
     exec(BOTH_METHODS, {})
     for found, expected in zip(plain, np.load("objects.npy"), strict=True):
-        assert relative_error(found - 1, expected - 1) < 0.02
+        assert relative_error(found - 1, expected - 1) < 1e-3
 
 
 def test_the_readmes_two_installs_in_one_clone(tmp_path):
