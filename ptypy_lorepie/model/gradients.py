@@ -12,6 +12,9 @@ from .fallback import loading, with_fallback
 from .forward import Detector, ForwardModel, exit_waves, onto_patch, onto_probe, patch_at, power
 from .scan import FarField, Scan
 
+NEITHER_HALF = -1
+"""Marks a frame of which only the errors are wanted."""
+
 
 @dataclass
 class Gradients:
@@ -81,12 +84,14 @@ class GradientModel:
             fields = model.propagate(exit_waves(probe, patch))
             expected = model.detect(fields)
             weight, error = model.likelihood(expected, scan.frames[frame], scan.mask(frame))
+            errors.append(error)
+            if half == NEITHER_HALF:
+                continue
             residuals = model.backpropagate(fields, weight).sum(axis=0)
             patch_at(sums.obj[half], corner, probe.shape)[:] += onto_patch(probe, residuals)
             patch_at(sums.object_illumination, corner, probe.shape)[:] += intensity
             sums.probe[half] += onto_probe(patch, residuals)
             sums.probe_illumination += power(patch).sum(axis=0) * len(model.paths)
-            errors.append(error)
         return np.array(errors, float)
 
     def add_compiled(self, places: tuple, obj: NDArray, probe: NDArray, sums: Gradients) -> NDArray:

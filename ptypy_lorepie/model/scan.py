@@ -1,7 +1,8 @@
 """What a host hands to the solver."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,6 +79,20 @@ class Scan:
             # Nearer the detector, moving the probe is not the same as moving the object.
             return np.zeros(centres.shape)
         return centres - self.corners() - np.array(self.probe.shape[-2:]) // 2
+
+    def subset(self, chosen: NDArray[np.bool_]) -> "Scan":
+        """The `chosen` frames, none of them copied, with the same probe and object."""
+        frames = np.flatnonzero(chosen).tolist()
+        masks: Any = self.masks
+        if masks is not None and not (isinstance(masks, np.ndarray) and masks.ndim == 2):
+            masks = [masks[frame] for frame in frames]
+        return replace(
+            self,
+            frames=[self.frames[frame] for frame in frames],
+            centres_px=np.reshape(self.centres_px, (-1, 2))[frames],
+            masks=masks,
+            exits=None,
+        )
 
     def mask(self, frame: int) -> NDArray[np.bool_] | None:
         if self.masks is None or (isinstance(self.masks, np.ndarray) and self.masks.ndim == 2):

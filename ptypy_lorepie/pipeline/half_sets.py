@@ -88,11 +88,13 @@ def _reconstruct(
             if method.finished:
                 return
 
-    guided: Method = Adaptive(seed)
+    guided: Method = Adaptive(seed, hold_out=False)
     if settings.refine_positions:
         guided = RefiningPositions(guided, scan.centres_px.copy())
     *_, noise_level = errors_of(guided)
-    for error in errors_of(Adaptive(seed, update_probe=False, parts=Parts(None, transfer=False))):
+    for error in errors_of(
+        Adaptive(seed, hold_out=False, update_probe=False, parts=Parts(None, transfer=False))
+    ):
         if error <= noise_level:  # To fit any better would be to fit noise.
             break
     return scan.obj[0]

@@ -10,7 +10,7 @@ from ..solver.pie import Pie
 def build_method(settings: Settings) -> Method:
     """`settings` must have been through `for_method`."""
     if settings.method == "adaptive":
-        return Adaptive(settings.seed)
+        return Adaptive(settings.seed, most_sweeps=settings.value("iterations"))
     assert settings.object_step is not None and settings.probe_step is not None
     denoiser = settings.denoiser
     if settings.method == "lorepie" and denoiser is None:

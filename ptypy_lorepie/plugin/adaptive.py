@@ -62,5 +62,6 @@ class AdaptiveLoRePIE(SolverEngine):
         self.method.update_probe = self.curiter >= self.p.probe_update_start
         refining = refiner(self) is not None and self.curiter + 1 < self.p.position_refinement.stop
         self.method.may_stop = self.method.update_probe and not refining
+        self.method.most_sweeps = self.numiter
         self.method.subpixel = bool(self.p.subpixel)
         return super().sweep(scans, refine)

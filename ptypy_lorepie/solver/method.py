@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
+from .validation import Validation
 
 
 class Method(Protocol):
@@ -15,6 +16,10 @@ class Method(Protocol):
     @property
     def finished(self) -> bool:
         """Whether the method sees no use in another sweep."""
+
+    @property
+    def validation(self) -> Validation | None:
+        """After `finish`, how well it predicted held-out frames, if it could hold any out."""
 
     def sweep(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> list[NDArray]:
         """Visit every frame once. Return each scan's (frame, 3) Fourier, photon and exit errors."""

@@ -11,6 +11,7 @@ from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
 from .health import checked_error
 from .sweep import sweep
+from .validation import Validation
 from .visit import PatchDenoiser, Rule
 from .worker import BeforeVisit
 
@@ -29,6 +30,7 @@ class Pie:
     photon_error: bool = True
     before_visit: BeforeVisit | None = None
     finished: bool = field(default=False, init=False)
+    validation: Validation | None = field(default=None, init=False)
     _first_error: float = field(default=math.inf, init=False)
 
     def sweep(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> list[NDArray]:

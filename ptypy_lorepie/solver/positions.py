@@ -14,6 +14,7 @@ from ..parallel.pool import WorkerPool
 from .adaptive.noise_model import NoiseModel
 from .gradient_pass import rounded_shifts
 from .method import Method
+from .validation import Validation
 
 _FIRST_SWEEP = 2
 _LONGEST_STEP_PX = 1.0
@@ -42,6 +43,10 @@ class RefiningPositions:
     @property
     def finished(self) -> bool:
         return self.method.finished and abs(self._growth_px) < _SETTLED_PX
+
+    @property
+    def validation(self) -> Validation | None:
+        return self.method.validation
 
     def sweep(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> list[NDArray]:
         errors = self.method.sweep(scans, pool, index)

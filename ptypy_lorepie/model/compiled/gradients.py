@@ -34,6 +34,8 @@ def add_gradients(
         on_probe = pointer(probe_gradients) + 2 * halves[place] * probes.size
         expose(space, probe, patch, stride)
         form_residuals(space, frames, order[place], likelihood, pointer(errors) + 3 * place)
+        if halves[place] < 0:
+            continue
         for row in range(space.y.length):
             for strip in range(space.x.length // LANES):
                 here = row * stride + strip * POINT

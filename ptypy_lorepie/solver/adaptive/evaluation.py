@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model.gradients import Gradients
+from ...model.gradients import NEITHER_HALF, Gradients
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
 from ..gradient_pass import gradient_pass, rounded_shifts
@@ -27,18 +27,23 @@ def evaluate(
     scan: Scan,
     noise: NoiseModel,
     corners: NDArray,
+    held_out: NDArray[np.bool_],
     subpixel: bool,
     pool: WorkerPool,
     rng: np.random.Generator,
 ) -> Evaluation:
-    """`corners` are those of all ranks. The misfit is noted in `noise`."""
+    """`corners` are those of all ranks' fitted frames, whose misfit is noted in `noise`.
+
+    This rank's `held_out` frames get their errors, and add nothing to the gradient.
+    """
     # Drawn by position, so that a frame joins the same half whichever rank holds it.
     halves = rng.integers(2, size=scan.obj.shape[1:], dtype=bool)[tuple(scan.corners().T)]
+    halves = np.where(held_out, NEITHER_HALF, halves).astype(np.int64)
     shifts = rounded_shifts(scan.shifts_px()) * subpixel
-    gradients, errors = gradient_pass(scan, pool, noise.detector, halves.astype(np.int64), shifts)
+    gradients, errors = gradient_pass(scan, pool, noise.detector, halves, shifts)
     for array in gradients.arrays():
         pool.sum(array)
-    noise.misfit = float(pool.sum(errors[:, 2].sum(keepdims=True))[0] / len(corners))
+    noise.misfit = float(pool.sum(errors[~held_out, 2].sum(keepdims=True))[0] / len(corners))
     return Evaluation(scan, corners, noise.transfer, gradients, errors)
 
 

@@ -15,8 +15,10 @@ from ...priors.positivity import raised_to_background
 from ...priors.sliding import THRESHOLD
 from ..health import checked_error
 from ..merge import Region
+from ..validation import Validation, validate
 from . import aperture
 from .evaluation import Evaluation, evaluate, total
+from .hold_out import CLOSING_SWEEPS, HoldOut, holding_out
 from .momentum import ObjectIterates, ProbeMomentum, to_wave
 from .noise_model import NoiseModel
 from .object_step import OBJECT_STEP, ObjectStep, coverage
@@ -41,31 +43,48 @@ class Adaptive:
     may_stop: bool = True
     subpixel: bool = True
     parts: Parts = field(default_factory=Parts)
+    most_sweeps: int = 100
+    """Where the host will stop, so that the held-out frames can be taken in before that."""
+    hold_out: bool = True
 
     def __post_init__(self) -> None:
         self._layout = np.zeros(0, np.int64)
         self._control = StepControl()
         self._noises: list[NoiseModel] = []
+        self._hold_outs: list[HoldOut] = []
         self._objects: list[ObjectIterates] = []
         self._probes: list[ProbeMomentum] = []
         self._preconditioners: dict[tuple[int, int], Preconditioner] = {}
 
     @property
     def finished(self) -> bool:
-        return self.may_stop and self._control.converged
+        return self.may_stop and self._control.converged and not holding_out(self._hold_outs)
+
+    @property
+    def validation(self) -> Validation | None:
+        sums = [each.sums for each in self._hold_outs if len(each.sums)]
+        return Validation(np.concatenate(sums)) if sums else None
 
     def sweep(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> list[NDArray]:
         rng = np.random.default_rng((self.seed, index))
         corners = [np.concatenate(pool.gather(scan.corners())) for scan in scans]
         self._begin_if_new(scans, corners, pool)
-        control, ahead = self._control, self._extrapolated(scans)
+        control = self._control
+        closing = min(CLOSING_SWEEPS, self.most_sweeps // 2)
+        if (control.converged and self.may_stop) or index >= self.most_sweeps - max(closing, 1):
+            self._take_in_held_out(scans, pool)
+        corners = [c[~each.flags] for c, each in zip(corners, self._hold_outs, strict=True)]
+        ahead = self._extrapolated(scans)
         jobs = list(zip(ahead, self._noises, corners, strict=True))
         if control.refresh_due:
             self._preconditioners.clear()
             for scan, noise, places in jobs:
                 noise.refresh(scan, places, self.parts, pool, rng)
 
-        evaluations = [evaluate(*job, self.subpixel, pool, rng) for job in jobs]
+        evaluations = [
+            evaluate(*job, each.own(job[0], pool), self.subpixel, pool, rng)
+            for job, each in zip(jobs, self._hold_outs, strict=True)
+        ]
         errors = [each.errors for each in evaluations]
         error = checked_error(ahead, errors, pool, control.first_error, "Check the geometry")
         control.first_error = control.first_error if control.sweeps else float(error)
@@ -81,6 +100,9 @@ class Adaptive:
 
     def finish(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
         """Apply the positivity prior, and leave exit waves for a method that may follow."""
+        if holding_out(self._hold_outs):  # The host has stopped sooner than it said.
+            for index in range(CLOSING_SWEEPS):
+                self.sweep(scans, pool, self.most_sweeps + index)
         if self.parts.positivity and self.parts.denoiser is not None:
             for iterates, users in zip(self._objects, _sharing(scans, "obj"), strict=False):
                 _apply_positivity(iterates, [scans[user] for user in users], pool)
@@ -92,7 +114,11 @@ class Adaptive:
 
     def state(self) -> dict[str, NDArray]:
         return {"layout": self._layout} | packed(
-            control=[self._control], noise=self._noises, obj=self._objects, probe=self._probes
+            held=self._hold_outs,
+            control=[self._control],
+            noise=self._noises,
+            obj=self._objects,
+            probe=self._probes,
         )
 
     def restore(self, state: dict[str, NDArray]) -> None:
@@ -100,6 +126,9 @@ class Adaptive:
         self._layout = np.array(state["layout"])
         (self._control,) = unpacked(state, "control", StepControl)
         self._noises = unpacked(state, "noise", NoiseModel)
+        self._hold_outs = unpacked(state, "held", HoldOut) or [
+            HoldOut(np.zeros(self._layout[0], bool))
+        ]
         self._objects = unpacked(state, "obj", ObjectIterates)
         self._probes = unpacked(state, "probe", ProbeMomentum)
         self._preconditioners.clear()
@@ -138,6 +167,9 @@ class Adaptive:
         self._control = StepControl()
         self._noises = [NoiseModel.of(scan, pool) for scan in scans]
         self._objects = [ObjectIterates.at(scans[users[0]].obj) for users in _sharing(scans, "obj")]
+        self._hold_outs = [HoldOut.of(scan, pool, self.seed) for scan in scans]
+        for each in self._hold_outs:
+            each.flags &= self.hold_out and self.most_sweeps > 1
         self._probes = []
         for users in _sharing(scans, "probe"):
             scan = scans[users[0]]
@@ -149,6 +181,14 @@ class Adaptive:
                 if self.parts.background:
                     aperture.sharpen(scan)
         self._layout = layout
+
+    def _take_in_held_out(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
+        for scan, each in zip(scans, self._hold_outs, strict=True):
+            if each.flags.any():
+                unseen = scan.subset(each.own(scan, pool))
+                each.sums = validate([unseen], pool, self.subpixel).sums
+                each.flags = np.zeros_like(each.flags)
+                self._control.converged, self._control.least_misfit = False, np.inf
 
     def _extrapolated(self, scans: Sequence[Scan]) -> list[Scan]:
         """The scans with the objects and probes that momentum leads to."""

@@ -1,0 +1,124 @@
+"""How well an object and a probe predict frames that they were not fitted to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..model.forward import ForwardModel, patch_at, shifted
+from ..model.scan import Scan
+from ..parallel.pool import WorkerPool
+
+HELD_OUT_SHARE = 0.12
+"""More would judge more surely, but an image that is less like the one from all frames."""
+_FEWEST_HELD_OUT, _MOST_HELD_OUT = 4, 256
+_LEAST_VARIANCE = 0.05
+"""Of the average pixel's mean. It keeps a stray count in a dark pixel from ruling the score."""
+
+
+@dataclass(frozen=True, eq=False)
+class Validation:
+    """The correlation between predicted and measured frames that the fit never saw.
+
+    Both are taken as departures from their mean frame, in units of Poisson's deviation. So an empty
+    field scores 0, a change of scale nothing, and only frames without noise can score 1.
+    """
+
+    sums: NDArray[np.float64]
+    """For each held-out frame: predicted x measured, predicted squared, and measured squared."""
+
+    @property
+    def frames(self) -> int:
+        return len(self.sums)
+
+    @property
+    def score(self) -> float:
+        return float(_correlation(self.sums.sum(axis=0)))
+
+    @property
+    def standard_error(self) -> float:
+        return _jackknife_error(self._without_each())
+
+    def lead_over(self, other: "Validation") -> tuple[float, float]:
+        """The difference in score on the same frames, and its own, much smaller, standard error."""
+        return self.score - other.score, _jackknife_error(
+            self._without_each() - other._without_each()
+        )
+
+    def _without_each(self) -> NDArray:
+        return _correlation(self.sums.sum(axis=0) - self.sums)
+
+    def __repr__(self) -> str:
+        return f"Validation({self.score:.4f} +- {self.standard_error:.4f}, {self.frames} frames)"
+
+
+def _correlation(sums: NDArray) -> NDArray:
+    return sums[..., 0] / np.sqrt(np.maximum(sums[..., 1] * sums[..., 2], 1e-300))
+
+
+def _jackknife_error(estimates: NDArray) -> float:
+    """sqrt(n - 1) times the scatter of the n estimates that each leave one out (Tukey, 1958)."""
+    return float(np.std(estimates) * (len(estimates) - 1) ** 0.5)
+
+
+def choose_held_out(scan: Scan, pool: WorkerPool, seed: int) -> NDArray[np.bool_]:
+    """Flags for the frames of all ranks in turn, none of them set if the frames are too few.
+
+    The same positions are chosen however the ranks share them.
+    """
+    centres = np.concatenate(pool.gather(np.reshape(scan.centres_px, (-1, 2))))
+    count = min(max(round(HELD_OUT_SHARE * len(centres)), _FEWEST_HELD_OUT), _MOST_HELD_OUT)
+    held_out = np.zeros(len(centres), bool)
+    if len(centres) >= 4 * count:
+        by_position = np.lexsort(centres.round(3).T)
+        held_out[np.random.default_rng(seed).permutation(by_position)[:count]] = True
+    return held_out
+
+
+def own_part(flags: NDArray, scan: Scan, pool: WorkerPool) -> NDArray:
+    """This rank's rows of `flags`, which are for the frames of all ranks in turn."""
+    first = sum(pool.gather(len(scan.frames))[: pool.rank])
+    return flags[first : first + len(scan.frames)]
+
+
+def validate(unseen: Sequence[Scan], pool: WorkerPool, subpixel: bool = True) -> Validation:
+    """Every rank passes its held-out frames of each scan, with the estimate to be judged."""
+    sums = []
+    for scan in unseen:
+        measured, (predicted,) = departures(scan, [scan.obj], pool, subpixel)
+        pairs = (predicted, measured), (predicted, predicted), (measured, measured)
+        own = np.stack([np.einsum("fp,fp->f", *pair, dtype=float) for pair in pairs], axis=1)
+        rows = np.concatenate(pool.gather(np.c_[np.reshape(scan.centres_px, (-1, 2)), own]))
+        sums.append(rows[np.lexsort(rows[:, :2].round(3).T), 2:])
+    return Validation(np.concatenate(sums))
+
+
+def departures(
+    scan: Scan, objects: Sequence[NDArray], pool: WorkerPool, subpixel: bool = True
+) -> tuple[NDArray, NDArray]:
+    """This rank's measured frames, and those that each of `objects` predicts, as (frame, pixel).
+
+    Each is (frame - mean frame) / sqrt(measured mean frame), and zero where it is masked.
+    """
+    model, corners, shifts = ForwardModel(scan.optics), scan.corners(), scan.shifts_px() * subpixel
+    shape = model.frame(scan.probe, patch_at(scan.obj, np.zeros(2, int), scan.probe.shape)).shape
+    stacks = np.zeros((1 + len(objects), len(corners), *shape), np.float32)
+    valid = np.ones(stacks.shape[1:], bool)
+
+    def fill(frame: int) -> None:
+        probe, mask = shifted(scan.probe, shifts[frame]), scan.mask(frame)
+        valid[frame] = True if mask is None else mask
+        frames = [
+            model.frame(probe, patch_at(obj, corners[frame], shape=probe.shape)) for obj in objects
+        ]
+        np.copyto(stacks[:, frame], [scan.frames[frame], *frames], "unsafe", valid[frame])
+
+    pool.map(fill, range(len(corners)))
+    means = pool.sum(stacks.sum(axis=1, dtype=float)) / np.maximum(pool.sum(valid.sum(axis=0)), 1)
+    variance = np.abs(means[0]) + _LEAST_VARIANCE * (np.abs(means[0]).mean() or 1)
+    stacks -= means[:, None].astype(np.float32)
+    stacks *= valid
+    stacks /= np.sqrt(variance).astype(np.float32)
+    flat = stacks.reshape(*stacks.shape[:2], variance.size)
+    return flat[0], flat[1:]
