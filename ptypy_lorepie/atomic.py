@@ -1,19 +1,72 @@
-"""Files that are either whole or untouched."""
+"""Writing files: checked before the work starts, and then written all or none."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+import re
+import tempfile
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
+from .errors import InputError
 
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a scratch path with the same suffix, which becomes `path` if the block succeeds."""
-    scratch = path.with_name(f".{path.stem}.{os.getpid()}.part{path.suffix}")
+
+def check_writable(path: Path, *, new_folders: bool = False) -> None:
+    """Refuse a file that cannot be written. With `new_folders`, its folder need not exist yet."""
     try:
-        yield scratch
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
-        scratch.replace(path)
+        folder = next(parent for parent in path.parents if parent.exists())
+        if not folder.is_dir():
+            raise InputError(f"{folder} is a file, but it must be a folder. Name another.")
+        if folder != path.parent and not new_folders:
+            raise InputError(f"The folder {path.parent} does not exist. Create it first.")
+        if path.is_dir():
+            raise InputError(f"{path} is a folder, so it cannot be written. Choose another name.")
+        # The name is as long as that of the scratch file which the real write goes through.
+        with tempfile.NamedTemporaryFile(dir=folder, prefix=f".{path.name}.check") as file:
+            file.write(b"\0")
+            file.flush()
+    except OSError as error:
+        raise _unwritable(path, error) from error
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise _unwritable(folder, error) from error
+
+
+def write_all(contents: Mapping[Path, bytes]) -> None:
+    """Put each file in place, in this order, once all of them are safely on disk."""
+    scratch = {p: p.with_name(f".{p.stem}.{os.getpid()}.part{p.suffix}") for p in contents}
+    try:
+        for path, content in contents.items():
+            with scratch[path].open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+        for path in contents:
+            scratch[path].replace(path)
+    except OSError as error:
+        raise _unwritable(path, error) from error
     finally:
-        scratch.unlink(missing_ok=True)
+        for leftover in scratch.values():
+            with suppress(OSError):
+                leftover.unlink()
+
+
+def remove_stale_scratch(path: Path) -> None:
+    """Delete the scratch files for `path` that a killed process left behind."""
+    import psutil
+
+    scratch = re.compile(rf"\.{re.escape(path.stem)}\.(\d{{1,9}})\.part{re.escape(path.suffix)}")
+    for other in path.parent.glob(".*.part*"):
+        match = scratch.fullmatch(other.name)
+        if match and not psutil.pid_exists(int(match[1])):
+            other.unlink(missing_ok=True)
+
+
+def _unwritable(path: Path, error: OSError) -> InputError:
+    return InputError(
+        f"{path} cannot be written ({error.strerror or error}). "
+        "Check the folder's permissions and free space, or write elsewhere."
+    )

@@ -16,7 +16,7 @@ from .parser import Parser, with_units_attached
 
 _COMMANDS = ("reconstruct", "inspect", "plan", "demo", "study")
 _SHARED_BY_RANKS = ("reconstruct", "study")
-# The cores go to whole frames. Threads inside BLAS would only fight the workers or the ranks.
+# Workers and ranks already fill the cores, so BLAS threads would oversubscribe them.
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -54,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         comm = ranks.world()
     except InputError as error:
-        # Had the other ranks failed too, the launcher might end the first before it has spoken.
+        # The other ranks exit with 0, or the launcher might kill rank 0 before it has printed.
         return _report(error) if ranks.launched()[1] == 0 else 0
     try:
         with signals.handled_by(signals.StopAtOnce()), ranks.failing_together(comm):

@@ -29,13 +29,16 @@ def phase_plane(wave: NDArray, mask: NDArray[np.bool_]) -> NDArray[np.complex64]
     return np.outer(rows.astype(np.complex64), columns.astype(np.complex64))
 
 
-def levelled(wave: NDArray, mask: NDArray[np.bool_]) -> NDArray[np.complex64]:
+def without_ramp(wave: NDArray, mask: NDArray[np.bool_]) -> NDArray[np.complex64]:
     """`wave` without its own global phase and ramp."""
     return (wave * phase_plane(wave, mask).conj()).astype(np.complex64)
 
 
 class ShiftFinder:
-    """Finds how far a levelled wave's features lie from those of one reference."""
+    """Sub-pixel registration to one reference, by band-passed cross-correlation.
+
+    Both waves must have had their phase ramps removed.
+    """
 
     def __init__(self, reference: NDArray, mask: NDArray[np.bool_]) -> None:
         self._mask = mask
@@ -44,7 +47,7 @@ class ShiftFinder:
         self._frequencies = [fft.fftfreq(side) for side in self._shape]
         squared = self._frequencies[0][:, None] ** 2 + self._frequencies[1] ** 2
         fine, coarse = (np.exp(-2 * (np.pi * sigma) ** 2 * squared) for sigma in _DETAIL_SIGMAS_PX)
-        # Noise rules the finest detail, and the coarsest is barely measured.
+        # Band-pass: noise dominates high frequencies, and low ones are poorly transferred.
         band = ((fine - coarse) ** 2).astype(np.float32)
         self._weight = ndimage.uniform_filter(mask.astype(np.float32), 7, mode="constant") ** 4
         self._filter = band * self._spectrum(reference).conj()

@@ -40,14 +40,26 @@ def scanned_area(centres_px: NDArray, shape: tuple[int, ...]) -> NDArray[np.bool
 
 
 def outline(scan: Placed) -> NDArray:
-    """Points, in metres, whose hull was scanned."""
+    """Points, in metres, whose convex hull was scanned."""
     if len(scan.positions):
         return scan.positions
-    # Ptypy records no positions by default, but leaves half a window around them.
-    top, left = low = np.array(scan.probe.shape[-2:]) // 2
-    bottom, right = scan.obj.shape[-2:] - low
-    corners = np.array([(top, left), (top, right), (bottom, left), (bottom, right)])
-    return scan.origin + corners * scan.pixel_size
+    return scan.origin + default_outline_px(scan.obj, scan.probe) * scan.pixel_size
+
+
+def default_outline_px(obj: NDArray, probe: NDArray) -> NDArray[np.float64]:
+    """For a result with no positions, as is Ptypy's default: it leaves half a probe as margin."""
+    margin = np.array(probe.shape[-2:]) // 2
+    return corners(margin, obj.shape[-2:] - margin)
+
+
+def corners(low: NDArray, high: NDArray) -> NDArray[np.float64]:
+    return np.array([(y, x) for y in (low[0], high[0]) for x in (low[1], high[1])], float)
+
+
+def narrowest_extent(points: NDArray) -> float:
+    """The smaller of the points' ranges along their two principal axes."""
+    offsets = points - points.mean(axis=0)
+    return float(np.ptp(offsets @ np.linalg.eigh(offsets.T @ offsets)[1], axis=0).min())
 
 
 def first_mode(obj: NDArray) -> NDArray:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
 from ..errors import InputError
-from .alignment import ShiftFinder, levelled, phase_plane, shifted, window
+from .alignment import ShiftFinder, phase_plane, shifted, window, without_ramp
 from .area import Placed, first_mode, outline, regridded, scanned_area
 from .checks import checked_pair
 from .fidelity import Similarity, nrmse_db, psnr_db
@@ -63,8 +63,8 @@ def align(
 class Judge:
     """Scores many objects, on the pixels of one reference, inside one mask.
 
-    Five numbers are all that an image takes from the reference: a shift and a plane. The
-    reference's own plane is removed first, so that not even that is handed to a blank image.
+    Alignment fits five numbers: a shift and a phase plane. The reference's own plane is removed
+    first, or a blank image would gain that plane and correlate with it.
     """
 
     def __init__(
@@ -74,7 +74,7 @@ class Judge:
         self.corner = np.array([box[0].start, box[1].start])
         self.mask = mask[box]
         self.pixel_size = pixel_size
-        self.reference = levelled(reference[box], self.mask)
+        self.reference = without_ramp(reference[box], self.mask)
         self.phase = np.angle(self.reference)
         self.rings = Rings(self.mask)
         self._find_shift = ShiftFinder(self.reference, self.mask)
@@ -83,10 +83,10 @@ class Judge:
     def align(self, obj: NDArray) -> tuple[NDArray[np.complex64], NDArray[np.bool_]]:
         """`obj` laid over `self.reference`, and the part of `self.mask` that it still covers."""
         corner, shift = self.corner, np.zeros(2)
-        # The mask's edge pulls a first estimate toward zero, so look again from there.
+        # The mask's edge biases the shift toward zero, so estimate it again from the new corner.
         for _ in range(2):
             corner = corner + np.round(shift).astype(int)
-            wave = levelled(window(obj, corner, self.mask.shape), self.mask)
+            wave = without_ramp(window(obj, corner, self.mask.shape), self.mask)
             if np.abs(wave[self.mask] - wave[self.mask].mean()).max() < _FLAT_RAD:
                 break
             shift = self._find_shift(wave)
@@ -104,7 +104,7 @@ class Judge:
         return similarity(_scaled(np.angle(aligned), mask))
 
     def blank_ssim(self) -> float:
-        """What an even grey scores. It is high where a few dense features set the range."""
+        """The SSIM of a constant image. It is high where a few dense features set the range."""
         level = _scaled(self.phase, self.mask)[self.mask].mean()
         return self._similarity(np.full_like(self.phase, level))
 

@@ -46,7 +46,11 @@ def ssim(
 
 
 class Similarity:
-    """SSIM against one reference, for images whose range is 1."""
+    """SSIM against one reference, for images whose range is 1 (Wang et al., 2004).
+
+    The mean of (2 m m' + c1) (2 cov + c2) / ((m^2 + m'^2 + c1) (var + var' + c2)) over windows
+    with means m and m', where c1 = 0.01^2 and c2 = 0.03^2.
+    """
 
     def __init__(self, reference: NDArray, mask: NDArray[np.bool_]) -> None:
         side = 2 * _WINDOW_RADIUS_PX + 1
@@ -65,9 +69,9 @@ class Similarity:
         mean = self._local_mean(image)
         variance = self._local_mean(image**2) - mean**2
         covariance = self._local_mean(image * self._reference) - mean * self._mean
-        brightness = (2 * mean * self._mean + 0.01**2) / (mean**2 + self._mean**2 + 0.01**2)
+        luminance = (2 * mean * self._mean + 0.01**2) / (mean**2 + self._mean**2 + 0.01**2)
         structure = (2 * covariance + 0.03**2) / (variance + self._variance + 0.03**2)
-        return float(np.mean(brightness * structure))
+        return float(np.mean(luminance * structure))
 
 
 def _decibels(signal: float, error: float) -> float:

@@ -33,7 +33,7 @@ class RingCorrelation:
     def resolution_px(self) -> float | None:
         """The full period at which the curve falls below `half_bit`. None if it is never above.
 
-        The first fall after the curve's widest lead counts: the lowest rings hold few terms and
+        The first fall after the largest excess counts: the lowest rings hold few terms and
         little signal, so they dip by chance.
         """
         excess = self.correlation - self.half_bit
@@ -82,10 +82,15 @@ class Rings:
         return fft.fftshift(np.abs(self._spectrum(image)) ** 2) / np.sum(self._taper**2)
 
     def correlate(self, first: NDArray, second: NDArray) -> RingCorrelation:
+        """FRC = Re sum(A B*) / sqrt(sum |A|^2 sum |B|^2), over each ring of the two spectra.
+
+        For n independent terms, the half-bit threshold of van Heel and Schatz (2005) is
+        (0.2071 + 1.9102 / sqrt(n)) / (1.2071 + 0.9102 / sqrt(n)).
+        """
         a, b = self._spectrum(first), self._spectrum(second)
         norm = np.sqrt(self._sums(np.abs(a) ** 2) * self._sums(np.abs(b) ** 2))
         correlation = self._sums((a * b.conj()).real) / np.where(norm > 0, norm, 1)
-        # Half of a real image's spectrum repeats, and the taper ties neighbouring terms together.
+        # A real image's spectrum is Hermitian, and the taper correlates neighbouring terms.
         independent = np.sum(self._taper**2) ** 2 / np.sum(self._taper**4) / self._ring.size / 2
         root = np.sqrt(np.maximum(self._sizes * independent, 1))
         half_bit = (0.2071 + 1.9102 / root) / (1.2071 + 0.9102 / root)

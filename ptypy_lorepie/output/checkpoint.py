@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..atomic import write_all
 from ..errors import DivergenceError, InputError
 from . import tree
-from .destination import write_all
 
 FORMAT_VERSION = 1
 _GROUP = "lorepie_checkpoint"

@@ -1,21 +1,18 @@
 """The files of one run: checked before the work starts, and written all or none."""
 
 import os
-import re
 import shutil
-import tempfile
-from collections.abc import Iterable, Mapping
-from contextlib import ExitStack
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..atomic import replacing
+from ..atomic import check_writable, remove_stale_scratch, write_all
 from ..errors import DivergenceError, InputError
 
 if TYPE_CHECKING:
-    from .result import Result
+    from .reconstruction import Reconstruction
 
 
 @dataclass(frozen=True)
@@ -63,8 +60,8 @@ class Destination:
         """Refuse now what `write` would fail at, and anything that would lose earlier work."""
         targets = [*self.files, self.checkpoint]
         for path in targets:
-            _check_writable(path)
-            _remove_stale_scratch(path)
+            check_writable(path)
+            remove_stale_scratch(path)
         if len({path.resolve() for path in targets}) < len(targets):
             raise InputError(f"{self.settings_file} is one of the result's files. Name it .toml.")
         for source, target in product(inputs, targets):
@@ -88,10 +85,11 @@ class Destination:
                 f"result needs about {needed_bytes / 1e6:.1f} MB. Free some, or write elsewhere."
             )
 
-    def write(self, result: "Result", settings_text: str = "") -> None:
+    def write(self, result: "Reconstruction", settings_text: str = "") -> None:
+        # Imported here, so that `lorepie --help` loads neither NumPy nor Matplotlib.
         import numpy as np
 
-        from . import overview, ptyr, tiff
+        from . import overview, ptyr_writer, tiff
 
         arrays = (result.obj, result.probe, result.positions, result.errors)
         if not all(np.isfinite(array).all() for array in arrays):
@@ -100,7 +98,7 @@ class Destination:
         if self.settings_file:
             contents[self.settings_file] = settings_text.encode(errors="surrogateescape")
         # The .ptyr comes last: where it exists, the run is complete.
-        write_all(contents | {self.ptyr: ptyr.encode(result)})
+        write_all(contents | {self.ptyr: ptyr_writer.encode(result)})
 
     def _refuse_existing(self) -> None:
         if self.overwrite:
@@ -112,54 +110,8 @@ class Destination:
                 raise InputError(f"{path} exists. Add --overwrite to replace it, or name another.")
 
 
-def write_all(contents: Mapping[Path, bytes]) -> None:
-    """Put each file in place, in this order, once all of them are safely on disk."""
-    path = None
-    try:
-        with ExitStack() as stack:
-            for path, content in reversed(list(contents.items())):
-                with stack.enter_context(replacing(path)).open("wb") as file:
-                    file.write(content)
-                    file.flush()
-                    os.fsync(file.fileno())
-    except OSError as error:
-        raise _unwritable(path, error) from error
-
-
 def _same_file(first: Path, second: Path) -> bool:
     try:
         return first.samefile(second)
     except OSError:
         return False
-
-
-def _unwritable(path: Path | None, error: OSError) -> InputError:
-    return InputError(
-        f"{path} cannot be written ({error.strerror or error}). "
-        "Check the folder's permissions and free space, or write elsewhere."
-    )
-
-
-def _check_writable(path: Path) -> None:
-    try:
-        if not path.parent.exists():
-            raise InputError(f"The folder {path.parent} does not exist. Create it first.")
-        if path.is_dir():
-            raise InputError(f"{path} is a folder, so it cannot be written. Choose another name.")
-        # As long as the name of the scratch file that the real write goes through.
-        with tempfile.NamedTemporaryFile(dir=path.parent, prefix=f".{path.name}.check") as file:
-            file.write(b"\0")
-            file.flush()
-    except OSError as error:
-        raise _unwritable(path, error) from error
-
-
-def _remove_stale_scratch(path: Path) -> None:
-    """Clear away what `replacing` leaves when its process is killed outright."""
-    import psutil
-
-    scratch = re.compile(rf"\.{re.escape(path.stem)}\.(\d{{1,9}})\.part{re.escape(path.suffix)}")
-    for other in path.parent.glob(".*.part*"):
-        match = scratch.fullmatch(other.name)
-        if match and not psutil.pid_exists(int(match[1])):
-            other.unlink(missing_ok=True)

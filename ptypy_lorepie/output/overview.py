@@ -16,15 +16,15 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from .. import physics
-from .field import Field, scanned_field
-from .result import HalfSets, Result
+from .field import FieldOfView, scanned_field
+from .reconstruction import HalfSets, Reconstruction
 from .scale import NO_LENGTH_SCALE, length_text, length_unit, round_down
 
 _CLIPPED_PERCENT = 0.2
 _MOST_MODES_SHOWN = 4
 
 
-def encode(result: Result) -> bytes:
+def encode(result: Reconstruction) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         # A file's name may be in a script that the font lacks.
@@ -33,7 +33,7 @@ def encode(result: Result) -> bytes:
     return buffer.getvalue()
 
 
-def draw(result: Result) -> Figure:
+def draw(result: Reconstruction) -> Figure:
     # A bare Figure needs no display, and leaves the caller's pyplot state alone.
     figure = Figure(figsize=(13.5, 7), layout=ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.1))
     halves = figure.add_gridspec(1, 2, width_ratios=(1.08, 1))
@@ -60,7 +60,7 @@ def draw(result: Result) -> Figure:
     return figure
 
 
-def _title(result: Result) -> str:
+def _title(result: Reconstruction) -> str:
     name = Path(result.provenance.get("data", "")).name.encode(errors="replace").decode()
     parts = [
         name if len(name) <= 70 else f"...{name[-67:]}",
@@ -71,20 +71,20 @@ def _title(result: Result) -> str:
     return ", ".join(part for part in parts if part)
 
 
-def _scan_axes(result: Result) -> NDArray[np.float64]:
+def _scan_axes(result: Reconstruction) -> NDArray[np.float64]:
     """The slow and the fast direction of the scan, as rows, in the object's (y, x)."""
     rotation, transpose = (result.geometry.get(name) for name in ("rotation", "transpose"))
     return physics.raster_positions(np.eye(2), 1.0, rotation or 0.0, bool(transpose))
 
 
-def upright(field: Field, axes: NDArray) -> tuple[NDArray, NDArray[np.bool_]]:
+def upright(field: FieldOfView, axes: NDArray) -> tuple[NDArray, NDArray[np.bool_]]:
     """The field resampled along `axes`, so that a turned raster fills its picture."""
     along = field.outline_px @ axes.T
     low, high = np.ceil(along.min(axis=0) - 1e-6), np.floor(along.max(axis=0) + 1e-6)
     grid = np.mgrid[low[0] : high[0] + 1, low[1] : high[1] + 1]
     pixels = np.tensordot(axes.T, grid, axes=1)
     wave = ndimage.map_coordinates(field.wave, pixels, order=3, mode="nearest")
-    # The slack keeps the raster's own edge, which runs between pixels, from looking frayed.
+    # The raster's edge runs between pixels, and would look jagged without this dilation.
     padded = ndimage.binary_dilation(field.inside, iterations=2)
     return wave, ndimage.map_coordinates(padded, pixels, order=0, mode="nearest")
 
@@ -119,7 +119,7 @@ def _draw_probe(axes: Axes, probe: NDArray) -> None:
     axes.set_axis_off()
 
 
-def _draw_scale_bar(axes: Axes, result: Result) -> None:
+def _draw_scale_bar(axes: Axes, result: Reconstruction) -> None:
     room_px = abs(axes.get_xlim()[1] - axes.get_xlim()[0]) / 3.5
     if result.geometry.get(NO_LENGTH_SCALE):
         length_px = round_down(room_px)
@@ -145,7 +145,7 @@ def _draw_errors(axes: Axes, errors: NDArray) -> None:
     axes.grid(alpha=0.3)
 
 
-def _draw_rings(axes: Axes, halves: HalfSets, result: Result) -> None:
+def _draw_rings(axes: Axes, halves: HalfSets, result: Reconstruction) -> None:
     in_pixels = result.geometry.get(NO_LENGTH_SCALE)
     unit, metres = ("px", result.pixel_size) if in_pixels else length_unit(30 * result.pixel_size)
     axes.plot(halves.frequency * metres, halves.correlation, label="FRC")

@@ -1,7 +1,6 @@
-"""Results in Ptypy's .ptyr layout, written and read without Ptypy."""
+"""Reading a result in Ptypy's .ptyr layout, without Ptypy."""
 
 import os
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -9,85 +8,10 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import physics
 from ..errors import InputError
 from . import tree
+from .ptyr_writer import FORMAT_VERSION, RECORDED
 from .result import HalfSets, Result
-from .tree import Param
-
-FORMAT_VERSION = 1
-_STORAGE = "Sscan00G00"
-_RECORDED = ("settings", "geometry", "origins", "report", "notes", "provenance")
-
-
-def encode(result: Result) -> bytes:
-    probe_origin = -(np.array(result.probe.shape[-2:]) // 2) * result.pixel_size
-    record = {name: getattr(result, name) for name in _RECORDED}
-    if result.half_sets is not None:
-        record["half_sets"] = asdict(result.half_sets)
-    return tree.encode(
-        {
-            "header": {"kind": "minimal", "description": "Written by ptypy-lorepie"},
-            "content": Param(
-                obj={_STORAGE: _storage(result, result.obj[None], result.origin)},
-                probe={_STORAGE: _storage(result, result.probe, probe_origin)},
-                positions={_STORAGE: np.asarray(result.positions, float)},
-                pars=_ptypy_parameters(),
-                runtime=_runtime(result),
-            ),
-            "lorepie": {"format_version": FORMAT_VERSION, **record},
-        }
-    )
-
-
-def _storage(result: Result, data: NDArray, origin: NDArray) -> dict[str, Any]:
-    """The attributes from which Ptypy rebuilds a Storage."""
-    wavelength = result.geometry.get("wavelength")
-    return {
-        "ID": _STORAGE,
-        "numID": 1,
-        "data": data.astype(np.complex64, copy=False),
-        "shape": data.shape,
-        "nlayers": len(data),
-        "layermap": list(range(len(data))),
-        "_psize": np.full(2, result.pixel_size),
-        "_origin": np.asarray(origin, float),
-        "_center": -np.asarray(origin, float) / result.pixel_size,
-        # Ptypy's energies are those of photons, in keV.
-        "_energy": physics.photon_energy_ev(wavelength) / 1e3 if wavelength else None,
-        "_pool": {},
-        "_recs": {},
-        "_is_scattered": False,
-        "DataTooSmall": False,
-        "fill_value": 0.0,
-        "model_initialized": True,
-        "padding": 0,
-        "padonly": False,
-    }
-
-
-def _ptypy_parameters() -> Param:
-    """Enough for `Ptycho.load_run`, which then starts no server and opens no window."""
-    switched_off = {name: Param(active=False) for name in ("interaction", "autoplot", "autosave")}
-    return Param(scans=Param(), engines=Param(), io=Param(switched_off))
-
-
-def _runtime(result: Result) -> Param:
-    sweeps = len(result.errors)
-    return Param(
-        run="lorepie",
-        iter_info=[
-            {
-                "engine": result.settings.get("method", "unknown"),
-                "iteration": number,
-                "iterations": number,
-                "numiter": sweeps,
-                "duration": result.seconds / sweeps,
-                "error": error,
-            }
-            for number, error in enumerate(result.errors, start=1)
-        ],
-    )
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
@@ -146,7 +70,7 @@ def _history(file: h5py.File) -> tuple[NDArray, float]:
 
 def _record(file: h5py.File) -> dict[str, Any]:
     stored = tree.load(file["lorepie"]) if "lorepie" in file else {}
-    record = {name: stored[name] for name in _RECORDED if name in stored}
+    record = {name: stored[name] for name in RECORDED if name in stored}
     if "half_sets" in stored:
         record["half_sets"] = HalfSets(**stored["half_sets"])
     return record

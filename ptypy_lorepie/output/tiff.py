@@ -4,11 +4,11 @@ import io
 
 import tifffile
 
-from .result import Result
+from .reconstruction import Reconstruction
 from .scale import NO_LENGTH_SCALE
 
 
-def encode(result: Result) -> bytes:
+def encode(result: Reconstruction) -> bytes:
     # HyperSpy knows no other length in an ImageJ file than the micron.
     in_pixels = result.geometry.get(NO_LENGTH_SCALE)
     unit, size = ("pixel", result.pixel_size) if in_pixels else ("micron", 1e-6)

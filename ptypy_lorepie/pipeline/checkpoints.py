@@ -31,7 +31,7 @@ def do_once(pool: WorkerPool, task: Callable[[], None]) -> None:
 
 
 def find_saved(path: Path, settings: Settings, pool: WorkerPool) -> Saved | None:
-    """The checkpoint at `path`, if there is one. It is refused if its settings are others."""
+    """The checkpoint at `path`, if there is one. It is refused if its settings differ."""
     found = on_first_rank(pool, lambda: [read_checkpoint(path)] if path.exists() else [])
     if not found:
         return None

@@ -12,15 +12,18 @@ from tqdm import tqdm
 
 _LINES_IN_A_LOG = 10
 _LONGEST_SILENCE_S = 60.0
-_BAR = "{desc} {percentage:3.0f}%|{bar}| {n}/{total} [{elapsed}, BOUND{remaining} left{postfix}]"
+_BAR = "{desc} {percentage:3.0f}%|{bar}| {n}/{total} [{elapsed}{postfix}]"
 
 
 class Progress:
-    """Warnings appear even if `shown` is false. Only the rank that `speaks` prints at all."""
+    """Warnings appear even if `shown` is false. Of several ranks, only one `prints`."""
 
-    def __init__(self, shown: bool, speaks: bool = True) -> None:
-        self._shown = shown and speaks
-        self._speaks = speaks
+    def __init__(
+        self, shown: bool, prints: bool = True, clock: Callable[[], float] = time.monotonic
+    ) -> None:
+        self._clock = clock
+        self._shown = shown and prints
+        self._prints = prints
         self._bar: Any = None
 
     def say(self, *lines: str) -> None:
@@ -28,12 +31,12 @@ class Progress:
             self._print(lines, sys.stdout)
 
     def warn(self, *lines: str) -> None:
-        if self._speaks:
+        if self._prints:
             self._print([f"Warning: {line}" for line in lines], sys.stderr)
 
     def announce_stop(self) -> None:
         """Safe inside a signal handler, which may have interrupted a `print`."""
-        if self._speaks:
+        if self._prints:
             with suppress(OSError):
                 os.write(2, b"\nStopping after this sweep.\n")
 
@@ -49,62 +52,93 @@ class Progress:
     def sweeps(
         self, label: str, done: int, total: int | None, may_stop_early: bool = False
     ) -> Iterator[Callable[[str], None]]:
-        """Yield the function to call, with a remark, after each sweep."""
-        bound = "at most " * may_stop_early
+        """Yield the function to call, with a message, after each sweep."""
+        timer, latest = _Timer(done, total, may_stop_early, self._clock), ""
+
+        def show_status() -> None:
+            self._bar.set_postfix_str(_joined(timer.time_left(), latest), refresh=False)
+
+        def advance_bar(message: str) -> None:
+            nonlocal latest
+            latest = message
+            timer.tick()
+            show_status()
+            self._bar.update()
+
         if not self._shown:
-            yield lambda remark: None
+            yield lambda message: None
         elif _has_terminal() or "ipykernel" in sys.modules:
-            layout = _BAR.replace("BOUND", bound) if total else "{desc} {n} [{elapsed}]"
+            layout = _BAR if total else "{desc} {n} [{elapsed}]"
             with tqdm(
                 desc=label, initial=done, total=total, bar_format=layout, dynamic_ncols=True
             ) as self._bar:
                 try:
-                    yield self._advance_bar
+                    yield advance_bar
                     if may_stop_early:
-                        self._bar.total = self._bar.n
+                        self._bar.total = timer.total = timer.done
+                        show_status()
                 finally:
                     self._bar = None
         else:
-            yield _Log(self.say, label, done, total, bound)
-
-    def _advance_bar(self, remark: str) -> None:
-        self._bar.set_postfix_str(remark, refresh=False)
-        self._bar.update()
+            yield _Log(self.say, label, timer)
 
 
 def _has_terminal() -> bool:
-    """One that states no size, as in some containers, would show no bar at all."""
+    """A terminal that reports no size, as in some containers, cannot show a bar."""
     try:
         return min(os.get_terminal_size(sys.stderr.fileno())) > 1
     except (AttributeError, OSError, ValueError):
         return False
 
 
-class _Log:
-    """The first sweep, each tenth of the run, and at least a line a minute."""
+class _Timer:
+    """Counts sweeps. The first may include compilation, so it is left out of the rate."""
 
     def __init__(
-        self, say: Callable[[str], None], label: str, done: int, total: int | None, bound: str
+        self, done: int, total: int | None, may_stop_early: bool, clock: Callable[[], float]
     ) -> None:
-        self._say, self._label, self._total, self._bound = say, label, total, bound
-        self._first = self._done = done
-        self._start = self._last_line = time.monotonic()
+        self.done, self.total, self.timed_sweeps = done, total, -1
+        self._bound, self._clock = "at most " * may_stop_early, clock
+        self._start = clock()
+        self.elapsed = self._first_sweep_s = 0.0
 
-    def __call__(self, remark: str) -> None:
-        self._done += 1
-        now, total = time.monotonic(), self._total
+    def tick(self) -> None:
+        self.done += 1
+        self.timed_sweeps += 1
+        self.elapsed = self._clock() - self._start
+        if self.timed_sweeps == 0:
+            self._first_sweep_s = self.elapsed
+
+    def time_left(self) -> str:
+        """Empty until there is a rate."""
+        if not self.total or self.timed_sweeps < 1:
+            return ""
+        per_sweep = (self.elapsed - self._first_sweep_s) / self.timed_sweeps
+        return f"{self._bound}{tqdm.format_interval(per_sweep * (self.total - self.done))} left"
+
+
+class _Log:
+    """A line for the first sweep, for each tenth of the run, and at least once a minute."""
+
+    def __init__(self, say: Callable[[str], None], label: str, timer: _Timer) -> None:
+        self._say, self._label, self._timer = say, label, timer
+        self._last_line_s = 0.0
+
+    def __call__(self, message: str) -> None:
+        timer = self._timer
+        timer.tick()
+        done, total = timer.done, timer.total
         stride = math.ceil(total / _LINES_IN_A_LOG) if total else _LINES_IN_A_LOG
-        notable = self._done in (self._first + 1, total) or self._done % stride == 0
-        if not notable and now - self._last_line < _LONGEST_SILENCE_S:
+        due = timer.timed_sweeps == 0 or done == total or done % stride == 0
+        if not due and timer.elapsed - self._last_line_s < _LONGEST_SILENCE_S:
             return
-        self._last_line = now
-        elapsed = now - self._start
-        times = tqdm.format_interval(elapsed)
+        self._last_line_s = timer.elapsed
+        place = str(done)
         if total:
-            left = elapsed / (self._done - self._first) * (total - self._done)
-            filled = 20 * self._done // total
-            place = f"[{'#' * filled:.<20}] {self._done:>{len(str(total))}}/{total}"
-            times += f", {self._bound}{tqdm.format_interval(left)} left"
-        else:
-            place = str(self._done)
-        self._say(f"{self._label} {place}  {times}  {remark}".rstrip())
+            place = f"[{'#' * (20 * done // total):.<20}] {done:>{len(str(total))}}/{total}"
+        times = _joined(tqdm.format_interval(timer.elapsed), timer.time_left())
+        self._say(f"{self._label} {place}  {times}  {message}".rstrip())
+
+
+def _joined(*parts: str) -> str:
+    return ", ".join(filter(None, parts))

@@ -10,6 +10,7 @@ _BATCH_PIXELS = 2**17
 def record(obj: NDArray, probe: NDArray, centres_px: NDArray, seeds: NDArray | None) -> NDArray:
     """Far-field frames, zero frequency at `shape // 2`, with the probe exactly at each centre.
 
+    The expected counts at r_j are |F[P(r - r_j) O(r)]|^2, with F the unitary FFT.
     A row of `seeds` for each frame gives Poisson counts, in the smallest type that holds them.
     Without `seeds` the frames are the expected counts.
     """

@@ -94,8 +94,8 @@ def simulate(
     fitting_pixel = alpha * _DETECTOR_SPAN_SEMIANGLES / frame_size
     pixel_angle = _parsed("detector_pixel", detector_pixel, fitting_pixel)
     focus = _parsed("defocus", defocus, usual["defocus"] * scale)
-    stigma = _parsed("astigmatism", astigmatism)
-    stigma_angle = _parsed("astigmatism_angle", astigmatism_angle)
+    twofold = _parsed("astigmatism", astigmatism)
+    twofold_angle = _parsed("astigmatism_angle", astigmatism_angle)
     turn, transpose = _parsed("rotation", rotation), _parsed("transpose", transpose)
     counts = (usual["fluence"] if fluence is None else parse_fluence(fluence)) * pitch**2
     if counts > _MOST_COUNTS_PER_FRAME:
@@ -104,14 +104,16 @@ def simulate(
     wavelength = physics.electron_wavelength(energy_ev)
     pixel_size = physics.object_pixel(wavelength, pixel_angle, frame_size)
     aperture = _aperture(frame_size, alpha / pixel_angle, counts)
-    probe = physics.defocused_probe(aperture, wavelength, pixel_angle, focus, stigma, stigma_angle)
+    probe = physics.defocused_probe(
+        aperture, wavelength, pixel_angle, focus, twofold, twofold_angle
+    )
 
     kept_count = math.prod(math.ceil(side / every) for side in scan_shape)
     object_side = math.hypot(*scan_shape) * pitch / pixel_size + frame_size
     _check_memory(kept_count * frame_size**2 * (2 if noise else 4) + 64 * object_side**2)
     raster = np.moveaxis(np.indices(scan_shape), 0, -1)
     positions = physics.raster_positions(raster, pitch, turn, transpose)
-    grid = _field(positions.reshape(-1, 2), pixel_size, frame_size)
+    grid = _grid(positions.reshape(-1, 2), pixel_size, frame_size)
     missing = None
     if name is None:
         obj, origin = _placed(np.asarray(specimen), grid)
@@ -131,8 +133,8 @@ def simulate(
         "step": units.show(pitch * every, "nm", 12),
         "detector_pixel": units.show(pixel_angle, "urad", 12),
         "defocus": units.show(focus, "nm", 12),
-        "astigmatism": units.show(stigma, "nm", 12),
-        "astigmatism_angle": units.show(stigma_angle, "deg", 12),
+        "astigmatism": units.show(twofold, "nm", 12),
+        "astigmatism_angle": units.show(twofold_angle, "deg", 12),
         "rotation": units.show(turn, "deg", 12),
         "transpose": transpose,
     }
@@ -155,26 +157,26 @@ def _parsed(name: str, value: Any, default: float | None = None) -> Any:
 
 
 def _aperture(side: int, radius_px: float, counts: float) -> NDArray:
-    """The far-field amplitude of a disc that holds `counts`; edge pixels are partly lit."""
+    """The far-field amplitude of a disc that holds `counts`; edge pixels are partly covered."""
     if not 1 <= radius_px <= side / 2:
         raise InputError(
             f"The disc would have a radius of {radius_px:.3g} pixels in a frame of {side}. "
             "Change semiangle, detector_pixel or frame_size."
         )
     axis = np.arange(side) - side // 2
-    lit = np.clip(radius_px + 0.5 - np.hypot(axis[:, None], axis), 0, 1)
-    return np.sqrt(lit * counts / lit.sum())
+    coverage = np.clip(radius_px + 0.5 - np.hypot(axis[:, None], axis), 0, 1)
+    return np.sqrt(coverage * counts / coverage.sum())
 
 
-def _field(positions: NDArray, pixel_size: float, frame_size: int) -> specimens.Field:
+def _grid(positions: NDArray, pixel_size: float, frame_size: int) -> specimens.Grid:
     margin = frame_size // 2 + 2
     rows, columns = np.ceil(np.ptp(positions, axis=0) / pixel_size).astype(int) + 2 * margin
     origin = positions.min(axis=0) - margin * pixel_size
-    return specimens.Field((int(rows), int(columns)), pixel_size, origin, positions)
+    return specimens.Grid((int(rows), int(columns)), pixel_size, origin, positions)
 
 
 def _phase(
-    name: str, grid: specimens.Field, rng: np.random.Generator, scale: float, vacancy: bool
+    name: str, grid: specimens.Grid, rng: np.random.Generator, scale: float, vacancy: bool
 ) -> tuple[NDArray, NDArray | None]:
     if name == "crystal":
         phase, site = specimens.crystal(grid, rng, vacancy)
@@ -184,7 +186,7 @@ def _phase(
     return specimens.film(grid, rng) if name == "film" else np.zeros(grid.shape), None
 
 
-def _placed(array: NDArray, grid: specimens.Field) -> tuple[NDArray, NDArray]:
+def _placed(array: NDArray, grid: specimens.Grid) -> tuple[NDArray, NDArray]:
     """The user's specimen, centred under the scan and continued at its edges, and its origin."""
     if array.ndim != 2 or array.dtype.kind not in "biufc" or not np.isfinite(array).all():
         raise InputError(

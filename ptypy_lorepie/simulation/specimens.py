@@ -16,7 +16,7 @@ _ATOM_PHASES = (0.5, 0.3)
 
 
 @dataclass(frozen=True)
-class Field:
+class Grid:
     """The object's pixel grid, and the probe centres (metres) that will visit it."""
 
     shape: tuple[int, int]
@@ -37,58 +37,62 @@ class Field:
         return tuple(map(slice, low, high)), (y[:, None] ** 2 + x**2) * self.pixel_size**2
 
 
-def particles(field: Field, rng: np.random.Generator, scale: float) -> NDArray:
+def particles(grid: Grid, rng: np.random.Generator, scale: float) -> NDArray:
     """Spiked capsids, 70 nm wide at `scale` 1, and a few dense dots, in thin ice."""
     radius = _PARTICLE_RADIUS * scale
-    phase = 0.008 * _grain(field, rng, 0.5 * _NM) + 0.015 * _grain(field, rng, 0.7 * radius)
-    centres = _scatter(field, rng, 2.1 * radius)
+    phase = 0.008 * _smooth_noise(grid, rng, 0.5 * _NM) + 0.015 * _smooth_noise(
+        grid, rng, 0.7 * radius
+    )
+    centres = _scatter(grid, rng, 2.1 * radius)
     for centre in centres:
-        _add_ball(phase, field, centre, 0.78 * radius, 0.22)
-        _add_ball(phase, field, centre, 0.62 * radius, -0.11)
+        _add_ball(phase, grid, centre, 0.78 * radius, 0.22)
+        _add_ball(phase, grid, centre, 0.62 * radius, -0.11)
     rods = np.concatenate([centre + radius * _spikes(rng) for centre in centres])
-    phase += 0.013 * _blobs(field, rods, max(0.028 * radius, 0.8 * field.pixel_size))
-    scanned_area = np.prod(np.ptp(field.positions, axis=0))
+    phase += 0.013 * _blobs(grid, rods, max(0.028 * radius, 0.8 * grid.pixel_size))
+    scanned_area = np.prod(np.ptp(grid.positions, axis=0))
     dots = max(3, round(scanned_area / (3.3 * radius) ** 2))
-    for band in np.array_split(field.positions, min(dots, len(field.positions))):
-        centre = field.middle + 0.7 * (rng.choice(band) - field.middle)
-        dot_radius = max(rng.uniform(0.09, 0.13) * radius, 2 * field.pixel_size)
-        _add_ball(phase, field, centre, dot_radius, rng.uniform(0.5, 0.8))
+    for band in np.array_split(grid.positions, min(dots, len(grid.positions))):
+        centre = grid.middle + 0.7 * (rng.choice(band) - grid.middle)
+        dot_radius = max(rng.uniform(0.09, 0.13) * radius, 2 * grid.pixel_size)
+        _add_ball(phase, grid, centre, dot_radius, rng.uniform(0.5, 0.8))
     return ndimage.gaussian_filter(phase, 0.6)
 
 
-def film(field: Field, rng: np.random.Generator) -> NDArray:
+def film(grid: Grid, rng: np.random.Generator) -> NDArray:
     """An amorphous film: grain on all scales from 1 nm up, and sparse in no basis."""
-    return 0.05 * np.sum([_grain(field, rng, sigma * _NM) for sigma in (0.5, 1.2, 3.0)], axis=0)
+    return 0.05 * np.sum(
+        [_smooth_noise(grid, rng, sigma * _NM) for sigma in (0.5, 1.2, 3.0)], axis=0
+    )
 
 
-def crystal(field: Field, rng: np.random.Generator, vacancy: bool) -> tuple[NDArray, NDArray]:
+def crystal(grid: Grid, rng: np.random.Generator, vacancy: bool) -> tuple[NDArray, NDArray]:
     """A honeycomb monolayer of heavy and light atoms, and the light site nearest its middle."""
     turn = rng.uniform(0, np.pi / 3) + np.array([0, np.pi / 3])
     axes = _LATTICE_CONSTANT * np.stack([np.sin(turn), np.cos(turn)], axis=1)
-    reach = int(max(field.shape) * field.pixel_size / _LATTICE_CONSTANT) + 2
+    reach = int(max(grid.shape) * grid.pixel_size / _LATTICE_CONSTANT) + 2
     cells = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1).T + rng.random(2)
-    heavy, light = field.middle + cells @ axes, field.middle + (cells + 1 / 3) @ axes
-    nearest = np.linalg.norm(light - field.middle, axis=1).argmin()
+    heavy, light = grid.middle + cells @ axes, grid.middle + (cells + 1 / 3) @ axes
+    nearest = np.linalg.norm(light - grid.middle, axis=1).argmin()
     sites = (heavy, np.delete(light, nearest, axis=0) if vacancy else light)
-    phase = np.zeros(field.shape)
+    phase = np.zeros(grid.shape)
     for atoms, peak in zip(sites, _ATOM_PHASES, strict=True):
-        phase += peak * _blobs(field, atoms, _ATOM_SIGMA)
+        phase += peak * _blobs(grid, atoms, _ATOM_SIGMA)
     return phase, light[nearest]
 
 
-def _grain(field: Field, rng: np.random.Generator, sigma: float) -> NDArray:
+def _smooth_noise(grid: Grid, rng: np.random.Generator, sigma: float) -> NDArray:
     """Gaussian noise of unit variance, smooth over `sigma`."""
-    spectrum = np.fft.fft2(rng.standard_normal(field.shape))
-    sigma_px = min(sigma / field.pixel_size, min(field.shape) / 6)
+    spectrum = np.fft.fft2(rng.standard_normal(grid.shape))
+    sigma_px = min(sigma / grid.pixel_size, min(grid.shape) / 6)
     noise = np.fft.ifft2(ndimage.fourier_gaussian(spectrum, sigma_px)).real
     return (noise - noise.mean()) / noise.std()
 
 
-def _scatter(field: Field, rng: np.random.Generator, spacing: float) -> NDArray:
+def _scatter(grid: Grid, rng: np.random.Generator, spacing: float) -> NDArray:
     """Random centres at least `spacing` apart, packed outward from the middle of the scan."""
-    extent = np.array(field.shape) * field.pixel_size
-    centres = field.middle + rng.uniform(-0.1, 0.1, (1, 2)) * spacing
-    trials = field.origin + extent * rng.random((int(30 * extent.prod() / spacing**2), 2))
+    extent = np.array(grid.shape) * grid.pixel_size
+    centres = grid.middle + rng.uniform(-0.1, 0.1, (1, 2)) * spacing
+    trials = grid.origin + extent * rng.random((int(30 * extent.prod() / spacing**2), 2))
     for centre in trials[np.linalg.norm(trials - centres, axis=1).argsort()]:
         if np.linalg.norm(centres - centre, axis=1).min() > spacing:
             centres = np.vstack([centres, centre])
@@ -111,20 +115,20 @@ def _spikes(rng: np.random.Generator) -> NDArray:
     return Rotation.from_quat(rng.standard_normal(4)).apply(np.concatenate(points))[:, :2]
 
 
-def _add_ball(phase: NDArray, field: Field, centre: NDArray, radius: float, peak: float) -> None:
-    window, squared = field.around(centre, radius)
+def _add_ball(phase: NDArray, grid: Grid, centre: NDArray, radius: float, peak: float) -> None:
+    window, squared = grid.around(centre, radius)
     phase[window] += peak * np.sqrt(np.clip(1 - squared / radius**2, 0, None))
 
 
-def _blobs(field: Field, centres: NDArray, sigma: float) -> NDArray:
+def _blobs(grid: Grid, centres: NDArray, sigma: float) -> NDArray:
     """The sum of Gaussians of height 1, each exactly at its centre."""
-    centres_px, sigma_px = (centres - field.origin) / field.pixel_size, sigma / field.pixel_size
+    centres_px, sigma_px = (centres - grid.origin) / grid.pixel_size, sigma / grid.pixel_size
     reach = int(np.ceil(4 * sigma_px))
-    image = np.zeros(field.shape)
+    image = np.zeros(grid.shape)
     for start in range(0, len(centres), 1000):
         batch = centres_px[start : start + 1000, :, None]
         pixels = np.round(batch).astype(int) + np.arange(-reach, reach + 1)
-        last = np.array(field.shape)[:, None] - 1
+        last = np.array(grid.shape)[:, None] - 1
         profiles = np.exp(-((pixels - batch) ** 2) / (2 * sigma_px**2))
         profiles *= (pixels >= 0) & (pixels <= last)
         rows, columns = np.clip(pixels, 0, last).swapaxes(0, 1)

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from ..metrics.comparison import Judge
 from ..priors.bases import keep_largest, term_count
-from .bench import Bench
 from .plan import Plan
+from .runner import TrialRunner
 from .trial import Row, Trial
-from .tuning import OBJECT_STEPS, Choice, Tuned, settings_of
+from .tuning import OBJECT_STEPS, Choice, Tuned, settings_of, stops_for
 
 FRACTIONS = (0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 PROBE_STEPS = (0.001, 0.01, 0.1, 1.0)
@@ -24,18 +24,20 @@ _STOP_SHARES = (0.04, 0.1, 0.2, 0.3, 0.4, 0.6, 0.8, 1.0, 1.5, 2.0)
 _COMPARED = ("epie", "lorepie")
 
 
-def ablate(bench: Bench, plan: Plan, tuned: Tuned, fixed: Choice, iterations: int) -> list[Row]:
+def ablate(
+    runner: TrialRunner, plan: Plan, tuned: Tuned, fixed: Choice, iterations: int
+) -> list[Row]:
     rows: list[Row] = []
     for name in plan.ablations:
         if name == "approximation":
-            found = approximation(bench.judge)
+            found = approximation(runner.judge)
         else:
             trials = [
                 trial
                 for factor in plan.ablation_factors
                 for trial in _trials(name, factor, tuned, fixed, iterations)
             ]
-            found = [row for outcome in bench.run(f"Ablation, {name}", trials) for row in outcome]
+            found = [row for outcome in runner.run(f"Ablation, {name}", trials) for row in outcome]
         rows += [{"ablation": name} | row for row in found]
     return rows
 
@@ -58,7 +60,7 @@ def _trials(
             steps = {"object_step": object_step, "probe_step": probe_step}
             yield Trial(method, factor, (iterations,), fixed | steps)
     else:
-        stops = tuple(sorted({max(1, round(share * iterations)) for share in _STOP_SHARES}))
+        stops = stops_for(iterations, _STOP_SHARES)
         for method in _COMPARED:
             yield Trial(method, factor, stops, settings_of(tuned.best.get((method, factor), fixed)))
 

@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from ..atomic import check_writable, make_folder, write_all
 from ..errors import InputError
 from ..metrics.area import scanned_area
 from ..metrics.comparison import Judge
-from ..output.destination import write_all
 from ..parallel.pool import WorkerPool
 from ..pipeline.progress import Progress
 from ..pipeline.solve import Run
@@ -23,7 +23,6 @@ from . import references, tables
 from .figures import PhasePainter
 from .plan import METHODS
 from .publish import render
-from .store import check_writable, make_folder
 from .trial import Row
 
 _SHOWN = ("epie", "lorepie", "adaptive")
@@ -36,8 +35,8 @@ _GEOMETRY = ("energy", "semiangle", "step", "detector_pixel", "defocus", "rotati
 
 def demonstrate(folder: Path, seed: int, overwrite: bool, shown: bool) -> None:
     picture, table, scan = paths = [folder / name for name in _FILES]
-    check_writable(folder)
     for path in paths:
+        check_writable(path, new_folders=True)
         if path.exists() and not overwrite:
             raise InputError(f"{path} exists. Add --overwrite to replace it, or name another -o.")
     progress = Progress(shown)

@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from .. import physics
 from ..metrics.comparison import Judge
-from ..output.field import Field
+from ..output.field import FieldOfView
 from ..output.overview import upright
 from ..output.scale import length_text, length_unit, round_down
 from ..preparation import Experiment
@@ -50,7 +50,7 @@ class PhasePainter:
         turned = physics.raster_positions(
             np.eye(2), 1.0, geometry.rotation or 0.0, bool(geometry.transpose)
         )
-        image, inside = upright(Field(phase, mask, np.argwhere(mask).astype(float)), turned)
+        image, inside = upright(FieldOfView(phase, mask, np.argwhere(mask).astype(float)), turned)
         return np.ma.array(image, mask=~inside)
 
     def __call__(self, axes: Axes, phase: NDArray) -> None:

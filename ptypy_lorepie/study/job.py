@@ -2,7 +2,6 @@
 
 import math
 import os
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,14 +9,16 @@ from typing import Any
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
+from ..atomic import write_all
 from ..errors import DivergenceError, InputError
+from ..messages import counted
 from ..metrics.area import scanned_area
 from ..metrics.comparison import Judge
-from ..output import ptyr
-from ..output.destination import write_all
+from ..output import ptyr_writer
 from ..parallel.collective import on_each_rank, on_first_rank
 from ..parallel.memory import Room, solver_bytes
 from ..parallel.pool import WorkerPool, allowed_cores
+from ..pipeline.checkpoints import do_once
 from ..pipeline.methods import build_method
 from ..pipeline.progress import Progress
 from ..preparation import Experiment, prepare
@@ -25,10 +26,10 @@ from ..settings import Settings
 from ..simulation.scan import Simulation
 from . import difference_map, references, subsampling
 from .ablations import ablate
-from .bench import Bench
 from .findings import Findings, Study, sampling_of
 from .plan import Plan
 from .publish import publish
+from .runner import TrialRunner
 from .store import Store, digest
 from .tuning import TUNED_SETTINGS, most_sweeps, tune
 
@@ -36,7 +37,7 @@ from .tuning import TUNED_SETTINGS, most_sweeps, tune
 _OBJECTS_PER_TRIAL = 3
 
 
-def carry_out(
+def run_plan(
     data: Any, folder: Path, plan: Plan, settings: Settings, comm: Any, shown: bool
 ) -> Study:
     pool = WorkerPool(comm, settings.workers or (allowed_cores() if comm is None else 1))
@@ -44,7 +45,7 @@ def carry_out(
     fixed = {name: settings.value(name) for name in TUNED_SETTINGS}
     fixed = {name: value for name, value in fixed.items() if value is not None}
     _check(plan, settings, fixed, store, pool)
-    # The cores go to whole runs. Threads inside BLAS would only fight them.
+    # Each core runs a trial, so BLAS threads would oversubscribe the cores.
     with threadpool_limits(1):
         experiment = _prepare(data, settings, pool, progress)
         kept = {
@@ -52,10 +53,10 @@ def carry_out(
             for factor in plan.factors
         }
         on_each_rank(pool, lambda: _require_room(experiment, kept, pool))
-        maker = references.Maker(plan, settings.seed, store, pool, progress)
+        builder = references.ReferenceBuilder(plan, settings.seed, store, pool, progress)
         # Ranks may measure the geometry differently in the last digits, and must still agree.
         data_key = on_first_rank(pool, lambda: _digest_of(experiment))
-        reference = _reference(maker, data, experiment, data_key, list(kept.values()))
+        reference = _reference(builder, data, experiment, data_key, list(kept.values()))
         judge = _judge(reference, experiment, plan)
         basis = on_first_rank(
             pool, lambda: digest(data_key, judge.reference, judge.mask, judge.corner)
@@ -64,11 +65,11 @@ def carry_out(
 
         scans = {factor: experiment.subset(frames) for factor, frames in kept.items()}
         keys = {factor: digest(basis, frames) for factor, frames in kept.items()}
-        bench = Bench(scans, keys, judge, plan.metric, settings.seed, store, pool, progress)
-        tuned = tune(bench, plan, fixed, settings.iterations)
+        runner = TrialRunner(scans, keys, judge, plan.metric, settings.seed, store, pool, progress)
+        tuned = tune(runner, plan, fixed, settings.iterations)
         if not tuned.best:
             raise DivergenceError("Every run diverged. Lower the steps, and check the geometry.")
-        ablations = ablate(bench, plan, tuned, fixed, most_sweeps("lorepie", settings.iterations))
+        ablations = ablate(runner, plan, tuned, fixed, most_sweeps("lorepie", settings.iterations))
         sampling = {n: sampling_of(experiment, n, len(frames)) for n, frames in kept.items()}
         findings = Findings(
             _name(data),
@@ -81,11 +82,12 @@ def carry_out(
             settings,
             judge.blank_ssim(),
         )
-        _once(pool, lambda: publish(findings, bench, folder))
+        do_once(pool, lambda: publish(findings, runner, folder))
 
     best = findings.furthest()
-    made = f"{bench.computed} run{'s' * (bench.computed != 1)}"
-    progress.say(f"Made {made}, and reused {bench.reused}.", findings.answer)
+    progress.say(
+        f"Made {counted(runner.computed, 'run')}, and reused {runner.reused}.", findings.answer
+    )
     if best is not None:
         progress.say(f"Its settings: {findings.flags(best)}")
     progress.warn(*findings.warnings)
@@ -97,11 +99,11 @@ def carry_out(
 def _check(
     plan: Plan, settings: Settings, fixed: dict[str, Any], store: Store, pool: WorkerPool
 ) -> None:
-    """Whatever can be refused without reading a frame."""
+    """The checks that need no frames."""
     build_method(replace(settings, method="lorepie").for_method())
     if fixed and plan.methods == ("adaptive",) and not plan.ablations:
         replace(settings, method="adaptive").for_method()
-    _once(pool, store.check)
+    do_once(pool, store.check)
     if plan.reference == "paper":
         on_each_rank(pool, difference_map.ptypy_version)
 
@@ -148,16 +150,20 @@ def _digest_of(experiment: Experiment) -> str:
 
 
 def _reference(
-    maker: references.Maker, data: Any, experiment: Experiment, data_key: str, used: list[NDArray]
+    builder: references.ReferenceBuilder,
+    data: Any,
+    experiment: Experiment,
+    data_key: str,
+    used: list[NDArray],
 ) -> references.Reference:
-    source = maker.plan.reference
+    source = builder.plan.reference
     if isinstance(source, Path):
         return references.of_file(source, experiment)
     if source == "truth":
         return references.of_truth(data, experiment)
     if source == "paper":
-        return maker.paper(experiment, data_key)
-    return maker.independent(experiment, data_key, subsampling.unused_frames(experiment, used))
+        return builder.paper(experiment, data_key)
+    return builder.independent(experiment, data_key, subsampling.unused_frames(experiment, used))
 
 
 def _judge(reference: references.Reference, experiment: Experiment, plan: Plan) -> Judge:
@@ -169,16 +175,11 @@ def _judge(reference: references.Reference, experiment: Experiment, plan: Plan) 
 
 
 def _start_folder(reference: references.Reference, store: Store, pool: WorkerPool) -> None:
-    """A reference that took long to make is worth having before the runs are done."""
+    """Create the folder, and save the reference now in case the study is interrupted."""
 
     def write() -> None:
         store.create()
         if reference.made is not None:
-            write_all({store.folder / "reference.ptyr": ptyr.encode(reference.made)})
+            write_all({store.folder / "reference.ptyr": ptyr_writer.encode(reference.made)})
 
-    _once(pool, write)
-
-
-def _once(pool: WorkerPool, task: Callable[[], None]) -> None:
-    """The first rank does it, while the others wait and share any refusal."""
-    on_each_rank(pool, task if pool.rank == 0 else lambda: None)
+    do_once(pool, write)

@@ -60,8 +60,8 @@ def make_plan(simulated: bool, given: dict[str, Any]) -> Plan:
     ablation_factors = _factors(given["ablation_factors"], "ablation_factors")
     if ablation_factors and not ablations:
         raise InputError("ablation_factors has no effect without an ablation. Add --ablate.")
-    if strangers := sorted(set(ablation_factors) - set(factors)):
-        raise InputError(f"The ablation factor {strangers[0]} is not among the factors. Add it.")
+    if unknown := sorted(set(ablation_factors) - set(factors)):
+        raise InputError(f"The ablation factor {unknown[0]} is not among the factors. Add it.")
     iterations = given["reference_iterations"]
     if iterations is not None and reference not in ("paper", "independent"):
         raise InputError(

@@ -5,19 +5,19 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from ..output.destination import write_all
+from ..atomic import write_all
 from . import ablation_figures, figures, report, tables
-from .bench import Bench
 from .findings import Findings
 from .plan import ABLATIONS
+from .runner import TrialRunner
 
 
-def publish(findings: Findings, bench: Bench, folder: Path) -> None:
+def publish(findings: Findings, runner: TrialRunner, folder: Path) -> None:
     plan, in_pixels = findings.plan, findings.experiment.geometry.in_pixels
     drawn = {
-        "phases": figures.phase_grid(findings, bench.judge, bench.phase),
+        "phases": figures.phase_grid(findings, runner.judge, runner.phase),
         "quality": figures.quality(findings),
-        "spectrum": figures.spectrum(bench.judge, findings.experiment),
+        "spectrum": figures.spectrum(runner.judge, findings.experiment),
     }
     for name in plan.ablations:
         rows = [row for row in findings.ablations if row["ablation"] == name]
@@ -36,7 +36,7 @@ def publish(findings: Findings, bench: Bench, folder: Path) -> None:
             contents[name] = tables.encode(described, columns, in_pixels)
     contents["report.html"] = report.encode(findings, pictures)
     write_all({folder / name: content for name, content in contents.items()})
-    # What an earlier study drew here would pass for part of this one.
+    # Remove an earlier study's ablations, which would be mistaken for this one's.
     optional = [f"figures/{name}.{kind}" for name in ABLATIONS for kind in ("png", "pdf")]
     for name in {"ablations.csv", *optional} - contents.keys():
         (folder / name).unlink(missing_ok=True)
@@ -45,6 +45,6 @@ def publish(findings: Findings, bench: Bench, folder: Path) -> None:
 def render(figure: Figure, kind: str, dpi: int = 110) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format=kind, dpi=dpi if kind == "png" else 200)
-    # The layout is settled now, and working it out takes longer than drawing.
+    # Freeze the layout for the next format: computing it takes longer than drawing.
     figure.set_layout_engine("none")
     return buffer.getvalue()

@@ -66,7 +66,7 @@ def _middle(points: NDArray) -> NDArray:
 
 
 @dataclass(frozen=True)
-class Maker:
+class ReferenceBuilder:
     """Reconstructs a reference, or takes it from the store. Every rank makes the same calls."""
 
     plan: Plan

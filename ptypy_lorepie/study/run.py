@@ -65,6 +65,6 @@ def run_study(
         simulated = isinstance(data, Simulation)
         plan = make_plan(simulated, asked)
         checked = Settings.from_user(**(data.settings if simulated else {}) | settings)
-        from .job import carry_out
+        from .job import run_plan
 
-        return carry_out(data, Path(output).expanduser(), plan, checked, comm, progress)
+        return run_plan(data, Path(output).expanduser(), plan, checked, comm, progress)

@@ -3,7 +3,6 @@
 import hashlib
 import io
 import json
-import tempfile
 import zipfile
 import zlib
 from pathlib import Path
@@ -12,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
+from ..atomic import check_writable, make_folder, write_all
 from ..errors import InputError
-from ..output.destination import write_all
 from ..output.tree import too_new
 
 FORMAT_VERSION = 1
@@ -48,8 +47,8 @@ class Store:
 
     def check(self) -> None:
         """Refuse a folder that cannot be written, or whose files are not a study's to replace."""
-        check_writable(self.folder)
         marker = self.folder / _MARKER
+        check_writable(marker, new_folders=True)
         if marker.exists():
             _check_version(marker)
         elif taken := [name for name in _OUTPUTS if (self.folder / name).exists()]:
@@ -75,28 +74,6 @@ class Store:
         buffer = io.BytesIO()
         np.savez(buffer, **arrays)
         write_all({self._runs / f"{key}.npz": buffer.getvalue()})
-
-
-def check_writable(folder: Path) -> None:
-    """Whether `folder` could be made and filled, found without making it."""
-    try:
-        nearest = next(path for path in (folder, *folder.parents) if path.exists())
-        if not nearest.is_dir():
-            raise InputError(f"{nearest} is a file, but the output must be a folder. Name another.")
-        tempfile.TemporaryFile(dir=nearest).close()
-    except OSError as error:
-        raise _unwritable(folder, error) from None
-
-
-def make_folder(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise _unwritable(folder, error) from None
-
-
-def _unwritable(folder: Path, error: OSError) -> InputError:
-    return InputError(f"{folder} cannot be written ({error.strerror}). Name another folder.")
 
 
 def _check_version(marker: Path) -> None:

@@ -70,8 +70,8 @@ def _evenly_spread(positions: NDArray, count: int) -> NDArray[np.intp]:
 def judged_outline(experiment: Experiment, factors: tuple[int, ...]) -> NDArray[np.float64]:
     """Object pixels whose hull every uniform thinning scans.
 
-    It stops short by as much as any factor up to 5 can, so that adding one of those to a study
-    keeps its stored runs valid.
+    Thinning by n can drop the last n - 1 rows and columns. Those that any factor up to 5 could
+    drop are always left out, so that adding such a factor keeps a study's stored runs valid.
     """
     raster = raster_of(experiment)
     if raster is None:

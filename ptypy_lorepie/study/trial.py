@@ -27,7 +27,7 @@ BLURS_PX = (0.0, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 2.5, 3.0, 3.5, 4.0, 5.0, 6.0, 8
 @dataclass(frozen=True)
 class Trial:
     method: str
-    """The solver's: the control is "epie" with `blurred`."""
+    """The solver's method. The blurred-ePIE control is "epie" with `blurred` set."""
     factor: int
     stops: tuple[int, ...]
     """The sweeps after which the object is scored. A method that stops itself is scored there."""
@@ -52,7 +52,7 @@ class Outcome:
     """For each method, its highest score and that phase image."""
 
 
-def carry_out(
+def run_trial(
     trial: Trial,
     experiment: Experiment,
     judge: Judge,

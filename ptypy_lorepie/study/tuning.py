@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..settings.schema import METHOD_DEFAULTS
-from .bench import Bench
 from .plan import CONTROL, Plan
+from .runner import TrialRunner
 from .trial import Row, Trial
 
 Choice = dict[str, Any]
@@ -65,15 +65,15 @@ def most_sweeps(method: str, given: int | None) -> int:
     return given or METHOD_DEFAULTS[method]["iterations"]
 
 
-def stops_for(iterations: int) -> tuple[int, ...]:
-    return tuple(sorted({max(1, round(share * iterations)) for share in _STOP_SHARES}))
+def stops_for(iterations: int, shares: tuple[float, ...] = _STOP_SHARES) -> tuple[int, ...]:
+    return tuple(sorted({max(1, round(share * iterations)) for share in shares}))
 
 
 def settings_of(row: Row) -> Choice:
     return {name: row[name] for name in TUNED_SETTINGS if name in row}
 
 
-def tune(bench: Bench, plan: Plan, fixed: Choice, iterations: int | None) -> Tuned:
+def tune(runner: TrialRunner, plan: Plan, fixed: Choice, iterations: int | None) -> Tuned:
     """`fixed` and `iterations` are what the user gave."""
     rounds = [each for each in _ROUNDS if plan.tune and not fixed.keys() & set(each.varies)]
     if not rounds or rounds[0] is not _ROUNDS[0]:
@@ -96,7 +96,7 @@ def tune(bench: Bench, plan: Plan, fixed: Choice, iterations: int | None) -> Tun
                         for choice in stage.choices(method, so_far)
                     ]
         label = f"Round {number} of {len(rounds)}, {stage.label}"
-        outcomes = bench.run(label, [trial for _, trial in entries])
+        outcomes = runner.run(label, [trial for _, trial in entries])
         for (method, trial), outcome in zip(entries, outcomes, strict=True):
             for row in outcome:
                 if row["method"] != method:

@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ptypy_lorepie.metrics.half_sets import split
 from ptypy_lorepie.parallel.pool import WorkerPool
-from ptypy_lorepie.pipeline.half_sets import measure_resolution, split
+from ptypy_lorepie.pipeline.half_sets import measure_resolution
 
 
 def resolution(scan_case, experiment=None):

@@ -18,10 +18,10 @@ from ..preparation import Experiment
 from ..settings import Settings
 from .plan import METHODS
 from .store import Store, digest
-from .trial import Row, Trial, carry_out
+from .trial import Row, Trial, run_trial
 
 
-class Bench:
+class TrialRunner:
     """Every rank holds every frame, and makes the same calls. A trial uses one core."""
 
     def __init__(
@@ -98,7 +98,7 @@ class Bench:
 
         def work(key: str, trial: Trial) -> str:
             scan = self.scans[trial.factor]
-            outcome = carry_out(trial, scan, self.judge, self.metric, self._seed, cancelled)
+            outcome = run_trial(trial, scan, self.judge, self.metric, self._seed, cancelled)
             if outcome is not None:
                 shown = outcome.best if trial.drawn else {}
                 images = {name: phase.astype(np.float16) for name, (_, phase) in shown.items()}

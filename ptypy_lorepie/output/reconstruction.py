@@ -1,0 +1,72 @@
+"""The content of a result, which is all that the writers of its files need."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .field import FieldOfView, scanned_field
+
+
+@dataclass(frozen=True, eq=False)
+class HalfSets:
+    """The Fourier ring correlation of two reconstructions that share no counts."""
+
+    frequency: NDArray
+    """Of each ring, in cycles per metre."""
+    correlation: NDArray
+    threshold: NDArray
+    resolution: float | None
+    """The finest period, in metres, on which the halves agree. None if they agree on none."""
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Reconstruction:
+    """Lengths are in metres, and axes are (y, x) as on the detector."""
+
+    obj: NDArray[np.complex64]
+    """The complex object, (row, column), with the margin that the probe's window covers."""
+    probe: NDArray[np.complex64]
+    """(mode, row, column)."""
+    positions: NDArray[np.float64]
+    """The probe's centre for each frame used, in scan order, after any refinement."""
+    pixel_size: float
+    origin: NDArray[np.float64]
+    """Where `obj[0, 0]` lies."""
+    errors: NDArray[np.float64] = field(default_factory=lambda: np.empty((0, 3)))
+    """The mean Fourier, photon and exit-wave error of each sweep."""
+    seconds: float = 0.0
+    """Time spent in sweeps."""
+    settings: dict[str, Any] = field(default_factory=dict)
+    """The keywords of the run, with defaults filled in. Arrays and functions are only named."""
+    geometry: dict[str, Any] = field(default_factory=dict)
+    """The geometry that was used, in SI units and eV."""
+    origins: dict[str, str] = field(default_factory=dict)
+    """Where each value of `geometry` came from."""
+    report: dict[str, float] = field(default_factory=dict)
+    """What the method chose for itself."""
+    notes: tuple[str, ...] = ()
+    """What was done to the data, and any warnings."""
+    provenance: dict[str, Any] = field(default_factory=dict)
+    """The data's name, the number of ranks, and the versions of the software."""
+    half_sets: HalfSets | None = None
+
+    @property
+    def centres_px(self) -> NDArray[np.float64]:
+        """`positions` as pixels of `obj`."""
+        return (self.positions - self.origin) / self.pixel_size
+
+    @property
+    def phase(self) -> NDArray[np.float32]:
+        """Radians about the scanned area's mean, in the smallest box of `obj` around that area."""
+        return np.angle(self._field().wave).astype(np.float32)
+
+    @property
+    def amplitude(self) -> NDArray[np.float32]:
+        """The modulus of `obj`, in the same box as `phase`."""
+        return np.abs(self._field().wave).astype(np.float32)
+
+    def _field(self) -> FieldOfView:
+        return scanned_field(self.obj, self.centres_px, self.probe)
