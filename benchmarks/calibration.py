@@ -17,10 +17,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ptypy_lorepie import physics
-from ptypy_lorepie.calibration.disc import fit_disc
-from ptypy_lorepie.calibration.parallax import calibrate
-from ptypy_lorepie.calibration.verdict import Calibration
+from ptypy_lorepie.calibration.calibrate import calibrate
+from ptypy_lorepie.calibration.result import CalibrationResult
+from ptypy_lorepie.cleaning.disc import fit_disc
 from ptypy_lorepie.errors import InputError
+from ptypy_lorepie.messages import Messages
+from ptypy_lorepie.model.geometry import Geometry
 from ptypy_lorepie.settings import Settings
 from ptypy_lorepie.simulation.scan import simulate
 
@@ -28,15 +30,18 @@ WAVELENGTH = physics.electron_wavelength(300e3)
 OUTCOMES = ("right", "ambiguous", "refused", "imprecise", "wrong sign", "wrong")
 
 
-def measure(frames: np.ndarray, step: float, detector_pixel: float, **given) -> Calibration:
+def measure(frames: np.ndarray, step: float, detector_pixel: float, **given) -> CalibrationResult:
     positions = step * np.indices(frames.shape[:2]).reshape(2, -1).T
     disc = fit_disc(frames[::3, ::3].mean((0, 1)))
 
     def read(indices: np.ndarray) -> np.ndarray:
         return frames[np.unravel_index(indices, frames.shape[:2])]
 
-    optics = {"wavelength": WAVELENGTH, "detector_pixel": detector_pixel}
-    return calibrate(read, positions, disc, **optics, **given)
+    return calibrate(read, positions, disc, Geometry(300e3, detector_pixel=detector_pixel, **given))
+
+
+def is_ambiguous(messages: Messages) -> bool:
+    return any("sign of the phase is ambiguous" in warning for warning in messages.warnings)
 
 
 def rotavirus(path: Path) -> None:
@@ -50,19 +55,21 @@ def rotavirus(path: Path) -> None:
         frames = scan[::stride, ::stride]
         frames = np.rot90(frames.swapaxes(2, 3) if flip else frames, turns, (2, 3))
         start = time.perf_counter()
-        found = measure(frames, 3.125e-9 * stride, 16.54e-6)
+        found, messages = measure(frames, 3.125e-9 * stride, 16.54e-6)
         seconds = time.perf_counter() - start
         rotation = math.remainder(math.degrees(found.rotation) + 90 * turns, 360) * (-1) ** flip
         handedness = "transposed" if found.transpose != flip else "NOT transposed"
-        sign = "ambiguous" if found.ambiguous else "resolved"
+        sign = "ambiguous" if is_ambiguous(messages) else "resolved"
         print(
             f"{stride:5}  {flip:4}  {turns:5}  {rotation:10.2f}, {handedness:11}  "
             f"{found.defocus * 1e6:12.2f}  {sign:9}  {seconds:7.1f}"
         )
     start = time.perf_counter()
     published = {"rotation": math.radians(-126), "transpose": True, "defocus": 13.5e-6}
-    found = measure(scan[::3, ::3], 9.375e-9, 16.54e-6, **published)
-    print(f"The check of given values took {time.perf_counter() - start:.1f} s:", *found.warnings)
+    found, messages = measure(scan[::3, ::3], 9.375e-9, 16.54e-6, **published)
+    print(
+        f"The check of given values took {time.perf_counter() - start:.1f} s:", *messages.warnings
+    )
 
 
 def random_scan(seed: int) -> tuple[str, dict]:
@@ -89,7 +96,7 @@ def random_scan(seed: int) -> tuple[str, dict]:
     }
 
 
-def judge(found: Calibration, truth: Settings) -> str:
+def judge(found: Geometry, messages: Messages, truth: Geometry) -> str:
     """Right is within 1 degree and 5%, or near focus within 0.3 rad at the aperture's rim."""
     turn = abs(math.remainder(found.rotation - truth.rotation, 2 * math.pi))
     is_twin = turn > math.pi / 2
@@ -98,9 +105,9 @@ def judge(found: Calibration, truth: Settings) -> str:
     miss = max(turn, abs(found.defocus * (-1) ** is_twin - truth.defocus) / allowed)
     if found.transpose != truth.transpose or miss > 3:
         return "wrong"
-    if is_twin and not found.ambiguous:
+    if is_twin and not is_ambiguous(messages):
         return "wrong sign"
-    return "imprecise" if miss > 1 else "ambiguous" if found.ambiguous else "right"
+    return "imprecise" if miss > 1 else "ambiguous" if is_ambiguous(messages) else "right"
 
 
 def simulations(count: int) -> None:
@@ -108,16 +115,16 @@ def simulations(count: int) -> None:
     for seed in range(count):
         kind, keywords = random_scan(seed)
         scan = simulate(**keywords)
-        truth = Settings.from_user(**scan.settings)
+        truth = Settings.from_user(**scan.settings).geometry
         try:
-            found = measure(scan.frames, truth.step, truth.detector_pixel)
+            found, messages = measure(scan.frames, truth.step, truth.detector_pixel)
         except InputError:
             outcome = "refused"
         else:
-            outcome = "wrong" if keywords["specimen"] == "empty" else judge(found, truth)
+            outcome = "wrong" if keywords["specimen"] == "empty" else judge(found, messages, truth)
         tallies[kind][outcome] += 1
         if outcome.startswith("wrong"):
-            print(f"Simulation {seed} ({kind}): {outcome}.", *found.notes, flush=True)
+            print(f"Simulation {seed} ({kind}): {outcome}.", *messages.notes, flush=True)
     print(f"{'':22}", *OUTCOMES, sep="  ")
     for kind, tally in sorted(tallies.items()):
         print(f"{kind:22}", *(f"{tally[name]:{len(name)}}" for name in OUTCOMES), sep="  ")

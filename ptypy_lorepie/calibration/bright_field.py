@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .disc import Disc
+from ..model.disc import Disc
 
 Reader = Callable[[NDArray[np.intp]], NDArray]
 _BATCH_PIXELS = 8_000_000

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .geometry import Geometry, orientation
+from .parallax import Parallax, orientation
 from .sidebands import Selection, Sidebands, explained_power, select
 from .significance import sign_test
 from .spectrum import Spectrum
@@ -20,7 +20,7 @@ _SECTORS = 6
 class Fit:
     """Errors are standard errors, from the scatter between the specimen's frequencies."""
 
-    geometry: Geometry
+    parallax: Parallax
     rotation_error: float
     defocus_error: float
     astigmatism_error: float
@@ -32,55 +32,55 @@ class Fit:
     """In standard deviations, over the same parallax read as mirrored with strong astigmatism."""
 
 
-def refine(spectrum: Spectrum, start: Geometry, budget: int, turn: bool = True) -> Fit | None:
+def refine(spectrum: Spectrum, start: Parallax, budget: int, turn: bool = True) -> Fit | None:
     """Climb from `start`, using about `budget` values. `turn` frees the rotation."""
-    geometry = start
+    parallax = start
     for share in (3, 1):
-        selection = select(spectrum, geometry, budget // share)
+        selection = select(spectrum, parallax, budget // share)
         if selection is None:
             return None
-        bands = Sidebands(spectrum, selection.chosen, geometry.orientation)
+        bands = Sidebands(spectrum, selection.chosen, parallax.orientation)
         changes = np.concatenate([_SYMMETRIC, _TURN]) if turn else _SYMMETRIC
-        basis = (geometry.orientation.T @ changes).reshape(-1, 4)
-        parallax, errors = _newton(bands, selection, geometry.parallax, basis)
+        basis = (parallax.orientation.T @ changes).reshape(-1, 4)
+        matrix, errors = _newton(bands, selection, parallax.matrix, basis)
         if turn:
-            geometry = Geometry.from_parallax(parallax)
+            parallax = Parallax.from_matrix(matrix)
         else:
-            geometry = Geometry(start.rotation, start.transpose, start.orientation @ parallax)
+            parallax = Parallax(start.rotation, start.transpose, start.orientation @ matrix)
     assert selection is not None
-    by_chance = explained_power(spectrum, selection.chosen, geometry.decoy())
-    power = bands.power(parallax)
+    by_chance = explained_power(spectrum, selection.chosen, parallax.null())
+    power = bands.power(matrix)
     # Logarithms keep a few strong frequencies from drowning out the agreement of the rest.
     floor = 4 * np.median(by_chance) + 1e-30
     gains = selection.weights * np.log((power + floor) / (by_chance + floor))
     sectors = (np.arctan2(*bands.frequencies.T) / np.pi * _SECTORS).astype(int) % _SECTORS
     return Fit(
-        geometry,
-        rotation_error=errors[3] / max(abs(geometry.defocus), 1e-9) if turn else 0.0,
+        parallax,
+        rotation_error=errors[3] / max(abs(parallax.defocus), 1e-9) if turn else 0.0,
         defocus_error=errors[0],
         astigmatism_error=max(errors[1:3]),
         significance=sign_test(gains),
         directions=sum(sign_test(gains[sectors == sector]) > 1.5 for sector in range(_SECTORS)),
-        handedness=_handedness(spectrum, selection, geometry, power),
+        handedness=_handedness(spectrum, selection, parallax, power),
     )
 
 
 def _handedness(
-    spectrum: Spectrum, selection: Selection, geometry: Geometry, power: NDArray
+    spectrum: Spectrum, selection: Selection, parallax: Parallax, power: NDArray
 ) -> float:
     """A mirror leaves the fringes alone if the focus mirrors too, but not the discs' overlaps."""
     some = np.flatnonzero(selection.telling)[:: max(1, len(power) // 500)]
     scores = []
     for rotation in np.arange(4) * np.pi / 4:
-        mirrored = orientation(rotation, not geometry.transpose)
-        rival = Sidebands(spectrum, selection.chosen[some], mirrored).power(geometry.parallax)
+        mirrored = orientation(rotation, not parallax.transpose)
+        rival = Sidebands(spectrum, selection.chosen[some], mirrored).power(parallax.matrix)
         lead = (power[some] - rival) / (power[some] + rival + 4 * np.median(rival) + 1e-30)
         scores.append(sign_test(selection.weights[some] * lead))
     return min(scores)
 
 
 def _newton(
-    bands: Sidebands, selection: Selection, parallax: NDArray, basis: NDArray
+    bands: Sidebands, selection: Selection, matrix: NDArray, basis: NDArray
 ) -> tuple[NDArray, list[float]]:
     """The best parallax and its errors along `basis`, which are infinite if there is no peak."""
     weights = selection.weights
@@ -88,7 +88,7 @@ def _newton(
     longest = 0.2 / math.sqrt(np.average((bands.frequencies**2).sum(1), weights=weights))
     step, slope, stretch = np.zeros(len(basis)), np.zeros(len(basis)), 1.0
     for _ in range(14):
-        gradients, hessians = bands.derivatives(parallax, selection.signal)
+        gradients, hessians = bands.derivatives(matrix, selection.signal)
         scores = weights[:, None] * gradients @ basis.T
         curvature = -basis @ np.tensordot(weights, hessians, 1) @ basis.T
         bend, slope = step @ (slope - scores.sum(0)), scores.sum(0)
@@ -102,15 +102,15 @@ def _newton(
         errors = np.linalg.norm(scores @ inverse, axis=0)
         step = inverse @ slope
         if values.min() > 0 and (np.abs(step) < 0.5 * errors + 3e-3 * longest).all():
-            return parallax + (step @ basis).reshape(2, 2), errors.tolist()
+            return matrix + (step @ basis).reshape(2, 2), errors.tolist()
         step *= min(1, longest / (np.linalg.norm(step) + 1e-300))
-        parallax = parallax + (step @ basis).reshape(2, 2)
-    return parallax, [math.inf] * len(basis)
+        matrix = matrix + (step @ basis).reshape(2, 2)
+    return matrix, [math.inf] * len(basis)
 
 
 def search_defocus(
     spectrum: Spectrum, rotation: float, transpose: bool, largest: float
-) -> Geometry | None:
+) -> Parallax | None:
     """The likeliest defocus, of either sign, where the orientation is known."""
     radii = spectrum.radii
     usable = np.flatnonzero(radii > min(0.15, 0.5 / math.sqrt(largest)))
@@ -125,4 +125,4 @@ def search_defocus(
     roots = np.arange(-math.sqrt(largest), math.sqrt(largest), 0.15)
     trials = roots * np.abs(roots)
     best = trials[np.argmax([bands.power(defocus * turned.T).sum() for defocus in trials])]
-    return Geometry(rotation, transpose, best * np.eye(2))
+    return Parallax(rotation, transpose, best * np.eye(2))

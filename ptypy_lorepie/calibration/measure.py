@@ -8,7 +8,7 @@ import numpy as np
 from .centre_of_mass import Orientation, curl_free_orientation
 from .crystal import without_spots
 from .fit import Fit, refine, search_defocus
-from .geometry import Geometry, orientation
+from .parallax import Parallax, orientation
 from .search import search_parallax
 from .spectrum import Spectrum
 from .weak_phase import WeakPhase
@@ -52,7 +52,7 @@ def measure(
     by_parallax = None
     if free and _is_parallax_sure(spectrum, free, found):
         by_parallax = Measurement(free, "parallax", has_orientation=True, has_focus=True)
-        if free.geometry.defocus > _CLEAR_PARALLAX:
+        if free.parallax.defocus > _CLEAR_PARALLAX:
             return by_parallax
     if found and found.significance > SIGNIFICANT and found.rotation_error < _WORST_SWING_ERROR:
         turn = (found.rotation, found.transpose)
@@ -72,7 +72,7 @@ def _between_spots(
     fit = refine(rest, start, budget) if start else None
     if not (fit and fit.significance > 2 * SIGNIFICANT and _is_parallax_sure(rest, fit, None)):
         return None
-    faint, whole = (WeakPhase.fit(part, fit.geometry, budget) for part in (rest, spectrum))
+    faint, whole = (WeakPhase.fit(part, fit.parallax, budget) for part in (rest, spectrum))
     if faint and whole and faint.contrast > _SKIRTS * whole.contrast:
         return Measurement(fit, "parallax", has_orientation=True, has_focus=True)
     return None
@@ -101,9 +101,9 @@ def _fit_focus(
     """Hold the orientation. The parallax of the `free` fit, if it suits that, is a second start."""
     starts = [search_defocus(spectrum, *turn, largest_defocus)]
     if free and free.significance > SIGNIFICANT:
-        focus = orientation(*turn) @ free.geometry.parallax
+        focus = orientation(*turn) @ free.parallax.matrix
         if abs(focus[0, 1] - focus[1, 0]) < 0.2 * np.linalg.norm(focus):
-            starts.append(Geometry(*turn, (focus + focus.T) / 2))
+            starts.append(Parallax(*turn, (focus + focus.T) / 2))
     fits = [refine(spectrum, start, budget, turn=False) for start in starts if start]
     return max(filter(None, fits), key=lambda fit: fit.significance, default=None)
 
@@ -113,15 +113,15 @@ def _is_finer(fit: Fit, other: Fit) -> bool:
 
 
 def _is_parallax_sure(spectrum: Spectrum, fit: Fit, found: Orientation | None) -> bool:
-    narrowest = fit.geometry.defocus - abs(fit.geometry.astigmatism)
+    narrowest = fit.parallax.defocus - abs(fit.parallax.astigmatism)
     shadows_overlap = 2 * narrowest > max(1.1 * spectrum.step, 1.0)
     is_contradicted = fit.handedness < _CONTRARY or bool(
-        found and found.transpose != fit.geometry.transpose and found.significance > SIGNIFICANT
+        found and found.transpose != fit.parallax.transpose and found.significance > SIGNIFICANT
     )
     is_precise = fit.rotation_error < _WORST_ROTATION_ERROR and _is_focus_sure(fit)
     return shadows_overlap and is_precise and not is_contradicted
 
 
 def _is_focus_sure(fit: Fit) -> bool:
-    allowed = max(_WORST_RELATIVE_DEFOCUS_ERROR * abs(fit.geometry.defocus), _HARMLESS_DEFOCUS)
+    allowed = max(_WORST_RELATIVE_DEFOCUS_ERROR * abs(fit.parallax.defocus), _HARMLESS_DEFOCUS)
     return fit.significance > SIGNIFICANT and fit.directions >= 4 and fit.defocus_error < allowed

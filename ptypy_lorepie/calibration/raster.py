@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .geometry import orientation
+from .parallax import orientation
 
 _WORST_JITTER_STEPS = 0.1
 

@@ -1,6 +1,6 @@
 """A first guess of the parallax, from a search over every defocus, rotation and handedness.
 
-A frequency q of the specimen draws fringes of frequency `parallax.T @ q` across the disc. The
+A frequency q of the specimen draws fringes of frequency `matrix.T @ q` across the disc. The
 search adds up the power that the frames hold at those fringes.
 """
 
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from .geometry import Geometry, orientation
+from .parallax import Parallax, orientation
 from .spectrum import Spectrum
 
 _SMALLEST_DEFOCUS = 0.7
@@ -44,16 +44,16 @@ class _Fringes:
         band = np.flatnonzero(visible & (half_turns < 2))
         return band[np.argsort(np.abs(half_turns[band] - 0.4))[:_FREQUENCIES_PER_TRIAL]]
 
-    def score(self, parallaxes: NDArray, chosen: NDArray[np.intp]) -> NDArray:
+    def score(self, matrices: NDArray, chosen: NDArray[np.intp]) -> NDArray:
         """For each (2, 2) trial, the power at its fringes, in standard deviations of noise."""
-        trials = (parallaxes * self.side * self.spectrum.field.pixel).astype(np.float32)
+        trials = (matrices * self.side * self.spectrum.field.pixel).astype(np.float32)
         fringes = trials.transpose(2, 0, 1) @ self.spectrum.frequencies[chosen].T
         y, x = (fringes + (self.side // 2 + 0.5)).clip(0, self.side - 1).astype(np.intp)
         places = (self.spectrum.rows[chosen] * self.side + y) * self.side + x
         return self.power.take(places).sum(1) / math.sqrt(len(chosen))
 
 
-def search_parallax(spectrum: Spectrum, largest_defocus: float) -> Geometry | None:
+def search_parallax(spectrum: Spectrum, largest_defocus: float) -> Parallax | None:
     """The likeliest geometry among those whose neighbouring shadows overlap."""
     fringes = _Fringes(spectrum)
     seeds = []
@@ -68,7 +68,7 @@ def search_parallax(spectrum: Spectrum, largest_defocus: float) -> Geometry | No
         defocus *= 1 + spacing
     seeds.sort(key=lambda seed: -seed[0])
     climbed = [_climb(fringes, *seed) for seed in seeds[:_SEEDS]]
-    return Geometry.from_parallax(max(climbed, key=lambda end: end[0])[1]) if climbed else None
+    return Parallax.from_matrix(max(climbed, key=lambda end: end[0])[1]) if climbed else None
 
 
 def _orientations(spacing: float) -> NDArray:
@@ -78,13 +78,13 @@ def _orientations(spacing: float) -> NDArray:
 
 
 def _climb(
-    fringes: _Fringes, score: float, parallax: NDArray, chosen: NDArray[np.intp]
+    fringes: _Fringes, score: float, matrix: NDArray, chosen: NDArray[np.intp]
 ) -> tuple[float, NDArray]:
     """Let astigmatism in, by ever smaller random changes to all four terms."""
     random = np.random.default_rng(0)
     for size in (0.25, 0.15, 0.08, 0.04, 0.02):
-        trials = parallax @ (np.eye(2) + size * random.standard_normal((200, 2, 2)))
+        trials = matrix @ (np.eye(2) + size * random.standard_normal((200, 2, 2)))
         scores = fringes.score(trials, chosen)
         if scores.max() > score:
-            score, parallax = scores.max(), trials[scores.argmax()]
-    return score, parallax
+            score, matrix = scores.max(), trials[scores.argmax()]
+    return score, matrix

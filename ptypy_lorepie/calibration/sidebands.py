@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .geometry import Geometry
+from .parallax import Parallax
 from .spectrum import Spectrum
 
 
@@ -54,17 +54,17 @@ class Sidebands:
         """(frequency, 2): the sizes of the even and odd patterns."""
         self._overlaps = np.stack([even, odd], axis=1) / (self.norms[..., None] + 1e-3)
 
-    def power(self, parallax: NDArray) -> NDArray[np.float64]:
+    def power(self, matrix: NDArray) -> NDArray[np.float64]:
         """(frequency,): the power in both patterns. Noise of unit variance gives 2."""
-        matched = self._fringes(parallax) * self._table[self._rows]
+        matched = self._fringes(matrix) * self._table[self._rows]
         parts = self._overlaps @ matched.view(np.float32).reshape(*matched.shape, 2)
         return (parts**2).sum((1, 2), dtype=float)
 
-    def moments(self, parallax: NDArray, signal: NDArray) -> NDArray[np.complex128]:
+    def moments(self, matrix: NDArray, signal: NDArray) -> NDArray[np.complex128]:
         """(frequency, 2, 7): how much of each pattern the data hold, alone and times y, x, yy,
         yx, xy and xx. What other frequencies put into the same row is taken out first.
         """
-        patterns = self._overlaps * self._fringes(parallax)[:, None]
+        patterns = self._overlaps * self._fringes(matrix)[:, None]
         y, x = self._angles.T
         terms = np.stack([np.ones_like(y), y, x, y * y, y * x, x * y, x * x], axis=1)
         data = self._table[self._rows]
@@ -84,9 +84,9 @@ class Sidebands:
         own = amounts.reshape(-1, 1) * (self._overlaps.reshape(-1, len(y)) ** 2 @ terms)
         return (sums + own).reshape(-1, 2, 7)
 
-    def derivatives(self, parallax: NDArray, signal: NDArray) -> tuple[NDArray, NDArray]:
-        """The gradient and Hessian of each frequency's power by the four terms of `parallax`."""
-        sums = self.moments(parallax, signal)
+    def derivatives(self, matrix: NDArray, signal: NDArray) -> tuple[NDArray, NDArray]:
+        """The gradient and Hessian of each frequency's power by the four terms of `matrix`."""
+        sums = self.moments(matrix, signal)
         value, first = sums[..., :1], 2j * np.pi * sums[..., 1:3]
         second = -4 * np.pi**2 * (value.conj() * sums[..., 3:]).reshape(-1, 2, 2, 2)
         slope = 2 * (value.conj() * first).real.sum(1)
@@ -97,8 +97,8 @@ class Sidebands:
             np.einsum("ni,nk,njl->nijkl", q, q, curve).reshape(-1, 4, 4),
         )
 
-    def _fringes(self, parallax: NDArray) -> NDArray[np.complex64]:
-        turn = (2 * np.pi * self.frequencies @ parallax).astype(np.float32) @ self._angles.T
+    def _fringes(self, matrix: NDArray) -> NDArray[np.complex64]:
+        turn = (2 * np.pi * self.frequencies @ matrix).astype(np.float32) @ self._angles.T
         fringes = np.empty(turn.shape, np.complex64)
         fringes.real, fringes.imag = np.cos(turn), np.sin(turn)
         return fringes
@@ -108,19 +108,19 @@ def _dot(a: NDArray, b: NDArray) -> NDArray:
     return np.einsum("ij,ij->i", a, b)
 
 
-def explained_power(spectrum: Spectrum, chosen: NDArray[np.intp], geometry: Geometry) -> NDArray:
-    return Sidebands(spectrum, chosen, geometry.orientation).power(geometry.parallax)
+def explained_power(spectrum: Spectrum, chosen: NDArray[np.intp], parallax: Parallax) -> NDArray:
+    return Sidebands(spectrum, chosen, parallax.orientation).power(parallax.matrix)
 
 
-def select(spectrum: Spectrum, geometry: Geometry, budget: int) -> Selection | None:
+def select(spectrum: Spectrum, parallax: Parallax, budget: int) -> Selection | None:
     """The frequencies with the most signal: about `budget` over the number of pixels.
 
     Signal is judged over whole rings, so that the choice does not favour noise that suits
-    `geometry`. Bragg peaks join by their total power, which no geometry affects.
+    `parallax`. Bragg peaks join by their total power, which no geometry affects.
     """
     pixels = spectrum.table.shape[1]
     most = min(max(300, budget // pixels), 8000)
-    fringes = geometry.fringes(spectrum.frequencies)
+    fringes = parallax.fringes(spectrum.frequencies)
     usable = np.flatnonzero(fringes * spectrum.field.pixel < 0.9)
     if len(usable) < 8:
         return None
@@ -129,11 +129,11 @@ def select(spectrum: Spectrum, geometry: Geometry, budget: int) -> Selection | N
     pilot = np.argsort(luck * radii**1.5)[: most // 2]
     pilot = pilot[np.argsort(radii[pilot])]
     noise = np.median(spectrum.row_power) + 1e-30
-    power = explained_power(spectrum, usable[pilot], geometry)
+    power = explained_power(spectrum, usable[pilot], parallax)
     # A folded frequency also picks up some of the stronger ones in its row, as a decoy does.
     folded = ~spectrum.unfolded[usable[pilot]]
     background = np.full(len(pilot), 2.0 * noise)
-    background[folded] = explained_power(spectrum, usable[pilot[folded]], geometry.decoy())
+    background[folded] = explained_power(spectrum, usable[pilot[folded]], parallax.null())
     rings = np.array_split((power - background) / (2 * noise), max(1, len(pilot) // 60))
     ring_signal = [max(ring.mean() - ring.std() / np.sqrt(len(ring)), 0.02) for ring in rings]
     ring_radii = [ring.mean() for ring in np.array_split(radii[pilot], len(rings))]

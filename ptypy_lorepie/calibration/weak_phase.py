@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .geometry import Geometry
+from .parallax import Parallax
 from .sidebands import Sidebands, select
 from .spectrum import Spectrum
 
@@ -23,15 +23,15 @@ class WeakPhase:
     """How many each frequency draws across the disc."""
 
     @classmethod
-    def fit(cls, spectrum: Spectrum, geometry: Geometry, budget: int) -> "WeakPhase | None":
-        selection = select(spectrum, geometry, budget)
+    def fit(cls, spectrum: Spectrum, parallax: Parallax, budget: int) -> "WeakPhase | None":
+        selection = select(spectrum, parallax, budget)
         if selection is None:
             return None
-        bands = Sidebands(spectrum, selection.chosen, geometry.orientation)
-        amounts = bands.moments(geometry.parallax, selection.signal)[..., 0]
-        q = bands.frequencies @ geometry.orientation.T
-        chi = np.pi * np.einsum("ni,ij,nj->n", q, geometry.focus, q)
-        fringes = geometry.fringes(bands.frequencies)
+        bands = Sidebands(spectrum, selection.chosen, parallax.orientation)
+        amounts = bands.moments(parallax.matrix, selection.signal)[..., 0]
+        q = bands.frequencies @ parallax.orientation.T
+        chi = np.pi * np.einsum("ni,ij,nj->n", q, parallax.focus, q)
+        fringes = parallax.fringes(bands.frequencies)
         return cls(
             spectrum, selection.chosen, selection.weights, amounts, bands.norms, chi, fringes
         )

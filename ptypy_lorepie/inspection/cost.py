@@ -8,11 +8,11 @@ import numpy as np
 
 from .. import physics
 from ..calibration.bright_field import central_frames
+from ..cleaning.layout import Layout
 from ..parallel.memory import WORKING_BYTES, Room, show_bytes, solver_bytes
 from ..parallel.pool import WorkerPool
 from ..pipeline.solve import Run, pool_for
 from ..preparation import Experiment, prepare
-from ..preparation.layout import Layout
 from ..readers import FrameSource
 from ..settings import Settings
 from ..settings.schema import OPTIONS

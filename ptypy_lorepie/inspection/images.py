@@ -8,25 +8,25 @@ from numpy.typing import NDArray
 
 from .. import physics
 from ..calibration.bright_field import BrightField, central_frames, read_bright_field
-from ..calibration.geometry import Geometry as Optics
+from ..calibration.calibrate import BUDGET
 from ..calibration.measure import measure
-from ..calibration.parallax import FULL
+from ..calibration.parallax import Parallax
 from ..calibration.spectrum import Spectrum, covers_an_area
-from ..calibration.verdict import show_turn
 from ..calibration.weak_phase import WeakPhase
-from ..preparation import Geometry
-from ..preparation.layout import Layout
-from .glance import Glance
+from ..cleaning.layout import Layout
+from ..model.geometry import Geometry
+from ..units import show_degrees
+from .preview import Preview
 
 _MOST_FRAMES = 2**14
 _MOST_PIXELS_READ = 2**30
-_BUDGET = 6_000_000
+_IMAGE_BUDGET = 6_000_000
 _TYPICAL_STEPS = (2.0, 0.7, 6.0)
 """In wavelength / semi-angle. The fringes do not depend on it, but the search for them does."""
 
 
 @dataclass(frozen=True, eq=False)
-class Parallax:
+class ParallaxImage:
     image: NDArray[np.float64]
     """From the first to the last position."""
     is_phase: bool
@@ -43,20 +43,20 @@ class ScanImages:
     totals: NDArray[np.float64]
     brightest: float
     is_whole: bool
-    parallax: Parallax | None
+    parallax: ParallaxImage | None
 
 
-def scan_images(glance: Glance, layout: Layout, geometry: Geometry) -> ScanImages:
+def scan_images(preview: Preview, layout: Layout, geometry: Geometry) -> ScanImages:
     """Reads every frame, or the middle of a very large scan."""
-    source, disc = glance.source, glance.seen.disc
+    source, disc = preview.source, preview.statistics.disc
     most = min(_MOST_FRAMES, _MOST_PIXELS_READ // math.prod(source.frame_shape))
     rows = central_frames(layout.places, most)
     places = layout.places[rows]
     bright_field, totals, peaks = np.zeros((3, len(rows)))
-    inside = np.ones_like(glance.mask) if disc is None else disc.depth_px(glance.mask.shape) > 0
+    inside = np.ones_like(preview.mask) if disc is None else disc.depth_px(preview.mask.shape) > 0
 
     def read(indices: NDArray) -> NDArray:
-        frames = glance.read(layout.stored[rows[indices]])
+        frames = preview.read(layout.stored[rows[indices]])
         bright_field[indices] = frames.sum((1, 2), dtype=float, where=inside)
         totals[indices], peaks[indices] = frames.sum((1, 2), dtype=float), frames.max((1, 2))
         return frames
@@ -77,54 +77,46 @@ def scan_images(glance: Glance, layout: Layout, geometry: Geometry) -> ScanImage
     return ScanImages(places, bright_field, totals, float(peaks.max()), is_whole, parallax)
 
 
-def _with_optics(field: BrightField, length: float, optics: Optics) -> Parallax | None:
+def _with_optics(field: BrightField, length: float, matrix: Parallax) -> ParallaxImage | None:
     if not covers_an_area(field.positions * length):
         return None
     spectrum = Spectrum(replace(field, positions=field.positions * length), keep_axes=True)
-    specimen = WeakPhase.fit(spectrum, optics, _BUDGET)
-    return Parallax(_scanned_part(specimen.image(), spectrum), True) if specimen else None
+    specimen = WeakPhase.fit(spectrum, matrix, _IMAGE_BUDGET)
+    return ParallaxImage(_scanned_part(specimen.image(), spectrum), True) if specimen else None
 
 
-def _without_optics(field: BrightField, radius_px: float) -> Parallax | None:
+def _without_optics(field: BrightField, radius_px: float) -> ParallaxImage | None:
     """The shadows' motion gives the orientation and the overlap, whatever the scale."""
     own_step = math.sqrt(np.ptp(field.positions, axis=0).prod() / len(field.positions))
     for step in _TYPICAL_STEPS:
         spectrum = Spectrum(
             replace(field, positions=field.positions * step / own_step), keep_axes=True
         )
-        found = measure(spectrum, radius_px, FULL.budget)
+        found = measure(spectrum, radius_px, BUDGET)
         if found is None or found.route != "parallax":
             continue
-        optics = found.fit.geometry
-        overlap = physics.overlap(2 * abs(optics.defocus), spectrum.step)
+        matrix = found.fit.parallax
+        overlap = physics.overlap(2 * abs(matrix.defocus), spectrum.step)
         line = (
-            f"The shadows in the disc show a rotation of {show_turn(optics.rotation)} if "
-            f"underfocused, {'not ' * (not optics.transpose)}transposed, and an overlap of "
+            f"The shadows in the disc show a rotation of {show_degrees(matrix.rotation)} if "
+            f"underfocused, {'not ' * (not matrix.transpose)}transposed, and an overlap of "
             f"{overlap:.0%} between the file's neighbouring frames."
         )
-        if specimen := WeakPhase.fit(spectrum, optics, _BUDGET):
-            return Parallax(_scanned_part(specimen.shadow_image(), spectrum), False, (line,))
+        if specimen := WeakPhase.fit(spectrum, matrix, _IMAGE_BUDGET):
+            return ParallaxImage(_scanned_part(specimen.shadow_image(), spectrum), False, (line,))
     return None
 
 
 def _in_fresnel_units(
     geometry: Geometry, layout: Layout, radius_px: float
-) -> tuple[float, Optics] | None:
-    """The layout's unit of length and the optics, as the calibration measures them."""
+) -> tuple[float, Parallax] | None:
+    """The layout's unit of length and the parallax matrix, as the calibration measures them."""
     wavelength, pixel, defocus = geometry.wavelength, geometry.detector_pixel, geometry.defocus
     length = {"step": geometry.step, "m": 1.0, "px": None}[layout.unit]
     if not (wavelength and pixel and length) or defocus is None or geometry.rotation is None:
         return None
     semiangle = radius_px * pixel
-    unit = wavelength / semiangle**2
-    optics = Optics.from_values(
-        geometry.rotation,
-        bool(geometry.transpose),
-        defocus / unit,
-        (geometry.astigmatism or 0.0) / unit,
-        geometry.astigmatism_angle or 0.0,
-    )
-    return length * semiangle / wavelength, optics
+    return length * semiangle / wavelength, Parallax.of(geometry, wavelength / semiangle**2)
 
 
 def _scanned_part(image: NDArray, spectrum: Spectrum) -> NDArray[np.float64]:

@@ -10,21 +10,25 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from ..cleaning.layout import Layout
 from ..output.scale import length_unit
-from ..preparation.layout import Layout
-from .glance import Glance
 from .images import ScanImages
+from .preview import Preview
 
 _CLIPPED_PERCENT = 0.3
 
 
 def encode(
-    glance: Glance, layout: Layout | None, images: ScanImages | None, step: float | None, kind: str
+    preview: Preview,
+    layout: Layout | None,
+    images: ScanImages | None,
+    step: float | None,
+    kind: str,
 ) -> bytes:
     figure = Figure(figsize=(15, 5), layout="constrained")
     frame_axes, bright_axes, phase_axes = figure.subplots(1, 3)
-    _draw_mean_frame(frame_axes, glance)
-    bright_axes.set_title("Bright field" if glance.seen.disc else "Counts in each frame")
+    _draw_mean_frame(frame_axes, preview)
+    bright_axes.set_title("Bright field" if preview.statistics.disc else "Counts in each frame")
     parallax = images and images.parallax
     meaning = " (phase: matter is bright)" if parallax and parallax.is_phase else ""
     phase_axes.set_title(f"Parallax image{meaning}")
@@ -34,7 +38,7 @@ def encode(
         _draw_scan(bright_axes, phase_axes, layout, images, step)
     if not parallax:
         _explain(phase_axes, "Needs shadows in the disc,\nor the whole geometry")
-    name = glance.source.name.encode(errors="replace").decode()
+    name = preview.source.name.encode(errors="replace").decode()
     part = (
         "" if images is None or images.is_whole else f", the middle {len(images.places):,} frames"
     )
@@ -47,16 +51,16 @@ def encode(
     return buffer.getvalue()
 
 
-def _draw_mean_frame(axes: Axes, glance: Glance) -> None:
-    pattern, disc = glance.seen.pattern, glance.seen.disc
+def _draw_mean_frame(axes: Axes, preview: Preview) -> None:
+    pattern, disc = preview.statistics.pattern, preview.statistics.disc
     image = axes.imshow(
         pattern,
         cmap="gray",
         norm=PowerNorm(0.5, 0, float(pattern.max()) if pattern.max() > 0 else 1),
     )
     axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.035, 1)))
-    if not glance.mask.all():
-        axes.imshow(np.ma.array(glance.mask, mask=glance.mask), cmap="cool", vmin=0, vmax=1)
+    if not preview.mask.all():
+        axes.imshow(np.ma.array(preview.mask, mask=preview.mask), cmap="cool", vmin=0, vmax=1)
     if disc is not None:
         angles = np.linspace(0, 2 * np.pi, 181)
         (y, x), rim = disc.centre_px, disc.rim_px(angles)
@@ -64,7 +68,7 @@ def _draw_mean_frame(axes: Axes, glance: Glance) -> None:
         axes.plot(x + rim * np.cos(angles), y + rim * np.sin(angles), linewidth=1, **style)
         axes.plot(x, y, "+", **style)
     extras = ["fitted disc in red" if disc else "no disc found"]
-    extras += ["masked in cyan"] * (not glance.mask.all())
+    extras += ["masked in cyan"] * (not preview.mask.all())
     axes.set(title=f"Mean frame ({', '.join(extras)})", xlabel="column", ylabel="row")
 
 

@@ -1,26 +1,19 @@
 """Step, overlap, fluence and frames of a scan that has yet to be made."""
 
 import math
-import re
 from dataclasses import dataclass
 
 from scipy import optimize
 
 from .. import physics, units
-from ..calibration.verdict import show_length
 from ..errors import InputError
 from ..output.scale import round_down
 from ..settings import Settings
-from ..simulation.dose import parse_fluence
+from ..units import show_length
 
 _OVERLAPS = (0.9, 0.85, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3)
 _FACTORS = (1, 2, 3, 4, 5)
 _STEPS_ACROSS_THE_FIELD = 256
-_ELECTRON_CHARGE = 1.602176634e-19
-_AMPERES = {"fa": 1e-15, "pa": 1e-12, "na": 1e-9, "a": 1.0}
-_SECONDS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1.0}
-_PER_FRAME = {"e": 1.0, "e-": 1.0, "e/frame": 1.0, "e-/frame": 1.0}
-_POSITIVE = re.compile(r"((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(\D+)")
 
 
 @dataclass(frozen=True)
@@ -36,21 +29,21 @@ class Dose:
 
 def parse_dose(dose: str | None, current: str | None, dwell: str | None) -> Dose:
     if dose is None and current is not None and dwell is not None:
-        amperes, seconds = _amount(current, _AMPERES), _amount(dwell, _SECONDS)
+        amperes, seconds = _positive(current, "current"), _positive(dwell, "time")
         if amperes is None:
             raise InputError(f"--current '{current}' is not a current. Write it like 4pA.")
         if seconds is None:
             raise InputError(f"--dwell '{dwell}' is not a time. Write it like 1ms or 100us.")
-        return Dose(per_frame=amperes * seconds / _ELECTRON_CHARGE)
+        return Dose(per_frame=amperes * seconds / units.ELECTRON_CHARGE)
     if dose is None or current is not None or dwell is not None:
         raise InputError(
             "Give the dose in one of three ways: --dose 22.8e/A2 (per area), --dose 22000e "
             "(per frame), or --current 4pA --dwell 1ms."
         )
-    if per_frame := _amount(dose, _PER_FRAME):
+    if per_frame := _positive(dose, "electrons"):
         return Dose(per_frame=per_frame)
     try:
-        return Dose(per_area=parse_fluence(dose))
+        return Dose(per_area=units.parse_fluence(dose))
     except InputError:
         raise InputError(
             f"--dose '{dose}' is not a positive dose with a unit. Write it like 22.8e/A2 or "
@@ -58,28 +51,28 @@ def parse_dose(dose: str | None, current: str | None, dwell: str | None) -> Dose
         ) from None
 
 
-def _amount(text: str, scales: dict[str, float]) -> float | None:
-    match = _POSITIVE.fullmatch(text.strip().lower())
-    amount = float(match[1]) * scales.get(match[2], 0) if match else 0
-    return amount if 0 < amount < math.inf else None
+def _positive(text: str, kind: units.DoseKind) -> float | None:
+    amount = units.amount(text, kind)
+    return amount if amount and amount > 0 else None
 
 
 def plan(settings: Settings, dose: Dose, field: float | None) -> tuple[list[str], list[str]]:
     """The lines of the table, and warnings. `field` is the side of the square to be scanned."""
-    if settings.energy_ev is None or settings.semiangle is None:
+    geometry = settings.geometry
+    if geometry.energy_ev is None or geometry.semiangle is None:
         raise InputError("A plan needs the optics, like --energy 300keV --semiangle 1.03mrad.")
-    wavelength = physics.electron_wavelength(settings.energy_ev)
-    diameter = physics.probe_diameter(wavelength, settings.semiangle, settings.defocus or 0.0)
-    focus = f"at {show_length(settings.defocus)} of defocus" if settings.defocus else "in focus"
+    wavelength = physics.electron_wavelength(geometry.energy_ev)
+    diameter = physics.probe_diameter(wavelength, geometry.semiangle, geometry.defocus or 0.0)
+    focus = f"at {show_length(geometry.defocus)} of defocus" if geometry.defocus else "in focus"
     probe = f"probe {show_length(diameter, 3)} wide {focus}"
     lines = [f"Wavelength {units.show(wavelength, 'pm', 5)}, {probe}."]
-    if settings.step is None:
+    if geometry.step is None:
         steps = [step_for(diameter, overlap) for overlap in _OVERLAPS]
     else:
-        steps = [factor * settings.step for factor in _FACTORS]
+        steps = [factor * geometry.step for factor in _FACTORS]
         if dose.per_area:
             lines.append("Every frame gets the electrons that give this fluence at the first step.")
-        dose = Dose(per_frame=dose.electrons(settings.step))
+        dose = Dose(per_frame=dose.electrons(geometry.step))
     side = field or round_down(_STEPS_ACROSS_THE_FIELD * steps[0])
     hint = "" if field else "; --field changes that"
     lines.append(f"Frames for a square of side {show_length(side)}{hint}.")
@@ -97,11 +90,11 @@ def plan(settings: Settings, dose: Dose, field: float | None) -> tuple[list[str]
             ]
         )
     warnings = []
-    if settings.detector_pixel is not None:
-        ratios = (physics.oversampling(wavelength, settings.detector_pixel, step) for step in steps)
+    if geometry.detector_pixel is not None:
+        ratios = (physics.oversampling(wavelength, geometry.detector_pixel, step) for step in steps)
         for row, cell in zip(rows, ["oversampling", *map(_figure, ratios)], strict=True):
             row.append(cell)
-        window = wavelength / settings.detector_pixel
+        window = wavelength / geometry.detector_pixel
         if diameter > window:
             warnings.append(
                 f"The probe is {show_length(diameter, 3)} wide and does not fit its window of "

@@ -8,19 +8,20 @@ from typing import TypeVar
 from threadpoolctl import threadpool_limits
 
 from .. import physics
-from ..calibration.verdict import show_length
+from ..cleaning.layout import Layout
 from ..errors import DivergenceError, InputError
 from ..messages import Messages
 from ..output.destination import write_all
 from ..pipeline.progress import Progress
 from ..preparation import Experiment, Geometry, prepare
 from ..preparation.geometry import stated_geometry, with_disc
-from ..preparation.layout import Layout, lay_out
+from ..preparation.steps import layout_of
 from ..readers import FrameSource, open_frames
 from ..settings import Settings
+from ..units import show_length
 from . import cost, picture
-from .glance import Glance, file_lines
 from .images import scan_images
+from .preview import Preview, file_lines
 
 Finding = TypeVar("Finding")
 _PICTURE_KINDS = (".png", ".pdf", ".svg")
@@ -58,10 +59,10 @@ class _Inspection:
     def carry_out(self, picture_path: Path, must_draw: bool) -> None:
         source, settings, say = self.source, self.settings, self.progress.say
         say(*file_lines(source))
-        glance = Glance.at(source, settings)
-        say(glance.disc_line())
+        preview = Preview.of(source, settings)
+        say(preview.disc_line())
         messages = Messages(list(source.header.notes))
-        layout = self._attempt(lambda: lay_out(source, settings, messages))
+        layout = self._attempt(lambda: layout_of(source, settings, messages))
         if layout is None and (settings.scan_shape or settings.positions is not None):
             raise InputError(self.warnings.pop())
         most = cost.trial_frames(source, settings)
@@ -73,23 +74,23 @@ class _Inspection:
             say(*trial.notes, *geometry.lines(), *_sampling(trial))
             self.warnings += trial.warnings
         else:
-            geometry = self._partial_geometry(glance, messages)
-            messages.add(glance.seen.messages)
+            geometry = self._partial_geometry(preview, messages)
+            messages.add(preview.statistics.messages)
             say(
                 *messages.notes,
                 *geometry.lines(),
-                *_partial_sampling(glance, layout, geometry, settings),
+                *_partial_sampling(preview, layout, geometry, settings),
             )
             self.warnings += messages.warnings
 
-        images = scan_images(glance, layout, geometry) if layout else None
+        images = scan_images(preview, layout, geometry) if layout else None
         if images:
             say(*(images.parallax.lines if images.parallax else ()))
-            say(glance.counts_line(images.totals, images.brightest))
+            say(preview.counts_line(images.totals, images.brightest))
         else:
-            say(glance.sample_counts_line())
+            say(preview.sample_counts_line())
         kind = picture_path.suffix.lower().removeprefix(".")
-        drawn = {picture_path: picture.encode(glance, layout, images, geometry.step, kind)}
+        drawn = {picture_path: picture.encode(preview, layout, images, geometry.step, kind)}
         if layout:
             self._attempt(lambda: self._foresee(trial, layout, most))
         try:
@@ -112,15 +113,17 @@ class _Inspection:
         self.warnings += warnings
         self.progress.say(cost.time_line(trial, len(layout.used), self.settings))
 
-    def _partial_geometry(self, glance: Glance, messages: Messages) -> Geometry:
+    def _partial_geometry(self, preview: Preview, messages: Messages) -> Geometry:
         """What is known although a reconstruction could not start."""
         # Positions in pixels need no optics, so nothing is refused as missing.
-        plain = replace(self.settings, defocus=None, astigmatism=None)
+        given = self.settings.geometry
+        plain = replace(self.settings, geometry=replace(given, defocus=None, astigmatism=None))
         geometry = stated_geometry(plain, self.source.header, "px", Messages())
-        if self.settings.defocus is not None:
-            origins = geometry.origins | {"defocus": "given"}
-            geometry = replace(geometry, defocus=self.settings.defocus, origins=origins)
-        return self._attempt(lambda: with_disc(geometry, glance.seen.disc, messages)) or geometry
+        geometry = geometry.with_values("given", defocus=given.defocus)
+        return (
+            self._attempt(lambda: with_disc(geometry, preview.statistics.disc, messages))
+            or geometry
+        )
 
     def _attempt(self, task: Callable[[], Finding]) -> Finding | None:
         try:
@@ -146,7 +149,7 @@ def _sampling(trial: Experiment) -> list[str]:
 
 
 def _partial_sampling(
-    glance: Glance, layout: Layout | None, geometry: Geometry, settings: Settings
+    preview: Preview, layout: Layout | None, geometry: Geometry, settings: Settings
 ) -> list[str]:
     if layout is None or layout.unit != "step" or geometry.step is None:
         return ["The fluence is unknown without the step."]
@@ -155,5 +158,5 @@ def _partial_sampling(
     if wavelength and geometry.semiangle and geometry.defocus is not None:
         diameter = physics.probe_diameter(wavelength, geometry.semiangle, geometry.defocus)
         overlap = f"{physics.overlap(diameter, step):.0%}"
-    fluence = physics.fluence(glance.counts, step) * 1e-20
+    fluence = physics.fluence(preview.counts, step) * 1e-20
     return [f"Overlap {overlap}, fluence {fluence:.4g} counts/A2."]

@@ -44,10 +44,7 @@ def of_data(experiment: Experiment, settings: Settings, pool: WorkerPool) -> dic
         # A file may bring its own positions, which no setting shows.
         "path_px": float(np.linalg.norm(np.diff(experiment.centres_px, axis=0), axis=1).sum()),
         "given": {name: _checksum([] if a is None else [a]) for name, a in given.items()},
-        "geometry": {
-            name: getattr(experiment.geometry, "energy_ev" if name == "energy" else name)
-            for name in experiment.geometry.origins
-        },
+        "geometry": {name: experiment.geometry.value(name) for name in experiment.geometry.origins},
     }
 
 

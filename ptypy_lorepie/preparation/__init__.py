@@ -1,7 +1,7 @@
-"""From a detector's frames and the user's settings to what the solver needs."""
+"""Assembling an Experiment: clean frames, their geometry, and a start probe and object."""
 
+from ..model.geometry import Geometry
 from .experiment import Experiment, Summary
-from .geometry import Geometry
 from .steps import prepare
 
 __all__ = ["Experiment", "Geometry", "Summary", "prepare"]

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .. import physics, units
-from ..calibration.disc import Disc
+from ..cleaning.layout import nearest_neighbours
+from ..model.disc import Disc
+from ..model.geometry import Geometry
 from ..model.scan import FarField, Scan
-from .geometry import Geometry
-from .layout import nearest_neighbours
 
 _SPACING_SAMPLES = 2000
 

@@ -7,23 +7,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ..calibration.disc import Disc
-from ..calibration.parallax import calibrate
+from ..calibration.calibrate import calibrate
+from ..calibration.result import CalibrationResult
+from ..cleaning.frames import CleanFrames
+from ..cleaning.layout import Layout
 from ..errors import InputError
 from ..messages import Messages
+from ..model.disc import Disc
+from ..model.geometry import Geometry
 from ..readers import FrameSource
-from .detector import Recording
-from .geometry import Geometry
-from .layout import Layout
 
-_NAMES = ("rotation", "transpose", "defocus", "astigmatism", "astigmatism_angle")
 _ROTATION_TOLERANCE = math.radians(1)
-
-Verdict = tuple[Geometry, Messages]
 
 
 @dataclass(frozen=True, eq=False)
-class _Evidence:
+class _CalibrationFrames:
     """Frames to calibrate on. `read` takes rows of `places`."""
 
     read: Callable[[NDArray], NDArray]
@@ -32,21 +30,8 @@ class _Evidence:
     mask: NDArray
     binning: int
 
-    def complete(self, known: Geometry) -> Verdict:
-        assert known.wavelength is not None and known.detector_pixel is not None
-        result = calibrate(
-            self.read,
-            self.places,
-            self.disc,
-            wavelength=known.wavelength,
-            detector_pixel=known.detector_pixel * self.binning,
-            mask=self.mask,
-            xray=bool(known.xray),
-            **{name: getattr(known, name) for name in _NAMES},
-        )
-        for origin, names in (("measured", result.measured), ("assumed", _NAMES)):
-            known = known.filled(origin, **{name: getattr(result, name) for name in names})
-        return known, Messages(list(result.notes), list(result.warnings))
+    def calibrate(self, known: Geometry) -> CalibrationResult:
+        return calibrate(self.read, self.places, self.disc, known, self.mask, self.binning)
 
 
 def oriented(
@@ -54,9 +39,9 @@ def oriented(
     source: FrameSource,
     layout: Layout,
     places: NDArray,
-    recording: Recording,
+    cleaned: CleanFrames,
     has_probe: bool,
-) -> Verdict:
+) -> CalibrationResult:
     """`places` are the positions of the layout's rows in metres, before any rotation."""
     listed = layout.unit != "step"
     # A table's axes are usually the detector's, and here the parallax could not tell otherwise.
@@ -68,65 +53,67 @@ def oriented(
     if has_probe and geometry.rotation is not None and geometry.defocus is None:
         return geometry.filled("assumed", transpose=False), Messages()
     if geometry.rotation is not None and geometry.defocus is not None:
-        return _checked(geometry, _used_frames(source, layout, places, recording))
-    evidence = _all_frames(source, layout, places, recording)
+        return _checked(geometry, _used_frames(source, layout, places, cleaned))
+    frames = _all_frames(source, layout, places, cleaned)
     if listed and geometry.rotation is None:
-        return _of_table(geometry, evidence)
-    return evidence.complete(geometry)
+        return _of_table(geometry, frames)
+    return frames.calibrate(geometry)
 
 
-def _checked(geometry: Geometry, evidence: _Evidence) -> Verdict:
-    """Who gives a rotation and no transposition mostly means none, which is quick to confirm."""
-    found, said = evidence.complete(geometry.filled("assumed", transpose=False))
-    if said.warnings and geometry.transpose is None:
-        return evidence.complete(geometry)
-    return found, said
+def _checked(geometry: Geometry, frames: _CalibrationFrames) -> CalibrationResult:
+    """A rotation given without a transposition usually means none, which is quick to confirm."""
+    found, messages = frames.calibrate(geometry.filled("assumed", transpose=False))
+    if messages.warnings and geometry.transpose is None:
+        return frames.calibrate(geometry)
+    return found, messages
 
 
-def _of_table(geometry: Geometry, evidence: _Evidence) -> Verdict:
+def _of_table(geometry: Geometry, frames: _CalibrationFrames) -> CalibrationResult:
     """Listed positions are in the detector's axes, unless the frames show them turned."""
     unturned = geometry.filled("assumed", rotation=0.0, transpose=False)
     try:
-        found, said = evidence.complete(geometry)
+        found, messages = frames.calibrate(geometry)
     except InputError:
-        return evidence.complete(unturned)
+        return frames.calibrate(unturned)
     turn = found.rotation or 0.0
     if not found.transpose and abs(math.remainder(turn, math.pi)) < _ROTATION_TOLERANCE:
-        if said.warnings:
-            return evidence.complete(unturned)
+        if messages.warnings:
+            return frames.calibrate(unturned)
         if math.cos(turn) > 0:
-            said.notes.append("Within its accuracy that is no rotation, so none is applied.")
+            messages.notes.append("Within its accuracy that is no rotation, so none is applied.")
             found = replace(found, rotation=0.0)
-    return found, said
+    return found, messages
 
 
 def _all_frames(
-    source: FrameSource, layout: Layout, places: NDArray, recording: Recording
-) -> _Evidence:
+    source: FrameSource, layout: Layout, places: NDArray, cleaned: CleanFrames
+) -> _CalibrationFrames:
     """For a measurement: unbinned, and with those that down-sampling skips."""
-    converter, disc = recording.unbinned()
+    converter, disc = cleaned.unbinned()
 
     def read(rows: NDArray) -> NDArray:
         return converter.convert(source.read(layout.stored[rows]))
 
-    return _Evidence(read, places, disc, converter.mask, 1)
+    return _CalibrationFrames(read, places, disc, converter.mask, 1)
 
 
 def _used_frames(
-    source: FrameSource, layout: Layout, places: NDArray, recording: Recording
-) -> _Evidence:
+    source: FrameSource, layout: Layout, places: NDArray, cleaned: CleanFrames
+) -> _CalibrationFrames:
     """For a check: those in memory. Only other ranks' frames are read again."""
-    usable = np.setdiff1d(np.arange(len(layout.used)), recording.left_out)
+    usable = np.setdiff1d(np.arange(len(layout.used)), cleaned.left_out)
 
     def read(rows: NDArray) -> NDArray:
         wanted = usable[rows]
-        held = np.isin(wanted, recording.own)
-        frames = np.empty((len(wanted), *recording.mask.shape), np.float32)
-        frames[held] = recording.frames[np.searchsorted(recording.own, wanted[held])]
+        held = np.isin(wanted, cleaned.own)
+        frames = np.empty((len(wanted), *cleaned.mask.shape), np.float32)
+        frames[held] = cleaned.frames[np.searchsorted(cleaned.own, wanted[held])]
         if not held.all():
             raw = source.read(layout.stored[layout.used[wanted[~held]]])
-            frames[~held] = recording.converter.convert(raw) * recording.mask
+            frames[~held] = cleaned.converter.convert(raw) * cleaned.mask
         return frames
 
-    binning = recording.converter.framing.binning
-    return _Evidence(read, places[layout.used[usable]], recording.disc, recording.mask, binning)
+    binning = cleaned.converter.framing.binning
+    return _CalibrationFrames(
+        read, places[layout.used[usable]], cleaned.disc, cleaned.mask, binning
+    )

@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from .. import physics
-from ..calibration.disc import Disc
-from .geometry import Geometry
+from ..model.disc import Disc
+from ..model.geometry import Geometry
 
 _EXTRA_MODE_POWER = 0.02
 _ENCLOSED_POWER = 0.9

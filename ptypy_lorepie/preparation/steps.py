@@ -10,21 +10,23 @@ from numpy.typing import NDArray
 
 from .. import physics, units
 from ..calibration.bright_field import central_frames
+from ..cleaning.frames import CleanFrames, clean_frames, read_mask
+from ..cleaning.framing import likely_side
+from ..cleaning.layout import Layout, lay_out
+from ..cleaning.store import stored_type
 from ..errors import InputError
 from ..messages import Messages
+from ..model.geometry import Geometry
 from ..parallel.collective import on_each_rank, on_first_rank
 from ..parallel.memory import Room, release_freed_memory, solver_bytes
 from ..parallel.pool import WorkerPool
 from ..readers import FrameSource, open_frames
+from ..readers.waves import Wave
 from ..settings import Settings
-from . import given, probe
-from .detector import Recording, record
+from . import initial_guess, probe
 from .experiment import Experiment, object_grid
-from .framing import likely_side
-from .geometry import Geometry, stated_geometry, with_disc
-from .layout import Layout, lay_out
+from .geometry import stated_geometry, with_disc
 from .orientation import oriented
-from .store import stored_type
 
 _LOW_OVERLAP = 0.1
 
@@ -46,12 +48,18 @@ def prepare(
     return experiment
 
 
+def layout_of(source: FrameSource, settings: Settings, messages: Messages) -> Layout:
+    names = ("scan_shape", "flyback", "serpentine", "every", "positions", "position_unit")
+    chosen = {name: settings.value(name) for name in names}
+    return lay_out(source, messages, geometry=settings.geometry, **chosen)
+
+
 def _prepare(
     source: FrameSource, settings: Settings, pool: WorkerPool, most_frames: int | None
 ) -> Experiment:
     messages = Messages(list(source.header.notes))
     side = likely_side(source.frame_shape, settings.bin)
-    layout = lay_out(source, settings, messages)
+    layout = layout_of(source, settings, messages)
     if most_frames is not None:
         central = central_frames(layout.places[layout.used], most_frames)
         layout = replace(layout, used=layout.used[central])
@@ -66,9 +74,9 @@ def _prepare(
 
     frame_bytes = on_each_rank(pool, lambda: reserve(side, stored_type(source.dtype)))
     stated = stated_geometry(settings, source.header, layout.unit, messages)
-    mask = given.given_mask(settings.mask, source)
-    given_probe = given.chosen_probe(settings, source, messages)
-    given_object = given.given_wave(settings.object, "object")
+    mask = read_mask(settings.mask, source)
+    probe_guess = initial_guess.chosen_probe(settings, source, messages)
+    object_guess = initial_guess.checked_wave(settings.object, "object")
 
     def placed(geometry: Geometry, side: int, frame_bytes: float) -> tuple[NDArray, float]:
         pixel_size = _pixel_size(geometry, side * settings.bin)
@@ -80,39 +88,41 @@ def _prepare(
     if not stated.in_pixels:
         on_each_rank(pool, lambda: placed(stated, side, frame_bytes))
 
-    recording = record(source, layout, mask, settings.bin, reserve, pool, messages)
-    side = len(recording.mean_frame)
-    geometry = with_disc(stated, recording.unbinned()[1], messages)
-    places, pixel_size = on_each_rank(pool, lambda: placed(geometry, side, recording.frames.nbytes))
-    geometry, said = on_first_rank(
-        pool, lambda: oriented(geometry, source, layout, places, recording, given_probe is not None)
+    cleaned = clean_frames(source, layout, mask, settings.bin, reserve, pool, messages)
+    side = len(cleaned.mean_frame)
+    geometry = with_disc(stated, cleaned.unbinned()[1], messages)
+    places, pixel_size = on_each_rank(pool, lambda: placed(geometry, side, cleaned.frames.nbytes))
+    geometry, calibration_messages = on_first_rank(
+        pool, lambda: oriented(geometry, source, layout, places, cleaned, probe_guess is not None)
     )
-    messages.add(said)
+    messages.add(calibration_messages)
     positions = physics.raster_positions(
         places[layout.used], 1.0, geometry.rotation or 0.0, bool(geometry.transpose)
     )
     positions = on_first_rank(pool, lambda: positions)
     origin, object_shape = object_grid(positions, pixel_size, side)
     start_probe, diameter = on_first_rank(
-        pool, lambda: _start_probe(given_probe, recording, geometry, pixel_size, settings, source)
+        pool, lambda: _start_probe(probe_guess, cleaned, geometry, pixel_size, settings, source)
     )
     start_object = None
-    if given_object is not None:
+    if object_guess is not None:
         centres = (positions - origin) / pixel_size
-        start_object = given.fitted_object(
-            given_object, centres, origin, object_shape, pixel_size, messages
+        start_object = initial_guess.fitted_object(
+            object_guess, centres, origin, object_shape, pixel_size, messages
         )
-        start_probe /= math.sqrt(given.transmitted_share(start_object, start_probe, centres))
+        start_probe /= math.sqrt(
+            initial_guess.transmitted_share(start_object, start_probe, centres)
+        )
 
     experiment = Experiment(
-        frames=recording.frames,
-        own=recording.own,
+        frames=cleaned.frames,
+        own=cleaned.own,
         positions=positions,
-        left_out=recording.left_out,
+        left_out=cleaned.left_out,
         raster_indices=None if layout.raster is None else layout.raster[layout.used],
-        mask=None if recording.mask.all() else recording.mask,
-        mean_frame=recording.mean_frame,
-        disc=recording.disc,
+        mask=None if cleaned.mask.all() else cleaned.mask,
+        mean_frame=cleaned.mean_frame,
+        disc=cleaned.disc,
         binning=settings.bin,
         pixel_size=pixel_size,
         origin=origin,
@@ -160,27 +170,27 @@ def _check_span(
 
 
 def _start_probe(
-    given_probe: given.Wave | None,
-    recording: Recording,
+    probe_guess: Wave | None,
+    cleaned: CleanFrames,
     geometry: Geometry,
     pixel_size: float,
     settings: Settings,
     source: FrameSource,
 ) -> tuple[NDArray[np.complex64], float]:
     """The probe and its diameter."""
-    mean = recording.mean_frame
-    if given_probe is None:
-        wave = probe.probe_from_frames(
-            mean, recording.disc, recording.axis_px, geometry, settings.bin
-        )
+    mean = cleaned.mean_frame
+    if probe_guess is None:
+        wave = probe.probe_from_frames(mean, cleaned.disc, cleaned.axis_px, geometry, settings.bin)
     else:
-        wave = given.fitted_probe(given_probe, source.frame_shape, mean, settings.bin, pixel_size)
+        wave = initial_guess.fitted_probe(
+            probe_guess, source.frame_shape, mean, settings.bin, pixel_size
+        )
     if geometry.wavelength and geometry.semiangle and geometry.defocus is not None:
         diameter = physics.probe_diameter(geometry.wavelength, geometry.semiangle, geometry.defocus)
     else:
         diameter = probe.diameter_px(wave) * pixel_size
     wave = probe.with_modes(wave, settings.probe_modes or len(wave))
-    return probe.scaled_to_counts(wave, mean, recording.mask), diameter
+    return probe.scaled_to_counts(wave, mean, cleaned.mask), diameter
 
 
 def _sampling_warnings(experiment: Experiment) -> list[str]:

@@ -105,7 +105,7 @@ def _optics(root: ElementTree.Element) -> Header:
     # RosettaSciIO takes calibrated_pixelsize for 1e-9 / nm. In its own sample that number is the
     # field of view over 25,000, so the angle is believed first.
     if angle := positive(values.get("calibrated_diffraction_angle")):
-        return replace(header, detector_pixel=angle)
+        return header.stating(detector_pixel=angle)
     return replace(header, reciprocal_pixel=positive(values.get("calibrated_pixelsize"), 1e18))
 
 
@@ -119,7 +119,7 @@ def _step(root: ElementTree.Element, scan_shape: tuple[int, int] | None) -> Head
         lengths = (max(scan_shape),) * 2 if height == width else scan_shape
         header = raster(height / lengths[0], width / lengths[1], scan_shape)
     elif (field := positive(values.get("x"))) and (factor := positive(values.get("scale_factor"))):
-        header = Header(step=field / factor / max(scan_shape))
+        header = Header().stating(step=field / factor / max(scan_shape))
     else:
         return Header()
     size = positive(root.findtext("scan_parameters[@mode='acquire']/scan_size"))

@@ -1,11 +1,12 @@
 """The messages for files that cannot be read, which every format shares."""
 
 import importlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from types import ModuleType
 
 from ..errors import InputError
+from ..reading import explained
+
+__all__ = ["explained", "import_extra", "truncated"]
 
 
 def truncated(
@@ -15,29 +16,6 @@ def truncated(
         f"{name} is truncated: it should hold {'at least ' * at_least}{needed:,} {unit} and holds "
         f"{found:,}{more}. Copy it again, or wait until it has been written."
     )
-
-
-@contextmanager
-def explained(name: str) -> Iterator[None]:
-    """Turn what a parser raises on a damaged file into a message that names the file.
-
-    Parsers raise nearly anything on bad bytes, from struct.error to KeyError, so no shorter list
-    of exceptions would do.
-    """
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except PermissionError as error:
-        raise InputError(f"{name} cannot be read: permission denied.") from error
-    except FileNotFoundError as error:
-        raise InputError(f"{error.filename or name} does not exist. Check the path.") from error
-    except Exception as error:
-        cause = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
-        raise InputError(
-            f"{name} cannot be read ({cause}). It may be damaged or incomplete: "
-            "copy or export it again."
-        ) from error
 
 
 def import_extra(module: str, needed_for: str) -> ModuleType:

@@ -1,24 +1,20 @@
 """What a file says about its own experiment."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 from numpy.typing import NDArray
+
+from ..model.geometry import Geometry
 
 
 @dataclass(frozen=True, eq=False)
 class Header:
     """SI units. Whatever the file does not state, or states only as a placeholder, is None."""
 
-    energy_ev: float | None = None
-    xray: bool | None = None
-    semiangle: float | None = None
-    step: float | None = None
-    detector_pixel: float | None = None
-    """Radians per pixel."""
+    geometry: Geometry = field(default_factory=Geometry)
     reciprocal_pixel: float | None = None
     """Spatial frequency per pixel, in 1/m: times the wavelength, it is the detector pixel."""
-    defocus: float | None = None
-    rotation: float | None = None
     positions: NDArray | None = None
     """One row (y, x) for every frame in the file, in metres."""
     mask: NDArray | None = None
@@ -29,9 +25,14 @@ class Header:
 
     def filled_from(self, other: "Header") -> "Header":
         """This header, with its gaps taken from `other`."""
-        gaps = [field.name for field in fields(self) if getattr(self, field.name) is None]
+        gaps = [entry.name for entry in fields(self) if getattr(self, entry.name) is None]
         known = {name: getattr(other, name) for name in gaps}
+        known["geometry"] = self.geometry.filled("file", **other.geometry.known())
         return replace(self, **known, notes=tuple(dict.fromkeys(self.notes + other.notes)))
+
+    def stating(self, **values: Any) -> "Header":
+        """With these values of its geometry."""
+        return replace(self, geometry=self.geometry.with_values("file", **values))
 
     def noting(self, *lines: str) -> "Header":
         return replace(self, notes=self.notes + lines)

@@ -15,11 +15,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..reading import read_text
 from .binary import Bytes, RecordFrames
 from .failures import truncated
 from .limits import check_cube
 from .source import FrameSource
-from .text import read_text
 
 _PROCESSED = {"U01": ">u1", "U08": ">u1", "U16": ">u2", "U32": ">u4", "U64": ">u8"}
 _RAW_BITS = {1: 1, 6: 8, 12: 16, 24: 32}

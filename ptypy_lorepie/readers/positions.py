@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..units import unit_of
 from .arrays import opened_arrays
 from .container import Container, listing
 from .formats import UnknownFormat
 from .limits import show_shape
-from .scales import unit_of
 from .stored import Stored
 from .tables import Table, read_table
 

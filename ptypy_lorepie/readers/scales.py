@@ -1,63 +1,20 @@
-"""The units that files use, and the calibration that a cube's axes state."""
+"""The beam that a file states, and the calibration of a cube's axes."""
 
 import math
-import re
-import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 
-from .. import physics, units
-from ..errors import InputError
+from .. import physics
+from ..units import FileKind, unit_of
 from .header import Header
 
-Kind = Literal["length", "angle", "energy", "reciprocal", "pixel"]
-
-_JOULE_EV = 1 / 1.602176634e-19
-_WORDS = {
-    r"[aå]ng(str[oö]e?m)?s?|aa": "a",
-    r"microns?": "um",
-    r"met(er|re)s?": "m",
-    r"radians?": "rad",
-    r"degrees?": "deg",
-    r"volts?": "v",
-    "kilo": "k",
-    "milli": "m",
-    "micro": "u",
-    "nano": "n",
-    "pico": "p",
-}
 # Nobody does ptychography with harder X-rays, or with electrons of so little energy (15 keV).
 _HARDEST_XRAY_EV = 120e3
 # Microscopes commonly start at 60 kV, and X-ray ptychography stays well below that.
 _ELECTRONS_FROM_EV = 59e3
-
-
-def unit_of(text: str) -> tuple[Kind, float] | None:
-    """The kind and SI size of a unit such as "nm", "[n_m^-1]" or "1/Å". None if it is unknown."""
-    plain = unicodedata.normalize("NFKC", text).lower().replace("−", "-").removeprefix("k_")
-    plain = re.sub(r"[\s\[\](){}$\\_^*]|mathrm", "", plain)
-    if re.fullmatch(r"(px|pix|pixel)s?", plain):
-        return "pixel", 1.0
-    if plain in ("j", "joule", "joules"):
-        return "energy", _JOULE_EV
-    plain = re.sub(r"(/|per)(px|pix|pixel)$", "", plain)
-    plain, inverted = re.subn(r"^1?/|^inv(erse)?|-1$", "", plain)
-    for word, symbol in _WORDS.items():
-        plain = re.sub(word, symbol, plain)
-    if not plain[:1].isalpha() and plain != "°":
-        return None
-    kind: units.Kind
-    for kind in ("length", "angle", "energy"):
-        with suppress(InputError):
-            size = units.parse(f"1 {plain}", kind, "unit")
-            if not inverted:
-                return kind, size
-            return ("reciprocal", 1 / size) if kind == "length" else None
-    return None
 
 
 def positive(value: object, scale: float = 1.0) -> float | None:
@@ -70,19 +27,23 @@ def positive(value: object, scale: float = 1.0) -> float | None:
 
 
 def electron_beam(energy_ev: float | None, semiangle: float | None = None) -> Header:
-    return Header(energy_ev=energy_ev, xray=False if energy_ev else None, semiangle=semiangle)
+    return Header().stating(
+        energy_ev=energy_ev, xray=False if energy_ev else None, semiangle=semiangle
+    )
 
 
 def beam_of_energy(photon_ev: float) -> Header:
     """Formats that were made for X-rays keep an electron's energy in the photon's field."""
-    return Header(energy_ev=photon_ev, xray=True if photon_ev < _ELECTRONS_FROM_EV else None)
+    return Header().stating(
+        energy_ev=photon_ev, xray=True if photon_ev < _ELECTRONS_FROM_EV else None
+    )
 
 
 def beam_of_wavelength(wavelength: float) -> Header:
     """X-rays or, where the wave is too short for them, electrons."""
     photon_ev = physics.photon_energy_ev(wavelength)
     if photon_ev <= _HARDEST_XRAY_EV:
-        return Header(energy_ev=photon_ev, xray=True)
+        return Header().stating(energy_ev=photon_ev, xray=True)
     return electron_beam(physics.electron_energy_ev(wavelength))
 
 
@@ -92,7 +53,7 @@ class Axis:
     unit: str = ""
 
     @property
-    def kind(self) -> Kind | None:
+    def kind(self) -> FileKind | None:
         """None for an axis that is not calibrated."""
         known = unit_of(self.unit)
         return known[0] if known and known[0] != "pixel" and positive(abs(self.scale)) else None
@@ -141,14 +102,14 @@ def header_of_axes(
             "which the reconstruction assumes: its detector scale is not used."
         )
     if is_angle:
-        return replace(header, detector_pixel=across)
+        return header.stating(detector_pixel=across)
     return replace(header, reciprocal_pixel=across)
 
 
 def raster(slow_step: float, fast_step: float, scan_shape: tuple[int, int]) -> Header:
     """A step or, where the two axes differ, every position."""
     if math.isclose(slow_step, fast_step, rel_tol=1e-4):
-        return Header(step=fast_step)
+        return Header().stating(step=fast_step)
     return Header(positions=np.indices(scan_shape).reshape(2, -1).T * [slow_step, fast_step])
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .text import read_text
+from ..reading import read_text
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _FAULT = r"#[A-Z/0]+[!?]|#N/A"  # What a spreadsheet leaves in a cell that it could not work out.

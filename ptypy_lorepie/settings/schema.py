@@ -8,6 +8,7 @@ from typing import Any
 
 from .. import units
 from ..errors import InputError
+from ..model.geometry import Geometry, keyword
 from . import values
 from .values import Parser, Quantity
 
@@ -47,21 +48,38 @@ def _option(group: str, parse: Parser, metavar: str, help: str, default: Any = N
     return field(default=default, metadata={"option": Option(group, parse, metavar, help)})
 
 
-def _switch(group: str, help: str, default: bool | None = False) -> Any:
-    return _option(group, values.switch, "", help, default)
+def _switch(group: str, help: str) -> Any:
+    return _option(group, values.switch, "", help, False)
 
 
 def _file(help: str) -> Any:
     return _option("data", values.file_or_array, "FILE", help)
 
 
-def _quantity(kind: units.Kind, unit: str, example: str, help: str, positive: bool = False) -> Any:
-    parse = Quantity(kind, unit, example, positive)
-    return _option("geometry", parse, kind.upper(), f"{help}, like {example}")
+def _quantity(kind: units.Kind, unit: str, like: str, help: str, positive: bool = False) -> Option:
+    parse = Quantity(kind, unit, like, positive)
+    return Option("geometry", parse, kind.upper(), f"{help}, like {like}")
 
 
 def _count(group: str, least: int, help: str, default: int | None = None) -> Any:
     return _option(group, values.whole_number(least), "N", help, default)
+
+
+_GEOMETRY = {
+    "xray": Option("data", values.switch, "", "the energy is a photon's, not an electron's"),
+    "energy_ev": _quantity("energy", "keV", "300keV", "beam energy", True),
+    "semiangle": _quantity("angle", "mrad", "1.03mrad", "convergence semi-angle", True),
+    "step": _quantity("length", "nm", "3.125nm", "scan step in the file", True),
+    "detector_pixel": _quantity(
+        "angle", "urad", "16.54urad", "angle of one detector pixel before binning", True
+    ),
+    "defocus": _quantity("length", "um", "13.3um", "positive for underfocus"),
+    "astigmatism": _quantity("length", "um", "250nm", "twofold astigmatism"),
+    "astigmatism_angle": _quantity("angle", "deg", "30deg", "its direction"),
+    "rotation": _quantity("angle", "deg", "-120.5deg", "scan against detector"),
+    "transpose": Option("geometry", values.switch, "", "swap the scan's axes before rotating"),
+}
+_GEOMETRY_FIELDS = {keyword(name): name for name in _GEOMETRY}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -85,19 +103,8 @@ class Settings:
     object: Any = _file("start object: an array or an earlier .ptyr")
     every: int = _count("data", 1, "use every N-th scan row and column", 1)
     bin: int = _count("data", 1, "add up N x N detector pixels", 1)
-    xray: bool | None = _switch("data", "the energy is a photon's, not an electron's", None)
 
-    energy_ev: float | None = _quantity("energy", "keV", "300keV", "beam energy", True)
-    semiangle: float | None = _quantity("angle", "mrad", "1.03mrad", "convergence semi-angle", True)
-    step: float | None = _quantity("length", "nm", "3.125nm", "scan step in the file", True)
-    detector_pixel: float | None = _quantity(
-        "angle", "urad", "16.54urad", "angle of one detector pixel before binning", True
-    )
-    defocus: float | None = _quantity("length", "um", "13.3um", "positive for underfocus")
-    astigmatism: float | None = _quantity("length", "um", "250nm", "twofold astigmatism")
-    astigmatism_angle: float | None = _quantity("angle", "deg", "30deg", "its direction")
-    rotation: float | None = _quantity("angle", "deg", "-120.5deg", "scan against detector")
-    transpose: bool | None = _switch("geometry", "swap the scan's axes before rotating", None)
+    geometry: Geometry = field(default_factory=Geometry)
 
     method: str = _option(
         "method",
@@ -142,14 +149,15 @@ class Settings:
         """Parse and check `keywords`, in which None means "not given"."""
         refuse_unknown(keywords)
         parsed = {
-            _FIELDS[name]: OPTIONS[name].parse(value, name)
+            name: OPTIONS[name].parse(value, name)
             for name, value in keywords.items()
             if value is not None
         }
-        return cls(**parsed)
+        given = {name: parsed.pop(key, None) for key, name in _GEOMETRY_FIELDS.items()}
+        return cls(**parsed, geometry=Geometry().with_values("given", **given))
 
-    def value(self, keyword: str) -> Any:
-        return getattr(self, _FIELDS[keyword])
+    def value(self, key: str) -> Any:
+        return self.geometry.value(key) if key in _GEOMETRY_FIELDS else getattr(self, key)
 
     def to_user(self) -> dict[str, Any]:
         """The keywords from which `from_user` rebuilds these settings exactly."""
@@ -159,13 +167,6 @@ class Settings:
             if isinstance(parse, Quantity):
                 given[name] = parse.exact_text(value)
         return given
-
-    @property
-    def position_scale(self) -> float | None:
-        """Metres in one `position_unit`. None if that is "px" or not given."""
-        if self.position_unit in (None, "px"):
-            return None
-        return units.parse(f"1{self.position_unit}", "length", "position_unit")
 
     def for_method(self) -> "Settings":
         """Fill in the method's defaults, and refuse what the method would ignore."""
@@ -184,10 +185,12 @@ class Settings:
         return replace(self, **{name: defaults[name] for name in defaults.keys() - given})
 
 
-_FIELDS = {entry.name.removesuffix("_ev"): entry.name for entry in fields(Settings)}
-OPTIONS: dict[str, Option] = {
-    entry.name.removesuffix("_ev"): entry.metadata["option"] for entry in fields(Settings)
-}
+OPTIONS: dict[str, Option] = {}
+for _entry in fields(Settings):
+    if _entry.name == "geometry":
+        OPTIONS |= {keyword(name): option for name, option in _GEOMETRY.items()}
+    else:
+        OPTIONS[_entry.name] = _entry.metadata["option"]
 
 
 def refuse_unknown(names: Iterable[str], also_known: Iterable[str] = ()) -> None:

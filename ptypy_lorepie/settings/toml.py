@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..reading import read_text
 from . import values
 from .schema import OPTIONS, refuse_unknown
 
@@ -30,8 +31,6 @@ _DECIMAL_COMMA = re.compile(r"\s*[-+−]?(\d+),(\d+)[^,]*")
 
 def read_settings(path: Path) -> dict[str, Any]:
     """The file's keywords, each checked, with paths taken from the file's own folder."""
-    from ..readers.text import read_text
-
     path = path.expanduser()
     keywords: dict[str, Any] = {}
     try:
@@ -134,12 +133,12 @@ def _with_decimal_points(keywords: dict[str, Any]) -> dict[str, Any]:
     return keywords | {key: keywords[key].replace(",", ".") for key in commas}
 
 
-def settings_text(keywords: Mapping[str, Any], messages: Mapping[str, str], folder: Path) -> str:
-    """`keywords` as the TOML for a file in `folder`, each with its remark."""
+def settings_text(keywords: Mapping[str, Any], comments: Mapping[str, str], folder: Path) -> str:
+    """`keywords` as the TOML for a file in `folder`, each with its comment."""
     lines = []
     for key, value in keywords.items():
-        remark = f"  # {messages[key]}" if key in messages else ""
-        lines.append(f"{key} = {_literal(value, folder)}{remark}\n")
+        comment = f"  # {comments[key]}" if key in comments else ""
+        lines.append(f"{key} = {_literal(value, folder)}{comment}\n")
     return "".join(lines)
 
 

@@ -134,14 +134,10 @@ def position_unit(value: Any, name: str) -> str:
     word = str(value).strip()
     if word.lower() in ("px", "pixel", "pixels"):
         return "px"
-    try:
-        if not word[:1].isalpha():
-            raise InputError(word)
-        units.parse(f"1{word}", "length", name)
-    except InputError:
+    if units.size(word, "length") is None:
         raise InputError(
             f"{name} '{value}' must be px (object pixels) or a unit of length, like nm, A or um."
-        ) from None
+        )
     return word
 
 

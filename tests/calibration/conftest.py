@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from ptypy_lorepie.calibration.disc import fit_disc
-from ptypy_lorepie.calibration.parallax import calibrate
+from ptypy_lorepie.calibration.calibrate import calibrate
+from ptypy_lorepie.cleaning.disc import fit_disc
+from ptypy_lorepie.messages import Messages
+from ptypy_lorepie.model.geometry import Geometry
 
 WAVELENGTH = 1.9687e-12
 SIDE = 48
@@ -17,6 +19,20 @@ OBJECT_SIDE = 320
 
 
 @dataclass(frozen=True)
+class Calibrated:
+    geometry: Geometry
+    messages: Messages
+
+    @property
+    def measured(self):
+        return tuple(name for name, origin in self.geometry.origins.items() if origin == "measured")
+
+    @property
+    def ambiguous(self):
+        return any("sign of the phase is ambiguous" in line for line in self.messages.warnings)
+
+
+@dataclass(frozen=True)
 class Recorded:
     """Frames, and their positions in metres before any rotation."""
 
@@ -24,11 +40,12 @@ class Recorded:
     positions: np.ndarray
     detector_pixel: float = DETECTOR_PIXEL
 
-    def calibrate(self, **given):
+    def calibrate(self, mask=None, xray=False, **given):
         sample = np.nan_to_num(self.frames[:: max(1, len(self.frames) // 200)], posinf=0)
-        disc = fit_disc(sample.mean(0), given.get("mask"))
-        optics = {"wavelength": WAVELENGTH, "detector_pixel": self.detector_pixel}
-        return calibrate(self.frames.__getitem__, self.positions, disc, **optics, **given)
+        disc = fit_disc(sample.mean(0), mask)
+        energy_ev = 1.239842e-6 / WAVELENGTH if xray else 300e3
+        known = Geometry(energy_ev, xray, detector_pixel=self.detector_pixel, **given)
+        return Calibrated(*calibrate(self.frames.__getitem__, self.positions, disc, known, mask))
 
     def with_frames(self, frames):
         return replace(self, frames=frames)

@@ -4,8 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ptypy_lorepie.calibration.bright_field import central_frames
-from ptypy_lorepie.calibration.disc import Disc
-from ptypy_lorepie.calibration.parallax import calibrate
+from ptypy_lorepie.calibration.calibrate import calibrate
+from ptypy_lorepie.model.disc import Disc
+from ptypy_lorepie.model.geometry import Geometry
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -26,18 +27,10 @@ def test_noise_never_upsets_the_check_of_given_values(
     sites = np.indices(shape).reshape(2, -1).T
     positions = step * np.tile(sites + jitter * rng.normal(size=sites.shape), (repeats, 1))
     frames = rng.poisson(level, (len(positions), 24, 21)).astype(dtype)
-    found = calibrate(
-        frames.__getitem__,
-        positions,
-        Disc((centre, 10.0), radius),
-        wavelength=2e-12,
-        detector_pixel=1e-4,
-        rotation=0.3,
-        transpose=True,
-        defocus=1e-6,
-    )
+    known = Geometry(300e3, detector_pixel=1e-4, rotation=0.3, transpose=True, defocus=1e-6)
+    found, messages = calibrate(frames.__getitem__, positions, Disc((centre, 10.0), radius), known)
     assert (found.rotation, found.transpose, found.defocus) == (0.3, True, 1e-6)
-    assert not (found.warnings or found.measured)
+    assert not messages.warnings and "measured" not in found.origins.values()
 
 
 @given(st.integers(1, 60), st.integers(1, 60), st.integers(25, 1000))

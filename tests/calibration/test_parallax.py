@@ -10,9 +10,9 @@ TURN = math.radians(37)
 
 
 def assert_geometry(found, rotation_deg=37.0, transpose=False, defocus=6e-6):
-    assert abs(math.remainder(math.degrees(found.rotation) - rotation_deg, 360)) < 1
-    assert found.transpose is transpose
-    assert found.defocus == pytest.approx(defocus, rel=0.03, abs=5e-8)
+    assert abs(math.remainder(math.degrees(found.geometry.rotation) - rotation_deg, 360)) < 1
+    assert found.geometry.transpose is transpose
+    assert found.geometry.defocus == pytest.approx(defocus, rel=0.03, abs=5e-8)
 
 
 @pytest.mark.parametrize("defocus", [6e-6, -6e-6])
@@ -21,16 +21,16 @@ def test_both_signs_of_defocus(record, defocus, rotation_deg, transpose):
     found = record(defocus=defocus, rotation_deg=rotation_deg, transpose=transpose).calibrate()
     assert_geometry(found, rotation_deg, transpose, defocus)
     assert found.measured == ("rotation", "transpose", "defocus")
-    assert not found.ambiguous and not found.warnings
-    assert "matter advances the phase" in found.notes[-1]
+    assert not found.ambiguous and not found.messages.warnings
+    assert "matter advances the phase" in found.messages.notes[-1]
 
 
 @pytest.mark.parametrize(("defocus", "angle_deg"), [(6e-6, 25), (-6e-6, -70)])
 def test_astigmatism(record, defocus, angle_deg):
     found = record(defocus=defocus, astigmatism=1.5e-6, angle_deg=angle_deg).calibrate()
     assert_geometry(found, defocus=defocus)
-    assert found.astigmatism == pytest.approx(1.5e-6, rel=0.07)
-    assert math.degrees(found.astigmatism_angle) == pytest.approx(angle_deg, abs=2)
+    assert found.geometry.astigmatism == pytest.approx(1.5e-6, rel=0.07)
+    assert math.degrees(found.geometry.astigmatism_angle) == pytest.approx(angle_deg, abs=2)
 
 
 @pytest.mark.parametrize(
@@ -51,7 +51,7 @@ def test_other_scans(record, scan):
 def test_near_focus_with_a_fine_step(record, defocus):
     found = record(defocus=defocus, step=0.7e-9, shape=(44, 44), transpose=True).calibrate()
     assert_geometry(found, transpose=True, defocus=defocus)
-    assert defocus or "centre of mass" in found.notes[0]
+    assert defocus or "centre of mass" in found.messages.notes[0]
 
 
 def test_rough_frames(dots):
@@ -81,8 +81,8 @@ class TestSign:
     def test_a_random_pure_phase_is_ambiguous(self, record, specimen, defocus):
         found = record(specimen, defocus=defocus).calibrate()
         assert found.ambiguous
-        assert abs(found.defocus) == pytest.approx(6e-6, rel=0.05)
-        (warning,) = found.warnings
+        assert abs(found.geometry.defocus) == pytest.approx(6e-6, rel=0.05)
+        (warning,) = found.messages.warnings
         assert "ambiguous" in warning and "--rotation" in warning and "--defocus" in warning
 
     @pytest.mark.parametrize("defocus", [6e-6, -6e-6])
@@ -93,14 +93,14 @@ class TestSign:
 
     def test_holes_that_look_like_particles_are_not_taken_for_them(self, record):
         found = record("absorbing film with holes", counts=1e5).calibrate()
-        assert found.ambiguous or found.defocus > 0
+        assert found.ambiguous or found.geometry.defocus > 0
 
     def test_either_given_value_settles_it(self, record):
         film = record("film", defocus=-6e-6)
         for given in ({"defocus": -6e-6}, {"rotation": TURN}):
             found = film.calibrate(**given)
             assert_geometry(found, defocus=-6e-6)
-            assert not found.ambiguous and not found.warnings
+            assert not found.ambiguous and not found.messages.warnings
         assert_geometry(film.calibrate(defocus=6e-6), rotation_deg=37 - 180)
 
     def test_no_rule_for_electrons_is_applied_to_x_rays(self, dots):
@@ -112,8 +112,17 @@ class TestGivenValues:
 
     def test_right_ones_pass_in_silence(self, dots):
         found = dots.calibrate(**dict(self.RIGHT))
-        assert (found.rotation, found.transpose, found.defocus) == (TURN, False, 6e-6)
-        assert not (found.measured or found.notes or found.warnings or found.astigmatism)
+        assert (found.geometry.rotation, found.geometry.transpose, found.geometry.defocus) == (
+            TURN,
+            False,
+            6e-6,
+        )
+        assert not (
+            found.measured
+            or found.messages.notes
+            or found.messages.warnings
+            or found.geometry.astigmatism
+        )
 
     @pytest.mark.parametrize(
         ("name", "value", "advice"),
@@ -127,18 +136,18 @@ class TestGivenValues:
     )
     def test_a_wrong_one_is_used_with_a_warning(self, dots, name, value, advice):
         found = dots.calibrate(**dict(self.RIGHT) | {name: value})
-        assert getattr(found, name) == value
-        (warning,) = found.warnings
+        assert getattr(found.geometry, name) == value
+        (warning,) = found.messages.warnings
         assert "disagree" in warning and advice in warning
 
     def test_only_the_transposition_is_measured(self, record):
         found = record(transpose=True).calibrate(rotation=TURN, defocus=6e-6)
-        assert found.transpose and found.measured == ("transpose",)
+        assert found.geometry.transpose and found.measured == ("transpose",)
 
     def test_frames_that_cannot_tell_do_not_object(self, record):
         empty = record("empty")
-        assert not empty.calibrate(rotation=1.0, transpose=True, defocus=-2e-6).warnings
-        (warning,) = empty.calibrate(rotation=1.0, defocus=-2e-6).warnings
+        assert not empty.calibrate(rotation=1.0, transpose=True, defocus=-2e-6).messages.warnings
+        (warning,) = empty.calibrate(rotation=1.0, defocus=-2e-6).messages.warnings
         assert "--transpose" in warning
 
 
@@ -199,9 +208,9 @@ class TestRotavirus:
 
     def test_the_published_rotation_is_flagged(self, every_third):
         given = {"transpose": True, "defocus": 13.5e-6}
-        (warning,) = every_third.calibrate(rotation=math.radians(-126), **given).warnings
+        (warning,) = every_third.calibrate(rotation=math.radians(-126), **given).messages.warnings
         assert "-126.0deg" in warning and "--rotation -120." in warning
-        assert not every_third.calibrate(rotation=math.radians(-120.5), **given).warnings
+        assert not every_third.calibrate(rotation=math.radians(-120.5), **given).messages.warnings
 
     def test_a_turned_raster_in_a_table_of_positions(self, every_third):
         y, x = every_third.positions.T[::-1]

@@ -27,8 +27,10 @@ def test_values_may_be_negative_or_split_by_the_shell():
     words = "reconstruct --defocus -.5um --rotation -90 deg --energy 80 kV --scan-shape 4 6 a.h5"
     args = build_parser().parse_args(with_units_attached(words.split()))
     settings = options.settings_from(args)
-    assert (settings.defocus, settings.rotation) == pytest.approx((-0.5e-6, -np.pi / 2))
-    assert (settings.energy_ev, settings.scan_shape, args.data) == (80e3, (4, 6), "a.h5")
+    assert (settings.value("defocus"), settings.value("rotation")) == pytest.approx(
+        (-0.5e-6, -np.pi / 2)
+    )
+    assert (settings.value("energy"), settings.scan_shape, args.data) == (80e3, (4, 6), "a.h5")
 
 
 @pytest.mark.parametrize(

@@ -11,10 +11,10 @@ from ptypy_lorepie.settings import Settings
 
 def test_quantities_become_si():
     settings = Settings.from_user(energy="300 kV", step="31.25Å", defocus="13.3µm", rotation="-90°")
-    assert settings.energy_ev == 300e3
-    assert settings.step == pytest.approx(3.125e-9, abs=0, rel=1e-12)
-    assert settings.defocus == pytest.approx(13.3e-6, abs=0, rel=1e-12)
-    assert settings.rotation == pytest.approx(-math.pi / 2)
+    assert settings.geometry.energy_ev == 300e3
+    assert settings.geometry.step == pytest.approx(3.125e-9, abs=0, rel=1e-12)
+    assert settings.geometry.defocus == pytest.approx(13.3e-6, abs=0, rel=1e-12)
+    assert settings.geometry.rotation == pytest.approx(-math.pi / 2)
 
 
 @pytest.mark.parametrize("shape", ["12x7", "12 X 7", "12,7", "(12, 7)", (12, 7), np.array([12, 7])])
@@ -76,4 +76,7 @@ def test_what_a_method_would_ignore_is_refused(keywords, message):
 def test_settings_come_back_to_the_last_bit(length, unit, angle):
     first = Settings.from_user(defocus=f"{length!r}{unit}", rotation=f"{angle!r}deg")
     second = Settings.from_user(**first.to_user())
-    assert (second.defocus, second.rotation) == (first.defocus, first.rotation)
+    assert (second.geometry.defocus, second.geometry.rotation) == (
+        first.geometry.defocus,
+        first.geometry.rotation,
+    )

@@ -39,7 +39,12 @@ def written(tmp_path, content):
 )
 def test_files_as_people_save_them(tmp_path, content):
     settings = Settings.from_user(**read_settings(written(tmp_path, content)))
-    found = (settings.energy_ev, settings.semiangle, settings.detector_pixel, settings.transpose)
+    found = (
+        settings.geometry.energy_ev,
+        settings.geometry.semiangle,
+        settings.geometry.detector_pixel,
+        settings.geometry.transpose,
+    )
     assert found == (300e3, pytest.approx(1.03e-3), pytest.approx(16e-6), True)
 
 

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ptypy_lorepie import InputError, simulate
+from ptypy_lorepie.cleaning.framing import choose_framing
 from ptypy_lorepie.preparation import prepare
-from ptypy_lorepie.preparation.framing import choose_framing
 from ptypy_lorepie.settings import Settings
 
 

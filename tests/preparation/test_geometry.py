@@ -47,7 +47,7 @@ def test_a_wrong_value_is_used_as_given_with_a_warning(turned, keywords, words):
     found = prepared_from(turned, **keywords)
     assert words in " ".join(found.warnings)
     ((name, value),) = keywords.items()
-    assert getattr(found.geometry, name) == getattr(Settings.from_user(**{name: value}), name)
+    assert getattr(found.geometry, name) == Settings.from_user(**{name: value}).value(name)
 
 
 def test_a_forgotten_transposition_is_measured(turned):

@@ -105,9 +105,9 @@ def test_real_empad_headers(real_data, tmp_path, header, raw, scan):
         with open_frames(given) as source:
             assert_holds(source, cube)
     if len(scan) == 2:
-        assert source.header.energy_ev == 300e3
-        assert source.header.step == pytest.approx(4.56634265e-6 / 4)
-        assert source.header.detector_pixel == pytest.approx(4.29065744e-4)
+        assert source.header.geometry.energy_ev == 300e3
+        assert source.header.geometry.step == pytest.approx(4.56634265e-6 / 4)
+        assert source.header.geometry.detector_pixel == pytest.approx(4.29065744e-4)
 
 
 def test_a_newer_empad_header_matches_rosettasciio(real_data, tmp_path):
@@ -121,8 +121,8 @@ def test_a_newer_empad_header_matches_rosettasciio(real_data, tmp_path):
     with open_frames(tmp_path / "scan.xml") as source:
         assert_holds(source, expected["data"])
         assert expected["axes"][0]["units"] == "nm"
-        assert source.header.step * 1e9 == pytest.approx(expected["axes"][0]["scale"])
-        assert source.header.detector_pixel is source.header.reciprocal_pixel is None
+        assert source.header.geometry.step * 1e9 == pytest.approx(expected["axes"][0]["scale"])
+        assert source.header.geometry.detector_pixel is source.header.reciprocal_pixel is None
 
 
 @pytest.mark.parametrize(
@@ -141,8 +141,11 @@ def test_real_arina_scan_from_any_of_its_files(real_data, name):
         cube = file["entry/data/data"][()].reshape(4, 4, 192, 192)
     with open_frames(real_data / "formats" / name) as source:
         assert_holds(source, cube)
-        assert (source.header.energy_ev, source.header.step * 1e9) == pytest.approx((3e5, 0.139152))
-        assert source.header.detector_pixel is None
+        assert (
+            source.header.geometry.energy_ev,
+            source.header.geometry.step * 1e9,
+        ) == pytest.approx((3e5, 0.139152))
+        assert source.header.geometry.detector_pixel is None
         assert "not calibrated" in source.header.notes[0]
 
 
@@ -156,7 +159,7 @@ def test_arina_scan_in_several_files_with_a_mask(tmp_path):
         with open_frames(given) as source:
             assert_holds(source, CUBE)
     assert np.argwhere(~source.header.mask).tolist() == [[3, 5]]
-    assert source.header.step is None
+    assert source.header.geometry.step is None
     (tmp_path / "a_data_000003.h5").unlink()
     with pytest.raises(InputError, match=r"a_data_000003\.h5, which is not beside it"):
         open_frames(master)
@@ -172,8 +175,8 @@ def test_dm4_with_either_pair_of_axes_first(tmp_path, order):
     with open_frames(path) as source:
         assert_holds(source, CUBE)
         header = source.header
-    assert (header.step * 1e9, header.reciprocal_pixel) == pytest.approx((2, 5e7))
-    assert header.energy_ev == 2e5
+    assert (header.geometry.step * 1e9, header.reciprocal_pixel) == pytest.approx((2, 5e7))
+    assert header.geometry.energy_ev == 2e5
 
 
 def test_a_zip_archive_is_not_taken_for_an_npz(tmp_path):

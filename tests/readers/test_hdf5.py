@@ -46,7 +46,7 @@ def test_the_rotavirus_scan_at_every_third_position(real_data):
     with open_frames(path) as source, h5py.File(path) as file:
         frames = source.read(np.arange(64 * 64).reshape(64, 64)[::3, ::3])
         np.testing.assert_array_equal(frames[22:44], file["data"][3, ::3])
-        assert (source.header.step, source.header.notes) == (None, ())
+        assert (source.header.geometry.step, source.header.notes) == (None, ())
 
 
 def test_the_cube_is_found_among_other_arrays(tmp_path):
@@ -109,8 +109,12 @@ def test_quantities_are_taken_only_with_a_unit(tmp_path):
         file["metadata/step_size"].attrs["units"] = "Å"
     with open_frames(path) as source:
         header = source.header
-    assert (header.energy_ev, header.semiangle, header.step) == pytest.approx((2e5, 0.0215, 2e-10))
-    assert header.detector_pixel is None
+    assert (
+        header.geometry.energy_ev,
+        header.geometry.semiangle,
+        header.geometry.step,
+    ) == pytest.approx((2e5, 0.0215, 2e-10))
+    assert header.geometry.detector_pixel is None
 
 
 def test_a_stack_takes_positions_that_have_a_unit(tmp_path):
@@ -123,7 +127,7 @@ def test_a_stack_takes_positions_that_have_a_unit(tmp_path):
         file.attrs["photon_energy"] = "8.8keV"
     with open_frames(f"{path}:data") as source:
         np.testing.assert_allclose(source.header.positions, places * 1e-6)
-        assert (source.header.xray, source.header.energy_ev) == (True, 8800)
+        assert (source.header.geometry.xray, source.header.geometry.energy_ev) == (True, 8800)
 
 
 def test_dimension_scales(tmp_path):
@@ -135,7 +139,7 @@ def test_dimension_scales(tmp_path):
             file[f"axis{axis}"].make_scale()
             file["data"].dims[axis].attach_scale(file[f"axis{axis}"])
     with open_frames(path) as source:
-        assert source.header.step * 1e9 == pytest.approx(0.4)
+        assert source.header.geometry.step * 1e9 == pytest.approx(0.4)
         assert source.header.reciprocal_pixel == pytest.approx(2e8)
 
 
@@ -150,11 +154,11 @@ def test_files_from_hyperspys_writer(tmp_path, suffix, calibrated):
         assert_holds(source, CUBE)
         header = source.header
     if calibrated:
-        assert (header.step * 1e9, header.reciprocal_pixel) == pytest.approx((0.4, 2e8))
+        assert (header.geometry.step * 1e9, header.reciprocal_pixel) == pytest.approx((0.4, 2e8))
     else:
-        assert header.step is header.reciprocal_pixel is None
+        assert header.geometry.step is header.reciprocal_pixel is None
     if suffix == ".hspy":
-        assert (header.energy_ev, header.semiangle) == pytest.approx((8e4, 0.025))
+        assert (header.geometry.energy_ev, header.geometry.semiangle) == pytest.approx((8e4, 0.025))
 
 
 @pytest.mark.parametrize("axes_in_pixels", [False, True])
@@ -166,7 +170,7 @@ def test_real_py4dstem_file(real_data, tmp_path, axes_in_pixels):
             file[f"datacube_root/datacube/dim{axis}"].attrs["units"] = "pixels"
     with open_frames(path) as source:
         assert_holds(source, cube)
-        assert source.header.step * 1e9 == pytest.approx(0.126796875)
+        assert source.header.geometry.step * 1e9 == pytest.approx(0.126796875)
         assert source.header.reciprocal_pixel == pytest.approx(0.0442515666e10)
 
 
@@ -175,4 +179,6 @@ def test_real_prismatic_file_is_in_angstroms(real_data):
         assert s.shape == (11, 11, 8, 8)
         # The simulated cell is silicon's, 5.43 Å wide.
         assert 1e10 / s.header.reciprocal_pixel == pytest.approx(5.43, rel=1e-4)
-        assert (s.header.step * 1e10, s.header.energy_ev) == pytest.approx((0.5, 1e5))
+        assert (s.header.geometry.step * 1e10, s.header.geometry.energy_ev) == pytest.approx(
+            (0.5, 1e5)
+        )

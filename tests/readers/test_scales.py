@@ -3,7 +3,8 @@ import math
 import numpy as np
 import pytest
 
-from ptypy_lorepie.readers.scales import Axis, header_of_axes, unit_of
+from ptypy_lorepie.readers.scales import Axis, header_of_axes
+from ptypy_lorepie.units import unit_of
 
 SPELLINGS = {
     ("length", 1e-9): ["nm", "[n_m]", "nanometres", "NM", "nm/px"],
@@ -48,12 +49,12 @@ def header_of(scan, detector):
 )
 def test_placeholders_are_no_calibration(scan, detector):
     header = header_of(scan, detector)
-    assert header.step is header.detector_pixel is header.reciprocal_pixel is None
+    assert header.geometry.step is header.geometry.detector_pixel is header.reciprocal_pixel is None
 
 
 def test_a_scale_of_one_is_believed_beside_a_real_calibration():
-    assert header_of((1, "nm"), (0.02, "1/nm")).step * 1e9 == pytest.approx(1)
-    assert header_of((0.3, "A"), (1, "mrad")).detector_pixel == pytest.approx(1e-3)
+    assert header_of((1, "nm"), (0.02, "1/nm")).geometry.step * 1e9 == pytest.approx(1)
+    assert header_of((0.3, "A"), (1, "mrad")).geometry.detector_pixel == pytest.approx(1e-3)
     assert header_of((0.3, "A"), (1, "1/A")).reciprocal_pixel is None
 
 
@@ -61,5 +62,5 @@ def test_unequal_steps_give_positions_and_unequal_pixels_a_note():
     axes = [Axis(2, "nm"), Axis(30, "A"), Axis(0.1, "mrad"), Axis(0.2, "mrad")]
     header = header_of_axes(axes[:2], axes[2:], (2, 2))
     np.testing.assert_allclose(header.positions * 1e9, [[0, 0], [0, 3], [2, 0], [2, 3]])
-    assert header.step is header.detector_pixel is None
+    assert header.geometry.step is header.geometry.detector_pixel is None
     assert "not square" in header.notes[0]

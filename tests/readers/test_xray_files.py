@@ -40,8 +40,10 @@ def test_ptyd_written_by_ptypy(ptypy, tmp_path, save):
     with open_frames(path) as source:
         assert_holds(source, STACK)
         header = source.header
-    assert header.xray
-    assert (header.energy_ev, header.detector_pixel) == pytest.approx((8800, 37.5e-6))
+    assert header.geometry.xray
+    assert (header.geometry.energy_ev, header.geometry.detector_pixel) == pytest.approx(
+        (8800, 37.5e-6)
+    )
     np.testing.assert_array_equal(header.positions, POSITIONS)
     np.testing.assert_array_equal(header.mask, GOOD)
     np.testing.assert_array_equal(read_positions(path).values, POSITIONS)
@@ -50,8 +52,8 @@ def test_ptyd_written_by_ptypy(ptypy, tmp_path, save):
 def test_ptyd_of_electrons(ptypy, tmp_path):
     energy_kev = ptypy.utils.m2keV(ptypy.utils.electron_wavelength(300))
     with open_frames(prepared_by_ptypy(ptypy, tmp_path / "e.ptyd", "append", energy_kev)) as source:
-        assert source.header.xray is False
-        wavelength = physics.electron_wavelength(source.header.energy_ev)
+        assert source.header.geometry.xray is False
+        wavelength = physics.electron_wavelength(source.header.geometry.energy_ev)
     assert wavelength / ptypy.core.geometry.Geo(energy=energy_kev).lam == pytest.approx(1)
 
 
@@ -83,8 +85,10 @@ def test_cxi(cxi):
     with open_frames(cxi) as source:
         assert_holds(source, STACK)
         header = source.header
-    assert header.xray
-    assert (header.energy_ev, header.detector_pixel) == pytest.approx((8800, 37.5e-6))
+    assert header.geometry.xray
+    assert (header.geometry.energy_ev, header.geometry.detector_pixel) == pytest.approx(
+        (8800, 37.5e-6)
+    )
     np.testing.assert_allclose(header.positions, POSITIONS)
     np.testing.assert_array_equal(header.mask, GOOD)
 

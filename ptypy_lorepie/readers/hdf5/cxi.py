@@ -6,8 +6,9 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from ...units import FileKind, unit_of
 from ..header import Header
-from ..scales import Kind, beam_of_energy, beam_of_wavelength, positive, unit_of
+from ..scales import beam_of_energy, beam_of_wavelength, positive
 from ..source import FrameSource
 from ..stored import Stored
 from .datasets import Hdf5Array, member, unit_text, value
@@ -37,11 +38,8 @@ class CxiFile(Hdf5File):
             return Header()
         pitch = _quantity(entry, _DETECTOR + "x_pixel_size", "m", "length")
         distance = _quantity(entry, _DETECTOR + "distance", "m", "length")
-        header = replace(
-            _beam(entry),
-            detector_pixel=pitch / distance if pitch and distance else None,
-            positions=self._positions(entry, source.count),
-        )
+        header = _beam(entry).stating(detector_pixel=pitch and distance and pitch / distance)
+        header = replace(header, positions=self._positions(entry, source.count))
         flags = self._load(entry, _DETECTOR + "mask")
         if flags is None or flags.shape != source.frame_shape:
             return header
@@ -75,7 +73,7 @@ class CxiFile(Hdf5File):
         return -metres * moves.astype(float) @ directions[: moves.shape[1]]
 
 
-def _quantity(entry: h5py.Group, path: str, usual_unit: str, kind: Kind) -> float | None:
+def _quantity(entry: h5py.Group, path: str, usual_unit: str, kind: FileKind) -> float | None:
     dataset = member(entry, path)
     known = unit_of(unit_text(dataset) or usual_unit) if dataset is not None else None
     return positive(value(entry, path), known[1]) if known and known[0] == kind else None

@@ -45,9 +45,11 @@ class DectrisFile(Hdf5File):
         if rows * columns == source.count and min(rows, columns) > 1:
             source.scan_shape = rows, columns
         header = _stated_by_scan(scan).filled_from(stated_near(self.file, "entry/data"))
-        header = header.filled_from(Header(energy_ev=positive(value(specific, "photon_energy"))))
+        header = header.filled_from(
+            Header().stating(energy_ev=positive(value(specific, "photon_energy")))
+        )
         if "ARINA" in str(value(member(self.file, _DETECTOR), "description")):
-            header = replace(header, xray=False)
+            header = header.stating(xray=False)
         for array in self.arrays:
             if array.leaf == "pixel_mask" and array.shape == source.frame_shape:
                 header = replace(header, mask=array.load() == 0)
@@ -82,4 +84,4 @@ def _stated_by_scan(scan: h5py.Group | None) -> Header:
             f"The file marks its step, {step_nm:.4g} nm, as not calibrated: "
             "give --step if you know better."
         )
-    return replace(header, step=step_nm * 1e-9)
+    return header.stating(step=step_nm * 1e-9)

@@ -9,12 +9,13 @@ import h5py
 import numpy as np
 
 from ...errors import InputError
+from ...units import unit_of
 from ..container import Container, listing
 from ..cubes import frames_of
 from ..header import Header
 from ..joined import JoinedFrames, name_pattern, natural_key, numbering
 from ..matlab import usual_matlab_order
-from ..scales import Axis, unit_of
+from ..scales import Axis
 from ..source import FrameSource
 from ..stored import Stored
 from .datasets import Hdf5Array, linked, member, unit_text, value, walk

@@ -6,12 +6,13 @@ from dataclasses import replace
 
 import h5py
 
+from ...units import FileKind, unit_of
 from ..header import Header
-from ..scales import Kind, beam_of_energy, beam_of_wavelength, positive, unit_of
+from ..scales import beam_of_energy, beam_of_wavelength, positive
 from .datasets import member, unit_text, value
 
 # Defocus and rotation are not here: no two programs agree on their signs.
-_NAMES: dict[tuple[str, Kind], str] = {
+_NAMES: dict[tuple[str, FileKind], str] = {
     ("photon", "energy"): r"photonenergy",
     ("energy", "energy"): r"(beam|incident|electron)?energy",
     ("voltage", "energy"): r"(accel[a-z]*|high|beam)?voltage|hightension",
@@ -43,20 +44,15 @@ def stated_near(file: h5py.File, path: str) -> Header:
                 is_named = re.fullmatch(pattern, re.sub(r"[^a-z]", "", key.lower()))
                 if is_named and known and known[0] == kind and (size := positive(number, known[1])):
                     found.setdefault(quantity, size)
-    header = Header(energy_ev=found.get("voltage") or found.get("energy"))
+    header = Header().stating(energy_ev=found.get("voltage") or found.get("energy"))
     if "photon" in found and "voltage" not in found:
         header = beam_of_energy(found["photon"])
     if "wavelength" in found and "voltage" not in found:
         header = beam_of_wavelength(found["wavelength"])
     if "distance" in found and "pitch" in found:
         found.setdefault("detector_pixel", found["pitch"] / found["distance"])
-    return replace(
-        header,
-        semiangle=found.get("semiangle"),
-        step=found.get("step"),
-        detector_pixel=found.get("detector_pixel"),
-        reciprocal_pixel=found.get("reciprocal_pixel"),
-    )
+    stated = {name: found.get(name) for name in ("semiangle", "step", "detector_pixel")}
+    return replace(header.stating(**stated), reciprocal_pixel=found.get("reciprocal_pixel"))
 
 
 def _entries(node: h5py.HLObject, depth: int) -> Iterator[tuple[str, object, str]]:

@@ -44,13 +44,12 @@ class PtydFile(Hdf5File):
         pitch = positive(np.ravel(value(meta, "psize"))[-1])
         distance = positive(value(meta, "distance"))
         positions = self._positions(chunks, source.count)
-        source.header = replace(
-            beam,
-            detector_pixel=pitch / distance if pitch and distance else None,
-            positions=positions,
+        header = beam.stating(
+            detector_pixel=pitch and distance and pitch / distance,
             rotation=None if positions is None else 0.0,
-            mask=self._mask(chunks, source.frame_shape),
         )
+        mask = self._mask(chunks, source.frame_shape)
+        source.header = replace(header, positions=positions, mask=mask)
         return source
 
     def _in_chunks(self, chunks: list[h5py.Group], key: str) -> list[Hdf5Array]:

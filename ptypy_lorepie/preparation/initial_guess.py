@@ -1,20 +1,19 @@
-"""A mask, probe or object that the user or the file supplies, fitted to the solver's pixels."""
+"""A probe or object that the user or the file supplies, fitted to the solver's pixels."""
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from .. import readers
 from ..errors import InputError
 from ..messages import Messages
 from ..readers import FrameSource
 from ..readers.limits import show_shape
+from ..readers.waves import Wave, read_wave
 from ..settings import Settings
 from .probe import aligned, far_field, from_far_field
 
@@ -22,42 +21,12 @@ _SAME_PIXEL = 0.05
 _LEAST_IN_WINDOW = 0.5
 
 
-@dataclass(frozen=True, eq=False)
-class Wave:
-    """A probe or an object. Only an earlier result knows its own grid."""
-
-    values: NDArray[np.complex64]
-    """(mode, row, column)."""
-    pixel_size: float | None = None
-    origin: NDArray | None = None
-
-
-def given_mask(given: Any, source: FrameSource) -> NDArray | None:
-    if given is None:
-        return source.header.mask
-    mask = np.squeeze(given) if isinstance(given, np.ndarray) else readers.read_array(given, "mask")
-    if mask.shape != source.frame_shape or mask.dtype.kind not in "buif":
-        raise InputError(
-            f"The mask has {show_shape(mask.shape)} {mask.dtype.name} values, but the frames have "
-            f"{show_shape(source.frame_shape)} pixels. Give a real mask of the unbinned detector."
-        )
-    return mask
-
-
-def given_wave(given: Any, role: Literal["probe", "object"]) -> Wave | None:
+def checked_wave(given: Any, role: Literal["probe", "object"]) -> Wave | None:
+    """From an array or a path, as complex (mode, row, column)."""
     if given is None:
         return None
-    pixel_size = origin = None
-    if isinstance(given, np.ndarray):
-        values = given
-    elif Path(given).suffix.lower() == ".ptyr":
-        from ..output.ptyr import load_result
-
-        result = load_result(given)
-        values = result.probe if role == "probe" else result.obj
-        pixel_size, origin = result.pixel_size, result.origin
-    else:
-        values = readers.read_array(given, role)
+    wave = Wave(given) if isinstance(given, np.ndarray) else read_wave(given, role)
+    values = wave.values
     layers = [size for size in values.shape[:-2] if size != 1]
     if values.ndim < 2 or len(layers) > (role == "probe") or values.dtype.kind not in "buifc":
         wanted = "(row, column) or (mode, row, column)" if role == "probe" else "(row, column)"
@@ -68,21 +37,21 @@ def given_wave(given: Any, role: Literal["probe", "object"]) -> Wave | None:
     if not (np.isfinite(values).all() and values.any()):
         fault = "holds NaN or infinite values" if values.any() else "is zero everywhere"
         raise InputError(f"The start {role} {fault}. Mend it, or leave out --{role}.")
-    return Wave(values.reshape(-1, *values.shape[-2:]).astype(np.complex64), pixel_size, origin)
+    return replace(wave, values=values.reshape(-1, *values.shape[-2:]).astype(np.complex64))
 
 
 def chosen_probe(settings: Settings, source: FrameSource, messages: Messages) -> Wave | None:
     """The user's probe, else the file's if it fits and no defocus asks for a new one."""
     if settings.probe is not None:
-        if settings.defocus or settings.astigmatism:
+        if settings.geometry.defocus or settings.geometry.astigmatism:
             messages.notes.append("The start probe is used as given, without the aberrations.")
-        return given_wave(settings.probe, "probe")
+        return checked_wave(settings.probe, "probe")
     stored = source.header.probe
-    if stored is None or settings.defocus is not None:
+    if stored is None or settings.geometry.defocus is not None:
         return None
     if stored.shape[-2:] == source.frame_shape:
         with suppress(InputError):
-            probe = given_wave(stored, "probe")
+            probe = checked_wave(stored, "probe")
             messages.notes.append("Took the start probe from the file.")
             return probe
     messages.notes.append("The file's own probe does not suit its frames, and is not used.")

@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import units
 from ..errors import InputError
 from ..messages import Messages, counted
-from ..readers import FrameSource
-from ..settings import Settings
+from ..model.geometry import Geometry
+from ..readers import FrameSource, read_positions
 
 Unit = Literal["step", "m", "px"]
 
@@ -33,24 +34,30 @@ class Layout:
     """The rows that down-sampling keeps."""
 
 
-def lay_out(source: FrameSource, settings: Settings, messages: Messages) -> Layout:
-    has_raster = bool(
-        settings.scan_shape or source.scan_shape or settings.flyback or settings.serpentine
-    )
-    table = _table(source, settings, has_raster, messages)
+def lay_out(
+    source: FrameSource,
+    messages: Messages,
+    *,
+    geometry: Geometry,
+    scan_shape: tuple[int, int] | None,
+    flyback: int,
+    serpentine: bool,
+    every: int,
+    positions: Any,
+    position_unit: str | None,
+) -> Layout:
+    """The keywords are the user's settings of the same names."""
+    has_raster = bool(scan_shape or source.scan_shape or flyback or serpentine)
+    table = _table(source, positions, position_unit, geometry, has_raster, messages)
     if table is not None and not has_raster:
         raster, stored = None, np.arange(source.count)
-        used = stored[:: settings.every]
-        if settings.every > 1:
-            messages.notes.append(
-                f"The scan has no rows, so one frame in {settings.every} is used."
-            )
+        used = stored[::every]
+        if every > 1:
+            messages.notes.append(f"The scan has no rows, so one frame in {every} is used.")
     else:
-        grid = _raster(source, settings, messages)
+        grid = _raster(source, scan_shape, flyback, serpentine, messages)
         raster, stored = np.indices(grid.shape).reshape(2, -1).T, grid.ravel()
-        used = (
-            np.arange(grid.size).reshape(grid.shape)[:: settings.every, :: settings.every].ravel()
-        )
+        used = np.arange(grid.size).reshape(grid.shape)[::every, ::every].ravel()
     if len(used) < 2:
         mend = "Lower --every." if len(stored) > 1 else "Give the whole scan."
         raise InputError(
@@ -64,10 +71,15 @@ def lay_out(source: FrameSource, settings: Settings, messages: Messages) -> Layo
     return Layout(stored, _rows_for(stored, places, source), unit, raster, used)
 
 
-def _raster(source: FrameSource, settings: Settings, messages: Messages) -> NDArray[np.intp]:
+def _raster(
+    source: FrameSource,
+    scan_shape: tuple[int, int] | None,
+    flyback: int,
+    serpentine: bool,
+    messages: Messages,
+) -> NDArray[np.intp]:
     """The number in the file of the frame at each (slow, fast)."""
-    flyback = settings.flyback
-    rows, columns = settings.scan_shape or _shape_unasked(source, flyback, messages)
+    rows, columns = scan_shape or _inferred_shape(source, flyback, messages)
     needed = rows * (columns + flyback)
     # Some detectors stop at the last position, without that row's flyback.
     if source.count not in (needed, needed - flyback):
@@ -85,13 +97,13 @@ def _raster(source: FrameSource, settings: Settings, messages: Messages) -> NDAr
     grid = np.arange(needed).reshape(rows, -1)[:, :columns].copy()
     if flyback:
         messages.notes.append(f"Left out {counted(flyback, 'flyback frame')} after each scan row.")
-    if settings.serpentine:
+    if serpentine:
         grid[1::2] = grid[1::2, ::-1]
         messages.notes.append("Read every second scan row backward.")
     return grid
 
 
-def _shape_unasked(source: FrameSource, flyback: int, messages: Messages) -> tuple[int, int]:
+def _inferred_shape(source: FrameSource, flyback: int, messages: Messages) -> tuple[int, int]:
     if source.scan_shape:
         rows, columns = source.scan_shape
         if flyback >= columns:
@@ -156,37 +168,40 @@ def _likely_mend(source: FrameSource, rows: int, columns: int, flyback: int) -> 
 
 
 def _table(
-    source: FrameSource, settings: Settings, has_raster: bool, messages: Messages
+    source: FrameSource,
+    positions: Any,
+    position_unit: str | None,
+    geometry: Geometry,
+    has_raster: bool,
+    messages: Messages,
 ) -> tuple[NDArray, Unit] | None:
     """The listed positions and their unit, or None for a plain raster."""
-    if settings.positions is None:
+    if positions is None:
         in_file = source.header.positions
-        if in_file is not None and not (has_raster and settings.step is not None):
+        if in_file is not None and not (has_raster and geometry.step is not None):
             messages.notes.append("Took the probe positions from the file.")
             return np.asarray(in_file, float), "m"
-        if settings.position_unit is not None:
+        if position_unit is not None:
             raise InputError("--position-unit has no effect without --positions. Add them.")
         return None
     stated: float | str | None = None
-    if isinstance(settings.positions, np.ndarray):
-        values = _checked_table(settings.positions)
+    if isinstance(positions, np.ndarray):
+        values = _checked_table(positions)
     else:
-        from ..readers import read_positions
-
-        table = read_positions(settings.positions)
+        table = read_positions(positions)
         values, stated = _checked_table(table.values), table.unit
         messages.notes += table.notes
-    unit = settings.position_scale or settings.position_unit or stated
+    unit = (units.size(position_unit, "length") or position_unit) if position_unit else stated
     if unit is None:
-        has_energy = (settings.energy_ev or source.header.energy_ev) is not None
-        unit = _unit_unasked(values, has_energy)
-        if unit == "px" or not isinstance(settings.positions, np.ndarray):
+        has_energy = (geometry.energy_ev or source.header.geometry.energy_ev) is not None
+        unit = _inferred_unit(values, has_energy)
+        if unit == "px" or not isinstance(positions, np.ndarray):
             meaning = "object pixels" if unit == "px" else "metres"
             messages.notes.append(f"Took the positions as {meaning}; --position-unit sets another.")
     return (values, "px") if isinstance(unit, str) else (values * unit, "m")
 
 
-def _unit_unasked(values: NDArray, has_energy: bool) -> float | str:
+def _inferred_unit(values: NDArray, has_energy: bool) -> float | str:
     span = np.ptp(values, axis=0).max()
     if span < _WIDEST_SCAN_M:
         return 1.0

@@ -1,39 +1,20 @@
-"""The bright-field disc in a mean frame."""
+"""Fitting the bright-field disc in a mean frame."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
+
+from ..model.disc import Disc
+from .bad_pixels import nearest_good
 
 SMALLEST_RADIUS_PX = 2.0
 _SMOOTHINGS_PX = (0.6, 1.5, 3.0, 6.0)
 _RAY_ANGLES = np.linspace(0, 2 * np.pi, 120, endpoint=False)
 _RAYS = np.stack([np.sin(_RAY_ANGLES), np.cos(_RAY_ANGLES)])
 _RAY_PITCH_PX = 0.25
-
-
-@dataclass(frozen=True)
-class Disc:
-    """An ellipse whose semi-axes are `radius_px * (1 +- ellipticity / 2)`."""
-
-    centre_px: tuple[float, float]
-    radius_px: float
-    ellipticity: float = 0.0
-    long_axis_angle: float = 0.0
-    """From the detector's x axis toward its y axis."""
-
-    def rim_px(self, angle: NDArray) -> NDArray:
-        """The distance from the centre to the rim in the direction `angle`."""
-        stretch = self.ellipticity / 2 * np.cos(2 * (angle - self.long_axis_angle))
-        return self.radius_px * (1 + stretch)
-
-    def depth_px(self, shape: tuple[int, ...]) -> NDArray:
-        """How far inside the rim each pixel of a frame lies: negative outside."""
-        y = np.arange(shape[0])[:, None] - self.centre_px[0]
-        x = np.arange(shape[1]) - self.centre_px[1]
-        return self.rim_px(np.arctan2(y, x)) - np.hypot(y, x)
 
 
 def fit_disc(mean_frame: NDArray, mask: NDArray | None = None) -> Disc | None:
@@ -48,7 +29,7 @@ def fit_disc(mean_frame: NDArray, mask: NDArray | None = None) -> Disc | None:
     good = good & ~_hot_pixels(frame)
     rough = None
     for sigma in _SMOOTHINGS_PX:
-        image = _smooth(frame, good, sigma)
+        image = ndimage.gaussian_filter(nearest_good(frame, good), sigma, mode="nearest")
         start = _brightest_blob(image)
         fit = start and _fit_rim(image, good, start, sigma)
         if fit:
@@ -64,14 +45,6 @@ def _hot_pixels(frame: NDArray) -> NDArray[np.bool_]:
     side = 5 if min(frame.shape) > 32 else 3
     filled = ndimage.median_filter(frame, side).max()
     return frame > 4 * max(filled, float(np.median(frame[frame > 0])))
-
-
-def _smooth(frame: NDArray, good: NDArray, sigma: float) -> NDArray:
-    """A Gaussian blur in which each bad pixel takes the value of the nearest good one."""
-    if not good.all():
-        nearest = ndimage.distance_transform_edt(~good, return_distances=False, return_indices=True)
-        frame = frame[tuple(nearest)]
-    return ndimage.gaussian_filter(frame, sigma, mode="nearest")
 
 
 def _brightest_blob(image: NDArray) -> Disc | None:

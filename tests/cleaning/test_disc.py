@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ptypy_lorepie.calibration.disc import fit_disc
+from ptypy_lorepie.cleaning.disc import fit_disc
 
 
 def disc(centre=(50.3, 44.6), radius=20.0, shape=(96, 96), stretch=1.0):

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ..cleaning.frames import read_mask
+from ..cleaning.repair import Repair, as_counts
+from ..cleaning.statistics import DetectorStatistics, detector_statistics, pick_sample
 from ..errors import InputError
 from ..messages import Messages
 from ..parallel.memory import show_bytes
-from ..preparation.given import given_mask
-from ..preparation.repair import Repair, as_counts
-from ..preparation.survey import Survey, pick_sample, survey
 from ..readers import FrameSource
 from ..readers.limits import show_shape
 from ..settings import Settings
@@ -28,49 +28,49 @@ def file_lines(source: FrameSource) -> list[str]:
     ]
 
 
-def _as_they_are(sample: NDArray, fault: str) -> Survey:
+def _as_they_are(sample: NDArray, fault: str) -> DetectorStatistics:
     """Frames that no reconstruction could use are the ones most worth a look."""
     mean = np.nan_to_num(as_counts(sample), posinf=0, neginf=0).mean(0, dtype=float)
-    return Survey(
+    return DetectorStatistics(
         repair=Repair(np.ones(mean.shape, bool), mean, -math.inf, math.inf),
         masked=Counter(),
         in_corner=False,
         pattern=mean,
         centre_px=(mean.shape[0] / 2, mean.shape[1] / 2),
         disc=None,
-        quantum=0.0,
+        gain=0.0,
         events=0.0,
         messages=Messages(warnings=[fault]),
     )
 
 
 @dataclass(frozen=True, eq=False)
-class Glance:
+class Preview:
     source: FrameSource
-    seen: Survey
+    statistics: DetectorStatistics
 
     @classmethod
-    def at(cls, source: FrameSource, settings: Settings) -> "Glance":
+    def of(cls, source: FrameSource, settings: Settings) -> "Preview":
         sample = source.read(pick_sample(source.count, source.frame_shape))
-        mask = given_mask(settings.mask, source)
+        mask = read_mask(settings.mask, source)
         try:
-            return cls(source, survey(sample, mask, source.name))
+            return cls(source, detector_statistics(sample, mask, source.name))
         except InputError as error:
             return cls(source, _as_they_are(sample, str(error)))
 
     @property
     def counts(self) -> float:
         """In a usual frame."""
-        return float(self.seen.repair.mean.sum(dtype=float))
+        return float(self.statistics.repair.mean.sum(dtype=float))
 
     @property
     def mask(self) -> NDArray[np.bool_]:
-        return self._centred(self.seen.repair.good)
+        return self._centred(self.statistics.repair.good)
 
     def read(self, indices: NDArray) -> NDArray:
-        """Mended frames in the pixels of `seen.pattern`."""
+        """Mended frames in the pixels of `statistics.pattern`."""
         frames = as_counts(self.source.read(indices))
-        self.seen.repair.apply(frames)
+        self.statistics.repair.apply(frames)
         if frames.dtype.kind == "f":
             frames[~np.isfinite(frames)] = 0
         return self._centred(frames)
@@ -89,7 +89,7 @@ class Glance:
         return f"Counts: {mean} a frame ({low} to {high}), at most {peak} a pixel{part}."
 
     def disc_line(self) -> str:
-        disc = self.seen.disc
+        disc = self.statistics.disc
         if disc is None:
             return "Disc: none found in the mean frame."
         row, column = disc.centre_px
@@ -99,4 +99,4 @@ class Glance:
         )
 
     def _centred(self, frames: NDArray) -> NDArray:
-        return np.fft.fftshift(frames, (-2, -1)) if self.seen.in_corner else frames
+        return np.fft.fftshift(frames, (-2, -1)) if self.statistics.in_corner else frames

@@ -4,29 +4,32 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..calibration.disc import Disc, fit_disc
+from ..errors import InputError
 from ..messages import Messages
+from ..model.disc import Disc
 from ..parallel.collective import on_each_rank, on_first_rank
 from ..parallel.pool import WorkerPool, share_out
-from ..readers import FrameSource
+from ..readers import FrameSource, read_array
 from ..readers.limits import show_shape
 from .bad_pixels import filled_in, find_bad_pixels
+from .disc import fit_disc
 from .framing import Framing, choose_framing
 from .layout import Layout
 from .loading import Block, Converter, load_frames
-from .survey import Survey, pick_sample, survey
+from .statistics import DetectorStatistics, detector_statistics, pick_sample
 
 _EVENTS_FOR_A_SHARP_DISC = 1e5
 _CENTRED_WITHIN_PX = 1.0
 
 
 @dataclass(frozen=True, eq=False)
-class Recording:
+class CleanFrames:
     """The fields that `Experiment` shares with it mean the same."""
 
     frames: NDArray
@@ -46,7 +49,20 @@ class Recording:
         return converter, self.disc and _rescaled(self.disc, framing.binning)
 
 
-def record(
+def read_mask(given: Any, source: FrameSource) -> NDArray | None:
+    """The user's mask, from an array or a path, or else the file's own."""
+    if given is None:
+        return source.header.mask
+    mask = np.squeeze(given) if isinstance(given, np.ndarray) else read_array(given, "mask")
+    if mask.shape != source.frame_shape or mask.dtype.kind not in "buif":
+        raise InputError(
+            f"The mask has {show_shape(mask.shape)} {mask.dtype.name} values, but the frames have "
+            f"{show_shape(source.frame_shape)} pixels. Give a real mask of the unbinned detector."
+        )
+    return mask
+
+
+def clean_frames(
     source: FrameSource,
     layout: Layout,
     given_mask: NDArray | None,
@@ -54,7 +70,7 @@ def record(
     reserve: Callable[[int, np.dtype], object],
     pool: WorkerPool,
     messages: Messages,
-) -> Recording:
+) -> CleanFrames:
     """`reserve(side, dtype)` refuses frames that would not fit in memory."""
     stored, places = layout.stored[layout.used], layout.places[layout.used]
     own = share_out(places, pool.size)[pool.rank]
@@ -63,12 +79,16 @@ def record(
     sample = sampled, on_each_rank(pool, lambda: source.read(stored[sampled]))
     parts = pool.gather(sample)
 
-    seen = on_first_rank(pool, lambda: survey(_in_order(parts), given_mask, source.name))
+    statistics = on_first_rank(
+        pool, lambda: detector_statistics(_in_order(parts), given_mask, source.name)
+    )
     parts.clear()
-    framing = choose_framing(seen.pattern, seen.centre_px, seen.in_corner, binning)
-    converter = Converter(seen.repair, framing)
-    messages.add(seen.messages)
-    messages.notes += _framing_notes(seen, framing)
+    framing = choose_framing(
+        statistics.pattern, statistics.centre_px, statistics.in_corner, binning
+    )
+    converter = Converter(statistics.repair, framing)
+    messages.add(statistics.messages)
+    messages.notes += _framing_notes(statistics, framing)
     frames, own, left_out = load_frames(
         source,
         stored,
@@ -76,7 +96,7 @@ def record(
         own,
         sample,
         converter,
-        seen.quantum,
+        statistics.gain,
         lambda dtype: reserve(framing.side, dtype),
         pool,
         messages,
@@ -84,10 +104,10 @@ def record(
     count = len(stored) - len(left_out)
     mean = pool.sum(frames.sum(axis=0, dtype=float)) / count
 
-    mask, masked = converter.mask, seen.masked
+    mask, masked = converter.mask, statistics.masked
     if binning == 1 and count > len(picked):
         # All frames together show faults that the sample was too dim for.
-        hot, dead = find_bad_pixels(mean, seen.quantum * mean, count, seen.quantum, mask)
+        hot, dead = find_bad_pixels(mean, statistics.gain * mean, count, statistics.gain, mask)
         frames[:, hot] = 0
         mask = mask & ~hot & ~dead
         masked = masked + Counter(hot=int(hot.sum()), dead=int(dead.sum()))
@@ -95,8 +115,8 @@ def record(
         messages.notes.append(f"Masked bad detector pixels: {', '.join(found)}.")
 
     mean = filled_in(mean, mask)
-    disc, axis = on_first_rank(pool, lambda: _disc_and_axis(mean, mask, seen, framing))
-    return Recording(frames, own, left_out, mask, mean, disc, axis, converter)
+    disc, axis = on_first_rank(pool, lambda: _disc_and_axis(mean, mask, statistics, framing))
+    return CleanFrames(frames, own, left_out, mask, mean, disc, axis, converter)
 
 
 def _in_order(parts: list[Block]) -> NDArray:
@@ -107,21 +127,28 @@ def _in_order(parts: list[Block]) -> NDArray:
 
 
 def _disc_and_axis(
-    mean: NDArray, mask: NDArray, seen: Survey, framing: Framing
+    mean: NDArray, mask: NDArray, statistics: DetectorStatistics, framing: Framing
 ) -> tuple[Disc | None, tuple[float, float]]:
     """From the mean of all frames, unless binning cost more than the sample's noise does."""
     disc = None
-    if seen.events < _EVENTS_FOR_A_SHARP_DISC or seen.disc is None:
+    if statistics.events < _EVENTS_FOR_A_SHARP_DISC or statistics.disc is None:
         disc = fit_disc(mean, mask)
-    if disc is None and seen.disc is not None:
+    if disc is None and statistics.disc is not None:
         centre = []
         for taken, size, at in zip(
-            (framing.rows, framing.columns), seen.pattern.shape, seen.centre_px, strict=True
+            (framing.rows, framing.columns),
+            statistics.pattern.shape,
+            statistics.centre_px,
+            strict=True,
         ):
             pixel = min(max(round(at), 0), size - 1)
-            in_window = np.flatnonzero(taken == (pixel - seen.in_corner * (size // 2)) % size)[0]
+            in_window = np.flatnonzero(
+                taken == (pixel - statistics.in_corner * (size // 2)) % size
+            )[0]
             centre.append(float(in_window + at - pixel))
-        disc = _rescaled(replace(seen.disc, centre_px=(centre[0], centre[1])), 1 / framing.binning)
+        disc = _rescaled(
+            replace(statistics.disc, centre_px=(centre[0], centre[1])), 1 / framing.binning
+        )
     y, x = disc.centre_px if disc else ndimage.center_of_mass(mean)
     return disc, (float(y), float(x))
 
@@ -131,15 +158,15 @@ def _rescaled(disc: Disc, factor: float) -> Disc:
     return replace(disc, centre_px=(y, x), radius_px=disc.radius_px * factor)
 
 
-def _framing_notes(seen: Survey, framing: Framing) -> list[str]:
+def _framing_notes(statistics: DetectorStatistics, framing: Framing) -> list[str]:
     notes = []
-    shape = seen.pattern.shape
-    if seen.in_corner:
+    shape = statistics.pattern.shape
+    if statistics.in_corner:
         notes.append("Moved zero frequency from the corner of the frames to their centre.")
-    y, x = (at - size // 2 for at, size in zip(seen.centre_px, shape, strict=True))
+    y, x = (at - size // 2 for at, size in zip(statistics.centre_px, shape, strict=True))
     if math.hypot(y, x) > _CENTRED_WITHIN_PX:
         notes.append(
-            f"Centred the {'disc' if seen.disc else 'pattern'}, which was off-centre by "
+            f"Centred the {'disc' if statistics.disc else 'pattern'}, which was off-centre by "
             f"{round(y, 1) + 0:+} rows and {round(x, 1) + 0:+} columns."
         )
     window = len(framing.rows)

@@ -8,10 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..calibration.disc import Disc, fit_disc
 from ..errors import InputError
 from ..messages import Messages
+from ..model.disc import Disc
+from ..model.noise import counts_per_electron
 from .bad_pixels import filled_in, find_bad_pixels
+from .disc import fit_disc
 from .repair import Repair, as_counts, plan_repair, rough_quantile
 
 _SAMPLE_PIXELS = 2**22
@@ -24,7 +26,7 @@ _VAST = 1e30
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class DetectorStatistics:
     repair: Repair
     masked: Counter[str]
     """How many pixels were found bad, by kind."""
@@ -34,8 +36,8 @@ class Survey:
     centre_px: tuple[float, float]
     """The optical axis in `pattern`."""
     disc: Disc | None
-    quantum: float
-    """About what one electron or photon adds to a pixel."""
+    gain: float
+    """Counts per electron or photon, roughly."""
     events: float
     """About how many of them the sample holds."""
     messages: Messages
@@ -48,52 +50,54 @@ def pick_sample(count: int, frame_shape: tuple[int, ...]) -> NDArray[np.intp]:
     return np.sort(np.random.default_rng(0).choice(count, size, replace=False))
 
 
-def survey(sample: NDArray, given_mask: NDArray | None, name: str) -> Survey:
+def detector_statistics(
+    sample: NDArray, given_mask: NDArray | None, name: str
+) -> DetectorStatistics:
     sample = as_counts(sample)
     sample = sample[_is_ordinary(sample, name)]
     messages = Messages()
     pixels = _Pixels.of(sample)
-    sieve = _Sieve(pixels.largest > 0, name)
+    pixel_mask = _PixelMask(pixels.largest > 0, name)
     if given_mask is not None:
-        sieve.remove(~_good_pixels(given_mask, pixels.median, messages))
-    sieve.remove(pixels.mostly_undefined, "NaN")
+        pixel_mask.remove(~_good_pixels(given_mask, pixels.median, messages))
+    pixel_mask.remove(pixels.mostly_undefined, "NaN")
     if (pixels.largest < 0).mean() < 0.25:
-        sieve.remove(pixels.largest < 0, "negative")
-    good = sieve.good
+        pixel_mask.remove(pixels.largest < 0, "negative")
+    good = pixel_mask.good
     varies = good & (pixels.variance > 0)
-    quantum = float(np.median(pixels.variance[varies] / pixels.mean[varies])) if varies.any() else 0
+    gain = counts_per_electron(pixels.mean[good], pixels.variance[good])
     noisy = 2 * varies.sum() > (good & (pixels.mean > 0)).sum()
     in_corner = _is_in_corner(pixels.mean * (varies if noisy else good))
     centred = np.fft.fftshift if in_corner else np.asarray
     restored = np.fft.ifftshift if in_corner else np.asarray
 
     if noisy and len(sample) >= _FEWEST_FRAMES_FOR_STUCK:
-        sieve.remove(_stuck(pixels, quantum), "hot")
+        pixel_mask.remove(_stuck(pixels, gain), "hot")
     hot, dead = find_bad_pixels(
-        centred(pixels.mean), centred(pixels.variance), len(sample), quantum, centred(good)
+        centred(pixels.mean), centred(pixels.variance), len(sample), gain, centred(good)
     )
-    sieve.remove(restored(hot), "hot")
-    sieve.remove(restored(dead), "dead")
+    pixel_mask.remove(restored(hot), "hot")
+    pixel_mask.remove(restored(dead), "dead")
     repair = plan_repair(sample, pixels.median * good, good)
     repair.apply(sample)
-    sieve.remove(_often_clipped(sample, pixels.variance > 0, messages), "saturated")
+    pixel_mask.remove(_often_clipped(sample, pixels.variance > 0, messages), "saturated")
     count = len(sample)
     mean = (sample.sum(axis=0, dtype=float, where=sample > 0) * good / count).astype(np.float32)
     del sample, pixels
 
     pattern = filled_in(centred(mean), centred(good))
     disc = fit_disc(pattern, centred(good))
-    messages.warnings += _doubts(pattern, disc, sieve.masked["hot"])
+    messages.warnings += _detector_warnings(pattern, disc, pixel_mask.masked["hot"])
     centre_y, centre_x = disc.centre_px if disc else ndimage.center_of_mass(pattern)
-    return Survey(
+    return DetectorStatistics(
         replace(repair, good=good, mean=mean),
-        sieve.masked,
+        pixel_mask.masked,
         in_corner,
         pattern,
         (float(centre_y), float(centre_x)),
         disc,
-        quantum,
-        float(mean.sum(dtype=float)) * count / quantum if quantum else math.inf,
+        gain,
+        float(mean.sum(dtype=float)) * count / gain if gain else math.inf,
         messages,
     )
 
@@ -125,7 +129,7 @@ class _Pixels:
         return cls(*map(np.concatenate, zip(*map(of_band, bands), strict=True)))
 
 
-class _Sieve:
+class _PixelMask:
     """The pixels that are still good, and how many were taken out for each reason."""
 
     def __init__(self, lit: NDArray[np.bool_], name: str) -> None:
@@ -199,11 +203,11 @@ def _good_pixels(mask: NDArray, typical: NDArray, messages: Messages) -> NDArray
     return good
 
 
-def _stuck(pixels: _Pixels, quantum: float) -> NDArray[np.bool_]:
+def _stuck(pixels: _Pixels, gain: float) -> NDArray[np.bool_]:
     """Pixels that never change, although at their level shot noise spans several whole counts."""
     constant = pixels.variance == 0
     finest_step = 0 if (pixels.largest % 1).any() else 1
-    return constant & (pixels.mean > max(quantum, 4 * finest_step / quantum))
+    return constant & (pixels.mean > max(gain, 4 * finest_step / gain))
 
 
 def _often_clipped(sample: NDArray, varies: NDArray, messages: Messages) -> NDArray[np.bool_]:
@@ -227,18 +231,18 @@ def _often_clipped(sample: NDArray, varies: NDArray, messages: Messages) -> NDAr
     return none
 
 
-def _doubts(pattern: NDArray, disc: Disc | None, hot: int) -> list[str]:
+def _detector_warnings(pattern: NDArray, disc: Disc | None, hot: int) -> list[str]:
     """Faults that only the user can mend."""
-    doubts = []
+    warnings = []
     if hot > 0.05 * pattern.size:
-        doubts.append(f"{hot:,} pixels are stuck or hot. Was the detector saturated?")
+        warnings.append(f"{hot:,} pixels are stuck or hot. Was the detector saturated?")
     depth = disc.depth_px(pattern.shape) if disc else np.zeros(pattern.shape)
     inside, outside = pattern[depth > 0], pattern[depth < -2]
     if inside.size and outside.size > pattern.size / 10:
         floor = np.quantile(outside, 0.1)
         if floor > 0.25 * np.median(inside):
-            doubts.append(
+            warnings.append(
                 f"Even the darkest pixels read about {floor:.3g}. If that is the detector's "
                 "offset, subtract a dark frame first."
             )
-    return doubts
+    return warnings

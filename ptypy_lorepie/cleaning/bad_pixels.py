@@ -19,10 +19,10 @@ def filled_in(image: NDArray, good: NDArray[np.bool_]) -> NDArray:
     for axis in (0, 1):
         after = np.flip(np.logical_or.accumulate(np.flip(good, axis), axis), axis)
         between |= np.logical_or.accumulate(good, axis) & after
-    return np.where(between, _nearest_good(image, good), 0)
+    return np.where(between, nearest_good(image, good), 0)
 
 
-def _nearest_good(image: NDArray, good: NDArray[np.bool_]) -> NDArray:
+def nearest_good(image: NDArray, good: NDArray[np.bool_]) -> NDArray:
     if good.all():
         return image
     nearest = ndimage.distance_transform_edt(~good, return_distances=False, return_indices=True)
@@ -30,10 +30,10 @@ def _nearest_good(image: NDArray, good: NDArray[np.bool_]) -> NDArray:
 
 
 def find_bad_pixels(
-    mean: NDArray, variance: NDArray, frames: int, quantum: float, good: NDArray[np.bool_]
+    mean: NDArray, variance: NDArray, frames: int, gain: float, good: NDArray[np.bool_]
 ) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-    """The hot and the dead among the `good` pixels. `quantum` is what one electron adds."""
-    image = _nearest_good(mean, good)
+    """The hot and the dead among the `good` pixels. `gain` is what one electron adds."""
+    image = nearest_good(mean, good)
     lower, middle, upper = _levels_around(image)
     excess = image - upper
     hot = excess > np.maximum(upper, 4 * (upper - lower))
@@ -43,7 +43,7 @@ def find_bad_pixels(
     )
     # An error below the frame's average count does no harm, and faint fringes may mimic it.
     matters = float(np.where(hot, middle, image).mean()) / 2
-    surely_lit = _SURE_EVENTS * quantum / frames
+    surely_lit = _SURE_EVENTS * gain / frames
     hot &= excess > max(matters, surely_lit / 2)
     silent = good & (mean == 0)
     dead = (variance == 0) & (image < lower / 2) & (lower > max(matters, surely_lit))

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ptypy_lorepie import InputError
+from ptypy_lorepie.cleaning.store import FrameStore
 from ptypy_lorepie.parallel.memory import Room, cgroup_room
-from ptypy_lorepie.preparation.store import FrameStore
 from ptypy_lorepie.readers import FrameSource
 
 

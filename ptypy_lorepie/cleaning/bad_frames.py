@@ -13,7 +13,7 @@ _SURE_EVENTS = 25
 
 
 def find_bad_frames(
-    totals: NDArray, places: NDArray, quantum: float
+    totals: NDArray, places: NDArray, gain: float
 ) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
     """Which frames are empty, and which flashed.
 
@@ -21,10 +21,10 @@ def find_bad_frames(
     frame's neighbours too. A fault does not.
     """
     usual = float(np.median(totals[totals > 0]))
-    noise = _DEVIATIONS * np.sqrt(quantum * usual)
-    surely_lit = usual > _SURE_EVENTS * quantum
+    noise = _DEVIATIONS * np.sqrt(gain * usual)
+    surely_lit = usual > _SURE_EVENTS * gain
     empty = surely_lit & (totals < _EMPTY_RATIO * usual)
-    flashed = totals > max(FLASH_RATIO * usual, usual + noise + _DEVIATIONS * quantum)
+    flashed = totals > max(FLASH_RATIO * usual, usual + noise + _DEVIATIONS * gain)
     suspects = np.flatnonzero(empty | flashed)
     if len(suspects):
         around = np.sort(totals[nearest_neighbours(places, suspects, 8)[1]], axis=1)

@@ -17,8 +17,8 @@ from ..readers.limits import BLOCK_BYTES
 from .bad_frames import FLASH_RATIO, find_bad_frames
 from .framing import Framing
 from .repair import Repair, as_counts
+from .statistics import no_counts
 from .store import FrameStore, stored_type
-from .survey import no_counts
 
 Block = tuple[NDArray[np.intp], NDArray]
 _FRAMES_NAMED = 5
@@ -68,7 +68,7 @@ def load_frames(
     own: NDArray[np.intp],
     sample: Block,
     converter: Converter,
-    quantum: float,
+    gain: float,
     reserve: Callable[[np.dtype], object],
     pool: WorkerPool,
     messages: Messages,
@@ -103,7 +103,7 @@ def load_frames(
     store = on_each_rank(pool, read_all)
     if not pool.sum(totals).any():
         raise no_counts(source.name)
-    empty, flashed = find_bad_frames(totals, places, quantum)
+    empty, flashed = find_bad_frames(totals, places, gain)
     bad = empty | flashed
     on_each_rank(pool, read_postponed)
     store.keep(~bad[own])

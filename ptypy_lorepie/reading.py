@@ -1,11 +1,12 @@
-"""Text files, in whichever encoding an editor or a spreadsheet saved them."""
+"""What readers and settings files share: plain messages for failures, and text in any encoding."""
 
 import codecs
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-from ..errors import InputError
-from .failures import explained
+from .errors import InputError
 
 MAX_TEXT_BYTES = 2**28
 
@@ -16,6 +17,29 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+@contextmanager
+def explained(name: str) -> Iterator[None]:
+    """Turn what a parser raises on a damaged file into a message that names the file.
+
+    Parsers raise nearly anything on bad bytes, from struct.error to KeyError, so no shorter list
+    of exceptions would do.
+    """
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except PermissionError as error:
+        raise InputError(f"{name} cannot be read: permission denied.") from error
+    except FileNotFoundError as error:
+        raise InputError(f"{error.filename or name} does not exist. Check the path.") from error
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
+        raise InputError(
+            f"{name} cannot be read ({cause}). It may be damaged or incomplete: "
+            "copy or export it again."
+        ) from error
 
 
 def read_text(path: str | os.PathLike[str]) -> str:

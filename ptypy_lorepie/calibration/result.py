@@ -1,0 +1,153 @@
+"""From a measurement and the values given, to the values to use and what to tell the user."""
+
+import cmath
+import math
+
+from ..messages import Messages
+from ..model.geometry import Geometry
+from ..units import show, show_degrees, show_length
+from .fit import Fit
+from .measure import Measurement
+from .parallax import wrap
+from .twin import SignEvidence
+
+CalibrationResult = tuple[Geometry, Messages]
+
+_CLEAR_ERRORS = 4.0
+_MODEL_ERROR = 0.01
+"""What a first-order model and a finite scan leave in the defocus, relatively."""
+_HARMLESS_TURN = math.radians(2.0)
+_HARMLESS_RELATIVE_DEFOCUS = 0.1
+_HARMLESS_FRESNEL_NUMBER = 0.1
+
+
+def side_given(measurement: Measurement, given: Geometry, unit: float) -> tuple[int, str] | None:
+    """1 or -1 where a given value picks the measurement or its twin, and that value's name.
+
+    `unit` is the defocus, in metres, whose Fresnel number is 1.
+    """
+    fit = measurement.fit
+    if given.rotation is not None:
+        return (1 if math.cos(given.rotation - fit.parallax.rotation) >= 0 else -1), "rotation"
+    if given.defocus is None or abs(given.defocus) < _HARMLESS_FRESNEL_NUMBER * unit:
+        return None
+    ratio = fit.parallax.defocus * unit / given.defocus
+    has_sign = abs(fit.parallax.defocus) > max(_CLEAR_ERRORS * fit.defocus_error, 0.05)
+    if has_sign and (measurement.has_focus or 0.5 < abs(ratio) < 2):
+        return (1 if ratio > 0 else -1), "defocus"
+    return None
+
+
+def with_defaults(known: Geometry, cause: str) -> CalibrationResult:
+    """No transposition and no astigmatism, where they are neither given nor measured."""
+    guess = (
+        f"Could not measure whether the scan is transposed ({cause}), so it is taken not to be. "
+        "Give --transpose or --no-transpose."
+    )
+    filled = known.filled("assumed", transpose=False, astigmatism=0.0, astigmatism_angle=0.0)
+    return filled, Messages(warnings=[guess] if known.transpose is None else [])
+
+
+def conclude(
+    measurement: Measurement, given: Geometry, unit: float, frames: int
+) -> CalibrationResult:
+    """Fill in `given` from a measurement that is already on the right side of its twin."""
+    fit, parallax = measurement.fit, measurement.fit.parallax
+    warnings = _disagreements(measurement, given, unit)
+    found: dict[str, tuple[float, str]] = {}
+    if given.rotation is None:
+        error = show(fit.rotation_error, "deg", 1)
+        found["rotation"] = (
+            parallax.rotation,
+            f"rotation {show_degrees(parallax.rotation)} ± {error}",
+        )
+    if given.transpose is None and measurement.has_orientation:
+        found["transpose"] = parallax.transpose, ("not " * (not parallax.transpose) + "transposed")
+    if given.defocus is None:
+        model_error = math.hypot(_MODEL_ERROR * parallax.defocus, 2 * _MODEL_ERROR)
+        value = show_length(parallax.defocus * unit)
+        error = show_length(math.hypot(fit.defocus_error, model_error) * unit, 2)
+        found["defocus"] = parallax.defocus * unit, f"defocus {value} ± {error}"
+    # Astigmatism in the detector's axes means nothing beside an orientation that is wrong.
+    if given.astigmatism is None and measurement.has_focus and not warnings and _is_astigmatic(fit):
+        size, angle = abs(parallax.astigmatism) * unit, cmath.phase(parallax.astigmatism) / 2
+        if given.astigmatism_angle is not None:
+            size *= math.cos(2 * (angle - given.astigmatism_angle))
+        found["astigmatism"] = size, f"astigmatism {show_length(size, 3)}"
+    if given.astigmatism_angle is None and measurement.has_focus and _is_astigmatic(fit):
+        size = found["astigmatism"][0] if "astigmatism" in found else given.astigmatism or 0.0
+        if size:
+            angle = cmath.phase(parallax.astigmatism * size) / 2
+            found["astigmatism_angle"] = angle, f"its angle {show_degrees(angle)}"
+    measured = given.filled("measured", **{name: value for name, (value, _) in found.items()})
+    completed, assumed = with_defaults(measured, "only the defocus shows in the frames")
+    words = ", ".join(text for _, text in found.values())
+    note = f"Measured from the {measurement.route} of {frames} frames: {words}."
+    return completed, Messages([note] if found else [], warnings + assumed.warnings)
+
+
+def sign_messages(found: Geometry, given: Geometry, evidence: SignEvidence | None) -> Messages:
+    """Say how the twin was ruled out, or that it was not. `evidence` is for `found`."""
+    assert found.rotation is not None and found.defocus is not None
+    scores = evidence and (
+        f"skewness of the phase {evidence.skewness:+.1f} sigma, "
+        f"absorption where it is high {evidence.absorption:+.1f} sigma"
+    )
+    if evidence and evidence.is_decisive:
+        note = (
+            "(rotation + 180deg, -defocus), the negative image, is ruled out because matter "
+            f"advances the phase: {scores}."
+        )
+        return Messages([note])
+    twin = f"--rotation {show_degrees(found.rotation + math.pi)}"
+    if given.defocus is None:
+        twin += f" --defocus {show_length(-found.defocus)}"
+    warning = (
+        f"The sign of the phase is ambiguous{f' ({scores})' if scores else ''}: {twin} fits the "
+        "frames as well, and gives the negative image. Give --rotation to settle it, or, out of "
+        "focus, --defocus (positive for underfocus)."
+    )
+    return Messages(warnings=[warning])
+
+
+def _is_astigmatic(fit: Fit) -> bool:
+    least = max(_CLEAR_ERRORS * fit.astigmatism_error, _HARMLESS_FRESNEL_NUMBER)
+    return abs(fit.parallax.astigmatism) > least
+
+
+def _disagreements(measurement: Measurement, given: Geometry, unit: float) -> list[str]:
+    fit, parallax = measurement.fit, measurement.fit.parallax
+    clashes = []
+    if measurement.has_orientation:
+        least = max(_HARMLESS_TURN, _CLEAR_ERRORS * fit.rotation_error)
+        if given.transpose not in (None, parallax.transpose):
+            flag = "--transpose" if parallax.transpose else "--no-transpose"
+            clashes.append(
+                ("transposition", f"{flag} --rotation {show_degrees(parallax.rotation)}")
+            )
+        elif given.rotation is not None and abs(wrap(given.rotation - parallax.rotation)) > least:
+            wanted = f"--rotation {show_degrees(parallax.rotation)}"
+            clashes.append((f"rotation, {show_degrees(given.rotation)}", wanted))
+    if measurement.has_focus:
+        least = max(_HARMLESS_RELATIVE_DEFOCUS * abs(parallax.defocus), _HARMLESS_FRESNEL_NUMBER)
+        if given.defocus is not None:
+            gap = abs(given.defocus / unit - parallax.defocus)
+            if gap > max(least, _CLEAR_ERRORS * fit.defocus_error):
+                wanted = f"--defocus {show_length(parallax.defocus * unit)}"
+                if given.defocus * parallax.defocus < 0:
+                    wanted += " (positive is underfocus)"
+                clashes.append((f"defocus, {show_length(given.defocus)}", wanted))
+        if given.astigmatism is not None and not clashes:
+            gap = abs(abs(given.astigmatism) / unit - abs(parallax.astigmatism))
+            if given.astigmatism_angle is not None:
+                stated = cmath.rect(given.astigmatism / unit, 2 * given.astigmatism_angle)
+                gap = abs(stated - parallax.astigmatism)
+            if gap > max(least, _CLEAR_ERRORS * fit.astigmatism_error):
+                size = show_length(abs(parallax.astigmatism) * unit, 3)
+                angle = show_degrees(cmath.phase(parallax.astigmatism) / 2)
+                wanted = f"--astigmatism {size} --astigmatism-angle {angle}"
+                clashes.append((f"astigmatism, {show_length(given.astigmatism)}", wanted))
+    return [
+        f"The frames disagree with the given {what}: they show {wanted}. It is used as given."
+        for what, wanted in clashes
+    ]

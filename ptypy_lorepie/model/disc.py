@@ -1,0 +1,28 @@
+"""The bright-field disc: the aperture as the detector sees it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Disc:
+    """An ellipse whose semi-axes are `radius_px * (1 +- ellipticity / 2)`."""
+
+    centre_px: tuple[float, float]
+    radius_px: float
+    ellipticity: float = 0.0
+    long_axis_angle: float = 0.0
+    """From the detector's x axis toward its y axis."""
+
+    def rim_px(self, angle: NDArray) -> NDArray:
+        """The distance from the centre to the rim in the direction `angle`."""
+        stretch = self.ellipticity / 2 * np.cos(2 * (angle - self.long_axis_angle))
+        return self.radius_px * (1 + stretch)
+
+    def depth_px(self, shape: tuple[int, ...]) -> NDArray:
+        """How far inside the rim each pixel of a frame lies: negative outside."""
+        y = np.arange(shape[0])[:, None] - self.centre_px[0]
+        x = np.arange(shape[1]) - self.centre_px[1]
+        return self.rim_px(np.arctan2(y, x)) - np.hypot(y, x)

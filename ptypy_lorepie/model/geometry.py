@@ -1,0 +1,105 @@
+"""The optics and the scan's orientation, with the origin of each value.
+
+The settings hold one, so this module must not load NumPy: `lorepie --help` would wait for it.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+from .. import units
+
+Origin = Literal["given", "file", "measured", "assumed"]
+
+_SHOWN_IN = {
+    "energy_ev": "keV",
+    "semiangle": "mrad",
+    "step": "nm",
+    "detector_pixel": "urad",
+    "defocus": "um",
+    "astigmatism": "um",
+    "astigmatism_angle": "deg",
+    "rotation": "deg",
+}
+_YES_OR_NO: dict[str | bool, str] = {True: "yes", False: "no"}
+_TITLES = {"given": "Given", "file": "From the file", "measured": "Measured", "assumed": "Assumed"}
+
+
+def keyword(name: str) -> str:
+    """What users call a field. They write the unit in the value, so the keyword has none."""
+    return name.removesuffix("_ev")
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """SI units, and None where a value is unknown."""
+
+    energy_ev: float | None = None
+    xray: bool | None = None
+    semiangle: float | None = None
+    step: float | None = None
+    """Between neighbours in the file, before any down-sampling."""
+    detector_pixel: float | None = None
+    """The angle that one pixel spans before binning."""
+    defocus: float | None = None
+    """Positive for underfocus. `physics.defocused_probe` defines the aberrations."""
+    astigmatism: float | None = None
+    astigmatism_angle: float | None = None
+    rotation: float | None = None
+    """`physics.raster_positions` defines the orientation."""
+    transpose: bool | None = None
+    origins: dict[str, Origin] = field(default_factory=dict)
+    """For each known value, by its keyword."""
+
+    @property
+    def wavelength(self) -> float | None:
+        from .. import physics
+
+        if self.energy_ev is None:
+            return None
+        convert = physics.photon_wavelength if self.xray else physics.electron_wavelength
+        return convert(self.energy_ev)
+
+    @property
+    def in_pixels(self) -> bool:
+        """Whether the scale is unknown, so that all lengths count object pixels, not metres."""
+        return self.energy_ev is None or self.detector_pixel is None
+
+    def value(self, key: str) -> Any:
+        """The field whose keyword is `key`."""
+        return getattr(self, "energy_ev" if key == "energy" else key)
+
+    def known(self) -> dict[str, Any]:
+        values = {name: getattr(self, name) for name in (*_SHOWN_IN, "transpose", "xray")}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def with_values(self, origin: Origin, **values: Any) -> "Geometry":
+        """With those of `values` that are not None."""
+        new = {name: value for name, value in values.items() if value is not None}
+        return replace(self, **new, origins=self.origins | dict.fromkeys(map(keyword, new), origin))
+
+    def filled(self, origin: Origin, **values: Any) -> "Geometry":
+        """With those of `values` that are still unknown."""
+        gaps = {name: value for name, value in values.items() if getattr(self, name) is None}
+        return self.with_values(origin, **gaps)
+
+    def to_user(self, digits: int = 12) -> dict[str, str | bool]:
+        """The known values as keywords of `reconstruct`."""
+        return {
+            keyword(name): (
+                units.show(value, _SHOWN_IN[name], digits) if name in _SHOWN_IN else bool(value)
+            )
+            for name, value in self.known().items()
+        }
+
+    def lines(self) -> list[str]:
+        """One line for each origin, with the values that came from it."""
+        shown = {
+            name: f"{name.replace('_', ' ')} {_YES_OR_NO.get(value, value)}"
+            for name, value in self.to_user(4).items()
+            if not (name == "xray" and not value) and (self.astigmatism or "astig" not in name)
+        }
+        groups = {
+            title: [text for name, text in shown.items() if self.origins[name] == origin]
+            for origin, title in _TITLES.items()
+        }
+        return [f"{title}: {', '.join(texts)}." for title, texts in groups.items() if texts]

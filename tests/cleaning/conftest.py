@@ -1,0 +1,1 @@
+from preparation.conftest import clean, prepared, scan  # noqa: F401
