@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..reading import explained
 from .container import Container, listing
-from .failures import explained
 from .formats import UnknownFormat, open_file, split_name
 from .limits import show_shape
 from .stored import Stored

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..reading import explained
 from .compressed import PACKERS, unpacked
 from .container import Container
 from .empad import open_empad_raw, open_empad_xml
-from .failures import explained
 from .folder import open_folder
 from .gatan import open_gatan
 from .matlab import open_matlab

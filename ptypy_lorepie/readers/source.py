@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from ..errors import InputError
-from .failures import explained
+from ..reading import explained
 from .header import Header
 from .limits import BLOCK_BYTES, check_cube, show_shape
 

@@ -1,15 +1,17 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from ptypy_lorepie.calibration.bright_field import central_frames
 from ptypy_lorepie.calibration.calibrate import calibrate
 from ptypy_lorepie.model.disc import Disc
 from ptypy_lorepie.model.geometry import Geometry
+from ptypy_lorepie.physics import electron_energy_ev
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
+@settings(phases=[Phase.generate])  # Shrinking a failure takes ten minutes.
 @given(
     shape=st.tuples(st.integers(1, 12), st.integers(4, 12)),
     step=st.floats(-13, -5).map(lambda power: 10**power),
@@ -27,10 +29,22 @@ def test_noise_never_upsets_the_check_of_given_values(
     sites = np.indices(shape).reshape(2, -1).T
     positions = step * np.tile(sites + jitter * rng.normal(size=sites.shape), (repeats, 1))
     frames = rng.poisson(level, (len(positions), 24, 21)).astype(dtype)
-    known = Geometry(300e3, detector_pixel=1e-4, rotation=0.3, transpose=True, defocus=1e-6)
+    energy_ev = electron_energy_ev(2e-12)
+    known = Geometry(energy_ev, detector_pixel=1e-4, rotation=0.3, transpose=True, defocus=1e-6)
     found, messages = calibrate(frames.__getitem__, positions, Disc((centre, 10.0), radius), known)
     assert (found.rotation, found.transpose, found.defocus) == (0.3, True, 1e-6)
     assert not messages.warnings and "measured" not in found.origins.values()
+
+
+@pytest.mark.xfail(reason="a false alarm: this noise passes the tests of significance")
+def test_noise_on_a_few_scattered_positions_raises_no_warning():
+    rng = np.random.default_rng(0)
+    sites = np.indices((7, 9)).reshape(2, -1).T
+    positions = 1e-8 * (sites + 3 * rng.normal(size=sites.shape))
+    frames = rng.poisson(0.3, (len(positions), 24, 21)).astype("u1")
+    known = Geometry(300e3, detector_pixel=1e-4, rotation=0.3, transpose=True, defocus=1e-6)
+    _, messages = calibrate(frames.__getitem__, positions, Disc((5.0, 10.0), 6.375), known)
+    assert not messages.warnings
 
 
 @given(st.integers(1, 60), st.integers(1, 60), st.integers(25, 1000))

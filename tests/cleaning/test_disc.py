@@ -1,3 +1,4 @@
+import h5py
 import numpy as np
 import pytest
 from hypothesis import given
@@ -77,8 +78,9 @@ def test_no_disc(frame):
     assert fit_disc(frame) is None
 
 
-def test_rotavirus_disc_is_where_the_area_above_half_height_puts_it(rotavirus):
-    mean = rotavirus(slice(0, 64, 8), slice(0, 64, 8)).frames.mean(0)
+def test_rotavirus_disc_is_where_the_area_above_half_height_puts_it(real_data):
+    with h5py.File(real_data / "rotavirus" / "scan.h5") as file:
+        mean = file["data"][::8, ::8].mean((0, 1))
     bright = mean > np.median(mean[100:156, 100:156]) / 2
     centre, radius = np.argwhere(bright).mean(0), np.sqrt(bright.sum() / np.pi)
     assert_found(fit_disc(mean), tuple(centre), radius, within=0.6)
