@@ -3,7 +3,6 @@
 import argparse
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any, NoReturn, get_args
 
 from .. import units
@@ -47,8 +46,4 @@ def with_units_attached(argv: Sequence[str]) -> list[str]:
 
 
 def _is_unit(word: str) -> bool:
-    for kind in () if re.search(r"[\d.]", word) else get_args(units.Kind):
-        with suppress(InputError):
-            units.parse(f"1{word}", kind, "unit")
-            return True
-    return False
+    return any(units.size(word, kind) for kind in get_args(units.Kind))

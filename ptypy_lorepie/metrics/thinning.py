@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from .. import physics
 from ..settings.schema import OPTIONS
 from ..settings.values import whole_number
-from ..simulation.dose import parse_fluence
+from ..units import parse_fluence
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from ..errors import InputError
-from ..readers.failures import explained
+from ..reading import explained
 
 
 class Param(dict):

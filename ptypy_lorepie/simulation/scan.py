@@ -14,7 +14,6 @@ from ..settings import values
 from ..settings.schema import OPTIONS
 from . import specimens
 from .detector import record
-from .dose import parse_fluence
 
 SPECIMENS = ("particles", "film", "crystal", "empty")
 
@@ -97,7 +96,7 @@ def simulate(
     twofold = _parsed("astigmatism", astigmatism)
     twofold_angle = _parsed("astigmatism_angle", astigmatism_angle)
     turn, transpose = _parsed("rotation", rotation), _parsed("transpose", transpose)
-    counts = (usual["fluence"] if fluence is None else parse_fluence(fluence)) * pitch**2
+    counts = (usual["fluence"] if fluence is None else units.parse_fluence(fluence)) * pitch**2
     if counts > _MOST_COUNTS_PER_FRAME:
         raise InputError(f"That is {counts:.3g} electrons a frame. Lower the fluence or the step.")
 

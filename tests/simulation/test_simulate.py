@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ptypy_lorepie import InputError, simulate
-from ptypy_lorepie.simulation.dose import parse_fluence
+from ptypy_lorepie.units import parse_fluence
 
 SMALL = {"frame_size": 32, "scan_shape": (6, 7)}
 
