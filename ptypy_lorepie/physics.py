@@ -10,7 +10,7 @@ _ELECTRON_REST_EV = 510998.95
 
 
 def electron_wavelength(energy_ev: float) -> float:
-    """Relativistic de Broglie wavelength of an electron with this kinetic energy."""
+    """The relativistic de Broglie wavelength, h c / sqrt(E (E + 2 m c**2))."""
     return _PLANCK_TIMES_LIGHT_EV_M / math.sqrt(energy_ev * (energy_ev + 2 * _ELECTRON_REST_EV))
 
 
@@ -32,12 +32,12 @@ def object_pixel(wavelength: float, detector_pixel: float, side_px: int) -> floa
 
 
 def probe_diameter(wavelength: float, semiangle: float, defocus: float) -> float:
-    """The geometric shadow of the aperture, or the Airy disc where that is wider."""
+    """The geometric shadow, 2 alpha |defocus|, or if wider the Airy disc, 1.22 lambda / alpha."""
     return max(2 * semiangle * abs(defocus), 1.22 * wavelength / semiangle)
 
 
 def overlap(diameter: float, step: float) -> float:
-    """The fraction of a round probe's area that it shares with its neighbour."""
+    """The share of a disc that its neighbour covers: 2 / pi (acos r - r sqrt(1 - r**2))."""
     ratio = min(step / diameter, 1.0)
     return 2 / math.pi * (math.acos(ratio) - ratio * math.sqrt(1 - ratio**2))
 
@@ -48,7 +48,7 @@ def fluence(counts_per_frame: float, step: float) -> float:
 
 
 def oversampling(wavelength: float, detector_pixel: float, step: float) -> float:
-    """The ptychographic oversampling ratio that the LoRePIE paper takes from Batey et al."""
+    """lambda / (2 pixel step), the ratio that the LoRePIE paper takes from Batey et al."""
     return wavelength / (2 * detector_pixel * step)
 
 
@@ -73,7 +73,8 @@ def defocused_probe(
     """The probe, centred in its window, whose far-field amplitude is `aperture`.
 
     Zero frequency is at `shape // 2`; the optical axis is at `centre_px`, by default there too.
-    Underfocus is positive. The defocus is `defocus + astigmatism` along the direction at
+    The spectrum has the phase pi wavelength defocus k**2, so underfocus is positive.
+    The defocus is `defocus + astigmatism` along the direction at
     `astigmatism_angle` from the detector's x axis toward its y axis, and `defocus - astigmatism`
     across it.
     """

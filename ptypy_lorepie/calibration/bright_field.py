@@ -11,6 +11,12 @@ from ..model.disc import Disc
 
 Reader = Callable[[NDArray[np.intp]], NDArray]
 _BATCH_PIXELS = 8_000_000
+# All empirical. Totals and means are relative to their median.
+_DIMMEST, _BRIGHTEST_FRAME, _BRIGHTEST_PIXEL = 0.25, 2.5, 3
+_OUTLIER = 5  # In standard deviations, or for spikes in 99th percentiles.
+_RIM_RADII, _RIM_PIXELS = 0.06, 0.7  # The band inside the rim that is left out: the wider one.
+_FEWEST_FRAMES, _FEWEST_PIXELS = 16, 12
+_BINNED_DIAMETER = 32
 
 
 @dataclass(frozen=True)
@@ -55,21 +61,22 @@ def read_bright_field(
     pixel = factor / disc.radius_px
     totals = counts[:, depth > 0].sum(1, dtype=float)
     typical = np.median(totals)
-    slack = 5 * math.sqrt(max(typical, 0))
-    ordinary = (totals > typical / 4 - slack) & (totals < 2.5 * typical + slack) & (totals != 0)
-    inside = depth > max(0.06, 0.7 * pixel)
-    if ordinary.sum() < 16 or inside.sum() < 12:
+    slack = _OUTLIER * math.sqrt(max(typical, 0))
+    ordinary = (totals > _DIMMEST * typical - slack) & (totals < _BRIGHTEST_FRAME * typical + slack)
+    ordinary &= totals != 0
+    inside = depth > max(_RIM_RADII, _RIM_PIXELS * pixel)
+    if ordinary.sum() < _FEWEST_FRAMES or inside.sum() < _FEWEST_PIXELS:
         return None
     counts, positions = counts[ordinary], positions[ordinary]
     mean = counts.mean(0, dtype=float)
     change = _changes(counts, positions, inside)
     level = np.median(mean[inside])
-    sound = mean < 3 * level + 5 * change.std()
-    inside &= sound & (mean > level / 4)
-    if inside.sum() < 12 or not change[:, inside].std() > 1e-6 * abs(level):
+    not_hot = mean < _BRIGHTEST_PIXEL * level + _OUTLIER * change.std()
+    inside &= not_hot & (mean > _DIMMEST * level)
+    if inside.sum() < _FEWEST_PIXELS or not change[:, inside].std() > 1e-6 * abs(level):
         return None
     angles = np.stack([y, x], axis=-1) / disc.radius_px
-    whole = sound & (depth > -0.1 - pixel)
+    whole = not_hot & (depth > -0.1 - pixel)
     total = mean[whole].sum()
     return BrightField(
         positions=positions,
@@ -89,7 +96,7 @@ def _read_binned(
 ) -> tuple[NDArray[np.float32], NDArray, NDArray, int]:
     """The box round the disc in each frame, its pixels' y and x from the centre, and the bin."""
     # The widest probe that fits its window puts sqrt(radius) of its strongest fringes on the disc.
-    across = max(32, 4.2 * math.sqrt(disc.radius_px))
+    across = max(_BINNED_DIAMETER, 4.2 * math.sqrt(disc.radius_px))
     factor = max(1, round(2 * disc.radius_px / across))
     shape = read(frames[:1]).shape[1:]
     reach = disc.radius_px * (1.1 + disc.ellipticity / 2) + factor
@@ -119,7 +126,7 @@ def _changes(counts: NDArray, positions: NDArray, inside: NDArray) -> NDArray[np
     change = counts - np.median(sample, axis=0)
     usual = np.median(np.percentile(np.abs(change[:: max(1, len(counts) // 512), inside]), 99, 0))
     if usual > 0:
-        np.clip(change, -5 * usual, 5 * usual, out=change)
+        np.clip(change, -_OUTLIER * usual, _OUTLIER * usual, out=change)
     flat = change.reshape(len(change), -1)
     plane = np.linalg.qr(np.c_[np.ones(len(flat)), positions - positions.mean(0)])[0]
     plane = plane.astype(np.float32)

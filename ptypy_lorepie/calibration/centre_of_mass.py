@@ -1,7 +1,7 @@
 """The orientation of a scan near focus, where there is no parallax to measure.
 
-The disc's centre of mass follows the gradient of the phase, so at each frequency it swings along
-that frequency's own direction, but only once the scan is turned to the detector's axes.
+The disc's centre of mass follows the gradient of the phase, so it is curl-free: at each frequency q
+it is parallel to q, but only once the scan is turned to the detector's axes.
 """
 
 import cmath
@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .significance import sign_test
+from .significance import FEWEST_FREQUENCIES, sign_test
 from .spectrum import Spectrum
 
-_DEPENDENCE = 1.3
-"""The window ties neighbouring frequencies together, which inflates a test by up to this."""
+_DEPENDENCE = 1.3  # Empirical: the window correlates frequencies, which inflates a test by this.
+_HIGHEST_FREQUENCY = 1.6  # Empirical, in disc radii. The transfer is zero from 2 on.
 
 
 @dataclass(frozen=True)
@@ -27,18 +27,19 @@ class Orientation:
 
 
 def curl_free_orientation(spectrum: Spectrum) -> Orientation | None:
-    usable = spectrum.unfolded & (np.abs(spectrum.harmonics).max(1) > 1) & (spectrum.radii < 1.6)
-    if usable.sum() < 8:
+    is_transferred = spectrum.radii < _HIGHEST_FREQUENCY
+    usable = spectrum.unfolded & (np.abs(spectrum.harmonics).max(1) > 1) & is_transferred
+    if usable.sum() < FEWEST_FREQUENCIES:
         return None
     y, x = spectrum.tapered(spectrum.field.centre_of_mass)[spectrum.rows[usable]].T
     power = np.abs(x) ** 2 + np.abs(y) ** 2
-    # The argument of `swing` is twice the direction of the swing. No one frequency may rule.
-    swing = np.abs(x) ** 2 - np.abs(y) ** 2 + 2j * (x * y.conj()).real
-    swing = swing / (power + 10 * np.median(power) + 1e-30)
+    # The argument of `axis` is twice the direction of (y, x). Dividing caps strong frequencies.
+    axis = np.abs(x) ** 2 - np.abs(y) ** 2 + 2j * (x * y.conj()).real
+    axis = axis / (power + 10 * np.median(power) + 1e-30)
     slow, fast = spectrum.frequencies[usable].T
     votes, rotations = [], []
     for direction in (np.arctan2(slow, fast), np.arctan2(fast, slow)):
-        terms = swing * np.exp(-2j * direction)
+        terms = axis * np.exp(-2j * direction)
         rotations.append(cmath.phase(terms.sum()) / 2)
         votes.append(terms * cmath.exp(-2j * rotations[-1]))
     transpose = bool(votes[1].real.sum() > votes[0].real.sum())

@@ -6,6 +6,10 @@ import numpy as np
 
 from .spectrum import Spectrum
 
+# Empirical. Powers are relative to the usual power in their ring of frequencies.
+_SPOT_POWER, _BACKGROUND_POWER = 8, 3
+_SHARE_IN_SPOTS = 0.7  # From this share of all power on, the specimen counts as a bare lattice.
+
 
 def without_spots(spectrum: Spectrum) -> Spectrum | None:
     """What is left of a spectrum that is nearly all spots. None for any other spectrum."""
@@ -21,9 +25,9 @@ def without_spots(spectrum: Spectrum) -> Spectrum | None:
     usual = np.empty(len(power))
     for ring in np.array_split(np.argsort(radii), max(1, len(power) // 60)):
         usual[ring] = max(np.median(power[ring]), scatter)
-    if power[power > 8 * usual].sum() <= max(0.7 * power.sum(), 0):
+    if power[power > _SPOT_POWER * usual].sum() <= max(_SHARE_IN_SPOTS * power.sum(), 0):
         return None
     rest = copy.copy(spectrum)
-    rest.table = table * (power < 3 * usual)[:, None]
+    rest.table = table * (power < _BACKGROUND_POWER * usual)[:, None]
     rest.row_power = (np.abs(rest.table) ** 2).mean(1)
     return rest

@@ -8,12 +8,16 @@ from numpy.typing import NDArray
 
 from .parallax import Parallax, orientation
 from .sidebands import Selection, Sidebands, explained_power, select
-from .significance import sign_test
+from .significance import FEWEST_FREQUENCIES, sign_test
 from .spectrum import Spectrum
 
 _SYMMETRIC = np.array([[[1, 0], [0, 1]], [[-1, 0], [0, 1]], [[0, 1], [1, 0]]])
 _TURN = np.array([[[0, -1], [1, 0]]])
-_SECTORS = 6
+# All empirical.
+_SECTORS, _SECTOR_SIGNIFICANCE = 6, 1.5  # A direction supports a fit from so many deviations on.
+_LONGEST_STEP = 0.2  # In widths of the typical fringe.
+_MOST_STEPS, _CONVERGED = 14, 0.5  # The latter in standard errors.
+_TRIAL_SPACING = 0.15  # In the root of the Fresnel number.
 
 
 @dataclass(frozen=True)
@@ -27,13 +31,13 @@ class Fit:
     significance: float
     """In standard deviations, over the same geometry turned by a right angle."""
     directions: int
-    """How many of six directions in the specimen bear the fit out on their own."""
+    """How many of six directions in the specimen support the fit on their own."""
     handedness: float
     """In standard deviations, over the same parallax read as mirrored with strong astigmatism."""
 
 
 def refine(spectrum: Spectrum, start: Parallax, budget: int, turn: bool = True) -> Fit | None:
-    """Climb from `start`, using about `budget` values. `turn` frees the rotation."""
+    """Maximise the explained power on about `budget` values. `turn` frees the rotation."""
     parallax = start
     for share in (3, 1):
         selection = select(spectrum, parallax, budget // share)
@@ -60,7 +64,9 @@ def refine(spectrum: Spectrum, start: Parallax, budget: int, turn: bool = True) 
         defocus_error=errors[0],
         astigmatism_error=max(errors[1:3]),
         significance=sign_test(gains),
-        directions=sum(sign_test(gains[sectors == sector]) > 1.5 for sector in range(_SECTORS)),
+        directions=sum(
+            sign_test(gains[sectors == sector]) > _SECTOR_SIGNIFICANCE for sector in range(_SECTORS)
+        ),
         handedness=_handedness(spectrum, selection, parallax, power),
     )
 
@@ -68,13 +74,15 @@ def refine(spectrum: Spectrum, start: Parallax, budget: int, turn: bool = True) 
 def _handedness(
     spectrum: Spectrum, selection: Selection, parallax: Parallax, power: NDArray
 ) -> float:
-    """A mirror leaves the fringes alone if the focus mirrors too, but not the discs' overlaps."""
-    some = np.flatnonzero(selection.telling)[:: max(1, len(power) // 500)]
+    """Mirroring both scan and focus keeps the fringes, so only the discs' overlaps can tell."""
+    some = np.flatnonzero(selection.informative)[:: max(1, len(power) // 500)]
     scores = []
     for rotation in np.arange(4) * np.pi / 4:
         mirrored = orientation(rotation, not parallax.transpose)
-        rival = Sidebands(spectrum, selection.chosen[some], mirrored).power(parallax.matrix)
-        lead = (power[some] - rival) / (power[some] + rival + 4 * np.median(rival) + 1e-30)
+        mirror_power = Sidebands(spectrum, selection.chosen[some], mirrored).power(parallax.matrix)
+        lead = (power[some] - mirror_power) / (
+            power[some] + mirror_power + 4 * np.median(mirror_power) + 1e-30
+        )
         scores.append(sign_test(selection.weights[some] * lead))
     return min(scores)
 
@@ -84,10 +92,9 @@ def _newton(
 ) -> tuple[NDArray, list[float]]:
     """The best parallax and its errors along `basis`, which are infinite if there is no peak."""
     weights = selection.weights
-    # A step must not move the typical fringe by more than a fraction of its width.
-    longest = 0.2 / math.sqrt(np.average((bands.frequencies**2).sum(1), weights=weights))
+    longest = _LONGEST_STEP / math.sqrt(np.average((bands.frequencies**2).sum(1), weights=weights))
     step, slope, stretch = np.zeros(len(basis)), np.zeros(len(basis)), 1.0
-    for _ in range(14):
+    for _ in range(_MOST_STEPS):
         gradients, hessians = bands.derivatives(matrix, selection.signal)
         scores = weights[:, None] * gradients @ basis.T
         curvature = -basis @ np.tensordot(weights, hessians, 1) @ basis.T
@@ -95,13 +102,13 @@ def _newton(
         if step @ slope < 0:
             longest = min(longest, float(np.linalg.norm(step)) / 2)
         if bend > 0:
-            # Frequencies that share a row give way to each other, which the Hessian overlooks.
+            # The Hessian ignores that aliased frequencies are coupled: correct it by a secant.
             stretch = float(np.clip(step @ curvature @ step / bend, 1, 8))
         values, axes = np.linalg.eigh(curvature / stretch)
         inverse = axes / (np.abs(values) + 1e-12) @ axes.T
         errors = np.linalg.norm(scores @ inverse, axis=0)
         step = inverse @ slope
-        if values.min() > 0 and (np.abs(step) < 0.5 * errors + 3e-3 * longest).all():
+        if values.min() > 0 and (np.abs(step) < _CONVERGED * errors + 3e-3 * longest).all():
             return matrix + (step @ basis).reshape(2, 2), errors.tolist()
         step *= min(1, longest / (np.linalg.norm(step) + 1e-300))
         matrix = matrix + (step @ basis).reshape(2, 2)
@@ -114,15 +121,15 @@ def search_defocus(
     """The likeliest defocus, of either sign, where the orientation is known."""
     radii = spectrum.radii
     usable = np.flatnonzero(radii > min(0.15, 0.5 / math.sqrt(largest)))
-    if len(usable) < 8:
+    if len(usable) < FEWEST_FREQUENCIES:
         return None
-    luck = np.random.default_rng(0).random(len(usable))
+    draw = np.random.default_rng(0).random(len(usable))
     strength = np.where(spectrum.unfolded[usable], spectrum.row_power[spectrum.rows[usable]], 0)
-    strongest, spread = np.argsort(-strength)[:150], np.argsort(luck * radii[usable] ** 2)[:350]
+    strongest, spread = np.argsort(-strength)[:150], np.argsort(draw * radii[usable] ** 2)[:350]
     turned = orientation(rotation, transpose)
     bands = Sidebands(spectrum, usable[np.union1d(strongest, spread)], turned)
     # The fringes narrow as the root of the defocus, and so must the spacing of the trials.
-    roots = np.arange(-math.sqrt(largest), math.sqrt(largest), 0.15)
+    roots = np.arange(-math.sqrt(largest), math.sqrt(largest), _TRIAL_SPACING)
     trials = roots * np.abs(roots)
     best = trials[np.argmax([bands.power(defocus * turned.T).sum() for defocus in trials])]
     return Parallax(rotation, transpose, best * np.eye(2))

@@ -13,20 +13,20 @@ from .search import search_parallax
 from .spectrum import Spectrum
 from .weak_phase import WeakPhase
 
-SIGNIFICANT = 5.0
-_WORST_ROTATION_ERROR = math.radians(1.0)
-_WORST_RELATIVE_DEFOCUS_ERROR = 0.03
-_HARMLESS_DEFOCUS = 0.03
-"""It changes the phase at the rim of the aperture by 0.1 rad."""
-_WORST_SWING_ERROR = math.radians(1.5)
-"""Higher, as the scatter of a lattice's leaking peaks overstates this error."""
-_CLEAR_PARALLAX = 1.5
-_CONTRARY = -2.5
-_SKIRTS = 0.05
-"""Contrast between Bragg spots that is fainter than this share of theirs may be their own leak."""
+SIGNIFICANT = 5.0  # Conventional: five standard deviations.
+_HARMLESS_DEFOCUS = 0.03  # Derived: a Fresnel number N turns the phase at the rim by pi N, 0.1 rad.
+# Derived: this step samples every frequency within the aperture's radius. A coarser one can fold a
+# lattice onto another that fits a wrong geometry.
 _FINE_STEP = 0.5
-"""It samples every frequency within the aperture's radius. A coarser step can fold a lattice onto
-another that fits a wrong geometry."""
+# The rest are empirical. The largest standard errors that are accepted:
+_WORST_ROTATION_ERROR, _WORST_RELATIVE_DEFOCUS_ERROR = math.radians(1.0), 0.03
+_WORST_CENTRE_OF_MASS_ERROR = math.radians(1.5)  # A lattice's leaking peaks overstate this one.
+_CLEAR_PARALLAX = 1.5  # Above this Fresnel number the centre of mass is not consulted.
+_CONTRARY = -2.5  # The handedness, in standard deviations, that vetoes a fit.
+_LEAKAGE = 0.05  # Contrast between Bragg spots below this share of theirs may be their leakage.
+_FEWEST_DIRECTIONS = 4
+_NARROWEST_PROBE_STEPS = 1.1
+_MOST_ASYMMETRY = 0.2  # Of a focus matrix that is to suit a known orientation.
 
 
 @dataclass(frozen=True)
@@ -54,26 +54,32 @@ def measure(
         by_parallax = Measurement(free, "parallax", has_orientation=True, has_focus=True)
         if free.parallax.defocus > _CLEAR_PARALLAX:
             return by_parallax
-    if found and found.significance > SIGNIFICANT and found.rotation_error < _WORST_SWING_ERROR:
+    if (
+        found
+        and found.significance > SIGNIFICANT
+        and found.rotation_error < _WORST_CENTRE_OF_MASS_ERROR
+    ):
         turn = (found.rotation, found.transpose)
         if fit := _fit_focus(spectrum, turn, largest_defocus, budget, free):
             fit = replace(fit, rotation_error=found.rotation_error)
-            by_swing = Measurement(fit, "centre of mass", True, has_focus=_is_focus_sure(fit))
-            if not by_parallax or (by_swing.has_focus and _is_finer(fit, by_parallax.fit)):
-                return by_swing
+            by_centre = Measurement(fit, "centre of mass", True, has_focus=_is_focus_sure(fit))
+            if not by_parallax or (
+                by_centre.has_focus and fit.rotation_error < by_parallax.fit.rotation_error
+            ):
+                return by_centre
     return by_parallax or _with_known_orientation(spectrum, known, largest_defocus, budget, free)
 
 
 def _between_spots(
     spectrum: Spectrum, rest: Spectrum, largest_defocus: float, budget: int
 ) -> Measurement | None:
-    """The skirts of the spots remain in `rest`, so it takes more to be sure."""
+    """The spots leak into `rest`, so twice the significance is required."""
     start = search_parallax(rest, largest_defocus)
     fit = refine(rest, start, budget) if start else None
     if not (fit and fit.significance > 2 * SIGNIFICANT and _is_parallax_sure(rest, fit, None)):
         return None
     faint, whole = (WeakPhase.fit(part, fit.parallax, budget) for part in (rest, spectrum))
-    if faint and whole and faint.contrast > _SKIRTS * whole.contrast:
+    if faint and whole and faint.contrast > _LEAKAGE * whole.contrast:
         return Measurement(fit, "parallax", has_orientation=True, has_focus=True)
     return None
 
@@ -102,19 +108,15 @@ def _fit_focus(
     starts = [search_defocus(spectrum, *turn, largest_defocus)]
     if free and free.significance > SIGNIFICANT:
         focus = orientation(*turn) @ free.parallax.matrix
-        if abs(focus[0, 1] - focus[1, 0]) < 0.2 * np.linalg.norm(focus):
+        if abs(focus[0, 1] - focus[1, 0]) < _MOST_ASYMMETRY * np.linalg.norm(focus):
             starts.append(Parallax(*turn, (focus + focus.T) / 2))
     fits = [refine(spectrum, start, budget, turn=False) for start in starts if start]
     return max(filter(None, fits), key=lambda fit: fit.significance, default=None)
 
 
-def _is_finer(fit: Fit, other: Fit) -> bool:
-    return fit.rotation_error < other.rotation_error
-
-
 def _is_parallax_sure(spectrum: Spectrum, fit: Fit, found: Orientation | None) -> bool:
     narrowest = fit.parallax.defocus - abs(fit.parallax.astigmatism)
-    shadows_overlap = 2 * narrowest > max(1.1 * spectrum.step, 1.0)
+    shadows_overlap = 2 * narrowest > max(_NARROWEST_PROBE_STEPS * spectrum.step, 1.0)
     is_contradicted = fit.handedness < _CONTRARY or bool(
         found and found.transpose != fit.parallax.transpose and found.significance > SIGNIFICANT
     )
@@ -124,4 +126,8 @@ def _is_parallax_sure(spectrum: Spectrum, fit: Fit, found: Orientation | None) -
 
 def _is_focus_sure(fit: Fit) -> bool:
     allowed = max(_WORST_RELATIVE_DEFOCUS_ERROR * abs(fit.parallax.defocus), _HARMLESS_DEFOCUS)
-    return fit.significance > SIGNIFICANT and fit.directions >= 4 and fit.defocus_error < allowed
+    return (
+        fit.significance > SIGNIFICANT
+        and fit.directions >= _FEWEST_DIRECTIONS
+        and fit.defocus_error < allowed
+    )

@@ -8,7 +8,9 @@ from numpy.typing import NDArray
 
 from .parallax import orientation
 
-_WORST_JITTER_STEPS = 0.1
+_WORST_JITTER_STEPS = 0.1  # Empirical.
+_MOST_SITES_PER_FRAME = 2.5  # Empirical. A turned raster, cut to a square, fills half its sites.
+_LONGEST_STEP = 1.25  # In median steps: between a side of the raster, 1, and its diagonal, 1.41.
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ def turned_raster(positions: NDArray) -> Raster | None:
     neighbours = KDTree(positions).query(positions, 5)[1][:, 1:]
     offsets = (positions[neighbours] - positions[:, None]).reshape(-1, 2)
     lengths = np.hypot(*offsets.T)
-    offsets = offsets[lengths < 1.25 * np.median(lengths)]
+    offsets = offsets[lengths < _LONGEST_STEP * np.median(lengths)]
     axes = orientation(cmath.phase(np.exp(4j * np.arctan2(*offsets.T)).sum()) / 4, False)
     along = np.abs(offsets @ axes)
     moves = [along[along.argmax(1) == axis, axis] for axis in (0, 1)]
@@ -48,6 +50,6 @@ def _fitted(positions: NDArray, steps: NDArray, axes: NDArray) -> Raster | None:
     is_regular = (sites - indices).std(0).max() < _WORST_JITTER_STEPS
     indices -= indices.min(0)
     is_regular &= len(np.unique(indices, axis=0)) == len(indices)
-    if not (is_regular and np.prod(indices.max(0) + 1) < 2.5 * len(positions)):
+    if not (is_regular and np.prod(indices.max(0) + 1) < _MOST_SITES_PER_FRAME * len(positions)):
         return None
     return Raster(indices.astype(np.intp), steps, axes)

@@ -13,12 +13,12 @@ from .twin import SignEvidence
 
 CalibrationResult = tuple[Geometry, Messages]
 
+# All empirical. A gap is reported if it exceeds both so many standard errors and what is harmless.
 _CLEAR_ERRORS = 4.0
-_MODEL_ERROR = 0.01
-"""What a first-order model and a finite scan leave in the defocus, relatively."""
-_HARMLESS_TURN = math.radians(2.0)
-_HARMLESS_RELATIVE_DEFOCUS = 0.1
-_HARMLESS_FRESNEL_NUMBER = 0.1
+_HARMLESS_TURN, _HARMLESS_RELATIVE_DEFOCUS = math.radians(2.0), 0.1
+_HARMLESS_FRESNEL_NUMBER = 0.1  # 0.3 rad at the aperture's rim.
+_SIGNED_FRESNEL_NUMBER = 0.05  # Nearer to focus, the measured defocus has no reliable sign.
+_MODEL_ERROR = 0.01  # What a first-order model and a finite scan leave in the defocus, relatively.
 
 
 def side_given(measurement: Measurement, given: Geometry, unit: float) -> tuple[int, str] | None:
@@ -32,7 +32,9 @@ def side_given(measurement: Measurement, given: Geometry, unit: float) -> tuple[
     if given.defocus is None or abs(given.defocus) < _HARMLESS_FRESNEL_NUMBER * unit:
         return None
     ratio = fit.parallax.defocus * unit / given.defocus
-    has_sign = abs(fit.parallax.defocus) > max(_CLEAR_ERRORS * fit.defocus_error, 0.05)
+    has_sign = abs(fit.parallax.defocus) > max(
+        _CLEAR_ERRORS * fit.defocus_error, _SIGNED_FRESNEL_NUMBER
+    )
     if has_sign and (measurement.has_focus or 0.5 < abs(ratio) < 2):
         return (1 if ratio > 0 else -1), "defocus"
     return None

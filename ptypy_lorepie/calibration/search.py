@@ -11,9 +11,13 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from .parallax import Parallax, orientation
+from .significance import FEWEST_FREQUENCIES
 from .spectrum import Spectrum
 
-_SMALLEST_DEFOCUS = 0.7
+# All empirical.
+_SMALLEST_DEFOCUS = 0.7  # A Fresnel number. Nearer to focus the centre of mass takes over.
+_OVERLAPPING_DEFOCUS = 0.55  # In steps. The probe is twice as wide as its Fresnel number.
+_LEAST_CHI, _BEST_CHI, _MOST_CHI = 0.05, 0.4, 2  # In units of pi: the first two lobes of sin(chi).
 _FREQUENCIES_PER_TRIAL = 1200
 _SEEDS = 3
 
@@ -39,10 +43,10 @@ class _Fringes:
     def strongest(self, defocus: float) -> NDArray[np.intp]:
         """The frequencies that a probe with this defocus transfers best."""
         radii = self.spectrum.radii
-        half_turns = defocus * radii**2
-        visible = (half_turns > 0.05) & (2 * defocus * radii * self.spectrum.field.pixel < 1)
-        band = np.flatnonzero(visible & (half_turns < 2))
-        return band[np.argsort(np.abs(half_turns[band] - 0.4))[:_FREQUENCIES_PER_TRIAL]]
+        chi = defocus * radii**2
+        visible = (chi > _LEAST_CHI) & (2 * defocus * radii * self.spectrum.field.pixel < 1)
+        band = np.flatnonzero(visible & (chi < _MOST_CHI))
+        return band[np.argsort(np.abs(chi[band] - _BEST_CHI))[:_FREQUENCIES_PER_TRIAL]]
 
     def score(self, matrices: NDArray, chosen: NDArray[np.intp]) -> NDArray:
         """For each (2, 2) trial, the power at its fringes, in standard deviations of noise."""
@@ -57,18 +61,18 @@ def search_parallax(spectrum: Spectrum, largest_defocus: float) -> Parallax | No
     """The likeliest geometry among those whose neighbouring shadows overlap."""
     fringes = _Fringes(spectrum)
     seeds = []
-    defocus = max(_SMALLEST_DEFOCUS, 0.55 * spectrum.step)
+    defocus = max(_SMALLEST_DEFOCUS, _OVERLAPPING_DEFOCUS * spectrum.step)
     while defocus < largest_defocus:
         spacing = min(0.15, 0.25 / math.sqrt(defocus))
         chosen = fringes.strongest(defocus)
-        if len(chosen) >= 8:
+        if len(chosen) >= FEWEST_FREQUENCIES:
             trials = defocus * _orientations(spacing)
             scores = fringes.score(trials, chosen)
             seeds.append((scores.max(), trials[scores.argmax()], chosen))
         defocus *= 1 + spacing
     seeds.sort(key=lambda seed: -seed[0])
-    climbed = [_climb(fringes, *seed) for seed in seeds[:_SEEDS]]
-    return Parallax.from_matrix(max(climbed, key=lambda end: end[0])[1]) if climbed else None
+    ends = [_random_search(fringes, *seed) for seed in seeds[:_SEEDS]]
+    return Parallax.from_matrix(max(ends, key=lambda end: end[0])[1]) if ends else None
 
 
 def _orientations(spacing: float) -> NDArray:
@@ -77,7 +81,7 @@ def _orientations(spacing: float) -> NDArray:
     return np.concatenate([turns, turns[:, ::-1]])
 
 
-def _climb(
+def _random_search(
     fringes: _Fringes, score: float, matrix: NDArray, chosen: NDArray[np.intp]
 ) -> tuple[float, NDArray]:
     """Let astigmatism in, by ever smaller random changes to all four terms."""

@@ -6,6 +6,7 @@ chi = pi * q @ focus @ q, a weak phase `p` and amplitude `a` give
 
     fringes * (even * (a cos chi - p sin chi) + 1j * odd * (p cos chi + a sin chi)).
 
+This is the weak-object model of single-sideband ptychography, with defocus.
 The fit leaves the weights of `even` and `odd` free, so that absorption does not bias it.
 """
 
@@ -15,7 +16,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .parallax import Parallax
+from .significance import FEWEST_FREQUENCIES
 from .spectrum import Spectrum
+
+_MOST_FRINGES_PER_PIXEL = 0.9  # Derived, with a margin: at 1 the pixels average the fringes away.
+# Empirical. Less than this part of a fringe on the disc looks like a change of brightness, unless
+# the frequency is high enough, in disc radii, for the overlaps to show.
+_FEWEST_FRINGES, _LOWEST_FREQUENCY = 0.3, 0.1
+_PEAK_SIGNIFICANCE = 4  # Empirical: an excess power over sqrt(pixels) that marks a Bragg peak.
 
 
 @dataclass(frozen=True)
@@ -25,12 +33,12 @@ class Selection:
     chosen: NDArray[np.intp]
     signal: NDArray[np.float64]
     """Their expected power over that of the noise."""
-    telling: NDArray[np.bool_]
+    informative: NDArray[np.bool_]
     """Which of them say something of the geometry. The rest only need to be taken out."""
 
     @property
     def weights(self) -> NDArray[np.float64]:
-        return self.telling * self.signal / (1 + self.signal)
+        return self.informative * self.signal / (1 + self.signal)
 
 
 class Sidebands:
@@ -121,16 +129,16 @@ def select(spectrum: Spectrum, parallax: Parallax, budget: int) -> Selection | N
     pixels = spectrum.table.shape[1]
     most = min(max(300, budget // pixels), 8000)
     fringes = parallax.fringes(spectrum.frequencies)
-    usable = np.flatnonzero(fringes * spectrum.field.pixel < 0.9)
-    if len(usable) < 8:
+    usable = np.flatnonzero(fringes * spectrum.field.pixel < _MOST_FRINGES_PER_PIXEL)
+    if len(usable) < FEWEST_FREQUENCIES:
         return None
     radii = spectrum.radii[usable]
-    luck = np.random.default_rng(0).random(len(usable))
-    pilot = np.argsort(luck * radii**1.5)[: most // 2]
+    draw = np.random.default_rng(0).random(len(usable))
+    pilot = np.argsort(draw * radii**1.5)[: most // 2]
     pilot = pilot[np.argsort(radii[pilot])]
     noise = np.median(spectrum.row_power) + 1e-30
     power = explained_power(spectrum, usable[pilot], parallax)
-    # A folded frequency also picks up some of the stronger ones in its row, as a decoy does.
+    # A folded frequency also picks up some of the stronger ones in its row, as the null does.
     folded = ~spectrum.unfolded[usable[pilot]]
     background = np.full(len(pilot), 2.0 * noise)
     background[folded] = explained_power(spectrum, usable[pilot[folded]], parallax.null())
@@ -139,11 +147,14 @@ def select(spectrum: Spectrum, parallax: Parallax, budget: int) -> Selection | N
     ring_radii = [ring.mean() for ring in np.array_split(radii[pilot], len(rings))]
     signal = np.interp(radii, ring_radii, ring_signal)
     excess = (spectrum.row_power[spectrum.rows[usable]] / noise - 1) * pixels / 2
-    is_peak = spectrum.unfolded[usable] & (excess > 4 * np.sqrt(pixels))
+    is_peak = spectrum.unfolded[usable] & (excess > _PEAK_SIGNIFICANCE * np.sqrt(pixels))
     signal = np.where(is_peak, np.maximum(signal, excess), signal)
     best = np.argsort(-signal)[:most]
     chosen = usable[best]
-    # A small part of a fringe on the disc cannot be told from a change of brightness.
-    telling = (fringes[chosen] > 0.3) | (radii[best] > 0.1)
-    telling &= np.abs(spectrum.harmonics[chosen]).max(1) > 1
-    return Selection(chosen, signal[best], telling) if telling.sum() >= 8 else None
+    informative = (fringes[chosen] > _FEWEST_FRINGES) | (radii[best] > _LOWEST_FREQUENCY)
+    informative &= np.abs(spectrum.harmonics[chosen]).max(1) > 1
+    return (
+        Selection(chosen, signal[best], informative)
+        if informative.sum() >= FEWEST_FREQUENCIES
+        else None
+    )

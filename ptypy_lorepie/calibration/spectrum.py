@@ -10,11 +10,9 @@ from scipy import fft
 from .bright_field import BrightField
 from .raster import turned_raster, upright_raster
 
-HIGHEST_FREQUENCY = 1.8
-"""Nothing is transferred beyond 2, where the diffracted discs leave the direct one."""
-_FEWEST_FRAMES = 25
-_MOST_HARMONICS = 256
-_MOST_IRREGULAR = 5000
+HIGHEST_FREQUENCY = 1.8  # Derived, with a margin: at 2 the diffracted discs leave the direct one.
+_FEWEST_FRAMES = 25  # Empirical.
+_MOST_HARMONICS, _MOST_IRREGULAR = 256, 5000  # These bound the time.
 
 
 class Spectrum:
@@ -114,6 +112,6 @@ def _half_plane(period: NDArray, thinned: bool) -> NDArray[np.intp]:
     harmonics, radii = harmonics[wanted], radii[wanted]
     if thinned:
         # Without an FFT each frequency is costly, so every octave gets about the same number.
-        luck = np.random.default_rng(0).random(len(radii))
-        harmonics = harmonics[np.sort(np.argsort(luck * radii**2)[:_MOST_IRREGULAR])]
+        draw = np.random.default_rng(0).random(len(radii))
+        harmonics = harmonics[np.sort(np.argsort(draw * radii**2)[:_MOST_IRREGULAR])]
     return harmonics

@@ -12,16 +12,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from .significance import FEWEST_FREQUENCIES
 from .weak_phase import WeakPhase
 
-_CONVINCING_SKEWNESS = 6.0
-"""Higher than for absorption, since few specimens are as tame as the random images of the test."""
-_CONVINCING_ABSORPTION = 4.0
-_TELLING = 3.0
-_MODEL_ERROR = 0.02
-"""The amplitude contrast, in radians, that a first-order model may find where there is none."""
-_SECOND_ORDER = 0.5
-"""Strong shadows have bright caustics whatever the sign: a skew of this times their rms."""
+# All empirical. In standard deviations, what one test needs alone, what both need together (or one
+# for a veto), and what counts as a hint. Skewness needs more, as specimens are not Gaussian.
+_CONVINCING_SKEWNESS, _CONVINCING_ABSORPTION, _SUGGESTIVE, _HINT = 6.0, 4.0, 3.0, 2
+_MODEL_ERROR = 0.02  # The amplitude contrast, in radians, that a first-order model may invent.
+_SECOND_ORDER = 0.5  # Strong shadows have bright caustics at either sign: a skew of this x rms.
+# Below both, the odd pattern lies along the rim, where inelastic scattering swamps it.
+_FEWEST_FRINGES, _LOWEST_FREQUENCY = 1.3, 0.15
 
 
 @dataclass(frozen=True)
@@ -34,15 +34,15 @@ class SignEvidence:
     @property
     def leaning(self) -> int:
         """1 or -1 for the likelier of the two, and 0 for no hint."""
-        lean = self.absorption + float(np.clip(self.skewness / 2, -_TELLING, _TELLING))
-        return int(np.sign(lean)) if abs(lean) > 2 else 0
+        lean = self.absorption + float(np.clip(self.skewness / 2, -_SUGGESTIVE, _SUGGESTIVE))
+        return int(np.sign(lean)) if abs(lean) > _HINT else 0
 
     @property
     def is_decisive(self) -> bool:
         skewness, absorption = self.leaning * self.skewness, self.leaning * self.absorption
         weaker = min(skewness, absorption)
         convincing = skewness > _CONVINCING_SKEWNESS or absorption > _CONVINCING_ABSORPTION
-        return weaker > _TELLING or (convincing and weaker > -_TELLING)
+        return weaker > _SUGGESTIVE or (convincing and weaker > -_SUGGESTIVE)
 
 
 def weigh_sign(specimen: WeakPhase) -> SignEvidence:
@@ -50,7 +50,10 @@ def weigh_sign(specimen: WeakPhase) -> SignEvidence:
 
 
 def _skewness(specimen: WeakPhase) -> float:
-    """The third moment, against that of images with the same spectrum and random phases."""
+    """The third moment over its standard deviation in Gaussian images of the same spectrum.
+
+    For N pixels with autocorrelation rho, that variance is 6 sum(rho**3) / N.
+    """
     phase = specimen.image()
     if not phase.std() > 0:
         return 0.0
@@ -69,9 +72,10 @@ def _absorption(specimen: WeakPhase) -> float:
     from scipy import optimize
 
     radii = specimen.spectrum.radii[specimen.chosen].astype(float)
-    # At the lowest frequencies the odd pattern hugs the rim, where inelastic scattering swamps it.
-    weights = specimen.weights * ((specimen.fringes > 1.3) | (radii > 0.15))
-    if np.count_nonzero(weights) < 8:
+    weights = specimen.weights * (
+        (specimen.fringes > _FEWEST_FRINGES) | (radii > _LOWEST_FREQUENCY)
+    )
+    if np.count_nonzero(weights) < FEWEST_FREQUENCIES:
         return 0.0
     squares = radii**2
     squares /= np.average(squares, weights=weights)

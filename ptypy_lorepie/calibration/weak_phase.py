@@ -9,6 +9,8 @@ from .parallax import Parallax
 from .sidebands import Sidebands, select
 from .spectrum import Spectrum
 
+_WIENER_FLOOR = 0.03  # Empirical: relative to the strongest transfer.
+
 
 @dataclass(frozen=True)
 class WeakPhase:
@@ -53,7 +55,7 @@ class WeakPhase:
         return self.spectrum.image(self.chosen, self.amounts[:, 0] * self.weights)
 
     def image(self) -> NDArray[np.float64]:
-        """The Wiener-filtered phase over the spectrum's period, in arbitrary units."""
+        """The phase, conj(H) data / (|H|**2 + floor) for the transfer H, in arbitrary units."""
         matched, strength = self.project(self.chi)
-        phase = matched / (strength + 0.03 * strength.max())
+        phase = matched / (strength + _WIENER_FLOOR * strength.max())
         return self.spectrum.image(self.chosen, phase * self.weights)

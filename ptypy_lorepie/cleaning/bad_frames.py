@@ -22,8 +22,8 @@ def find_bad_frames(
     """
     usual = float(np.median(totals[totals > 0]))
     noise = _DEVIATIONS * np.sqrt(gain * usual)
-    surely_lit = usual > _SURE_EVENTS * gain
-    empty = surely_lit & (totals < _EMPTY_RATIO * usual)
+    is_bright = usual > _SURE_EVENTS * gain
+    empty = is_bright & (totals < _EMPTY_RATIO * usual)
     flashed = totals > max(FLASH_RATIO * usual, usual + noise + _DEVIATIONS * gain)
     suspects = np.flatnonzero(empty | flashed)
     if len(suspects):

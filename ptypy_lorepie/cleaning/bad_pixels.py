@@ -43,12 +43,12 @@ def find_bad_pixels(
     )
     # An error below the frame's average count does no harm, and faint fringes may mimic it.
     matters = float(np.where(hot, middle, image).mean()) / 2
-    surely_lit = _SURE_EVENTS * gain / frames
-    hot &= excess > max(matters, surely_lit / 2)
+    sure_level = _SURE_EVENTS * gain / frames
+    hot &= excess > max(matters, sure_level / 2)
     silent = good & (mean == 0)
-    dead = (variance == 0) & (image < lower / 2) & (lower > max(matters, surely_lit))
-    dead |= _dead_patches(image, silent, max(matters, surely_lit))
-    dead |= _dead_lines(image, silent, surely_lit) | _dead_lines(image.T, silent.T, surely_lit).T
+    dead = (variance == 0) & (image < lower / 2) & (lower > max(matters, sure_level))
+    dead |= _dead_patches(image, silent, max(matters, sure_level))
+    dead |= _dead_lines(image, silent, sure_level) | _dead_lines(image.T, silent.T, sure_level).T
     return hot & good, dead & good
 
 
@@ -78,7 +78,7 @@ def _is_diffraction(image: NDArray, middle: NDArray, upper: NDArray) -> NDArray[
 
 
 def _is_zero_order(image: NDArray, middle: NDArray) -> NDArray[np.bool_]:
-    """Light that passes a zone plate unfocused lands on one pixel, on the optical axis."""
+    """A zone plate's zero order, which is not focused, lands on one pixel, on the optical axis."""
     if not middle.any():
         return np.zeros(image.shape, bool)
     y, x = ndimage.center_of_mass(middle)
@@ -86,8 +86,8 @@ def _is_zero_order(image: NDArray, middle: NDArray) -> NDArray[np.bool_]:
     return (np.hypot(rows - y, columns - x) < 2) & (image < 2 * middle.max())
 
 
-def _dead_patches(image: NDArray, silent: NDArray[np.bool_], lit: float) -> NDArray[np.bool_]:
-    """Islands that never counted, whose whole shore is well lit."""
+def _dead_patches(image: NDArray, silent: NDArray[np.bool_], level: float) -> NDArray[np.bool_]:
+    """Patches that never counted, although all the pixels around them are bright."""
     labels, count = ndimage.label(silent, np.ones((3, 3)))
     if count == 0:
         return silent
@@ -95,11 +95,11 @@ def _dead_patches(image: NDArray, silent: NDArray[np.bool_], lit: float) -> NDAr
         np.where(silent, np.inf, image), 3, mode="constant", cval=0
     )
     dim = np.zeros(count + 1, bool)
-    dim[labels[dimmest_neighbour <= lit]] = True
+    dim[labels[dimmest_neighbour <= level]] = True
     return silent & ~dim[labels]
 
 
-def _dead_lines(image: NDArray, silent: NDArray[np.bool_], lit: float) -> NDArray[np.bool_]:
+def _dead_lines(image: NDArray, silent: NDArray[np.bool_], level: float) -> NDArray[np.bool_]:
     """Whole rows that never counted between rows that did, like the gaps between chips."""
     totals = image.sum(axis=1)
     dead = np.zeros(image.shape, bool)
@@ -107,6 +107,6 @@ def _dead_lines(image: NDArray, silent: NDArray[np.bool_], lit: float) -> NDArra
     for (gap,) in ndimage.find_objects(labels):
         inner = gap.start > 0 and gap.stop < len(image)
         narrow = gap.stop - gap.start <= len(image) // 8
-        if inner and narrow and min(totals[gap.start - 1], totals[gap.stop]) > lit:
+        if inner and narrow and min(totals[gap.start - 1], totals[gap.stop]) > level:
             dead[gap] = True
     return dead & silent

@@ -10,6 +10,10 @@ from scipy import ndimage
 from ..model.disc import Disc
 from .bad_pixels import nearest_good
 
+_MAD_TO_DEVIATION = 1.4826  # For a normal distribution.
+# The thresholds are empirical.
+_LEAST_RIM_SEEN, _MOST_ELLIPTICITY = 0.4, 0.35
+_LEAST_EDGE_FALL = 0.38  # Of the plateau, across the rim. A bell curve falls by less.
 SMALLEST_RADIUS_PX = 2.0
 _SMOOTHINGS_PX = (0.6, 1.5, 3.0, 6.0)
 _RAY_ANGLES = np.linspace(0, 2 * np.pi, 120, endpoint=False)
@@ -71,7 +75,7 @@ def _fit_rim(image: NDArray, good: NDArray, disc: Disc, sigma: float) -> tuple[D
     )
     for reach in (0.7, 0.5, 0.25, 0.15, 0.15):
         radii, usable = _steepest_fall(image, good, disc, reach, sigma)
-        if usable.mean() < 0.4:
+        if usable.mean() < _LEAST_RIM_SEEN:
             return None
         terms, scatter = _robust_fit(harmonics[usable], radii[usable])
         radius, down, right, diagonal, level = (float(term) for term in terms)
@@ -83,7 +87,7 @@ def _fit_rim(image: NDArray, good: NDArray, disc: Disc, sigma: float) -> tuple[D
             2 * math.hypot(diagonal, level) / radius,
             math.atan2(diagonal, level) / 2,
         )
-    is_round = scatter < max(0.4, 0.05 * disc.radius_px) and disc.ellipticity < 0.35
+    is_round = scatter < max(0.4, 0.05 * disc.radius_px) and disc.ellipticity < _MOST_ELLIPTICITY
     final = _at_half_height(image, disc, sigma) if is_round else None
     return (final, scatter) if final else None
 
@@ -115,7 +119,7 @@ def _robust_fit(design: NDArray, values: NDArray) -> tuple[NDArray, float]:
     for _ in range(8):
         terms = np.linalg.lstsq(design * weight[:, None], values * weight, rcond=None)[0]
         misfit = values - design @ terms
-        scatter = 1.4826 * float(np.median(np.abs(misfit)))
+        scatter = _MAD_TO_DEVIATION * float(np.median(np.abs(misfit)))
         weight = 1 / (1 + (misfit / (3 * scatter + 0.1)) ** 2)
     return terms, scatter
 
@@ -123,7 +127,7 @@ def _robust_fit(design: NDArray, values: NDArray) -> tuple[NDArray, float]:
 def _at_half_height(image: NDArray, disc: Disc, sigma: float) -> Disc | None:
     """`disc` with its rim halfway down the edge. None if the edge is as soft as a bell curve's.
 
-    Fresnel fringes pull the steepest point inward, but leave the half height where it is.
+    Fresnel fringes move the steepest point inward, but leave the half height where it is.
     """
     band = max(0.15 * disc.radius_px, sigma + 0.6)
     offsets = np.linspace(-band, band, 61)
@@ -135,7 +139,7 @@ def _at_half_height(image: NDArray, disc: Disc, sigma: float) -> Disc | None:
         return None
     profile = np.median(rays, axis=0)
     plateau = np.percentile(image[disc.depth_px(image.shape) > 0], 90)
-    if profile[0] - profile[-1] < 0.38 * plateau:
+    if profile[0] - profile[-1] < _LEAST_EDGE_FALL * plateau:
         return None
     offset = np.interp(-(profile[0] + profile[-1]) / 2, -np.minimum.accumulate(profile), offsets)
     radius = disc.radius_px + float(offset)

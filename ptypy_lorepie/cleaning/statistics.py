@@ -179,11 +179,11 @@ def _is_in_corner(mean: NDArray) -> bool:
     if 10 * np.count_nonzero(weight) < np.count_nonzero(mean):
         weight = (mean > 0).astype(float)
     for profile in (weight.sum(axis=1), weight.sum(axis=0)):
-        toward_the_ends = np.fft.fft(profile)[1].real > 0
+        peaks_at_ends = np.fft.fft(profile)[1].real > 0
         edge = 1 + len(profile) // 16
         at_both_ends = min(profile[:edge].mean(), profile[-edge:].mean())
-        across_the_seam = at_both_ends > profile.mean() / 2
-        if not (toward_the_ends and across_the_seam):
+        wraps_around = at_both_ends > profile.mean() / 2
+        if not (peaks_at_ends and wraps_around):
             return False
     return True
 

@@ -29,7 +29,7 @@ def trial_frames(source: FrameSource, settings: Settings) -> int:
 
 
 def without_optics(source: FrameSource, layout: Layout, settings: Settings) -> Experiment:
-    """Real frames at a typical spacing: it costs what the real scan would, and shows nothing."""
+    """Real frames at a made-up spacing, for timing only: its image would mean nothing."""
     rows = layout.used[central_frames(layout.places[layout.used], trial_frames(source, settings))]
     places = layout.places[rows] - layout.places[rows].mean(0)
     spacing = np.ptp(places, axis=0).max() / np.sqrt(len(rows)) or 1.0

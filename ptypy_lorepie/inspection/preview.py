@@ -29,7 +29,7 @@ def file_lines(source: FrameSource) -> list[str]:
 
 
 def _as_they_are(sample: NDArray, fault: str) -> DetectorStatistics:
-    """Frames that no reconstruction could use are the ones most worth a look."""
+    """Statistics without any cleaning, so that frames that were refused can still be drawn."""
     mean = np.nan_to_num(as_counts(sample), posinf=0, neginf=0).mean(0, dtype=float)
     return DetectorStatistics(
         repair=Repair(np.ones(mean.shape, bool), mean, -math.inf, math.inf),

@@ -36,7 +36,7 @@ def inspect(data: Path, settings: Settings, picture_path: Path | None) -> None:
         inspection = _Inspection(data, source, settings)
         default = Path(f"{data.resolve().stem}_inspect.png")
         try:
-            inspection.carry_out(picture_path or default, must_draw=picture_path is not None)
+            inspection.run(picture_path or default, must_draw=picture_path is not None)
         finally:
             inspection.progress.warn(*dict.fromkeys(inspection.warnings))
 
@@ -56,7 +56,7 @@ class _Inspection:
         self.progress = Progress(shown=True)
         self.warnings: list[str] = []
 
-    def carry_out(self, picture_path: Path, must_draw: bool) -> None:
+    def run(self, picture_path: Path, must_draw: bool) -> None:
         source, settings, say = self.source, self.settings, self.progress.say
         say(*file_lines(source))
         preview = Preview.of(source, settings)
@@ -92,7 +92,7 @@ class _Inspection:
         kind = picture_path.suffix.lower().removeprefix(".")
         drawn = {picture_path: picture.encode(preview, layout, images, geometry.step, kind)}
         if layout:
-            self._attempt(lambda: self._foresee(trial, layout, most))
+            self._attempt(lambda: self._estimate_cost(trial, layout, most))
         try:
             write_all(drawn)
         except InputError as error:
@@ -102,7 +102,7 @@ class _Inspection:
         else:
             say(f"Wrote {picture_path}")
 
-    def _foresee(self, trial: Experiment | None, layout: Layout, most: int) -> None:
+    def _estimate_cost(self, trial: Experiment | None, layout: Layout, most: int) -> None:
         try:
             trial = trial or cost.without_optics(self.source, layout, self.settings)
         except InputError:
