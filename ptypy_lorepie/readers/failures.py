@@ -4,10 +4,6 @@ import importlib
 from types import ModuleType
 
 from ..errors import InputError
-from ..reading import explained
-
-# `explained` is here for output/tree.py.
-__all__ = ["explained", "import_extra", "truncated"]
 
 
 def truncated(
