@@ -3,7 +3,8 @@
     exit wave    psi = shifted(probe) * patch_at(obj)     one for each probe and object mode
     propagation  Psi = P psi                              one for each wavelength
     detector     I = sum |Psi|^2 + background
-    likelihood   L = sum (sqrt(counts + offset) - sqrt(I + offset))^2
+    likelihood   L = sum (sqrt(counts) - sqrt(I))^2       for ePIE, which has no offset
+                 L = sum (I' - counts' log I') / 2        Poisson's, with x' = x + offset
 
 `compiled.forward` is the same, fast. No other code of the solver turns waves into frames.
 """
@@ -18,13 +19,16 @@ from scipy import fft
 from .scan import FarField, Propagator
 
 _TINY_MODULUS = 1e-10
+MOST_POISSON_FACTOR = 2.0
+"""Poisson's slope is ePIE's times (1 + sqrt(counts' / I')) / 2. This bounds that factor where the
+counts are over nine times the model, which noise seldom makes them, so that no step overshoots."""
 
 
 @dataclass(frozen=True)
 class Detector:
     offset: float = 0.0
-    """In counts. At 0 the likelihood is ePIE's. At under an electron it weighs counts nearly as
-    Poisson's does, with bounded curvature (Anscombe, Biometrika 35, 246, 1948)."""
+    """In counts. At under an electron it bounds the curvature of Poisson's likelihood, whose
+    gradient stays free of bias however sparse the frames are. ePIE's does not."""
     background: NDArray | None = None
     """Counts that reach every frame without interfering, such as inelastic scattering."""
 
@@ -100,15 +104,19 @@ class ForwardModel:
     def likelihood(
         self, expected: NDArray, frame: NDArray, mask: NDArray | None
     ) -> tuple[NDArray, list[float]]:
-        """-dL/dI, and the Fourier error, the photon error and L, each for the mean pixel.
+        """-dL/dI, and the Fourier error, the photon error and the misfit of the mean pixel.
 
-        The first two errors are Ptypy's. A masked pixel counts as if it matched.
+        The first two errors are Ptypy's. The misfit is I' (dL/dI)^2: ePIE's L, or a quarter of
+        Pearson's chi-squared. A masked pixel counts as if it matched.
         """
         counts, valid = np.abs(np.asarray(frame, expected.dtype)), expected.size
         if mask is not None:
             counts, valid = np.where(mask, counts, expected), int(np.count_nonzero(mask))
-        modulus = np.sqrt(expected + self.detector.offset)
-        gap = np.sqrt(counts + self.detector.offset) - modulus
+        offset = self.detector.offset
+        modulus = np.sqrt(expected + offset)
+        weight = (np.sqrt(counts + offset) - modulus) / (modulus + _TINY_MODULUS)
+        if offset:
+            weight *= np.minimum(1 + weight / 2, MOST_POISSON_FACTOR)
         fourier = np.sum((np.sqrt(expected) - np.sqrt(counts)) ** 2) / max(valid, 1)
         photon = np.mean((expected - counts) ** 2 / (counts + 1))
-        return gap / (modulus + _TINY_MODULUS), [fourier, photon, np.mean(gap**2)]
+        return weight, [fourier, photon, np.mean((modulus * weight) ** 2)]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..forward import MOST_POISSON_FACTOR
 from .compiler import inlined, inner
 from .frames import Frames
 from .memory import (
@@ -22,7 +23,7 @@ from .memory import (
     transpose,
 )
 from .transforms import Pointer, fft, inverse_fft, line_to_rows, rows_to_line, spread_complex
-from .vectors import LANES, conj, lane_max, lane_sum, maximum, power, spread, sqrt, where
+from .vectors import LANES, conj, lane_max, lane_sum, maximum, minimum, power, spread, sqrt, where
 from .workspace import Workspace
 
 MASKED = -(2.0**127)
@@ -157,11 +158,12 @@ def form_residuals(
             masked = counts == MASKED
             counts = where(masked, expected, abs(counts))
             weight = sqrt((counts + offset) / (expected + offset)) - 1
-            misfit += (expected + offset) * weight * weight
-            valid += where(masked, 0, 1)
             if offset:  # Without one, the Fourier error is the misfit.
+                weight *= minimum(weight * 0.5 + 1, MOST_POISSON_FACTOR)
                 gap = sqrt(expected) - sqrt(counts)
                 fourier += gap * gap
+            misfit += (expected + offset) * weight * weight
+            valid += where(masked, 0, 1)
             if likelihood.photon_error:
                 photon += (expected - counts) * (expected - counts) / (counts + 1)
             for mode in range(space.modes):
