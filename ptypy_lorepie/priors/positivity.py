@@ -1,37 +1,79 @@
-"""The positivity prior: matter only advances the phase, so what is just below vacuum is noise."""
+"""The positivity prior: atoms are few, and each only advances the phase.
+
+    phase = atom * sources,   sources >= 0
+
+The sources minimise the misfit, taken as quadratic about the present phase, plus a weighted l1
+penalty. The weights fall where a guide image shows matter, which makes the penalty nearly l0
+(Candes, Wakin and Boyd, J. Fourier Anal. Appl. 14, 877, 2008).
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
+from scipy import fft
 
-_BANDWIDTH = 2.5
-"""In deviations of the noise that the image holds."""
-_BINS_PER_BANDWIDTH = 8
-_MOST_BINS = 2**16
-_MAIN_PEAK = 1 / 3
-# How many times further the phase reaches above the background than below it.
-_SYMMETRIC, _LOPSIDED = 1.5, 2.0
+_ATOM_WIDTH = 1.2
+"""An atom's spectrum is exp(-width * k / k_rms), where k_rms is that of the contrast transfer. A
+cusp with tails is the shape of a projected potential, and of a peak whose place is uncertain."""
+_PENALTY = 3.5
+"""Where the guide shows nothing, in deviations of the noise."""
+_GUIDANCE = 1.5
+"""The penalty is divided by 1 plus this many times the guide's height, in its own deviations."""
+_LEAST_SKEWNESS = 0.4
+"""Noise or a film has about 0, and resolved atoms 1 to 3."""
+_WELL_LIT = 0.5
 
 
-def raised_to_background(phase: NDArray, lit: NDArray[np.bool_], deviation: float) -> NDArray:
-    """Move each pixel below the background to the mean of the values that are like its own.
+@dataclass(frozen=True)
+class QuadraticMisfit:
+    """In a change d of the phase: -2 gradient.d + |sqrt(illumination) F^-1 sqrt(transfer) F d|^2."""
 
-    This is Tweedie's estimate from the histogram of the `lit` pixels, on its lower flank alone. It
-    keeps the order of values, and a hole that is deep beside the noise keeps its depth. A specimen
-    with no background, such as a film or an empty field, has no lopsided histogram and stays.
-    """
-    values, width = phase[lit], _BANDWIDTH * deviation
-    if not values.size or not np.ptp(values) * _BINS_PER_BANDWIDTH < _MOST_BINS * width:
-        return phase
-    low, high = values.min() - 4 * width, values.max() + 4 * width
-    bins = round((high - low) / width * _BINS_PER_BANDWIDTH)
-    counts, edges = np.histogram(values.astype(float), bins, (low, high))
-    levels = (edges[:-1] + edges[1:]) / 2
-    density, moment = ndimage.gaussian_filter1d([counts, counts * levels], _BINS_PER_BANDWIDTH)
-    # The background is the lowest of the main peaks. A crowded specimen may make a taller one.
-    falling = np.diff(density, append=0) < 0
-    background = levels[np.argmax(falling & (density > _MAIN_PEAK * density.max()))]
-    below, above = np.abs(np.percentile(values, (5, 95)) - background)
-    strength = np.interp(above / max(below, deviation), (_SYMMETRIC, _LOPSIDED), (0, 1))
-    rise = np.maximum(moment - levels * density, 0) / (density + 1e-9) * (levels < background)
-    return phase + np.interp(phase, levels, strength * rise, left=0).astype(phase.dtype)
+    phase: NDArray
+    gradient: NDArray
+    noise: NDArray
+    """A sample of the gradient's."""
+    illumination: NDArray
+    """About 1 in the scanned area."""
+    transfer: NDArray
+    """On the frequencies of a real FFT of shape `padded`."""
+    padded: tuple[int, ...]
+
+
+def penalty_weights(guide: NDArray, illumination: NDArray) -> NDArray[np.float32]:
+    """Empty unless `guide` shows peaks on a floor, as a film, noise or a negative image do not."""
+    lit = guide[illumination > _WELL_LIT * min(illumination.max(), 1)].astype(float)
+    deviation = lit.std() + 1e-12
+    if np.mean((lit - lit.mean()) ** 3) <= _LEAST_SKEWNESS * deviation**3:
+        return np.zeros(0, np.float32)
+    height = np.maximum(guide - np.median(lit), 0) / deviation
+    return (_PENALTY / (1 + _GUIDANCE * height)).astype(np.float32)
+
+
+def sparse_phase(
+    misfit: QuadraticMisfit, weights: NDArray, sources: NDArray, iterations: int
+) -> NDArray[np.float32]:
+    """Improve `sources` in place by FISTA (Beck and Teboulle, 2009), and return their phase."""
+    rows, columns = sources.shape
+
+    def filtered(image: NDArray, gain: NDArray) -> NDArray:
+        spectrum = fft.rfft2(image, misfit.padded)
+        spectrum *= gain
+        return fft.irfft2(spectrum, misfit.padded, overwrite_x=True)[:rows, :columns]
+
+    k = np.hypot(fft.fftfreq(misfit.padded[0])[:, None], fft.rfftfreq(misfit.padded[1]))
+    k_rms = np.average(k**2, weights=misfit.transfer) ** 0.5
+    atom, root = np.exp(-_ATOM_WIDTH * k / k_rms).astype(np.float32), np.sqrt(misfit.transfer)
+    root[0, 0] = 0  # No frame feels a constant phase.
+    felt, lit = atom * root, misfit.illumination
+    rate = 1 / (np.max(felt) ** 2 * lit.max())
+    variance = np.sum(filtered(misfit.noise, atom) ** 2 * lit) / np.sum(lit**2)
+    drive = filtered(misfit.gradient, atom) + filtered(lit * filtered(misfit.phase, root), felt)
+    drive -= weights * np.sqrt(variance * np.maximum(lit, _WELL_LIT**2))
+    ahead = sources.copy()
+    for number in range(iterations):
+        ahead += rate * (drive - filtered(lit * filtered(ahead, felt), felt))
+        latest = np.maximum(ahead, 0)
+        ahead = latest + np.float32(number / (number + 3)) * (latest - sources)
+        sources[:] = latest
+    return filtered(sources, atom)

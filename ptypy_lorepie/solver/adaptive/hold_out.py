@@ -8,28 +8,51 @@ from numpy.typing import NDArray
 
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
-from ..validation import choose_held_out, own_part
+from ..validation import Validation, choose_held_out, own_part, validate
 
-CLOSING_SWEEPS = 6
-"""With all frames. They change the image by a third of its noise, of which 6 steps leave little."""
+CLOSING_SWEEPS = 8
+"""The fewest with all frames, if the run may be that long."""
+_LEVELLED_OFF = 0.03
+"""The score's rise between two checks, over the score or what it lacks of 1, whichever is less."""
 
 
 @dataclass
 class HoldOut:
-    """Of one scan. The same on every rank."""
+    """The same on every rank."""
 
     flags: NDArray
-    """For the frames of all ranks in turn. None is set once the run has taken them in."""
+    """For the frames of each scan and, within that, of each rank. None is set once they are in."""
     sums: NDArray = field(default_factory=lambda: np.zeros((0, 3)))
-    """Those of the `Validation` at that moment."""
+    """Those of the latest `Validation`."""
+    sweeps: int = 0
+    """How many were made before the frames were taken in."""
 
     @classmethod
-    def of(cls, scan: Scan, pool: WorkerPool, seed: int) -> "HoldOut":
-        return cls(choose_held_out(scan, pool, seed))
+    def of(cls, scans: Sequence[Scan], pool: WorkerPool, seed: int, wanted: bool) -> "HoldOut":
+        return cls(np.concatenate([choose_held_out(scan, pool, seed) for scan in scans]) & wanted)
 
-    def own(self, scan: Scan, pool: WorkerPool) -> NDArray[np.bool_]:
-        return own_part(self.flags, scan, pool)
+    @property
+    def active(self) -> bool:
+        return bool(self.flags.any())
 
+    @property
+    def validation(self) -> Validation | None:
+        return Validation(self.sums) if len(self.sums) else None
 
-def holding_out(hold_outs: Sequence[HoldOut]) -> bool:
-    return any(each.flags.any() for each in hold_outs)
+    def by_scan(self, scans: Sequence[Scan], pool: WorkerPool) -> list[NDArray[np.bool_]]:
+        counts = np.sum(pool.gather([len(scan.frames) for scan in scans]), axis=0)
+        return np.split(self.flags, np.cumsum(counts)[:-1])
+
+    def validate(self, scans: Sequence[Scan], pool: WorkerPool, subpixel: bool) -> Validation:
+        pairs = zip(scans, self.by_scan(scans, pool), strict=True)
+        unseen = [scan.subset(own_part(held, scan, pool)) for scan, held in pairs if held.any()]
+        return validate(unseen, pool, subpixel)
+
+    def levelled_off(self, now: Validation) -> bool:
+        """Note `now`, and tell whether it is hardly better than the last."""
+        last, self.sums = self.validation, now.sums
+        room = min(abs(now.score), 1 - now.score)
+        return last is not None and now.score - last.score <= _LEVELLED_OFF * room
+
+    def take_in(self, final: Validation, sweeps: int) -> None:
+        self.flags, self.sums, self.sweeps = np.zeros_like(self.flags), final.sums, sweeps

@@ -24,6 +24,10 @@ class ObjectIterates:
     overlap: float = 1.0
     noise: float = 0.0
     kept: float = 1.0
+    sources: NDArray = field(default_factory=lambda: np.zeros(0))
+    """Those of the positivity prior, (row, column). Empty unless it is in use."""
+    penalty: NDArray = field(default_factory=lambda: np.zeros(0))
+    """Their weights."""
 
     @classmethod
     def at(cls, obj: NDArray) -> "ObjectIterates":

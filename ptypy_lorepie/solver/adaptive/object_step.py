@@ -1,19 +1,22 @@
-"""The object's step: Newton's, then the denoiser."""
+"""The object's step: an approximate Newton step, then the priors."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
+from scipy import fft, ndimage
 
 from ...model.forward import power
 from ...parallel.pool import WorkerPool
 from ...priors.phase import phasor
-from ...priors.sliding import Denoised, Noisy, SlidingDenoiser
-from .evaluation import Evaluation
+from ...priors.positivity import QuadraticMisfit, penalty_weights, sparse_phase
+from ...priors.sliding import Denoised, Noisy
+from .evaluation import Evaluation, total
+from .momentum import ObjectIterates
+from .parts import Parts
 from .preconditioner import Illumination, Preconditioner
+from .step_control import CHECK_EVERY, StepControl
 
 OBJECT_STEP = 0.6
 """Amplitude and phase together can double the curvature, and momentum is stable up to 4/3."""
@@ -22,72 +25,130 @@ _LOOK_AHEAD = 3.0
 _MOST_SELF_FIT = 0.7
 _DIM_AMPLITUDE = 0.3
 """Below this fraction of the mean amplitude, the phase's step grows no further."""
+_FORGETTING = 0.3
+"""The share of the latest estimate in the running mean, which averages over grids of tiles."""
+_FIRST_SPARSE_ITERATIONS, _LATER_SPARSE_ITERATIONS = 40, 12
 
 
-class Update(NamedTuple):
-    images: NDArray
-    noise: float
-    """In one DCT term of the phase, in radians."""
-    kept: float
+@dataclass
+class ObjectSolver:
+    """Steps one object, with all of its modes."""
 
+    iterates: ObjectIterates
+    parts: Parts
+    sparse_trial: NDArray | None = field(default=None, init=False)
+    """After a step with `try_sparse`, the phase that the positivity prior would give."""
+    _preconditioners: list[Preconditioner] = field(default_factory=list, init=False)
 
-@dataclass(frozen=True)
-class ObjectStep:
-    preconditioner: Preconditioner
-    illumination: Illumination
-    overlap: float
-    """How many frames see a pixel, in effect."""
-    size: float
-    """The fraction of the full step to take."""
+    def forget_transfer(self) -> None:
+        self._preconditioners = []
 
-    @property
-    def _look_ahead(self) -> float:
-        # Noise that the image has fitted is missing from the residuals, and would pass for signal.
-        # Judged on a longer step it cannot. The fewer frames see a pixel, the more is missing.
-        return _LOOK_AHEAD / (1 - min(1 / self.overlap, _MOST_SELF_FIT))
-
-    def take(
+    def step(
         self,
-        images: NDArray,
-        steps: NDArray,
-        denoiser: SlidingDenoiser | None,
+        evaluations: Sequence[Evaluation],
+        control: StepControl,
+        try_sparse: bool,
         rng: np.random.Generator,
         pool: WorkerPool,
-    ) -> Update:
-        """Move one mode's amplitude and phase along what `direction` has returned."""
-        (target, noise), look_ahead = steps, self._look_ahead
-        target += images
-        if denoiser is None:
-            spread = np.average(noise[1] ** 2, weights=self.illumination.relative**2) ** 0.5
-            found = Denoised(target, float(spread), 1.0)
-        else:
-            found = denoiser(Noisy(target, noise, self.illumination.relative), rng, pool.map)
-        moved = found.image
-        moved -= images
-        moved *= self.size / look_ahead
-        moved += images
-        np.maximum(moved[0], images[0] / 2, out=moved[0])
-        return Update(moved, found.deviation / (OBJECT_STEP * look_ahead), found.kept)
+    ) -> None:
+        """From the evaluations of the scans that share the object, whose gradients are used up."""
+        iterates = self.iterates
+        gradients = total(each.gradients.pop_obj() for each in evaluations)
+        gradients = gradients.astype(np.complex64, copy=False)
+        gradients *= phasor(-iterates.ahead[:, 1])  # Now in the amplitude, and in the phase.
+        illumination = Illumination(total(e.gradients.object_illumination for e in evaluations))
+        if control.refresh_due:
+            iterates.shares, iterates.overlap = _coverage(evaluations, illumination.summed)
+        if not self._preconditioners:
+            self._precondition(evaluations)
+        # Noise that the image has fitted is missing from the residuals, and would pass for signal.
+        # Judged on a longer step it cannot. The fewer frames see a pixel, the more is missing.
+        look_ahead = _LOOK_AHEAD / (1 - min(1 / iterates.overlap, _MOST_SELF_FIT))
+        with fft.set_workers(pool.workers):
+            sparse = self._sparse(gradients, illumination, try_sparse)
+            steps = [self._newton(n, gradients, illumination) for n in range(len(iterates.ahead))]
+        del gradients
+        found = []
+        for images in iterates.ahead:
+            target, noise = np.multiply(steps[0], OBJECT_STEP * look_ahead, steps.pop(0))
+            target += images
+            found.append(self._denoised(Noisy(target, noise, illumination.relative), sparse, rng, pool))
+            del target, noise
+        moved = np.stack([each.image for each in found])
+        moved -= iterates.ahead
+        # Each mode's step would explain the whole residual by itself.
+        moved *= control.step_scale / len(moved) / look_ahead
+        moved += iterates.ahead
+        np.maximum(moved[:, 0], iterates.ahead[:, 0] / 2, out=moved[:, 0])
+        forgetting = 1 if control.sweeps < CHECK_EVERY else _FORGETTING
+        iterates.advance(moved, control.momentum * self.parts.momentum, forgetting)
+        iterates.noise = found[0].deviation / (OBJECT_STEP * look_ahead)
+        iterates.kept = found[0].kept
 
-    def direction(self, images: NDArray, gradients: NDArray, pool: WorkerPool) -> NDArray:
-        """The step and a sample of its noise, for amplitude and phase. Uses up `gradients`."""
-        amplitude, phase = images
-        gradients *= phasor(-phase)
-        steps = np.empty((2, *images.shape), np.float32)
+    def _precondition(self, evaluations: Sequence[Evaluation]) -> None:
+        iterates = self.iterates
+        for mode, images in enumerate(iterates.ahead):
+            transfers = [each.transfer[mode] for each in evaluations]
+            if not self.parts.transfer:
+                transfers = [np.full_like(each, each.max()) for each in transfers]
+            self._preconditioners.append(
+                Preconditioner(transfers, iterates.shares, images.shape[1:], iterates.overlap)
+            )
+
+    def _newton(self, mode: int, gradients: NDArray, illumination: Illumination) -> NDArray:
+        """The step and a sample of its noise, each for amplitude and phase."""
+        steps = np.empty((2, *self.iterates.ahead.shape[1:]), np.float32)
         for noise, channel in np.ndindex(2, 2):
-            first, second = gradients.imag if channel else gradients.real
-            gradient = first - second if noise else first + second
-            with fft.set_workers(pool.workers):
-                steps[noise, channel] = self.preconditioner.step(
-                    gradient, channel, self.illumination, noise=bool(noise)
-                )
-        dim = _DIM_AMPLITUDE * np.average(amplitude, weights=self.illumination.relative)
-        steps[:, 1] /= np.maximum(amplitude, dim)
-        steps *= OBJECT_STEP * self._look_ahead
+            first, second = gradients[:, mode].imag if channel else gradients[:, mode].real
+            steps[noise, channel] = self._preconditioners[mode].step(
+                first - second if noise else first + second, channel, illumination, noise=noise > 0
+            )
+        steps[:, 1] /= self._amplitude(mode, illumination)
         return steps
 
+    def _amplitude(self, mode: int, illumination: Illumination) -> NDArray:
+        amplitude = self.iterates.ahead[mode, 0]
+        dim = _DIM_AMPLITUDE * np.average(amplitude, weights=illumination.relative)
+        return np.maximum(amplitude, dim)
 
-def coverage(evaluations: Sequence[Evaluation], illumination: NDArray) -> tuple[NDArray, float]:
+    def _sparse(self, gradients: NDArray, lit: Illumination, trial: bool) -> NDArray | None:
+        """The phase that the positivity prior gives, if it is in use."""
+        iterates, preconditioner = self.iterates, self._preconditioners[0]
+        if trial and self.parts.positivity and self.parts.denoiser and len(iterates.ahead) == 1:
+            iterates.penalty = penalty_weights(iterates.mean[0, 1], lit.relative)
+            iterates.sources = np.zeros_like(iterates.penalty)
+        if not iterates.sources.size:
+            return None
+        first, second = gradients[:, 0].imag / (self._amplitude(0, lit) * lit.typical)
+        misfit = QuadraticMisfit(
+            iterates.ahead[0, 1],
+            first + second,
+            first - second,
+            ndimage.uniform_filter(lit.summed, 5).clip(0) / np.float32(lit.typical),
+            preconditioner.phase_transfer,
+            preconditioner.padded,
+        )
+        iterations = _FIRST_SPARSE_ITERATIONS if trial else _LATER_SPARSE_ITERATIONS
+        phase = sparse_phase(misfit, iterates.penalty, iterates.sources, iterations)
+        self.sparse_trial = phase if trial else None
+        return None if trial else phase
+
+    def _denoised(
+        self, noisy: Noisy, sparse: NDArray | None, rng: np.random.Generator, pool: WorkerPool
+    ) -> Denoised:
+        """What `sparse` leaves of the phase is kept where it stands out from the noise."""
+        if self.parts.denoiser is None:
+            spread = np.average(noisy.noise[1] ** 2, weights=noisy.illumination**2) ** 0.5
+            return Denoised(noisy.image, float(spread), 1.0)
+        if sparse is not None:
+            noisy.image[1] -= sparse
+        found = self.parts.denoiser(noisy, rng, pool.map)
+        if sparse is not None:
+            found.image[1] += sparse
+        return found
+
+
+def _coverage(evaluations: Sequence[Evaluation], illumination: NDArray) -> tuple[NDArray, float]:
     """Each scan's share of `illumination`, and how many frames see a pixel, in effect."""
     sent, alone = np.zeros(len(evaluations)), 0.0
     for number, each in enumerate(evaluations):

@@ -30,13 +30,14 @@ class Preconditioner:
         overlap: float,
     ) -> None:
         """Each scan of the object has a contrast transfer, and a share of the illumination."""
-        self._padded = [fft.next_fast_len(side, real=True) for side in shape]
-        down, across = fft.fftfreq(self._padded[0]), fft.rfftfreq(self._padded[1])
+        self.padded = tuple(fft.next_fast_len(side, real=True) for side in shape)
+        down, across = fft.fftfreq(self.padded[0]), fft.rfftfreq(self.padded[1])
         transfer = sum(
             np.float32(share) * _resampled(_resampled(each, across, 2), down, 1)
             for each, share in zip(transfers, shares, strict=True)
         )
         transfer = np.asarray(transfer) + np.float32(1e-12)
+        self.phase_transfer = transfer[1].copy()
         frequency = np.hypot(down[:, None], across).astype(np.float32)
         peak = transfer.max()
         rise = frequency[transfer[1] >= 0.75 * transfer[1].max()].min()
@@ -55,9 +56,9 @@ class Preconditioner:
         """For a `gradient` on the amplitude (channel 0) or on the phase (1)."""
         # A raster or an edge in this weight would mix weakly and strongly passed frequencies.
         root = np.sqrt(np.maximum(illumination.relative, 1) * illumination.typical)
-        spectrum = fft.rfft2(gradient / root, self._padded, overwrite_x=True)
+        spectrum = fft.rfft2(gradient / root, self.padded, overwrite_x=True)
         spectrum *= (self._noise_boost if noise else self._boost)[channel]
-        step = fft.irfft2(spectrum, self._padded, overwrite_x=True)[
+        step = fft.irfft2(spectrum, self.padded, overwrite_x=True)[
             : len(gradient), : gradient.shape[1]
         ]
         del spectrum

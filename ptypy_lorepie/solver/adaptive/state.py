@@ -24,6 +24,8 @@ def migrated(table: Mapping[str, NDArray]) -> dict[str, NDArray]:
     current = dict(table)
     for old, new in _FORMAT_1.items():
         current = {key.replace(old, new): value for key, value in current.items()}
+    if "held_0_flags" not in current:  # Format 1 fitted all frames of its one scan from the start.
+        current["held_0_flags"] = np.zeros(current["layout"][0], bool)
     return current
 
 
@@ -37,11 +39,12 @@ def packed(**lists: Sequence[Any]) -> dict[str, NDArray]:
 
 
 def unpacked(table: Mapping[str, NDArray], name: str, kind: Any) -> list[Any]:
+    """A field that an earlier format lacks keeps its default."""
     records = []
     for number in count():
-        keys = [f"{name}_{number}_{field.name}" for field in fields(kind)]
-        if keys[0] not in table:
+        keys = {field.name: f"{name}_{number}_{field.name}" for field in fields(kind)}
+        arrays = {field: np.array(table[key]) for field, key in keys.items() if key in table}
+        if not arrays:
             break
-        arrays = [np.array(table[key]) for key in keys]
-        records.append(kind(*(array if array.ndim else array.item() for array in arrays)))
+        records.append(kind(**{field: a if a.ndim else a.item() for field, a in arrays.items()}))
     return records

@@ -34,7 +34,7 @@ class StepControl:
         self.step_scale = (
             self.step_scale * _SHORTEN if worse else min(self.step_scale * _LENGTHEN, 1.0)
         )
-        if not self.refresh_due:
+        if not self.refresh_due and math.isfinite(self.least_misfit):
             # Capped, so that one great fall, as when the flux is fitted, is soon forgotten.
             fall = min(max(1 - misfit / (self.least_misfit or 1), 0), 3 * _SLOW_FALL)
             self.fall += (fall - self.fall) / CHECK_EVERY
