@@ -19,9 +19,9 @@ from scipy import fft
 from .scan import FarField, Propagator
 
 _TINY_MODULUS = 1e-10
-MOST_POISSON_FACTOR = 2.0
+MOST_POISSON_FACTOR = 3.0
 """Poisson's slope is ePIE's times (1 + sqrt(counts' / I')) / 2. This bounds that factor where the
-counts are over nine times the model, which noise seldom makes them, so that no step overshoots."""
+counts are over 25 times the model, which noise seldom makes them, so that no step overshoots."""
 
 
 @dataclass(frozen=True)

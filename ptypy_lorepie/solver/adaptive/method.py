@@ -56,7 +56,9 @@ class Adaptive:
 
     @property
     def finished(self) -> bool:
-        closed = not self._held.active and self._control.sweeps >= self._held.sweeps + CLOSING_SWEEPS
+        closed = (
+            not self._held.active and self._control.sweeps >= self._held.sweeps + CLOSING_SWEEPS
+        )
         return self.may_stop and self._control.converged and closed
 
     @property
@@ -193,17 +195,16 @@ class Adaptive:
         """Before that, they decide for each object whether the positivity prior suits it."""
         best, judged = self._held.validate(scans, pool, self.subpixel), list(scans)
         for solver, users in zip(self._objects, _sharing(scans, "obj"), strict=True):
-            phase, solver.sparse_trial = solver.sparse_trial, None
-            if phase is None:
+            if solver.sparse_trial is None:
                 continue
-            obj = solver.iterates.mean[:, 0] * phasor(phase)
+            obj = solver.iterates.mean[:, 0] * phasor(solver.sparse_trial.phase)
             trial = [replace(s, obj=obj) if n in users else s for n, s in enumerate(judged)]
             sparse = self._held.validate(trial, pool, self.subpixel)
             lead, error = sparse.lead_over(best)
-            if lead > -_CLEARLY_WORSE * error:
+            if suits := lead > -_CLEARLY_WORSE * error:
                 best, judged = sparse, trial
-            else:
-                solver.iterates.sources = solver.iterates.penalty = np.zeros(0)
+            solver.decide(suits)
+            scans[users[0]].obj[:] = to_wave(solver.iterates.mean)
         self._held.take_in(best, self._control.sweeps)
         self._control.least_misfit = np.inf
 
@@ -251,11 +252,11 @@ class Adaptive:
 
     def _drift(self, scans: Sequence[Scan], evaluations: Sequence[Evaluation]) -> float:
         return max(
-            solver.iterates.drift(total(evaluations[u].gradients.object_illumination for u in users))
+            solver.iterates.drift(
+                total(evaluations[u].gradients.object_illumination for u in users)
+            )
             for solver, users in zip(self._objects, _sharing(scans, "obj"), strict=True)
         )
-
-
 
 
 def _sharing(scans: Sequence[Scan], name: str) -> list[list[int]]:

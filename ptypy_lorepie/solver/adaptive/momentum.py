@@ -39,10 +39,14 @@ class ObjectIterates:
         """Take on any change that the host has made to the mean."""
         shown = to_wave(self.mean)
         if not np.array_equal(obj, shown):
-            change = np.stack([np.abs(obj) - np.abs(shown), np.angle(obj * shown.conj())], axis=1)
-            for images in (self.ahead, self.latest, self.mean):
-                images += change
-            self.last_checked += change[:, 1]
+            self.move(np.abs(obj) - np.abs(shown), np.angle(obj * shown.conj()))
+
+    def move(self, amplitude: NDArray | float, phase: NDArray) -> None:
+        """A change that is no step, and so gives neither momentum nor drift."""
+        for images in (self.ahead, self.latest, self.mean):
+            images[:, 0] += amplitude
+            images[:, 1] += phase
+        self.last_checked += phase
 
     def advance(self, estimate: NDArray, momentum: float, forgetting: float) -> None:
         np.subtract(estimate, self.latest, out=self.ahead)

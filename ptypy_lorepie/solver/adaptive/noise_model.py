@@ -17,7 +17,7 @@ from .transfer import contrast_transfer
 _TRIAL_FRAMES, _FEW_FRAMES = 32, 12
 _DOUBT = 3
 """In standard errors."""
-_OFFSET_ELECTRONS = 0.3
+_OFFSET_ELECTRONS = 0.1
 # As fractions of a bright pixel's counts: before any noise is measured, and where there is none.
 _FIRST_OFFSET, _LEAST_OFFSET = 0.02, 1e-7
 

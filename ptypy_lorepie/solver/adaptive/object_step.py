@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,14 +31,21 @@ _FORGETTING = 0.3
 _FIRST_SPARSE_ITERATIONS, _LATER_SPARSE_ITERATIONS = 40, 12
 
 
+class SparseTrial(NamedTuple):
+    phase: NDArray
+    """What the positivity prior would give."""
+    change: NDArray
+    """To the present phase, if the prior is taken up."""
+
+
 @dataclass
 class ObjectSolver:
     """Steps one object, with all of its modes."""
 
     iterates: ObjectIterates
     parts: Parts
-    sparse_trial: NDArray | None = field(default=None, init=False)
-    """After a step with `try_sparse`, the phase that the positivity prior would give."""
+    sparse_trial: SparseTrial | None = field(default=None, init=False)
+    """After a step with `try_sparse`, until `decide` is called."""
     _preconditioners: list[Preconditioner] = field(default_factory=list, init=False)
 
     def forget_transfer(self) -> None:
@@ -72,7 +80,9 @@ class ObjectSolver:
         for images in iterates.ahead:
             target, noise = np.multiply(steps[0], OBJECT_STEP * look_ahead, steps.pop(0))
             target += images
-            found.append(self._denoised(Noisy(target, noise, illumination.relative), sparse, rng, pool))
+            found.append(
+                self._denoised(Noisy(target, noise, illumination.relative), sparse, rng, pool)
+            )
             del target, noise
         moved = np.stack([each.image for each in found])
         moved -= iterates.ahead
@@ -84,6 +94,13 @@ class ObjectSolver:
         iterates.advance(moved, control.momentum * self.parts.momentum, forgetting)
         iterates.noise = found[0].deviation / (OBJECT_STEP * look_ahead)
         iterates.kept = found[0].kept
+
+    def decide(self, use_sparse: bool) -> None:
+        trial, self.sparse_trial = self.sparse_trial, None
+        if use_sparse and trial is not None:
+            self.iterates.move(0, trial.change)
+        else:
+            self.iterates.sources = self.iterates.penalty = np.zeros(0)
 
     def _precondition(self, evaluations: Sequence[Evaluation]) -> None:
         iterates = self.iterates
@@ -130,8 +147,15 @@ class ObjectSolver:
         )
         iterations = _FIRST_SPARSE_ITERATIONS if trial else _LATER_SPARSE_ITERATIONS
         phase = sparse_phase(misfit, iterates.penalty, iterates.sources, iterations)
-        self.sparse_trial = phase if trial else None
-        return None if trial else phase
+        if not trial:
+            return phase
+        # Beyond the scan the phase lies at its mean, and the sparse one at its floor. That step
+        # is no signal, and no frame would take it out again.
+        seen = np.minimum(lit.relative, 1)
+        rest = iterates.mean[0, 1] - phase
+        level = np.average(rest, weights=seen**2).astype(np.float32)
+        self.sparse_trial = SparseTrial(phase + level, (level - rest) * (1 - seen**2))
+        return None
 
     def _denoised(
         self, noisy: Noisy, sparse: NDArray | None, rng: np.random.Generator, pool: WorkerPool
