@@ -11,7 +11,7 @@ from ..atomic import write_all
 from ..errors import DivergenceError, InputError
 from . import tree
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _GROUP = "lorepie_checkpoint"
 
 

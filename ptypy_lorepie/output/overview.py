@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from .. import physics
+from ..solver.self_check import LINE_START
 from .field import FieldOfView, scanned_field
 from .reconstruction import HalfSets, Reconstruction
 from .scale import NO_LENGTH_SCALE, length_text, length_unit, round_down
@@ -68,7 +69,8 @@ def _title(result: Reconstruction) -> str:
         f"{len(result.positions)} frames" if len(result.positions) else "",
         f"{len(result.errors)} sweeps",
     ]
-    return ", ".join(part for part in parts if part)
+    checked = [note for note in result.notes if note.startswith(LINE_START)]
+    return "\n".join([", ".join(part for part in parts if part), *checked])
 
 
 def _scan_axes(result: Reconstruction) -> NDArray[np.float64]:

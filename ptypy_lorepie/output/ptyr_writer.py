@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import physics
+from ..readers.waves import NEWEST_RESULT_FORMAT
+from ..solver.validation import Validation
 from . import tree
 from .reconstruction import Reconstruction
 from .tree import Param
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = NEWEST_RESULT_FORMAT
 _STORAGE = "Sscan00G00"
 RECORDED = ("settings", "geometry", "origins", "report", "notes", "provenance")
 
@@ -21,6 +23,8 @@ def encode(result: Reconstruction) -> bytes:
     record = {name: getattr(result, name) for name in RECORDED}
     if result.half_sets is not None:
         record["half_sets"] = asdict(result.half_sets)
+    if result.validation is not None:
+        record["validation"] = validation_record(result.validation)
     return tree.encode(
         {
             "header": {"kind": "minimal", "description": "Written by ptypy-lorepie"},
@@ -34,6 +38,13 @@ def encode(result: Reconstruction) -> bytes:
             "lorepie": {"format_version": FORMAT_VERSION, **record},
         }
     )
+
+
+def validation_record(validation: Validation) -> dict[str, Any]:
+    """Only `sums` is read back. The rest is for those who open the file by other means."""
+    return {
+        name: getattr(validation, name) for name in ("score", "standard_error", "frames", "sums")
+    }
 
 
 def _storage(result: Reconstruction, data: NDArray, origin: NDArray) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..solver.validation import Validation
 from .field import FieldOfView, scanned_field
 
 
@@ -52,6 +53,8 @@ class Reconstruction:
     provenance: dict[str, Any] = field(default_factory=dict)
     """The data's name, the number of ranks, and the versions of the software."""
     half_sets: HalfSets | None = None
+    validation: Validation | None = None
+    """How well the run predicted the frames that it held out at first, if it could."""
 
     @property
     def centres_px(self) -> NDArray[np.float64]:

@@ -18,6 +18,7 @@ from ..output.scale import length_text
 from ..parallel.pool import WorkerPool, allowed_cores
 from ..preparation import prepare
 from ..settings import Settings
+from ..solver.self_check import COMMAND, check
 from . import identity, record, signals
 from .checkpoints import Checkpoints, do_once, find_saved
 from .methods import build_method
@@ -58,16 +59,24 @@ class _Job:
         # Without an output there is nowhere to save, and so no reason to hold a signal back.
         with signals.handled_by(self.stop) if self.destination else nullcontext():
             self._sweep(run)
-            if self.settings.method == "adaptive" and not run.method.finished:
-                self.progress.warn("The image had not yet settled. More --iterations may help.")
+            adaptive, warnings = self.settings.method == "adaptive", []
+            if adaptive and not run.method.finished:
+                warnings.append("The image had not yet settled. More --iterations may help.")
             halves = self._half_sets(run) if self.settings.half_sets else None
             result = run.result()
+            verdict = check(result.validation, [run.scan], self.pool, COMMAND, subpixel=adaptive)
+            warnings += verdict.warnings
             name = "array" if path is None else str(path)
             result = replace(
-                result, half_sets=halves, provenance=result.provenance | {"data": name}
+                result,
+                half_sets=halves,
+                notes=(*result.notes, *(f"Warning: {line}" for line in warnings), verdict.line),
+                provenance=result.provenance | {"data": name},
             )
             self.progress.say(*_outcome(result))
+            self.progress.warn(*getattr(run.method, "warnings", ()), *warnings)
             self._write(result, run, path)
+            self.progress.say(verdict.line)
         return result
 
     def _begin(self, data: Any, path: Path | None) -> Run:

@@ -103,6 +103,7 @@ class Run:
         self._require_finite(self.scan.obj, self.scan.probe)
         experiment = self.experiment
         moved_px = self._all_centres_px() - experiment.centres_px
+        warnings = (*experiment.warnings, *getattr(self.method, "warnings", ()))
         return Result(
             obj=self.scan.obj[0],
             probe=self.scan.probe,
@@ -115,8 +116,9 @@ class Run:
             geometry=record.geometry(experiment),
             origins=dict(experiment.geometry.origins),
             report={name: float(value) for name, value in self.method.report().items()},
-            notes=(*experiment.notes, *(f"Warning: {line}" for line in experiment.warnings)),
+            notes=(*experiment.notes, *(f"Warning: {line}" for line in warnings)),
             provenance=record.provenance(self.pool),
+            validation=self.method.validation,
         )
 
     def _all_centres_px(self) -> NDArray[np.float64]:

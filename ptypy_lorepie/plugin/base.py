@@ -1,6 +1,8 @@
 """What the engines share: a solver `Method`, run on Ptypy's data and ranks."""
 
 import secrets
+import sys
+from contextlib import suppress
 from numbers import Integral
 from typing import Any
 
@@ -12,10 +14,11 @@ from ptypy.utils import parallel
 from .. import __version__
 from ..errors import InputError
 from ..model.scan import Scan
-from ..output.ptyr import FORMAT_VERSION
+from ..output.ptyr_writer import FORMAT_VERSION, validation_record
 from ..parallel.pool import WorkerPool
 from ..parallel.ranks import failing_together
 from ..solver.method import Method
+from ..solver.self_check import SCRIPT, check
 from ..solver.worker import BeforeVisit
 from .positions import check_ranks_agree, check_refinement, refining
 from .views import ViewedScan, view_scans
@@ -146,8 +149,25 @@ class SolverEngine(PositionCorrectionEngine):
 
     def engine_finalize(self) -> None:
         with failing_together(self.pool.comm):
-            self.method.finish(self._scans(), self.pool)
-        self._record()
+            scans, method = self._scans(), self.method
+            method.finish(scans, self.pool)
+            subpixel = getattr(method, "subpixel", False)
+            verdict = check(method.validation, scans, self.pool, SCRIPT, subpixel)
+        warnings = [
+            f"Warning: {line}" for line in (*getattr(method, "warnings", ()), *verdict.warnings)
+        ]
+        # Not through Ptypy's logger, which hides warnings at its default level.
+        if self.pool.rank == 0:
+            with suppress(OSError):
+                for line in warnings:
+                    print(line, file=sys.stderr, flush=True)
+                print(verdict.line, flush=True)
+        self._record(
+            notes=(*warnings, verdict.line),
+            validation=method.validation and validation_record(method.validation),
+            # By this, `load_result` knows whether another engine has changed the object since.
+            iterations=int(self.alliter),
+        )
 
     def _scans(self) -> list[Scan]:
         for viewed in self._viewed:
@@ -163,7 +183,7 @@ class SolverEngine(PositionCorrectionEngine):
                 f"It takes {', '.join(sorted(self.DEFAULT))}."
             )
 
-    def _record(self) -> None:
+    def _record(self, **outcome: Any) -> None:
         """Put what is needed to repeat the run where Ptypy saves it with the result."""
         record = self.ptycho.runtime.setdefault("lorepie", {})
         record[str(getattr(self, "label", self.p.name))] = {
@@ -172,4 +192,5 @@ class SolverEngine(PositionCorrectionEngine):
             "random_seed": self.seed,
             "ranks": self.pool.size,
             **self.method.report(),
+            **outcome,
         }

@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..reading import explained
 from .arrays import read_array
 
-NEWEST_RESULT_FORMAT = 1
+NEWEST_RESULT_FORMAT = 2
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ..model.forward import ForwardModel, patch_at, shifted
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
@@ -13,6 +15,8 @@ from ..parallel.pool import WorkerPool
 HELD_OUT_SHARE = 0.12
 """More would judge more surely, but an image that is less like the one from all frames."""
 _FEWEST_HELD_OUT, _MOST_HELD_OUT = 4, 256
+_PROBES_KEPT = 25
+"""One for each pair of shifts, where those are rounded to a fifth of a pixel."""
 _LEAST_VARIANCE = 0.05
 """Of the average pixel's mean. It keeps a stray count in a dark pixel from ruling the score."""
 
@@ -42,12 +46,25 @@ class Validation:
 
     def lead_over(self, other: "Validation") -> tuple[float, float]:
         """The difference in score on the same frames, and its own, much smaller, standard error."""
+        if self.frames != other.frames:
+            raise InputError(
+                f"One result was scored on {self.frames} frames and the other on {other.frames}. "
+                "Score both on the same ones."
+            )
         return self.score - other.score, _jackknife_error(
             self._without_each() - other._without_each()
         )
 
     def _without_each(self) -> NDArray:
         return _correlation(self.sums.sum(axis=0) - self.sums)
+
+    def __str__(self) -> str:
+        error = self.standard_error
+        digits = int(np.clip(1 - np.floor(np.log10(error)), 2, 5)) if error > 0 else 2
+        return (
+            f"predicts {self.frames} unseen frames with a correlation of "
+            f"{self.score:.{digits}f} +- {error:.{digits}f}"
+        )
 
     def __repr__(self) -> str:
         return f"Validation({self.score:.4f} +- {self.standard_error:.4f}, {self.frames} frames)"
@@ -71,8 +88,7 @@ def choose_held_out(scan: Scan, pool: WorkerPool, seed: int) -> NDArray[np.bool_
     count = min(max(round(HELD_OUT_SHARE * len(centres)), _FEWEST_HELD_OUT), _MOST_HELD_OUT)
     held_out = np.zeros(len(centres), bool)
     if len(centres) >= 4 * count:
-        by_position = np.lexsort(centres.round(3).T)
-        held_out[np.random.default_rng(seed).permutation(by_position)[:count]] = True
+        held_out[np.random.default_rng(seed).permutation(by_position(centres))[:count]] = True
     return held_out
 
 
@@ -90,7 +106,7 @@ def validate(unseen: Sequence[Scan], pool: WorkerPool, subpixel: bool = True) ->
         pairs = (predicted, measured), (predicted, predicted), (measured, measured)
         own = np.stack([np.einsum("fp,fp->f", *pair, dtype=float) for pair in pairs], axis=1)
         rows = np.concatenate(pool.gather(np.c_[np.reshape(scan.centres_px, (-1, 2)), own]))
-        sums.append(rows[np.lexsort(rows[:, :2].round(3).T), 2:])
+        sums.append(rows[by_position(rows[:, :2]), 2:])
     return Validation(np.concatenate(sums))
 
 
@@ -101,24 +117,53 @@ def departures(
 
     Each is (frame - mean frame) / sqrt(measured mean frame), and zero where it is masked.
     """
+    stacks, mean, _ = departure_images(scan, objects, pool, subpixel)
+    flat = stacks.reshape(*stacks.shape[:2], mean.size)
+    return flat[0], flat[1:]
+
+
+def departure_images(
+    scan: Scan, objects: Sequence[NDArray], pool: WorkerPool, subpixel: bool, binning: int = 1
+) -> tuple[NDArray, NDArray, NDArray]:
+    """The `departures` as (1 + objects, frame, row, column), the mean frame, and the divisor."""
     model, corners, shifts = ForwardModel(scan.optics), scan.corners(), scan.shifts_px() * subpixel
     shape = model.frame(scan.probe, patch_at(scan.obj, np.zeros(2, int), scan.probe.shape)).shape
-    stacks = np.zeros((1 + len(objects), len(corners), *shape), np.float32)
-    valid = np.ones(stacks.shape[1:], bool)
+    stacks = np.zeros((1 + len(objects), len(corners), *np.array(shape) // binning), np.float32)
+    valid = np.full(stacks.shape[1:], binning**2, np.min_scalar_type(binning**2))
+
+    @lru_cache(_PROBES_KEPT)
+    def probe_at(*shift_px: float) -> NDArray:
+        return shifted(scan.probe, np.array(shift_px))
 
     def fill(frame: int) -> None:
-        probe, mask = shifted(scan.probe, shifts[frame]), scan.mask(frame)
-        valid[frame] = True if mask is None else mask
+        probe, mask = probe_at(*shifts[frame].round(6)), scan.mask(frame)
         frames = [
             model.frame(probe, patch_at(obj, corners[frame], shape=probe.shape)) for obj in objects
         ]
-        np.copyto(stacks[:, frame], [scan.frames[frame], *frames], "unsafe", valid[frame])
+        for stack, image in zip(stacks, [scan.frames[frame], *frames], strict=True):
+            stack[frame] = binned(image if mask is None else np.where(mask, image, 0), binning)
+        if mask is not None:
+            valid[frame] = binned(mask, binning)
 
     pool.map(fill, range(len(corners)))
     means = pool.sum(stacks.sum(axis=1, dtype=float)) / np.maximum(pool.sum(valid.sum(axis=0)), 1)
-    variance = np.abs(means[0]) + _LEAST_VARIANCE * (np.abs(means[0]).mean() or 1)
-    stacks -= means[:, None].astype(np.float32)
-    stacks *= valid
-    stacks /= np.sqrt(variance).astype(np.float32)
-    flat = stacks.reshape(*stacks.shape[:2], variance.size)
-    return flat[0], flat[1:]
+    deviation = np.sqrt(np.abs(means[0]) + _LEAST_VARIANCE * (np.abs(means[0]).mean() or 1))
+    means, deviation = means.astype(np.float32), deviation.astype(np.float32)
+    for frame, pixels in enumerate(valid):
+        stacks[:, frame] -= means * pixels
+    stacks /= deviation
+    return stacks, means[0], deviation
+
+
+def binned(image: NDArray, factor: int) -> NDArray[np.float32]:
+    """Sums over squares of pixels. Rows and columns that fill no square are dropped."""
+    rows, columns = np.array(image.shape) // factor * factor
+    total = np.zeros((rows // factor, columns // factor), np.float32)
+    for down, across in np.ndindex(factor, factor):
+        total += image[down:rows:factor, across:columns:factor]
+    return total
+
+
+def by_position(centres_px: NDArray) -> NDArray[np.intp]:
+    """An order of frames that does not depend on how the ranks share them."""
+    return np.lexsort(centres_px.round(3).T)

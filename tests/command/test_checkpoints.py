@@ -154,8 +154,8 @@ def test_damaged_and_newer_checkpoints_are_refused(run, interrupt):
         run(resume=True)
     with h5py.File(path, "r+") as file:
         inside_object = file["lorepie_checkpoint/state/obj"].id.get_chunk_info(0).byte_offset + 9
-        file["lorepie_checkpoint/format_version"][()] = 2
-    with pytest.raises(InputError, match="format version 2"):
+        file["lorepie_checkpoint/format_version"][()] = 3
+    with pytest.raises(InputError, match="format version 3"):
         run(resume=True)
     content[inside_object] ^= 1
     for damaged in (content, content[:3000]):

@@ -1,0 +1,71 @@
+"""Score a result on frames that it has not seen."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import fft
+
+from ..errors import InputError
+from ..model.forward import ForwardModel
+from ..model.scan import FarField, Scan
+from ..parallel.pool import WorkerPool
+from ..solver import validation
+
+_FEWEST_FRAMES = 3
+
+
+def validate(
+    result: Any, frames: ArrayLike, positions: ArrayLike, *, mask: ArrayLike | None = None
+) -> validation.Validation:
+    """How well a far-field `Result` predicts `frames`, which it must not have been made from.
+
+    `frames` are (frame, row, column), as the detector gave them: they are centred, cropped and
+    binned like the run's. `positions` are their probe centres, (frame, 2), in the metres and axes
+    of `result.positions`. `mask` is True where a detector pixel counts.
+    """
+    counts, places = np.asarray(frames), np.asarray(positions, float)
+    if counts.ndim != 3 or len(counts) < _FEWEST_FRAMES or places.shape != (len(counts), 2):
+        raise InputError(
+            f"Give {_FEWEST_FRAMES} or more frames as (frame, row, column) and their positions "
+            f"as (frame, 2), not {counts.shape} and {places.shape}."
+        )
+    good = np.ones(counts.shape[1:], bool) if mask is None else np.asarray(mask, bool)
+    if good.shape != counts.shape[1:]:
+        raise InputError(f"The mask is {good.shape}, but the frames are {counts.shape[1:]}.")
+    mean = np.where(good, counts.mean(axis=0, dtype=float), 0)
+    if not (np.isfinite(mean).all() and np.isfinite(places).all()):
+        raise InputError("The frames or positions hold NaN or infinite values. Mask or drop them.")
+
+    optics = FarField.centred(result.probe.shape)
+    centres = (places - result.origin) / result.pixel_size
+    scan = Scan([], centres, result.probe, result.obj[None], optics)
+    corners = scan.corners()
+    if corners.min() < 0 or (corners + result.probe.shape[-2:] > result.obj.shape).any():
+        raise InputError(
+            "Some positions lie outside the result's scan. Give them in the metres and axes of "
+            "result.positions, and leave out those beyond its edge."
+        )
+    vacuum = ForwardModel(optics).frame(result.probe, np.ones_like(result.probe[:1]))
+    framing = _Framing(mean, vacuum, result.settings.get("bin") or 1)
+    scan.frames = [framing.apply(np.where(good, frame, 0)) for frame in counts]
+    scan.masks = framing.apply(good) == framing.binning**2
+    return validation.validate([scan], WorkerPool())
+
+
+class _Framing:
+    """Moves the `mean` frame onto the model's `vacuum` frame by whole pixels, crops and bins."""
+
+    def __init__(self, mean: NDArray, vacuum: NDArray, binning: int) -> None:
+        self.binning, self._binned_shape = binning, vacuum.shape
+        model = np.kron(vacuum, np.ones((binning, binning)))
+        self._shape = np.maximum(mean.shape, model.shape)
+        cross = fft.rfft2(model, self._shape) * fft.rfft2(mean, self._shape).conj()
+        match = fft.irfft2(cross, self._shape)
+        self._shift = np.unravel_index(match.argmax(), match.shape)
+
+    def apply(self, frame: NDArray) -> NDArray:
+        padded = np.pad(frame, [(0, more) for more in self._shape - frame.shape])
+        rows, columns = np.multiply(self._binned_shape, self.binning)
+        moved = np.roll(padded, self._shift, (0, 1))[:rows, :columns]
+        return validation.binned(moved, self.binning)

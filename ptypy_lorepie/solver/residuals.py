@@ -1,0 +1,175 @@
+"""Structure that a reconstruction has left in its residuals.
+
+Noise is independent from frame to frame, whatever the detector's gain or blur, and overlapping
+frames share their signal. So the cross-correlation of neighbouring frames holds signal alone. The
+residual of a best estimate is uncorrelated with the other frames at any dose (the orthogonality
+principle), so whatever of that cross-correlation the residuals keep, the model has missed.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft, special
+from scipy.spatial import KDTree
+
+from ..model.scan import Scan
+from ..parallel.pool import WorkerPool
+from .validation import by_position, departure_images, own_part
+
+FALSE_ALARMS = 1e-3
+"""The chance that noise alone passes a test."""
+_MOST_FRAMES, _MOST_PIXELS_A_SIDE = 512, 64
+_NEIGHBOURS = 4
+_DIRECTIONS = 6
+"""In half a turn. The rows, columns and diagonals of a raster then fall into different ones."""
+_FEWEST_PAIRS = 4
+_TINY = 1e-30
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Each figure is 0 unless it stands out from the noise."""
+
+    shared: bool = False
+    """Whether neighbouring frames have anything in common."""
+    unexplained: float = 0.0
+    """The share of that which is still in the residuals."""
+    rotation: float = 0.0
+    """Roughly how far the scan's rotation is too large, in radians."""
+
+
+def structure_left(scan: Scan, pool: WorkerPool, subpixel: bool = True) -> Structure:
+    """In the middle of the scan. Every rank calls this, and gets the same answer."""
+    everywhere = np.concatenate(pool.gather(np.reshape(scan.centres_px, (-1, 2))))
+    order = by_position(everywhere)
+    distances = np.hypot(*(everywhere[order] - everywhere[order].mean(axis=0)).T).round(3)
+    chosen = np.zeros(len(order), bool)
+    chosen[order[np.argsort(distances, kind="stable")[:_MOST_FRAMES]]] = True
+    if len(order) <= _NEIGHBOURS:
+        return Structure()
+    binning = -(-max(scan.probe.shape[-2:]) // _MOST_PIXELS_A_SIDE)
+    middle = scan.subset(own_part(chosen, scan, pool))
+    middle.centres_px = np.round(middle.centres_px * 5) / 5  # Frames then share shifted probes.
+    images, mean, deviation = departure_images(middle, [scan.obj], pool, subpixel, binning)
+    if not mean.any():
+        return Structure()
+    order = by_position(everywhere[chosen])
+    centres = everywhere[chosen][order]
+    measured, predicted = (
+        fft.rfft2(_at_steady_current(np.concatenate(pool.gather(stack))[order], mean / deviation))
+        for stack in images
+    )
+    del images
+
+    # A free factor for each ring of frequencies forgives a detector's blur and a faint image.
+    rings = _Rings(mean.shape)
+    predicted *= rings.mean(measured, predicted).clip(0) / (rings.power(predicted) + _TINY)
+    residual, power = measured - predicted, rings.power(measured) + _TINY
+    # The matched filter finds faint signal. Whitening finds it where the model expects none.
+    filters = rings.power(predicted) ** 0.5 / power, power**-0.5
+    sums = _shared_sums(measured, residual, filters, _neighbour_pairs(centres), rings)
+    del measured
+    predicted, residual = (fft.irfft2(each, mean.shape) for each in (predicted, residual))
+    return Structure(
+        shared=bool(sums.any()),
+        unexplained=max(_significant_ratio(*each) for each in sums),
+        rotation=_rotation(predicted, residual, mean),
+    )
+
+
+def _at_steady_current(departures: NDArray, pattern: NDArray) -> NDArray:
+    """Less their part along `pattern`, which a change in the beam's current would give."""
+    unit = (pattern / np.linalg.norm(pattern)).astype(departures.dtype)
+    departures -= np.tensordot(departures, unit)[:, None, None] * unit
+    return departures
+
+
+class _Rings:
+    """Of equal frequency, in the `rfft2` of frames."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.shape = shape
+        frequency = np.hypot(fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1]))
+        self._ring = np.round(frequency * min(shape)).astype(int)
+        # For Parseval's theorem: most columns stand for their mirror images too.
+        self.multiplicity = np.where(fft.rfftfreq(shape[1]) % 0.5, 2, 1).astype(np.float32)
+
+    def mean(self, first: NDArray, second: NDArray) -> NDArray:
+        """The cross power of two stacks, averaged over the frames and each pixel's ring."""
+        parts = np.einsum("fyx,fyx->yx", first.view(np.float32), second.view(np.float32))
+        ring, cross = self._ring.ravel(), parts.reshape(-1, 2).sum(axis=1) / len(first)
+        means = np.bincount(ring, cross) / np.maximum(np.bincount(ring), 1)
+        return means[self._ring].astype(np.float32)
+
+    def power(self, spectra: NDArray) -> NDArray:
+        return self.mean(spectra, spectra)
+
+
+def _neighbour_pairs(centres: NDArray) -> list[tuple[NDArray, NDArray]]:
+    """Frames and their neighbours, grouped by the direction between them. No pair comes twice."""
+    second = KDTree(centres.round(3)).query(centres.round(3), _NEIGHBOURS + 1)[1].ravel()
+    first = np.repeat(np.arange(len(centres)), _NEIGHBOURS + 1)
+    first, second = first[first != second], second[first != second]
+    first, second = np.unique(np.sort([first, second], axis=0), axis=1)
+    angles = np.arctan2(*(centres[second] - centres[first]).T)
+    raster_angle = np.angle(np.exp(4j * angles).sum()) / 4
+    sectors = np.round((angles - raster_angle) / np.pi * _DIRECTIONS).astype(int)
+    backward, direction = np.divmod(sectors % (2 * _DIRECTIONS), _DIRECTIONS)
+    first, second = np.where(backward, [second, first], [first, second])
+    groups = (direction == each for each in range(_DIRECTIONS))
+    return [(first[group], second[group]) for group in groups if group.sum() >= _FEWEST_PAIRS]
+
+
+def _shared_sums(
+    measured: NDArray,
+    residual: NDArray,
+    filters: Sequence[NDArray],
+    pairs: list[tuple[NDArray, NDArray]],
+    rings: _Rings,
+) -> NDArray:
+    """(filter, 2, pair): what the first's residual, and its frame, share with the second frame.
+
+    That is their cross-correlation, summed over the shifts at which such pairs show a peak.
+    """
+    # Taking the mean frame away has anticorrelated the frames by this much.
+    offsets = [rings.mean(each, measured) / (len(measured) - 1) for each in (residual, measured)]
+    sums = [np.zeros((len(filters), 2, 0))]
+    for first, second in pairs:
+        crosses = np.array([residual[first], measured[first]])
+        crosses *= measured[second].conj()
+        crosses += np.array(offsets)[:, None]
+        templates = []
+        for weight in filters:
+            maps = fft.irfft2(crosses[1] * weight, rings.shape, overwrite_x=True)
+            peaks = maps.mean(axis=0) * _stands_out(maps, maps[0].size * len(pairs))
+            templates.append(fft.rfft2(peaks).conj() * weight * rings.multiplicity)
+        sums.append(np.tensordot(templates, crosses, ((1, 2), (2, 3))).real)
+    return np.concatenate(sums, axis=2)
+
+
+def _rotation(predicted: NDArray, residual: NDArray, mean: NDArray) -> float:
+    """Regress the residuals on the prediction's change as it turns about the optic axis.
+
+    Turning the scan one way is the same as turning the detector the other.
+    """
+    y, x = (
+        (axis - np.average(axis, weights=np.abs(mean))).astype(np.float32)
+        for axis in np.indices(mean.shape)
+    )
+    turned = x * np.gradient(predicted, axis=1) - y * np.gradient(predicted, axis=2)
+    return _significant_ratio(
+        *(np.einsum("fyx,fyx->f", turned, other, dtype=float) for other in (residual, turned))
+    )
+
+
+def _significant_ratio(above: NDArray, below: NDArray) -> float:
+    return float(above.sum() / below.sum()) if below.any() and _stands_out(above) else 0.0
+
+
+def _stands_out(samples: NDArray, tests: int = 1) -> NDArray:
+    """Student's test that the mean along axis 0 is not 0, with Bonferroni's bound for `tests`."""
+    freedom = len(samples) - 1
+    critical = -special.stdtrit(freedom, FALSE_ALARMS / (2 * tests))
+    return np.abs(samples.mean(axis=0)) * freedom**0.5 > critical * samples.std(axis=0)

@@ -1,0 +1,112 @@
+"""The verdict that ends every run: is the result sound, and if not, what should be tried?"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..model.scan import Scan
+from ..parallel.pool import WorkerPool
+from .residuals import Structure, structure_left
+from .validation import Validation
+
+LINE_START = "Validation:"
+_SURE = 3
+"""Standard errors."""
+_MOST_UNEXPLAINED = 0.25
+"""In power. The residuals then hold half of the signal's amplitude."""
+_MOST_ROTATION = math.radians(5)
+"""A smaller one leaves under 1% of a focused probe's signal, as its sine squared."""
+
+
+@dataclass(frozen=True)
+class Advice:
+    """What to try, in the words of a host."""
+
+    turned: str
+    """May hold {smaller}, which becomes "smaller" or "larger"."""
+    geometry: str
+    order: str
+    fit: str
+
+
+COMMAND = Advice(
+    turned="Try a {smaller} --rotation, or leave out --rotation and --transpose to have them "
+    "measured",
+    geometry="Check --defocus, --step, --rotation, --transpose and --serpentine, or any "
+    "--positions for a mirrored axis",
+    order="Check --scan-shape and --serpentine, or that --positions is in the frames' order",
+    fit="try more --iterations, --probe-modes or --refine-positions, or a weaker denoiser",
+)
+SCRIPT = Advice(
+    turned="Check the rotation of the positions, and data.orientation",
+    geometry="Check the defocus in illumination.propagation, data.distance, data.psize and "
+    "data.orientation, and the positions for a rotation or a mirrored axis",
+    order="Check that the loader gives positions and frames in the same order",
+    fit="try a higher numiter, coherence.num_probe_modes or position_refinement, or a weaker "
+    "denoiser",
+)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    line: str
+    warnings: tuple[str, ...] = ()
+
+
+def check(
+    validation: Validation | None,
+    scans: Sequence[Scan],
+    pool: WorkerPool,
+    advice: Advice,
+    subpixel: bool = True,
+) -> Verdict:
+    """Every rank calls this after the method's `finish`, and gets the same verdict."""
+    if validation is None:
+        return Verdict(f"{LINE_START} no frames were held out, so this run was not checked.")
+    structures = [structure_left(scan, pool, subpixel) for scan in scans]
+    worst = Structure(
+        any(each.shared for each in structures),
+        max(each.unexplained for each in structures),
+        max((each.rotation for each in structures), key=abs),
+    )
+    score, error = validation.score, validation.standard_error
+    # A few frames cannot reach three standard errors even if they are predicted well. They are
+    # held against a run only if their mean is also under half of their scatter.
+    predicts = score > error * min(_SURE, validation.frames**0.5 / 2)
+    warning = _warning(predicts, worst, advice)
+    if warning:
+        outcome = "That is not sound"
+    else:
+        outcome = "That is sound" if score > _SURE * error else "They are too few to be sure"
+    return Verdict(f"{LINE_START} {validation}. {outcome}.", (warning,) if warning else ())
+
+
+def _warning(predicts: bool, left: Structure, advice: Advice) -> str | None:
+    turned = abs(left.rotation) > _MOST_ROTATION
+    if not predicts:
+        finding = "The result predicts unseen frames no better than an empty field"
+    elif left.unexplained > _MOST_UNEXPLAINED:
+        finding = (
+            f"The residuals still hold structure: {min(left.unexplained, 1):.0%} of what "
+            "neighbouring frames share is unexplained"
+        )
+    elif turned:
+        finding = "The residuals still hold structure"
+    else:
+        return None
+    if turned:
+        mend = advice.turned.format(smaller="smaller" if left.rotation > 0 else "larger")
+        return (
+            f"{finding}. The frames are turned against their prediction, so the scan's rotation "
+            f"is likely wrong, or it is mirrored. {mend}."
+        )
+    if left.shared:
+        return (
+            f"{finding}. The likely cause is a wrong defocus or scan geometry. {advice.geometry}. "
+            f"If those are right, {advice.fit}."
+        )
+    return (
+        f"{finding}, and neighbouring frames show nothing in common. Either the frames are "
+        f"shuffled against their positions, or nothing stands out at this dose and overlap. "
+        f"{advice.order}. {advice.geometry}."
+    )
