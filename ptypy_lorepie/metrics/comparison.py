@@ -13,6 +13,7 @@ from .area import Placed, first_mode, outline, regridded, scanned_area
 from .checks import checked_pair
 from .fidelity import Similarity, nrmse_db, psnr_db
 from .rings import RingCorrelation, Rings
+from .unwrapping import unwrapped_phase
 
 # A phase that varies by less is rounding error, which scaling to [0, 1] must not blow up.
 _FLAT_RAD = 1e-5
@@ -75,7 +76,7 @@ class Judge:
         self.mask = mask[box]
         self.pixel_size = pixel_size
         self.reference = without_ramp(reference[box], self.mask)
-        self.phase = np.angle(self.reference)
+        self.phase = unwrapped_phase(self.reference, self.mask)
         self.rings = Rings(self.mask)
         self._find_shift = ShiftFinder(self.reference, self.mask)
         self._similarity = Similarity(_scaled(self.phase, self.mask), self.mask)
@@ -97,33 +98,38 @@ class Judge:
         mask = self.mask & covered
         return wave * phase_plane(wave * self.reference.conj(), mask).conj(), mask
 
-    def ssim(self, aligned: NDArray, mask: NDArray[np.bool_]) -> float:
+    def phase_of(self, aligned: NDArray, mask: NDArray[np.bool_]) -> NDArray:
+        """Unwrapped, and on the same turn as the reference."""
+        phase = unwrapped_phase(aligned, mask)
+        return phase - 2 * np.pi * round(float(np.mean((phase - self.phase)[mask])) / (2 * np.pi))
+
+    def ssim(self, phase: NDArray, mask: NDArray[np.bool_]) -> float:
         similarity = self._similarity
         if not np.array_equal(mask, self.mask):
             similarity = Similarity(_scaled(self.phase, mask), mask)
-        return similarity(_scaled(np.angle(aligned), mask))
+        return similarity(_scaled(phase, mask))
 
     def blank_ssim(self) -> float:
         """The SSIM of a constant image. It is high where a few dense features set the range."""
         level = _scaled(self.phase, self.mask)[self.mask].mean()
         return self._similarity(np.full_like(self.phase, level))
 
-    def correlation(self, aligned: NDArray, mask: NDArray[np.bool_]) -> float:
-        phases = np.stack([self.phase[mask], np.angle(aligned[mask])])
+    def correlation(self, phase: NDArray, mask: NDArray[np.bool_]) -> float:
+        phases = np.stack([self.phase[mask], phase[mask]])
         return float(np.corrcoef(phases)[0, 1]) if np.ptp(phases, axis=1).min() > _FLAT_RAD else 0.0
 
     def score(self, aligned: NDArray, mask: NDArray[np.bool_]) -> Scores:
-        phase = np.angle(aligned)
+        phase = self.phase_of(aligned, mask)
         scaled = _scaled(self.phase, mask), _scaled(phase, mask)
         rings = self.rings if np.array_equal(mask, self.mask) else Rings(mask)
         curve = rings.correlate(*scaled)
         period_px = curve.resolution_px
         return Scores(
-            ssim=self.ssim(aligned, mask),
+            ssim=self.ssim(phase, mask),
             psnr_db=psnr_db(*scaled, mask=mask),
             nrmse_db=nrmse_db(self.reference, aligned, mask=mask),
             unscaled_psnr_db=psnr_db(self.phase, phase, mask=mask),
-            correlation=self.correlation(aligned, mask),
+            correlation=self.correlation(phase, mask),
             frc=curve.mean,
             resolution=period_px * self.pixel_size if period_px and self.pixel_size else None,
             rings=curve,

@@ -8,6 +8,7 @@ from ..parallel.pool import share_out
 from .alignment import without_ramp
 from .area import narrowest_extent, scanned_area
 from .rings import RingCorrelation, Rings
+from .unwrapping import unwrapped_phase
 
 _FEWEST_FRAMES, _NARROWEST_AREA_PX = 8, 16
 # Random positions exceed this multiple of their mean power with a chance of exp(-10), 1 in 22,000.
@@ -34,7 +35,9 @@ def correlate_halves(first: NDArray, second: NDArray, centres_px: NDArray) -> Ri
     inside = area[box]
     off_lattice = ~_lattice_peaks(centres_px, inside.shape)
     # The halves share a grid and a start probe. Registering them would only inflate the FRC.
-    phases = (np.angle(without_ramp(obj[box], inside)) * inside for obj in (first, second))
+    phases = (
+        unwrapped_phase(without_ramp(obj[box], inside), inside) * inside for obj in (first, second)
+    )
     return Rings(inside).correlate(
         *(fft.ifft2(fft.fft2(each) * off_lattice).real for each in phases)
     )

@@ -11,11 +11,18 @@ _LEAST_WIDTH_PX = 4
 
 @dataclass(frozen=True)
 class FieldOfView:
-    wave: NDArray[np.complex64]
+    wave: NDArray
     """The box around the scanned area, with the global phase taken off."""
     inside: NDArray[np.bool_]
     outline_px: NDArray[np.float64]
     """Points in `wave` whose convex hull is the scanned area."""
+
+    @property
+    def phase(self) -> NDArray[np.float32]:
+        """That of `wave`, unwrapped."""
+        from ..metrics.unwrapping import unwrapped_phase
+
+        return unwrapped_phase(self.wave, self.inside).astype(np.float32)
 
 
 def scanned_field(obj: NDArray, centres_px: NDArray, probe: NDArray) -> FieldOfView:

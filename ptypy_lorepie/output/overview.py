@@ -3,6 +3,7 @@
 import io
 import math
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -45,11 +46,11 @@ def draw(result: Reconstruction) -> Figure:
         height_ratios=(1.15, 1),
     )
     axes_in_object = _scan_axes(result)
-    wave, inside = upright(
-        scanned_field(result.obj, result.centres_px, result.probe), axes_in_object
-    )
+    field = scanned_field(result.obj, result.centres_px, result.probe)
+    wave, inside = upright(field, axes_in_object)
+    phase, _ = upright(replace(field, wave=field.phase), axes_in_object)
     turned = "" if np.allclose(axes_in_object, np.eye(2)) else ", along the scan's axes"
-    _draw_image(phase_axes, np.angle(wave), inside, f"Phase (rad){turned}")
+    _draw_image(phase_axes, phase, inside, f"Phase (rad){turned}")
     _draw_image(panels["amplitude"], np.abs(wave), inside, "Amplitude")
     _draw_probe(panels["probe"], result.probe)
     for axes in (phase_axes, panels["amplitude"], panels["probe"]):

@@ -63,8 +63,8 @@ class Reconstruction:
 
     @property
     def phase(self) -> NDArray[np.float32]:
-        """Radians about the scanned area's mean, in the smallest box of `obj` around that area."""
-        return np.angle(self._field().wave).astype(np.float32)
+        """Unwrapped radians about the mean wave, in the box of `obj` around the scanned area."""
+        return self._field().phase
 
     @property
     def amplitude(self) -> NDArray[np.float32]:

@@ -64,7 +64,7 @@ def demonstrate(folder: Path, seed: int, overwrite: bool, shown: bool) -> None:
             "iterations": len(run.errors),
         }
         rows.append({name: row[name] for name in _COLUMNS})
-        phases.append(np.angle(aligned))
+        phases.append(judge.phase_of(aligned, inside))
 
     frames = io.BytesIO()
     np.save(frames, truth.frames)

@@ -6,7 +6,6 @@ from dataclasses import asdict, dataclass, field
 from functools import cache
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
@@ -71,7 +70,7 @@ def run_trial(
         row = settings | {"method": method, "iterations": len(run.errors), "seconds": seconds}
         outcome.rows.append(row | {"factor": trial.factor} | scores | more)
         if method not in outcome.best or scores[metric] > outcome.best[method][0]:
-            outcome.best[method] = scores[metric], np.angle(aligned)
+            outcome.best[method] = scores[metric], judge.phase_of(aligned, mask)
 
     while not run.finished:
         if cancelled.is_set():
@@ -99,7 +98,7 @@ def _best_blur(judge: Judge, metric: str, aligned: NDArray, mask: NDArray, start
     @cache
     def score(index: int) -> float:
         figure = judge.ssim if metric == "ssim" else judge.correlation
-        return figure(ndimage.gaussian_filter(aligned, BLURS_PX[index]), mask)
+        return figure(judge.phase_of(ndimage.gaussian_filter(aligned, BLURS_PX[index]), mask), mask)
 
     while True:
         near = [index for index in (start, start - 1, start + 1) if 0 <= index < len(BLURS_PX)]
