@@ -6,7 +6,6 @@ residual of a best estimate is uncorrelated with the other frames at any dose (t
 principle), so whatever of that cross-correlation the residuals keep, the model has missed.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +17,9 @@ from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
 from .validation import by_position, departure_images, own_part
 
-FALSE_ALARMS = 1e-3
+Pairs = list[tuple[NDArray, NDArray]]
+
+_FALSE_ALARMS = 1e-3
 """The chance that noise alone passes a test."""
 _MOST_FRAMES, _MOST_PIXELS_A_SIDE = 512, 64
 _NEIGHBOURS = 4
@@ -68,7 +69,7 @@ def structure_left(scan: Scan, pool: WorkerPool, subpixel: bool = True) -> Struc
     predicted *= rings.mean(measured, predicted).clip(0) / (rings.power(predicted) + _TINY)
     residual, power = measured - predicted, rings.power(measured) + _TINY
     # The matched filter finds faint signal. Whitening finds it where the model expects none.
-    filters = rings.power(predicted) ** 0.5 / power, power**-0.5
+    filters = np.array([rings.power(predicted) ** 0.5 / power, power**-0.5])
     sums = _shared_sums(measured, residual, filters, _neighbour_pairs(centres), rings)
     del measured
     predicted, residual = (fft.irfft2(each, mean.shape) for each in (predicted, residual))
@@ -107,7 +108,7 @@ class _Rings:
         return self.mean(spectra, spectra)
 
 
-def _neighbour_pairs(centres: NDArray) -> list[tuple[NDArray, NDArray]]:
+def _neighbour_pairs(centres: NDArray) -> Pairs:
     """Frames and their neighbours, grouped by the direction between them. No pair comes twice."""
     second = KDTree(centres.round(3)).query(centres.round(3), _NEIGHBOURS + 1)[1].ravel()
     first = np.repeat(np.arange(len(centres)), _NEIGHBOURS + 1)
@@ -125,28 +126,48 @@ def _neighbour_pairs(centres: NDArray) -> list[tuple[NDArray, NDArray]]:
 def _shared_sums(
     measured: NDArray,
     residual: NDArray,
-    filters: Sequence[NDArray],
-    pairs: list[tuple[NDArray, NDArray]],
+    filters: NDArray,
+    pairs: Pairs,
     rings: _Rings,
 ) -> NDArray:
     """(filter, 2, pair): what the first's residual, and its frame, share with the second frame.
 
     That is their cross-correlation, summed over the shifts at which such pairs show a peak.
     """
-    # Taking the mean frame away has anticorrelated the frames by this much.
-    offsets = [rings.mean(each, measured) / (len(measured) - 1) for each in (residual, measured)]
+    offsets = np.array([_anticorrelation(each, measured) for each in (residual, measured)])
+    peaks = [_peaks(measured, weight, pairs, rings.shape) for weight in filters]
     sums = [np.zeros((len(filters), 2, 0))]
-    for first, second in pairs:
+    for (first, second), *flags in zip(pairs, *peaks, strict=True):
         crosses = np.array([residual[first], measured[first]])
         crosses *= measured[second].conj()
-        crosses += np.array(offsets)[:, None]
-        templates = []
-        for weight in filters:
-            maps = fft.irfft2(crosses[1] * weight, rings.shape, overwrite_x=True)
-            peaks = maps.mean(axis=0) * _stands_out(maps, maps[0].size * len(pairs))
-            templates.append(fft.rfft2(peaks).conj() * weight * rings.multiplicity)
+        crosses += offsets[:, None]
+        maps = fft.irfft2(crosses[1].mean(axis=0) * filters, rings.shape) * flags
+        templates = fft.rfft2(maps).conj() * filters * rings.multiplicity
         sums.append(np.tensordot(templates, crosses, ((1, 2), (2, 3))).real)
     return np.concatenate(sums, axis=2)
+
+
+def _peaks(
+    spectra: NDArray, weight: NDArray, pairs: Pairs, shape: tuple[int, ...]
+) -> list[NDArray]:
+    """For each group of pairs, the shifts at which their cross-correlation stands out."""
+    spectra = spectra * weight**0.5
+    # Each frame gets one vote, or a few strong features would swamp the scatter.
+    spectra /= np.linalg.norm(spectra, axis=(1, 2), keepdims=True) + _TINY
+    spectra -= spectra.mean(axis=0)
+    offset, peaks = _anticorrelation(spectra, spectra), []
+    for first, second in pairs:
+        maps = fft.irfft2(spectra[first] * spectra[second].conj() + offset, shape)
+        # In sparse frames no two counts may meet at a shift, whose own scatter is then too small.
+        error = maps.std(axis=0, ddof=1).max() / len(maps) ** 0.5
+        critical = _critical_t(len(maps), maps[0].size * len(pairs))
+        peaks.append(np.abs(maps.mean(axis=0)) > critical * error)
+    return peaks
+
+
+def _anticorrelation(first: NDArray, second: NDArray) -> NDArray:
+    """Taking their means away lowers the product of two stacks' different frames by this much."""
+    return np.einsum("fyx,fyx->yx", first, second.conj()) / (len(first) * (len(first) - 1))
 
 
 def _rotation(predicted: NDArray, residual: NDArray, mean: NDArray) -> float:
@@ -165,11 +186,14 @@ def _rotation(predicted: NDArray, residual: NDArray, mean: NDArray) -> float:
 
 
 def _significant_ratio(above: NDArray, below: NDArray) -> float:
-    return float(above.sum() / below.sum()) if below.any() and _stands_out(above) else 0.0
+    if not below.any():
+        return 0.0
+    error = above.std(ddof=1) * len(above) ** 0.5
+    return float(above.sum() / below.sum()) * bool(
+        abs(above.sum()) > _critical_t(len(above)) * error
+    )
 
 
-def _stands_out(samples: NDArray, tests: int = 1) -> NDArray:
-    """Student's test that the mean along axis 0 is not 0, with Bonferroni's bound for `tests`."""
-    freedom = len(samples) - 1
-    critical = -special.stdtrit(freedom, FALSE_ALARMS / (2 * tests))
-    return np.abs(samples.mean(axis=0)) * freedom**0.5 > critical * samples.std(axis=0)
+def _critical_t(samples: int, tests: int = 1) -> float:
+    """Student's, for both sides, with Bonferroni's bound for several `tests`."""
+    return -special.stdtrit(samples - 1, _FALSE_ALARMS / (2 * tests))

@@ -106,7 +106,7 @@ def _warning(predicts: bool, left: Structure, advice: Advice) -> str | None:
             f"If those are right, {advice.fit}."
         )
     return (
-        f"{finding}, and neighbouring frames show nothing in common. Either the frames are "
-        f"shuffled against their positions, or nothing stands out at this dose and overlap. "
+        f"{finding}, and neighbouring frames show nothing in common. The frames may be shuffled "
+        "against their positions, the geometry may be wrong, or nothing shows at this dose. "
         f"{advice.order}. {advice.geometry}."
     )
