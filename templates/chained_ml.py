@@ -21,7 +21,7 @@ p.scans = Param(scan=ptypy_lorepie.electron_scan(simulation.frames, **simulation
 
 p.engines = Param()
 p.engines.engine00 = Param(name="LoRePIE", numiter=30, random_seed=0)
-p.engines.engine00.update(object_step=0.1, probe_step=0.01)
+p.engines.engine00.update(object_step="auto", probe_step="auto")
 p.engines.engine01 = Param(name="ML", numiter=15, ML_type="Gaussian", probe_support=None)
 
 Ptycho(p, level=5)

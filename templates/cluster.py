@@ -39,7 +39,7 @@ p.scans.scan = ptypy_lorepie.electron_scan(
 
 p.engines = Param()
 p.engines.engine00 = Param(name="LoRePIE", numiter=50, random_seed=0)
-p.engines.engine00.update(object_step=0.03, probe_step=0.01)
+p.engines.engine00.update(object_step="auto", probe_step="auto")
 # Merges in each sweep: more follow the serial result more closely, fewer send less. None chooses.
 p.engines.engine00.merges = None
 

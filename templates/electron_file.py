@@ -38,6 +38,6 @@ p.scans.scan = ptypy_lorepie.electron_scan(
 
 p.engines = Param()
 p.engines.engine00 = Param(name="LoRePIE", numiter=50, random_seed=0)
-p.engines.engine00.update(keep_amplitude=0.05, keep_phase=0.05, object_step=0.03, probe_step=0.01)
+p.engines.engine00.update(object_step="auto", probe_step="auto")
 
 Ptycho(p, level=5)

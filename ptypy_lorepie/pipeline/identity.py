@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..parallel.pool import WorkerPool
 from ..preparation import Experiment
 from ..settings import Settings
-from ..settings.schema import OPTIONS
+from ..settings.schema import METHOD_DEFAULTS, OPTIONS, SEARCHED
 from ..settings.values import Quantity
 from . import record
 
@@ -59,10 +59,23 @@ def settings_differences(then: dict[str, Any], now: dict[str, Any]) -> list[str]
     def shown(settings: dict[str, Any], name: str) -> str:
         return str(settings.get(name, "not given"))
 
+    if "positivity" not in then:
+        then = _from_first_release(then, now)
     names = [name for name in (*OPTIONS, "ranks") if not _same(name, then.get(name), now.get(name))]
     # Another method brings other defaults, which would only bury the cause.
     names = ["method"] if "method" in names else names
     return [f"{name} was {shown(then, name)} and is now {shown(now, name)}" for name in names]
+
+
+def _from_first_release(then: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
+    """Release 0.1.0 had no switch for positivity, and filled in what is now "auto".
+
+    The same command continues its run, with the values that it began with.
+    """
+    defaults = METHOD_DEFAULTS.get(then["method"], {})
+    filled_in = [name for name in SEARCHED if name in then and then[name] == defaults.get(name)]
+    auto = {name: "auto" for name in filled_in if now.get(name) == "auto"}
+    return then | auto | {"positivity": True}
 
 
 def _same(name: str, then: Any, now: Any) -> bool:

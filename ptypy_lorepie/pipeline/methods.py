@@ -2,18 +2,23 @@
 
 from ..priors.denoise import Denoiser
 from ..settings import Settings
+from ..settings.schema import SEARCHED
 from ..solver.adaptive.method import Adaptive
+from ..solver.adaptive.parts import Parts
 from ..solver.method import Method
 from ..solver.pie import Pie
+from ..solver.tuned import TunedPie
 
 
 def build_method(settings: Settings) -> Method:
     """`settings` must have been through `for_method`."""
     if settings.method == "adaptive":
-        return Adaptive(settings.seed, most_sweeps=settings.value("iterations"))
-    assert settings.object_step is not None and settings.probe_step is not None
+        parts = Parts(positivity=settings.positivity)
+        return Adaptive(settings.seed, most_sweeps=settings.value("iterations"), parts=parts)
     denoiser = settings.denoiser
     if settings.method == "lorepie" and denoiser is None:
-        names = ("keep_amplitude", "keep_phase", "amplitude_basis", "phase_basis")
-        denoiser = Denoiser(*(settings.value(name) for name in names))
-    return Pie(settings.object_step, settings.probe_step, denoiser, settings.seed, settings.merges)
+        bases = {name: settings.value(name) for name in ("amplitude_basis", "phase_basis")}
+        denoiser = Denoiser(**bases)
+    values = {name: settings.value(name) for name in SEARCHED if settings.value(name) is not None}
+    pie = Pie(denoiser=denoiser, seed=settings.seed, merges=settings.merges)
+    return TunedPie(pie, values, settings.value("iterations"), flags=True)

@@ -13,12 +13,14 @@ from ..errors import InputError
 from ..model.scan import Scan
 from ..priors.denoise import Denoiser
 from ..solver.pie import Pie
+from ..solver.search import FRACTIONS
+from ..solver.tuned import TunedPie
 from ..solver.visit import PatchDenoiser
 from ..solver.worker import BeforeVisit
 from .base import SolverEngine
 from .internals import epie_steps, start_epie
 
-_DENOISER_SETTINGS = ("keep_amplitude", "keep_phase", "amplitude_basis", "phase_basis")
+_BASES = ("amplitude_basis", "phase_basis")
 
 
 @register()
@@ -34,18 +36,14 @@ class LoRePIE(SolverEngine, EPIE):
     help =
 
     [keep_amplitude]
-    default = 0.05
-    type = float
-    lowlim = 0.0
-    uplim = 1.0
-    help = Fraction of the amplitude's terms that survive in each patch
+    default = 'auto'
+    type = float, str
+    help = Fraction of the amplitude's terms that survive in each patch, or "auto" to search
 
     [keep_phase]
-    default = 0.05
-    type = float
-    lowlim = 0.0
-    uplim = 1.0
-    help = Fraction of the phase's terms that survive in each patch
+    default = 'auto'
+    type = float, str
+    help = Fraction of the phase's terms that survive in each patch, or "auto" to search
 
     [amplitude_basis]
     default = dct
@@ -64,15 +62,13 @@ class LoRePIE(SolverEngine, EPIE):
 
     [object_step]
     default = None
-    type = float, None
-    lowlim = 0.0
-    help = Step size of the object update. If None, beta
+    type = float, str, None
+    help = Step size of the object update, or "auto" to search. If None, beta
 
     [probe_step]
     default = None
-    type = float, None
-    lowlim = 0.0
-    help = Step size of the probe update. If None, alpha
+    type = float, str, None
+    help = Step size of the probe update, or "auto" to search. If None, alpha
 
     [alpha]
     default = 1.0
@@ -112,7 +108,7 @@ class LoRePIE(SolverEngine, EPIE):
 
     # The last two defaults are repeated because Ptypy reads EPIE's after SolverEngine's.
 
-    method: Pie
+    method: TunedPie
 
     def __init__(self, ptycho_parent: Any, pars: Any = None) -> None:
         super().__init__(ptycho_parent, pars)
@@ -123,40 +119,50 @@ class LoRePIE(SolverEngine, EPIE):
         self.check_whole_number("merges", 1)
         for step, older in (("object_step", "beta"), ("probe_step", "alpha")):
             name = older if self.p[step] is None else step
-            if not (isinstance(self.p[name], Real) and 0 <= self.p[name] < math.inf):
+            is_number = isinstance(self.p[name], Real) and 0 <= self.p[name] < math.inf
+            if not (is_number or self.p[step] == "auto"):
                 raise InputError(
-                    f"{name} is {self.p[name]!r}. Use a number from 0 up, such as 0.1."
+                    f"{name} is {self.p[name]!r}. Use a number from 0 up, such as 0.1, "
+                    f'or {step}="auto".'
                 )
             if name == step and self.p[older] not in (self.DEFAULT[older], self.p[step]):
                 logger.warning(f"{step}={self.p[step]} takes the place of {older}={self.p[older]}.")
 
-    def make_method(self) -> Pie:
-        return Pie(*epie_steps(self), seed=self.seed)
+    def make_method(self) -> TunedPie:
+        return TunedPie(
+            Pie(denoiser=self._denoiser(), seed=self.seed), self._settings(), self.p.numiter
+        )
 
     def sweep(self, scans: list[Scan], refine: BeforeVisit | None) -> list[NDArray]:
         # Read afresh, since a script may change the parameters between iterations.
-        p, pie = self.p, self.method
-        beta, alpha = epie_steps(self)
-        pie.object_step = beta if p.object_step is None else p.object_step
-        pie.probe_step = alpha if p.probe_step is None else p.probe_step
-        if self.curiter < p.probe_update_start:
-            pie.probe_step = 0
+        p, method, pie = self.p, self.method, self.method.pie
+        method.settings, method.probe_start = self._settings(), p.probe_update_start
+        method.sweeps = max(self.numiter, self.curiter + 1)
         pie.denoiser, pie.merges, pie.before_visit = self._denoiser(), p.merges, refine
         pie.update_object_first = p.update_object_first
         pie.object_norm_is_global = p.object_norm_is_global
         pie.photon_error = p.compute_log_likelihood
-        return pie.sweep(scans, self.pool, self.curiter)
+        return method.sweep(scans, self.pool, self.curiter)
 
     def constrain_probe(self) -> None:
         super().constrain_probe()
         self.center_probe()
 
+    def _settings(self) -> dict[str, float | str]:
+        steps = zip(("object_step", "probe_step"), epie_steps(self), strict=True)
+        settings = {name: older if self.p[name] is None else self.p[name] for name, older in steps}
+        if self.p.denoiser is None:
+            settings |= {name: self.p[name] for name in FRACTIONS}
+        return settings
+
     def _denoiser(self) -> PatchDenoiser:
         if self.p.denoiser is None:
-            return Denoiser(*(self.p[name] for name in _DENOISER_SETTINGS))
+            given = [name for name in FRACTIONS if self.p[name] != "auto"]
+            return Denoiser(**{name: self.p[name] for name in (*given, *_BASES)})
         if not callable(self.p.denoiser):
             raise InputError("denoiser must be a function from a patch to the denoised patch.")
-        for name in _DENOISER_SETTINGS:
-            if self.p[name] != self.DEFAULT[name]:
+        for name in (*FRACTIONS, *_BASES):
+            # A script for release 0.1.0 may spell out what was the default then.
+            if self.p[name] not in (self.DEFAULT[name], getattr(Denoiser, name)):
                 raise InputError(f"{name} has no effect on a denoiser of your own. Remove one.")
         return self.p.denoiser

@@ -28,6 +28,8 @@ METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
     "lorepie": {**_PIE, "object_step": 0.03, **_PRIOR, "denoiser": None},
     "epie": {**_PIE, "object_step": 0.1},
 }
+SEARCHED = ("keep_amplitude", "keep_phase", "object_step", "probe_step")
+"""These are "auto" unless given. Their entries above are where the search starts."""
 
 
 def ignored_by(method: str) -> list[str]:
@@ -50,6 +52,10 @@ def _option(group: str, parse: Parser, metavar: str, help: str, default: Any = N
 
 def _switch(group: str, help: str) -> Any:
     return _option(group, values.switch, "", help, False)
+
+
+def _searched(parse: Parser, metavar: str, help: str) -> Any:
+    return _option("method", values.or_auto(parse), metavar, f"{help} (auto)")
 
 
 def _file(help: str) -> Any:
@@ -115,17 +121,17 @@ class Settings:
     )
     iterations: int | None = _count("method", 1, "sweeps (50; adaptive stops itself, by 100)")
     seed: int = _count("method", 0, "seed of the random order (0)", 0)
-    object_step: float | None = _option(
-        "method", values.step_size(zero_allowed=False), "STEP", "lorepie 0.03, epie 0.1"
+    object_step: float | str | None = _searched(
+        values.step_size(zero_allowed=False), "STEP", "of lorepie and epie, like 0.03"
     )
-    probe_step: float | None = _option(
-        "method", values.step_size(zero_allowed=True), "STEP", "0.01; 0 holds the probe fixed"
+    probe_step: float | str | None = _searched(
+        values.step_size(zero_allowed=True), "STEP", "like 0.01; 0 holds the probe fixed"
     )
-    keep_amplitude: float | None = _option(
-        "method", values.fraction, "FRACTION", "amplitude terms that lorepie keeps (0.05)"
+    keep_amplitude: float | str | None = _searched(
+        values.fraction, "FRACTION", "amplitude terms that lorepie keeps, like 0.05"
     )
-    keep_phase: float | None = _option(
-        "method", values.fraction, "FRACTION", "phase terms that lorepie keeps (0.05)"
+    keep_phase: float | str | None = _searched(
+        values.fraction, "FRACTION", "phase terms that lorepie keeps, like 0.05"
     )
     amplitude_basis: str | None = _option(
         "method", values.lower_case, "BASIS", "dct (default), dft or a wavelet such as db4"
@@ -134,6 +140,14 @@ class Settings:
     denoiser: Callable | None = _option("python", values.function, "", "patch -> patch")
     probe_modes: int | None = _count("method", 1, "incoherent probe modes (1)")
     refine_positions: bool = _switch("method", "correct the probe positions during the run")
+    positivity: bool = _option(
+        "method",
+        values.switch,
+        "",
+        "adaptive: take the phase as sparse and above a floor where held-out frames agree; "
+        "--no-positivity never does",
+        True,
+    )
     half_sets: bool = _switch("method", "also measure the resolution, from two halves of the data")
     merges: int | None = _count(
         "method", 1, "merges of ranks and workers in a sweep of lorepie or epie"
@@ -177,11 +191,19 @@ class Settings:
                 f"{' and '.join(ignored)} would have no effect on the method {self.method}"
                 f"{default}. Use --method lorepie, or leave {'them' if ignored[1:] else 'it'} out."
             )
+        if not self.positivity and self.method != "adaptive":
+            raise InputError(
+                f"positivity is a part of the adaptive method, and {self.method} has none to turn "
+                "off. Leave it out."
+            )
         if self.denoiser is not None:
             if clashing := [name for name in _PRIOR if name in given]:
                 raise InputError(f"{clashing[0]} has no effect beside a denoiser of your own.")
             given |= _PRIOR.keys()
-        defaults = METHOD_DEFAULTS[self.method]
+        defaults: dict[str, Any] = {
+            name: "auto" if name in SEARCHED else value
+            for name, value in METHOD_DEFAULTS[self.method].items()
+        }
         return replace(self, **{name: defaults[name] for name in defaults.keys() - given})
 
 

@@ -91,6 +91,18 @@ def step_size(zero_allowed: bool) -> Parser:
     return parse
 
 
+def or_auto(parse_number: Parser) -> Parser:
+    def parse(value: Any, name: str) -> float | str:
+        if str(value).strip().lower() == "auto":
+            return "auto"
+        try:
+            return parse_number(value, name)
+        except InputError as error:
+            raise InputError(f"{error} Or use auto.") from None
+
+    return parse
+
+
 def switch(value: Any, name: str) -> bool:
     word = str(value).strip().lower()
     if word not in _TRUTHS:

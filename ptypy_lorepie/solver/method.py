@@ -21,6 +21,10 @@ class Method(Protocol):
     def validation(self) -> Validation | None:
         """After `finish`, how well it predicted held-out frames, if it could hold any out."""
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """After `finish`, what may have spoilt the image, and what to change."""
+
     def sweep(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> list[NDArray]:
         """Visit every frame once. Return each scan's (frame, 3) Fourier, photon and exit errors."""
 

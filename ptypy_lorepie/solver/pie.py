@@ -20,8 +20,8 @@ from .worker import BeforeVisit
 class Pie:
     """The `Method` that sweeps with fixed steps: LoRePIE with a denoiser, and ePIE without."""
 
-    object_step: float
-    probe_step: float
+    object_step: float = 1.0
+    probe_step: float = 1.0
     denoiser: PatchDenoiser | None = None
     seed: int = 0
     merges: int | None = None
@@ -31,6 +31,7 @@ class Pie:
     before_visit: BeforeVisit | None = None
     finished: bool = field(default=False, init=False)
     validation: Validation | None = field(default=None, init=False)
+    warnings: tuple[str, ...] = field(default=(), init=False)
     _first_error: float = field(default=math.inf, init=False)
 
     def sweep(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> list[NDArray]:

@@ -48,6 +48,10 @@ class RefiningPositions:
     def validation(self) -> Validation | None:
         return self.method.validation
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.method.warnings
+
     def sweep(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> list[NDArray]:
         errors = self.method.sweep(scans, pool, index)
         if index >= _FIRST_SWEEP:

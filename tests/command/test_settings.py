@@ -51,16 +51,17 @@ def test_bad_values_are_named(keywords, message):
 
 def test_each_method_has_its_defaults():
     lorepie = Settings.from_user(method="LoRePIE", keep_phase="2%").for_method()
-    assert (lorepie.object_step, lorepie.probe_step, lorepie.iterations) == (0.03, 0.01, 50)
-    assert (lorepie.keep_amplitude, lorepie.keep_phase, lorepie.seed) == (0.05, 0.02, 0)
-    epie = Settings.from_user(method="epie").for_method()
-    assert (epie.object_step, epie.probe_step, epie.keep_phase) == (0.1, 0.01, None)
+    assert (lorepie.object_step, lorepie.probe_step, lorepie.iterations) == ("auto", "auto", 50)
+    assert (lorepie.keep_amplitude, lorepie.keep_phase, lorepie.seed) == ("auto", 0.02, 0)
+    epie = Settings.from_user(method="epie", object_step=" Auto", probe_step=0).for_method()
+    assert (epie.object_step, epie.probe_step, epie.keep_phase) == ("auto", 0, None)
 
 
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
         ({"method": "epie", "keep_phase": 0.1}, "keep_phase.*epie.*--method lorepie"),
+        ({"method": "epie", "positivity": False}, "positivity.*adaptive"),
         ({"merges": 2}, "merges.*adaptive, the default"),
         ({"method": "adaptive", "object_step": 0.1}, "object_step.*adaptive.*--method lorepie"),
         ({"method": "adaptive", "denoiser": abs}, "denoiser.*--method lorepie"),

@@ -107,5 +107,5 @@ def test_another_method_leaves_the_files_tuning_behind(tmp_path, capsys):
         return settings_from(args).for_method()
 
     assert with_method("LoRePIE").object_step == 0.5
-    assert (with_method("epie").object_step, with_method("adaptive").bin) == (0.1, 2)
+    assert (with_method("epie").object_step, with_method("adaptive").bin) == ("auto", 2)
     assert "(object_step, keep_phase) is not used for epie" in capsys.readouterr().err

@@ -42,6 +42,10 @@ CASES = {
     "refined": lambda: xray.run(
         ENGINE | {"position_refinement": xray.u.Param(REFINE)}, scans=[xray.scan(misplaced=True)]
     ),
+    "searched": lambda: xray.run(
+        {"name": "LoRePIE", "numiter": 40, "random_seed": 3, "object_step": "auto"},
+        scans=[xray.scan(side=8), xray.scan(side=1)],
+    ),
     "failing denoiser": lambda: xray.run(
         {"name": "LoRePIE", "denoiser": lambda patch: fail_on_the_last_rank() or patch}
     ),
@@ -61,5 +65,6 @@ if __name__ == "__main__":
             probe=xray.values(ptycho.probe),
             errors=xray.errors(ptycho),
             positions=xray.positions_px(ptycho),
+            keep_phase=ptycho.runtime.lorepie["e0"].get("keep_phase", 0),
             held=sum(view.active for view in ptycho.diff.views.values()),
         )

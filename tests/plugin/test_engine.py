@@ -8,6 +8,7 @@ import pytest
 from toy import relative_error
 
 from ptypy_lorepie import DivergenceError, InputError
+from ptypy_lorepie.solver.search import Choice
 
 ENGINE = {"name": "LoRePIE", "numiter": 2, "random_seed": 1}
 
@@ -23,8 +24,9 @@ def test_importing_the_package_loads_nothing_heavy():
     subprocess.run([sys.executable, "-c", f"import sys, ptypy_lorepie; assert {check}"], check=True)
 
 
-def test_defaults_run_the_papers_algorithm_and_cite_it(xray):
-    ptycho = xray.build(ENGINE | {"object_step": 0.5, "probe_step": 0.2})
+def test_given_values_run_the_papers_algorithm_and_cite_it(xray):
+    given = {"object_step": 0.5, "probe_step": 0.2, "keep_amplitude": 0.05, "keep_phase": 0.05}
+    ptycho = xray.build(ENGINE | given)
     pods = list(ptycho.pods.values())
     obj, probe = pods[0].ob_view.storage.data, pods[0].pr_view.storage.data
     curve = pods[0].geometry.propagator.pre_curve
@@ -36,6 +38,22 @@ def test_defaults_run_the_papers_algorithm_and_cite_it(xray):
     assert relative_error(probe * curve, expected[1]) < 1e-4
     assert "2411.14915" in str(ptycho.citations)
     assert "Maiden" in str(ptycho.citations)
+
+
+@pytest.mark.parametrize(
+    "scan", [{"masked": True, "probe_modes": 2}, {"near": True}, {"trickle": 9}], ids=str
+)
+def test_auto_is_recorded_and_leaves_five_percent_on_bright_frames(xray, scan):
+    engine = ENGINE | {"numiter": 30, "object_step": "auto", "probe_step": "auto"}
+    scans = [xray.scan(side=8, **scan)]
+    auto = xray.run(engine, scans=scans)
+    record = auto.runtime.lorepie["e0"]
+    chosen = {name: record[name] for name in Choice._fields}
+    assert chosen["keep_phase"] > 0.05
+    assert auto.engines["e0"].method.validation.score > 0.5
+    if "trickle" not in scan:
+        given = xray.run(engine | chosen, scans=scans)
+        assert np.array_equal(xray.values(auto.obj), xray.values(given.obj))
 
 
 def test_unset_steps_follow_what_alpha_and_beta_do(xray):
@@ -114,6 +132,8 @@ def test_chaining_carries_the_estimate_on(xray, other, ours_first):
         ({"keep_phase": 0.0}, "keep_phase"),
         ({"amplitude_basis": "fourier"}, "amplitude_basis"),
         ({"object_step": -1.0}, "object_step"),
+        ({"probe_step": "large"}, 'probe_step="auto"'),
+        ({"keep_phase": "most"}, "keep_phase"),
         ({"merges": 0}, "merges"),
         ({"random_seed": -1}, "random_seed"),
         ({"keep": 0.1}, "no parameter keep"),

@@ -37,7 +37,7 @@ def serial(launch):
 
 @pytest.fixture(scope="module")
 def parallel(launch):
-    return results_of(*launch(RANKS, "again", *CASES))
+    return results_of(*launch(RANKS, "again", "searched", *CASES))
 
 
 def test_one_rank_gives_the_serial_bits(launch, serial):
@@ -66,6 +66,14 @@ def test_ranks_with_no_frames_change_nothing(serial, parallel):
 def test_seed_ranks_and_merges_fix_every_bit(parallel):
     assert np.array_equal(parallel["again-0"]["obj"], parallel["plain-0"]["obj"])
     assert not np.array_equal(parallel["merges-0"]["obj"], parallel["plain-0"]["obj"])
+
+
+def test_ranks_make_the_same_choice(parallel):
+    first, *others = (parallel[f"searched-{n}"] for n in range(RANKS))
+    assert first["keep_phase"] > 0.05
+    for other in others:
+        assert other["keep_phase"] == first["keep_phase"]
+        assert np.array_equal(other["obj"], first["obj"])
 
 
 def test_refinement_finds_the_misplaced_frame(parallel):

@@ -38,4 +38,8 @@ def test_flags_remain(command):
 
 @pytest.mark.parametrize("name", RELEASE["ptypy"])
 def test_engines_and_loader_keep_their_parameters(ptypy, name):
-    assert RELEASE["ptypy"][name].items() <= interface.ptypy_parameters()[name].items()
+    then, now = RELEASE["ptypy"][name], interface.ptypy_parameters()[name]
+    if name == "engine.LoRePIE":
+        # The one change on purpose: a fixed 5% erases crystals, so the fractions are searched.
+        then = then | dict.fromkeys(("keep_amplitude", "keep_phase"), repr("auto"))
+    assert then.items() <= now.items()
