@@ -30,11 +30,14 @@ _STUDY_FLAGS: dict[str, dict[str, Any]] = {
     "methods": {"nargs": "+", "metavar": "NAME", "help": f"of {', '.join(METHODS)} (all)"},
     "subsampling": {"default": "uniform", "metavar": "KIND", "help": ", ".join(SUBSAMPLINGS)},
     "metric": {
-        "default": "correlation",
         "metavar": "NAME",
-        "help": "to tune by: correlation (default) or ssim (the paper's)",
+        "help": "to tune and answer by: validation (on frames that no run sees; the default), or "
+        "correlation or ssim (the paper's) with the reference",
     },
-    "quality": {"metavar": "SCORE", "help": "the score to keep (90%% of the best run's)"},
+    "quality": {
+        "metavar": "SCORE",
+        "help": "the score to keep (90%% of the best run's); name its --metric too",
+    },
     "tune": {
         "action": argparse.BooleanOptionalAction,
         "default": True,

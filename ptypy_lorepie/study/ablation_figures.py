@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from . import ablations
 from .figures import LABELS, STYLES
-from .plan import METHODS, Plan
+from .plan import METHODS, VALIDATION, Plan
 from .trial import Row
 from .tuning import OBJECT_STEPS
 
@@ -30,12 +30,13 @@ def draw(name: str, rows: list[Row], plan: Plan) -> Figure:
         return _approximation(rows)
     methods = ("epie", "lorepie") if name == "steps" else ("lorepie",)
     lines = list(product(plan.ablation_factors, methods))
-    figure = Figure(figsize=(3.3 * len(_METRICS), 2.8 * len(lines)), layout="constrained")
-    grid = figure.subplots(len(lines), len(_METRICS), squeeze=False)
+    metrics = (VALIDATION, *_METRICS) if plan.metric == VALIDATION else _METRICS
+    figure = Figure(figsize=(3.3 * len(metrics), 2.8 * len(lines)), layout="constrained")
+    grid = figure.subplots(len(lines), len(metrics), squeeze=False)
     for panels, (factor, method) in zip(grid, lines, strict=True):
         at_factor = [row for row in rows if row["factor"] == factor]
         own = [row for row in at_factor if row["method"] == method]
-        for axes, metric in zip(panels, _METRICS, strict=True):
+        for axes, metric in zip(panels, metrics, strict=True):
             title = f"{LABELS[metric]}, factor {factor}"
             if name == "iterations":
                 _curves(axes, at_factor, metric)

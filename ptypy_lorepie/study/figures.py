@@ -18,7 +18,7 @@ from ..output.overview import upright
 from ..output.scale import length_text, length_unit, round_down
 from ..preparation import Experiment
 from .findings import Findings
-from .plan import CONTROL, METHODS
+from .plan import CONTROL, METHODS, VALIDATION
 from .trial import Row
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
@@ -29,6 +29,7 @@ STYLES: dict[str, Row] = {
     "adaptive": {"color": "#009E73", "marker": "D"},
 }
 LABELS = {
+    VALIDATION: "validation",
     "correlation": "correlation",
     "ssim": "SSIM",
     "psnr_db": "PSNR (dB)",
@@ -91,7 +92,10 @@ def phase_grid(findings: Findings, judge: Judge, phase_of: Callable[[Row], NDArr
                 axes.set(xticks=[], yticks=[], xlabel="diverged")
             else:
                 paint(axes, phase_of(row))
-                axes.set_xlabel(f"{LABELS[plan.metric]} {row[plan.metric]:.3f}", labelpad=2)
+                axes.set_xlabel(
+                    f"{LABELS[plan.metric]} {findings.score_text(row)}".replace("+-", "±"),
+                    labelpad=2,
+                )
     for axes, factor in zip(grid[0], plan.factors, strict=False):
         axes.set_title(f"Factor {factor}\n{findings.sampling[factor]['overlap']:.0%} overlap")
     return figure
@@ -100,12 +104,18 @@ def phase_grid(findings: Findings, judge: Judge, phase_of: Callable[[Row], NDArr
 def quality(findings: Findings) -> Figure:
     plan = findings.plan
     figure = Figure(figsize=(11, 6.4), layout="constrained")
-    *panels, key = figure.subplots(2, 3).flat
+    metrics = [name for name in LABELS if name != VALIDATION or findings.validations]
+    panels, rows = [figure.add_subplot(2, 3, n + 1) for n in range(len(metrics))], findings.rows
     overlaps = [100 * findings.sampling[factor]["overlap"] for factor in plan.factors]
-    for axes, metric in zip(panels, LABELS, strict=True):
+    for axes, metric in zip(panels, metrics, strict=True):
         for method in plan.methods:
-            scores = [row.get(metric, np.nan) for row in findings.rows if row["method"] == method]
+            own = [row for row in rows if row["method"] == method]
+            scores = [row.get(metric, np.nan) for row in own]
             axes.plot(overlaps, scores, label=METHODS[method], **STYLES[method])
+            if metric == VALIDATION:
+                errors = [row.get("validation_error", np.nan) for row in own]
+                colour = STYLES[method]["color"]
+                axes.errorbar(overlaps, scores, errors, fmt="none", ecolor=colour, alpha=0.4)
         if metric == plan.metric:
             axes.axhline(findings.quality, color="black", linestyle=":", label="quality to keep")
         if metric == "ssim":
@@ -117,8 +127,7 @@ def quality(findings: Findings) -> Figure:
         top = axes.secondary_xaxis("top")
         top.set_xticks(list(factors), [f"{factor}×" for factor in factors.values()])
     lines = {line.get_label(): line for axes in panels for line in axes.lines}
-    key.legend(handles=list(lines.values()), loc="center", frameon=False, fontsize="large")
-    key.set_axis_off()
+    figure.legend(handles=list(lines.values()), loc="outside upper center", ncols=6, frameon=False)
     return figure
 
 

@@ -8,13 +8,18 @@ from .. import physics
 from ..output.scale import length_text
 from ..preparation import Experiment
 from ..settings import Settings
-from .plan import CONTROL, METHODS, METRICS, Plan
+from ..solver.validation import Validation
+from .plan import CONTROL, METHODS, METRICS, VALIDATION, Plan
 from .references import Reference
 from .trial import Row
 from .tuning import Tuned, settings_of
 
 _USUAL_SHARE_OF_BEST = 0.9
 _LEAST_TRUSTED_CORRELATION = 0.3
+_CLEAR_ERRORS = 2
+"""A difference of fewer standard errors may be chance."""
+_ERRORS_ABOVE_NOTHING = 4
+"""More, since the best of many runs is chosen on the same frames."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,9 @@ class Findings:
     ablations: list[Row]
     settings: Settings
     blank_ssim: float
+    validations: dict[tuple[str, int], Validation]
+    """Of `tuned.best`. Empty if the study goes by its reference."""
+    notes: tuple[str, ...]
 
     @property
     def rows(self) -> list[Row]:
@@ -52,9 +60,31 @@ class Findings:
             self.described(
                 self.tuned.best.get((method, factor), {"method": method, "factor": factor})
             )
+            | self._lead(method, factor)
             for factor in self.plan.factors
             for method in self.plan.methods
         ]
+
+    def _rival(self, method: str, factor: int) -> str | None:
+        """The best other method at that factor. A control that chose no blur is ePIE itself."""
+        own = self.validations.get((method, factor))
+        scores = {
+            other: each.score
+            for (other, n), each in self.validations.items()
+            if own is not None and n == factor and each.score != own.score
+        }
+        return max(scores, key=scores.__getitem__, default=None)
+
+    def _lead(self, method: str, factor: int) -> Row:
+        if (rival := self._rival(method, factor)) is None:
+            return {}
+        lead, error = self.validations[method, factor].lead_over(self.validations[rival, factor])
+        return {"lead": lead, "lead_error": error}
+
+    def score_text(self, row: Row) -> str:
+        if self.plan.metric == VALIDATION:
+            return f"{row[VALIDATION]:.3f} +- {row['validation_error']:.3f}"
+        return f"{row[self.plan.metric]:.3f}"
 
     def described(self, row: Row) -> Row:
         """`row` with its sampling, and with the resolution in the unit that its name states."""
@@ -75,7 +105,8 @@ class Findings:
     @property
     def quality(self) -> float:
         lead = max(self.top_score - self.blank_score, 0)
-        return self.plan.quality or round(self.blank_score + _USUAL_SHARE_OF_BEST * lead, 3)
+        digits = 4 if self.plan.metric == VALIDATION else 3
+        return self.plan.quality or round(self.blank_score + _USUAL_SHARE_OF_BEST * lead, digits)
 
     def furthest(self, method: str | None = None) -> Row | None:
         """Of `method`, or of all: the largest factor that keeps the quality, at its best."""
@@ -90,7 +121,8 @@ class Findings:
     @property
     def answer(self) -> str:
         best, metric = self.furthest(), METRICS[self.plan.metric]
-        goal = f"the {metric} with the reference at {self.quality:g} or more"
+        against = "on unseen frames" if self.plan.metric == VALIDATION else "with the reference"
+        goal = f"the {metric} {against} at {self.quality:g} or more"
         if best is None:
             return f"No factor tried keeps {goal}: the best run reaches {self.top_score:.3f}."
         if self.plan.quality is None:
@@ -99,8 +131,32 @@ class Findings:
         return (
             f"Factor {best['factor']} is the largest tried that keeps {goal}. With "
             f"{best['subsampling']:.0%} of the dose and {best['overlap']:.0%} overlap, "
-            f"{METHODS[best['method']]} reaches {best[self.plan.metric]:.3f}."
+            f"{METHODS[best['method']]} reaches {self.score_text(best)}."
         )
+
+    @property
+    def margins(self) -> list[str]:
+        """How sure the answer's method and factor are, from differences on the same frames."""
+        best = self.furthest()
+        if best is None or not self.validations:
+            return []
+        lines = []
+        if rival := self._rival(best["method"], best["factor"]):
+            close = best["lead"] < _CLEAR_ERRORS * best["lead_error"]
+            lines.append(
+                f"It leads {METHODS[rival]} by {best['lead']:.4f} +- {best['lead_error']:.4f} on "
+                f"the same frames{', which may be chance' * close}."
+            )
+        top = max(self.validations.values(), key=lambda each: each.score)
+        for factor in self.plan.factors:
+            at_factor = [each for (_, n), each in self.validations.items() if n == factor]
+            if factor >= best["factor"] and at_factor:
+                own = max(at_factor, key=lambda each: each.score)
+                # The usual quality moves with the best run, and a given one does not.
+                error = own.standard_error if self.plan.quality else own.lead_over(top)[1]
+                if abs(own.score - self.quality) < _CLEAR_ERRORS * error:
+                    lines.append(f"Factor {factor} is within two standard errors of that quality.")
+        return lines
 
     @property
     def warnings(self) -> list[str]:
@@ -114,7 +170,16 @@ class Findings:
                 f"A blank image has an SSIM of {self.blank_score:.3f}, so that quality says "
                 "nothing. Use --metric correlation."
             )
-        if max(row["correlation"] for row in self.tuned.best.values()) < _LEAST_TRUSTED_CORRELATION:
+        if self.validations:
+            top = max(self.validations.values(), key=lambda each: each.score)
+            if top.score <= _ERRORS_ABOVE_NOTHING * top.standard_error:
+                lines.append(
+                    "No run predicts unseen frames clearly better than an empty field, so the "
+                    "answer means little. Check the geometry with lorepie inspect."
+                )
+        elif (
+            max(row["correlation"] for row in self.tuned.best.values()) < _LEAST_TRUSTED_CORRELATION
+        ):
             lines.append(
                 "No run resembles the reference, so the answer means little. Check the geometry "
                 "with lorepie inspect, and look at the reference."

@@ -24,14 +24,15 @@ from ..pipeline.progress import Progress
 from ..preparation import Experiment, prepare
 from ..settings import Settings
 from ..simulation.scan import Simulation
-from . import difference_map, references, subsampling
+from . import difference_map, format_one, references, subsampling
 from .ablations import ablate
 from .findings import Findings, Study, sampling_of
-from .plan import Plan
+from .plan import VALIDATION, Plan
 from .publish import publish
 from .runner import TrialRunner
-from .store import Store, digest
-from .tuning import TUNED_SETTINGS, most_sweeps, tune
+from .store import FORMAT_ONE_RELEASE, Key, Store, digest, key_of
+from .trial import Trial
+from .tuning import TUNED_SETTINGS, first_trials, most_sweeps, tune
 
 # A trial's own object, and the copies that aligning and scoring it make.
 _OBJECTS_PER_TRIAL = 3
@@ -43,7 +44,7 @@ def run_plan(
     pool = WorkerPool(comm, settings.workers or (allowed_cores() if comm is None else 1))
     progress, store = Progress(shown, pool.rank == 0), Store(folder)
     fixed = {name: settings.value(name) for name in TUNED_SETTINGS}
-    fixed = {name: value for name, value in fixed.items() if value is not None}
+    fixed = {name: value for name, value in fixed.items() if value not in (None, "auto")}
     _check(plan, settings, fixed, store, pool)
     # Each core runs a trial, so BLAS threads would oversubscribe the cores.
     with threadpool_limits(1):
@@ -55,22 +56,28 @@ def run_plan(
         on_each_rank(pool, lambda: _require_room(experiment, kept, pool))
         builder = references.ReferenceBuilder(plan, settings.seed, store, pool, progress)
         # Ranks may measure the geometry differently in the last digits, and must still agree.
-        data_key = on_first_rank(pool, lambda: _digest_of(experiment))
+        data_key = on_first_rank(pool, lambda: _data_key(experiment, settings, store))
         reference = _reference(builder, data, experiment, data_key, list(kept.values()))
         judge = _judge(reference, experiment, plan)
-        basis = on_first_rank(
-            pool, lambda: digest(data_key, judge.reference, judge.mask, judge.corner)
+        basis = on_first_rank(pool, lambda: _basis(data_key, reference, judge))
+        by_reference = TrialRunner(
+            experiment, kept, None, basis, judge, plan.metric, settings.seed, store, pool, progress
         )
-        _start_folder(reference, store, pool)
+        first = first_trials(plan, fixed, settings.iterations)
+        runner, notes = _with_metric(by_reference, plan, first)
+        plan = replace(plan, metric=runner.metric)
+        progress.say(*notes)
+        _start_folder(reference, runner, first)
 
-        scans = {factor: experiment.subset(frames) for factor, frames in kept.items()}
-        keys = {factor: digest(basis, frames) for factor, frames in kept.items()}
-        runner = TrialRunner(scans, keys, judge, plan.metric, settings.seed, store, pool, progress)
         tuned = tune(runner, plan, fixed, settings.iterations)
         if not tuned.best:
             raise DivergenceError("Every run diverged. Lower the steps, and check the geometry.")
         ablations = ablate(runner, plan, tuned, fixed, most_sweeps("lorepie", settings.iterations))
-        sampling = {n: sampling_of(experiment, n, len(frames)) for n, frames in kept.items()}
+        sampling = {
+            n: sampling_of(experiment, n, len(frames) - int((~runner.scans[n].fitted).sum()))
+            for n, frames in kept.items()
+        }
+        validated = tuned.best if plan.metric == VALIDATION else {}
         findings = Findings(
             _name(data),
             plan,
@@ -81,13 +88,14 @@ def run_plan(
             ablations,
             settings,
             judge.blank_ssim(),
+            on_first_rank(pool, lambda: {at: runner.validation(r) for at, r in validated.items()}),
+            (*notes, *_notes_on_stored_runs(store)),
         )
         do_once(pool, lambda: publish(findings, runner, folder))
 
     best = findings.furthest()
-    progress.say(
-        f"Made {counted(runner.computed, 'run')}, and reused {runner.reused}.", findings.answer
-    )
+    made = f"Made {counted(runner.computed, 'run')}, and reused {runner.reused}."
+    progress.say(made, *_notes_on_stored_runs(store), findings.answer, *findings.margins)
     if best is not None:
         progress.say(f"Its settings: {findings.flags(best)}")
     progress.warn(*findings.warnings)
@@ -135,25 +143,82 @@ def _require_room(experiment: Experiment, kept: dict[int, NDArray], pool: Worker
     )
 
 
-def _digest_of(experiment: Experiment) -> str:
-    return digest(
+def _data_key(experiment: Experiment, settings: Settings, store: Store) -> Key:
+    """A start probe that we make counts by its inputs, so that it may improve between versions."""
+    stated = {name: experiment.geometry.value(name) for name in experiment.geometry.origins}
+    name = digest(
         experiment.frames,
         experiment.own,
         experiment.centres_px,
         experiment.mask,
-        experiment.mean_frame,
-        experiment.probe,
+        {name: f"{value:.9g}" for name, value in stated.items() if value},
+        len(experiment.probe) if settings.probe is None else experiment.probe,
         experiment.start_object,
         experiment.object_shape,
         experiment.pixel_size,
     )
+    return Key(name, format_one.data_digests(experiment) if store.first_format == 1 else ())
+
+
+def _basis(data_key: Key, reference: references.Reference, judge: Judge) -> Key:
+    area = judge.mask, judge.corner
+    return Key(
+        key_of(data_key, reference.obj, reference.shares_noise, *area).name,
+        key_of(data_key, judge.reference, *area).former_names,
+    )
+
+
+def _with_metric(
+    runner: TrialRunner, plan: Plan, first: list[Trial]
+) -> tuple[TrialRunner, list[str]]:
+    """`runner` with the frames that validation holds out, or the reason to go by correlation."""
+    if plan.metric != VALIDATION:
+        return runner, []
+    held_out = subsampling.held_out_frames(
+        runner.experiment, plan.subsampling, plan.factors, runner.seed
+    )
+    validating = replace(runner, held_out=held_out)
+    correlating = replace(runner, metric="correlation")
+    if not len(held_out):
+        cause = "The scan has too few frames to hold any out for validation"
+        if plan.metric_given:
+            raise InputError(f"{cause}. Use --metric correlation.")
+        return correlating, [f"{cause}, so this study goes by correlation."]
+    if plan.metric_given or validating.has_made(first):
+        return validating, []
+    if correlating.has_made(first, in_format_one=True):
+        return correlating, [
+            f"Version {FORMAT_ONE_RELEASE} began this study by correlation, and kept no objects to "
+            "validate, so it goes on by correlation. --metric validation makes new runs."
+        ]
+    if plan.quality is not None:
+        # Programs that give one mean a correlation, and validation has quite another scale.
+        return correlating, [
+            "--quality is taken as a correlation with the reference, and the study goes by that. "
+            "If it is a validation score, add --metric validation."
+        ]
+    return validating, []
+
+
+def _notes_on_stored_runs(store: Store) -> list[str]:
+    notes = []
+    if store.other_versions:
+        notes.append(
+            f"Stored runs of version {' and '.join(sorted(store.other_versions))} are reported as "
+            "they were made. The methods may have changed since: to run them anew, name another "
+            "folder."
+        )
+    if store.outdated:
+        again = counted(len(store.outdated), "stored run")
+        notes.append(f"Made {again} again, because the code has changed.")
+    return notes
 
 
 def _reference(
     builder: references.ReferenceBuilder,
     data: Any,
     experiment: Experiment,
-    data_key: str,
+    data_key: Key,
     used: list[NDArray],
 ) -> references.Reference:
     source = builder.plan.reference
@@ -171,15 +236,22 @@ def _judge(reference: references.Reference, experiment: Experiment, plan: Plan) 
     mask = scanned_area(outline, experiment.object_shape) & reference.covered
     if not mask.any():
         raise InputError("The reference covers none of the scan. Give one of the same geometry.")
-    return Judge(reference.obj, mask, experiment.pixel_size)
+    # Without a pixel size it gives no resolution, which shared noise would make too fine.
+    return Judge(reference.obj, mask, None if reference.shares_noise else experiment.pixel_size)
 
 
-def _start_folder(reference: references.Reference, store: Store, pool: WorkerPool) -> None:
+def _start_folder(reference: references.Reference, runner: TrialRunner, first: list[Trial]) -> None:
     """Create the folder, and save the reference now in case the study is interrupted."""
+    store, continued = runner.store, runner.has_made(first, in_format_one=True)
 
     def write() -> None:
+        if not continued and (copy := store.set_aside()):
+            runner.progress.warn(
+                f"The runs that version {FORMAT_ONE_RELEASE} stored here had other data, geometry, "
+                f"settings or another metric, so new ones are made. Its report is kept in {copy}."
+            )
         store.create()
         if reference.made is not None:
             write_all({store.folder / "reference.ptyr": ptyr_writer.encode(reference.made)})
 
-    do_once(pool, write)
+    do_once(runner.pool, write)

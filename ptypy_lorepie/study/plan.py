@@ -16,7 +16,8 @@ METHODS = {
     "lorepie": "LoRePIE",
     "adaptive": "Adaptive",
 }
-METRICS = {"correlation": "correlation", "ssim": "SSIM"}
+VALIDATION = "validation"
+METRICS = {VALIDATION: "validation", "correlation": "correlation", "ssim": "SSIM"}
 REFERENCES = ("paper", "truth", "independent")
 SUBSAMPLINGS = ("uniform", "random", "linehop")
 ABLATIONS = ("fractions", "iterations", "steps", "approximation", "basis")
@@ -24,12 +25,13 @@ FOREIGN_SETTINGS = (
     "method",
     "denoiser",
     "refine_positions",
+    "positivity",
     "half_sets",
     "merges",
     "checkpoint_every",
 )
 """Settings of `reconstruct` that have no place in a study."""
-_USUAL_FACTORS = (1, 2, 3, 4, 5)
+USUAL_FACTORS = (1, 2, 3, 4, 5)
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Plan:
     reference_iterations: int
     subsampling: str
     metric: str
+    metric_given: bool
     quality: float | None
     tune: bool
     ablations: tuple[str, ...]
@@ -49,7 +52,7 @@ class Plan:
 def make_plan(simulated: bool, given: dict[str, Any]) -> Plan:
     """From the keywords of `run_study`, in which None means "not given"."""
     reference = _reference(given["reference"], simulated)
-    usual = _USUAL_FACTORS[1:] if reference == "independent" else _USUAL_FACTORS
+    usual = USUAL_FACTORS[1:] if reference == "independent" else USUAL_FACTORS
     factors = _factors(given["factors"], "factors") or usual
     if reference == "independent" and 1 in factors:
         raise InputError(
@@ -67,7 +70,7 @@ def make_plan(simulated: bool, given: dict[str, Any]) -> Plan:
         raise InputError(
             "reference_iterations has no effect on a reference that exists already. Leave it out."
         )
-    quality = given["quality"]
+    quality, metric = given["quality"], given["metric"]
     return Plan(
         factors=factors,
         methods=_names(given["methods"], "methods", tuple(METHODS)) or tuple(METHODS),
@@ -78,7 +81,8 @@ def make_plan(simulated: bool, given: dict[str, Any]) -> Plan:
         subsampling=values.one_of(*SUBSAMPLINGS)(
             str(given["subsampling"]).replace("-", ""), "subsampling"
         ),
-        metric=values.one_of(*METRICS)(given["metric"], "metric"),
+        metric=values.one_of(*METRICS)(VALIDATION if metric is None else metric, "metric"),
+        metric_given=metric is not None,
         quality=None if quality is None else values.fraction(quality, "quality"),
         tune=values.switch(given["tune"], "tune"),
         ablations=ablations,

@@ -15,10 +15,10 @@ from ..parallel.pool import WorkerPool
 from ..pipeline.progress import Progress
 from ..pipeline.solve import Run
 from ..preparation import Experiment
-from ..settings import Settings
 from . import difference_map
 from .plan import Plan
-from .store import Store, digest
+from .store import Key, Store, key_of
+from .trial import plain_run
 
 _PAPER_STEP = 0.01
 _LEAST_UNUSED_SHARE = 0.1
@@ -35,14 +35,16 @@ class Reference:
     covered: NDArray[np.bool_]
     description: str
     caveat: str
+    shares_noise: bool
+    """Whether it may be made from a run's own frames, so that it can give no resolution."""
     made: Result | None = None
     """The reconstruction, if the study made it."""
 
 
 def of_truth(truth: Placed, experiment: Experiment) -> Reference:
     obj = regridded(truth, experiment.origin, experiment.pixel_size, experiment.object_shape)
-    caveat = "Every method but the adaptive one is tuned against it, which no experiment allows."
-    return Reference(obj, np.ones(obj.shape, bool), "the simulation's ground truth", caveat)
+    caveat = "Tuning against it flatters the tuned methods, since no experiment allows that."
+    return Reference(obj, np.ones(obj.shape, bool), "the simulation's ground truth", caveat, False)
 
 
 def of_file(path: Path, experiment: Experiment) -> Reference:
@@ -58,7 +60,7 @@ def of_file(path: Path, experiment: Experiment) -> Reference:
     caveat = (
         "If it was made from these frames, noise that a run shares with it counts as agreement."
     )
-    return Reference(obj, covered, f"the object in {path.name}", caveat)
+    return Reference(obj, covered, f"the object in {path.name}", caveat, True)
 
 
 def _middle(points: NDArray) -> NDArray:
@@ -75,9 +77,9 @@ class ReferenceBuilder:
     pool: WorkerPool
     progress: Progress
 
-    def paper(self, experiment: Experiment, data_key: str) -> Reference:
+    def paper(self, experiment: Experiment, data_key: Key) -> Reference:
         count = self.plan.reference_iterations
-        key = digest("paper", data_key, count, self.seed, difference_map.ptypy_version())
+        key = key_of("paper", data_key, count, self.seed, difference_map.ptypy_version())
         made = self._stored(experiment, key)
         if made is None:
             on_each_rank(self.pool, lambda: difference_map.require_room(experiment, self.pool))
@@ -89,15 +91,17 @@ class ReferenceBuilder:
             self._keep(made, key)
         description = f"{count} sweeps of ePIE, then {count} of Ptypy's DM, on all frames"
         made = replace(made, settings={"method": "epie, then DM"}, notes=(description,))
-        return Reference(made.obj, np.ones(made.obj.shape, bool), description, _SHARED_NOISE, made)
+        return Reference(
+            made.obj, np.ones(made.obj.shape, bool), description, _SHARED_NOISE, True, made
+        )
 
-    def independent(self, experiment: Experiment, data_key: str, unused: NDArray) -> Reference:
+    def independent(self, experiment: Experiment, data_key: Key, unused: NDArray) -> Reference:
         if len(unused) < _LEAST_UNUSED_SHARE * len(experiment.positions):
             raise InputError(
                 f"The runs leave {len(unused)} of {len(experiment.positions)} frames, too few for "
                 "an independent reference. Use fewer or larger --factors."
             )
-        made = self._epie(experiment.subset(unused), digest(data_key, unused))
+        made = self._epie(experiment.subset(unused), key_of(data_key, unused))
         description = (
             f"{self.plan.reference_iterations} sweeps of ePIE on the {len(unused):,} frames that "
             "no run uses"
@@ -106,22 +110,18 @@ class ReferenceBuilder:
             "It has noise of its own, so even a perfect run would score well below 1. If it looks "
             "soft, it favours soft images: raise --reference-iterations."
         )
-        return Reference(made.obj, np.ones(made.obj.shape, bool), description, caveat, made)
+        return Reference(made.obj, np.ones(made.obj.shape, bool), description, caveat, False, made)
 
     def _run(self, experiment: Experiment) -> Run:
-        settings = Settings(
-            method="epie",
-            iterations=self.plan.reference_iterations,
-            object_step=_PAPER_STEP,
-            probe_step=_PAPER_STEP,
-            seed=self.seed,
+        steps = {"object_step": _PAPER_STEP, "probe_step": _PAPER_STEP}
+        sweeps = self.plan.reference_iterations
+        return plain_run(
+            experiment, {"method": "epie", "iterations": sweeps, "seed": self.seed} | steps
         )
-        # One worker, so that the reference does not depend on the machine.
-        return Run(experiment, settings, WorkerPool())
 
-    def _epie(self, experiment: Experiment, data_key: str) -> Result:
+    def _epie(self, experiment: Experiment, data_key: Key) -> Result:
         count = self.plan.reference_iterations
-        key = digest("epie", data_key, count, self.seed)
+        key = key_of("epie", data_key, count, self.seed)
 
         def reconstruct() -> Result:
             run = self._run(experiment)
@@ -137,12 +137,12 @@ class ReferenceBuilder:
             self._keep(made, key)
         return made
 
-    def _stored(self, experiment: Experiment, key: str) -> Result | None:
+    def _stored(self, experiment: Experiment, key: Key) -> Result | None:
         names = ("obj", "probe", "errors")
-        arrays = self.pool.gather(self.store.load(key, *names) if self.pool.rank == 0 else None)[0]
-        return None if arrays is None else replace(self._run(experiment).result(), **arrays)
+        found = self.pool.gather(self.store.find(key, *names) if self.pool.rank == 0 else None)[0]
+        return None if found is None else replace(self._run(experiment).result(), **found[1])
 
-    def _keep(self, made: Result, key: str) -> None:
+    def _keep(self, made: Result, key: Key) -> None:
         if self.pool.rank == 0:
             self.store.create()
             self.store.save(key, {"obj": made.obj, "probe": made.probe, "errors": made.errors})

@@ -7,7 +7,7 @@ from importlib.resources import files
 
 from .. import __version__
 from .findings import Findings
-from .plan import METHODS, METRICS
+from .plan import METHODS, METRICS, VALIDATION
 from .trial import Row
 from .tuning import most_sweeps, stops_for
 
@@ -23,7 +23,8 @@ _TITLES = {
 }
 _CAPTIONS = {
     "phases": "Each method at its best settings. Each image has its own grey scale.",
-    "quality": "Higher is better in every panel. The factors are marked along the top.",
+    "quality": "Higher is better in every panel. The factors are marked along the top. Any bars "
+    "are standard errors, most of which all runs share.",
     "spectrum": "A peak at 1 / step is the raster's own imprint, not the specimen's structure.",
     "fractions": "LoRePIE after {short}. The cell at 100% and 100% is ePIE. A star marks the best.",
     "iterations": "Each method with its tuned steps. A star marks the best.",
@@ -38,6 +39,13 @@ _SCORES = {
     "nrmse_db": ("NRMSE (dB)", ".1f"),
     "frc": ("Mean FRC", ".3f"),
 }
+_VALIDATION = {VALIDATION: ("Validation", ".4f"), "validation_error": ("±", ".4f")}
+_LEAD = {"lead": ("Lead", "+.4f"), "lead_error": ("±", ".4f")}
+_ON_VALIDATION = (
+    "Validation is the correlation between predicted and measured frames, on {} frames that no "
+    "run saw. Their noise keeps it far below 1. It sees little of slow variation in the phase, so "
+    "look at the images too."
+)
 _FLAGS = {"flags": ("Settings", "")}
 _Columns = Mapping[str, tuple[str, str]]
 
@@ -70,10 +78,18 @@ def encode(findings: Findings, pictures: Mapping[str, bytes]) -> bytes:
 def _answer(findings: Findings) -> str:
     best, reference = findings.furthest(), findings.reference
     text = f"<p>{escape(findings.answer)}</p>"
+    if findings.margins:
+        text += f"<p>{escape(' '.join(findings.margins))}</p>"
     if best is not None:
         text += "<p>Its settings, to add to <code>lorepie reconstruct</code>:</p>"
         text += f"<pre>{escape(findings.flags(best))}</pre>"
-    text += f"<p>The reference is {escape(reference.description)}. {escape(reference.caveat)}</p>"
+    caveat = reference.caveat
+    if findings.validations:
+        text += f"<p>{_ON_VALIDATION.format(next(iter(findings.validations.values())).frames)}</p>"
+        caveat = "It gives the other scores, and has no part in the tuning or the answer."
+        caveat += f" {reference.caveat}" * reference.shares_noise
+    text += f"<p>The reference is {escape(reference.description)}. {escape(caveat)}</p>"
+    text += "".join(f"<p>{escape(note)}</p>" for note in findings.notes)
     return f'<section class="answer">{text}</section>'
 
 
@@ -87,7 +103,7 @@ def _limits(findings: Findings) -> str:
         "method": ("Method", ""),
         "factor": ("Factor", "d"),
         "overlap": ("Overlap", ".0%"),
-        metric: _SCORES[metric],
+        **(_VALIDATION if metric == VALIDATION else {metric: _SCORES[metric]}),
         **_FLAGS,
     }
     return "<h2>The largest factor for each method</h2>" + _table(rows, columns)
@@ -95,11 +111,24 @@ def _limits(findings: Findings) -> str:
 
 def _results(findings: Findings) -> str:
     unit = "px" if findings.experiment.geometry.in_pixels else "nm"
+    shared = findings.reference.shares_noise
+    remarks = [f"For scale: an even grey image has an SSIM of {findings.blank_ssim:.3f}."]
+    if findings.validations:
+        remarks.append(
+            "± is a standard error. The lead is over the best other method at that factor. It is "
+            "taken frame by frame, so it is surer than either score."
+        )
+    if shared:
+        remarks.append(
+            "No resolution is given, because noise that a run shares with the reference would "
+            "make it too fine. Use --reference independent, or reconstruct --half-sets."
+        )
     scores = {
         "factor": ("Factor", "d"),
         "method": ("Method", ""),
+        **(_VALIDATION | _LEAD if findings.validations else {}),
         **_SCORES,
-        f"resolution_{unit}": (f"Half-bit ({unit})", "#.3g"),
+        **({} if shared else {f"resolution_{unit}": (f"Half-bit ({unit})", "#.3g")}),
         "iterations": ("Sweeps", "d"),
         "seconds": ("Seconds", ".1f"),
     }
@@ -116,7 +145,7 @@ def _results(findings: Findings) -> str:
     return (
         "<h2>Scores</h2>"
         + _table(findings.rows, scores, findings.furthest())
-        + f"<p>For scale: an even grey image has an SSIM of {findings.blank_ssim:.3f}.</p>"
+        + f"<p>{' '.join(remarks)}</p>"
         + "<h2>Best settings</h2>"
         + _table(with_flags, {name: scores[name] for name in ("factor", "method")} | _FLAGS)
         + "<h2>Sampling</h2>"
@@ -136,11 +165,14 @@ def _method(findings: Findings) -> str:
         + " Its overlap is that of a raster with as many frames." * (plan.subsampling != "uniform"),
         f"At each factor, each tuned method had {effort}, scored after {stops} sweeps. The one "
         f"with the best {METRICS[plan.metric]} is shown; trials.csv lists them all.",
-        "Scores are taken inside the scanned area, after removing shift, global phase and ramp. "
-        "SSIM and PSNR are of the phase scaled to [0, 1], and NRMSE is of the complex object.",
+        "Scores against the reference are taken inside the scanned area, after removing shift, "
+        "global phase and ramp. SSIM and PSNR are of the phase scaled to [0, 1], and NRMSE is of "
+        "the complex object.",
     ]
+    if findings.validations and 1 in plan.factors:
+        lines.append("Factor 1 does without the held-out frames. No other factor would use them.")
     if "adaptive" in plan.methods:
-        lines.append("The adaptive method had one reconstruction, and never saw the reference.")
+        lines.append("The adaptive method had one reconstruction, and was not tuned by any score.")
     items = "".join(f"<li>{escape(line)}</li>" for line in lines)
     return f"<h2>How this was measured</h2><ul>{items}</ul>"
 

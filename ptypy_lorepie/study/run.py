@@ -24,7 +24,7 @@ def run_study(
     reference_iterations: int | None = None,
     methods: Sequence[str] | None = None,
     subsampling: str = "uniform",
-    metric: str = "correlation",
+    metric: str | None = None,
     quality: float | None = None,
     tune: bool = True,
     ablate: Sequence[str] | None = None,
@@ -38,8 +38,10 @@ def run_study(
     of `lorepie study`, and `settings` are those of `reconstruct`. A step or a fraction among them
     is held fixed and not tuned.
 
-    Finished runs are kept in `output` and used again, unless anything that they depend on has
-    changed. Under mpiexec, all ranks make the same call and share the runs.
+    `metric` is "validation" unless given. A new study with only a `quality` goes by "correlation".
+
+    Finished runs are kept in `output` and used again, unless the data or the request has changed.
+    Under mpiexec, all ranks make the same call and share the runs.
     """
     from ..simulation.scan import Simulation
 

@@ -5,111 +5,150 @@ import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import DivergenceError, InputError
 from ..metrics.comparison import Judge
+from ..parallel.collective import on_first_rank
 from ..parallel.pool import WorkerPool
 from ..pipeline.progress import Progress
-from ..pipeline.solve import Run
 from ..preparation import Experiment
-from ..settings import Settings
+from ..solver.validation import Validation
 from .plan import METHODS
-from .store import Store, digest
-from .trial import Row, Trial, run_trial
+from .store import Key, Store, key_of
+from .trial import Row, Thinned, Trial, plain_run, run_trial
 
 
+@dataclass(eq=False)
 class TrialRunner:
     """Every rank holds every frame, and makes the same calls. A trial uses one core."""
 
-    def __init__(
-        self,
-        scans: dict[int, Experiment],
-        keys: dict[int, str],
-        judge: Judge,
-        metric: str,
-        seed: int,
-        store: Store,
-        pool: WorkerPool,
-        progress: Progress,
-    ) -> None:
-        """`keys` are digests of each factor's data and of the reference."""
-        self.scans, self.judge, self.metric = scans, judge, metric
-        self._keys, self._seed, self._store = keys, seed, store
-        self._pool, self._progress = pool, progress
-        self._rows: dict[str, list[Row]] = {}
-        self._warm: set[str] = set()
-        self.computed = self.reused = 0
+    experiment: Experiment
+    kept: dict[int, NDArray[np.intp]]
+    """The frames of each factor."""
+    held_out: NDArray[np.intp] | None
+    basis: Key
+    """Of the data and the reference."""
+    judge: Judge
+    metric: str
+    seed: int
+    store: Store
+    pool: WorkerPool
+    progress: Progress
+    computed: int = field(default=0, init=False)
+    reused: int = field(default=0, init=False)
+    _rows: dict[Key, list[Row]] = field(default_factory=dict, init=False)
+    _warm: set[str] = field(default_factory=set, init=False)
+
+    @cached_property
+    def scans(self) -> dict[int, Thinned]:
+        held_out = np.empty(0, np.intp) if self.held_out is None else self.held_out
+        unseen = None if self.held_out is None else self.experiment.subset(held_out).start()
+        if unseen is not None:
+            # To a fifth of a pixel, frames share shifted probes, which nearly halves the cost.
+            unseen.centres_px = np.round(5 * unseen.centres_px + 1e-4) / 5
+        scans = {}
+        for factor, frames in self.kept.items():
+            thinned = self.experiment.subset(frames)
+            scans[factor] = Thinned(thinned, ~np.isin(frames[thinned.own], held_out), unseen)
+        return scans
 
     def run(self, label: str, trials: Sequence[Trial]) -> list[list[Row]]:
         """The rows of each trial."""
-        wanted = {self._key(trial): trial for trial in trials}
-        new = {key: trial for key, trial in wanted.items() if key not in self._rows}
-        stored = self._pool.gather(self._stored(new) if self._pool.rank == 0 else {})[0]
+        keys = [self._key(trial) for trial in trials]
+        new = {key: trial for key, trial in zip(keys, trials, strict=True) if key not in self._rows}
+        stored = on_first_rank(self.pool, lambda: self._stored(new))
         self._rows |= stored
         missing = [(key, trial) for key, trial in new.items() if key not in stored]
         self.reused += len(stored)
         self.computed += len(missing)
-        for rows in self._pool.gather(self._compute(label, self._own_share(missing))):
+        for rows in self.pool.gather(self._compute(label, self._own_share(missing))):
             self._rows |= rows
-        return [[row | {"run": key} for row in self._rows[key]] for key in map(self._key, trials)]
+        return [self._rows[key] for key in keys]
+
+    def has_made(self, trials: Sequence[Trial], *, in_format_one: bool = False) -> bool:
+        """Whether any of them is stored."""
+        keys = [self._key(trial) for trial in trials]
+        names = [
+            name for key in keys for name in (key.former_names if in_format_one else [key.name])
+        ]
+        return on_first_rank(self.pool, lambda: self.store.holds(names))
 
     def phase(self, row: Row) -> NDArray:
         """The image of a row that is the best of its trial."""
-        arrays = self._store.load(row["run"], row["method"])
+        return self._array(row, row["method"]).astype(np.float32)
+
+    def validation(self, row: Row) -> Validation:
+        """Likewise, for paired comparisons."""
+        return Validation(self._array(row, f"{row['method']}_validation"))
+
+    def _array(self, row: Row, name: str) -> NDArray:
+        arrays = self.store.load(row["run"], name)
         if arrays is None:
             raise InputError(
-                f"A stored run has gone from {self._store.folder}. Run the study again; under "
+                f"A stored run has gone from {self.store.folder}. Run the study again; under "
                 "MPI, in a folder that every rank sees."
             )
-        return arrays[row["method"]].astype(np.float32)
+        return arrays[name]
 
-    def _key(self, trial: Trial) -> str:
-        how = (trial.resolved(self._seed), trial.stops, trial.blurred, trial.drawn, self.metric)
-        return digest(self._keys[trial.factor], trial.factor, *how)
+    def _key(self, trial: Trial) -> Key:
+        held_out = () if self.held_out is None else (self.held_out,)
+        frames = key_of(self.basis, self.kept[trial.factor], *held_out)
+        how = (trial.resolved(self.seed), trial.stops, trial.blurred, trial.drawn, self.metric)
+        return key_of(frames, trial.factor, *how)
 
-    def _stored(self, trials: dict[str, Trial]) -> dict[str, list[Row]]:
-        found = {key: self._store.load(key, "rows") for key in trials}
-        return {key: json.loads(arrays["rows"].item()) for key, arrays in found.items() if arrays}
+    def _stored(self, trials: dict[Key, Trial]) -> dict[Key, list[Row]]:
+        stored = {}
+        for key in trials:
+            if found := self.store.find(key, "rows"):
+                name, arrays = found
+                stored[key] = [row | {"run": name} for row in json.loads(arrays["rows"].item())]
+        return stored
 
-    def _own_share(self, trials: list[tuple[str, Trial]]) -> list[tuple[str, Trial]]:
+    def _own_share(self, trials: list[tuple[Key, Trial]]) -> list[tuple[Key, Trial]]:
         """The longest trials go first, each to the rank with the least work so far."""
 
-        def cost(entry: tuple[str, Trial]) -> int:
+        def cost(entry: tuple[Key, Trial]) -> int:
             trial = entry[1]
-            sweep = len(self.scans[trial.factor].frames) * (1 if trial.method == "epie" else 2)
+            sweep = len(self.kept[trial.factor]) * (1 if trial.method == "epie" else 2)
             return sweep * trial.stops[-1]
 
-        loads, share = np.zeros(self._pool.size), []
+        loads, share = np.zeros(self.pool.size), []
         for entry in sorted(trials, key=cost, reverse=True):
             rank = loads.argmin()
             loads[rank] += cost(entry)
-            if rank == self._pool.rank:
+            if rank == self.pool.rank:
                 share.append(entry)
         return share
 
-    def _compute(self, label: str, trials: list[tuple[str, Trial]]) -> dict[str, list[Row]]:
-        done: dict[str, list[Row]] = {}
+    def _compute(self, label: str, trials: list[tuple[Key, Trial]]) -> dict[Key, list[Row]]:
+        done: dict[Key, list[Row]] = {}
         if not trials:
             return done
         cancelled = threading.Event()
 
-        def work(key: str, trial: Trial) -> str:
+        def work(key: Key, trial: Trial) -> str:
             scan = self.scans[trial.factor]
-            outcome = run_trial(trial, scan, self.judge, self.metric, self._seed, cancelled)
+            outcome = run_trial(trial, scan, self.judge, self.metric, self.seed, cancelled)
             if outcome is not None:
-                shown = outcome.best if trial.drawn else {}
-                images = {name: phase.astype(np.float16) for name, (_, phase) in shown.items()}
-                self._store.save(key, images | {"rows": json.dumps(outcome.rows).encode()})
-                done[key] = outcome.rows
+                arrays: dict[str, Any] = {"rows": json.dumps(outcome.rows).encode()}
+                for method, best in outcome.best.items() if trial.drawn else ():
+                    arrays[method] = best.phase.astype(np.float16)
+                    if best.validation is not None:
+                        arrays[f"{method}_validation"] = best.validation.sums
+                self.store.save(key, arrays)
+                done[key] = [row | {"run": key.name} for row in outcome.rows]
             return f"{METHODS[trial.method]}, factor {trial.factor}"
 
-        with self._progress.sweeps(label, 0, len(trials)) as advance:
+        with self.progress.sweeps(label, 0, len(trials)) as advance:
             for _, trial in trials:
                 self._warm_up(trial)
-            pool = ThreadPoolExecutor(self._pool.workers)
+            pool = ThreadPoolExecutor(self.pool.workers)
             try:
                 for future in as_completed([pool.submit(work, *entry) for entry in trials]):
                     advance(future.result())
@@ -122,6 +161,6 @@ class TrialRunner:
         """Keep compilation out of the first trial's time."""
         if trial.method not in self._warm:
             self._warm.add(trial.method)
-            settings = Settings(**trial.resolved(self._seed))
+            smallest = self.scans[max(self.scans)].experiment
             with suppress(DivergenceError):
-                Run(self.scans[max(self.scans)], settings, WorkerPool()).sweep()
+                plain_run(smallest, trial.resolved(self.seed)).sweep()

@@ -1,15 +1,20 @@
 """Which frames a thinned scan keeps. Factor n keeps about one in n squared."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..preparation import Experiment
+from ..solver.validation import HELD_OUT_SHARE
+from .plan import USUAL_FACTORS
 
 _FEWEST_FRAMES = 4
 _USUAL_SHORTFALL_STEPS = 4
+_MOST_HELD_OUT = 128
+"""Every stopping point of every run predicts them all, so more would rival the sweeps' cost."""
 
 
 def raster_of(experiment: Experiment) -> NDArray[np.intp] | None:
@@ -76,11 +81,34 @@ def judged_outline(experiment: Experiment, factors: tuple[int, ...]) -> NDArray[
     raster = raster_of(experiment)
     if raster is None:
         return experiment.centres_px
+    return experiment.centres_px[_judged_frames(raster, factors)]
+
+
+def _judged_frames(raster: NDArray[np.intp], factors: tuple[int, ...]) -> NDArray[np.intp]:
     rows, columns = (
         side - max(min(_USUAL_SHORTFALL_STEPS, side // 4), *((side - 1) % n for n in factors))
         for side in raster.shape
     )
-    return experiment.centres_px[raster[:rows, :columns].ravel()]
+    return raster[:rows, :columns].ravel()
+
+
+def held_out_frames(
+    experiment: Experiment, kind: str, factors: tuple[int, ...], seed: int
+) -> NDArray[np.intp]:
+    """Frames inside the judged area that only factor 1 would use. Empty if they are too few.
+
+    Those of every factor up to 5 are avoided, so that adding one keeps the stored runs valid.
+    """
+    used = [experiment.left_out]
+    for factor in {*USUAL_FACTORS, *factors} - {1}:
+        with suppress(InputError):
+            used.append(kept_frames(experiment, kind, factor, seed))
+    free = unused_frames(experiment, used)
+    if (raster := raster_of(experiment)) is not None:
+        free = np.intersect1d(free, _judged_frames(raster, factors))
+    count = min(round(HELD_OUT_SHARE * len(experiment.positions)), _MOST_HELD_OUT)
+    chosen = np.sort(np.random.default_rng(seed).permutation(free)[:count])
+    return chosen if len(chosen) >= _FEWEST_FRAMES else chosen[:0]
 
 
 def unused_frames(experiment: Experiment, used: list[NDArray[np.intp]]) -> NDArray[np.intp]:

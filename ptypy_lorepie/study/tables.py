@@ -10,6 +10,7 @@ COLUMNS = (
     *("method", "factor", "overlap", "fluence", "ssim", "psnr_db", "nrmse_db", "frc", "seconds"),
     *("correlation", "unscaled_psnr_db", "resolution_nm", "frames", "subsampling", "oversampling"),
     *("iterations", *TUNED_SETTINGS, "blur_px"),
+    *("validation", "validation_error", "lead", "lead_error"),
 )
 ABLATION_COLUMNS = ("ablation", *COLUMNS, "error_about_mean", "error_scaled")
 

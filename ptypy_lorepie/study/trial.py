@@ -2,21 +2,27 @@
 
 import threading
 import time
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cache
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
 from ..errors import DivergenceError
 from ..metrics.comparison import Judge
+from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
 from ..pipeline.solve import Run
 from ..preparation import Experiment
+from ..priors.denoise import Denoiser
 from ..settings import Settings
 from ..settings.schema import METHOD_DEFAULTS
-from .plan import CONTROL
+from ..solver.pie import Pie
+from ..solver.validation import Validation, validate
+from .plan import CONTROL, VALIDATION
 
 Row = dict[str, Any]
 
@@ -43,17 +49,49 @@ class Trial:
         return own | given | {"method": self.method, "iterations": self.stops[-1], "seed": seed}
 
 
+@dataclass(frozen=True)
+class Thinned:
+    """The frames of one factor."""
+
+    experiment: Experiment
+    fitted: NDArray[np.bool_]
+    """False for those that are held out, which only factor 1 has."""
+    held_out: Scan | None
+    """The same for every factor. None if the study goes by its reference."""
+
+
+@dataclass(frozen=True)
+class Estimate:
+    score: float
+    phase: NDArray
+    validation: Validation | None
+
+
 @dataclass
 class Outcome:
     rows: list[Row] = field(default_factory=list)
     """One for each stopping point and method. Those after a divergence are missing."""
-    best: dict[str, tuple[float, NDArray]] = field(default_factory=dict)
-    """For each method, its highest score and that phase image."""
+    best: dict[str, Estimate] = field(default_factory=dict)
+    """By method."""
+
+
+def plain_run(experiment: Experiment, settings: dict[str, Any]) -> Run:
+    """On one worker. ePIE and LoRePIE take `settings` as they are, and hold no frames out."""
+    run = Run(experiment, Settings(**settings), WorkerPool())
+    if settings["method"] != "adaptive":
+        prior = {
+            each.name: settings[each.name] for each in fields(Denoiser) if each.name in settings
+        }
+        denoiser = Denoiser(**prior) if prior else None
+        run.method = Pie(
+            settings["object_step"], settings["probe_step"], denoiser, settings["seed"]
+        )
+    return run
 
 
 def run_trial(
     trial: Trial,
-    experiment: Experiment,
+    data: Thinned,
     judge: Judge,
     metric: str,
     seed: int,
@@ -61,16 +99,22 @@ def run_trial(
 ) -> Outcome | None:
     """None if it was cancelled."""
     settings = trial.resolved(seed)
-    run = Run(experiment, Settings(**settings), WorkerPool())
+    run = plain_run(data.experiment, settings)
+    if not data.fitted.all():
+        run.scan = run.scan.subset(data.fitted)
     outcome, seconds, blur = Outcome(), 0.0, BLURS_PX.index(1.5)
 
-    def record(method: str, aligned: NDArray, mask: NDArray, **more: Any) -> None:
-        scores = asdict(judge.score(aligned, mask))
+    def record(method: str, scorer: _Scorer, sigma: float, **more: Any) -> None:
+        aligned = scorer.aligned(sigma)
+        scores = asdict(judge.score(aligned, scorer.mask))
         del scores["rings"]
+        if validation := scorer.validation(sigma):
+            scores |= {VALIDATION: validation.score, "validation_error": validation.standard_error}
         row = settings | {"method": method, "iterations": len(run.errors), "seconds": seconds}
         outcome.rows.append(row | {"factor": trial.factor} | scores | more)
-        if method not in outcome.best or scores[metric] > outcome.best[method][0]:
-            outcome.best[method] = scores[metric], judge.phase_of(aligned, mask)
+        if method not in outcome.best or scores[metric] > outcome.best[method].score:
+            phase = judge.phase_of(aligned, scorer.mask)
+            outcome.best[method] = Estimate(scores[metric], phase, validation)
 
     while not run.finished:
         if cancelled.is_set():
@@ -78,27 +122,53 @@ def run_trial(
         start = time.thread_time()
         try:
             run.sweep()
-            obj = run.result().obj if run.finished else run.scan.obj[0]
+            if run.finished:
+                run.method.finish([run.scan], run.pool)
         except DivergenceError:
             break
         seconds += time.thread_time() - start
         if len(run.errors) in trial.stops or run.finished:
-            aligned, mask = judge.align(obj)
-            record(trial.method, aligned, mask)
+            if not np.isfinite(run.scan.obj).all():
+                break
+            scorer = _Scorer(run.scan, data.held_out, judge, metric)
+            record(trial.method, scorer, 0.0)
             if trial.blurred:
-                blur = _best_blur(judge, metric, aligned, mask, blur)
-                sigma = BLURS_PX[blur]
-                record(CONTROL, ndimage.gaussian_filter(aligned, sigma), mask, blur_px=sigma)
+                blur = _best_blur(scorer.score, blur)
+                record(CONTROL, scorer, BLURS_PX[blur], blur_px=BLURS_PX[blur])
     return outcome
 
 
-def _best_blur(judge: Judge, metric: str, aligned: NDArray, mask: NDArray, start: int) -> int:
+class _Scorer:
+    """One stopping point's object, after a Gaussian blur of any `sigma`."""
+
+    def __init__(self, scan: Scan, held_out: Scan | None, judge: Judge, metric: str) -> None:
+        self._scan, self._held_out, self._judge, self._metric = scan, held_out, judge, metric
+        self._aligned, self.mask = judge.align(scan.obj[0])
+        self._validations: dict[float, Validation] = {}
+
+    def aligned(self, sigma: float) -> NDArray:
+        return ndimage.gaussian_filter(self._aligned, sigma)
+
+    def validation(self, sigma: float) -> Validation | None:
+        if self._held_out is not None and sigma not in self._validations:
+            obj = ndimage.gaussian_filter(self._scan.obj, sigma, axes=(-2, -1))
+            unseen = replace(self._held_out, obj=obj, probe=self._scan.probe)
+            self._validations[sigma] = validate([unseen], WorkerPool())
+        return self._validations.get(sigma)
+
+    def score(self, sigma: float) -> float:
+        if validation := self.validation(sigma):
+            return validation.score
+        figure = self._judge.ssim if self._metric == "ssim" else self._judge.correlation
+        return figure(self._judge.phase_of(self.aligned(sigma), self.mask), self.mask)
+
+
+def _best_blur(score_after: Callable[[float], float], start: int) -> int:
     """Climb the list of blurs from `start` until neither neighbour is better."""
 
     @cache
     def score(index: int) -> float:
-        figure = judge.ssim if metric == "ssim" else judge.correlation
-        return figure(judge.phase_of(ndimage.gaussian_filter(aligned, BLURS_PX[index]), mask), mask)
+        return score_after(BLURS_PX[index])
 
     while True:
         near = [index for index in (start, start - 1, start + 1) if 0 <= index < len(BLURS_PX)]

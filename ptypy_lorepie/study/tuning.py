@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 from ..settings.schema import METHOD_DEFAULTS
@@ -73,28 +74,19 @@ def settings_of(row: Row) -> Choice:
     return {name: row[name] for name in TUNED_SETTINGS if name in row}
 
 
+def first_trials(plan: Plan, fixed: Choice, iterations: int | None) -> list[Trial]:
+    entries = _entries(_rounds(plan, fixed)[0], None, plan, fixed, iterations)
+    return [trial for _, trial in entries]
+
+
 def tune(runner: TrialRunner, plan: Plan, fixed: Choice, iterations: int | None) -> Tuned:
     """`fixed` and `iterations` are what the user gave."""
-    rounds = [each for each in _ROUNDS if plan.tune and not fixed.keys() & set(each.varies)]
-    if not rounds or rounds[0] is not _ROUNDS[0]:
-        rounds.insert(0, Round("given settings", (), lambda *_: [{}]))
+    rounds = _rounds(plan, fixed)
     best: dict[tuple[str, int], Row] = {}
     rows: list[Row] = []
     effort = 0
     for number, stage in enumerate(rounds, start=1):
-        entries = []
-        for factor in plan.factors:
-            for method in plan.methods:
-                if method == "adaptive" and number == 1:
-                    # It chooses its own settings, and never sees the reference.
-                    cap = most_sweeps(method, iterations)
-                    entries.append((method, Trial(method, factor, (cap,), drawn=True)))
-                elif method != "adaptive" and (number == 1 or (method, factor) in best):
-                    so_far = settings_of(best.get((method, factor), fixed))
-                    entries += [
-                        (method, _trial(method, factor, so_far | choice, plan, iterations))
-                        for choice in stage.choices(method, so_far)
-                    ]
+        entries = _entries(stage, None if number == 1 else best, plan, fixed, iterations)
         label = f"Round {number} of {len(rounds)}, {stage.label}"
         outcomes = runner.run(label, [trial for _, trial in entries])
         for (method, trial), outcome in zip(entries, outcomes, strict=True):
@@ -107,6 +99,36 @@ def tune(runner: TrialRunner, plan: Plan, fixed: Choice, iterations: int | None)
                     best[place] = row
         effort += len(stage.choices("lorepie", {}))
     return Tuned(best, rows, effort)
+
+
+def _rounds(plan: Plan, fixed: Choice) -> list[Round]:
+    rounds = [each for each in _ROUNDS if plan.tune and not fixed.keys() & set(each.varies)]
+    if not rounds or rounds[0] is not _ROUNDS[0]:
+        rounds.insert(0, Round("given settings", (), lambda *_: [{}]))
+    return rounds
+
+
+def _entries(
+    stage: Round,
+    best: dict[tuple[str, int], Row] | None,
+    plan: Plan,
+    fixed: Choice,
+    iterations: int | None,
+) -> list[tuple[str, Trial]]:
+    """A round's trials, each with the method that it is for. `best` is None in the first."""
+    entries = []
+    for factor, method in product(plan.factors, plan.methods):
+        if method == "adaptive" and best is None:
+            # It chooses its own settings, and never sees what the study scores by.
+            cap = most_sweeps(method, iterations)
+            entries.append((method, Trial(method, factor, (cap,), drawn=True)))
+        elif method != "adaptive" and (best is None or (method, factor) in best):
+            so_far = settings_of(fixed if best is None else best[method, factor])
+            entries += [
+                (method, _trial(method, factor, so_far | choice, plan, iterations))
+                for choice in stage.choices(method, so_far)
+            ]
+    return entries
 
 
 def _trial(method: str, factor: int, settings: Choice, plan: Plan, iterations: int | None) -> Trial:

@@ -14,6 +14,7 @@ import pytest
 
 from ptypy_lorepie import load_result, metrics
 from ptypy_lorepie.cli import main
+from ptypy_lorepie.preparation import probe
 
 HERE = Path(__file__).parent
 pytestmark = pytest.mark.filterwarnings("ignore:.*tar archives:DeprecationWarning")
@@ -72,14 +73,39 @@ def test_an_adaptive_checkpoint_resumes(capsys, name, flags, done):
     assert metrics.compare(stored, resumed).correlation > 0.99
 
 
-def test_a_study_is_reported_again_from_its_stored_runs(capsys):
+def study(*more):
+    flags = "--settings scan.toml --reference fixed.ptyr --factors 1 2 --no-tune --iterations 8"
+    assert main(["study", "-o", "study", "--workers", "1", *flags.split(), *more]) == 0
+
+
+@pytest.mark.parametrize("flags", [[], ["--metric=correlation"]])
+def test_a_study_is_reported_again_from_its_stored_runs(capsys, monkeypatch, flags):
+    made = probe.probe_from_frames
+    # Neither a later version nor a better start probe may hide the runs.
+    monkeypatch.setattr(probe, "probe_from_frames", lambda mean, *more: made(mean + 1, *more))
+    monkeypatch.setattr("ptypy_lorepie.study.store.__version__", "99")
     then = {name: table(f"study/{name}") for name in ("results.csv", "trials.csv")}
     for name in then:
         Path("study", name).unlink()
-    flags = "--settings scan.toml --reference fixed.ptyr --factors 1 2 --no-tune --iterations 8"
-    assert main(["study", "-o", "study", "--workers", "1", *flags.split()]) == 0
-    assert "Made 0 runs, and reused 6." in capsys.readouterr().out
+    study(*flags)
+    said = capsys.readouterr().out
+    assert "Made 0 runs, and reused 6." in said and "Stored runs of version 0.1.0" in said
+    assert ("goes on by correlation" in said) == (not flags)
     for name, rows in then.items():
         for old, new in zip(rows, table(f"study/{name}"), strict=True):
             assert old.items() <= new.items()
     assert "Adaptive reaches 0.992" in Path("study/report.html").read_text(encoding="utf-8")
+
+
+def test_a_study_that_turns_to_validation_loses_nothing(capsys, monkeypatch):
+    monkeypatch.setattr("ptypy_lorepie.study.publish.render", lambda figure, kind: b"")
+    then = table("study/results.csv")
+    study("--methods=epie", "--metric=validation")
+    said = capsys.readouterr()
+    assert "Made 2 runs, and reused 0." in said.out and "version-0.1.0" in said.err
+    assert table("study/version-0.1.0/results.csv") == then
+    study("--methods=epie")
+    assert "reused 2." in capsys.readouterr().out
+    assert all(float(row["validation"]) > 0 for row in table("study/results.csv"))
+    study("--metric=correlation")
+    assert "Made 0 runs, and reused 6." in capsys.readouterr().out

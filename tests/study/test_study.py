@@ -13,7 +13,9 @@ from scipy import ndimage
 
 from ptypy_lorepie import InputError, load_result, metrics, reconstruct, run_study, simulate
 from ptypy_lorepie.cli import main
-from ptypy_lorepie.study import store
+from ptypy_lorepie.preparation import probe
+from ptypy_lorepie.solver.pie import Pie
+from ptypy_lorepie.study import store, trial
 
 METHODS = ["epie", "epie_blur", "lorepie"]
 QUICK = {"methods": ["epie"], "tune": False, "iterations": 3, "factors": [2], "workers": 1}
@@ -76,9 +78,9 @@ def test_every_method_has_the_same_effort_and_shows_its_best(study):
         own = [
             t for t in trials if (t["method"], int(t["factor"])) == (best["method"], best["factor"])
         ]
-        assert [trial["iterations"] for trial in own] == list("1234") * 10
-        highest = max(float(trial["correlation"]) for trial in own)
-        assert best["correlation"] == pytest.approx(highest, 1e-5)
+        assert [row["iterations"] for row in own] == list("1234") * 10
+        highest = max(float(row["validation"]) for row in own)
+        assert best["validation"] == pytest.approx(highest, 1e-5)
 
 
 def test_the_printed_settings_repeat_each_run(study, scan, tmp_path):
@@ -98,9 +100,7 @@ def test_the_printed_settings_repeat_each_run(study, scan, tmp_path):
 
 def test_the_answer_is_the_largest_factor_that_keeps_the_quality(study, scan, tmp_path, no_figures):
     shutil.copytree(study.folder, tmp_path, dirs_exist_ok=True)
-    at_two, at_four = (
-        max(r["correlation"] for r in study.rows if r["factor"] == n) for n in (2, 4)
-    )
+    at_two, at_four = (max(r["validation"] for r in study.rows if r["factor"] == n) for n in (2, 4))
     same = {"output": tmp_path, "factors": [2, 4], "methods": METHODS, "iterations": 4}
     for quality, factor in ((at_four - 1e-3, 4), (at_four + 1e-3, 2), (at_two + 1e-3, None)):
         found = run_study(scan, quality=quality, **same)
@@ -173,18 +173,98 @@ def test_only_unchanged_runs_are_reused(scan, tmp_path, capsys, monkeypatch, no_
         path.write_bytes(path.read_bytes()[:200])
     counts, rows = again()
     assert (counts, rows[0]["ssim"]) == ((1, 0), first[0]["ssim"])
+
+
+def test_runs_outlive_an_upgrade_but_not_a_change_within_a_version(
+    scan, tmp_path, capsys, monkeypatch, no_figures
+):
+    def again():
+        run_study(scan, output=tmp_path, **QUICK)
+        return capsys.readouterr().out
+
+    assert "Made 1 run," in again()
+    monkeypatch.setattr(store, "_code_digest", lambda: "edited")
+    assert "Made 1 stored run again" in again()
+    version = store.__version__
     monkeypatch.setattr(store, "__version__", "99")
-    assert again()[0] == (1, 0)
+    made = probe.probe_from_frames
+    monkeypatch.setattr(probe, "probe_from_frames", lambda mean, *more: made(mean + 1, *more))
+    said = again()
+    assert "Made 0 runs" in said
+    assert f"Stored runs of version {version}" in said
+
+
+@pytest.mark.parametrize("kind", ["uniform", "random", "linehop"])
+def test_no_run_sees_a_held_out_frame(scan, tmp_path, monkeypatch, no_figures, kind):
+    fitted, judged = [], []
+    sweep, validate = Pie.sweep, trial.validate
+
+    def places(scans):
+        return frozenset(map(tuple, np.round(5 * scans[0].centres_px + 1e-4)))
+
+    def spied_sweep(method, scans, *more):
+        fitted.append(places(scans))
+        return sweep(method, scans, *more)
+
+    def spied_validate(scans, pool):
+        judged.append(places(scans))
+        return validate(scans, pool)
+
+    monkeypatch.setattr(Pie, "sweep", spied_sweep)
+    monkeypatch.setattr(trial, "validate", spied_validate)
+    how = QUICK | {"factors": [1, 2, 7], "subsampling": kind, "iterations": 1}
+    rows = run_study(scan, output=tmp_path, **how).rows
+    (held_out,) = set(judged)
+    assert len(judged) == 3 and len(held_out) == 75
+    assert not held_out & frozenset().union(*fitted)
+    assert {row["frames"] for row in rows} == set(map(len, fitted))
+    assert rows[0]["frames"] == 625 - 75
+
+
+def test_validation_ranks_the_methods_as_the_truth_does(tmp_path, no_figures):
+    scan = simulate(frame_size=32, scan_shape=(31, 31), fluence="100e/A2", seed=2)
+    how = {"factors": [4], "tune": False, "iterations": 20, "workers": 1}
+    found = run_study(scan, output=tmp_path, methods=["epie", "epie_blur", "adaptive"], **how)
+    ranked = sorted(found.rows, key=lambda row: row["correlation"])
+    assert ranked == sorted(found.rows, key=lambda row: row["validation"])
+    assert found.best["method"] == "adaptive"
+    lead = ranked[-1]["validation"] - ranked[-2]["validation"]
+    assert found.best["lead"] == pytest.approx(lead) and ranked[-2]["lead"] == pytest.approx(-lead)
+    assert 0 < found.best["lead_error"] < min(lead / 2, found.best["validation_error"])
+
+
+def test_shuffled_frames_predict_nothing(scan, tmp_path, capsys, no_figures):
+    frames = np.random.default_rng(0).permutation(scan.frames.reshape(-1, 32, 32))
+    how = QUICK | {"reference": "independent", "reference_iterations": 1}
+    run_study(frames.reshape(scan.frames.shape), output=tmp_path, **scan.settings, **how)
+    assert "better than an empty field" in capsys.readouterr().err
+
+
+def test_a_new_study_with_only_a_quality_goes_by_correlation(scan, tmp_path, no_figures):
+    found = run_study(scan, output=tmp_path, quality=0.5, **QUICK)
+    assert "correlation with the reference at 0.5" in found.answer
+    assert found.best["factor"] == 2 and "validation" not in found.best
+
+
+def test_a_scan_too_small_to_validate(tmp_path, capsys, no_figures):
+    small = simulate(frame_size=32, scan_shape=(5, 5), step="3nm")
+    how = QUICK | {"output": tmp_path, "factors": [1]}
+    assert "correlation" in run_study(small, **how).answer
+    assert "too few frames" in capsys.readouterr().out
+    with pytest.raises(InputError, match="Use --metric correlation"):
+        run_study(small, metric="validation", **how)
 
 
 def test_a_file_is_a_reference_and_its_name_stays_text(scan, tmp_path, no_figures):
     own = {"method": "epie", "iterations": 3, "every": 2, "workers": 1, "progress": False}
+    own |= {"object_step": 0.1, "probe_step": 0.01}
     reference = tmp_path / "<b>$x$.ptyr"
     reconstruct(scan.frames, **scan.settings, **own).save(reference)
     data = tmp_path / "<script>é.npy"
     np.save(data, scan.frames)
     found = run_study(data, output=tmp_path / "a", reference=reference, **scan.settings, **QUICK)
     assert found.rows[0]["ssim"] > 0.98
+    assert "resolution_nm" not in found.rows[0]
     page = Page(tmp_path / "a" / "report.html")
     assert not page.tags & {"script", "b"}
     assert data.name in page.text[0]
@@ -198,6 +278,7 @@ def test_an_independent_reference_shares_no_frame(scan, tmp_path, no_figures):
     positions = load_result(tmp_path / "reference.ptyr").positions
     np.testing.assert_allclose(positions, scan.positions[unused], atol=1e-15)
     assert found.rows[0]["correlation"] > 0.5
+    assert found.rows[0]["resolution_nm"] > 2 * 0.465
 
 
 def test_ssim_is_measured_against_a_blank_image(scan, tmp_path, capsys, no_figures):
@@ -235,8 +316,8 @@ def test_a_newer_or_foreign_folder_is_left_alone(scan, tmp_path):
         run_study(scan, output=tmp_path, **QUICK)
     with pytest.raises(InputError, match="is a file"):
         run_study(scan, output=tmp_path / "results.csv", **QUICK)
-    (tmp_path / "study.json").write_text(json.dumps({"format_version": 2}))
-    with pytest.raises(InputError, match="format version 2"):
+    (tmp_path / "study.json").write_text(json.dumps({"format_version": 3}))
+    with pytest.raises(InputError, match="format version 3"):
         run_study(scan, output=tmp_path, **QUICK)
     assert (tmp_path / "results.csv").read_text() == "mine"
 
