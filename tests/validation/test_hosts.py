@@ -18,7 +18,7 @@ from ptypy_lorepie.pipeline.solve import Run
 from ptypy_lorepie.solver.residuals import structure_left
 from ptypy_lorepie.solver.validation import validate
 
-ENGINES = ["AdaptiveLoRePIE"]
+ENGINES = ["AdaptiveLoRePIE", "LoRePIE"]
 
 
 def test_ranks_agree_with_one_process(mpiexec, film, truth, sound, tmp_path):

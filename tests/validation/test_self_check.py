@@ -15,7 +15,7 @@ from ptypy_lorepie.solver.self_check import COMMAND, check
 from ptypy_lorepie.solver.validation import Validation
 
 POOL = WorkerPool()
-METHODS = ["adaptive"]
+METHODS = ["adaptive", "lorepie"]
 
 
 def own_warning(result):
@@ -25,7 +25,7 @@ def own_warning(result):
     return "".join(found)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [*METHODS, "epie"])
 def test_a_sound_run_ends_with_the_line_and_no_warning(run, capsys, method):
     result = run(method=method, progress=True)
     out, err = capsys.readouterr()
