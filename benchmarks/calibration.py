@@ -21,13 +21,23 @@ from ptypy_lorepie.calibration.calibrate import calibrate
 from ptypy_lorepie.calibration.result import CalibrationResult
 from ptypy_lorepie.cleaning.disc import fit_disc
 from ptypy_lorepie.errors import InputError
+from ptypy_lorepie.geometry_trials import prepare
 from ptypy_lorepie.messages import Messages
 from ptypy_lorepie.model.geometry import Geometry
 from ptypy_lorepie.settings import Settings
-from ptypy_lorepie.simulation.scan import simulate
+from ptypy_lorepie.simulation.scan import Simulation, simulate
 
 WAVELENGTH = physics.electron_wavelength(300e3)
-OUTCOMES = ("right", "ambiguous", "refused", "imprecise", "wrong sign", "wrong")
+OUTCOMES = (
+    "right",
+    "ambiguous",
+    "refused",
+    "doubted",
+    "doubted and wrong",
+    "imprecise",
+    "wrong sign",
+    "wrong",
+)
 
 
 def measure(frames: np.ndarray, step: float, detector_pixel: float, **given) -> CalibrationResult:
@@ -38,6 +48,12 @@ def measure(frames: np.ndarray, step: float, detector_pixel: float, **given) -> 
         return frames[np.unravel_index(indices, frames.shape[:2])]
 
     return calibrate(read, positions, disc, Geometry(300e3, detector_pixel=detector_pixel, **given))
+
+
+def measure_with_trials(scan: Simulation) -> CalibrationResult:
+    known = {name: scan.settings[name] for name in ("energy", "step", "detector_pixel")}
+    found = prepare(scan.frames, Settings.from_user(**known))
+    return found.geometry, Messages(list(found.notes), list(found.warnings))
 
 
 def is_ambiguous(messages: Messages) -> bool:
@@ -103,7 +119,10 @@ def judge(found: Geometry, messages: Messages, truth: Geometry) -> str:
     turn = math.degrees(math.pi - turn if is_twin else turn)
     allowed = max(0.05 * abs(truth.defocus), 0.1 * WAVELENGTH / truth.semiangle**2)
     miss = max(turn, abs(found.defocus * (-1) ** is_twin - truth.defocus) / allowed)
-    if found.transpose != truth.transpose or miss > 3:
+    is_wrong = found.transpose != truth.transpose or miss > 3
+    if any("only roughly" in line or "may be wrong" in line for line in messages.warnings):
+        return "doubted and wrong" if is_wrong else "doubted"
+    if is_wrong:
         return "wrong"
     if is_twin and not is_ambiguous(messages):
         return "wrong sign"
@@ -117,7 +136,7 @@ def simulations(count: int) -> None:
         scan = simulate(**keywords)
         truth = Settings.from_user(**scan.settings).geometry
         try:
-            found, messages = measure(scan.frames, truth.step, truth.detector_pixel)
+            found, messages = measure_with_trials(scan)
         except InputError:
             outcome = "refused"
         else:

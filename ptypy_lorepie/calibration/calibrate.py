@@ -1,6 +1,6 @@
 """Rotation, transposition, defocus and astigmatism from the frames of a scan."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,10 +10,13 @@ from ..model.disc import Disc
 from ..model.geometry import Geometry
 from . import result
 from .bright_field import Reader, central_frames, read_bright_field
+from .contest import contest
 from .measure import Measurement, measure
+from .parallax import Parallax
 from .result import CalibrationResult
 from .spectrum import Spectrum, covers_an_area
-from .twin import SignEvidence, weigh_sign
+from .trials import Trial, Trials
+from .twin import SignEvidence, weigh_sign, with_trial
 from .weak_phase import WeakPhase
 
 _SMALLEST_DISC_PX = 3.0  # Empirical: a smaller disc has too few pixels to show fringes.
@@ -30,11 +33,15 @@ def calibrate(
     known: Geometry,
     mask: NDArray | None = None,
     binning: int = 1,
+    trials: Trials | None = None,
+    may_contest: bool = True,
 ) -> CalibrationResult:
     """Measure what `known` lacks, and check what it has. It needs the energy and detector pixel.
 
     `read(indices)` returns the frames at `positions[indices]`, which are in the scan's own axes.
     With rotation, transposition and defocus all known, the check is a quick one that never fails.
+    `trials` are run only for what the bright field leaves open: the sign of the phase and, if
+    `may_contest`, the geometry.
     """
     if disc is None:
         return _unmeasured(known, "the frames show no bright-field disc")
@@ -42,6 +49,8 @@ def calibrate(
         return _unmeasured(known, f"the disc's radius is only {disc.radius_px:.1f} pixels")
     assert known.wavelength is not None and known.detector_pixel is not None
     semiangle = disc.radius_px * (known.detector_pixel * binning)
+    unit = known.wavelength / semiangle**2
+    trials = None if known.xray else trials
     scaled = np.asarray(positions, float) * semiangle / known.wavelength
     is_check = None not in (known.rotation, known.transpose, known.defocus)
     budget = _CHECK_BUDGET if is_check else BUDGET
@@ -53,7 +62,8 @@ def calibrate(
         if not covers_an_area(scaled[frames]):
             return _unmeasured(known, "the scan is smaller than 5 x 5 frames, or than the probe")
         field = read_bright_field(read, frames, scaled[frames], disc, mask)
-        measurement, obstacle = None, "the disc is the same in every frame, or empty in most"
+        spectrum = measurement = None
+        obstacle = "the disc is the same in every frame, or empty in most"
         if field and covers_an_area(field.positions):
             spectrum = Spectrum(field)
             measurement = measure(spectrum, largest_defocus, budget, turn)
@@ -63,28 +73,68 @@ def calibrate(
             )
         if not _unknown(known, measurement) or len(frames) == len(scaled):
             break
-    if measurement is None or _unknown(known, measurement):
-        return _unmeasured(known, obstacle, measurement)
-    return _with_sign(known, measurement, spectrum, known.wavelength / semiangle**2, budget)
+    if spectrum is None:
+        return _unmeasured(known, obstacle)
+    sign_test = _SignTest(spectrum, known, unit, budget, trials)
+    if trials and may_contest and _unknown(known, measurement):
+        won = contest(spectrum, known, unit, largest_defocus, budget, trials)
+        if won:
+            return _with_sign(won[0], sign_test, won[1])
+    if measurement and not _unknown(known, measurement):
+        return _with_sign(measurement, sign_test)
+    found, messages = _unmeasured(known, obstacle, measurement)
+    given = Parallax.of(found, unit)
+    evidence = sign_test.weigh(given, expected=1)
+    if evidence.is_decisive and evidence.leaning < 0:
+        messages.warnings.append(result.negative(given.twin(), known, unit, evidence.for_twin()))
+    return found, messages
+
+
+@dataclass(frozen=True)
+class _SignTest:
+    spectrum: Spectrum
+    known: Geometry
+    unit: float
+    budget: int
+    trials: Trials | None
+
+    def weigh(self, parallax: Parallax, expected: int, trial: Trial | None = None) -> SignEvidence:
+        """A trial is run unless the quick tests decide, and for the side `expected` if not 0."""
+        if self.known.xray:
+            return SignEvidence()
+        evidence = weigh_sign(WeakPhase.fit(self.spectrum, parallax, self.budget))
+        is_settled = evidence.is_decisive and evidence.leaning != -expected
+        if self.trials and not (trial or is_settled):
+            (trial,) = self.trials([parallax.applied_to(self.known, self.unit)])
+        return with_trial(evidence, trial)
 
 
 def _with_sign(
-    known: Geometry, measurement: Measurement, spectrum: Spectrum, unit: float, budget: int
+    measurement: Measurement, test: _SignTest, trial: Trial | None = None
 ) -> CalibrationResult:
-    """Choose between the measurement and its twin, and complete `known` from the one chosen."""
-    fit = measurement.fit
-    side, source = result.side_given(measurement, known, unit) or (0, None)
-    evidence = None
-    if not (source or known.xray) and (specimen := WeakPhase.fit(spectrum, fit.parallax, budget)):
-        evidence = weigh_sign(specimen)
-        side = evidence.leaning
+    """Choose between the measurement and its twin, and complete the known values from it."""
+    known, unit, parallax = test.known, test.unit, measurement.fit.parallax
+    given = result.sides_given(measurement, known, unit)
+    source, side = next(iter(given.items()), ("", 0))
+    evidence = test.weigh(parallax, side, trial)
+    shown = evidence.leaning * evidence.is_decisive
+    # Values that all pick the negative image are still used, and the rest must suit them.
+    is_negative = set(given.values()) == {-shown} and shown != 0
     # With nothing to go by, underfocus is the custom.
-    if side < 0 or (side == 0 and fit.parallax.defocus < 0):
-        measurement = replace(measurement, fit=replace(fit, parallax=fit.parallax.twin()))
-        evidence = evidence and SignEvidence(-evidence.skewness, -evidence.absorption)
-    found, messages = result.conclude(measurement, known, unit, len(spectrum.positions))
-    if not source:
-        messages.add(result.sign_messages(found, known, evidence))
+    chosen = (side if is_negative else shown or side or evidence.leaning) or parallax.defocus
+    if chosen < 0:
+        parallax, evidence = parallax.twin(), evidence.for_twin()
+        measurement = replace(measurement, fit=replace(measurement.fit, parallax=parallax))
+    found, messages = result.conclude(measurement, known, unit, len(test.spectrum.positions))
+    if is_negative:
+        # Any other advice would be for the negative image too.
+        right = parallax.twin()
+        if not measurement.has_focus:
+            right = replace(right, focus=-Parallax.of(found, unit).focus)
+        messages.warnings[:] = [result.negative(right, known, unit, evidence.for_twin())]
+    elif not source:
+        if not (shown and None not in (known.rotation, known.defocus)):
+            messages.add(result.sign_messages(parallax, known, unit, evidence))
     elif None in (known.rotation, known.defocus):
         messages.notes.append(
             f"The given {source} rules out (rotation + 180deg, -defocus), the negative image."

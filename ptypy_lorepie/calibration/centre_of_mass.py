@@ -26,11 +26,12 @@ class Orientation:
     """In standard deviations, over the best rotation of the other handedness."""
 
 
-def curl_free_orientation(spectrum: Spectrum) -> Orientation | None:
+def curl_free_orientations(spectrum: Spectrum) -> list[Orientation]:
+    """The best of each handedness, the likelier first. Empty if the step is too coarse."""
     is_transferred = spectrum.radii < _HIGHEST_FREQUENCY
     usable = spectrum.unfolded & (np.abs(spectrum.harmonics).max(1) > 1) & is_transferred
     if usable.sum() < FEWEST_FREQUENCIES:
-        return None
+        return []
     y, x = spectrum.tapered(spectrum.field.centre_of_mass)[spectrum.rows[usable]].T
     power = np.abs(x) ** 2 + np.abs(y) ** 2
     # The argument of `axis` is twice the direction of (y, x). Dividing caps strong frequencies.
@@ -42,8 +43,11 @@ def curl_free_orientation(spectrum: Spectrum) -> Orientation | None:
         terms = axis * np.exp(-2j * direction)
         rotations.append(cmath.phase(terms.sum()) / 2)
         votes.append(terms * cmath.exp(-2j * rotations[-1]))
-    transpose = bool(votes[1].real.sum() > votes[0].real.sum())
-    best, other = votes[transpose], votes[not transpose]
-    error = np.linalg.norm(best.imag) / (2 * best.real.sum() + 1e-30)
-    significance = min(sign_test(best.real), sign_test(best.real - other.real)) / _DEPENDENCE
-    return Orientation(rotations[transpose], transpose, float(error), significance)
+    likelier = bool(votes[1].real.sum() > votes[0].real.sum())
+    found = []
+    for transpose in (likelier, not likelier):
+        own, other = votes[transpose], votes[not transpose]
+        error = np.linalg.norm(own.imag) / (2 * own.real.sum() + 1e-30)
+        significance = min(sign_test(own.real), sign_test(own.real - other.real)) / _DEPENDENCE
+        found.append(Orientation(rotations[transpose], transpose, float(error), significance))
+    return found

@@ -58,12 +58,15 @@ def refine(spectrum: Spectrum, start: Parallax, budget: int, turn: bool = True) 
     floor = 4 * np.median(by_chance) + 1e-30
     gains = selection.weights * np.log((power + floor) / (by_chance + floor))
     sectors = (np.arctan2(*bands.frequencies.T) / np.pi * _SECTORS).astype(int) % _SECTORS
+    # Four numbers are fitted at each frequency. As those approach the number of data, which they
+    # do on a small scan, frequencies share their noise and add to each other's variance.
+    reuse = math.sqrt(1 + 4 * len(gains) / spectrum.field.contrast.size)
     return Fit(
         parallax,
         rotation_error=errors[3] / max(abs(parallax.defocus), 1e-9) if turn else 0.0,
         defocus_error=errors[0],
         astigmatism_error=max(errors[1:3]),
-        significance=sign_test(gains),
+        significance=sign_test(gains) / reuse,
         directions=sum(
             sign_test(gains[sectors == sector]) > _SECTOR_SIGNIFICANCE for sector in range(_SECTORS)
         ),

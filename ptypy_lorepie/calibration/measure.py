@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .centre_of_mass import Orientation, curl_free_orientation
+from .centre_of_mass import Orientation, curl_free_orientations
 from .crystal import without_spots
 from .fit import Fit, refine, search_defocus
 from .parallax import Parallax, orientation
@@ -17,7 +17,7 @@ SIGNIFICANT = 5.0  # Conventional: five standard deviations.
 _HARMLESS_DEFOCUS = 0.03  # Derived: a Fresnel number N turns the phase at the rim by pi N, 0.1 rad.
 # Derived: this step samples every frequency within the aperture's radius. A coarser one can fold a
 # lattice onto another that fits a wrong geometry.
-_FINE_STEP = 0.5
+FINE_STEP = 0.5
 # The rest are empirical. The largest standard errors that are accepted:
 _WORST_ROTATION_ERROR, _WORST_RELATIVE_DEFOCUS_ERROR = math.radians(1.0), 0.03
 _WORST_CENTRE_OF_MASS_ERROR = math.radians(1.5)  # A lattice's leaking peaks overstate this one.
@@ -35,6 +35,9 @@ class Measurement:
     route: str
     has_orientation: bool
     has_focus: bool
+    trials: str = ""
+    """What they showed, if it was they that chose it."""
+    may_be_folded: bool = False
 
 
 def measure(
@@ -44,11 +47,12 @@ def measure(
     known: tuple[float, bool] | None = None,
 ) -> Measurement | None:
     """Try the parallax, then the centre of mass, then the `known` (rotation, transpose)."""
-    if spectrum.step > _FINE_STEP and (rest := without_spots(spectrum)):
+    if spectrum.step > FINE_STEP and (rest := without_spots(spectrum)):
         return _between_spots(spectrum, rest, largest_defocus, budget)
     start = search_parallax(spectrum, largest_defocus)
     free = refine(spectrum, start, budget) if start else None
-    found = curl_free_orientation(spectrum)
+    found = next(iter(curl_free_orientations(spectrum)), None)
+    sure = [free] if free and free.significance > SIGNIFICANT else []
     by_parallax = None
     if free and _is_parallax_sure(spectrum, free, found):
         by_parallax = Measurement(free, "parallax", has_orientation=True, has_focus=True)
@@ -60,14 +64,14 @@ def measure(
         and found.rotation_error < _WORST_CENTRE_OF_MASS_ERROR
     ):
         turn = (found.rotation, found.transpose)
-        if fit := _fit_focus(spectrum, turn, largest_defocus, budget, free):
+        if fit := fit_focus(spectrum, turn, largest_defocus, budget, sure):
             fit = replace(fit, rotation_error=found.rotation_error)
             by_centre = Measurement(fit, "centre of mass", True, has_focus=_is_focus_sure(fit))
             if not by_parallax or (
                 by_centre.has_focus and fit.rotation_error < by_parallax.fit.rotation_error
             ):
                 return by_centre
-    return by_parallax or _with_known_orientation(spectrum, known, largest_defocus, budget, free)
+    return by_parallax or _with_known_orientation(spectrum, known, largest_defocus, budget, sure)
 
 
 def _between_spots(
@@ -89,25 +93,25 @@ def _with_known_orientation(
     known: tuple[float, bool] | None,
     largest_defocus: float,
     budget: int,
-    free: Fit | None,
+    sure: list[Fit],
 ) -> Measurement | None:
-    fit = known and _fit_focus(spectrum, known, largest_defocus, budget, free)
+    fit = known and fit_focus(spectrum, known, largest_defocus, budget, sure)
     if fit and _is_focus_sure(fit):
         return Measurement(fit, "parallax", has_orientation=False, has_focus=True)
     return None
 
 
-def _fit_focus(
+def fit_focus(
     spectrum: Spectrum,
     turn: tuple[float, bool],
     largest_defocus: float,
     budget: int,
-    free: Fit | None,
+    free: list[Fit],
 ) -> Fit | None:
-    """Hold the orientation. The parallax of the `free` fit, if it suits that, is a second start."""
+    """Hold the orientation. The parallax of each `free` fit that suits it is a further start."""
     starts = [search_defocus(spectrum, *turn, largest_defocus)]
-    if free and free.significance > SIGNIFICANT:
-        focus = orientation(*turn) @ free.parallax.matrix
+    for each in free:
+        focus = orientation(*turn) @ each.parallax.matrix
         if abs(focus[0, 1] - focus[1, 0]) < _MOST_ASYMMETRY * np.linalg.norm(focus):
             starts.append(Parallax(*turn, (focus + focus.T) / 2))
     fits = [refine(spectrum, start, budget, turn=False) for start in starts if start]

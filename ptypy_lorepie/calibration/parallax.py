@@ -1,7 +1,8 @@
 """The parallax matrix, which calibration fits. Matrices are in (y, x) order."""
 
+import cmath
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -50,6 +51,17 @@ class Parallax:
         (a, b), (c, d) = matrix[::-1] if transpose else matrix
         rotation = math.atan2(c - b, a + d)
         return cls(rotation, transpose, orientation(rotation, transpose) @ matrix)
+
+    def applied_to(self, geometry: Geometry, unit: float) -> Geometry:
+        """The inverse of `of`: `geometry` with this orientation and these aberrations."""
+        return replace(
+            geometry,
+            rotation=self.rotation,
+            transpose=self.transpose,
+            defocus=self.defocus * unit,
+            astigmatism=abs(self.astigmatism) * unit,
+            astigmatism_angle=cmath.phase(self.astigmatism) / 2,
+        )
 
     @property
     def orientation(self) -> NDArray[np.float64]:

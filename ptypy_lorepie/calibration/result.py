@@ -8,7 +8,7 @@ from ..model.geometry import Geometry
 from ..units import show, show_degrees, show_length
 from .fit import Fit
 from .measure import Measurement
-from .parallax import wrap
+from .parallax import Parallax, wrap
 from .twin import SignEvidence
 
 CalibrationResult = tuple[Geometry, Messages]
@@ -18,26 +18,30 @@ _CLEAR_ERRORS = 4.0
 _HARMLESS_TURN, _HARMLESS_RELATIVE_DEFOCUS = math.radians(2.0), 0.1
 _HARMLESS_FRESNEL_NUMBER = 0.1  # 0.3 rad at the aperture's rim.
 _SIGNED_FRESNEL_NUMBER = 0.05  # Nearer to focus, the measured defocus has no reliable sign.
+_ROUGH = 0.75  # A standard error above this share of what is harmless draws a warning.
+_TELLING_TURN = math.radians(60)  # A rotation that is further from both twins picks neither.
 _MODEL_ERROR = 0.01  # What a first-order model and a finite scan leave in the defocus, relatively.
 
 
-def side_given(measurement: Measurement, given: Geometry, unit: float) -> tuple[int, str] | None:
-    """1 or -1 where a given value picks the measurement or its twin, and that value's name.
+def sides_given(measurement: Measurement, given: Geometry, unit: float) -> dict[str, int]:
+    """For each given value that picks one, 1 for the measurement or -1 for its twin.
 
     `unit` is the defocus, in metres, whose Fresnel number is 1.
     """
-    fit = measurement.fit
-    if given.rotation is not None:
-        return (1 if math.cos(given.rotation - fit.parallax.rotation) >= 0 else -1), "rotation"
+    fit, sides = measurement.fit, {}
+    if given.rotation is not None and given.transpose in (None, fit.parallax.transpose):
+        alignment = math.cos(given.rotation - fit.parallax.rotation)
+        if abs(alignment) > math.cos(_TELLING_TURN):
+            sides["rotation"] = 1 if alignment > 0 else -1
     if given.defocus is None or abs(given.defocus) < _HARMLESS_FRESNEL_NUMBER * unit:
-        return None
+        return sides
     ratio = fit.parallax.defocus * unit / given.defocus
     has_sign = abs(fit.parallax.defocus) > max(
         _CLEAR_ERRORS * fit.defocus_error, _SIGNED_FRESNEL_NUMBER
     )
     if has_sign and (measurement.has_focus or 0.5 < abs(ratio) < 2):
-        return (1 if ratio > 0 else -1), "defocus"
-    return None
+        sides["defocus"] = 1 if ratio > 0 else -1
+    return sides
 
 
 def with_defaults(known: Geometry, cause: str) -> CalibrationResult:
@@ -85,31 +89,70 @@ def conclude(
     completed, assumed = with_defaults(measured, "only the defocus shows in the frames")
     words = ", ".join(text for _, text in found.values())
     note = f"Measured from the {measurement.route} of {frames} frames: {words}."
+    if measurement.trials:
+        note += f" {measurement.trials}."
+        warnings += _doubts(measurement, given)
     return completed, Messages([note] if found else [], warnings + assumed.warnings)
 
 
-def sign_messages(found: Geometry, given: Geometry, evidence: SignEvidence | None) -> Messages:
+def sign_messages(
+    found: Parallax, given: Geometry, unit: float, evidence: SignEvidence
+) -> Messages:
     """Say how the twin was ruled out, or that it was not. `evidence` is for `found`."""
-    assert found.rotation is not None and found.defocus is not None
-    scores = evidence and (
-        f"skewness of the phase {evidence.skewness:+.1f} sigma, "
-        f"absorption where it is high {evidence.absorption:+.1f} sigma"
-    )
-    if evidence and evidence.is_decisive:
+    if evidence.is_decisive:
         note = (
             "(rotation + 180deg, -defocus), the negative image, is ruled out because matter "
-            f"advances the phase: {scores}."
+            f"advances the phase: {evidence}."
         )
         return Messages([note])
     twin = f"--rotation {show_degrees(found.rotation + math.pi)}"
     if given.defocus is None:
-        twin += f" --defocus {show_length(-found.defocus)}"
+        twin += f" --defocus {show_length(-found.defocus * unit)}"
+    scores = "" if evidence == SignEvidence() else f" ({evidence})"
     warning = (
-        f"The sign of the phase is ambiguous{f' ({scores})' if scores else ''}: {twin} fits the "
+        f"The sign of the phase is ambiguous{scores}: {twin} fits the "
         "frames as well, and gives the negative image. Give --rotation to settle it, or, out of "
         "focus, --defocus (positive for underfocus)."
     )
     return Messages(warnings=[warning])
+
+
+def negative(right: Parallax, given: Geometry, unit: float, evidence: SignEvidence) -> str:
+    """The warning for values that pick the twin of `right`, which `evidence` is for."""
+    flags = f"--rotation {show_degrees(right.rotation)}"
+    flags += f" --defocus {show_length(right.defocus * unit + 0.0)}"
+    if given.transpose not in (None, right.transpose):
+        flags += " --transpose" if right.transpose else " --no-transpose"
+    if given.astigmatism:
+        flags += (
+            f" --astigmatism-angle {show_degrees((given.astigmatism_angle or 0) + math.pi / 2)}"
+        )
+    return (
+        "The geometry is used as given, but it gives the negative image. Matter advances the "
+        f"phase with {flags} (positive is underfocus): {evidence}."
+    )
+
+
+def _doubts(measurement: Measurement, given: Geometry) -> list[str]:
+    """Trials accept fits that the bright field alone would not."""
+    fit = measurement.fit
+    if measurement.may_be_folded:
+        return [
+            "The measured geometry is the best that was found, but may be wrong: a step this "
+            "coarse can fold a crystal's lattice onto another that fits nearly as well. "
+            "Give --rotation, and --transpose or --no-transpose, if they are known."
+        ]
+    harmless = max(_HARMLESS_RELATIVE_DEFOCUS * abs(fit.parallax.defocus), _HARMLESS_FRESNEL_NUMBER)
+    shares = {
+        "rotation": fit.rotation_error / _HARMLESS_TURN,
+        "defocus": fit.defocus_error / harmless,
+    }
+    return [
+        f"The frames give the {name} only roughly, which may blur or distort the image. "
+        f"Give --{name} if it is known."
+        for name, share in shares.items()
+        if given.value(name) is None and share > _ROUGH
+    ]
 
 
 def _is_astigmatic(fit: Fit) -> bool:

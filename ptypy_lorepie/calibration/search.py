@@ -5,6 +5,7 @@ search adds up the power that the frames hold at those fringes.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +23,7 @@ _FREQUENCIES_PER_TRIAL = 1200
 _SEEDS = 3
 
 
-class _Fringes:
+class Fringes:
     """The power of every fringe in every row of a spectrum, above the mean over rows."""
 
     def __init__(self, spectrum: Spectrum) -> None:
@@ -50,39 +51,49 @@ class _Fringes:
 
     def score(self, matrices: NDArray, chosen: NDArray[np.intp]) -> NDArray:
         """For each (2, 2) trial, the power at its fringes, in standard deviations of noise."""
+        return self.at(matrices, chosen).sum(1) / math.sqrt(len(chosen))
+
+    def at(self, matrices: NDArray, chosen: NDArray[np.intp]) -> NDArray:
+        """(trial, frequency): the power at the fringe that each would draw."""
         trials = (matrices * self.side * self.spectrum.field.pixel).astype(np.float32)
         fringes = trials.transpose(2, 0, 1) @ self.spectrum.frequencies[chosen].T
         y, x = (fringes + (self.side // 2 + 0.5)).clip(0, self.side - 1).astype(np.intp)
         places = (self.spectrum.rows[chosen] * self.side + y) * self.side + x
-        return self.power.take(places).sum(1) / math.sqrt(len(chosen))
+        return self.power.take(places)
 
 
 def search_parallax(spectrum: Spectrum, largest_defocus: float) -> Parallax | None:
     """The likeliest geometry among those whose neighbouring shadows overlap."""
-    fringes = _Fringes(spectrum)
+    fringes = Fringes(spectrum)
     seeds = []
-    defocus = max(_SMALLEST_DEFOCUS, _OVERLAPPING_DEFOCUS * spectrum.step)
-    while defocus < largest_defocus:
-        spacing = min(0.15, 0.25 / math.sqrt(defocus))
+    for defocus, spacing in trial_defoci(spectrum, largest_defocus):
         chosen = fringes.strongest(defocus)
         if len(chosen) >= FEWEST_FREQUENCIES:
-            trials = defocus * _orientations(spacing)
+            trials = defocus * orientations(spacing)
             scores = fringes.score(trials, chosen)
             seeds.append((scores.max(), trials[scores.argmax()], chosen))
-        defocus *= 1 + spacing
     seeds.sort(key=lambda seed: -seed[0])
     ends = [_random_search(fringes, *seed) for seed in seeds[:_SEEDS]]
     return Parallax.from_matrix(max(ends, key=lambda end: end[0])[1]) if ends else None
 
 
-def _orientations(spacing: float) -> NDArray:
+def trial_defoci(spectrum: Spectrum, largest: float) -> Iterator[tuple[float, float]]:
+    """Each with the relative spacing that its fringes call for, in defocus and in rotation."""
+    defocus = max(_SMALLEST_DEFOCUS, _OVERLAPPING_DEFOCUS * spectrum.step)
+    while defocus < largest:
+        spacing = min(0.15, 0.25 / math.sqrt(defocus))
+        yield defocus, spacing
+        defocus *= 1 + spacing
+
+
+def orientations(spacing: float) -> NDArray:
     angles = np.linspace(0, 2 * np.pi, math.ceil(2 * np.pi / spacing), endpoint=False)
     turns = np.array([orientation(angle, False) for angle in angles])
     return np.concatenate([turns, turns[:, ::-1]])
 
 
 def _random_search(
-    fringes: _Fringes, score: float, matrix: NDArray, chosen: NDArray[np.intp]
+    fringes: Fringes, score: float, matrix: NDArray, chosen: NDArray[np.intp]
 ) -> tuple[float, NDArray]:
     """Let astigmatism in, by ever smaller random changes to all four terms."""
     random = np.random.default_rng(0)

@@ -2,23 +2,26 @@
 
 The two explain the frames equally well, exactly, and differ in the sign of the phase. Only
 knowledge of matter tells them apart: it advances an electron's phase, it takes electrons out of
-the bright field, and its densest parts stand out further than its thinnest.
+the bright field and into the dark field, and its densest parts stand out further than its thinnest.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from .significance import FEWEST_FREQUENCIES
+from .significance import FEWEST_FREQUENCIES, sign_test
+from .trials import Trial
 from .weak_phase import WeakPhase
 
-# All empirical. In standard deviations, what one test needs alone, what both need together (or one
-# for a veto), and what counts as a hint. Skewness needs more, as specimens are not Gaussian.
-_CONVINCING_SKEWNESS, _CONVINCING_ABSORPTION, _SUGGESTIVE, _HINT = 6.0, 4.0, 3.0, 2
+# All empirical. In standard deviations, what one test needs alone, what two need together (or one
+# for a veto), and what counts as a hint. Skewness needs most, as specimens are not Gaussian.
+_CONVINCING_SKEWNESS, _CONVINCING_ABSORPTION, _CONVINCING_DARK_FIELD = 6.0, 4.0, 5.0
+_SUGGESTIVE, _HINT = 3.0, 2
 _MODEL_ERROR = 0.02  # The amplitude contrast, in radians, that a first-order model may invent.
+_TRIAL_SKEW = 0.05  # What a reconstruction's rim and noise may add to the skewness.
 _SECOND_ORDER = 0.5  # Strong shadows have bright caustics at either sign: a skew of this x rms.
 # Below both, the odd pattern lies along the rim, where inelastic scattering swamps it.
 _FEWEST_FRINGES, _LOWEST_FREQUENCY = 1.3, 0.15
@@ -30,37 +33,81 @@ class SignEvidence:
 
     skewness: float = 0.0
     absorption: float = 0.0
+    dark_field: float | None = None
+    """Only a trial reconstruction gives it. The skewness is then that of its phase."""
 
     @property
     def leaning(self) -> int:
         """1 or -1 for the likelier of the two, and 0 for no hint."""
-        lean = self.absorption + float(np.clip(self.skewness / 2, -_SUGGESTIVE, _SUGGESTIVE))
+        lean = self.absorption + (self.dark_field or 0)
+        lean += float(np.clip(self.skewness / 2, -_SUGGESTIVE, _SUGGESTIVE))
         return int(np.sign(lean)) if abs(lean) > _HINT else 0
 
     @property
     def is_decisive(self) -> bool:
-        skewness, absorption = self.leaning * self.skewness, self.leaning * self.absorption
-        weaker = min(skewness, absorption)
-        convincing = skewness > _CONVINCING_SKEWNESS or absorption > _CONVINCING_ABSORPTION
-        return weaker > _SUGGESTIVE or (convincing and weaker > -_SUGGESTIVE)
+        tests = self.leaning * np.array([value or 0 for value in astuple(self)])
+        alone = tests > (_CONVINCING_SKEWNESS, _CONVINCING_ABSORPTION, _CONVINCING_DARK_FIELD)
+        is_enough = alone.any() or (tests > _SUGGESTIVE).sum() > 1
+        return bool(is_enough and tests.min() > -_SUGGESTIVE)
+
+    def for_twin(self) -> "SignEvidence":
+        return SignEvidence(-self.skewness, -self.absorption, self.dark_field and -self.dark_field)
+
+    def __str__(self) -> str:
+        weak = self.dark_field is None
+        return (
+            f"skewness of the phase{'' if weak else ' in a trial reconstruction'} "
+            f"{self.skewness:+.1f} sigma, absorption where it is high {self.absorption:+.1f} sigma"
+            + ("" if weak else f", dark field there {self.dark_field:+.1f} sigma")
+        )
 
 
-def weigh_sign(specimen: WeakPhase) -> SignEvidence:
-    return SignEvidence(_skewness(specimen), _absorption(specimen))
+def weigh_sign(specimen: WeakPhase | None) -> SignEvidence:
+    """By the first-order model alone, which is quick."""
+    if specimen is None:
+        return SignEvidence()
+    phase = specimen.image()
+    skewness = _skewness(phase, np.ones(phase.shape, bool), _SECOND_ORDER * specimen.contrast)
+    return SignEvidence(skewness, _absorption(specimen))
 
 
-def _skewness(specimen: WeakPhase) -> float:
+def with_trial(evidence: SignEvidence, trial: Trial | None) -> SignEvidence:
+    """A reconstruction also holds for a strong phase, and unfolds all of a lattice's spots."""
+    if trial is None or not trial.predicts:
+        return evidence
+    skewness = _skewness(trial.phase, trial.scanned, _TRIAL_SKEW)
+    return SignEvidence(skewness, evidence.absorption, _dark_field(trial))
+
+
+def _skewness(phase: NDArray, inside: NDArray, model_error: float) -> float:
     """The third moment over its standard deviation in Gaussian images of the same spectrum.
 
     For N pixels with autocorrelation rho, that variance is 6 sum(rho**3) / N.
     """
-    phase = specimen.image()
-    if not phase.std() > 0:
+    values = phase[inside].astype(float)
+    if not values.std() > 0:
         return 0.0
-    scaled = (phase - phase.mean()) / phase.std()
-    correlation = fft.irfft2(np.abs(fft.rfft2(scaled)) ** 2, scaled.shape) / scaled.size
-    by_chance = math.sqrt(6 * max(np.mean(correlation**3), 1 / scaled.size))
-    return float(np.mean(scaled**3) / math.hypot(by_chance, _SECOND_ORDER * specimen.contrast))
+    scaled = inside * (phase - values.mean()) / values.std()
+    correlation = fft.irfft2(np.abs(fft.rfft2(scaled)) ** 2, scaled.shape) / values.size
+    by_chance = math.sqrt(6 * max(np.sum(correlation**3), 1) / values.size)
+    return float(np.sum(scaled**3) / values.size / math.hypot(by_chance, model_error))
+
+
+def _dark_field(trial: Trial) -> float:
+    """Whether the dark field is bright where the phase is high, frequency by frequency."""
+    places = trial.places - trial.places.mean(0)
+    plane = np.linalg.qr(np.c_[np.ones(len(places)), places / places.std()])[0]
+    values = np.c_[trial.phase_under_probe, trial.dark_field]
+    values -= plane @ (plane.T @ values)
+    # Half as many frequencies as frames: more would not be independent.
+    period = np.sqrt(12 * places.var(0))
+    reach = (period * math.sqrt(len(places) / period.prod()) - 1) // 2
+    rows, columns = reach.clip(1).astype(int)
+    harmonics = np.mgrid[0 : rows + 1, -columns : columns + 1].reshape(2, -1).T[columns + 1 :]
+    phase, dark = (np.exp(2j * np.pi * harmonics / period @ places.T) @ values).T
+    cross = phase * dark.conj()
+    # Dividing keeps a few strong frequencies from drowning out the agreement of the rest.
+    return sign_test(cross.real / (np.abs(cross) + np.quantile(np.abs(cross), 0.8) + 1e-300))
 
 
 def _absorption(specimen: WeakPhase) -> float:

@@ -1,7 +1,7 @@
 """Rotation, transposition and aberrations, completed or checked by the frames' parallax."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ..calibration.calibrate import calibrate
 from ..calibration.result import CalibrationResult
+from ..calibration.trials import Trial
 from ..cleaning.frames import CleanFrames
 from ..cleaning.layout import Layout
 from ..errors import InputError
@@ -16,6 +17,7 @@ from ..messages import Messages
 from ..model.disc import Disc
 from ..model.geometry import Geometry
 from ..readers import FrameSource
+from .trial_scan import Solver, TrialScan
 
 _ROTATION_TOLERANCE = math.radians(1)
 
@@ -29,9 +31,18 @@ class _CalibrationFrames:
     disc: Disc | None
     mask: NDArray
     binning: int
+    solver: Solver | None
 
-    def calibrate(self, known: Geometry) -> CalibrationResult:
-        return calibrate(self.read, self.places, self.disc, known, self.mask, self.binning)
+    def calibrate(self, known: Geometry, may_contest: bool = True) -> CalibrationResult:
+        trials = self._trials if self.solver else None
+        return calibrate(
+            self.read, self.places, self.disc, known, self.mask, self.binning, trials, may_contest
+        )
+
+    def _trials(self, geometries: Sequence[Geometry]) -> list[Trial | None]:
+        assert self.disc and self.solver
+        scan = TrialScan.of(self.read, self.places, self.disc, self.mask, self.binning, geometries)
+        return [scan.run(geometry, self.solver) for geometry in geometries]
 
 
 def oriented(
@@ -41,6 +52,7 @@ def oriented(
     places: NDArray,
     cleaned: CleanFrames,
     has_probe: bool,
+    solver: Solver | None,
 ) -> CalibrationResult:
     """`places` are the positions of the layout's rows in metres, before any rotation."""
     listed = layout.unit != "step"
@@ -53,8 +65,8 @@ def oriented(
     if has_probe and geometry.rotation is not None and geometry.defocus is None:
         return geometry.filled("assumed", transpose=False), Messages()
     if geometry.rotation is not None and geometry.defocus is not None:
-        return _checked(geometry, _used_frames(source, layout, places, cleaned))
-    frames = _all_frames(source, layout, places, cleaned)
+        return _checked(geometry, _used_frames(source, layout, places, cleaned, solver))
+    frames = _all_frames(source, layout, places, cleaned, solver)
     if listed and geometry.rotation is None:
         return _of_table(geometry, frames)
     return frames.calibrate(geometry)
@@ -72,7 +84,8 @@ def _of_table(geometry: Geometry, frames: _CalibrationFrames) -> CalibrationResu
     """Listed positions are in the detector's axes, unless the frames show them turned."""
     unturned = geometry.filled("assumed", rotation=0.0, transpose=False)
     try:
-        found, messages = frames.calibrate(geometry)
+        # A rough rotation from trials would be worse than the table's own.
+        found, messages = frames.calibrate(geometry, may_contest=False)
     except InputError:
         return frames.calibrate(unturned)
     turn = found.rotation or 0.0
@@ -86,7 +99,11 @@ def _of_table(geometry: Geometry, frames: _CalibrationFrames) -> CalibrationResu
 
 
 def _all_frames(
-    source: FrameSource, layout: Layout, places: NDArray, cleaned: CleanFrames
+    source: FrameSource,
+    layout: Layout,
+    places: NDArray,
+    cleaned: CleanFrames,
+    solver: Solver | None,
 ) -> _CalibrationFrames:
     """For a measurement: unbinned, and with those that down-sampling skips."""
     converter, disc = cleaned.unbinned()
@@ -94,11 +111,15 @@ def _all_frames(
     def read(rows: NDArray) -> NDArray:
         return converter.convert(source.read(layout.stored[rows]))
 
-    return _CalibrationFrames(read, places, disc, converter.mask, 1)
+    return _CalibrationFrames(read, places, disc, converter.mask, 1, solver)
 
 
 def _used_frames(
-    source: FrameSource, layout: Layout, places: NDArray, cleaned: CleanFrames
+    source: FrameSource,
+    layout: Layout,
+    places: NDArray,
+    cleaned: CleanFrames,
+    solver: Solver | None,
 ) -> _CalibrationFrames:
     """For a check: those in memory. Only other ranks' frames are read again."""
     usable = np.setdiff1d(np.arange(len(layout.used)), cleaned.left_out)
@@ -115,5 +136,5 @@ def _used_frames(
 
     binning = cleaned.converter.framing.binning
     return _CalibrationFrames(
-        read, places[layout.used[usable]], cleaned.disc, cleaned.mask, binning
+        read, places[layout.used[usable]], cleaned.disc, cleaned.mask, binning, solver
     )

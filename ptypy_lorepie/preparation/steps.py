@@ -27,23 +27,30 @@ from . import initial_guess, probe
 from .experiment import Experiment, object_grid
 from .geometry import stated_geometry, with_disc
 from .orientation import oriented
+from .trial_scan import Solver
 
 _LOW_OVERLAP = 0.1
 
 
 def prepare(
-    data: Any, settings: Settings, pool: WorkerPool | None = None, *, most_frames: int | None = None
+    data: Any,
+    settings: Settings,
+    pool: WorkerPool | None = None,
+    *,
+    most_frames: int | None = None,
+    solver: Solver | None = None,
 ) -> Experiment:
     """Read and clean the frames of `data`, a path or an array. Every rank of `pool` calls this.
 
     With `most_frames`, only so many from the middle of the scan are used, for a quick look.
+    With a `solver`, which `geometry_trials.prepare` passes, calibration may run trials.
     """
     pool = pool or WorkerPool()
     with ExitStack() as stack:
         source = on_each_rank(
             pool, lambda: stack.enter_context(open_frames(data, dataset=settings.dataset))
         )
-        experiment = _prepare(source, settings, pool, most_frames)
+        experiment = _prepare(source, settings, pool, most_frames, solver)
     release_freed_memory()
     return experiment
 
@@ -55,7 +62,11 @@ def layout_of(source: FrameSource, settings: Settings, messages: Messages) -> La
 
 
 def _prepare(
-    source: FrameSource, settings: Settings, pool: WorkerPool, most_frames: int | None
+    source: FrameSource,
+    settings: Settings,
+    pool: WorkerPool,
+    most_frames: int | None,
+    solver: Solver | None,
 ) -> Experiment:
     messages = Messages(list(source.header.notes))
     side = likely_side(source.frame_shape, settings.bin)
@@ -93,7 +104,10 @@ def _prepare(
     geometry = with_disc(stated, cleaned.unbinned()[1], messages)
     places, pixel_size = on_each_rank(pool, lambda: placed(geometry, side, cleaned.frames.nbytes))
     geometry, calibration_messages = on_first_rank(
-        pool, lambda: oriented(geometry, source, layout, places, cleaned, probe_guess is not None)
+        pool,
+        lambda: oriented(
+            geometry, source, layout, places, cleaned, probe_guess is not None, solver
+        ),
     )
     messages.add(calibration_messages)
     positions = physics.raster_positions(

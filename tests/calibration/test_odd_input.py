@@ -36,7 +36,6 @@ def test_noise_never_upsets_the_check_of_given_values(
     assert not messages.warnings and "measured" not in found.origins.values()
 
 
-@pytest.mark.xfail(reason="a false alarm: this noise passes the tests of significance")
 def test_noise_on_a_few_scattered_positions_raises_no_warning():
     rng = np.random.default_rng(0)
     sites = np.indices((7, 9)).reshape(2, -1).T
