@@ -8,12 +8,13 @@ from typing import TypeVar
 from threadpoolctl import threadpool_limits
 
 from .. import physics
+from ..atomic import check_writable, write_all
 from ..cleaning.layout import Layout
 from ..errors import DivergenceError, InputError
+from ..geometry_trials import prepare
 from ..messages import Messages
-from ..output.destination import write_all
 from ..pipeline.progress import Progress
-from ..preparation import Experiment, Geometry, prepare
+from ..preparation import Experiment, Geometry
 from ..preparation.geometry import stated_geometry, with_disc
 from ..preparation.steps import layout_of
 from ..readers import FrameSource, open_frames
@@ -44,10 +45,9 @@ def inspect(data: Path, settings: Settings, picture_path: Path | None) -> None:
 def _check_picture(path: Path, data: Path) -> None:
     if path.suffix.lower() not in _PICTURE_KINDS or path.is_dir():
         raise InputError(f"The picture {path} must be a file ending in .png, .pdf or .svg.")
-    if not path.parent.is_dir():
-        raise InputError(f"The folder {path.parent} does not exist. Create it first.")
     if data.resolve() in (path.resolve(), path.resolve().parent):
         raise InputError(f"The picture {path} would land among the frames. Put it elsewhere.")
+    check_writable(path)
 
 
 class _Inspection:

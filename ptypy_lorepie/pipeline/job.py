@@ -12,11 +12,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..errors import DivergenceError, InputError
+from ..geometry_trials import prepare
 from ..output.destination import Destination
 from ..output.result import HalfSets, Result
 from ..output.scale import length_text
 from ..parallel.pool import WorkerPool, allowed_cores
-from ..preparation import prepare
 from ..settings import Settings
 from ..solver.self_check import COMMAND, check
 from . import identity, record, signals

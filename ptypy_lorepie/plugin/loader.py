@@ -16,9 +16,10 @@ from ptypy.utils import parallel
 
 from .. import physics
 from ..errors import InputError
+from ..geometry_trials import prepare
 from ..parallel.pool import WorkerPool
 from ..parallel.ranks import failing_together
-from ..preparation import Experiment, prepare
+from ..preparation import Experiment
 from ..settings import Settings
 from ..settings.schema import OPTIONS
 

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from ..atomic import write_all
 from ..errors import DivergenceError, InputError
+from ..geometry_trials import prepare
 from ..messages import counted
 from ..metrics.area import scanned_area
 from ..metrics.comparison import Judge
@@ -21,7 +22,7 @@ from ..parallel.pool import WorkerPool, allowed_cores
 from ..pipeline.checkpoints import do_once
 from ..pipeline.methods import build_method
 from ..pipeline.progress import Progress
-from ..preparation import Experiment, prepare
+from ..preparation import Experiment
 from ..settings import Settings
 from ..simulation.scan import Simulation
 from . import difference_map, format_one, references, subsampling
