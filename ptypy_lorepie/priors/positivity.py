@@ -27,7 +27,7 @@ _WELL_LIT = 0.5
 
 @dataclass(frozen=True)
 class QuadraticMisfit:
-    """In a change d of the phase: -2 gradient.d + |sqrt(illumination) F^-1 sqrt(transfer) F d|^2."""
+    """For a change d: -2 gradient.d + |sqrt(illumination) F^-1 sqrt(transfer) F d|^2."""
 
     phase: NDArray
     gradient: NDArray

@@ -23,6 +23,7 @@ from .noise_model import NoiseModel
 from .object_step import OBJECT_STEP, ObjectSolver
 from .parts import Parts
 from .probe_step import PROBE_STEP, probe_step
+from .rough_start import improved_by_epie
 from .state import migrated, packed, unpacked
 from .step_control import CHECK_EVERY, StepControl
 
@@ -68,13 +69,15 @@ class Adaptive:
     def sweep(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> list[NDArray]:
         rng = np.random.default_rng((self.seed, index))
         self._begin_if_new(scans, pool)
+        if self._control.rough and self._held.active:
+            self._try_epie(scans, pool)
         control, ahead = self._control, self._extrapolated(scans)
-        last_held_out = self._held.active and self._time_to_take_in(scans, pool, index)
 
         evaluations = self._evaluate(ahead, pool, rng)
         errors = [each.errors for each in evaluations]
         error = checked_error(ahead, errors, pool, control.first_error, "Check the geometry")
-        control.first_error = control.first_error if control.sweeps else float(error)
+        control.note_error(float(error))
+        last_held_out = self._held.active and self._time_to_take_in(scans, pool, index)
         if control.overshot(sum(noise.misfit for noise in self._noises)):
             self._restart_momentum()
         else:
@@ -83,7 +86,7 @@ class Adaptive:
 
         control.sweeps += 1
         if control.sweeps % CHECK_EVERY == 0:
-            control.note_drift(pool.gather(self._drift(scans, evaluations))[0])
+            control.note_drift(*pool.gather(self._drift(scans, evaluations))[0])
         if last_held_out:
             self._take_in_held_out(scans, pool)
         return errors
@@ -130,6 +133,7 @@ class Adaptive:
             "positivity": float(iterates.sources.size > 0),
             "object_step": OBJECT_STEP * self._control.step_scale,
             "probe_step": PROBE_STEP * self._control.step_scale * self.update_probe,
+            "epie_sweeps": self._control.epie_sweeps,
             "sweeps": self._control.sweeps,
         }
 
@@ -151,15 +155,10 @@ class Adaptive:
                 raise InputError("The start probe and object must be finite, and not all zero.")
         self._control = StepControl()
         self._noises = [NoiseModel.of(scan, pool) for scan in scans]
-        self._objects = [
-            ObjectSolver(ObjectIterates.at(scans[users[0]].obj), self.parts)
-            for users in _sharing(scans, "obj")
-        ]
+        self._start_momentum(scans)
         self._held = HoldOut.of(scans, pool, self.seed, self.hold_out and self.most_sweeps > 1)
-        self._probes = []
         for users in _sharing(scans, "probe"):
             scan = scans[users[0]]
-            self._probes.append(ProbeMomentum(np.zeros_like(scan.probe)))
             if self.update_probe:
                 flux = np.mean([self._noises[u].flux_ratio(scans[u], corners[u]) for u in users])
                 if flux and not 0.5 < flux < 2:
@@ -167,6 +166,23 @@ class Adaptive:
                 if self.parts.background:
                     aperture.sharpen(scan)
         self._layout = layout
+
+    def _try_epie(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
+        pairs = zip(self._held.by_scan(scans, pool), scans, strict=True)
+        held_out = [own_part(held, scan, pool) for held, scan in pairs]
+        sweeps = improved_by_epie(
+            scans, held_out, self.update_probe, self.subpixel, self.seed, pool
+        )
+        self._control.note_epie(sweeps)
+        if sweeps:
+            self._start_momentum(scans)
+
+    def _start_momentum(self, scans: Sequence[Scan]) -> None:
+        objects, probes = (
+            [scans[n] for n, *_ in _sharing(scans, name)] for name in ("obj", "probe")
+        )
+        self._objects = [ObjectSolver(ObjectIterates.at(scan.obj), self.parts) for scan in objects]
+        self._probes = [ProbeMomentum(np.zeros_like(scan.probe)) for scan in probes]
 
     def _evaluate(
         self, scans: Sequence[Scan], pool: WorkerPool, rng: np.random.Generator
@@ -187,7 +203,7 @@ class Adaptive:
         """Whether this sweep is the last without the held-out frames."""
         if index + 1 >= self.most_sweeps - min(CLOSING_SWEEPS, self.most_sweeps // 2):
             return True
-        if (self._control.sweeps + 1) % CHECK_EVERY or not self.may_stop:
+        if (self._control.sweeps + 1) % CHECK_EVERY or self._control.rough or not self.may_stop:
             return False
         return self._held.levelled_off(self._held.validate(scans, pool, self.subpixel))
 
@@ -201,7 +217,7 @@ class Adaptive:
             trial = [replace(s, obj=obj) if n in users else s for n, s in enumerate(judged)]
             sparse = self._held.validate(trial, pool, self.subpixel)
             lead, error = sparse.lead_over(best)
-            if suits := lead > -_CLEARLY_WORSE * error:
+            if suits := lead > -_CLEARLY_WORSE * error * (1 - best.score):
                 best, judged = sparse, trial
             solver.decide(suits)
             scans[users[0]].obj[:] = to_wave(solver.iterates.mean)
@@ -250,13 +266,14 @@ class Adaptive:
             solver.step([evaluations[user] for user in users], self._control, try_sparse, rng, pool)
             scans[users[0]].obj[:] = to_wave(solver.iterates.mean)
 
-    def _drift(self, scans: Sequence[Scan], evaluations: Sequence[Evaluation]) -> float:
-        return max(
+    def _drift(self, scans: Sequence[Scan], evaluations: Sequence[Evaluation]) -> NDArray:
+        drifts = [
             solver.iterates.drift(
                 total(evaluations[u].gradients.object_illumination for u in users)
             )
             for solver, users in zip(self._objects, _sharing(scans, "obj"), strict=True)
-        )
+        ]
+        return np.max(drifts, axis=0)
 
 
 def _sharing(scans: Sequence[Scan], name: str) -> list[list[int]]:

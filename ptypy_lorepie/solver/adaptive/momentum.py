@@ -60,13 +60,21 @@ class ObjectIterates:
     def restart(self) -> None:
         self.ahead, self.latest = self.mean.copy(), self.mean.copy()
 
-    def drift(self, illumination: NDArray) -> float:
-        """The phase's change since the last call, over the noise that the image holds."""
-        change, self.last_checked = self.mean[:, 1] - self.last_checked, self.mean[:, 1].copy()
-        weight = (illumination / illumination.max()) ** 2
+    def drift(self, illumination: NDArray) -> tuple[float, float]:
+        """The phase's change since the last call, over the image's noise and over its contrast."""
+        amplitude, phase = self.mean[:, 0], self.mean[:, 1]
+        change, self.last_checked = phase - self.last_checked, phase.copy()
+        # The phase of what lets nothing through may wander for ever.
+        weight = (illumination / illumination.max() * amplitude) ** 2
         weight /= weight.sum()
-        change -= (change * weight).sum(axis=(1, 2), keepdims=True)
-        return float(np.sum(change**2 * weight) / (self.noise**2 * self.kept + 1e-12)) ** 0.5
+
+        def variance(images: NDArray) -> float:
+            return float(np.sum(weight * (images - np.sum(weight * images)) ** 2))
+
+        contrast = variance(phase) + variance(amplitude) / np.sum(weight * amplitude**2)
+        scales = self.noise**2 * self.kept, contrast
+        over_noise, over_contrast = np.sqrt(variance(change) / np.add(scales, 1e-12)).tolist()
+        return over_noise, over_contrast
 
 
 @dataclass

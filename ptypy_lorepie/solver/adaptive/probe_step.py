@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from ...model.forward import patch_at, power
-from ...model.scan import FarField, Scan
+from ...model.forward import ForwardModel, patch_at, power
+from ...model.scan import Scan
 from ...priors.sliding import THRESHOLD
 from .evaluation import Evaluation, total
 from .noise_model import trial_corners
@@ -35,13 +35,11 @@ def probe_step(evaluations: Sequence[Evaluation], guarded: bool) -> NDArray:
     if not guarded:
         return first + second
     scattered = max(_scattered_share(each.scan, each.corners) for each in evaluations)
-    return significant_part(first + second, first - second, evaluations[0].scan.probe, scattered)
+    return significant_part(first + second, first - second, evaluations[0].scan, scattered)
 
 
 def _scattered_share(scan: Scan, corners: NDArray) -> float:
     """How much of the probe the object scatters, at some of all ranks' `corners`."""
-    if not isinstance(scan.optics, FarField):
-        return 1.0  # A nearer detector feels the far field's phase even with no object.
     weight = power(scan.probe).sum(axis=0)
     weight /= weight.sum()
     passed = sent = 0.0
@@ -52,13 +50,18 @@ def _scattered_share(scan: Scan, corners: NDArray) -> float:
     return float(1 - passed / sent)
 
 
-def significant_part(step: NDArray, noise: NDArray, probe: NDArray, scattered: float) -> NDArray:
+def significant_part(step: NDArray, noise: NDArray, scan: Scan, scattered: float) -> NDArray:
     """The terms of `step` that stand out from a sample of its `noise`.
 
     They are those of the DCT of the far field, relative to the probe's own phase. There
     aberrations take few terms.
     """
-    far_field = _far_field(probe)
+    path = ForwardModel(scan.optics).paths[0]
+
+    def _far_field(wave: NDArray) -> NDArray:
+        return np.array([path.forward(mode) for mode in wave])
+
+    far_field = _far_field(scan.probe)
     phase = np.divide(far_field, np.abs(far_field), np.ones_like(far_field), where=far_field != 0)
 
     def terms_of(wave: NDArray) -> NDArray:
@@ -78,8 +81,4 @@ def significant_part(step: NDArray, noise: NDArray, probe: NDArray, scattered: f
         brightness / np.average(brightness, weights=brightness / brightness.max()), 1
     )
     imag *= 1 + brightness * max(_PHASE_STEP / max(scattered, _LEAST_SCATTERED) - 1, 0)
-    return fft.ifft2(fft.ifftshift((real + 1j * imag) * phase, axes=(1, 2)), norm="ortho")
-
-
-def _far_field(wave: NDArray) -> NDArray:
-    return fft.fftshift(fft.fft2(wave, norm="ortho"), axes=(1, 2))
+    return np.array([path.backward(mode) for mode in (real + 1j * imag) * phase])

@@ -10,6 +10,10 @@ _SHORTEN, _LENGTHEN = 0.6, 1.05
 # Drifts as multiples of the noise that the image holds anyway.
 _NEGLIGIBLE, _SMALL = 0.45, 1.0
 _NO_LONGER_FALLING = 0.85
+_UNSEEN_CHANGE = 0.01
+"""Of the image's contrast. Bright frames would go on refining an image that no longer changes."""
+_ROUGH_SWEEP, _ROUGH_FALL = 8, 0.9
+"""An error that still falls by this factor in the four sweeps before that one is not noise."""
 _SLOW_FALL = 0.002
 _CALM_MOMENTUM, _FULL_MOMENTUM = 0.7, 0.88
 
@@ -26,6 +30,24 @@ class StepControl:
     """By which fraction the misfit has lately fallen in a sweep."""
     drift: float = math.inf
     converged: bool = False
+    early_error: float = math.inf
+    rough: bool = False
+    """Whether the start seems far from right, and ePIE is yet to be tried."""
+    epie_sweeps: int = 0
+
+    def note_error(self, error: float) -> None:
+        """Unlike the misfit, the Fourier error keeps its scale from sweep to sweep."""
+        if self.sweeps == 0:
+            self.first_error = error
+        if self.sweeps + 1 == _ROUGH_SWEEP - CHECK_EVERY:
+            self.early_error = error
+        if self.sweeps + 1 == _ROUGH_SWEEP:
+            self.rough = error < _ROUGH_FALL * self.early_error
+
+    def note_epie(self, sweeps: int) -> None:
+        self.rough, self.epie_sweeps = False, sweeps
+        if sweeps:
+            self.step_scale, self.least_misfit = 1.0, math.inf
 
     def overshot(self, misfit: float) -> bool:
         """Note a sweep's misfit, and adapt the steps to it."""
@@ -41,15 +63,13 @@ class StepControl:
         self.least_misfit = misfit if worse or self.refresh_due else min(misfit, self.least_misfit)
         return worse
 
-    def note_drift(self, drift: float) -> None:
-        """`drift` is the image's change over the last few sweeps, over the noise that it holds."""
-        drift /= self.step_scale
+    def note_drift(self, over_noise: float, over_contrast: float) -> None:
+        """Both are the image's change over the last few sweeps."""
+        drift = float(over_noise) / self.step_scale
         stalled = _NO_LONGER_FALLING * self.drift < drift < _SMALL
-        self.converged = (
-            self.sweeps > CHECK_EVERY
-            and self.fall < _SLOW_FALL
-            and (drift < _NEGLIGIBLE or stalled)
-        )
+        in_the_noise = self.fall < _SLOW_FALL and (drift < _NEGLIGIBLE or stalled)
+        unseen = bool(over_contrast < _UNSEEN_CHANGE * self.step_scale)
+        self.converged = self.sweeps > CHECK_EVERY and (in_the_noise or unseen)
         self.drift = drift
 
     @property
@@ -60,4 +80,7 @@ class StepControl:
 
     @property
     def refresh_due(self) -> bool:
-        return self.sweeps in (0, 2, 5) or self.sweeps % 10 == 0
+        return (
+            self.sweeps - _ROUGH_SWEEP * bool(self.epie_sweeps) in (0, 2, 5)
+            or self.sweeps % 10 == 0
+        )
