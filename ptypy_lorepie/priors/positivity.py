@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
+from scipy import fft, ndimage
 
 _ATOM_WIDTH = 1.2
 """An atom's spectrum is exp(-width * k / k_rms), where k_rms is that of the contrast transfer. A
@@ -22,6 +22,8 @@ _GUIDANCE = 1.5
 """The penalty is divided by 1 plus this many times the guide's height, in its own deviations."""
 _LEAST_SKEWNESS = 0.4
 """Noise or a film has about 0, and resolved atoms 1 to 3."""
+_SURROUNDINGS_PX = 31
+"""Many atoms wide. Slower phase is noisy, and its few swells can be lopsided by chance."""
 _WELL_LIT = 0.5
 
 
@@ -42,6 +44,7 @@ class QuadraticMisfit:
 
 def penalty_weights(guide: NDArray, illumination: NDArray) -> NDArray[np.float32]:
     """Empty unless `guide` shows peaks on a floor, as a film, noise or a negative image do not."""
+    guide = guide - ndimage.uniform_filter(guide, _SURROUNDINGS_PX)
     lit = guide[illumination > _WELL_LIT * min(illumination.max(), 1)].astype(float)
     deviation = lit.std() + 1e-12
     if np.mean((lit - lit.mean()) ** 3) <= _LEAST_SKEWNESS * deviation**3:

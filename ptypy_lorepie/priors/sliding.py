@@ -19,6 +19,10 @@ _GRIDS = 2
 # As fractions of the typical illumination.
 _DARK, _WELL_LIT = 0.02, 0.5
 _MOST_ROUGHNESS = 10
+_UNJUDGED_PERIOD = 2
+"""In tiles."""
+_SLOWEST_DOUBT = 2
+"""Those periods are few, so the power of their noise is uncertain by about this factor."""
 _MOST_MEASURED_TILES = 600
 _PIXELS_AT_ONCE = 2**15
 
@@ -62,8 +66,10 @@ class SlidingDenoiser:
 
     def _all_scales(self, noisy: Noisy, side: int, rng: np.random.Generator, each: Map) -> Denoised:
         fine = self._one_scale(noisy, side, rng, each)
-        if not self.coarse or min(noisy.illumination.shape) < COARSENING * _COARSE_TILE:
+        if not self.coarse:
             return fine
+        if min(noisy.illumination.shape) < COARSENING * _COARSE_TILE:
+            return fine._replace(image=fine.image - _slowest_noise(noisy, side))
         # A tile's mean is always kept, so what is wider than a tile is judged on larger ones.
         coarse = self._all_scales(Noisy(*map(coarsened, noisy)), _COARSE_TILE, rng, each).image
         change = longer_than(coarse - coarsened(fine.image), side / COARSENING)
@@ -125,6 +131,19 @@ class SlidingDenoiser:
         kept = sum(gain for gain, _ in gains) / sum(count for _, count in gains)
         deviation = np.average(spectrum.deviation[1] ** 2, weights=kept) ** 0.5
         return Denoised(image, float(deviation), float(np.mean(kept)))
+
+
+def _slowest_noise(noisy: Noisy, side: int) -> NDArray:
+    """What Wiener's filter takes from the periods that no tile judges, apart from the mean."""
+    weight = noisy.illumination / noisy.illumination.sum()
+
+    def slowest(images: NDArray) -> tuple[NDArray, NDArray]:
+        slow = longer_than(images, _UNJUDGED_PERIOD * side)
+        slow -= np.sum(slow * weight, axis=(1, 2), keepdims=True)
+        return slow, np.sum(slow**2 * weight, axis=(1, 2), keepdims=True)
+
+    (slow, power), (_, noise_power) = slowest(noisy.image), slowest(noisy.noise)
+    return slow * np.minimum(_SLOWEST_DOUBT * noise_power / (power + 1e-30), 1)
 
 
 def _roughness(gain: NDArray, excess_power: NDArray) -> NDArray:

@@ -82,7 +82,7 @@ class RefiningPositions:
             self._noise = NoiseModel.of(scan, pool)
         gradients, curvatures, misfits = _measure(scan, self._noise.detector, pool)
         (self._noise.misfit,) = mean(misfits)
-        noise = self._noise.gain / 4
+        noise = self._noise.dispersion / 4
         offsets = scan.centres_px - self.nominal_px
         # Each frame's own estimate, weighted by its curvature, varies by scatter and by noise.
         estimates = gradients + np.einsum("fab,fb->fa", curvatures, offsets)

@@ -22,12 +22,14 @@ class Case:
         reference = regridded(self.truth, ready.origin, ready.pixel_size, ready.object_shape)
         self.judge = Judge(reference, self.area)
 
-    def run(self, method=None, scan=None, sweeps=range(100), workers=1):
+    def run(self, method=None, scan=None, sweeps=range(100), workers=1, finish=True):
         method, scan = method or Adaptive(), scan or self.experiment.start()
         pool = WorkerPool(workers=workers)
         for index in sweeps:
             if not method.finished:
                 method.sweep([scan], pool, index)
+        if finish:
+            method.finish([scan], pool)
         return scan
 
     def psnr(self, obj):

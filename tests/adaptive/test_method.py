@@ -42,14 +42,16 @@ def test_the_detectors_gain_is_measured_and_changes_nothing(particles, finished,
     assert np.angle(found.obj / finished[1].obj)[0][particles.area].std() < 0.003
 
 
-def test_resuming_and_repeating_give_the_same_bits(particles, finished):
+@pytest.mark.parametrize("done", [7, 14])
+def test_resuming_and_repeating_give_the_same_bits(particles, finished, done):
     first, second = Adaptive(), Adaptive()
-    scan = particles.run(first, sweeps=range(7))
+    scan = particles.run(first, sweeps=range(done), finish=False)
     second.restore({name: value.copy() for name, value in first.state().items()})
-    particles.run(second, scan, range(7, 100))
+    particles.run(second, scan, range(done, 100))
     np.testing.assert_array_equal(scan.obj, finished[1].obj)
     np.testing.assert_array_equal(scan.probe, finished[1].probe)
     assert second.report() == finished[0].report()
+    np.testing.assert_array_equal(second.validation.sums, finished[0].validation.sums)
 
 
 def test_workers_give_the_serial_image(particles, finished):
@@ -66,7 +68,9 @@ def test_nothing_grows_in_an_empty_field(case):
 def test_a_vacancy_stays(case):
     holed, whole = (case(**CRYSTAL, fluence="30000e/A2", vacancy=flag) for flag in (True, False))
     site = (holed.truth.vacancy - holed.experiment.origin) / holed.experiment.pixel_size
-    phases = [np.angle(each.run().obj[0]) for each in (holed, whole)]
+    method = Adaptive()
+    phases = [np.angle(each.obj[0]) for each in (holed.run(method), whole.run())]
+    assert method.report()["positivity"] == 1
     hole, atom = (
         ndimage.map_coordinates(phase, site[:, None])[0] - np.median(phase[holed.area])
         for phase in phases

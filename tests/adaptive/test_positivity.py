@@ -1,45 +1,71 @@
+"""The positivity prior: its solver against SciPy's, and what it does and does not do to images."""
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import fft, ndimage, optimize
 
-from ptypy_lorepie.priors.positivity import raised_to_background
+from ptypy_lorepie.priors.positivity import QuadraticMisfit, penalty_weights, sparse_phase
+from ptypy_lorepie.solver.adaptive.method import Adaptive
+from ptypy_lorepie.solver.adaptive.parts import Parts
 
-LIT = np.ones((100, 100), bool)
-NOISE = 0.02
-
-
-def noisy(truth, seed=0):
-    return truth + np.random.default_rng(seed).normal(0, NOISE, truth.shape)
-
-
-def slab(columns):
-    return 0.3 * (np.indices(LIT.shape)[1] < columns)
+CRYSTAL = {"specimen": "crystal", "scan_shape": (24, 24), "every": 1, "frame_size": 32}
+LIT = np.ones((100, 100), np.float32)
 
 
-@pytest.mark.parametrize("columns", [20, 60])
-def test_the_background_gets_closer_to_the_truth_and_matter_is_untouched(columns):
-    truth = slab(columns)
-    before = noisy(truth)
-    after = raised_to_background(before, LIT, NOISE / 2)
-    assert np.std((after - truth)[truth == 0]) < 0.8 * NOISE
-    assert np.array_equal(after[truth > 0], before[truth > 0])
+def test_the_sources_minimise_the_stated_objective():
+    rng, shape = np.random.default_rng(0), (10, 12)
+    k = np.hypot(fft.fftfreq(10)[:, None], fft.rfftfreq(12))
+    transfer, lit = k * np.exp(-4 * k), rng.uniform(0.5, 1, shape)
+    phase, gradient, noise = rng.normal(size=(3, *shape)) * [[[1]], [[0.05]], [[0.01]]]
+    weights, sources = rng.uniform(1, 2, shape), np.zeros(shape)
+    misfit = QuadraticMisfit(phase, gradient, noise, lit, transfer, shape)
+    found = sparse_phase(misfit, weights, sources, 3000)
+
+    def filtered(image, gain):
+        return fft.irfft2(fft.rfft2(image) * gain, shape)
+
+    atom = np.exp(-1.2 * k / np.average(k**2, weights=transfer) ** 0.5)
+    penalty = weights * np.sqrt(lit * np.sum(filtered(noise, atom) ** 2 * lit) / np.sum(lit**2))
+
+    def objective(flat):
+        change = filtered(flat.reshape(shape), atom) - phase
+        felt = np.sum(lit * filtered(change, np.sqrt(transfer)) ** 2)
+        return felt - 2 * np.sum(gradient * change) + 2 * penalty.ravel() @ flat
+
+    best = optimize.minimize(objective, np.zeros(120), bounds=[(0, None)] * 120, tol=1e-12)
+    assert 0 < np.count_nonzero(sources) < 100 and sources.min() == 0
+    assert objective(sources.ravel()) < best.fun + 1e-5
+    np.testing.assert_allclose(found, filtered(sources, atom), atol=1e-5)
 
 
-def test_a_deep_hole_keeps_its_depth():
-    truth = slab(20)
-    truth[70:75, 70:75] = -0.2
-    assert raised_to_background(noisy(truth), LIT, NOISE / 2)[70:75, 70:75].mean() < -0.18
+@given(st.integers(0, 99), st.floats(-9, 9), st.floats(1e-3, 1e3))
+def test_only_peaks_on_a_floor_are_offered_to_it(seed, level, scale):
+    rng = np.random.default_rng(seed)
+    noise = ndimage.gaussian_filter(rng.normal(size=LIT.shape), 1)
+    atoms = 20 * ndimage.gaussian_filter(1.0 * (rng.random(LIT.shape) < 0.02), 1)
+    swell = 30 * ndimage.gaussian_filter(rng.normal(size=LIT.shape), 30)
+    for image in (noise, noise + swell, noise - atoms):
+        assert not penalty_weights(level + scale * image, LIT).size
+    weights = penalty_weights(level + scale * (noise + atoms), LIT)
+    assert weights[atoms > 2].mean() < weights[atoms < 0.1].mean() / 2
 
 
-@pytest.mark.parametrize("truth", [0 * slab(0), 5 * noisy(slab(0), 1), -slab(20)])
-def test_a_specimen_with_no_background_is_left_alone(truth):
-    assert np.array_equal(raised_to_background(noisy(truth), LIT, NOISE / 2), noisy(truth))
+def test_atoms_gain_from_it_and_it_says_so(case):
+    dim = case(**CRYSTAL, fluence="1500e/A2")
+    on, off = Adaptive(), Adaptive(parts=Parts(positivity=False))
+    gain = dim.psnr(dim.run(on).obj) - dim.psnr(dim.run(off).obj)
+    assert (on.report()["positivity"], off.report()["positivity"]) == (1, 0)
+    assert gain > 1
 
 
-@given(st.integers(0, 100), st.floats(0, 0.1), st.integers(0, 9))
-def test_values_only_rise_and_keep_their_order(columns, deviation, seed):
-    before = np.sort(noisy(slab(columns), seed), axis=None).reshape(LIT.shape)
-    after = raised_to_background(before, LIT, deviation)
-    assert (after >= before).all()
-    assert np.diff(after.ravel()).min() > -1e-3
+@pytest.mark.parametrize("specimen", ["film", "empty", "holes"])
+def test_a_specimen_with_no_floor_is_left_alone(case, specimen):
+    holes = -ndimage.gaussian_filter(
+        6.0 * (np.random.default_rng(0).random((200, 200)) < 0.01), 1.5
+    )
+    other = case(specimen=holes if specimen == "holes" else specimen, fluence="100e/A2")
+    method = Adaptive()
+    other.run(method)
+    assert method.report()["positivity"] == 0

@@ -5,6 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import fft
+from scipy.special import xlogy
+from scipy.stats import poisson
 from toy import noise
 
 from ptypy_lorepie.model import forward
@@ -83,12 +85,24 @@ def test_the_likelihoods_slope(shape, offset, rng):
     counts, nudge = rng.poisson(expected), 1e-6 * rng.normal(size=shape)
 
     def plain(intensity):
-        return np.sum(mask * (np.sqrt(counts + offset) - np.sqrt(intensity + offset)) ** 2)
+        if offset:
+            return -np.sum(mask * xlogy(counts + offset, intensity + offset) - mask * intensity) / 2
+        return np.sum(mask * (np.sqrt(counts) - np.sqrt(intensity)) ** 2)
 
     weight, errors = model.likelihood(expected, counts, mask)
-    assert errors[2] * expected.size == pytest.approx(plain(expected))
+    pearson = np.sum(mask * (counts - expected) ** 2 / (expected + offset))
+    assert errors[2] * expected.size == pytest.approx(pearson / 4 if offset else plain(expected))
     fall = plain(expected - nudge) - plain(expected + nudge)
     assert 2 * np.sum(weight * nudge) == pytest.approx(fall, rel=1e-4, abs=1e-12)
+
+
+@pytest.mark.parametrize("electrons", [0.003, 0.1, 3])
+def test_the_slope_is_unbiased_however_sparse_the_frames(electrons):
+    counts = np.arange(40)
+    model = ForwardModel(FarField.centred((1, 40)), Detector(0.1))
+    weight, _ = model.likelihood(np.full(40, float(electrons)), counts, None)
+    weighed = weight * poisson.pmf(counts, electrons)
+    assert abs(weighed.sum()) < 1e-3 * np.abs(weighed).sum()
 
 
 @given(shapes, rngs)

@@ -11,6 +11,8 @@ from ...model.scan import FarField, Scan
 _DARK, _FULL = 0.125, 0.75
 # A Gaussian beam has a quarter of its power within 25% of its typical brightness.
 _FLAT_SHARE = 0.6
+# With fewer, noise alone dims patches of the disc to below _FULL.
+_FEW_ELECTRONS = 50
 
 
 def dark_field(scan: Scan) -> NDArray[np.bool_]:
@@ -19,14 +21,15 @@ def dark_field(scan: Scan) -> NDArray[np.bool_]:
     return np.zeros((), bool) if brightness is None else brightness < _DARK
 
 
-def sharpen(scan: Scan) -> None:
+def sharpen(scan: Scan, electrons: float = np.inf) -> None:
     """Cut a blurred rim from the probe's far field.
 
     An aperture has a sharp edge. A soft one comes from the detector's blur and from inelastic
-    scattering, and what it holds does not interfere.
+    scattering, and what it holds does not interfere. `electrons` are those in a bright pixel of
+    the summed frames, from which the far field may have been taken.
     """
     brightness = _brightness(scan)
-    if brightness is None or not isinstance(scan.optics, FarField):
+    if brightness is None or not isinstance(scan.optics, FarField) or electrons < _FEW_ELECTRONS:
         return
     rim = (brightness > _DARK) & (brightness < _FULL)
     if 2 * ndimage.binary_opening(rim, np.ones((2, 2))).sum() > rim.sum():

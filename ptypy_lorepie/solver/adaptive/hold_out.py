@@ -14,6 +14,10 @@ CLOSING_SWEEPS = 8
 """The fewest with all frames, if the run may be that long."""
 _LEVELLED_OFF = 0.03
 """The score's rise between two checks, over the score or what it lacks of 1, whichever is less."""
+_DOUBT, _FAINTEST = 3.0, 0.3
+"""Chance gives a z^2 of 1, and seldom over 3."""
+_AMPLE_Z = 12.0
+"""From here the image would fade by under 2%."""
 
 
 @dataclass
@@ -53,6 +57,18 @@ class HoldOut:
         last, self.sums = self.validation, now.sums
         room = min(abs(now.score), 1 - now.score)
         return last is not None and now.score - last.score <= _LEVELLED_OFF * room
+
+    def trust(self, lit_pixels: float) -> float:
+        """The share of its contrast that an image deserves: (z^2 + 0.3) / (z^2 + 3), or all.
+
+        z is the score over what chance gives. An image that the held-out frames can hardly tell
+        from an empty field is mostly noise, and the least squared error is that of a faint one.
+        """
+        if (found := self.validation) is None:
+            return 1.0
+        chance = min(found.standard_error, (found.frames * lit_pixels + 1) ** -0.5)
+        z = max(found.score, 0) / (chance + 1e-12)
+        return 1.0 if z > _AMPLE_Z else (z**2 + _FAINTEST) / (z**2 + _DOUBT)
 
     def take_in(self, final: Validation, sweeps: int) -> None:
         self.flags, self.sums, self.sweeps = np.zeros_like(self.flags), final.sums, sweeps

@@ -14,7 +14,7 @@ from ...parallel.pool import WorkerPool
 from ...priors.phase import phasor
 from ...priors.sliding import THRESHOLD
 from ..health import checked_error
-from ..validation import Validation, own_part
+from ..validation import Validation, by_position, own_part
 from . import aperture
 from .evaluation import Evaluation, evaluate, total
 from .hold_out import CLOSING_SWEEPS, HoldOut
@@ -23,6 +23,7 @@ from .noise_model import NoiseModel
 from .object_step import OBJECT_STEP, ObjectSolver
 from .parts import Parts
 from .probe_step import PROBE_STEP, probe_step
+from .raster import PROBE_WAITS, remove_lattice_fringes
 from .rough_start import improved_by_epie
 from .state import migrated, packed, unpacked
 from .step_control import CHECK_EVERY, StepControl
@@ -92,10 +93,13 @@ class Adaptive:
         return errors
 
     def finish(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
-        """See that every frame is used, and leave exit waves for a method that may follow."""
+        """Use every frame, fade what may be noise, and leave exit waves for a next method."""
         if self._held.active:  # The host has stopped sooner than it said.
             for index in range(1 + CLOSING_SWEEPS):
                 self.sweep(scans, pool, self.most_sweeps + index)
+        if (contrast := self._contrast) < 1:
+            for solver, (user, *_) in zip(self._objects, _sharing(scans, "obj"), strict=True):
+                scans[user].obj[:] = to_wave(solver.iterates.faded(contrast))
         for scan in scans:
             for kept, corner in zip(scan.exits or (), scan.corners(), strict=False):
                 waves = exit_waves(scan.probe, patch_at(scan.obj, corner, scan.probe.shape))
@@ -126,11 +130,12 @@ class Adaptive:
             return {}
         noise, iterates = self._noises[0], self._objects[0].iterates
         return {
-            "gain": noise.gain,
+            "gain": noise.dispersion,
             "background_fraction": float(noise.background.sum() / (noise.mean.sum() or 1)),
             "threshold_rad": THRESHOLD * iterates.noise,
             "kept_fraction": iterates.kept,
             "positivity": float(iterates.sources.size > 0),
+            "contrast_kept": self._contrast,
             "object_step": OBJECT_STEP * self._control.step_scale,
             "probe_step": PROBE_STEP * self._control.step_scale * self.update_probe,
             "epie_sweeps": self._control.epie_sweeps,
@@ -140,6 +145,10 @@ class Adaptive:
     @property
     def _momentum(self) -> float:
         return self._control.momentum * self.parts.momentum
+
+    @property
+    def _contrast(self) -> float:
+        return self._held.trust(self._noises[0].lit_pixels) if self._noises else 1.0
 
     def _begin_if_new(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
         """At the start, and whenever frames have arrived."""
@@ -157,14 +166,16 @@ class Adaptive:
         self._noises = [NoiseModel.of(scan, pool) for scan in scans]
         self._start_momentum(scans)
         self._held = HoldOut.of(scans, pool, self.seed, self.hold_out and self.most_sweeps > 1)
-        for users in _sharing(scans, "probe"):
-            scan = scans[users[0]]
-            if self.update_probe:
-                flux = np.mean([self._noises[u].flux_ratio(scans[u], corners[u]) for u in users])
-                if flux and not 0.5 < flux < 2:
-                    scan.probe *= flux**0.5
-                if self.parts.background:
-                    aperture.sharpen(scan)
+        for users in _sharing(scans, "probe") if self.update_probe else ():
+            scan, electrons = scans[users[0]], self._noises[users[0]].electrons
+            flux = np.mean([self._noises[u].flux_ratio(scans[u], corners[u]) for u in users])
+            if flux and not 0.5 < flux < 2:
+                scan.probe *= flux**0.5
+            centres = np.concatenate(pool.gather(np.reshape(scan.centres_px, (-1, 2))))
+            if remove_lattice_fringes(scan, centres[by_position(centres)], electrons):
+                self._control.probe_start = PROBE_WAITS
+            if self.parts.background:
+                aperture.sharpen(scan, electrons)
         self._layout = layout
 
     def _try_epie(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
@@ -244,7 +255,7 @@ class Adaptive:
             moving.restart()
 
     def _step_probes(self, scans: Sequence[Scan], evaluations: Sequence[Evaluation]) -> None:
-        if not self.update_probe:
+        if not self.update_probe or self._control.sweeps < self._control.probe_start:
             return
         for moving, users in zip(self._probes, _sharing(scans, "probe"), strict=True):
             step = probe_step([evaluations[user] for user in users], self.parts.guard_probe)

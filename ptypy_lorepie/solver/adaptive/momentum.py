@@ -60,6 +60,10 @@ class ObjectIterates:
     def restart(self) -> None:
         self.ahead, self.latest = self.mean.copy(), self.mean.copy()
 
+    def faded(self, contrast: float) -> NDArray:
+        level = np.median(self.mean, axis=(2, 3), keepdims=True)
+        return level + np.float32(contrast) * (self.mean - level)
+
     def drift(self, illumination: NDArray) -> tuple[float, float]:
         """The phase's change since the last call, over the image's noise and over its contrast."""
         amplitude, phase = self.mean[:, 0], self.mean[:, 1]

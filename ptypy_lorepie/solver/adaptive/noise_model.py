@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ...errors import InputError
 from ...model.forward import Detector, ForwardModel, patch_at
+from ...model.noise import counts_per_electron
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
 from ..health import NOT_FINITE
@@ -32,6 +33,8 @@ class NoiseModel:
     """The fraction of the frames in which each pixel counts."""
     background: NDArray
     offset: float
+    electrons: float = np.inf
+    """In a bright pixel, over all frames. On bright frames it comes out too low."""
     misfit: float = 0.0
     """Of the mean pixel, in the last gradient pass."""
     transfer: NDArray = field(default_factory=lambda: np.zeros(0))
@@ -39,22 +42,30 @@ class NoiseModel:
 
     @classmethod
     def of(cls, scan: Scan, pool: WorkerPool) -> "NoiseModel":
-        sums = np.zeros((2, *_expected(scan, np.zeros(2, int)).shape))
+        sums = np.zeros((3, *_expected(scan, np.zeros(2, int)).shape))
         for number, frame in enumerate(scan.frames):
             mask = scan.mask(number)
             counted = True if mask is None or mask.all() else mask
             np.add(sums[0], frame, sums[0], where=counted)
-            sums[1] += counted
-        total, uses = pool.sum(sums)
+            np.add(sums[1], np.square(frame, dtype=float), sums[1], where=counted)
+            sums[2] += counted
+        total, squares, uses = pool.sum(sums)
         if not np.isfinite(total).all():
             raise InputError(NOT_FINITE)
         mean = np.abs(total) / np.maximum(uses, 1)
-        valid = uses / max(uses.max(), 1)
-        return cls(mean, valid, np.zeros(mean.shape), _FIRST_OFFSET * _bright(mean))
+        electron = counts_per_electron(mean, (squares / np.maximum(uses, 1) - mean**2) * (mean > 0))
+        offset = max(_FIRST_OFFSET * _bright(mean), _OFFSET_ELECTRONS * electron)
+        electrons = _bright(mean) * uses.max() / electron if electron else np.inf
+        return cls(mean, uses / max(uses.max(), 1), np.zeros(mean.shape), offset, electrons)
 
     @property
     def detector(self) -> Detector:
         return Detector(float(self.offset), self.background)
+
+    @property
+    def lit_pixels(self) -> float:
+        """How many share the counts, in effect."""
+        return float(np.sum(self.mean * self.valid) / _bright(self.mean))
 
     def flux_ratio(self, scan: Scan, corners: NDArray) -> float:
         """The counts measured over those that the probe and the object would give."""
@@ -62,7 +73,7 @@ class NoiseModel:
         return float(np.sum(self.mean * self.valid) / (np.sum(model * self.valid) or 1))
 
     @property
-    def gain(self) -> float:
+    def dispersion(self) -> float:
         """The counts' variance about the model over their mean: 1 for Poisson noise alone."""
         lit = np.mean(self.valid * self.mean / (self.mean + self.offset))
         return float(4 * self.misfit / lit) if lit else 0.0
@@ -71,9 +82,9 @@ class NoiseModel:
         self, scan: Scan, corners: NDArray, parts: Parts, pool: WorkerPool, rng: np.random.Generator
     ) -> None:
         """Follow the present probe and object, by trials at some of all ranks' `corners`."""
-        if self.gain:
+        if self.dispersion:
             least = _LEAST_OFFSET * _bright(self.mean)
-            self.offset = max(_OFFSET_ELECTRONS * self.gain * parts.poisson, least)
+            self.offset = max(_OFFSET_ELECTRONS * self.dispersion * parts.poisson, least)
         corners = np.unique(corners, axis=0)
         corners = corners[np.resize(rng.permutation(len(corners)), _TRIAL_FRAMES)]
         dark = dark_field(scan) & parts.background

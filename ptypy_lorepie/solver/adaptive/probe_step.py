@@ -53,19 +53,19 @@ def _scattered_share(scan: Scan, corners: NDArray) -> float:
 def significant_part(step: NDArray, noise: NDArray, scan: Scan, scattered: float) -> NDArray:
     """The terms of `step` that stand out from a sample of its `noise`.
 
-    They are those of the DCT of the far field, relative to the probe's own phase. There
-    aberrations take few terms.
+    They are those of the DCT of the field at the detector, relative to the probe's own phase.
+    There the frames feel the modulus directly, and aberrations take few terms.
     """
     path = ForwardModel(scan.optics).paths[0]
 
-    def _far_field(wave: NDArray) -> NDArray:
+    def detected(wave: NDArray) -> NDArray:
         return np.array([path.forward(mode) for mode in wave])
 
-    far_field = _far_field(scan.probe)
-    phase = np.divide(far_field, np.abs(far_field), np.ones_like(far_field), where=far_field != 0)
+    field = detected(scan.probe)
+    phase = np.divide(field, np.abs(field), np.ones_like(field), where=field != 0)
 
     def terms_of(wave: NDArray) -> NDArray:
-        relative = _far_field(wave) * phase.conj()
+        relative = detected(wave) * phase.conj()
         return fft.dctn(np.stack([relative.real, relative.imag]), axes=(2, 3), norm="ortho")
 
     terms = terms_of(step)
@@ -75,8 +75,8 @@ def significant_part(step: NDArray, noise: NDArray, scan: Scan, scattered: float
     dense = ndimage.uniform_filter(terms**2, _NEIGHBOURS) > _DENSE_EXCESS * variance
     kept = terms * (dense | (terms**2 > THRESHOLD**2 * variance))
     real, imag = fft.idctn(kept, axes=(2, 3), norm="ortho")
-    # Frames feel the far field's phase only through what is scattered, so its step can be longer.
-    brightness = power(far_field).sum(axis=0)
+    # Frames feel that field's phase only through what is scattered, so its step can be longer.
+    brightness = power(field).sum(axis=0)
     brightness = np.minimum(
         brightness / np.average(brightness, weights=brightness / brightness.max()), 1
     )

@@ -34,6 +34,8 @@ class StepControl:
     rough: bool = False
     """Whether the start seems far from right, and ePIE is yet to be tried."""
     epie_sweeps: int = 0
+    probe_start: int = 0
+    """The sweeps before the probe is updated."""
 
     def note_error(self, error: float) -> None:
         """Unlike the misfit, the Fourier error keeps its scale from sweep to sweep."""
