@@ -82,9 +82,9 @@ class Search:
         plain = start._replace(**{name: getattr(EPIE_START, name) for name in self._free})
         best = start
         if (self._own(FRACTIONS) or plain == start) and self._try(start, plain):
-            plain = self._with_best_object_step(plain)
-            if not self._own(FRACTIONS) or self._leads(plain, start):
-                best = plain
+            rival = self._with_best_object_step(plain)
+            if not self._own(FRACTIONS) or self._leads(rival, start):
+                best = rival
         best = self._climb(self._climb(best, FRACTIONS), _OBJECT_STEP)
         usual = plain if self._build(best).denoiser is None else start
         return self._climb(self._with_no_needlessly_small_step(best, usual), _PROBE_STEP)

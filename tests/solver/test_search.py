@@ -68,6 +68,13 @@ def test_the_choice_is_as_good_as_the_better_of_epie_and_the_paper(specimen, wan
     assert not method.warnings
 
 
+def test_a_slight_lead_does_not_buy_a_step_that_loses_the_slow_phase():
+    scan, phase = scan_of(grain_px=1.5, counts=1e3)
+    method = TunedPie(Pie(), {"object_step": "auto", "probe_step": 0.01}, SWEEPS)
+    slow, found = (correlation(run(scan, each), phase) for each in (Pie(0.01, 0.01), method))
+    assert found > slow + 0.03
+
+
 @pytest.mark.parametrize("workers", [1, 2])
 @pytest.mark.parametrize("given", [{}, {"keep_amplitude": 0.3, "probe_step": 0.0}, PAPER])
 def test_the_image_is_that_of_a_plain_run_with_the_same_values(given, workers):
