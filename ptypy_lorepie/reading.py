@@ -1,10 +1,12 @@
-"""What readers and settings files share: plain messages for failures, and text in any encoding."""
+"""What all reading of files shares: plain messages for failures, and text in any encoding."""
 
 import codecs
+import importlib
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 
 from .errors import InputError
 
@@ -40,6 +42,34 @@ def explained(name: str) -> Iterator[None]:
             f"{name} cannot be read ({cause}). It may be damaged or incomplete: "
             "copy or export it again."
         ) from error
+
+
+def truncated(
+    name: str, needed: int, found: int, unit: str = "bytes", more: str = "", at_least: bool = False
+) -> InputError:
+    return InputError(
+        f"{name} is truncated: it should hold {'at least ' * at_least}{needed:,} {unit} and holds "
+        f"{found:,}{more}. Copy it again, or wait until it has been written."
+    )
+
+
+def import_extra(module: str, needed_for: str) -> ModuleType:
+    """A module of the `formats` extra."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0].replace("rsciio", "RosettaSciIO")
+        raise InputError(
+            f"{needed_for} needs {package}, which is in the 'formats' extra. In the "
+            'ptypy-lorepie checkout, run: pip install ".[formats]"'
+        ) from error
+
+
+def too_new(found: int, known: int, path: Path) -> InputError:
+    return InputError(
+        f"{path} has format version {found}, and this ptypy-lorepie reads up to {known}. "
+        "Upgrade ptypy-lorepie."
+    )
 
 
 def read_text(path: str | os.PathLike[str]) -> str:

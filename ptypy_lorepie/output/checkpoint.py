@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 from ..atomic import write_all
 from ..errors import DivergenceError, InputError
+from ..readers.waves import opened
+from ..reading import too_new
 from . import tree
 
 FORMAT_VERSION = 2
@@ -39,7 +41,7 @@ def write_checkpoint(path: Path, identity: dict[str, Any], snapshot: Snapshot) -
 def read_checkpoint(path: Path) -> tuple[dict[str, Any], Snapshot]:
     """The identity and the snapshot that `write_checkpoint` was given."""
     try:
-        with tree.opened(path) as file:
+        with opened(path) as file:
             version = tree.load(file[_GROUP]["format_version"])
             if version <= FORMAT_VERSION:
                 content = tree.load(file[_GROUP])
@@ -49,4 +51,4 @@ def read_checkpoint(path: Path) -> tuple[dict[str, Any], Snapshot]:
         raise InputError(
             f"The checkpoint {path} {cause}. To start again, give --overwrite without --resume."
         ) from error
-    raise tree.too_new(version, FORMAT_VERSION, path)
+    raise too_new(version, FORMAT_VERSION, path)

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from ..readers.waves import check_result
+from ..readers.waves import opened, result_storages
 from ..solver.validation import Validation
 from . import tree
 from .ptyr_writer import RECORDED
@@ -22,17 +22,15 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     asked to record them.
     """
     path = Path(path).expanduser()
-    with tree.opened(path) as file:
-        name, pixel_size = check_result(file, path)
-        storage = file["content/obj"][name]
-        probes = file["content/probe"]
-        positions = file.get(f"content/positions/{name}")
+    with opened(path) as file:
+        storage, probe = result_storages(file, path)
+        positions = file.get(storage.name.replace("/obj/", "/positions/", 1))
         errors, seconds = _history(file)
         return Result(
             obj=storage["data"][0].astype(np.complex64),
-            probe=probes.get(name, next(iter(probes.values())))["data"][()].astype(np.complex64),
+            probe=probe["data"][()].astype(np.complex64),
             positions=np.empty((0, 2)) if positions is None else positions[()].reshape(-1, 2),
-            pixel_size=pixel_size,
+            pixel_size=float(storage["_psize"][0]),
             origin=storage["_origin"][()],
             errors=errors,
             seconds=seconds,

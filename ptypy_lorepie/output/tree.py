@@ -1,16 +1,11 @@
 """Nested Python values in HDF5, tagged with the "type" attributes that Ptypy's reader goes by."""
 
 import io
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import h5py
 import numpy as np
-
-from ..errors import InputError
-from ..reading import explained
 
 
 class Param(dict):
@@ -66,17 +61,3 @@ def load(node: h5py.Group | h5py.Dataset) -> Any:
     if tag == "string":
         return node.asstr(encoding="utf-8")[()]
     return node[...].item() if tag == "scalar" else node[...]
-
-
-@contextmanager
-def opened(path: Path) -> Iterator[h5py.File]:
-    """Read an HDF5 file. Whatever goes wrong in the block is put down to the file."""
-    with explained(str(path)), path.open("rb") as stream, h5py.File(stream) as file:
-        yield file
-
-
-def too_new(found: int, known: int, path: Path) -> InputError:
-    return InputError(
-        f"{path} has format version {found}, and this ptypy-lorepie reads up to {known}. "
-        "Upgrade ptypy-lorepie."
-    )

@@ -15,7 +15,7 @@ from .container import Container, listing
 from .formats import UnknownFormat, open_file, split_name
 from .limits import show_shape
 from .stored import Stored
-from .tables import read_matrix
+from .tables import read_table
 
 Role = Literal["mask", "probe", "object"]
 
@@ -40,7 +40,8 @@ def read_array(path: str | os.PathLike[str], role: Role) -> NDArray:
                 if array.sides[2] < array.sides[0]:  # MATLAB's users put the modes last.
                     values = np.moveaxis(values, 2, 0)
     except UnknownFormat:
-        label, values = str(path), read_matrix(path)
+        table = read_table(path)
+        label, values = table.name, table.numbers(table.numeric_columns)[0]
     values = np.squeeze(values)
     if values.dtype.kind not in ("buif" if role == "mask" else "uifc") or not (
         values.ndim == 2 or (values.ndim == 3 and role == "probe")

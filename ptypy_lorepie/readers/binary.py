@@ -10,15 +10,14 @@ import shutil
 import tempfile
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
+from contextlib import ExitStack, contextmanager
 from typing import IO, Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from ..errors import InputError
-from .failures import truncated
+from ..reading import truncated
 from .limits import BLOCK_BYTES
 from .source import FrameSource
 
@@ -26,16 +25,12 @@ PIECE_BYTES = 2**18
 
 
 class Bytes:
-    """An open file, which threads can read at any offset."""
+    """An open file, which threads can read at any offset. It closes with `resources`."""
 
-    def __init__(self, name: str, file: IO[bytes]) -> None:
+    def __init__(self, name: str, file: IO[bytes], resources: ExitStack) -> None:
         self.name = name
-        self._file = file
+        self._file = resources.enter_context(file)
         self._lock = threading.Lock()
-
-    @classmethod
-    def of_file(cls, name: str, path: Path) -> "Bytes":
-        return cls(name, path.open("rb"))
 
     @property
     def size(self) -> int:
@@ -50,15 +45,12 @@ class Bytes:
             raise truncated(self.name, offset + size, self.size)
         return content
 
-    def close(self) -> None:
-        self._file.close()
-
 
 class Scratch(Bytes):
     """Bytes of our own making: in memory while they are few, then in a nameless temporary file."""
 
-    def __init__(self, name: str) -> None:
-        super().__init__(name, tempfile.SpooledTemporaryFile(BLOCK_BYTES))  # noqa: SIM115
+    def __init__(self, name: str, resources: ExitStack) -> None:
+        super().__init__(name, tempfile.SpooledTemporaryFile(BLOCK_BYTES), resources)  # noqa: SIM115
 
     def append(self, content: Any) -> None:
         with self._lock, scratch_space(self.name):
@@ -69,8 +61,8 @@ class Scratch(Bytes):
 class Unpacked(Scratch):
     """A compressed stream, unpacked once, and only as far as it is read."""
 
-    def __init__(self, name: str, pieces: Iterator[bytes]) -> None:
-        super().__init__(name)
+    def __init__(self, name: str, pieces: Iterator[bytes], resources: ExitStack) -> None:
+        super().__init__(name, resources)
         self._pieces = pieces
         self._unpacking = threading.Lock()
 

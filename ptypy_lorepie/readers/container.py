@@ -108,9 +108,10 @@ class Container:
             size = math.prod(scans[0].sides)
             likely = [array for array in likely if 10 * math.prod(array.sides) > size]
         if len(likely) > 1:
+            example = f'"{likely[0].name}"' if " " in likely[0].name else likely[0].name
             raise InputError(
                 f"{self.name} holds {len(likely)} cubes. Choose one, as in "
-                f"--dataset {_quoted(likely[0].name)}:{listing(likely)}"
+                f"--dataset {example}:{listing(likely)}"
             )
         if likely:
             rivals = [a for a in cubes if a is not likely[0] and min(a.sides[-2:]) > 4]
@@ -142,7 +143,3 @@ def listing(arrays: Sequence[Stored]) -> str:
     if len(arrays) > _LISTED:
         lines.append(f"and {len(arrays) - _LISTED:,} more")
     return "".join(f"\n  {line}" for line in lines) or " nothing."
-
-
-def _quoted(name: str) -> str:
-    return f'"{name}"' if " " in name else name

@@ -1,6 +1,7 @@
 """A stored array as frames, wherever its detector axes are and whichever way it is stored."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -33,6 +34,13 @@ class _ArrayInFile(FrameSource):
     def __init__(self, array: Stored, shape: tuple[int, ...]) -> None:
         super().__init__(array.label, shape, array.dtype)
         self._array = array
+        self._split = split_after(array, len(array.sides) - 2)
+
+    def _fill(self, frames: NDArray, indices: NDArray[np.intp]) -> None:
+        stored = self._stored_indices(indices)
+        as_stored = frames.swapaxes(1, 2) if self._array.column_major else frames
+        for places in self._batches(indices):
+            as_stored[places] = self._rows(stored[places]).reshape(-1, *as_stored.shape[1:])
 
     def _stored_indices(self, indices: NDArray[np.intp]) -> NDArray[np.intp]:
         if self._array.column_major and self.scan_shape:
@@ -40,26 +48,19 @@ class _ArrayInFile(FrameSource):
             return fast * self.scan_shape[0] + slow
         return indices
 
-    def _as_frames(self, rows: NDArray) -> NDArray:
-        if self._array.column_major:
-            return rows.reshape(-1, *self.frame_shape[::-1]).swapaxes(1, 2)
-        return rows.reshape(-1, *self.frame_shape)
+    @abstractmethod
+    def _rows(self, stored: NDArray[np.intp]) -> NDArray:
+        """The pixels of these frames, in the order of storage."""
 
 
 class _WholeFrames(_ArrayInFile):
     """Each frame's pixels lie together."""
 
-    @property
-    def _split(self) -> int:
-        return split_after(self._array, len(self._array.sides) - 2)
-
-    def _fill(self, frames: NDArray, indices: NDArray[np.intp]) -> None:
-        stored = self._stored_indices(indices)
-        for places in self._batches(indices):
-            frames[places] = self._as_frames(self._array.rows(self._split, stored[places]))
-
     def _batches(self, indices: NDArray[np.intp]) -> Iterator[NDArray[np.intp]]:
         return _batches_of_chunks(self._array, self._split, self._stored_indices(indices))
+
+    def _rows(self, stored: NDArray[np.intp]) -> NDArray:
+        return self._array.rows(self._split, stored)
 
 
 class _ScatteredFrames(_ArrayInFile):
@@ -71,23 +72,17 @@ class _ScatteredFrames(_ArrayInFile):
 
     @cached_property
     def _turned(self) -> tuple[Scratch, list[NDArray[np.intp]]]:
-        scratch = Scratch(self.name)
-        self.resources.callback(scratch.close)
+        scratch = Scratch(self.name, self.resources)
         split = split_after(self._array, 2)
         slabs = list(_batches_of_chunks(self._array, split, np.arange(math.prod(self.frame_shape))))
         for pixels in slabs:
             scratch.append(np.ascontiguousarray(self._array.rows(split, pixels).T).data)
         return scratch, slabs
 
-    def _fill(self, frames: NDArray, indices: NDArray[np.intp]) -> None:
-        stored = self._stored_indices(indices)
-        for places in self._batches(indices):
-            frames[places] = self._as_frames(self._gathered(stored[places]))
-
     def _batches(self, indices: NDArray[np.intp]) -> Iterator[NDArray[np.intp]]:
         return super()._batches(self._stored_indices(indices))
 
-    def _gathered(self, stored: NDArray[np.intp]) -> NDArray:
+    def _rows(self, stored: NDArray[np.intp]) -> NDArray:
         scratch, slabs = self._turned
         rows = np.empty((len(stored), math.prod(self.frame_shape)), self.dtype)
         first, span = int(stored.min()), int(np.ptp(stored)) + 1

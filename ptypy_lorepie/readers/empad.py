@@ -57,8 +57,7 @@ def _raw_name(root: ElementTree.Element) -> str:
 
 
 def _frames(name: str, path: Path, root: ElementTree.Element, resources: ExitStack) -> FrameSource:
-    content = Bytes.of_file(name, path)
-    resources.callback(content.close)
+    content = Bytes(name, path.open("rb"), resources)
     found, left_over = divmod(content.size, _RECORD_BYTES)
     scan = _scan(root, _raw_name(root) or path.name)
     if not scan and left_over:

@@ -16,10 +16,9 @@ from .empad import open_empad_raw, open_empad_xml
 from .folder import open_folder
 from .gatan import open_gatan
 from .matlab import open_matlab
-from .memory import ArrayFrames
 from .merlin import open_merlin
 from .numpy_files import open_npy, open_npz
-from .source import FrameSource
+from .source import ArrayFrames, FrameSource
 
 SUFFIXES = {
     *(".h5", ".hdf5", ".hdf", ".nxs", ".emd", ".hspy", ".cxi", ".ptyd", ".mat", ".npy", ".npz"),

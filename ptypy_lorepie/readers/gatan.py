@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..reading import import_extra, truncated
 from .binary import Bytes
 from .container import Container
-from .failures import import_extra, truncated
 from .header import Header
 from .scales import Axis, electron_beam, positive
 from .source import FrameSource
@@ -38,8 +38,7 @@ class GatanFile(Container):
 
 
 def open_gatan(name: str, path: Path, resources: ExitStack) -> Container:
-    content = Bytes.of_file(name, path)
-    resources.callback(content.close)
+    content = Bytes(name, path.open("rb"), resources)
     size_bytes = 8 if content.read(3, 1) == b"\4" else 4
     claimed = int.from_bytes(content.read(4, size_bytes), "big")
     if claimed > content.size:

@@ -13,9 +13,9 @@ import tifffile
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..reading import truncated
 from .binary import Bytes
 from .container import Container
-from .failures import truncated
 from .limits import check_cube
 from .scales import Axis
 from .stored import PlainArray, Stored
@@ -79,8 +79,7 @@ class _Pages(Stored):
 
 
 def open_tiff(name: str, path: Path, resources: ExitStack) -> Container:
-    content = Bytes.of_file(name, path)
-    resources.callback(content.close)
+    content = Bytes(name, path.open("rb"), resources)
     with _quiet_tifffile():
         tiff = resources.enter_context(tifffile.TiffFile(path))
         _check_whole(content, tiff)

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from ..reading import truncated
 from .binary import PIECE_BYTES, Bytes, Unpacked
 from .container import Container
-from .failures import truncated
 from .stored import PlainArray, Stored
 
 _HEADER_BYTES = 128
@@ -20,22 +20,17 @@ _NUMBERS = {1: "b", 2: "B", 3: "h", 4: "H", 5: "i4", 6: "u4", 7: "f", 9: "d", 12
 _STRUCT_CLASS, _NUMERIC_CLASSES, _COMPLEX_FLAG = 2, range(6, 16), 0x800
 
 
-def usual_matlab_order(array: Stored) -> bool:
-    """MATLAB's users put the detector first, but SciPy's save NumPy's order: go by the shape."""
-    first, last = array.sides[:2], array.sides[-2:]
-    if len(array.sides) == 3 and (first[0] == first[1]) != (last[0] == last[1]):
-        return first[0] == first[1]
-    return len(array.sides) > 2 and min(first) >= min(last)
-
-
 class MatlabFile(Container):
     def usual_order(self, array: Stored) -> bool:
-        return usual_matlab_order(array)
+        """MATLAB's users put the detector first, but SciPy's save NumPy's order: go by shape."""
+        first, last = array.sides[:2], array.sides[-2:]
+        if len(array.sides) == 3 and (first[0] == first[1]) != (last[0] == last[1]):
+            return first[0] == first[1]
+        return len(array.sides) > 2 and min(first) >= min(last)
 
 
 def open_matlab(name: str, path: Path, resources: ExitStack) -> Container:
-    content = Bytes.of_file(name, path)
-    resources.callback(content.close)
+    content = Bytes(name, path.open("rb"), resources)
     order = "<" if content.read(_HEADER_BYTES - 2, 2) == b"IM" else ">"
     arrays: list[Stored] = []
     offset = _HEADER_BYTES
@@ -44,8 +39,7 @@ def open_matlab(name: str, path: Path, resources: ExitStack) -> Container:
         if offset + 8 + size > content.size:
             raise truncated(name, offset + 8 + size, content.size, at_least=True)
         if kind == _COMPRESSED:
-            unpacked = Unpacked(name, _inflated(content, offset + 8, size))
-            resources.callback(unpacked.close)
+            unpacked = Unpacked(name, _inflated(content, offset + 8, size), resources)
             arrays += _variable(_Elements(unpacked, order, 0))
         elif kind == _MATRIX:
             arrays += _variable(_Elements(content, order, offset))

@@ -15,9 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..reading import read_text
+from ..reading import read_text, truncated
 from .binary import Bytes, RecordFrames
-from .failures import truncated
 from .limits import check_cube
 from .source import FrameSource
 
@@ -47,8 +46,7 @@ class _Record:
 
 
 def open_merlin(name: str, path: Path, resources: ExitStack) -> FrameSource:
-    content = Bytes.of_file(name, path)
-    resources.callback(content.close)
+    content = Bytes(name, path.open("rb"), resources)
     record = _Record.first_of(content)
     check_cube(name, 1, record.shape)
     settings = _settings(path)

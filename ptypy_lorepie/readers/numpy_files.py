@@ -10,9 +10,9 @@ from pathlib import Path
 from numpy.lib import format as npy
 
 from ..errors import InputError
+from ..reading import truncated
 from .binary import PIECE_BYTES, Bytes, Unpacked
 from .container import Container
-from .failures import truncated
 from .stored import PlainArray
 
 # The fields of a zip member's own header that matter here: its size, and two lengths after it.
@@ -20,8 +20,7 @@ _ZIP_MEMBER = struct.Struct("<4s14xI4xHH")
 
 
 def open_npy(name: str, path: Path, resources: ExitStack) -> Container:
-    content = Bytes.of_file(name, path)
-    resources.callback(content.close)
+    content = Bytes(name, path.open("rb"), resources)
     array = _array(content, "", 0, content.size)
     if array.dtype.hasobject:
         raise InputError(
@@ -32,8 +31,7 @@ def open_npy(name: str, path: Path, resources: ExitStack) -> Container:
 
 
 def open_npz(name: str, path: Path, resources: ExitStack) -> Container:
-    content = Bytes.of_file(name, path)
-    resources.callback(content.close)
+    content = Bytes(name, path.open("rb"), resources)
     if not zipfile.is_zipfile(path):
         raise truncated(name, _least_zip_size(content), content.size, at_least=True)
     archive = resources.enter_context(zipfile.ZipFile(path))
@@ -46,8 +44,7 @@ def open_npz(name: str, path: Path, resources: ExitStack) -> Container:
             start, _ = _member_span(content, member.header_offset)
             arrays.append(_array(content, key, start, start + member.file_size))
         else:
-            unpacked = Unpacked(name, _pieces(archive, member))
-            resources.callback(unpacked.close)
+            unpacked = Unpacked(name, _pieces(archive, member), resources)
             arrays.append(_array(unpacked, key, 0, member.file_size))
     if not arrays and archive.infolist():
         raise InputError(f"{name} is a zip archive. Unzip it, and give the file or folder inside.")

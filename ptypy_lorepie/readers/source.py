@@ -1,9 +1,10 @@
 """The one interface behind which every format hands out its frames."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
@@ -14,7 +15,7 @@ from .header import Header
 from .limits import BLOCK_BYTES, check_cube, show_shape
 
 
-class FrameSource(ABC):
+class FrameSource(AbstractContextManager["FrameSource"]):
     """Diffraction frames, numbered in scan order and read only when they are asked for."""
 
     def __init__(self, name: str, shape: Sequence[int], dtype: DTypeLike) -> None:
@@ -69,14 +70,8 @@ class FrameSource(ABC):
         for places in self._batches(wanted):
             yield places, self.read(wanted[places])
 
-    def close(self) -> None:
-        self.resources.close()
-
-    def __enter__(self) -> "FrameSource":
-        return self
-
     def __exit__(self, *exception: object) -> None:
-        self.close()
+        self.resources.close()
 
     @abstractmethod
     def _fill(self, frames: NDArray, indices: NDArray[np.intp]) -> None:
@@ -92,3 +87,16 @@ class FrameSource(ABC):
         if len(wanted) and not 0 <= wanted.min() <= wanted.max() < self.count:
             raise IndexError(f"{self.name} has frames 0 to {self.count - 1} only")
         return wanted
+
+
+class ArrayFrames(FrameSource):
+    """Anything with a shape, a type and NumPy's indexing. It is never copied whole."""
+
+    def __init__(self, array: Any) -> None:
+        super().__init__("the array", array.shape, array.dtype)
+        self._array = array
+
+    def _fill(self, frames: NDArray, indices: NDArray[np.intp]) -> None:
+        scan_axes = self._array.shape[:-2]
+        for frame, index in zip(frames, indices, strict=True):
+            frame[...] = self._array[tuple(map(int, np.unravel_index(index, scan_axes)))]

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from ..reading import truncated
 from .binary import Bytes
-from .failures import truncated
 from .limits import check_array, show_shape
 
 

@@ -144,11 +144,6 @@ def read_table(path: str | os.PathLike[str]) -> Table:
     return Table(str(path), headings, [split[k] for k in kept], [k + 1 for k in kept], delimiter)
 
 
-def read_matrix(path: str | os.PathLike[str]) -> NDArray[np.float64]:
-    table = read_table(path)
-    return table.numbers(table.numeric_columns)[0]
-
-
 def _on_one_line(quoted: re.Match[str]) -> str:
     return quoted[0].replace("\n", " ")
 

@@ -1,5 +1,7 @@
 """A probe or an object from a file. An earlier .ptyr result also states the grid."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -9,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..reading import explained
+from ..reading import explained, too_new
 from .arrays import read_array
 
 NEWEST_RESULT_FORMAT = 2
@@ -28,23 +30,25 @@ def read_wave(path: Path, role: Literal["probe", "object"]) -> Wave:
     """Of a result's several objects or object modes, the first is read."""
     if path.suffix.lower() != ".ptyr":
         return Wave(read_array(path, role))
-    with explained(str(path)), path.open("rb") as stream, h5py.File(stream) as file:
-        name, pixel_size = check_result(file, path)
-        obj, probes = file["content/obj"][name], file["content/probe"]
-        probe = probes.get(name, next(iter(probes.values())))
+    with opened(path) as file:
+        obj, probe = result_storages(file, path)
         values = probe["data"][()] if role == "probe" else obj["data"][0]
-        return Wave(values.astype(np.complex64), pixel_size, obj["_origin"][()])
+        return Wave(values.astype(np.complex64), float(obj["_psize"][0]), obj["_origin"][()])
 
 
-def check_result(file: h5py.File, path: Path) -> tuple[str, float]:
-    """The name and pixel size of the first object in a .ptyr file, which is refused if unusable."""
+@contextmanager
+def opened(path: Path) -> Iterator[h5py.File]:
+    """Read an HDF5 file. Whatever goes wrong in the block is put down to the file."""
+    with explained(str(path)), path.open("rb") as stream, h5py.File(stream) as file:
+        yield file
+
+
+def result_storages(file: h5py.File, path: Path) -> tuple[h5py.Group, h5py.Group]:
+    """The first object in a .ptyr file, and its probe. The file is refused if unusable."""
     records = [file.get("lorepie"), *file.get("content/runtime/lorepie", {}).values()]
     version = max((record["format_version"][()] for record in records if record), default=0)
     if version > NEWEST_RESULT_FORMAT:
-        raise InputError(
-            f"{path} has format version {version}, and this ptypy-lorepie reads up to "
-            f"{NEWEST_RESULT_FORMAT}. Upgrade ptypy-lorepie."
-        )
+        raise too_new(version, NEWEST_RESULT_FORMAT, path)
     if not file.get("content/obj") or not file.get("content/probe"):
         raise InputError(
             f"{path} holds no object and probe under content/. Give a .ptyr result; "
@@ -57,4 +61,5 @@ def check_result(file: h5py.File, path: Path) -> tuple[str, float]:
             f"{path} has pixels of {sides[0]:.4g} by {sides[1]:.4g} m. Only square ones can be "
             "read here; open it with Ptypy."
         )
-    return name, float(sides[0])
+    probes = file["content/probe"]
+    return storage, probes.get(name, next(iter(probes.values())))

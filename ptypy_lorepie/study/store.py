@@ -20,7 +20,7 @@ import numpy as np
 from .. import __version__
 from ..atomic import check_writable, make_folder, write_all
 from ..errors import InputError
-from ..output.tree import too_new
+from ..reading import too_new
 
 FORMAT_VERSION = 2
 FORMAT_ONE_RELEASE = "0.1.0"

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
-from ..failures import import_extra, truncated
+from ...reading import import_extra, truncated
 from ..limits import BLOCK_BYTES, show_shape
 from ..stored import Stored
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import h5py
 
-from ..failures import truncated
+from ...reading import truncated
 from ..header import Header
 from ..scales import electron_beam, positive
 from ..source import FrameSource

@@ -14,7 +14,7 @@ from ..container import Container, listing
 from ..cubes import frames_of
 from ..header import Header
 from ..joined import JoinedFrames, name_pattern, natural_key, numbering
-from ..matlab import usual_matlab_order
+from ..matlab import MatlabFile
 from ..scales import Axis
 from ..source import FrameSource
 from ..stored import Stored
@@ -36,10 +36,6 @@ class Hdf5File(Container):
             if isinstance(item, h5py.Dataset) and item.shape and _is_numeric(item)
         ]
         super().__init__(name, self.KIND, arrays)
-
-    @staticmethod
-    def recognises(file: h5py.File) -> bool:
-        return True
 
     def is_column_major(self, dataset: h5py.Dataset) -> bool:
         return False
@@ -126,16 +122,13 @@ class Hdf5File(Container):
         return sorted(longest, key=lambda array: natural_key(array.name)) if longest[1:] else []
 
 
-class MatlabHdf5File(Hdf5File):
+class MatlabHdf5File(Hdf5File, MatlabFile):
     """Version 7.3, where HDF5 shows every shape reversed."""
 
     KIND = "MATLAB 7.3"
 
     def is_column_major(self, dataset: h5py.Dataset) -> bool:
         return True
-
-    def usual_order(self, array: Stored) -> bool:
-        return usual_matlab_order(array)
 
 
 def dataset_of(array: Stored) -> h5py.Dataset:

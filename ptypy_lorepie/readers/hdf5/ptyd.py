@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from ... import physics
 from ...errors import InputError
+from ...reading import truncated
 from ..cubes import frames_of
-from ..failures import truncated
 from ..header import Header
 from ..scales import beam_of_wavelength, positive
 from ..source import FrameSource
