@@ -74,11 +74,9 @@ class ShiftFinder:
 
 def window(image: NDArray, corner: NDArray, shape: tuple[int, ...]) -> NDArray:
     """The part of `image` from the whole pixel `corner` on, continued past its edges."""
-    rows, columns = (
-        np.clip(int(corner[axis]) + np.arange(shape[axis]), 0, image.shape[axis] - 1)
-        for axis in (0, 1)
-    )
-    return image[rows][:, columns]
+    for axis in (0, 1):
+        image = image.take(int(corner[axis]) + np.arange(shape[axis]), axis, mode="clip")
+    return image
 
 
 def shifted(wave: NDArray, shift: NDArray) -> NDArray[np.complex64]:

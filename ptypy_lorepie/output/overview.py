@@ -45,7 +45,7 @@ def draw(result: Reconstruction) -> Figure:
         [["amplitude", "probe"], ["error", "error" if result.half_sets is None else "rings"]],
         height_ratios=(1.15, 1),
     )
-    axes_in_object = _scan_axes(result)
+    axes_in_object = scan_axes(result.geometry.get("rotation"), result.geometry.get("transpose"))
     field = scanned_field(result.obj, result.centres_px, result.probe)
     wave, inside = upright(field, axes_in_object)
     phase, _ = upright(replace(field, wave=field.phase), axes_in_object)
@@ -74,9 +74,8 @@ def _title(result: Reconstruction) -> str:
     return "\n".join([", ".join(part for part in parts if part), *checked])
 
 
-def _scan_axes(result: Reconstruction) -> NDArray[np.float64]:
+def scan_axes(rotation: float | None, transpose: bool | None) -> NDArray[np.float64]:
     """The slow and the fast direction of the scan, as rows, in the object's (y, x)."""
-    rotation, transpose = (result.geometry.get(name) for name in ("rotation", "transpose"))
     return physics.raster_positions(np.eye(2), 1.0, rotation or 0.0, bool(transpose))
 
 

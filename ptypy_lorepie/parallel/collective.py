@@ -1,7 +1,7 @@
 """Steps after which every rank goes on, or every rank stops with the same message."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from ..errors import InputError
 from .pool import WorkerPool
@@ -24,6 +24,5 @@ def on_each_rank(pool: WorkerPool, task: Callable[[], Outcome]) -> Outcome:
 
 def on_first_rank(pool: WorkerPool, task: Callable[[], Outcome]) -> Outcome:
     """The first rank's outcome, so that all hold the same bits whatever their processors."""
-    outcome = pool.gather(on_each_rank(pool, task if pool.rank == 0 else lambda: None))[0]
-    assert outcome is not None
-    return outcome
+    outcome = on_each_rank(pool, task if pool.rank == 0 else lambda: None)
+    return cast(Outcome, pool.gather(outcome)[0])

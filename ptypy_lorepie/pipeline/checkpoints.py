@@ -1,7 +1,6 @@
 """When a run is saved, and whether a saved one may go on. Only the first rank touches the file."""
 
 import time
-from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,13 +10,14 @@ import numpy as np
 from .. import __version__
 from ..errors import InputError
 from ..output.checkpoint import Snapshot, read_checkpoint, write_checkpoint
-from ..parallel.collective import on_each_rank, on_first_rank
+from ..parallel.collective import on_first_rank
 from ..parallel.pool import WorkerPool
 from ..settings import Settings
 from . import identity
 from .progress import Progress
 from .solve import Run
 
+do_once = on_first_rank
 Saved = tuple[dict[str, Any], Snapshot]
 
 _INTERVAL_S = 60.0
@@ -25,21 +25,16 @@ _INTERVAL_S = 60.0
 _MOST_TIME_SAVING = 0.05
 
 
-def do_once(pool: WorkerPool, task: Callable[[], None]) -> None:
-    """Run `task` on the first rank. If it meets bad input, every rank raises that."""
-    on_each_rank(pool, task if pool.rank == 0 else lambda: None)
-
-
 def find_saved(path: Path, settings: Settings, pool: WorkerPool) -> Saved | None:
     """The checkpoint at `path`, if there is one. It is refused if its settings differ."""
-    found = on_first_rank(pool, lambda: [read_checkpoint(path)] if path.exists() else [])
-    if not found:
+    found = on_first_rank(pool, lambda: read_checkpoint(path) if path.exists() else None)
+    if found is None:
         return None
-    then = found[0][0]["settings"]
+    then = found[0]["settings"]
     # The default number of workers is not known until the frames are counted.
     now = identity.of_settings(settings, pool) | {"workers": settings.workers or then["workers"]}
     _refuse(path, identity.settings_differences(then, now))
-    return found[0]
+    return found
 
 
 def _refuse(path: Path, differences: list[str]) -> None:
@@ -111,7 +106,7 @@ class Checkpoints:
         known, snapshot = self._identity, self._run.snapshot()
         start = time.monotonic()
         try:
-            do_once(self._run.pool, lambda: write_checkpoint(self.path, known, snapshot))
+            on_first_rank(self._run.pool, lambda: write_checkpoint(self.path, known, snapshot))
             self._saved_sweeps = sweeps
         finally:
             now = time.monotonic()

@@ -19,10 +19,10 @@ from ..pipeline.solve import Run
 from ..preparation import Experiment, prepare
 from ..settings import Settings
 from ..simulation.scan import simulate
-from . import references, tables
+from . import references
 from .figures import PhasePainter
 from .plan import METHODS
-from .publish import render
+from .publish import as_csv, render
 from .trial import Row
 
 _SHOWN = ("epie", "lorepie", "adaptive")
@@ -70,7 +70,7 @@ def demonstrate(folder: Path, seed: int, overwrite: bool, shown: bool) -> None:
     np.save(frames, truth.frames)
     contents = {
         scan: frames.getvalue(),
-        table: tables.encode(rows, _COLUMNS, in_pixels=False),
+        table: as_csv(rows, _COLUMNS, in_pixels=False),
         picture: render(_draw(judge, experiment, rows, phases), "png"),
     }
     make_folder(folder)

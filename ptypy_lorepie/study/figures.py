@@ -11,10 +11,9 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from .. import physics
 from ..metrics.comparison import Judge
 from ..output.field import FieldOfView
-from ..output.overview import upright
+from ..output.overview import scan_axes, upright
 from ..output.scale import length_text, length_unit, round_down
 from ..preparation import Experiment
 from .findings import Findings
@@ -48,9 +47,7 @@ class PhasePainter:
 
     def upright(self, phase: NDArray) -> np.ma.MaskedArray:
         geometry, mask = self.experiment.geometry, self.judge.mask
-        turned = physics.raster_positions(
-            np.eye(2), 1.0, geometry.rotation or 0.0, bool(geometry.transpose)
-        )
+        turned = scan_axes(geometry.rotation, geometry.transpose)
         image, inside = upright(FieldOfView(phase, mask, np.argwhere(mask).astype(float)), turned)
         return np.ma.array(image, mask=~inside)
 

@@ -19,7 +19,6 @@ from ..output import ptyr_writer
 from ..parallel.collective import on_each_rank, on_first_rank
 from ..parallel.memory import Room, solver_bytes
 from ..parallel.pool import WorkerPool, allowed_cores
-from ..pipeline.checkpoints import do_once
 from ..pipeline.methods import build_method
 from ..pipeline.progress import Progress
 from ..preparation import Experiment
@@ -92,7 +91,7 @@ def run_plan(
             on_first_rank(pool, lambda: {at: runner.validation(r) for at, r in validated.items()}),
             (*notes, *_notes_on_stored_runs(store)),
         )
-        do_once(pool, lambda: publish(findings, runner, folder))
+        on_first_rank(pool, lambda: publish(findings, runner, folder))
 
     best = findings.furthest()
     made = f"Made {counted(runner.computed, 'run')}, and reused {runner.reused}."
@@ -112,7 +111,7 @@ def _check(
     build_method(replace(settings, method="lorepie").for_method())
     if fixed and plan.methods == ("adaptive",) and not plan.ablations:
         replace(settings, method="adaptive").for_method()
-    do_once(pool, store.check)
+    on_first_rank(pool, store.check)
     if plan.reference == "paper":
         on_each_rank(pool, difference_map.ptypy_version)
 
@@ -255,4 +254,4 @@ def _start_folder(reference: references.Reference, runner: TrialRunner, first: l
         if reference.made is not None:
             write_all({store.folder / "reference.ptyr": ptyr_writer.encode(reference.made)})
 
-    do_once(runner.pool, write)
+    on_first_rank(runner.pool, write)

@@ -1,5 +1,6 @@
 """The object that a study's runs are judged against."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -32,19 +33,19 @@ _SHARED_NOISE = (
 class Reference:
     obj: NDArray[np.complex64]
     """On the experiment's pixels."""
-    covered: NDArray[np.bool_]
     description: str
     caveat: str
     shares_noise: bool
     """Whether it may be made from a run's own frames, so that it can give no resolution."""
     made: Result | None = None
     """The reconstruction, if the study made it."""
+    covered: NDArray[np.bool_] | bool = True
 
 
 def of_truth(truth: Placed, experiment: Experiment) -> Reference:
     obj = regridded(truth, experiment.origin, experiment.pixel_size, experiment.object_shape)
     caveat = "Tuning against it flatters the tuned methods, since no experiment allows that."
-    return Reference(obj, np.ones(obj.shape, bool), "the simulation's ground truth", caveat, False)
+    return Reference(obj, "the simulation's ground truth", caveat, False)
 
 
 def of_file(path: Path, experiment: Experiment) -> Reference:
@@ -60,7 +61,7 @@ def of_file(path: Path, experiment: Experiment) -> Reference:
     caveat = (
         "If it was made from these frames, noise that a run shares with it counts as agreement."
     )
-    return Reference(obj, covered, f"the object in {path.name}", caveat, True)
+    return Reference(obj, f"the object in {path.name}", caveat, True, covered=covered)
 
 
 def _middle(points: NDArray) -> NDArray:
@@ -80,20 +81,20 @@ class ReferenceBuilder:
     def paper(self, experiment: Experiment, data_key: Key) -> Reference:
         count = self.plan.reference_iterations
         key = key_of("paper", data_key, count, self.seed, difference_map.ptypy_version())
-        made = self._stored(experiment, key)
-        if made is None:
+
+        def reconstruct() -> Result:
             on_each_rank(self.pool, lambda: difference_map.require_room(experiment, self.pool))
             start = self._epie(experiment, data_key)
             with self.progress.sweeps("Reference, DM", 0, count) as advance:
                 made = difference_map.refine(experiment, start, count, advance)
             if not np.isfinite(made.obj).all():
                 raise DivergenceError("Ptypy's DM diverged. Use another --reference.")
-            self._keep(made, key)
+            return made
+
+        made = self._stored_or(reconstruct, experiment, key)
         description = f"{count} sweeps of ePIE, then {count} of Ptypy's DM, on all frames"
         made = replace(made, settings={"method": "epie, then DM"}, notes=(description,))
-        return Reference(
-            made.obj, np.ones(made.obj.shape, bool), description, _SHARED_NOISE, True, made
-        )
+        return Reference(made.obj, description, _SHARED_NOISE, True, made)
 
     def independent(self, experiment: Experiment, data_key: Key, unused: NDArray) -> Reference:
         if len(unused) < _LEAST_UNUSED_SHARE * len(experiment.positions):
@@ -110,7 +111,7 @@ class ReferenceBuilder:
             "It has noise of its own, so even a perfect run would score well below 1. If it looks "
             "soft, it favours soft images: raise --reference-iterations."
         )
-        return Reference(made.obj, np.ones(made.obj.shape, bool), description, caveat, False, made)
+        return Reference(made.obj, description, caveat, False, made)
 
     def _run(self, experiment: Experiment) -> Run:
         steps = {"object_step": _PAPER_STEP, "probe_step": _PAPER_STEP}
@@ -131,18 +132,14 @@ class ReferenceBuilder:
                     advance("")
             return run.result()
 
-        made = self._stored(experiment, key)
-        if made is None:
-            made = on_first_rank(self.pool, reconstruct)
-            self._keep(made, key)
-        return made
+        return self._stored_or(lambda: on_first_rank(self.pool, reconstruct), experiment, key)
 
-    def _stored(self, experiment: Experiment, key: Key) -> Result | None:
+    def _stored_or(self, make: Callable[[], Result], experiment: Experiment, key: Key) -> Result:
         names = ("obj", "probe", "errors")
-        found = self.pool.gather(self.store.find(key, *names) if self.pool.rank == 0 else None)[0]
-        return None if found is None else replace(self._run(experiment).result(), **found[1])
-
-    def _keep(self, made: Result, key: Key) -> None:
+        if found := on_first_rank(self.pool, lambda: self.store.find(key, *names)):
+            return replace(self._run(experiment).result(), **found[1])
+        made = make()
         if self.pool.rank == 0:
             self.store.create()
-            self.store.save(key, {"obj": made.obj, "probe": made.probe, "errors": made.errors})
+            self.store.save(key, {name: getattr(made, name) for name in names})
+        return made

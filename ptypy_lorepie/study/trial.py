@@ -165,11 +165,7 @@ class _Scorer:
 
 def _best_blur(score_after: Callable[[float], float], start: int) -> int:
     """Climb the list of blurs from `start` until neither neighbour is better."""
-
-    @cache
-    def score(index: int) -> float:
-        return score_after(BLURS_PX[index])
-
+    score = cache(lambda index: score_after(BLURS_PX[index]))
     while True:
         near = [index for index in (start, start - 1, start + 1) if 0 <= index < len(BLURS_PX)]
         best = max(near, key=score)
