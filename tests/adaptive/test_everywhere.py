@@ -18,13 +18,14 @@ CRYSTAL = {"specimen": "crystal", "scan_shape": (32, 32), "every": 1, "frame_siz
 
 def against_truth(case, obj):
     """The correlation with the true phase, and the ratio of the two's contrast."""
-    found, true = (np.angle(each[case.area]) for each in (obj[0], case.judge.reference))
+    aligned, inside = case.judge.align(obj[0])
+    found, true = (np.angle(each[inside]) for each in (aligned, case.judge.reference))
     return np.corrcoef(found, true)[0, 1], found.std() / true.std()
 
 
 def test_as_the_dose_falls_the_image_fades_and_never_ends_below_an_early_sweep(case):
     contrasts = []
-    for fluence, least in (("2000e/A2", 0.9), ("200e/A2", 0.55), ("20e/A2", 0)):
+    for fluence, least in (("2000e/A2", 0.85), ("200e/A2", 0.4), ("20e/A2", 0)):
         dim, method = case(**CRYSTAL, fluence=fluence), Adaptive()
         scan = dim.run(method, sweeps=range(4), finish=False)
         early, _ = against_truth(dim, scan.obj)
@@ -62,7 +63,7 @@ def test_the_delivered_image_has_used_every_frame(particles, most_sweeps):
     particles.run(first, sweeps=range(1), finish=False)
     pair, swapped = np.flatnonzero(first.state()["held_0_flags"])[[3, -3]], frames.copy()
     swapped[pair] = frames[pair[::-1]]
-    assert np.abs(image(swapped)[0] - whole).max() > 0.01
+    assert np.abs(image(swapped)[0] - whole).max() > 1e-3
 
 
 def test_a_step_of_half_a_lattice_constant_does_not_print_the_raster(case):

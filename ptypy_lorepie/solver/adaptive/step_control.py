@@ -12,8 +12,10 @@ _NEGLIGIBLE, _SMALL = 0.45, 1.0
 _NO_LONGER_FALLING = 0.85
 _UNSEEN_CHANGE = 0.01
 """Of the image's contrast. Bright frames would go on refining an image that no longer changes."""
-_ROUGH_SWEEP, _ROUGH_FALL = 8, 0.9
-"""An error that still falls by this factor in the four sweeps before that one is not noise."""
+_STEEP = 0.9
+"""An error that falls by this factor between two checks is not yet noise."""
+_ROUGH_SWEEP = 8
+"""Frames of a weak object are fitted down to their noise before this one."""
 _SLOW_FALL = 0.002
 _CALM_MOMENTUM, _FULL_MOMENTUM = 0.7, 0.88
 
@@ -30,7 +32,8 @@ class StepControl:
     """By which fraction the misfit has lately fallen in a sweep."""
     drift: float = math.inf
     converged: bool = False
-    early_error: float = math.inf
+    checked_error: float = math.inf
+    steep: bool = False
     rough: bool = False
     """Whether the start seems far from right, and ePIE is yet to be tried."""
     epie_sweeps: int = 0
@@ -41,10 +44,9 @@ class StepControl:
         """Unlike the misfit, the Fourier error keeps its scale from sweep to sweep."""
         if self.sweeps == 0:
             self.first_error = error
-        if self.sweeps + 1 == _ROUGH_SWEEP - CHECK_EVERY:
-            self.early_error = error
-        if self.sweeps + 1 == _ROUGH_SWEEP:
-            self.rough = error < _ROUGH_FALL * self.early_error
+        if (self.sweeps + 1) % CHECK_EVERY == 0:
+            self.steep, self.checked_error = error < _STEEP * self.checked_error, error
+            self.rough = self.steep and self.sweeps + 1 == _ROUGH_SWEEP
 
     def note_epie(self, sweeps: int) -> None:
         self.rough, self.epie_sweeps = False, sweeps
@@ -70,7 +72,7 @@ class StepControl:
         drift = float(over_noise) / self.step_scale
         stalled = _NO_LONGER_FALLING * self.drift < drift < _SMALL
         in_the_noise = self.fall < _SLOW_FALL and (drift < _NEGLIGIBLE or stalled)
-        unseen = bool(over_contrast < _UNSEEN_CHANGE * self.step_scale)
+        unseen = bool(over_contrast < _UNSEEN_CHANGE * self.step_scale) and not self.steep
         self.converged = self.sweeps > CHECK_EVERY and (in_the_noise or unseen)
         self.drift = drift
 
