@@ -9,7 +9,7 @@ from typing import Any
 
 from ._registration import register_with_ptypy
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Loaded on first use, so that `lorepie --help` waits for neither NumPy nor Numba.
 _HOMES = {

@@ -98,3 +98,11 @@ class Scan:
         if self.masks is None or (isinstance(self.masks, np.ndarray) and self.masks.ndim == 2):
             return self.masks
         return self.masks[frame]
+
+
+def sharing(scans: Sequence[Scan], name: str) -> list[list[int]]:
+    """The numbers of the scans, grouped by their `obj` or their `probe`."""
+    groups: dict[int, list[int]] = {}
+    for number, scan in enumerate(scans):
+        groups.setdefault(id(getattr(scan, name)), []).append(number)
+    return list(groups.values())

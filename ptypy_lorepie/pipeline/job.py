@@ -18,6 +18,7 @@ from ..output.result import HalfSets, Result
 from ..output.scale import length_text
 from ..parallel.pool import WorkerPool, allowed_cores
 from ..settings import Settings
+from ..solver.adaptive.notes import NOTED, notes
 from ..solver.self_check import COMMAND, check
 from . import identity, record, signals
 from .checkpoints import Checkpoints, do_once, find_saved
@@ -64,19 +65,25 @@ class _Job:
                 warnings.append("The image had not yet settled. More --iterations may help.")
             halves = self._half_sets(run) if self.settings.half_sets else None
             result = run.result()
-            verdict = check(result.validation, [run.scan], self.pool, COMMAND, subpixel=adaptive)
-            warnings += verdict.warnings
+            checked = check(result.validation, [run.scan], self.pool, COMMAND, subpixel=adaptive)
+            warnings += checked.warnings
+            done = notes(result.report, "--no-positivity")
             name = "array" if path is None else str(path)
             result = replace(
                 result,
                 half_sets=halves,
-                notes=(*result.notes, *(f"Warning: {line}" for line in warnings), verdict.line),
+                notes=(
+                    *result.notes,
+                    *done,
+                    *(f"Warning: {line}" for line in warnings),
+                    checked.line,
+                ),
                 provenance=result.provenance | {"data": name},
             )
-            self.progress.say(*_outcome(result))
-            self.progress.warn(*getattr(run.method, "warnings", ()), *warnings)
+            self.progress.say(*_outcome(result), *done)
+            self.progress.warn(*run.method.warnings, *warnings)
             self._write(result, run, path)
-            self.progress.say(verdict.line)
+            self.progress.say(checked.line)
         return result
 
     def _begin(self, data: Any, path: Path | None) -> Run:
@@ -211,7 +218,7 @@ def _chosen(name: str, value: float) -> str:
 def _outcome(result: Result) -> list[str]:
     lines = [f"Finished after sweep {len(result.errors)}, in {result.seconds:.1f} s."]
     if result.report:
-        chosen = (_chosen(name, value) for name, value in result.report.items())
+        chosen = (_chosen(*entry) for entry in result.report.items() if entry[0] not in NOTED)
         lines.append(f"From the data: {', '.join(chosen)}.")
     if result.half_sets is not None:
         period = result.half_sets.resolution

@@ -103,7 +103,7 @@ class Run:
         self._require_finite(self.scan.obj, self.scan.probe)
         experiment = self.experiment
         moved_px = self._all_centres_px() - experiment.centres_px
-        warnings = (*experiment.warnings, *getattr(self.method, "warnings", ()))
+        warnings = (*experiment.warnings, *self.method.warnings)
         return Result(
             obj=self.scan.obj[0],
             probe=self.scan.probe,

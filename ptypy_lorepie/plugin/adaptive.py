@@ -5,6 +5,7 @@ from ptypy.engines import register
 
 from ..model.scan import Scan
 from ..solver.adaptive.method import Adaptive
+from ..solver.adaptive.parts import Parts
 from ..solver.worker import BeforeVisit
 from .base import SolverEngine
 from .internals import refiner
@@ -43,6 +44,12 @@ class AdaptiveLoRePIE(SolverEngine):
     help = Place far-field probes at fractions of a pixel
     doc = Turn it off for frames that were simulated on whole pixels, as Ptypy's own are.
 
+    [positivity]
+    default = True
+    type = bool
+    help = Take the phase as sparse peaks on a floor, if the image and held-out frames agree
+    doc = The engine says when this has acted.
+
     [random_seed]
     default = None
     type = int, None
@@ -55,7 +62,7 @@ class AdaptiveLoRePIE(SolverEngine):
     method: Adaptive
 
     def make_method(self) -> Adaptive:
-        return Adaptive(self.seed)
+        return Adaptive(self.seed, parts=Parts(positivity=bool(self.p.positivity)))
 
     def sweep(self, scans: list[Scan], refine: BeforeVisit | None) -> list[NDArray]:
         # Read afresh, since a script may change the parameters between iterations.

@@ -17,6 +17,7 @@ from ..model.scan import Scan
 from ..output.ptyr_writer import FORMAT_VERSION, validation_record
 from ..parallel.pool import WorkerPool
 from ..parallel.ranks import failing_together
+from ..solver.adaptive.notes import notes
 from ..solver.method import Method
 from ..solver.self_check import SCRIPT, check
 from ..solver.worker import BeforeVisit
@@ -152,18 +153,17 @@ class SolverEngine(PositionCorrectionEngine):
             scans, method = self._scans(), self.method
             method.finish(scans, self.pool)
             subpixel = getattr(method, "subpixel", False)
-            verdict = check(method.validation, scans, self.pool, SCRIPT, subpixel)
-        warnings = [
-            f"Warning: {line}" for line in (*getattr(method, "warnings", ()), *verdict.warnings)
-        ]
+            checked = check(method.validation, scans, self.pool, SCRIPT, subpixel)
+        warnings = [f"Warning: {line}" for line in (*method.warnings, *checked.warnings)]
+        done = notes(method.report(), "positivity=False")
         # Not through Ptypy's logger, which hides warnings at its default level.
         if self.pool.rank == 0:
             with suppress(OSError):
                 for line in warnings:
                     print(line, file=sys.stderr, flush=True)
-                print(verdict.line, flush=True)
+                print(*done, checked.line, sep="\n", flush=True)
         self._record(
-            notes=(*warnings, verdict.line),
+            notes=(*done, *warnings, checked.line),
             validation=method.validation and validation_record(method.validation),
             # By this, `load_result` knows whether another engine has changed the object since.
             iterations=int(self.alliter),

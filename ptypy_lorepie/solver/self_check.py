@@ -1,4 +1,4 @@
-"""The verdict that ends every run: is the result sound, and if not, what should be tried?"""
+"""The check that ends every run: is the result sound, and if not, what should be tried?"""
 
 import math
 from collections.abc import Sequence
@@ -48,7 +48,7 @@ SCRIPT = Advice(
 
 
 @dataclass(frozen=True)
-class Verdict:
+class CheckResult:
     line: str
     warnings: tuple[str, ...] = ()
 
@@ -59,10 +59,10 @@ def check(
     pool: WorkerPool,
     advice: Advice,
     subpixel: bool = True,
-) -> Verdict:
-    """Every rank calls this after the method's `finish`, and gets the same verdict."""
+) -> CheckResult:
+    """Every rank calls this after the method's `finish`, and gets the same result."""
     if validation is None:
-        return Verdict(f"{LINE_START} no frames were held out, so this run was not checked.")
+        return CheckResult(f"{LINE_START} no frames were held out, so this run was not checked.")
     structures = [structure_left(scan, pool, subpixel) for scan in scans]
     worst = Structure(
         any(each.shared for each in structures),
@@ -78,7 +78,7 @@ def check(
         outcome = "That is not sound"
     else:
         outcome = "That is sound" if score > _SURE * error else "They are too few to be sure"
-    return Verdict(f"{LINE_START} {validation}. {outcome}.", (warning,) if warning else ())
+    return CheckResult(f"{LINE_START} {validation}. {outcome}.", (warning,) if warning else ())
 
 
 def _warning(predicts: bool, left: Structure, advice: Advice) -> str | None:

@@ -15,6 +15,8 @@ from ..parallel.pool import WorkerPool
 HELD_OUT_SHARE = 0.12
 """More would judge more surely, but an image that is less like the one from all frames."""
 _FEWEST_HELD_OUT, _MOST_HELD_OUT = 4, 256
+_MOST_HELD_OUT_PIXELS = 2**24
+"""Of small frames more are held out, since sparse ones say little each."""
 _PROBES_KEPT = 25
 """One for each pair of shifts, where those are rounded to a fifth of a pixel."""
 _LEAST_VARIANCE = 0.05
@@ -85,7 +87,8 @@ def choose_held_out(scan: Scan, pool: WorkerPool, seed: int) -> NDArray[np.bool_
     The same positions are chosen however the ranks share them.
     """
     centres = np.concatenate(pool.gather(np.reshape(scan.centres_px, (-1, 2))))
-    count = min(max(round(HELD_OUT_SHARE * len(centres)), _FEWEST_HELD_OUT), _MOST_HELD_OUT)
+    most = max(_MOST_HELD_OUT, _MOST_HELD_OUT_PIXELS // scan.probe[0].size)
+    count = min(max(round(HELD_OUT_SHARE * len(centres)), _FEWEST_HELD_OUT), most)
     held_out = np.zeros(len(centres), bool)
     if len(centres) >= 4 * count:
         held_out[np.random.default_rng(seed).permutation(by_position(centres))[:count]] = True

@@ -72,7 +72,9 @@ def test_a_step_of_half_a_lattice_constant_does_not_print_the_raster(case):
     optics = {"semiangle": "20mrad", "detector_pixel": "1.67mrad", "defocus": "12nm", "step": "2A"}
     scan = {"scan_shape": (12, 12), "every": 1, "frame_size": 48, "rotation": "0deg"}
     lattice = case(specimen=np.exp(-(y**2 + x**2) / 0.18), fluence="1e6e/A2", **optics, **scan)
-    assert against_truth(lattice, lattice.run().obj)[0] > 0.985
+    method = Adaptive()
+    assert against_truth(lattice, lattice.run(method).obj)[0] > 0.985
+    assert method.report()["lattice_in_step"]
 
 
 def test_bright_frames_and_a_wrong_probe_end_as_well_as_in_epie():

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import fft, ndimage, optimize
 
+from ptypy_lorepie import reconstruct, simulate
 from ptypy_lorepie.priors.positivity import QuadraticMisfit, penalty_weights, sparse_phase
 from ptypy_lorepie.solver.adaptive.method import Adaptive
 from ptypy_lorepie.solver.adaptive.parts import Parts
@@ -69,3 +70,18 @@ def test_a_specimen_with_no_floor_is_left_alone(case, specimen):
     method = Adaptive()
     other.run(method)
     assert method.report()["positivity"] == 0
+
+
+def test_both_hosts_name_it_and_can_turn_it_off(ptypy, capsys):
+    import xray
+
+    from ptypy_lorepie import electron_scan
+
+    scan = simulate(**CRYSTAL, fluence="3000e/A2")
+    for on in (True, False):
+        result = reconstruct(scan.frames, **scan.settings, iterations=12, positivity=on)
+        loaded = electron_scan(scan.frames, **scan.settings)
+        xray.run({"name": "AdaptiveLoRePIE", "numiter": 12, "positivity": on}, scans=[loaded])
+        said = capsys.readouterr().out
+        assert ["--no-positivity turns" in said, "positivity=False turns" in said] == [on, on]
+        assert any("positivity prior acted" in line for line in result.notes) == on

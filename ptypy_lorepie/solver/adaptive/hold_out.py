@@ -1,19 +1,25 @@
 """The frames that an adaptive run leaves out at first, to be judged by them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model.scan import Scan
+from ...model.scan import Scan, sharing
 from ...parallel.pool import WorkerPool
+from ...priors.phase import phasor
 from ..validation import Validation, choose_held_out, own_part, validate
+from .momentum import to_wave
+from .object_step import ObjectSolver
 
 CLOSING_SWEEPS = 8
 """The fewest with all frames, if the run may be that long."""
 _LEVELLED_OFF = 0.03
 """The score's rise between two checks, over the score or what it lacks of 1, whichever is less."""
+_CLEARLY_WORSE = 3.0
+"""In standard errors, and less where frames hold little noise. They feel little of what the
+positivity prior mends, the noise outside their passband, so they only need not speak against it."""
 _DOUBT, _FAINTEST = 3.0, 0.3
 """Chance gives a z^2 of 1, and seldom over 3."""
 _AMPLE_Z = 12.0
@@ -70,5 +76,25 @@ class HoldOut:
         z = max(found.score, 0) / (chance + 1e-12)
         return 1.0 if z > _AMPLE_Z else (z**2 + _FAINTEST) / (z**2 + _DOUBT)
 
-    def take_in(self, final: Validation, sweeps: int) -> None:
-        self.flags, self.sums, self.sweeps = np.zeros_like(self.flags), final.sums, sweeps
+    def take_in(
+        self,
+        scans: Sequence[Scan],
+        solvers: Sequence[ObjectSolver],
+        sweeps: int,
+        pool: WorkerPool,
+        subpixel: bool,
+    ) -> None:
+        """Before that, the frames decide for each object whether the positivity prior suits it."""
+        best, judged = self.validate(scans, pool, subpixel), list(scans)
+        for solver, users in zip(solvers, sharing(scans, "obj"), strict=True):
+            if solver.sparse_trial is None:
+                continue
+            obj = solver.iterates.mean[:, 0] * phasor(solver.sparse_trial.phase)
+            trial = [replace(s, obj=obj) if n in users else s for n, s in enumerate(judged)]
+            sparse = self.validate(trial, pool, subpixel)
+            lead, error = sparse.lead_over(best)
+            if suits := lead > -_CLEARLY_WORSE * error * (1 - best.score):
+                best, judged = sparse, trial
+            solver.decide(suits)
+            scans[users[0]].obj[:] = to_wave(solver.iterates.mean)
+        self.flags, self.sums, self.sweeps = np.zeros_like(self.flags), best.sums, sweeps

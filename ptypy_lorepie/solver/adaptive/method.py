@@ -7,15 +7,12 @@ from itertools import cycle
 import numpy as np
 from numpy.typing import NDArray
 
-from ...errors import InputError
 from ...model.forward import exit_waves, patch_at
-from ...model.scan import Scan
+from ...model.scan import Scan, sharing
 from ...parallel.pool import WorkerPool
-from ...priors.phase import phasor
 from ...priors.sliding import THRESHOLD
 from ..health import checked_error
-from ..validation import Validation, by_position, own_part
-from . import aperture
+from ..validation import Validation, own_part
 from .evaluation import Evaluation, evaluate, total
 from .hold_out import CLOSING_SWEEPS, HoldOut
 from .momentum import ObjectIterates, ProbeMomentum, to_wave
@@ -23,14 +20,11 @@ from .noise_model import NoiseModel
 from .object_step import OBJECT_STEP, ObjectSolver
 from .parts import Parts
 from .probe_step import PROBE_STEP, probe_step
-from .raster import PROBE_WAITS, remove_lattice_fringes
+from .raster import PROBE_WAITS
 from .rough_start import improved_by_epie
+from .start import check_start, mend_probe
 from .state import migrated, packed, unpacked
 from .step_control import CHECK_EVERY, StepControl
-
-_CLEARLY_WORSE = 3.0
-"""In standard errors. Frames feel little of what the positivity prior mends, which is the noise
-outside their passband. So it is enough that they do not speak against it."""
 
 
 @dataclass
@@ -45,7 +39,6 @@ class Adaptive:
     most_sweeps: int = 100
     """Where the host will stop, so that the held-out frames can be taken in before that."""
     hold_out: bool = True
-
     warnings: tuple[str, ...] = field(default=(), init=False)
 
     def __post_init__(self) -> None:
@@ -69,7 +62,7 @@ class Adaptive:
 
     def sweep(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> list[NDArray]:
         rng = np.random.default_rng((self.seed, index))
-        self._begin_if_new(scans, pool)
+        self._begin_if_new(scans, pool, index)
         if self._control.rough and self._held.active:
             self._try_epie(scans, pool)
         control, ahead = self._control, self._extrapolated(scans)
@@ -89,7 +82,8 @@ class Adaptive:
         if control.sweeps % CHECK_EVERY == 0:
             control.note_drift(*pool.gather(self._drift(scans, evaluations))[0])
         if last_held_out:
-            self._take_in_held_out(scans, pool)
+            self._held.take_in(scans, self._objects, control.sweeps, pool, self.subpixel)
+            control.least_misfit = np.inf  # Frames that are new to the fit raise it.
         return errors
 
     def finish(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
@@ -98,7 +92,7 @@ class Adaptive:
             for index in range(1 + CLOSING_SWEEPS):
                 self.sweep(scans, pool, self.most_sweeps + index)
         if (contrast := self._contrast) < 1:
-            for solver, (user, *_) in zip(self._objects, _sharing(scans, "obj"), strict=True):
+            for solver, (user, *_) in zip(self._objects, sharing(scans, "obj"), strict=True):
                 scans[user].obj[:] = to_wave(solver.iterates.faded(contrast))
         for scan in scans:
             for kept, corner in zip(scan.exits or (), scan.corners(), strict=False):
@@ -139,6 +133,7 @@ class Adaptive:
             "object_step": OBJECT_STEP * self._control.step_scale,
             "probe_step": PROBE_STEP * self._control.step_scale * self.update_probe,
             "epie_sweeps": self._control.epie_sweeps,
+            "lattice_in_step": float(self._control.probe_start > 0),
             "sweeps": self._control.sweeps,
         }
 
@@ -150,47 +145,34 @@ class Adaptive:
     def _contrast(self) -> float:
         return self._held.trust(self._noises[0].lit_pixels) if self._noises else 1.0
 
-    def _begin_if_new(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
+    def _begin_if_new(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> None:
         """At the start, and whenever frames have arrived."""
-        corners = [np.concatenate(pool.gather(scan.corners())) for scan in scans]
-        shapes = [
-            [len(c), *s.obj.shape, *s.probe.shape] for s, c in zip(scans, corners, strict=True)
-        ]
+        shapes = [[sum(pool.gather(len(s.frames))), *s.obj.shape, *s.probe.shape] for s in scans]
         layout = np.append(shapes, self.update_probe)
         if np.array_equal(self._layout, layout):
             return
-        for scan in scans:
-            if not all(np.isfinite(wave).all() and wave.any() for wave in (scan.obj, scan.probe)):
-                raise InputError("The start probe and object must be finite, and not all zero.")
+        check_start(scans)
         self._control = StepControl()
         self._noises = [NoiseModel.of(scan, pool) for scan in scans]
         self._start_momentum(scans)
-        self._held = HoldOut.of(scans, pool, self.seed, self.hold_out and self.most_sweeps > 1)
-        for users in _sharing(scans, "probe") if self.update_probe else ():
-            scan, electrons = scans[users[0]], self._noises[users[0]].electrons
-            flux = np.mean([self._noises[u].flux_ratio(scans[u], corners[u]) for u in users])
-            if flux and not 0.5 < flux < 2:
-                scan.probe *= flux**0.5
-            centres = np.concatenate(pool.gather(np.reshape(scan.centres_px, (-1, 2))))
-            if remove_lattice_fringes(scan, centres[by_position(centres)], electrons):
+        wanted = self.hold_out and index + 1 < self.most_sweeps
+        self._held = HoldOut.of(scans, pool, self.seed, wanted)
+        for users in sharing(scans, "probe") if self.update_probe else ():
+            if mend_probe([(scans[user], self._noises[user]) for user in users], self.parts, pool):
                 self._control.probe_start = PROBE_WAITS
-            if self.parts.background:
-                aperture.sharpen(scan, electrons)
         self._layout = layout
 
     def _try_epie(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
         pairs = zip(self._held.by_scan(scans, pool), scans, strict=True)
-        held_out = [own_part(held, scan, pool) for held, scan in pairs]
-        sweeps = improved_by_epie(
-            scans, held_out, self.update_probe, self.subpixel, self.seed, pool
-        )
+        own = [own_part(held, scan, pool) for held, scan in pairs]
+        sweeps = improved_by_epie(scans, own, self.update_probe, self.subpixel, self.seed, pool)
         self._control.note_epie(sweeps)
         if sweeps:
             self._start_momentum(scans)
 
     def _start_momentum(self, scans: Sequence[Scan]) -> None:
         objects, probes = (
-            [scans[n] for n, *_ in _sharing(scans, name)] for name in ("obj", "probe")
+            [scans[n] for n, *_ in sharing(scans, name)] for name in ("obj", "probe")
         )
         self._objects = [ObjectSolver(ObjectIterates.at(scan.obj), self.parts) for scan in objects]
         self._probes = [ProbeMomentum(np.zeros_like(scan.probe)) for scan in probes]
@@ -218,32 +200,15 @@ class Adaptive:
             return False
         return self._held.levelled_off(self._held.validate(scans, pool, self.subpixel))
 
-    def _take_in_held_out(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
-        """Before that, they decide for each object whether the positivity prior suits it."""
-        best, judged = self._held.validate(scans, pool, self.subpixel), list(scans)
-        for solver, users in zip(self._objects, _sharing(scans, "obj"), strict=True):
-            if solver.sparse_trial is None:
-                continue
-            obj = solver.iterates.mean[:, 0] * phasor(solver.sparse_trial.phase)
-            trial = [replace(s, obj=obj) if n in users else s for n, s in enumerate(judged)]
-            sparse = self._held.validate(trial, pool, self.subpixel)
-            lead, error = sparse.lead_over(best)
-            if suits := lead > -_CLEARLY_WORSE * error * (1 - best.score):
-                best, judged = sparse, trial
-            solver.decide(suits)
-            scans[users[0]].obj[:] = to_wave(solver.iterates.mean)
-        self._held.take_in(best, self._control.sweeps)
-        self._control.least_misfit = np.inf
-
     def _extrapolated(self, scans: Sequence[Scan]) -> list[Scan]:
         """The scans with the objects and probes that momentum leads to."""
         ahead = [replace(scan) for scan in scans]
-        for solver, users in zip(self._objects, _sharing(scans, "obj"), strict=True):
+        for solver, users in zip(self._objects, sharing(scans, "obj"), strict=True):
             solver.iterates.follow(scans[users[0]].obj)
             obj = to_wave(solver.iterates.ahead).astype(scans[users[0]].obj.dtype, copy=False)
             for user in users:
                 ahead[user].obj = obj
-        for moving, users in zip(self._probes, _sharing(scans, "probe"), strict=True):
+        for moving, users in zip(self._probes, sharing(scans, "probe"), strict=True):
             for user in users:
                 ahead[user].probe = scans[user].probe + self._momentum * moving.velocity
         return ahead
@@ -257,7 +222,7 @@ class Adaptive:
     def _step_probes(self, scans: Sequence[Scan], evaluations: Sequence[Evaluation]) -> None:
         if not self.update_probe or self._control.sweeps < self._control.probe_start:
             return
-        for moving, users in zip(self._probes, _sharing(scans, "probe"), strict=True):
+        for moving, users in zip(self._probes, sharing(scans, "probe"), strict=True):
             step = probe_step([evaluations[user] for user in users], self.parts.guard_probe)
             moving.velocity *= self._momentum
             moving.velocity += self._control.step_scale * step
@@ -273,7 +238,7 @@ class Adaptive:
     ) -> None:
         for evaluation, scan in zip(evaluations, scans, strict=True):
             evaluation.scan.obj = scan.obj  # Frees the other for the step, where memory peaks.
-        for solver, users in zip(self._objects, _sharing(scans, "obj"), strict=True):
+        for solver, users in zip(self._objects, sharing(scans, "obj"), strict=True):
             solver.step([evaluations[user] for user in users], self._control, try_sparse, rng, pool)
             scans[users[0]].obj[:] = to_wave(solver.iterates.mean)
 
@@ -282,14 +247,6 @@ class Adaptive:
             solver.iterates.drift(
                 total(evaluations[u].gradients.object_illumination for u in users)
             )
-            for solver, users in zip(self._objects, _sharing(scans, "obj"), strict=True)
+            for solver, users in zip(self._objects, sharing(scans, "obj"), strict=True)
         ]
         return np.max(drifts, axis=0)
-
-
-def _sharing(scans: Sequence[Scan], name: str) -> list[list[int]]:
-    """The numbers of the scans, grouped by their `obj` or their `probe`."""
-    groups: dict[int, list[int]] = {}
-    for number, scan in enumerate(scans):
-        groups.setdefault(id(getattr(scan, name)), []).append(number)
-    return list(groups.values())

@@ -1,0 +1,38 @@
+"""What is checked and mended before the first sweep."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...errors import InputError
+from ...model.scan import Scan
+from ...parallel.pool import WorkerPool
+from ..validation import by_position
+from . import aperture
+from .noise_model import NoiseModel
+from .parts import Parts
+from .raster import remove_lattice_fringes
+
+
+def check_start(scans: Sequence[Scan]) -> None:
+    for scan in scans:
+        if not all(np.isfinite(wave).all() and wave.any() for wave in (scan.obj, scan.probe)):
+            raise InputError("The start probe and object must be finite, and not all zero.")
+
+
+def mend_probe(users: Sequence[tuple[Scan, NoiseModel]], parts: Parts, pool: WorkerPool) -> bool:
+    """From the scans that share it. Return whether it held the fringes of a lattice."""
+    flux = np.mean(
+        [
+            noise.flux_ratio(scan, np.concatenate(pool.gather(scan.corners())))
+            for scan, noise in users
+        ]
+    )
+    scan, noise = users[0]
+    if flux and not 0.5 < flux < 2:
+        scan.probe *= flux**0.5
+    centres = np.concatenate(pool.gather(np.reshape(scan.centres_px, (-1, 2))))
+    in_step = remove_lattice_fringes(scan, centres[by_position(centres)], noise.electrons)
+    if parts.background:
+        aperture.sharpen(scan, noise.electrons)
+    return in_step
