@@ -78,7 +78,7 @@ PARTS: dict[str, dict[str, Any]] = {
     "guard on the probe": {"guard_probe": False},
     "positivity prior": {"positivity": False},
 }
-MOST_SWEEPS = 100
+MOST_SWEEPS, EARLY_SWEEPS = 100, (2, 4, 8)
 FEWEST_LATTICE_PERIODS = 6
 INNER_SPOKES_PX = range(36, 50, 2)
 
@@ -178,6 +178,32 @@ def empty(_: Any) -> Iterator[Row]:
     )
 
 
+def ladder(_: Any) -> Iterator[Row]:
+    """Six doses a decade apart, down to a few electrons a frame."""
+    for name, options, highest in (("crystal", CRYSTAL, 2e6), ("particles", THINNED, 228)):
+        for fluence in highest / 10.0 ** np.arange(6):
+            _, experiment, judge = simulated(**options | {"fluence": f"{fluence:g}e/A2"})
+            scan, method, images = experiment.start(), Adaptive(), []
+            for index in range(MOST_SWEEPS):
+                if not method.finished:
+                    method.sweep([scan], WorkerPool(), index)
+                    images += [scan.obj[0].copy()] * (index + 1 in EARLY_SWEEPS)
+            method.finish([scan], WorkerPool())
+            correlations = []
+            for image in (*images, scan.obj[0]):
+                aligned, mask = judge.align(image)
+                found, true = np.angle(aligned[mask]), np.angle(judge.reference[mask])
+                correlations.append(np.corrcoef(found, true)[0, 1])
+            *early, final = correlations
+            contrast, electrons = found.std() / true.std(), experiment.mean_frame.sum()
+            yield (
+                f"{name}, {fluence:g} e/A2, {electrons:,.0f} a frame",
+                f"correlation {final:.2f} (early {max(early):.2f}), contrast {contrast:.2f}",
+                "within 0.02 of its best early sweep, contrast under 1.1",
+                final > max(early) - 0.02 and contrast < 1.1,
+            )
+
+
 def star_experiments(args: Any) -> tuple[Experiment, Experiment, NDArray]:
     path = args.data / "siemens-star/siemens-star-small.npz.bz2"
     full = prepare(path, Settings.from_user(positions=f"{path}:scan", position_unit="px"))
@@ -264,7 +290,8 @@ def parts(args: Any) -> Iterator[Row]:
 
 
 ROWS = {"rotavirus": rotavirus} | {name: against_peers(name) for name in SIMULATIONS}
-ROWS |= {"vacancy": vacancy, "empty": empty, "star": star, "time": timing, "parts": parts}
+ROWS |= {"vacancy": vacancy, "empty": empty, "ladder": ladder, "star": star}
+ROWS |= {"time": timing, "parts": parts}
 
 
 def main() -> None:

@@ -11,12 +11,15 @@ from ..model.forward import Detector, patch_at, power, shifted
 from ..model.gradients import GradientModel, Gradients
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
+from .adaptive.method import Adaptive
 from .adaptive.noise_model import NoiseModel
 from .gradient_pass import rounded_shifts
 from .method import Method
 from .validation import Validation
 
-_FIRST_SWEEP = 2
+_FIRST_SWEEP, _FIRST_ADAPTIVE_SWEEP = 2, 10
+"""Positions that are fitted to a wrong probe stretch the scan, and the probe then adapts to that.
+ePIE finds its probe within a few sweeps, and the adaptive method within about ten."""
 _LONGEST_STEP_PX = 1.0
 # The finest detail of an unregularised object is the frame's own noise, which would pin it.
 _SMOOTHING_PX = 0.7
@@ -37,7 +40,7 @@ class RefiningPositions:
     nominal_px: NDArray
     """This rank's centres as given."""
     _noise: NoiseModel | None = field(default=None, init=False)
-    _growth_px: float = field(default=0.0, init=False)
+    _growth_px: float = field(default=np.inf, init=False)
     _moved_px: float = field(default=0.0, init=False)
 
     @property
@@ -53,8 +56,12 @@ class RefiningPositions:
         return self.method.warnings
 
     def sweep(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> list[NDArray]:
+        first = _FIRST_SWEEP
+        if isinstance(self.method, Adaptive):
+            first = max(first, min(_FIRST_ADAPTIVE_SWEEP, self.method.most_sweeps // 4))
+            self.method.may_stop = abs(self._growth_px) < _SETTLED_PX
         errors = self.method.sweep(scans, pool, index)
-        if index >= _FIRST_SWEEP:
+        if index >= first:
             (scan,) = scans
             self._refine(scan, pool)
         return errors
