@@ -22,6 +22,7 @@ _CLEARLY_WORSE = 3.0
 positivity prior mends, the noise outside their passband, so they only need not speak against it."""
 _DOUBT, _FAINTEST = 3.0, 0.3
 """Chance gives a z^2 of 1, and seldom over 3."""
+DETECTED = 2.5
 _AMPLE_Z = 12.0
 """From here the image would fade by under 2%."""
 
@@ -32,14 +33,16 @@ class HoldOut:
 
     flags: NDArray
     """For the frames of each scan and, within that, of each rank. None is set once they are in."""
+    lit_pixels: float = 1.0
+    """In a frame."""
     sums: NDArray = field(default_factory=lambda: np.zeros((0, 3)))
     """Those of the latest `Validation`."""
     sweeps: int = 0
     """How many were made before the frames were taken in."""
 
     @classmethod
-    def of(cls, scans: Sequence[Scan], pool: WorkerPool, seed: int, wanted: bool) -> "HoldOut":
-        return cls(np.concatenate([choose_held_out(scan, pool, seed) for scan in scans]) & wanted)
+    def of(cls, scans: Sequence[Scan], pool: WorkerPool, seed: int, wanted: bool, lit_pixels: float) -> "HoldOut":
+        return cls(np.concatenate([choose_held_out(scan, pool, seed) for scan in scans]) & wanted, lit_pixels)
 
     @property
     def active(self) -> bool:
@@ -64,16 +67,20 @@ class HoldOut:
         room = min(abs(now.score), 1 - now.score)
         return last is not None and now.score - last.score <= _LEVELLED_OFF * room
 
-    def trust(self, lit_pixels: float) -> float:
-        """The share of its contrast that an image deserves: (z^2 + 0.3) / (z^2 + 3), or all.
-
-        z is the score over what chance gives. An image that the held-out frames can hardly tell
-        from an empty field is mostly noise, and the least squared error is that of a faint one.
-        """
+    def significance(self) -> float:
+        """The score over what chance gives. Infinite if no frames were held out."""
         if (found := self.validation) is None:
-            return 1.0
-        chance = min(found.standard_error, (found.frames * lit_pixels + 1) ** -0.5)
-        z = max(found.score, 0) / (chance + 1e-12)
+            return np.inf
+        chance = min(found.standard_error, (found.frames * self.lit_pixels + 1) ** -0.5)
+        return max(found.score, 0) / (chance + 1e-12)
+
+    def trust(self) -> float:
+        """The share of its contrast that the image deserves: (z^2 + 0.3) / (z^2 + 3), or all.
+
+        z is the significance. An image that the held-out frames can hardly tell from an empty
+        field is mostly noise, and the least squared error is that of a faint one.
+        """
+        z = self.significance()
         return 1.0 if z > _AMPLE_Z else (z**2 + _FAINTEST) / (z**2 + _DOUBT)
 
     def take_in(
@@ -86,6 +93,9 @@ class HoldOut:
     ) -> None:
         """Before that, the frames decide for each object whether the positivity prior suits it."""
         best, judged = self.validate(scans, pool, subpixel), list(scans)
+        self.sums = best.sums
+        # Where nothing shows, peaks made of noise would pass for atoms.
+        detected = self.significance() > DETECTED
         for solver, users in zip(solvers, sharing(scans, "obj"), strict=True):
             if solver.sparse_trial is None:
                 continue
@@ -93,7 +103,7 @@ class HoldOut:
             trial = [replace(s, obj=obj) if n in users else s for n, s in enumerate(judged)]
             sparse = self.validate(trial, pool, subpixel)
             lead, error = sparse.lead_over(best)
-            if suits := lead > -_CLEARLY_WORSE * error * (1 - best.score):
+            if suits := detected and lead > -_CLEARLY_WORSE * error * (1 - best.score):
                 best, judged = sparse, trial
             solver.decide(suits)
             scans[users[0]].obj[:] = to_wave(solver.iterates.mean)

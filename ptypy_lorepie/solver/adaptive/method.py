@@ -14,7 +14,7 @@ from ...priors.sliding import THRESHOLD
 from ..health import checked_error
 from ..validation import Validation, own_part
 from .evaluation import Evaluation, evaluate, total
-from .hold_out import CLOSING_SWEEPS, HoldOut
+from .hold_out import CLOSING_SWEEPS, DETECTED, HoldOut
 from .momentum import ObjectIterates, ProbeMomentum, to_wave
 from .noise_model import NoiseModel
 from .object_step import OBJECT_STEP, ObjectSolver
@@ -54,7 +54,9 @@ class Adaptive:
         closed = (
             not self._held.active and self._control.sweeps >= self._held.sweeps + CLOSING_SWEEPS
         )
-        return self.may_stop and self._control.converged and closed
+        # Where nothing shows, more sweeps would only gather noise.
+        done = self._control.converged or self._held.significance() < DETECTED
+        return self.may_stop and closed and done
 
     @property
     def validation(self) -> Validation | None:
@@ -91,7 +93,7 @@ class Adaptive:
         if self._held.active:  # The host has stopped sooner than it said.
             for index in range(1 + CLOSING_SWEEPS):
                 self.sweep(scans, pool, self.most_sweeps + index)
-        if (contrast := self._contrast) < 1:
+        if (contrast := self._held.trust()) < 1:
             for solver, (user, *_) in zip(self._objects, sharing(scans, "obj"), strict=True):
                 scans[user].obj[:] = to_wave(solver.iterates.faded(contrast))
         for scan in scans:
@@ -129,7 +131,7 @@ class Adaptive:
             "threshold_rad": THRESHOLD * iterates.noise,
             "kept_fraction": iterates.kept,
             "positivity": float(iterates.sources.size > 0),
-            "contrast_kept": self._contrast,
+            "contrast_kept": self._held.trust(),
             "object_step": OBJECT_STEP * self._control.step_scale,
             "probe_step": PROBE_STEP * self._control.step_scale * self.update_probe,
             "epie_sweeps": self._control.epie_sweeps,
@@ -140,10 +142,6 @@ class Adaptive:
     @property
     def _momentum(self) -> float:
         return self._control.momentum * self.parts.momentum
-
-    @property
-    def _contrast(self) -> float:
-        return self._held.trust(self._noises[0].lit_pixels) if self._noises else 1.0
 
     def _begin_if_new(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> None:
         """At the start, and whenever frames have arrived."""
@@ -156,7 +154,7 @@ class Adaptive:
         self._noises = [NoiseModel.of(scan, pool) for scan in scans]
         self._start_momentum(scans)
         wanted = self.hold_out and index + 1 < self.most_sweeps
-        self._held = HoldOut.of(scans, pool, self.seed, wanted)
+        self._held = HoldOut.of(scans, pool, self.seed, wanted, self._noises[0].lit_pixels)
         for users in sharing(scans, "probe") if self.update_probe else ():
             if mend_probe([(scans[user], self._noises[user]) for user in users], self.parts, pool):
                 self._control.probe_start = PROBE_WAITS
