@@ -17,7 +17,6 @@ from . import identity
 from .progress import Progress
 from .solve import Run
 
-do_once = on_first_rank
 Saved = tuple[dict[str, Any], Snapshot]
 
 _INTERVAL_S = 60.0

@@ -16,12 +16,13 @@ from ..geometry_trials import prepare
 from ..output.destination import Destination
 from ..output.result import HalfSets, Result
 from ..output.scale import length_text
+from ..parallel.collective import on_first_rank
 from ..parallel.pool import WorkerPool, allowed_cores
 from ..settings import Settings
 from ..solver.adaptive.notes import NOTED, notes
 from ..solver.self_check import COMMAND, check
 from . import identity, record, signals
-from .checkpoints import Checkpoints, do_once, find_saved
+from .checkpoints import Checkpoints, find_saved
 from .methods import build_method
 from .progress import Progress
 from .solve import Run, pool_for
@@ -95,8 +96,8 @@ class _Job:
         if destination is not None:
             files = (path, settings.positions, settings.mask)
             inputs = [file for file in files if isinstance(file, Path)]
-            do_once(pool, lambda: destination.check(inputs))
-            do_once(pool, destination.check_for_checkpoint)
+            on_first_rank(pool, lambda: destination.check(inputs))
+            on_first_rank(pool, destination.check_for_checkpoint)
             if destination.resume:
                 saved = find_saved(destination.checkpoint, settings, pool)
 
@@ -108,7 +109,7 @@ class _Job:
         self.progress.warn(*experiment.warnings, *_pool_warnings(settings, pool))
         if destination is not None:
             needed = run.scan.obj.nbytes + run.scan.probe.nbytes + _PICTURE_BYTES
-            do_once(pool, lambda: destination.check_room(needed))
+            on_first_rank(pool, lambda: destination.check_room(needed))
             self.checkpoints = Checkpoints(destination.checkpoint, run, self.progress)
             if saved is not None:
                 self.checkpoints.resume(saved)
@@ -184,7 +185,7 @@ class _Job:
             destination.write(result, text)
             destination.checkpoint.unlink(missing_ok=True)
 
-        do_once(self.pool, write)
+        on_first_rank(self.pool, write)
         self.progress.say(f"Wrote {', '.join(map(str, destination.files))}")
 
 

@@ -22,6 +22,8 @@ _GUIDANCE = 1.5
 """The penalty is divided by 1 plus this many times the guide's height, in its own deviations."""
 _LEAST_SKEWNESS = 0.4
 """Noise or a film has about 0, and resolved atoms 1 to 3."""
+_WIDEST_PEAKS = 3.0
+"""Over the resolution, by rms frequencies. Atoms gave 1.2 to 2.3, and particles 3.7 to 5."""
 _SURROUNDINGS_PX = 31
 """Many atoms wide. Slower phase is noisy, and its few swells can be lopsided by chance."""
 _WELL_LIT = 0.5
@@ -41,13 +43,25 @@ class QuadraticMisfit:
     """On the frequencies of a real FFT of shape `padded`."""
     padded: tuple[int, ...]
 
+    def rms_frequency(self, weights: NDArray) -> float:
+        return float(np.average(self.frequency() ** 2, weights=weights) ** 0.5)
 
-def penalty_weights(guide: NDArray, illumination: NDArray) -> NDArray[np.float32]:
-    """Empty unless `guide` shows peaks on a floor, as a film, noise or a negative image do not."""
-    guide = guide - ndimage.uniform_filter(guide, _SURROUNDINGS_PX)
-    lit = guide[illumination > _WELL_LIT * min(illumination.max(), 1)].astype(float)
+    def frequency(self) -> NDArray:
+        return np.hypot(fft.fftfreq(self.padded[0])[:, None], fft.rfftfreq(self.padded[1]))
+
+
+def penalty_weights(guide: NDArray, misfit: QuadraticMisfit) -> NDArray[np.float32]:
+    """Empty unless `guide` shows sharp peaks on a floor.
+
+    A film, noise and a negative image do not. Nor do particles, which would be broken into dots.
+    """
+    guide, seen = guide - ndimage.uniform_filter(guide, _SURROUNDINGS_PX), misfit.illumination
+    lit = guide[seen > _WELL_LIT * min(seen.max(), 1)].astype(float)
     deviation = lit.std() + 1e-12
     if np.mean((lit - lit.mean()) ** 3) <= _LEAST_SKEWNESS * deviation**3:
+        return np.zeros(0, np.float32)
+    spectrum = np.abs(fft.rfft2(guide * np.minimum(seen, 1), misfit.padded)) ** 2
+    if misfit.rms_frequency(spectrum) < misfit.rms_frequency(misfit.transfer) / _WIDEST_PEAKS:
         return np.zeros(0, np.float32)
     height = np.maximum(guide - np.median(lit), 0) / deviation
     return (_PENALTY / (1 + _GUIDANCE * height)).astype(np.float32)
@@ -64,9 +78,8 @@ def sparse_phase(
         spectrum *= gain
         return fft.irfft2(spectrum, misfit.padded, overwrite_x=True)[:rows, :columns]
 
-    k = np.hypot(fft.fftfreq(misfit.padded[0])[:, None], fft.rfftfreq(misfit.padded[1]))
-    k_rms = np.average(k**2, weights=misfit.transfer) ** 0.5
-    atom, root = np.exp(-_ATOM_WIDTH * k / k_rms).astype(np.float32), np.sqrt(misfit.transfer)
+    k_rms, root = misfit.rms_frequency(misfit.transfer), np.sqrt(misfit.transfer)
+    atom = np.exp(-_ATOM_WIDTH * misfit.frequency() / k_rms).astype(np.float32)
     root[0, 0] = 0  # No frame feels a constant phase.
     felt, lit = atom * root, misfit.illumination
     rate = 1 / (np.max(felt) ** 2 * lit.max())

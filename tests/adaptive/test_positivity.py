@@ -13,6 +13,8 @@ from ptypy_lorepie.solver.adaptive.parts import Parts
 
 CRYSTAL = {"specimen": "crystal", "scan_shape": (24, 24), "every": 1, "frame_size": 32}
 LIT = np.ones((100, 100), np.float32)
+PASSBAND = 1.0 * (np.hypot(fft.fftfreq(100)[:, None], fft.rfftfreq(100)) < 0.35)
+EVEN = QuadraticMisfit(0 * LIT, 0 * LIT, 0 * LIT, LIT, PASSBAND, LIT.shape)
 
 
 def test_the_sources_minimise_the_stated_objective():
@@ -42,14 +44,15 @@ def test_the_sources_minimise_the_stated_objective():
 
 
 @given(st.integers(0, 99), st.floats(-9, 9), st.floats(1e-3, 1e3))
-def test_only_peaks_on_a_floor_are_offered_to_it(seed, level, scale):
+def test_only_sharp_peaks_on_a_floor_are_offered_to_it(seed, level, scale):
     rng = np.random.default_rng(seed)
     noise = ndimage.gaussian_filter(rng.normal(size=LIT.shape), 1)
     atoms = 20 * ndimage.gaussian_filter(1.0 * (rng.random(LIT.shape) < 0.02), 1)
     swell = 30 * ndimage.gaussian_filter(rng.normal(size=LIT.shape), 30)
-    for image in (noise, noise + swell, noise - atoms):
-        assert not penalty_weights(level + scale * image, LIT).size
-    weights = penalty_weights(level + scale * (noise + atoms), LIT)
+    blobs = 200 * ndimage.gaussian_filter(1.0 * (rng.random(LIT.shape) < 0.002), 3)
+    for image in (noise, noise + swell, noise - atoms, blobs):
+        assert not penalty_weights(level + scale * image, EVEN).size
+    weights = penalty_weights(level + scale * (noise + atoms), EVEN)
     assert weights[atoms > 2].mean() < weights[atoms < 0.1].mean() / 2
 
 
@@ -61,12 +64,12 @@ def test_atoms_gain_from_it_and_it_says_so(case):
     assert gain > 1
 
 
-@pytest.mark.parametrize("specimen", ["film", "empty", "holes"])
-def test_a_specimen_with_no_floor_is_left_alone(case, specimen):
+@pytest.mark.parametrize("specimen", ["film", "empty", "holes", "particles"])
+def test_a_specimen_that_is_not_atoms_is_left_alone(case, specimen):
     holes = -ndimage.gaussian_filter(
         6.0 * (np.random.default_rng(0).random((200, 200)) < 0.01), 1.5
     )
-    other = case(specimen=holes if specimen == "holes" else specimen, fluence="100e/A2")
+    other = case(specimen=holes if specimen == "holes" else specimen, fluence="20e/A2")
     method = Adaptive()
     other.run(method)
     assert method.report()["positivity"] == 0

@@ -46,7 +46,7 @@ def test_everything_comes_back(saved):
         assert getattr(after, name) == getattr(before, name)
     assert after.provenance["versions"]["ptypy-lorepie"] == ptypy_lorepie.__version__
     assert after.provenance["versions"]["numpy"] == np.__version__
-    assert (after.settings["object_step"], after.origins["energy"]) == (0.03, "given")
+    assert (after.settings["object_step"], after.origins["energy"]) == ("auto", "given")
 
 
 def test_files_that_are_no_readable_result_are_refused(saved, tmp_path):

@@ -41,8 +41,13 @@ class HoldOut:
     """How many were made before the frames were taken in."""
 
     @classmethod
-    def of(cls, scans: Sequence[Scan], pool: WorkerPool, seed: int, wanted: bool, lit_pixels: float) -> "HoldOut":
-        return cls(np.concatenate([choose_held_out(scan, pool, seed) for scan in scans]) & wanted, lit_pixels)
+    def of(
+        cls, scans: Sequence[Scan], pool: WorkerPool, seed: int, wanted: bool, lit_pixels: float
+    ) -> "HoldOut":
+        return cls(
+            np.concatenate([choose_held_out(scan, pool, seed) for scan in scans]) & wanted,
+            lit_pixels,
+        )
 
     @property
     def active(self) -> bool:

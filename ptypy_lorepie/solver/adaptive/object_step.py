@@ -131,10 +131,8 @@ class ObjectSolver:
     def _sparse(self, gradients: NDArray, lit: Illumination, trial: bool) -> NDArray | None:
         """The phase that the positivity prior gives, if it is in use."""
         iterates, preconditioner = self.iterates, self._preconditioners[0]
-        if trial and self.parts.positivity and self.parts.denoiser and len(iterates.ahead) == 1:
-            iterates.penalty = penalty_weights(iterates.mean[0, 1], lit.relative)
-            iterates.sources = np.zeros_like(iterates.penalty)
-        if not iterates.sources.size:
+        trial = trial and self.parts.positivity and len(iterates.ahead) == 1
+        if self.parts.denoiser is None or not (trial or iterates.sources.size):
             return None
         first, second = gradients[:, 0].imag / (self._amplitude(0, lit) * lit.typical)
         misfit = QuadraticMisfit(
@@ -145,6 +143,11 @@ class ObjectSolver:
             preconditioner.phase_transfer,
             preconditioner.padded,
         )
+        if trial:
+            iterates.penalty = penalty_weights(iterates.mean[0, 1], misfit)
+            iterates.sources = np.zeros_like(iterates.penalty)
+            if not iterates.sources.size:
+                return None
         iterations = _FIRST_SPARSE_ITERATIONS if trial else _LATER_SPARSE_ITERATIONS
         phase = sparse_phase(misfit, iterates.penalty, iterates.sources, iterations)
         if not trial:
