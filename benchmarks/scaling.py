@@ -33,6 +33,8 @@ ROTAVIRUS = (
     "--energy 300keV --semiangle 1.03mrad --step 3.125nm --detector-pixel 16.54urad "
     "--defocus 13.3um --rotation -120.5deg --transpose --every 3 --bin 2 --method lorepie"
 )
+# Given, so that no search is timed, and every number of ranks runs the same thing.
+PAPER = "--keep-amplitude 0.05 --keep-phase 0.05 --object-step 0.03 --probe-step 0.01"
 FULL_SIDE, FULL_SIZE = 127, 256
 NETWORK_BYTES_PER_S, NETWORK_LATENCY_S = 10e9, 5e-6
 
@@ -54,6 +56,7 @@ def speed(args: argparse.Namespace) -> None:
         np.save(data, scan.frames)
         job = [*COMMAND, "reconstruct", data, "-o", output, "--overwrite", "--no-transpose", *flags]
         job += ["--method", args.method, "--iterations", args.iterations]
+        job += PAPER.split() * (args.method == "lorepie")
         seconds: dict[str, list[tuple[float, float]]] = {name: [] for name in layouts}
         for _ in range(args.rounds):
             for name, (ranks, workers) in layouts.items():
@@ -74,7 +77,7 @@ def quality(args: argparse.Namespace) -> None:
         for ranks in args.ranks:
             output = Path(folder) / f"{ranks}.ptyr"
             job = [*COMMAND, "reconstruct", args.scan, "-o", output, *ROTAVIRUS.split()]
-            run(*job, "--workers", 1, ranks=ranks)
+            run(*job, *PAPER.split(), "--workers", 1, ranks=ranks)
             score = json.loads(run(sys.executable, args.scorer, output, "--every", 3)[0])
             print(f"{ranks} ranks: correlation {score['correlation']}, frc {score['frc']}")
 

@@ -120,8 +120,9 @@ def contenders(size: int, variants: bool) -> Iterator[tuple[str, Sweep]]:
     yield "solver: ePIE", solver(experiment, None)
     if find_spec("ptypy"):
         plain = {"keep_amplitude": 1.0, "keep_phase": 1.0}
-        yield "engine: LoRePIE", ptypy_engine(scan, "BlockGradFull", name="LoRePIE")
-        yield "engine: LoRePIE, BlockFull", ptypy_engine(scan, "BlockFull", name="LoRePIE")
+        paper = {"keep_amplitude": 0.05, "keep_phase": 0.05}
+        yield "engine: LoRePIE", ptypy_engine(scan, "BlockGradFull", name="LoRePIE", **paper)
+        yield "engine: LoRePIE, BlockFull", ptypy_engine(scan, "BlockFull", name="LoRePIE", **paper)
         yield "engine: ePIE", ptypy_engine(scan, "BlockGradFull", name="LoRePIE", **plain)
         yield BASELINE, ptypy_engine(scan, "BlockFull", name="EPIE_serial")
         lean = ptypy_engine(scan, "BlockFull", name="EPIE_serial", compute_log_likelihood=False)

@@ -15,7 +15,7 @@ from ..pipeline.solve import Run, pool_for
 from ..preparation import Experiment, prepare
 from ..readers import FrameSource
 from ..settings import Settings
-from ..settings.schema import OPTIONS
+from ..settings.schema import OPTIONS, SEARCHED
 
 _TRIAL_PIXELS = 2**26
 _TRIAL_FRAMES = (36, 1024)
@@ -85,10 +85,13 @@ def time_line(trial: Experiment, frames: int, settings: Settings) -> str:
         extent = f"{_duration(10 * per_sweep)} for every 10 of at most {sweeps} sweeps"
     else:
         extent = f"{_duration(sweeps * per_sweep)} for {sweeps} sweeps"
+    searches = any(settings.value(name) == "auto" for name in SEARCHED)
     return (
         f"Time: about {extent} of {settings.method}{' with half sets' * settings.half_sets} on "
         f"{pool.workers} worker{'s' * (pool.workers > 1)}, besides reading "
         f"({per_frame * 1e3:.2g} ms a frame in a trial on {len(trial.frames)})."
+        + " The search for its settings takes up to as long again."
+        * searches
     )
 
 

@@ -67,7 +67,7 @@ class Progress:
 
         if not self._shown:
             yield lambda message: None
-        elif _has_terminal() or "ipykernel" in sys.modules:
+        elif _has_terminal() or type(sys.stderr).__module__.startswith("ipykernel"):
             layout = _BAR if total else "{desc} {n} [{elapsed}]"
             with tqdm(
                 desc=label, initial=done, total=total, bar_format=layout, dynamic_ncols=True

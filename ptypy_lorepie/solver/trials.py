@@ -15,7 +15,8 @@ from .validation import Validation, by_position, own_part, validate
 
 _TRIALS_PER_RUN = 7
 """A trial sweeps this many times fewer frames than the run."""
-_FEWEST_SWEEPS = 7
+_FEWEST_SWEEPS, _MOST_SWEEPS = 7, 50
+"""A script may set no real limit on its run, and stop it by hand."""
 _FEWEST_FRAMES, _MOST_FRAMES = 64, 1024
 _ONE_HELD_OUT_IN = 4
 """Sparse frames tell two settings apart only if a few hundred of them are held out."""
@@ -40,14 +41,14 @@ class Trials:
         sweeps: int,
         seed: tuple[int, int],
         probe_start: int = 0,
-        most_sweeps: int | None = None,
+        most_sweeps: int = _MOST_SWEEPS,
     ) -> None:
         self._pool, self._run_sweeps, self._probe_start = pool, sweeps, probe_start
         centres = [np.concatenate(pool.gather(np.reshape(s.centres_px, (-1, 2)))) for s in scans]
         total = max(sum(map(len, centres)), 1)
         visits = total * sweeps / _TRIALS_PER_RUN
         frames = min(max(visits / _FEWEST_SWEEPS, _FEWEST_FRAMES), _MOST_FRAMES, total)
-        self._sweeps = min(max(int(visits / frames), _FEWEST_SWEEPS), most_sweeps or sweeps, sweeps)
+        self._sweeps = min(max(int(visits / frames), _FEWEST_SWEEPS), most_sweeps, sweeps)
 
         rng = np.random.default_rng(seed)
         self._seen: list[Scan] = []

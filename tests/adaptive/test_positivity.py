@@ -49,7 +49,7 @@ def test_only_sharp_peaks_on_a_floor_are_offered_to_it(seed, level, scale):
     noise = ndimage.gaussian_filter(rng.normal(size=LIT.shape), 1)
     atoms = 20 * ndimage.gaussian_filter(1.0 * (rng.random(LIT.shape) < 0.02), 1)
     swell = 30 * ndimage.gaussian_filter(rng.normal(size=LIT.shape), 30)
-    blobs = 200 * ndimage.gaussian_filter(1.0 * (rng.random(LIT.shape) < 0.002), 3)
+    blobs = 200 * ndimage.gaussian_filter(np.pad(1.0 * (rng.random((60, 60)) < 0.004), 20), 3)
     for image in (noise, noise + swell, noise - atoms, blobs):
         assert not penalty_weights(level + scale * image, EVEN).size
     weights = penalty_weights(level + scale * (noise + atoms), EVEN)

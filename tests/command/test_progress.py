@@ -9,7 +9,6 @@ def shown(capsys, monkeypatch):
 
     def run(seconds, terminal, **options):
         monkeypatch.setattr(progress, "_has_terminal", lambda: terminal)
-        monkeypatch.delitem(progress.sys.modules, "ipykernel", raising=False)
         reporter = progress.Progress(True, clock=iter([0, *seconds]).__next__)
         with reporter.sweeps("Sweep", options.pop("done", 0), 10, **options) as advance:
             for _ in seconds:
