@@ -281,10 +281,14 @@ def parts(args: Any) -> Iterator[Row]:
         simulated(**SIMULATIONS[name])
         for name in ("particles", "tenth", "hundredfold", "film", "crystal")
     ]
+
+    def without(subpixel: bool = True, **parts: Any) -> Adaptive:
+        return Adaptive(subpixel=subpixel, parts=Parts(**parts))
+
     for name, options in PARTS.items():
-        figures = ["{:.3f} / {:.3f}".format(*real(Adaptive(parts=Parts(**options))))]
+        figures = ["{:.3f} / {:.3f}".format(*real(without(**options)))]
         for _, experiment, judge in simulations:
-            psnr = Psnr.of(judge, *judge.align(run(experiment, Adaptive(parts=Parts(**options)))))
+            psnr = Psnr.of(judge, *judge.align(run(experiment, without(**options))))
             figures.append(f"{psnr.radians:.1f}")
         yield f"without {name}", ", ".join(figures), f"rotavirus, {', '.join(SIMULATIONS)}", None
 

@@ -21,6 +21,7 @@ _SIGNED_FRESNEL_NUMBER = 0.05  # Nearer to focus, the measured defocus has no re
 _ROUGH = 0.75  # A standard error above this share of what is harmless draws a warning.
 _TELLING_TURN = math.radians(60)  # A rotation that is further from both twins picks neither.
 _MODEL_ERROR = 0.01  # What a first-order model and a finite scan leave in the defocus, relatively.
+DISAGREEMENT = "The frames disagree with the given"
 
 
 def sides_given(measurement: Measurement, given: Geometry, unit: float) -> dict[str, int]:
@@ -193,6 +194,6 @@ def _disagreements(measurement: Measurement, given: Geometry, unit: float) -> li
                 wanted = f"--astigmatism {size} --astigmatism-angle {angle}"
                 clashes.append((f"astigmatism, {show_length(given.astigmatism)}", wanted))
     return [
-        f"The frames disagree with the given {what}: they show {wanted}. It is used as given."
+        f"{DISAGREEMENT} {what}: they show {wanted}. It is used as given."
         for what, wanted in clashes
     ]

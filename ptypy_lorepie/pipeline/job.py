@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ..calibration.result import DISAGREEMENT
 from ..errors import DivergenceError, InputError
 from ..geometry_trials import prepare
 from ..output.destination import Destination
@@ -20,7 +21,7 @@ from ..parallel.collective import on_first_rank
 from ..parallel.pool import WorkerPool, allowed_cores
 from ..settings import Settings
 from ..solver.adaptive.notes import NOTED, notes
-from ..solver.self_check import COMMAND, check
+from ..solver.self_check import AFTER_CALIBRATION, COMMAND, check
 from . import identity, record, signals
 from .checkpoints import Checkpoints, find_saved
 from .methods import build_method
@@ -66,7 +67,9 @@ class _Job:
                 warnings.append("The image had not yet settled. More --iterations may help.")
             halves = self._half_sets(run) if self.settings.half_sets else None
             result = run.result()
-            checked = check(result.validation, [run.scan], self.pool, COMMAND, subpixel=adaptive)
+            named = any(line.startswith(DISAGREEMENT) for line in run.experiment.warnings)
+            advice = AFTER_CALIBRATION if named else COMMAND
+            checked = check(result.validation, [run.scan], self.pool, advice, subpixel=adaptive)
             warnings += checked.warnings
             done = notes(result.report, "--no-positivity")
             name = "array" if path is None else str(path)

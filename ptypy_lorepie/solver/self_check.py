@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
@@ -37,6 +37,12 @@ COMMAND = Advice(
     order="Check --scan-shape and --serpentine, or that --positions is in the frames' order",
     fit="try more --iterations, --probe-modes or --refine-positions, or a weaker denoiser",
 )
+AFTER_CALIBRATION = replace(
+    COMMAND,
+    turned="Try the geometry that the frames show, as given above",
+    geometry="Try the geometry that the frames show, as given above",
+)
+"""For a run whose calibration has named the right flags, which a general list would only blur."""
 SCRIPT = Advice(
     turned="Check the rotation of the positions, and data.orientation",
     geometry="Check the defocus in illumination.propagation, data.distance, data.psize and "
@@ -103,7 +109,7 @@ def _warning(predicts: bool, left: Structure, advice: Advice) -> str | None:
     if left.shared:
         return (
             f"{finding}. The likely cause is a wrong defocus or scan geometry. {advice.geometry}. "
-            f"If those are right, {advice.fit}."
+            f"If those are right, the specimen may be too thick for one slice; else {advice.fit}."
         )
     return (
         f"{finding}, and neighbouring frames show nothing in common. The frames may be shuffled "

@@ -35,6 +35,7 @@ class NoiseModel:
     offset: float
     electrons: float = np.inf
     """In a bright pixel, over all frames. On bright frames it comes out too low."""
+    counts_per_electron: float = np.inf
     misfit: float = 0.0
     """Of the mean pixel, in the last gradient pass."""
     transfer: NDArray = field(default_factory=lambda: np.zeros(0))
@@ -56,7 +57,9 @@ class NoiseModel:
         electron = counts_per_electron(mean, (squares / np.maximum(uses, 1) - mean**2) * (mean > 0))
         offset = max(_FIRST_OFFSET * _bright(mean), _OFFSET_ELECTRONS * electron)
         electrons = _bright(mean) * uses.max() / electron if electron else np.inf
-        return cls(mean, uses / max(uses.max(), 1), np.zeros(mean.shape), offset, electrons)
+        return cls(
+            mean, uses / max(uses.max(), 1), np.zeros(mean.shape), offset, electrons, electron
+        )
 
     @property
     def detector(self) -> Detector:
@@ -83,8 +86,10 @@ class NoiseModel:
     ) -> None:
         """Follow the present probe and object, by trials at some of all ranks' `corners`."""
         if self.dispersion:
-            least = _LEAST_OFFSET * _bright(self.mean)
-            self.offset = max(_OFFSET_ELECTRONS * self.dispersion * parts.poisson, least)
+            # What the model misses upsets the dimmest pixels most, so they then count for less.
+            excess = max(self.dispersion - self.counts_per_electron, 0)
+            offset = _OFFSET_ELECTRONS * self.dispersion + excess
+            self.offset = max(offset * parts.poisson, _LEAST_OFFSET * _bright(self.mean))
         corners = np.unique(corners, axis=0)
         corners = corners[np.resize(rng.permutation(len(corners)), _TRIAL_FRAMES)]
         dark = dark_field(scan) & parts.background
