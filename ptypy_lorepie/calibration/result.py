@@ -21,7 +21,8 @@ _SIGNED_FRESNEL_NUMBER = 0.05  # Nearer to focus, the measured defocus has no re
 _ROUGH = 0.75  # A standard error above this share of what is harmless draws a warning.
 _TELLING_TURN = math.radians(60)  # A rotation that is further from both twins picks neither.
 _MODEL_ERROR = 0.01  # What a first-order model and a finite scan leave in the defocus, relatively.
-DISAGREEMENT = "The frames disagree with the given"
+AS_GIVEN = "used as given"
+"""In every warning that names better values than the user's."""
 
 
 def sides_given(measurement: Measurement, given: Geometry, unit: float) -> dict[str, int]:
@@ -129,7 +130,7 @@ def negative(right: Parallax, given: Geometry, unit: float, evidence: SignEviden
             f" --astigmatism-angle {show_degrees((given.astigmatism_angle or 0) + math.pi / 2)}"
         )
     return (
-        "The geometry is used as given, but it gives the negative image. Matter advances the "
+        f"The geometry is {AS_GIVEN}, but it gives the negative image. Matter advances the "
         f"phase with {flags} (positive is underfocus): {evidence}."
     )
 
@@ -194,6 +195,6 @@ def _disagreements(measurement: Measurement, given: Geometry, unit: float) -> li
                 wanted = f"--astigmatism {size} --astigmatism-angle {angle}"
                 clashes.append((f"astigmatism, {show_length(given.astigmatism)}", wanted))
     return [
-        f"{DISAGREEMENT} {what}: they show {wanted}. It is used as given."
+        f"The frames disagree with the given {what}: they show {wanted}. It is {AS_GIVEN}."
         for what, wanted in clashes
     ]

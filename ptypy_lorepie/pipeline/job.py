@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..calibration.result import DISAGREEMENT
+from ..calibration.result import AS_GIVEN
 from ..errors import DivergenceError, InputError
 from ..geometry_trials import prepare
 from ..output.destination import Destination
@@ -67,7 +67,7 @@ class _Job:
                 warnings.append("The image had not yet settled. More --iterations may help.")
             halves = self._half_sets(run) if self.settings.half_sets else None
             result = run.result()
-            named = any(line.startswith(DISAGREEMENT) for line in run.experiment.warnings)
+            named = any(AS_GIVEN in line for line in run.experiment.warnings)
             advice = AFTER_CALIBRATION if named else COMMAND
             checked = check(result.validation, [run.scan], self.pool, advice, subpixel=adaptive)
             warnings += checked.warnings

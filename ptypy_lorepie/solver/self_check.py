@@ -39,8 +39,8 @@ COMMAND = Advice(
 )
 AFTER_CALIBRATION = replace(
     COMMAND,
-    turned="Try the geometry that the frames show, as given above",
-    geometry="Try the geometry that the frames show, as given above",
+    turned="Try a {smaller} --rotation, or the flags of the calibration's warning",
+    geometry="Try the flags of the calibration's warning, and check that the scan is not mirrored",
 )
 """For a run whose calibration has named the right flags, which a general list would only blur."""
 SCRIPT = Advice(

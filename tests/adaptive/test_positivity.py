@@ -64,6 +64,21 @@ def test_atoms_gain_from_it_and_it_says_so(case):
     assert gain > 1
 
 
+def test_an_empty_field_beside_atoms_grows_none_through_it(case):
+    sites = np.zeros((200, 200))
+    sites[3::9, 4:96:9] = 6
+    optics = {"semiangle": "21mrad", "step": "0.4A", "defocus": "0nm", "rotation": "0deg"}
+    half = case(
+        **CRYSTAL | optics | {"specimen": ndimage.gaussian_filter(sites, 1)}, fluence="5000e/A2"
+    )
+    method = Adaptive()
+    aligned, inside = half.judge.align(half.run(method).obj[0])
+    found, true = np.angle(aligned), np.angle(half.judge.reference)
+    empty = inside & (ndimage.maximum_filter(true, 9) < true[inside].min() + 1e-3)
+    assert method.report()["positivity"] == 1 and empty.sum() > inside.sum() / 4
+    assert np.ptp(found[empty]) < np.ptp(found[inside]) / 5
+
+
 @pytest.mark.parametrize("specimen", ["film", "empty", "holes", "particles"])
 def test_a_specimen_that_is_not_atoms_is_left_alone(case, specimen):
     holes = -ndimage.gaussian_filter(
