@@ -74,9 +74,10 @@ def test_an_empty_field_beside_atoms_grows_none_through_it(case):
     method = Adaptive()
     aligned, inside = half.judge.align(half.run(method).obj[0])
     found, true = np.angle(aligned), np.angle(half.judge.reference)
-    empty = inside & (ndimage.maximum_filter(true, 9) < true[inside].min() + 1e-3)
+    empty = inside & (ndimage.maximum_filter(np.abs(ndimage.laplace(true)), 9) < 0.01)
     assert method.report()["positivity"] == 1 and empty.sum() > inside.sum() / 4
-    assert np.ptp(found[empty]) < np.ptp(found[inside]) / 5
+    peaks = found - ndimage.median_filter(found, 9)
+    assert peaks[empty].max() < peaks[inside].max() / 5
 
 
 @pytest.mark.parametrize("specimen", ["film", "empty", "holes", "particles"])
