@@ -3,12 +3,13 @@
 from collections.abc import Callable
 
 import numba
+import numpy as np
 
 from ptypy_lorepie.model.compiled import transforms as lines
 from ptypy_lorepie.model.compiled.memory import POINT, pointer
 from ptypy_lorepie.model.compiled.vectors import LANES
 from ptypy_lorepie.model.compiled.workspace import Workspace, make_workspace
-from ptypy_lorepie.model.scan import FarField
+from ptypy_lorepie.model.scan import FarField, Scan
 
 
 def our_transforms(size: int, dct: bool) -> Callable[[], None]:
@@ -28,5 +29,6 @@ def our_transforms(size: int, dct: bool) -> Callable[[], None]:
         for strip in range(size // LANES):
             inverse(waves + strip * space.strip_size, space.y)
 
-    space = make_workspace(FarField.centred((size, size)), modes=1)
+    wave = np.ones((1, size, size), np.complex64)
+    space = make_workspace(Scan([], np.zeros((0, 2)), wave, wave, FarField.centred(wave.shape)))
     return lambda: there_and_back(space)

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from ..parallel.pool import WorkerPool, share_out
 from ..readers import FrameSource, read_array
 from ..readers.limits import show_shape
 from .bad_pixels import filled_in, find_bad_pixels
+from .corrections import Corrections
 from .disc import fit_disc
 from .framing import Framing, choose_framing
 from .layout import Layout
@@ -41,6 +42,10 @@ class CleanFrames:
     axis_px: tuple[float, float]
     """Where the optical axis meets `frames`."""
     converter: Converter
+    descan_px: NDArray[np.float64] | None = None
+    """How far each used frame of any rank lies from `mean_frame`, (frame, 2)."""
+    detector: dict[str, float] = field(default_factory=dict)
+    """What was measured or given, for the result to hold."""
 
     def unbinned(self) -> tuple[Converter, Disc | None]:
         """A converter that centres and mends but does not bin, and the disc in its frames."""
@@ -67,6 +72,7 @@ def clean_frames(
     layout: Layout,
     given_mask: NDArray | None,
     binning: int,
+    corrections: Corrections,
     reserve: Callable[[int, np.dtype], object],
     pool: WorkerPool,
     messages: Messages,

@@ -1,24 +1,27 @@
 """The frame that a probe and an object give, and the adjoint of each step toward it.
 
-    exit wave    psi = shifted(probe) * patch_at(obj)     one for each probe and object mode
-    propagation  Psi = P psi                              one for each wavelength
-    detector     I = sum |Psi|^2 + background
+    exit wave    psi = shifted(probe) * patch_at(obj)     for each mode; or see `multislice`
+    propagation  Psi = P tilted(psi)                      for each wavelength; the tilt is descan
+    detector     I = blurred(sum |Psi|^2) + background
     likelihood   L = sum (sqrt(counts) - sqrt(I))^2       for ePIE, which has no offset
                  L = sum (I' - counts' log I') / 2        Poisson's, with x' = x + offset
 
 `compiled.forward` is the same, fast. No other code of the solver turns waves into frames.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
+from scipy import fft, ndimage
 
-from .scan import FarField, Propagator
+from .multislice import exit_waves, incident_waves, to_entrance
+from .scan import Optics, Scan
 
 _TINY_MODULUS = 1e-10
+MOST_BLUR_PX = 5
 MOST_POISSON_FACTOR = 3.0
 """Poisson's slope is ePIE's times (1 + sqrt(counts' / I')) / 2. This bounds that factor where the
 counts are over 25 times the model, which noise seldom makes them, so that no step overshoots."""
@@ -53,30 +56,50 @@ def shifted(waves: NDArray, shift_px: NDArray) -> NDArray:
     return waves
 
 
-def exit_waves(probe: NDArray, patch: NDArray) -> NDArray:
-    """(probe mode, object mode, row, column)."""
-    return probe[:, None] * patch
+def tilted(waves: NDArray, descan_px: NDArray | None) -> NDArray:
+    """`waves` with their far field moved toward higher indices. The adjoint moves it back."""
+    if descan_px is None or not descan_px.any():
+        return waves
+    pairs = zip(descan_px, waves.shape[-2:], strict=True)
+    ramps = (np.exp(2j * np.pi * shift * np.arange(side) / side) for shift, side in pairs)
+    return waves * np.outer(*ramps).astype(waves.dtype)
 
 
-def onto_patch(probe: NDArray, waves: NDArray) -> NDArray:
-    """The adjoint of `exit_waves` in the patch."""
-    return (probe.conj()[:, None] * waves).sum(axis=0)
+def blur_taps(blur_px: float) -> NDArray:
+    """A Gaussian out to three deviations, whose sum is 1."""
+    reach = math.ceil(3 * blur_px)
+    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (blur_px or 1)) ** 2)
+    return taps / taps.sum()
 
 
-def onto_probe(patch: NDArray, waves: NDArray) -> NDArray:
-    """The adjoint of `exit_waves` in the probe."""
-    return (patch.conj() * waves).sum(axis=1)
+def blurred(frame: NDArray, blur_px: float) -> NDArray:
+    """Its own adjoint. It wraps around, as a discrete far field does."""
+    for axis in (-2, -1) if blur_px else ():
+        frame = ndimage.correlate1d(frame, blur_taps(blur_px), axis, mode="wrap")
+    return frame
 
 
 class ForwardModel:
     """From exit waves to a frame and back."""
 
-    def __init__(self, optics: FarField | Sequence[Propagator], detector: Detector | None = None):
-        self.paths = [optics.propagator()] if isinstance(optics, FarField) else optics
+    def __init__(
+        self,
+        optics: Optics,
+        detector: Detector | None = None,
+        blur_px: float = 0.0,
+        slice_spacing_px2: float = 0.0,
+    ):
+        self.paths = optics if isinstance(optics, Sequence) else [optics.propagator()]
         self.detector = detector or Detector()
+        self.blur_px, self.slice_spacing_px2 = blur_px, slice_spacing_px2
 
-    def propagate(self, exits: NDArray) -> NDArray:
+    @classmethod
+    def of(cls, scan: Scan, detector: Detector | None = None) -> "ForwardModel":
+        return cls(scan.optics, detector, scan.blur_px, scan.slice_spacing_px2)
+
+    def propagate(self, exits: NDArray, descan_px: NDArray | None = None) -> NDArray:
         """The fields at the detector: (wavelength, probe mode, object mode, row, column)."""
+        exits = tilted(exits, descan_px)
         return np.array(
             [[list(map(path.forward, modes)) for modes in exits] for path in self.paths]
         )
@@ -84,22 +107,27 @@ class ForwardModel:
     def detect(self, fields: NDArray) -> NDArray:
         """The expected counts."""
         intensities = zip(self.paths, power(fields).sum(axis=(1, 2)), strict=True)
-        expected = sum(path.downsample(intensity) for path, intensity in intensities)
+        arriving = np.asarray(sum(path.downsample(intensity) for path, intensity in intensities))
+        expected = blurred(arriving, self.blur_px)
         if self.detector.background is not None:
             expected = expected + self.detector.background
         return np.asarray(expected, fields.real.dtype)
 
-    def frame(self, probe: NDArray, patch: NDArray) -> NDArray:
-        return self.detect(self.propagate(exit_waves(probe, patch)))
+    def frame(self, probe: NDArray, patch: NDArray, descan_px: NDArray | None = None) -> NDArray:
+        spacing = self.slice_spacing_px2
+        incident = incident_waves(to_entrance(probe, len(patch), spacing), patch, spacing)
+        return self.detect(self.propagate(exit_waves(incident, patch), descan_px))
 
-    def backpropagate(self, fields: NDArray, weight: NDArray) -> NDArray:
+    def backpropagate(
+        self, fields: NDArray, weight: NDArray, descan_px: NDArray | None = None
+    ) -> NDArray:
         """P^H (weight * fields), the adjoint of `propagate` and of `detect`'s derivative."""
-        return np.array(
-            [
-                [list(map(path.backward, modes)) for modes in path.upsample(weight) * waves]
-                for path, waves in zip(self.paths, fields, strict=True)
-            ]
-        )
+        weight = blurred(weight, self.blur_px)
+        waves = [
+            [list(map(path.backward, modes)) for modes in path.upsample(weight) * waves]
+            for path, waves in zip(self.paths, fields, strict=True)
+        ]
+        return tilted(np.array(waves), None if descan_px is None else -descan_px)
 
     def likelihood(
         self, expected: NDArray, frame: NDArray, mask: NDArray | None

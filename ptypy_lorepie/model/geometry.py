@@ -18,6 +18,12 @@ _SHOWN_IN = {
     "defocus": "um",
     "astigmatism": "um",
     "astigmatism_angle": "deg",
+    "coma": "nm",
+    "coma_angle": "deg",
+    "trefoil": "nm",
+    "trefoil_angle": "deg",
+    "cs": "um",
+    "focus_distance": "mm",
     "rotation": "deg",
 }
 _YES_OR_NO: dict[str | bool, str] = {True: "yes", False: "no"}
@@ -44,6 +50,13 @@ class Geometry:
     """Positive for underfocus. `physics.defocused_probe` defines the aberrations."""
     astigmatism: float | None = None
     astigmatism_angle: float | None = None
+    coma: float | None = None
+    coma_angle: float | None = None
+    trefoil: float | None = None
+    trefoil_angle: float | None = None
+    cs: float | None = None
+    focus_distance: float | None = None
+    """From the focus to the specimen. Only a near-field scan has one."""
     rotation: float | None = None
     """`physics.raster_positions` defines the orientation."""
     transpose: bool | None = None

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from .compiled.frames import Frames, frame_table
 from .fallback import loading, with_fallback
-from .forward import Detector, ForwardModel, exit_waves, onto_patch, onto_probe, patch_at, power
-from .scan import FarField, Scan
+from .forward import Detector, ForwardModel, patch_at, power
+from .multislice import exit_waves, incident_waves, onto_patch_and_probe
+from .scan import Scan
 
 NEITHER_HALF = -1
 """Marks a frame of which only the errors are wanted."""
@@ -25,10 +26,10 @@ class Gradients:
 
     obj: NDArray
     object_illumination: NDArray
-    """The sum of |probe|^2 on each pixel of the object."""
+    """The sum of |probe|^2 on each pixel of the object, as a mean over any slices."""
     probe: NDArray
     probe_illumination: NDArray
-    """The sum of |patch|^2 on each pixel of the probe."""
+    """The sum of |patch|^2 on each pixel of the probe, likewise."""
 
     @classmethod
     def zeros(cls, obj: NDArray, probe: NDArray) -> "Gradients":
@@ -68,7 +69,10 @@ class GradientModel:
         probe: NDArray,
         sums: Gradients,
     ) -> NDArray:
-        """Return each frame's three errors, as `ForwardModel.likelihood` does."""
+        """Return each frame's three errors, as `ForwardModel.likelihood` does.
+
+        The `probe`, and so its gradient, is the one at the first slice.
+        """
         if corners.min() < 0 or (corners + probe.shape[1:] > obj.shape[1:]).any():
             raise IndexError("A frame's patch lies outside the object.")
         job = (frames, corners, halves), obj, probe, sums
@@ -78,20 +82,24 @@ class GradientModel:
 
     def add_plain(self, places: tuple, obj: NDArray, probe: NDArray, sums: Gradients) -> NDArray:
         scan, model, errors = self._scan, self._model, []
-        intensity = power(probe).sum(axis=0) * len(model.paths)
-        for frame, corner, half in zip(*places, strict=True):
+        spacing, paths = scan.slice_spacing_px2, len(model.paths) / scan.slices
+        descans = scan.descan_px(scan.corners(places[0]))
+        for frame, corner, half, descan in zip(*places, descans, strict=True):
             patch = patch_at(obj, corner, probe.shape)
-            fields = model.propagate(exit_waves(probe, patch))
+            incident = incident_waves(probe, patch, spacing)
+            fields = model.propagate(exit_waves(incident, patch), descan)
             expected = model.detect(fields)
             weight, error = model.likelihood(expected, scan.frames[frame], scan.mask(frame))
             errors.append(error)
             if half == NEITHER_HALF:
                 continue
-            residuals = model.backpropagate(fields, weight).sum(axis=0)
-            patch_at(sums.obj[half], corner, probe.shape)[:] += onto_patch(probe, residuals)
-            patch_at(sums.object_illumination, corner, probe.shape)[:] += intensity
-            sums.probe[half] += onto_probe(patch, residuals)
-            sums.probe_illumination += power(patch).sum(axis=0) * len(model.paths)
+            residuals = model.backpropagate(fields, weight, descan).sum(axis=0)
+            on_patch, on_probe = onto_patch_and_probe(incident, patch, residuals, spacing)
+            intensity = power(np.concatenate(incident)).sum(axis=0)
+            patch_at(sums.obj[half], corner, probe.shape)[:] += on_patch
+            patch_at(sums.object_illumination, corner, probe.shape)[:] += intensity * paths
+            sums.probe[half] += on_probe
+            sums.probe_illumination += power(patch).sum(axis=0) * paths
         return np.array(errors, float)
 
     def add_compiled(self, places: tuple, obj: NDArray, probe: NDArray, sums: Gradients) -> NDArray:
@@ -104,7 +112,7 @@ class GradientModel:
 
     @cached_property
     def _model(self) -> ForwardModel:
-        return ForwardModel(self._scan.optics, self._detector)
+        return ForwardModel.of(self._scan, self._detector)
 
     @cached_property
     def _kernel(self) -> tuple[Any, ...]:
@@ -112,7 +120,6 @@ class GradientModel:
             from .compiled.forward import Likelihood
             from .compiled.gradients import add_gradients
             from .compiled.workspace import make_workspace
-        assert isinstance(self._scan.optics, FarField)
-        space = make_workspace(self._scan.optics, len(self._scan.probe))
+        space = make_workspace(self._scan)
         likelihood = Likelihood.of(self._detector.offset, self._detector.background)
         return add_gradients, space, self._table, likelihood

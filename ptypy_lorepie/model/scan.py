@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,43 @@ class FarField:
         )
 
 
+def fresnel_factors(side: int, distance_px2: float) -> NDArray:
+    """exp(-i pi distance k^2) along one axis. The distance is wavelength * length / pixel^2."""
+    return np.exp(-1j * np.pi * distance_px2 * fft.fftfreq(side) ** 2)
+
+
+def fresnel(waves: NDArray, distance_px2: float) -> NDArray:
+    """`waves` so much further downstream. The adjoint goes back."""
+    if not distance_px2:
+        return waves
+    spectrum = fft.fft2(waves)
+    spectrum *= _fresnel_kernel(waves.shape[-2:], distance_px2, spectrum.dtype)
+    return fft.ifft2(spectrum, overwrite_x=True)
+
+
+@lru_cache(8)
+def _fresnel_kernel(shape: tuple[int, ...], distance_px2: float, dtype: np.dtype) -> NDArray:
+    return np.outer(*(fresnel_factors(side, distance_px2) for side in shape)).astype(dtype)
+
+
+@dataclass(frozen=True)
+class NearField:
+    """Fresnel's propagation, to a detector whose pixels are the object's."""
+
+    distance_px2: float
+
+    def propagator(self) -> Propagator:
+        return Propagator(
+            forward=lambda wave: fresnel(wave, self.distance_px2),
+            backward=lambda wave: fresnel(wave, -self.distance_px2),
+            downsample=lambda intensity: intensity,
+            upsample=lambda weight: weight,
+        )
+
+
+Optics = FarField | NearField | Sequence[Propagator]
+
+
 @dataclass
 class Scan:
     """This rank's frames of one probe, object and geometry. Scans may share `probe` or `obj`.
@@ -59,13 +97,29 @@ class Scan:
     probe: NDArray[np.complexfloating]
     """(mode, row, column)."""
     obj: NDArray[np.complexfloating]
-    """(mode, row, column). The same on every rank, like the probe."""
-    optics: FarField | Sequence[Propagator]
+    """(mode or slice, row, column). The same on every rank, like the probe."""
+    optics: Optics
     """Several propagators stand for several wavelengths, whose intensities add."""
     masks: NDArray[np.bool_] | Sequence[NDArray[np.bool_]] | None = None
     """True where a pixel counts: one 2-D array for all frames, or one for each."""
     exits: Sequence[Sequence[NDArray]] | None = None
     """For each frame, where to keep its exit waves, by (wavelength, probe mode, object mode)."""
+    slice_spacing_px2: float = 0.0
+    """A distance as `fresnel` takes it. Unless it is 0, `obj` holds slices, from the first hit."""
+    blur_px: float = 0.0
+    """The deviation of the detector's Gaussian point spread. A method may measure it."""
+    descan: NDArray[np.float64] | None = None
+    """(2, 3). This times (y, x, 1) of a patch's corner is how far its frame has moved."""
+
+    @property
+    def slices(self) -> int:
+        return len(self.obj) if self.slice_spacing_px2 else 1
+
+    def descan_px(self, corners: NDArray) -> NDArray[np.float64]:
+        """In the detector's pixels, toward higher indices."""
+        if self.descan is None:
+            return np.zeros(np.shape(corners))
+        return corners @ self.descan[:, :2].T + self.descan[:, 2]
 
     def corners(self, frames: NDArray | slice = slice(None)) -> NDArray[np.int64]:
         """The first object pixel of each frame's patch, rounded as Ptypy rounds."""

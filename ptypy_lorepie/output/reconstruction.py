@@ -55,6 +55,9 @@ class Reconstruction:
     half_sets: HalfSets | None = None
     validation: Validation | None = None
     """How well the run predicted the frames that it held out at first, if it could."""
+    slices: NDArray[np.complex64] | None = None
+    """Of a thick specimen, (slice, row, column), in the beam's order. `obj` is their product."""
+    slice_thickness: float | None = None
 
     @property
     def centres_px(self) -> NDArray[np.float64]:

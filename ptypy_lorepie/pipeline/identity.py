@@ -11,12 +11,10 @@ from numpy.typing import NDArray
 from ..parallel.pool import WorkerPool
 from ..preparation import Experiment
 from ..settings import Settings
-from ..settings.schema import METHOD_DEFAULTS, OPTIONS, SEARCHED
+from ..settings.schema import FILES, METHOD_DEFAULTS, OPTIONS, SEARCHED
 from ..settings.values import Quantity
 from . import record
 
-# Files may move between two runs, so these are known by their content, not by their path.
-_FILES = ("positions", "mask", "probe", "object")
 # Another processor may measure the geometry differently in the last digits.
 _SAME_GEOMETRY = 1e-6
 
@@ -25,7 +23,8 @@ def of_settings(settings: Settings, pool: WorkerPool) -> dict[str, Any]:
     """Known before any frame is read."""
     known = record.keywords(settings, pool) | {"ranks": pool.size}
     known.pop("checkpoint_every", None)
-    return known | {name: "given" for name in _FILES if name in known}
+    # Files may move between two runs, so they are known by their content, not by their path.
+    return known | {name: "given" for name in FILES if name in known}
 
 
 def of_data(experiment: Experiment, settings: Settings, pool: WorkerPool) -> dict[str, Any]:

@@ -84,8 +84,8 @@ class _Job:
                 ),
                 provenance=result.provenance | {"data": name},
             )
-            self.progress.say(*_outcome(result), *done)
-            self.progress.warn(*run.method.warnings, *warnings)
+            self.progress.say(*_outcome(result, run.method.report()), *run.findings.notes, *done)
+            self.progress.warn(*run.method.warnings, *run.findings.warnings, *warnings)
             self._write(result, run, path)
             self.progress.say(checked.line)
         return result
@@ -97,7 +97,7 @@ class _Job:
         self._require_one_job(path)
         saved = None
         if destination is not None:
-            files = (path, settings.positions, settings.mask)
+            files = (path, settings.positions, settings.mask, settings.dark, settings.gain)
             inputs = [file for file in files if isinstance(file, Path)]
             on_first_rank(pool, lambda: destination.check(inputs))
             on_first_rank(pool, destination.check_for_checkpoint)
@@ -219,10 +219,10 @@ def _chosen(name: str, value: float) -> str:
     return f"{' '.join([*words, last])} {value:.3g}"
 
 
-def _outcome(result: Result) -> list[str]:
+def _outcome(result: Result, report: dict[str, float]) -> list[str]:
     lines = [f"Finished after sweep {len(result.errors)}, in {result.seconds:.1f} s."]
-    if result.report:
-        chosen = (_chosen(*entry) for entry in result.report.items() if entry[0] not in NOTED)
+    if report:
+        chosen = (_chosen(*entry) for entry in report.items() if entry[0] not in NOTED)
         lines.append(f"From the data: {', '.join(chosen)}.")
     if result.half_sets is not None:
         period = result.half_sets.resolution

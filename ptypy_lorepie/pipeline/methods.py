@@ -13,7 +13,11 @@ from ..solver.tuned import TunedPie
 def build_method(settings: Settings) -> Method:
     """`settings` must have been through `for_method`."""
     if settings.method == "adaptive":
-        parts = Parts(positivity=settings.positivity)
+        parts = Parts(
+            background=settings.background is not False,
+            positivity=settings.positivity,
+            aberrations=settings.refine_aberrations is not False,
+        )
         return Adaptive(settings.seed, most_sweeps=settings.value("iterations"), parts=parts)
     denoiser = settings.denoiser
     if settings.method == "lorepie" and denoiser is None:

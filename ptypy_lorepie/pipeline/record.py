@@ -33,7 +33,7 @@ def plain(value: Any) -> Any:
 
 
 def geometry(experiment: Experiment) -> dict[str, Any]:
-    values = asdict(experiment.geometry) | asdict(experiment.summary())
+    values = asdict(experiment.geometry) | asdict(experiment.summary()) | experiment.detector
     values |= {
         "wavelength": experiment.geometry.wavelength,
         "step": experiment.geometry.step,

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import DivergenceError
+from ..messages import Messages
 from ..model.scan import Scan
 from ..output.checkpoint import Snapshot
 from ..output.result import Result
@@ -17,6 +18,7 @@ from ..settings import Settings
 from ..solver.positions import RefiningPositions, margin_px
 from . import record
 from .methods import build_method
+from .probe_findings import probe_findings
 
 # With fewer frames each, merging the workers' estimates costs ePIE and LoRePIE quality.
 _FRAMES_PER_WORKER = 48
@@ -64,6 +66,7 @@ class Run:
             self.method = RefiningPositions(self.method, self.scan.centres_px.copy())
         self.errors: list[NDArray] = []
         self.seconds = 0.0
+        self.findings = Messages()
 
     @property
     def finished(self) -> bool:
@@ -103,7 +106,9 @@ class Run:
         self._require_finite(self.scan.obj, self.scan.probe)
         experiment = self.experiment
         moved_px = self._all_centres_px() - experiment.centres_px
-        warnings = (*experiment.warnings, *self.method.warnings)
+        report = self.method.report()
+        found, self.findings = probe_findings(self.scan.probe, experiment, self.settings, report)
+        warnings = (*experiment.warnings, *self.method.warnings, *self.findings.warnings)
         return Result(
             obj=self.scan.obj[0],
             probe=self.scan.probe,
@@ -115,8 +120,12 @@ class Run:
             settings=record.keywords(self.settings, self.pool),
             geometry=record.geometry(experiment),
             origins=dict(experiment.geometry.origins),
-            report={name: float(value) for name, value in self.method.report().items()},
-            notes=(*experiment.notes, *(f"Warning: {line}" for line in warnings)),
+            report={name: float(value) for name, value in (report | found).items()},
+            notes=(
+                *experiment.notes,
+                *self.findings.notes,
+                *(f"Warning: {line}" for line in warnings),
+            ),
             provenance=record.provenance(self.pool),
             validation=self.method.validation,
         )

@@ -1,7 +1,7 @@
 """A scan that is ready for the solver."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -79,6 +79,10 @@ class Experiment:
     """What was done to the data, or assumed."""
     warnings: tuple[str, ...]
     """What may spoil the image."""
+    descan: NDArray[np.float64] | None = None
+    """(2, 3). This times (y, x, 1) of a position is how many pixels its frame has moved."""
+    detector: dict[str, float] = field(default_factory=dict)
+    """What cleaning measured or was given."""
 
     @property
     def centres_px(self) -> NDArray[np.float64]:
@@ -92,7 +96,12 @@ class Experiment:
             obj[0] = self.start_object
         optics = FarField.centred(self.probe.shape)
         centres = self.centres_px[self.own]
-        return Scan(self.frames, centres, self.probe.copy(), obj, optics, self.mask)
+        scan = Scan(self.frames, centres, self.probe.copy(), obj, optics, self.mask)
+        if self.descan is not None:
+            first_centre = self.origin + len(self.mean_frame) // 2 * self.pixel_size
+            slopes, level = self.descan[:, :2], self.descan[:, 2]
+            scan.descan = np.c_[slopes * self.pixel_size, level + slopes @ first_centre]
+        return scan
 
     def subset(self, indices: ArrayLike) -> "Experiment":
         """Only these rows of `positions`, in scan order, on the same object grid."""

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from .. import physics, units
 from ..calibration.bright_field import central_frames
-from ..cleaning.frames import CleanFrames, clean_frames, read_mask
+from ..cleaning.corrections import Corrections
+from ..cleaning.frames import clean_frames, read_mask
 from ..cleaning.framing import likely_side
 from ..cleaning.layout import Layout, lay_out
 from ..cleaning.store import stored_type
@@ -21,12 +22,12 @@ from ..parallel.collective import on_each_rank, on_first_rank
 from ..parallel.memory import Room, release_freed_memory, solver_bytes
 from ..parallel.pool import WorkerPool
 from ..readers import FrameSource, open_frames
-from ..readers.waves import Wave
 from ..settings import Settings
-from . import initial_guess, probe
+from . import initial_guess
 from .experiment import Experiment, object_grid
 from .geometry import stated_geometry, with_disc
 from .orientation import oriented
+from .start_probe import start_probe
 from .trial_scan import Solver
 
 _LOW_OVERLAP = 0.1
@@ -99,7 +100,9 @@ def _prepare(
     if not stated.in_pixels:
         on_each_rank(pool, lambda: placed(stated, side, frame_bytes))
 
-    cleaned = clean_frames(source, layout, mask, settings.bin, reserve, pool, messages)
+    cleaned = clean_frames(
+        source, layout, mask, settings.bin, corrections_of(settings), reserve, pool, messages
+    )
     side = len(cleaned.mean_frame)
     geometry = with_disc(stated, cleaned.unbinned()[1], messages)
     places, pixel_size = on_each_rank(pool, lambda: placed(geometry, side, cleaned.frames.nbytes))
@@ -115,18 +118,17 @@ def _prepare(
     )
     positions = on_first_rank(pool, lambda: positions)
     origin, object_shape = object_grid(positions, pixel_size, side)
-    start_probe, diameter = on_first_rank(
-        pool, lambda: _start_probe(probe_guess, cleaned, geometry, pixel_size, settings, source)
+    probe, diameter, probe_messages = on_first_rank(
+        pool, lambda: start_probe(probe_guess, cleaned, geometry, pixel_size, settings, source)
     )
+    messages.add(probe_messages)
     start_object = None
     if object_guess is not None:
         centres = (positions - origin) / pixel_size
         start_object = initial_guess.fitted_object(
             object_guess, centres, origin, object_shape, pixel_size, messages
         )
-        start_probe /= math.sqrt(
-            initial_guess.transmitted_share(start_object, start_probe, centres)
-        )
+        probe /= math.sqrt(initial_guess.transmitted_share(start_object, probe, centres))
 
     experiment = Experiment(
         frames=cleaned.frames,
@@ -142,11 +144,13 @@ def _prepare(
         origin=origin,
         object_shape=object_shape,
         start_object=start_object,
-        probe=start_probe,
+        probe=probe,
         probe_diameter=diameter,
         geometry=geometry,
         notes=tuple(messages.notes),
         warnings=(),
+        descan=_descan(cleaned.descan_px, positions),
+        detector=cleaned.detector,
     )
     return replace(experiment, warnings=(*messages.warnings, *_sampling_warnings(experiment)))
 
@@ -183,28 +187,26 @@ def _check_span(
     room.require(frame_bytes + needed, purpose, mend)
 
 
-def _start_probe(
-    probe_guess: Wave | None,
-    cleaned: CleanFrames,
-    geometry: Geometry,
-    pixel_size: float,
-    settings: Settings,
-    source: FrameSource,
-) -> tuple[NDArray[np.complex64], float]:
-    """The probe and its diameter."""
-    mean = cleaned.mean_frame
-    if probe_guess is None:
-        wave = probe.probe_from_frames(mean, cleaned.disc, cleaned.axis_px, geometry, settings.bin)
-    else:
-        wave = initial_guess.fitted_probe(
-            probe_guess, source.frame_shape, mean, settings.bin, pixel_size
-        )
-    if geometry.wavelength and geometry.semiangle and geometry.defocus is not None:
-        diameter = physics.probe_diameter(geometry.wavelength, geometry.semiangle, geometry.defocus)
-    else:
-        diameter = probe.diameter_px(wave) * pixel_size
-    wave = probe.with_modes(wave, settings.probe_modes or len(wave))
-    return probe.scaled_to_counts(wave, mean, cleaned.mask), diameter
+def corrections_of(settings: Settings) -> Corrections:
+    return Corrections(
+        settings.dark,
+        settings.gain,
+        settings.detector_offset,
+        settings.descan,
+        settings.shadows,
+        settings.detector_stretch,
+        settings.detector_stretch_angle,
+        settings.geometry.focus_distance is not None,
+    )
+
+
+def _descan(shifts_px: NDArray | None, positions: NDArray) -> NDArray | None:
+    """The shifts as the linear function of the positions that they are."""
+    if shifts_px is None:
+        return None
+    middle = positions.mean(axis=0)
+    slopes = np.linalg.lstsq(positions - middle, shifts_px - shifts_px.mean(axis=0))[0].T
+    return np.c_[slopes, shifts_px.mean(axis=0) - slopes @ middle]
 
 
 def _sampling_warnings(experiment: Experiment) -> list[str]:

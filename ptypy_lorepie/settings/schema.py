@@ -30,6 +30,8 @@ METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
 }
 SEARCHED = ("keep_amplitude", "keep_phase", "object_step", "probe_step")
 """These are "auto" unless given. Their entries above are where the search starts."""
+ADAPTIVE_ONLY = ("thickness", "slices", "detector_blur", "background", "refine_aberrations")
+FILES = ("positions", "mask", "probe", "object", "dark", "gain")
 
 
 def ignored_by(method: str) -> list[str]:
@@ -82,6 +84,12 @@ _GEOMETRY = {
     "defocus": _quantity("length", "um", "13.3um", "positive for underfocus"),
     "astigmatism": _quantity("length", "um", "250nm", "twofold astigmatism"),
     "astigmatism_angle": _quantity("angle", "deg", "30deg", "its direction"),
+    "coma": _quantity("length", "nm", "200nm", "axial coma, C21"),
+    "coma_angle": _quantity("angle", "deg", "40deg", "its direction"),
+    "trefoil": _quantity("length", "nm", "100nm", "threefold astigmatism, C23"),
+    "trefoil_angle": _quantity("angle", "deg", "10deg", "its direction"),
+    "cs": _quantity("length", "um", "20um", "spherical aberration, C30"),
+    "focus_distance": _quantity("length", "mm", "3.65mm", "near field: from focus to specimen"),
     "rotation": _quantity("angle", "deg", "-120.5deg", "scan against detector"),
     "transpose": Option("geometry", values.switch, "", "swap the scan's axes before rotating"),
 }
@@ -109,6 +117,33 @@ class Settings:
     object: Any = _file("start object: an array or an earlier .ptyr")
     every: int = _count("data", 1, "use every N-th scan row and column", 1)
     bin: int = _count("data", 1, "add up N x N detector pixels", 1)
+
+    dark: Any = _file("frames with no beam, to subtract")
+    gain: Any = _file("frames of even light, to divide by")
+    detector_offset: float | None = _option(
+        "data", values.number(0, "2.5"), "COUNTS", "what a pixel reads in the dark (measured)"
+    )
+    descan: tuple[float, ...] | bool | None = _option(
+        "data",
+        values.descan,
+        "Y,X,Y,X",
+        "pixels that the disc moves along the scan's slow and fast axis, or off (measured)",
+    )
+    shadows: bool | None = _option(
+        "data", values.switch, "", "mask a beam stop or other shadow; --no-shadows does not"
+    )
+    detector_stretch: float | None = _option(
+        "data",
+        values.number(1, "1.5"),
+        "RATIO",
+        "long over short axis of what should be round (measured)",
+    )
+    detector_stretch_angle: float | None = _option(
+        "data",
+        Quantity("angle", "deg", "90deg"),
+        "ANGLE",
+        "the long axis, from x toward y, like 90deg",
+    )
 
     geometry: Geometry = field(default_factory=Geometry)
 
@@ -139,6 +174,34 @@ class Settings:
     phase_basis: str | None = _option("method", values.lower_case, "BASIS", "as above")
     denoiser: Callable | None = _option("python", values.function, "", "patch -> patch")
     probe_modes: int | None = _count("method", 1, "incoherent probe modes (1)")
+    detector_blur: float | None = _option(
+        "method",
+        values.number(0, "1.5"),
+        "PIXELS",
+        "adaptive: the point spread's deviation (measured)",
+    )
+    background: bool | None = _option(
+        "method",
+        values.switch,
+        "",
+        "adaptive: model inelastic scattering; --no-background does not",
+    )
+    source_size: float | None = _option(
+        "method",
+        Quantity("length", "A", "0.8A", True),
+        "LENGTH",
+        "full width at half maximum of an incoherent source, like 0.8A",
+    )
+    refine_aberrations: bool | None = _option(
+        "method", values.switch, "", "adaptive: find them; --no-refine-aberrations does not"
+    )
+    thickness: float | str | None = _option(
+        "method",
+        values.or_auto(Quantity("length", "nm", "20nm", True)),
+        "LENGTH",
+        "adaptive: of a thick specimen, like 20nm, or auto",
+    )
+    slices: int | None = _count("method", 1, "of that thickness (by the depth of field)")
     refine_positions: bool = _switch("method", "correct the probe positions during the run")
     positivity: bool = _option(
         "method",
@@ -196,6 +259,13 @@ class Settings:
                 f"positivity is a part of the adaptive method, and {self.method} has none to turn "
                 "off. Leave it out."
             )
+        if self.method != "adaptive" and (asked := [n for n in ADAPTIVE_ONLY if self.value(n)]):
+            raise InputError(
+                f"The method {self.method} cannot use {' or '.join(asked)}. Use --method adaptive, "
+                f"or leave {'them' if asked[1:] else 'it'} out."
+            )
+        if (self.slices or 1) > 1 and self.thickness is None:
+            raise InputError("slices needs a thickness to divide. Add --thickness 20nm, or auto.")
         if self.denoiser is not None:
             if clashing := [name for name in _PRIOR if name in given]:
                 raise InputError(f"{clashing[0]} has no effect beside a denoiser of your own.")

@@ -91,6 +91,32 @@ def step_size(zero_allowed: bool) -> Parser:
     return parse
 
 
+def number(least: float, example: str) -> Parser:
+    def parse(value: Any, name: str) -> float:
+        if not least <= (found := _number(value)) < math.inf:
+            raise InputError(
+                f"{name} '{value}' must be a plain number, {least} or more, like {example}."
+            )
+        return found
+
+    return parse
+
+
+def descan(value: Any, name: str) -> tuple[float, ...] | bool:
+    """Four numbers, or a switch."""
+    if (word := str(value).strip().lower()) in _TRUTHS:
+        return _TRUTHS[word]
+    listed = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    words = re.findall(r"[^\s,()\[\]]+", " ".join(map(str, listed)))
+    numbers = tuple(map(_number, words))
+    if len(numbers) != 4 or not all(map(math.isfinite, numbers)):
+        raise InputError(
+            f"{name} '{value}' must be off, or how many pixels (y, x) the disc moves from the "
+            "first scan row to the last and from the first column to the last, like 2,0,0,1.5."
+        )
+    return numbers
+
+
 def or_auto(parse_number: Parser) -> Parser:
     def parse(value: Any, name: str) -> float | str:
         if str(value).strip().lower() == "auto":

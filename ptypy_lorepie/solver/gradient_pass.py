@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from ..model.forward import Detector, patch_at, shifted
 from ..model.gradients import GradientModel, Gradients
+from ..model.multislice import to_entrance
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool, share_out
 
@@ -29,6 +30,7 @@ def gradient_pass(
     whole, errors = Gradients.zeros(scan.obj, scan.probe), np.zeros((count, 3))
     if not count:
         return whole, errors
+    entering = to_entrance(scan.probe, scan.slices, scan.slice_spacing_px2)
     threads = max(1, min(pool.workers, count // _FEWEST_FRAMES_PER_THREAD))
 
     def work(job: tuple[NDArray, GradientModel, NDArray, NDArray, Gradients]) -> None:
@@ -37,7 +39,7 @@ def gradient_pass(
         noise = np.zeros_like(gradient)
         # Shifting along one axis at a time saves nearly half of the transforms.
         for down, row in _grouped(frames, shifts[:, 0]):
-            lowered, of_row = shifted(scan.probe, down * _DOWN), np.zeros_like(gradient)
+            lowered, of_row = shifted(entering, down * _DOWN), np.zeros_like(gradient)
             for across, group in _grouped(row, shifts[:, 1]):
                 probe = shifted(lowered, across * _ACROSS)
                 sums.probe[:] = 0
@@ -62,6 +64,7 @@ def gradient_pass(
         patch_at(whole.object_illumination, low, obj.shape)[:] += sums.object_illumination
         whole.probe += sums.probe
         whole.probe_illumination += sums.probe_illumination
+    whole.probe = to_entrance(whole.probe, scan.slices, -scan.slice_spacing_px2)
     return whole, errors
 
 

@@ -129,9 +129,12 @@ def departure_images(
     scan: Scan, objects: Sequence[NDArray], pool: WorkerPool, subpixel: bool, binning: int = 1
 ) -> tuple[NDArray, NDArray, NDArray]:
     """The `departures` as (1 + objects, frame, row, column), the mean frame, and the divisor."""
-    model, corners, shifts = ForwardModel(scan.optics), scan.corners(), scan.shifts_px() * subpixel
-    shape = model.frame(scan.probe, patch_at(scan.obj, np.zeros(2, int), scan.probe.shape)).shape
-    stacks = np.zeros((1 + len(objects), len(corners), *np.array(shape) // binning), np.float32)
+    model, corners, shifts = ForwardModel.of(scan), scan.corners(), scan.shifts_px() * subpixel
+    vacuum, descans = np.ones_like(scan.probe[:1]), scan.descan_px(corners)
+    still = model.frame(scan.probe, vacuum)
+    stacks = np.zeros(
+        (1 + len(objects), len(corners), *np.array(still.shape) // binning), np.float32
+    )
     valid = np.full(stacks.shape[1:], binning**2, np.min_scalar_type(binning**2))
 
     @lru_cache(_PROBES_KEPT)
@@ -140,10 +143,12 @@ def departure_images(
 
     def fill(frame: int) -> None:
         probe, mask = probe_at(*shifts[frame].round(6)), scan.mask(frame)
-        frames = [
-            model.frame(probe, patch_at(obj, corners[frame], shape=probe.shape)) for obj in objects
-        ]
-        for stack, image in zip(stacks, [scan.frames[frame], *frames], strict=True):
+        patches = (patch_at(obj, corners[frame], probe.shape) for obj in objects)
+        frames = [scan.frames[frame], *(model.frame(probe, p, descans[frame]) for p in patches)]
+        if scan.descan is not None:  # It would be predicted, whatever the object.
+            moved = model.frame(probe, vacuum, descans[frame]) - still
+            frames = [image - moved for image in frames]
+        for stack, image in zip(stacks, frames, strict=True):
             stack[frame] = binned(image if mask is None else np.where(mask, image, 0), binning)
         if mask is not None:
             valid[frame] = binned(mask, binning)

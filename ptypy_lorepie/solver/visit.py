@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..model.forward import ForwardModel, exit_waves, onto_patch, onto_probe, patch_at, power
+from ..model.forward import ForwardModel, patch_at, power
+from ..model.multislice import exit_waves, onto_patch, onto_probe
 from ..model.scan import Scan
 
 PatchDenoiser = Callable[[NDArray], NDArray]
@@ -43,10 +44,10 @@ def visit(
     patch = denoiser(patch)
     """
     patch, wavelengths = patch_at(obj, corner, probe.shape), len(model.paths)
-    exits = exit_waves(probe, patch)
-    fields = model.propagate(exits)
+    exits, descan = exit_waves([probe], patch), scan.descan_px(scan.corners(np.array(frame)))
+    fields = model.propagate(exits, descan)
     weight, errors = model.likelihood(model.detect(fields), scan.frames[frame], scan.mask(frame))
-    updated = model.backpropagate(fields, 1 + weight)
+    updated = model.backpropagate(fields, 1 + weight, descan)
     correction = (updated - exits).sum(axis=0)
 
     # As in Ptypy, each wave adds its probe's or its object's power to the norm.

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ..model.compiled.frames import Frames
 from ..model.fallback import loading, with_fallback
 from ..model.forward import ForwardModel, patch_at
-from ..model.scan import FarField, Scan
+from ..model.scan import Scan
 from ..priors.denoise import Denoiser
 from .visit import Rule, denoise_modes, visit
 
@@ -29,7 +29,7 @@ class Visitor:
             return with_fallback(lambda: self._compiled(*job), lambda: self._plain(*job))
 
     def _plain(self, frames: NDArray, corners: NDArray, obj: NDArray, probe: NDArray) -> NDArray:
-        model, places = ForwardModel(self._scan.optics), zip(frames, corners, strict=True)
+        model, places = ForwardModel.of(self._scan), zip(frames, corners, strict=True)
         return np.array([visit(self._scan, model, self._rule, *at, obj, probe) for at in places])
 
     def _compiled(self, frames: NDArray, corners: NDArray, obj: NDArray, probe: NDArray) -> NDArray:
@@ -63,7 +63,6 @@ class Visitor:
             from ..model.compiled.workspace import make_workspace
             from .compiled import visits
         scan, rule = self._scan, self._rule
-        assert isinstance(scan.optics, FarField)
         steps = visits.Steps(
             float(rule.object_step),
             float(rule.probe_step),
@@ -71,5 +70,5 @@ class Visitor:
             self._dct_counts or (0, 0),
         )
         likelihood = Likelihood.of(photon_error=rule.photon_error)
-        space = make_workspace(scan.optics, len(scan.probe))
+        space = make_workspace(scan)
         return visits.visit, space, self._table, likelihood, steps

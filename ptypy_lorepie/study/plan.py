@@ -8,6 +8,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..settings import values
+from ..settings.schema import ADAPTIVE_ONLY
 
 CONTROL = "epie_blur"
 METHODS = {
@@ -26,6 +27,7 @@ FOREIGN_SETTINGS = (
     "denoiser",
     "refine_positions",
     "positivity",
+    *ADAPTIVE_ONLY,
     "half_sets",
     "merges",
     "checkpoint_every",

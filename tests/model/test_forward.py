@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import fft
+from scipy import fft, ndimage
 from scipy.special import xlogy
 from scipy.stats import poisson
 from toy import noise
 
-from ptypy_lorepie.model import forward
+from ptypy_lorepie.model import forward, multislice
 from ptypy_lorepie.model.forward import Detector, ForwardModel
-from ptypy_lorepie.model.scan import FarField, Propagator
+from ptypy_lorepie.model.scan import FarField, NearField, Propagator
 
 shapes = st.tuples(st.integers(2, 12), st.integers(2, 12))
 modes, rngs = st.integers(1, 3), st.integers(0, 999).map(np.random.default_rng)
@@ -32,12 +32,12 @@ def fresnel_binned(shape, rng):
     )
 
 
-def some_model(shape, wavelengths, rng, offset=0.0):
+def some_model(shape, wavelengths, rng, offset=0.0, blur=0.0):
     """With no wavelengths, the far field."""
     paths = [fresnel_binned(shape, rng) for _ in range(wavelengths)]
     frame_shape = (shape[0] // 2, shape[1]) if paths else shape
     detector = Detector(offset, rng.random(frame_shape))
-    return ForwardModel(paths or FarField.centred(shape), detector), frame_shape
+    return ForwardModel(paths or FarField.centred(shape), detector, blur), frame_shape
 
 
 @given(shapes, st.tuples(st.integers(0, 5), st.integers(0, 5)), rngs)
@@ -58,23 +58,65 @@ def test_shifting(shape, count, rng):
 @given(shapes, modes, modes, rngs)
 def test_exit_waves(shape, probes, objects, rng):
     probe, patch = noise(rng, probes, *shape), noise(rng, objects, *shape)
-    waves, exits = noise(rng, probes, objects, *shape), forward.exit_waves(probe, patch)
-    assert_adjoint(patch, exits, waves, forward.onto_patch(probe, waves))
-    assert_adjoint(probe, exits, waves, forward.onto_probe(patch, waves))
+    waves, exits = noise(rng, probes, objects, *shape), multislice.exit_waves([probe], patch)
+    assert_adjoint(patch, exits, waves, multislice.onto_patch(probe, waves))
+    assert_adjoint(probe, exits, waves, multislice.onto_probe(patch, waves))
 
 
-@given(shapes, st.integers(0, 2), rngs)
-def test_propagation_and_detection(half_shape, wavelengths, rng):
+@given(shapes, modes, st.integers(1, 4), rngs)
+def test_slices(shape, probes, slices, rng):
+    def exits(probe, patch):
+        return multislice.exit_waves(multislice.incident_waves(probe, patch, 3.0), patch)
+
+    (probe, on_probe), (patch, on_patch) = (
+        noise(rng, 2, probes, *shape),
+        noise(rng, 2, slices, *shape),
+    )
+    waves, incident = noise(rng, probes, 1, *shape), multislice.incident_waves(probe, patch, 3.0)
+    to_patch, to_probe = multislice.onto_patch_and_probe(incident, patch, waves, 3.0)
+    assert_adjoint(on_probe, exits(on_probe, patch), waves, to_probe)
+    # The exit wave is linear in each slice.
+    for depth in range(slices):
+        changed = np.concatenate([patch[:depth], on_patch[depth : depth + 1], patch[depth + 1 :]])
+        assert_adjoint(on_patch[depth], exits(probe, changed), waves, to_patch[depth])
+
+
+def test_a_gaussian_beam_spreads_as_the_textbook_says():
+    x, waist, distance = np.arange(128) - 64, 4.0, 150.0
+    beam = np.exp(-(x[:, None] ** 2 + x**2) / waist**2).astype(complex)
+    far = np.abs(NearField(distance).propagator().forward(beam)) ** 2
+    rayleigh = np.pi * waist**2
+    width = 2 * np.sqrt(np.average(x**2, weights=far.sum(0)))
+    assert width == pytest.approx(waist * np.hypot(1, distance / rayleigh), rel=1e-3)
+
+
+def test_descan_moves_the_frame_and_blur_is_gaussian():
+    rng = np.random.default_rng(0)
+    probe, patch = noise(rng, 2, 1, 24, 32)
+    optics = FarField.centred((24, 32))
+    sharp = ForwardModel(optics).frame(probe, patch)
+    expected = ndimage.gaussian_filter(np.roll(sharp, (2, -1), (0, 1)), 1.0, mode="wrap", radius=3)
+    found = ForwardModel(optics, blur_px=1.0).frame(probe, patch, np.array([2, -1]))
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+@given(shapes, st.integers(0, 2), st.sampled_from([0, 0.6, 2]), rngs)
+def test_propagation_and_detection(half_shape, wavelengths, blur, rng):
     shape = (2 * half_shape[0], half_shape[1])
-    model, frame_shape = some_model(shape, wavelengths, rng)
+    model, frame_shape = some_model(shape, wavelengths, rng, blur=blur)
+    descan = rng.normal(size=2)
     exits, nudge = noise(rng, 2, 2, 1, *shape)
-    fields = model.propagate(exits)
+    fields = model.propagate(exits, descan)
     other = noise(rng, *fields.shape)
-    assert_adjoint(exits, fields, other, model.backpropagate(other, np.ones(frame_shape)).sum(0))
+    assert_adjoint(
+        exits, fields, other, model.backpropagate(other, np.ones(frame_shape), descan).sum(0)
+    )
     # The intensity is quadratic, so a central difference is its exact derivative.
-    before, after = (model.detect(model.propagate(exits + sign * nudge)) for sign in (-1, 1))
+    before, after = (
+        model.detect(model.propagate(exits + sign * nudge, descan)) for sign in (-1, 1)
+    )
     weight = rng.normal(size=frame_shape)
-    slope = 4 * np.vdot(model.backpropagate(fields, weight).sum(0), nudge).real
+    slope = 4 * np.vdot(model.backpropagate(fields, weight, descan).sum(0), nudge).real
     assert np.sum(weight * (after - before)) == pytest.approx(slope, rel=1e-5, abs=1e-4)
 
 

@@ -12,8 +12,32 @@ from toy import noise, relative_error, toy_scan
 from ptypy_lorepie.model.compiled.frames import frame_table
 from ptypy_lorepie.model.forward import Detector
 from ptypy_lorepie.model.gradients import GradientModel, Gradients
+from ptypy_lorepie.model.scan import NearField
 from ptypy_lorepie.parallel.pool import WorkerPool
 from ptypy_lorepie.solver.gradient_pass import gradient_pass, rounded_shifts
+
+
+def with_flaws(scan, rng, blur, slices, descan):
+    layers = scan.obj ** (1 / slices) + 0.1 * noise(rng, slices, *scan.obj.shape[1:])
+    return replace(
+        scan,
+        obj=layers.astype(np.complex64),
+        slice_spacing_px2=7.0 * (slices > 1),
+        blur_px=blur,
+        descan=0.1 * rng.normal(size=(2, 3)) if descan else None,
+    )
+
+
+def plain_waves(scan, spectrum, patch):
+    if not scan.slice_spacing_px2:
+        return np.fft.ifft2(spectrum)[:, None] * patch
+    y, x = np.meshgrid(*map(np.fft.fftfreq, patch.shape[1:]), indexing="ij")
+    phase = -np.pi * scan.slice_spacing_px2 * (y**2 + x**2)
+    spectrum = spectrum * np.exp(-1j * phase * (len(patch) - 1) / 2)
+    for layer in patch:
+        waves = np.fft.ifft2(spectrum) * layer
+        spectrum = np.fft.fft2(waves) * np.exp(1j * phase)
+    return waves[:, None]
 
 
 def plain_misfit(scan, detector, shifts, frames):
@@ -21,8 +45,12 @@ def plain_misfit(scan, detector, shifts, frames):
     for frame in frames:
         y, x = scan.corners()[frame]
         spectrum = ndimage.fourier_shift(np.fft.fft2(scan.probe), (0, *shifts[frame]))
-        waves = np.fft.ifft2(spectrum)[:, None] * scan.obj[:, y : y + rows, x : x + columns]
+        waves = plain_waves(scan, spectrum, scan.obj[:, y : y + rows, x : x + columns])
+        if scan.descan is not None:
+            turns = scan.descan @ (y, x, 1) / (rows, columns)
+            waves = waves * np.exp(2j * np.pi * np.tensordot(turns, np.indices((rows, columns)), 1))
         model = np.fft.fftshift((np.abs(np.fft.fft2(waves, norm="ortho")) ** 2).sum((0, 1)))
+        model = ndimage.gaussian_filter(model, scan.blur_px, mode="wrap", truncate=3)
         model = model + detector.background + detector.offset
         counts = scan.frames[frame].astype(float) + detector.offset
         # Poisson's, continued by three times ePIE's where the counts are over 25 times the model.
@@ -33,18 +61,21 @@ def plain_misfit(scan, detector, shifts, frames):
 
 
 @pytest.mark.parametrize(
-    ("shape", "probes", "objects", "dtype", "compiled"),
+    ("shape", "probes", "objects", "dtype", "compiled", "slices"),
     [
-        ((32, 32), 1, 1, np.uint8, True),
-        ((32, 48), 2, 1, np.float32, True),
-        ((21, 30), 1, 1, np.uint16, False),
-        ((32, 32), 2, 2, np.float32, False),
+        ((32, 32), 1, 1, np.uint8, True, 0),
+        ((32, 48), 2, 1, np.float32, True, 0),
+        ((32, 48), 2, 1, np.float32, True, 3),
+        ((21, 30), 1, 1, np.float32, False, 2),
+        ((21, 30), 1, 1, np.uint16, False, 0),
+        ((32, 32), 2, 2, np.float32, False, 0),
     ],
 )
-def test_the_sums_are_the_misfits_gradient(shape, probes, objects, dtype, compiled):
+def test_the_sums_are_the_misfits_gradient(shape, probes, objects, dtype, compiled, slices):
     rng = np.random.default_rng(1)
     scan, _ = toy_scan(shape, modes=probes, dtype=dtype)
     scan.obj = (scan.obj + 0.1 * noise(rng, objects, *scan.obj.shape[1:])).astype(np.complex64)
+    scan = with_flaws(scan, rng, 1.0, slices, True) if slices else scan
     scan.masks = rng.random(scan.frames.shape) > 0.1
     detector, halves = Detector(0.4, rng.random(shape)), np.arange(9) % 2
     shifts = rounded_shifts(rng.uniform(-0.5, 0.5, (9, 2)))
@@ -60,7 +91,7 @@ def test_the_sums_are_the_misfits_gradient(shape, probes, objects, dtype, compil
         moved = (replace(scan, **{name: getattr(scan, name) + sign * nudge}) for sign in (-1, 1))
         before, after = (plain_misfit(each, detector, shifts, frames) for each in moved)
         assert 4 * np.vdot(gradient, nudge).real == pytest.approx(before - after, rel=2e-3)
-    assert sums.object_illumination.sum() == pytest.approx(
+    assert slices or sums.object_illumination.sum() == pytest.approx(
         9 * np.sum(np.abs(scan.probe) ** 2), rel=1e-4
     )
 
@@ -72,9 +103,17 @@ def test_the_sums_are_the_misfits_gradient(shape, probes, objects, dtype, compil
     masks=st.sampled_from([None, (), (9,)]),
     offset=st.sampled_from([0, 0.3, 5]),
     background=st.booleans(),
+    blur=st.sampled_from([0, 0.7, 5]),
+    slices=st.integers(1, 3),
+    descan=st.booleans(),
+    near=st.booleans(),
 )
-def test_the_compiled_form_matches_numpy(shape, modes, dtype, masks, offset, background):
+def test_the_compiled_form_matches_numpy(
+    shape, modes, dtype, masks, offset, background, blur, slices, descan, near
+):
     (scan, _), rng = toy_scan(shape, modes=modes, dtype=dtype), np.random.default_rng(0)
+    scan = with_flaws(scan, rng, blur, slices, descan)
+    scan.optics = NearField(20.0) if near else scan.optics
     scan.masks = None if masks is None else rng.random((*masks, *shape)) > 0.2
     detector = Detector(offset, rng.random(shape) if background else None)
     (model,) = GradientModel.for_threads(scan, detector, 1)

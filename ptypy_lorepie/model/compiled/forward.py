@@ -1,8 +1,10 @@
 """The compiled form of `model.forward`, from probe and patch to the likelihood and back.
 
-The rows' transforms, the likelihood and their adjoints are done a band at a time, in the cache.
+The rows' transforms, the likelihood and their adjoints are done a band at a time, in the cache,
+unless a blur couples the bands.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,9 +24,10 @@ from .memory import (
     store,
     transpose,
 )
-from .transforms import Pointer, fft, inverse_fft, line_to_rows, rows_to_line, spread_complex
+from .propagation import blur, from_detector, to_detector
+from .transforms import Pointer, line_to_rows, rows_to_line, spread_complex
 from .vectors import LANES, conj, lane_max, lane_sum, maximum, minimum, power, spread, sqrt, where
-from .workspace import Workspace
+from .workspace import HALO, Axis, Workspace
 
 MASKED = -(2.0**127)
 """Stands for the counts of a pixel that is masked."""
@@ -53,7 +56,7 @@ def _carrier_at(space: Workspace, row: int, strip: int) -> Any:
 
 
 @inlined
-def _wave_at(space: Workspace, mode: int, row: int, strip: int) -> Pointer:
+def wave_at(space: Workspace, mode: int, row: int, strip: int) -> Pointer:
     offset = mode * space.wave_size + strip * space.strip_size + space.y.fft_slots[row]
     return pointer(space.waves) + offset
 
@@ -66,23 +69,49 @@ def probe_offset(space: Workspace, mode: int, row: int, strip: int) -> int:
 @inlined
 def residual_at(space: Workspace, mode: int, row: int, strip: int) -> Any:
     """After `form_residuals`. In ePIE it is the updated exit wave less the estimated one."""
-    return load_point(_wave_at(space, mode, row, strip)) * conj(_carrier_at(space, row, strip))
+    return load_point(wave_at(space, mode, row, strip)) * conj(_carrier_at(space, row, strip))
+
+
+@inner
+def _tilt_carrier(axis: Axis, shift: float) -> None:
+    angle = 2 * math.pi * shift / axis.length
+    ramp, turn = 1 + 0j, complex(math.cos(angle), math.sin(angle))
+    for index in range(axis.length):
+        axis.carrier[index] = axis.far_carrier[index] * ramp
+        ramp *= turn
+
+
+@inner
+def aim(space: Workspace, frames: Frames, frame: int) -> None:
+    """Set the carrier for the way to the detector, with this frame's descan."""
+    moved = len(frames.descan) > 0
+    _tilt_carrier(space.y, frames.descan[frame, 0] if moved else 0.0)
+    _tilt_carrier(space.x, frames.descan[frame, 1] if moved else 0.0)
+
+
+@inner
+def transmit(space: Workspace, probe: Pointer, patch: Pointer, stride: int, mode: int) -> float:
+    """Form one mode's wave behind the patch, times the carrier. Return the patch's top power."""
+    brightest = spread(0)
+    for row in range(space.y.length):
+        for strip in range(space.x.length // LANES):
+            obj = load_complex(patch + row * stride + strip * POINT)
+            wave = obj * load_complex(probe + probe_offset(space, mode, row, strip))
+            store(wave_at(space, mode, row, strip), wave * _carrier_at(space, row, strip))
+            brightest = maximum(brightest, power(obj))
+    return lane_max(brightest)
 
 
 @inner
 def expose(space: Workspace, probe: Pointer, patch: Pointer, stride: int) -> float:
     """Form the exit waves and transform their columns. Return the patch's largest power."""
-    brightest = spread(0)
+    brightest = 0.0
     for mode in range(space.modes):
-        for row in range(space.y.length):
-            for strip in range(space.x.length // LANES):
-                obj = load_complex(patch + row * stride + strip * POINT)
-                wave = obj * load_complex(probe + probe_offset(space, mode, row, strip))
-                store(_wave_at(space, mode, row, strip), wave * _carrier_at(space, row, strip))
-                brightest = maximum(brightest, power(obj))
+        brightest = transmit(space, probe, patch, stride, mode)
+        waves = pointer(space.waves) + mode * space.wave_size
         for strip in range(space.x.length // LANES):
-            fft(pointer(space.waves) + mode * space.wave_size + strip * space.strip_size, space.y)
-    return lane_max(brightest)
+            to_detector(waves + strip * space.strip_size, space.y)
+    return brightest
 
 
 @inlined
@@ -110,29 +139,76 @@ def _prefetch_counts(frames: Frames, frame: int, pixel: int) -> None:
 
 
 @inner
-def _open_band(space: Workspace, frames: Frames, frame: int, first_row: int) -> None:
-    """Put `LANES` detector rows in `space.lines`, and their counts in `space.measured`."""
-    columns = space.x.length
+def _detect_band(space: Workspace, first_row: int, lines: Pointer, out: Pointer, step: int) -> None:
+    """Put the fields of `LANES` detector rows in `lines`, and their intensity in `out`."""
+    columns, per_pixel = space.x.length, 1 / (space.y.length * space.x.length)
+    for mode in range(space.modes):
+        line = lines + mode * columns * POINT
+        rows = pointer(space.waves) + mode * space.wave_size + first_row * POINT
+        rows_to_line(space, rows, line, pointer(space.x.fft_slots))
+        to_detector(line, space.x)
+        for column in range(columns):
+            before = load(out + column * step) if mode else spread(_TINY_INTENSITY)
+            store(
+                out + column * step, power(load_point(line + column * POINT)) * per_pixel + before
+            )
+
+
+@inner
+def _return_band(
+    space: Workspace, first_row: int, lines: Pointer, weights: Pointer, step: int
+) -> None:
+    columns, per_pixel = space.x.length, 1 / (space.y.length * space.x.length)
+    for mode in range(space.modes):
+        line = lines + mode * columns * POINT
+        for column in range(columns):
+            at = line + column * POINT
+            store(at, load_point(at) * (load(weights + column * step) * per_pixel))
+        from_detector(line, space.x)
+        rows = pointer(space.waves) + mode * space.wave_size + first_row * POINT
+        line_to_rows(space, line, pointer(space.x.fft_slots), rows)
+
+
+@inner
+def _compare_band(
+    space: Workspace,
+    frames: Frames,
+    frame: int,
+    likelihood: Likelihood,
+    first_row: int,
+    pixels: Pointer,
+    step: int,
+) -> tuple[float, float, float, float]:
+    """Replace the intensities by -dL/dI. Return the sums of the errors and of the valid pixels."""
+    columns, offset = space.x.length, likelihood.offset
     block = pointer(space.measured) + columns * LANES
     for column in range(0, columns, LANES):
         for row in range(LANES):
             counts = _counts_at(frames, frame, (first_row + row) * columns + column)
             store(block + row * LANES, counts)
         transpose(block, LANES, pointer(space.measured) + column * LANES, LANES)
-    for mode in range(space.modes):
-        line = pointer(space.lines) + mode * columns * POINT
-        rows = pointer(space.waves) + mode * space.wave_size + first_row * POINT
-        rows_to_line(space, rows, line, pointer(space.x.fft_slots))
-        fft(line, space.x)
-
-
-@inner
-def _close_band(space: Workspace, first_row: int) -> None:
-    for mode in range(space.modes):
-        line = pointer(space.lines) + mode * space.x.length * POINT
-        rows = pointer(space.waves) + mode * space.wave_size + first_row * POINT
-        inverse_fft(line, space.x)
-        line_to_rows(space, line, pointer(space.x.fft_slots), rows)
+    background, has_background = pointer(likelihood.background), len(likelihood.background) > 0
+    fourier = photon = misfit = valid = spread(0)
+    for column in range(columns):
+        _prefetch_counts(frames, frame, (first_row + LANES) * columns + column * LANES)
+        expected = load(pixels + column * step)
+        if has_background:
+            expected += load(background + (first_row * columns + column * LANES))
+        counts = load(pointer(space.measured) + column * LANES)
+        masked = counts == MASKED
+        counts = where(masked, expected, abs(counts))
+        weight = sqrt((counts + offset) / (expected + offset)) - 1
+        if offset:  # Without one, the Fourier error is the misfit.
+            weight *= minimum(weight * 0.5 + 1, MOST_POISSON_FACTOR)
+            gap = sqrt(expected) - sqrt(counts)
+            fourier += gap * gap
+        misfit += (expected + offset) * weight * weight
+        valid += where(masked, 0, 1)
+        if likelihood.photon_error:
+            photon += (expected - counts) * (expected - counts) / (counts + 1)
+        store(pixels + column * step, weight)
+    fourier = fourier if offset else misfit
+    return lane_sum(fourier), lane_sum(photon), lane_sum(misfit), lane_sum(valid)
 
 
 @inner
@@ -140,38 +216,30 @@ def form_residuals(
     space: Workspace, frames: Frames, frame: int, likelihood: Likelihood, errors: Pointer
 ) -> None:
     """After `expose`, replace the waves by P^H (-dL/dI Psi), and write the frame's three errors."""
-    columns, lines, offset = space.x.length, pointer(space.lines), likelihood.offset
-    background, has_background = pointer(likelihood.background), len(likelihood.background) > 0
-    per_pixel = 1 / (space.y.length * columns)
-    fourier = photon = misfit = valid = spread(0)
-    for first_row in range(0, space.y.length, LANES):
-        _open_band(space, frames, frame, first_row)
-        for column in range(columns):
-            _prefetch_counts(frames, frame, (first_row + LANES) * columns + column * LANES)
-            expected = spread(0)
-            for mode in range(space.modes):
-                expected += power(load_point(lines + (mode * columns + column) * POINT))
-            expected = expected * per_pixel + _TINY_INTENSITY
-            if has_background:
-                expected += load(background + (first_row * columns + column * LANES))
-            counts = load(pointer(space.measured) + column * LANES)
-            masked = counts == MASKED
-            counts = where(masked, expected, abs(counts))
-            weight = sqrt((counts + offset) / (expected + offset)) - 1
-            if offset:  # Without one, the Fourier error is the misfit.
-                weight *= minimum(weight * 0.5 + 1, MOST_POISSON_FACTOR)
-                gap = sqrt(expected) - sqrt(counts)
-                fourier += gap * gap
-            misfit += (expected + offset) * weight * weight
-            valid += where(masked, 0, 1)
-            if likelihood.photon_error:
-                photon += (expected - counts) * (expected - counts) / (counts + 1)
-            for mode in range(space.modes):
-                at = lines + (mode * columns + column) * POINT
-                store(at, load_point(at) * (weight * per_pixel))
-        _close_band(space, first_row)
+    rows, columns, blurs = space.y.length, space.x.length, len(space.taps) > 1
+    lines, sharp = pointer(space.lines), pointer(space.intensities)
+    step, per_row = (rows + HALO if blurs else LANES), 2 * space.modes * columns
+    soft = sharp + columns * step
+    if blurs:
+        for row in range(0, rows, LANES):
+            _detect_band(space, row, lines + row * per_row, sharp + row, step)
+        blur(space, sharp, soft, step)
+    fourier = photon = misfit = valid = 0.0
+    for row in range(0, rows, LANES):
+        if not blurs:
+            _detect_band(space, row, lines, sharp, step)
+        pixels = soft + row if blurs else sharp
+        sums = _compare_band(space, frames, frame, likelihood, row, pixels, step)
+        fourier, photon, misfit = fourier + sums[0], photon + sums[1], misfit + sums[2]
+        valid += sums[3]
+        if not blurs:
+            _return_band(space, row, lines, sharp, step)
+    if blurs:
+        blur(space, soft, sharp, step)
+        for row in range(0, rows, LANES):
+            _return_band(space, row, lines + row * per_row, sharp + row, step)
     for strip in range(space.modes * columns // LANES):
-        inverse_fft(pointer(space.waves) + strip * space.strip_size, space.y)
-    errors[0] = lane_sum(fourier if offset else misfit) / max(lane_sum(valid), 1)
-    errors[1] = lane_sum(photon) * per_pixel
-    errors[2] = lane_sum(misfit) * per_pixel
+        from_detector(pointer(space.waves) + strip * space.strip_size, space.y)
+    errors[0] = fourier / max(valid, 1)
+    errors[1] = photon / (rows * columns)
+    errors[2] = misfit / (rows * columns)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..scan import FarField, Scan
+from ..forward import MOST_BLUR_PX
+from ..scan import FarField, NearField, Scan
 from ..sizes import is_fast
 
 _FRAME_TYPES = tuple(map(np.dtype, (np.uint8, np.uint16, np.uint32, np.float32)))
@@ -19,6 +20,8 @@ class Frames(NamedTuple):
     type_index: int
     masks: NDArray
     exits: NDArray
+    descan: NDArray
+    """Not addresses but `Scan.descan_px`. Empty for none."""
 
 
 def frame_table(scan: Scan) -> Frames | None:
@@ -26,10 +29,14 @@ def frame_table(scan: Scan) -> Frames | None:
     shape, count = scan.probe.shape[-2:], len(scan.frames)
     if not (
         count
-        and isinstance(scan.optics, FarField)
-        and (len(scan.optics.rows), len(scan.optics.columns)) == shape
+        and (
+            (len(scan.optics.rows), len(scan.optics.columns)) == shape
+            if isinstance(scan.optics, FarField)
+            else isinstance(scan.optics, NearField)
+        )
         and all(map(is_fast, shape))
-        and len(scan.obj) == 1
+        and len(scan.obj) == scan.slices
+        and scan.blur_px <= MOST_BLUR_PX
         and all(a.dtype == np.complex64 and a.flags.c_contiguous for a in (scan.obj, scan.probe))
         and scan.frames[0].dtype in _FRAME_TYPES
     ):
@@ -48,6 +55,7 @@ def frame_table(scan: Scan) -> Frames | None:
         _FRAME_TYPES.index(scan.frames[0].dtype),
         np.broadcast_to(masks, count).copy(),
         exits.reshape(count, len(scan.probe)),
+        np.zeros((0, 2)) if scan.descan is None else scan.descan_px(scan.corners()),
     )
 
 

@@ -6,11 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..scan import FarField
+from ..forward import blur_taps
+from ..scan import FarField, NearField, Scan, fresnel_factors
 from .memory import POINT
 from .vectors import LANES
 
 FIRST_RADIX = 16
+HALO = 16
+"""The pixels that a line repeats at each end, so that a blur can wrap around."""
 _LATER_RADICES = (8, 4, 2, 3, 5)
 _CACHE_LINE_FLOATS = 16
 
@@ -25,6 +28,12 @@ class Axis(NamedTuple):
     dct_slots: NDArray
     dct_twiddles: NDArray
     carrier: NDArray
+    """The one in use, which descan and slices change."""
+    far_carrier: NDArray
+    to_next_slice: NDArray
+    to_near_field: NDArray
+    """Both are Fresnel's factors, with the transforms' norm. This one is empty in the far field."""
+    spare_line: NDArray
 
 
 class Workspace(NamedTuple):
@@ -37,7 +46,15 @@ class Workspace(NamedTuple):
     wave_size: int
     waves: NDArray
     lines: NDArray
-    """For each mode, `LANES` rows, transposed into a line with one point a column."""
+    """For each mode, a band of `LANES` rows, transposed into a line with one point a column.
+
+    With a blur, all bands are kept."""
+    intensities: NDArray
+    """Of a band, by column. With a blur, two whole frames, transposed."""
+    taps: NDArray
+    """Of the blur, from its middle outward."""
+    incident: NDArray
+    """The waves that fall on each slice after the first, in NumPy's layout."""
     measured: NDArray
     """The same rows of a frame, transposed likewise, and one block to transpose from."""
     candidates: NDArray
@@ -46,19 +63,24 @@ class Workspace(NamedTuple):
     no_exits: NDArray
 
 
-def make_workspace(optics: FarField, modes: int) -> Workspace:
-    rows, columns = len(optics.rows), len(optics.columns)
+def make_workspace(scan: Scan) -> Workspace:
+    modes, rows, columns = scan.probe.shape
     # One spare point keeps the strips from competing for the same cache sets.
     strip_size = (rows + 1) * POINT
     wave_size = strip_size * columns // LANES
+    taps = blur_taps(scan.blur_px)
+    far = scan.optics if isinstance(scan.optics, FarField) else None
     return Workspace(
-        _axis(optics.rows),
-        _axis(optics.columns),
+        _axis(far.rows if far else np.ones(rows), scan),
+        _axis(far.columns if far else np.ones(columns), scan),
         modes,
         strip_size,
         wave_size,
         aligned_floats(modes * wave_size),
-        aligned_floats(modes * columns * POINT),
+        aligned_floats(modes * columns * POINT * (rows // LANES if scan.blur_px else 1)),
+        aligned_floats(columns * (2 * (rows + HALO) if scan.blur_px else LANES)),
+        taps[len(taps) // 2 :].astype(np.float32),
+        aligned_floats(2 * scan.probe.size * (scan.slices - 1)),
         aligned_floats((columns + LANES) * LANES),
         aligned_floats(2 * (wave_size + LANES)),
         np.ones(2, np.float32),
@@ -72,7 +94,7 @@ def aligned_floats(count: int) -> NDArray[np.float32]:
     return spare[start : start + count]
 
 
-def _axis(carrier: NDArray) -> Axis:
+def _axis(carrier: NDArray, scan: Scan) -> Axis:
     length = len(carrier)
     radices, twiddles = [], [np.empty(0)]
     span, slots = FIRST_RADIX, np.arange(FIRST_RADIX)
@@ -87,6 +109,9 @@ def _axis(carrier: NDArray) -> Axis:
     sample = np.arange(length)
     folded = np.where(sample % 2, length - 1 - sample // 2, sample // 2)
     quarter_turns = np.exp(-0.5j * np.pi * sample / length) / math.sqrt(2 * length)
+    near = np.zeros(0)
+    if isinstance(scan.optics, NearField):
+        near = fresnel_factors(length, scan.optics.distance_px2) / math.sqrt(length)
     return Axis(
         length,
         np.array(radices, np.int64),
@@ -94,7 +119,11 @@ def _axis(carrier: NDArray) -> Axis:
         (slots * POINT).astype(np.int32),
         (slots[folded] * POINT).astype(np.int32),
         quarter_turns.astype(np.complex64),
-        np.ascontiguousarray(carrier, np.complex64),
+        np.array(carrier, np.complex64),
+        np.array(carrier, np.complex64),
+        (fresnel_factors(length, scan.slice_spacing_px2) / length).astype(np.complex64),
+        near.astype(np.complex64),
+        aligned_floats(length * POINT + 2 * HALO),
     )
 
 

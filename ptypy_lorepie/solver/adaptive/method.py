@@ -7,7 +7,8 @@ from itertools import cycle
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model.forward import exit_waves, patch_at
+from ...model.forward import patch_at
+from ...model.multislice import exit_waves
 from ...model.scan import Scan, sharing
 from ...parallel.pool import WorkerPool
 from ...priors.sliding import THRESHOLD
@@ -15,11 +16,12 @@ from ..health import checked_error
 from ..validation import Validation, own_part
 from .evaluation import Evaluation, evaluate, total
 from .hold_out import CLOSING_SWEEPS, DETECTED, HoldOut
-from .momentum import ObjectIterates, ProbeMomentum, to_wave
+from .momentum import ObjectIterates, to_wave
 from .noise_model import NoiseModel
 from .object_step import OBJECT_STEP, ObjectSolver
 from .parts import Parts
-from .probe_step import PROBE_STEP, probe_step
+from .probe_solver import ProbeSolver
+from .probe_step import PROBE_STEP
 from .raster import PROBE_WAITS
 from .rough_start import improved_by_epie
 from .start import check_start, mend_probe
@@ -47,7 +49,7 @@ class Adaptive:
         self._held = HoldOut(np.zeros(0, bool))
         self._noises: list[NoiseModel] = []
         self._objects: list[ObjectSolver] = []
-        self._probes: list[ProbeMomentum] = []
+        self._probes: list[ProbeSolver] = []
 
     @property
     def finished(self) -> bool:
@@ -77,7 +79,7 @@ class Adaptive:
         if control.overshot(sum(noise.misfit for noise in self._noises)):
             self._restart_momentum()
         else:
-            self._step_probes(scans, evaluations)
+            self._step_probes(scans, evaluations, pool)
             self._step_objects(scans, evaluations, last_held_out, rng, pool)
 
         control.sweeps += 1
@@ -98,7 +100,7 @@ class Adaptive:
                 scans[user].obj[:] = to_wave(solver.iterates.faded(contrast))
         for scan in scans:
             for kept, corner in zip(scan.exits or (), scan.corners(), strict=False):
-                waves = exit_waves(scan.probe, patch_at(scan.obj, corner, scan.probe.shape))
+                waves = exit_waves([scan.probe], patch_at(scan.obj, corner, scan.probe.shape))
                 for target, wave in zip(kept, cycle(waves.reshape(-1, *waves.shape[2:]))):
                     target[:] = wave
 
@@ -119,7 +121,7 @@ class Adaptive:
         self._noises = unpacked(state, "noise", NoiseModel)
         iterates = unpacked(state, "obj", ObjectIterates)
         self._objects = [ObjectSolver(each, self.parts) for each in iterates]
-        self._probes = unpacked(state, "probe", ProbeMomentum)
+        self._probes = unpacked(state, "probe", ProbeSolver)
 
     def report(self) -> dict[str, float]:
         if not self._noises:
@@ -137,7 +139,7 @@ class Adaptive:
             "epie_sweeps": self._control.epie_sweeps,
             "lattice_in_step": float(self._control.probe_start > 0),
             "sweeps": self._control.sweeps,
-        }
+        } | self._probes[0].report()
 
     @property
     def _momentum(self) -> float:
@@ -173,7 +175,7 @@ class Adaptive:
             [scans[n] for n, *_ in sharing(scans, name)] for name in ("obj", "probe")
         )
         self._objects = [ObjectSolver(ObjectIterates.at(scan.obj), self.parts) for scan in objects]
-        self._probes = [ProbeMomentum(np.zeros_like(scan.probe)) for scan in probes]
+        self._probes = [ProbeSolver.at(scan) for scan in probes]
 
     def _evaluate(
         self, scans: Sequence[Scan], pool: WorkerPool, rng: np.random.Generator
@@ -208,7 +210,7 @@ class Adaptive:
                 ahead[user].obj = obj
         for moving, users in zip(self._probes, sharing(scans, "probe"), strict=True):
             for user in users:
-                ahead[user].probe = scans[user].probe + self._momentum * moving.velocity
+                ahead[user].probe = moving.ahead(scans[user].probe, self._momentum)
         return ahead
 
     def _restart_momentum(self) -> None:
@@ -217,14 +219,14 @@ class Adaptive:
         for moving in self._probes:
             moving.restart()
 
-    def _step_probes(self, scans: Sequence[Scan], evaluations: Sequence[Evaluation]) -> None:
+    def _step_probes(
+        self, scans: Sequence[Scan], evaluations: Sequence[Evaluation], pool: WorkerPool
+    ) -> None:
         if not self.update_probe or self._control.sweeps < self._control.probe_start:
             return
         for moving, users in zip(self._probes, sharing(scans, "probe"), strict=True):
-            step = probe_step([evaluations[user] for user in users], self.parts.guard_probe)
-            moving.velocity *= self._momentum
-            moving.velocity += self._control.step_scale * step
-            scans[users[0]].probe += moving.velocity
+            own = [evaluations[user] for user in users]
+            moving.step(scans[users[0]].probe, own, self._control, self._momentum, self.parts, pool)
 
     def _step_objects(
         self,

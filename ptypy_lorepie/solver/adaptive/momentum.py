@@ -81,14 +81,6 @@ class ObjectIterates:
         return over_noise, over_contrast
 
 
-@dataclass
-class ProbeMomentum:
-    velocity: NDArray
-
-    def restart(self) -> None:
-        self.velocity[:] = 0
-
-
 def to_wave(images: NDArray) -> NDArray[np.complex64]:
     wave = phasor(images[:, 1])
     wave *= images[:, 0]

@@ -104,7 +104,8 @@ class NoiseModel:
 
 
 def _expected(scan: Scan, corner: NDArray) -> NDArray:
-    return ForwardModel(scan.optics).frame(scan.probe, patch_at(scan.obj, corner, scan.probe.shape))
+    patch = patch_at(scan.obj, corner, scan.probe.shape)
+    return ForwardModel.of(scan).frame(scan.probe, patch, scan.descan_px(corner))
 
 
 def trial_corners(corners: NDArray) -> NDArray:

@@ -14,3 +14,4 @@ class Parts:
     momentum: bool = True
     guard_probe: bool = True
     positivity: bool = True
+    aberrations: bool = True

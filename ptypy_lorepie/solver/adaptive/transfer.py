@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from ...model.forward import ForwardModel, exit_waves, onto_patch, patch_at, power
+from ...model.forward import ForwardModel, patch_at, power
+from ...model.multislice import exit_waves, incident_waves, onto_patch_and_probe, to_entrance
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
 
@@ -26,16 +27,19 @@ def contrast_transfer(
     noise carried back from the detector, whose covariance is the Gauss-Newton matrix J^H J.
     `valid` weighs the detector's pixels, and `floor` is their background plus offset.
     """
-    model, weight = ForwardModel(scan.optics), np.sqrt(valid, dtype=np.float32)
+    model, weight = ForwardModel.of(scan), np.sqrt(valid, dtype=np.float32)
+    spacing = scan.slice_spacing_px2
+    probe = to_entrance(scan.probe, scan.slices, spacing)
 
     def trial(job: tuple[NDArray, np.random.Generator]) -> tuple[NDArray, NDArray]:
         corner, signs = job
         patch = patch_at(scan.obj, corner, scan.probe.shape)
-        fields = model.propagate(exit_waves(scan.probe, patch))
+        incident, descan = incident_waves(probe, patch, spacing), scan.descan_px(corner)
+        fields = model.propagate(exit_waves(incident, patch), descan)
         expected = model.detect(fields)
         noise = np.where(signs.random(expected.shape, np.float32) < 0.5, -weight, weight)
-        waves = model.backpropagate(fields, noise / np.sqrt(expected + floor)).sum(axis=0)
-        gradient = onto_patch(scan.probe, waves)
+        waves = model.backpropagate(fields, noise / np.sqrt(expected + floor), descan).sum(axis=0)
+        gradient = onto_patch_and_probe(incident, patch, waves, spacing)[0]
         gradient *= patch.conj() / (np.abs(patch) + np.float32(1e-20))
         return power(fft.rfft2(np.stack([gradient.real, gradient.imag], axis=1))), expected
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from numpy.typing import NDArray
 
 from ...model.compiled.compiler import entry
-from ...model.compiled.forward import Likelihood, expose, form_residuals
+from ...model.compiled.forward import Likelihood, aim, expose, form_residuals
 from ...model.compiled.frames import Frames
 from ...model.compiled.memory import pointer
 from ...model.compiled.workspace import Workspace
@@ -42,6 +42,8 @@ def visit(
     for place in range(len(order)):
         frame = order[place]
         patch = pointer(obj) + (corners[place, 0] * stride + 2 * corners[place, 1])
+        if len(frames.descan):
+            aim(space, frames, frame)
         object_norm = expose(space, probe, patch, stride) * space.modes
         form_residuals(space, frames, frame, likelihood, pointer(errors) + 3 * place)
         exits, change = pointer(frames.exits) + frame * space.modes, 0.0

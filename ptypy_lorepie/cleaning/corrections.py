@@ -1,0 +1,18 @@
+"""What the user has said about the detector. None stands for "measure it"."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, eq=False)
+class Corrections:
+    dark: Any = None
+    gain: Any = None
+    """Each is a path or an array."""
+    offset: float | None = None
+    descan: tuple[float, ...] | bool | None = None
+    shadows: bool | None = None
+    stretch: float | None = None
+    stretch_angle: float | None = None
+    near_field: bool = False
+    """Such frames have no disc, and are neither centred nor cropped."""
