@@ -11,6 +11,7 @@ _SURE_EVENTS = 25
 _BAND_PIXELS = 2**18
 _SHARPEST_FALL = 0.02
 _FRINGE_REACH_PX = 4
+_BRIGHTEST_CAUSTIC = 15  # Over its surroundings: speckle passes that once in 10**8 pixels.
 
 
 def filled_in(image: NDArray, good: NDArray[np.bool_]) -> NDArray:
@@ -30,7 +31,12 @@ def nearest_good(image: NDArray, good: NDArray[np.bool_]) -> NDArray:
 
 
 def find_bad_pixels(
-    mean: NDArray, variance: NDArray, frames: int, gain: float, good: NDArray[np.bool_]
+    mean: NDArray,
+    variance: NDArray,
+    frames: int,
+    gain: float,
+    good: NDArray[np.bool_],
+    near_field: bool = False,
 ) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
     """The hot and the dead among the `good` pixels. `gain` is what one electron adds."""
     image = nearest_good(mean, good)
@@ -41,6 +47,9 @@ def find_bad_pixels(
     hot &= (variance == 0) | ~(
         _is_diffraction(image, middle, upper) | _is_zero_order(image, middle)
     )
+    if near_field:
+        # A structured beam has caustics as narrow as a pixel.
+        hot &= (variance == 0) | (image > _BRIGHTEST_CAUSTIC * upper)
     # An error below the frame's average count does no harm, and faint fringes may mimic it.
     matters = float(np.where(hot, middle, image).mean()) / 2
     sure_level = _SURE_EVENTS * gain / frames

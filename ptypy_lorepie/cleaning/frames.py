@@ -20,7 +20,7 @@ from ..readers.limits import show_shape
 from .bad_pixels import filled_in, find_bad_pixels
 from .corrections import Corrections
 from .disc import fit_disc
-from .framing import Framing, choose_framing
+from .framing import Framing, choose_framing, padded_framing
 from .layout import Layout
 from .loading import Block, Converter, load_frames
 from .statistics import DetectorStatistics, detector_statistics, pick_sample
@@ -84,13 +84,16 @@ def clean_frames(
     sampled = np.intersect1d(own, picked)
     sample = sampled, on_each_rank(pool, lambda: source.read(stored[sampled]))
     parts = pool.gather(sample)
+    near_field = corrections.near_field
 
     statistics = on_first_rank(
-        pool, lambda: detector_statistics(_in_order(parts), given_mask, source.name)
+        pool, lambda: detector_statistics(_in_order(parts), given_mask, source.name, near_field)
     )
     parts.clear()
-    framing = choose_framing(
-        statistics.pattern, statistics.centre_px, statistics.in_corner, binning
+    framing = (
+        padded_framing(source.frame_shape, binning)
+        if near_field
+        else choose_framing(statistics.pattern, statistics.centre_px, statistics.in_corner, binning)
     )
     converter = Converter(statistics.repair, framing)
     messages.add(statistics.messages)
@@ -111,7 +114,7 @@ def clean_frames(
     mean = pool.sum(frames.sum(axis=0, dtype=float)) / count
 
     mask, masked = converter.mask, statistics.masked
-    if binning == 1 and count > len(picked):
+    if binning == 1 and not near_field and count > len(picked):
         # All frames together show faults that the sample was too dim for.
         hot, dead = find_bad_pixels(mean, statistics.gain * mean, count, statistics.gain, mask)
         frames[:, hot] = 0
@@ -121,6 +124,9 @@ def clean_frames(
         messages.notes.append(f"Masked bad detector pixels: {', '.join(found)}.")
 
     mean = filled_in(mean, mask)
+    if near_field:
+        middle = float(framing.side // 2)
+        return CleanFrames(frames, own, left_out, mask, mean, None, (middle, middle), converter)
     disc, axis = on_first_rank(pool, lambda: _disc_and_axis(mean, mask, statistics, framing))
     return CleanFrames(frames, own, left_out, mask, mean, disc, axis, converter)
 

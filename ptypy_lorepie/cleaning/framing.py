@@ -119,6 +119,16 @@ def choose_framing(
     return framing(side, in_corner)
 
 
+def padded_framing(frame_shape: tuple[int, ...], binning: int) -> Framing:
+    """For the near field, where every pixel is a place on the specimen and must stay there."""
+    length = binning * next_fast(math.ceil(max(frame_shape) / binning))
+    taken = np.full((2, length), -1)
+    for axis, size in zip(taken, frame_shape, strict=True):
+        first = (length // 2 - size // 2) // binning * binning
+        axis[first : first + size] = np.arange(size)
+    return Framing(taken[0], taken[1], binning)
+
+
 def _axis(size: int, centre: float, length: int, binning: int, shifted: bool) -> NDArray[np.intp]:
     # Discs are often centred on a pixel or between two, so rounding must tie at neither.
     middle = math.floor(centre + 0.75) - (binning - 1) // 2

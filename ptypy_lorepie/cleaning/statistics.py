@@ -51,7 +51,7 @@ def pick_sample(count: int, frame_shape: tuple[int, ...]) -> NDArray[np.intp]:
 
 
 def detector_statistics(
-    sample: NDArray, given_mask: NDArray | None, name: str
+    sample: NDArray, given_mask: NDArray | None, name: str, near_field: bool = False
 ) -> DetectorStatistics:
     sample = as_counts(sample)
     sample = sample[_is_ordinary(sample, name)]
@@ -67,14 +67,14 @@ def detector_statistics(
     varies = good & (pixels.variance > 0)
     gain = counts_per_electron(pixels.mean[good], pixels.variance[good])
     noisy = 2 * varies.sum() > (good & (pixels.mean > 0)).sum()
-    in_corner = _is_in_corner(pixels.mean * (varies if noisy else good))
+    in_corner = not near_field and _is_in_corner(pixels.mean * (varies if noisy else good))
     centred = np.fft.fftshift if in_corner else np.asarray
     restored = np.fft.ifftshift if in_corner else np.asarray
 
     if noisy and len(sample) >= _FEWEST_FRAMES_FOR_STUCK:
         pixel_mask.remove(_stuck(pixels, gain), "hot")
     hot, dead = find_bad_pixels(
-        centred(pixels.mean), centred(pixels.variance), len(sample), gain, centred(good)
+        centred(pixels.mean), centred(pixels.variance), len(sample), gain, centred(good), near_field
     )
     pixel_mask.remove(restored(hot), "hot")
     pixel_mask.remove(restored(dead), "dead")
@@ -86,9 +86,11 @@ def detector_statistics(
     del sample, pixels
 
     pattern = filled_in(centred(mean), centred(good))
-    disc = fit_disc(pattern, centred(good))
+    disc = None if near_field else fit_disc(pattern, centred(good))
     messages.warnings += _detector_warnings(pattern, disc, pixel_mask.masked["hot"])
     centre_y, centre_x = disc.centre_px if disc else ndimage.center_of_mass(pattern)
+    if near_field:
+        centre_y, centre_x = (size // 2 for size in pattern.shape)
     return DetectorStatistics(
         replace(repair, good=good, mean=mean),
         pixel_mask.masked,
