@@ -1,6 +1,7 @@
 """The public simulator: a specimen, optics and a dose give a 4D-STEM scan and its truth."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,18 +13,17 @@ from .. import physics, units
 from ..errors import InputError
 from ..settings import values
 from ..settings.schema import OPTIONS
-from . import specimens
-from .detector import record
+from . import detector, optics, sample
+from .scattering import Passage, stretch_matrix
 
-SPECIMENS = ("particles", "film", "crystal", "empty")
-
-# The LoRePIE paper's optics. Its overlaps fit 13 um of defocus, not the 1.3 um that it prints.
-_PAPER = {"semiangle": 1.034e-3, "step": 3.125e-9, "defocus": 13e-6, "fluence": 22.8e20}
-_FOCUSED = {"semiangle": 21e-3, "step": 0.04e-9, "defocus": 0.0, "fluence": 1e24}
-_DETECTOR_SPAN_SEMIANGLES = 256 * 16.54e-6 / 1.034e-3
-_SMALLEST_FULL_SCALE_FRAME = 128
-_ABSORPTION_PER_RADIAN = 0.07
-_MOST_COUNTS_PER_FRAME = 4e9
+_PARSERS: dict[str, values.Parser] = {name: option.parse for name, option in OPTIONS.items()} | {
+    "frame_size": values.whole_number(8),
+    "fluence": lambda value, _: units.parse_fluence(value),
+    "background": values.number(0, "0.2"),
+    "thickness": values.Quantity("length", "nm", "20nm", True),
+    "focus_distance": values.Quantity("length", "mm", "3.65mm", True),
+}
+_TAKEN_AS_GIVEN = ("specimen", "noise", "vacancy", "shadows", "dark", "gain")
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,9 @@ class Simulation:
     """The geometry, for `reconstruct(simulation.frames, **simulation.settings)`."""
     vacancy: NDArray[np.float64] | None = None
     """Where the crystal's missing atom would be."""
+    slices: NDArray[np.complex64] | None = field(default=None, repr=False)
+    """Of a thick specimen: (slice, row, column), in the beam's order. `obj` is their product."""
+    slice_thickness: float | None = None
 
 
 def simulate(
@@ -66,8 +69,26 @@ def simulate(
     rotation: str = "0deg",
     transpose: bool = False,
     vacancy: bool = False,
+    thickness: str | None = None,
+    coma: str | None = None,
+    coma_angle: str | None = None,
+    trefoil: str | None = None,
+    trefoil_angle: str | None = None,
+    cs: str | None = None,
+    source_size: str | None = None,
+    descan: Sequence[float] | str | None = None,
+    detector_stretch: float | None = None,
+    detector_stretch_angle: str | None = None,
+    background: float = 0.0,
+    shadows: bool | NDArray = False,
+    detector_blur: float = 0.0,
+    gain: NDArray | None = None,
+    dark: NDArray | None = None,
+    detector_offset: float = 0.0,
+    focus_distance: str | None = None,
+    xray: bool = False,
 ) -> Simulation:
-    """Simulate a raster scan of a thin specimen, with the probe at true sub-pixel positions.
+    """Simulate a raster scan, with the probe at true sub-pixel positions.
 
     `specimen` is "particles", "film", "crystal", "empty", or an array on the object's pixels: a
     complex transmission, or a real phase in radians. `vacancy` takes one atom from the crystal.
@@ -79,66 +100,96 @@ def simulate(
 
     `scan_shape`, `step` and `fluence` describe the full raster. `every=n` makes only
     `frames[::n, ::n]` of it. `noise=False` gives the expected counts, not Poisson draws.
+
+    The keywords from `thickness` on add what `reconstruct` corrects under the same names. With a
+    `thickness`, `specimen` may be (layer, row, column). `background` is the share of electrons
+    that scatter inelastically. `shadows` is True for a beam stop, or an array that is True in the
+    shadow. `focus_distance` gives a near-field scan under a speckled beam.
     """
-    name = values.one_of(*SPECIMENS)(specimen, "specimen") if isinstance(specimen, str) else None
+    arguments = dict(locals())
+    given = {
+        key: _PARSERS[key](value, key)
+        for key, value in arguments.items()
+        if value is not None and key not in _TAKEN_AS_GIVEN
+    }
+    name = values.one_of(*sample.NAMES)(specimen, "specimen") if isinstance(specimen, str) else None
     if vacancy and name != "crystal":
         raise InputError("Only a crystal can have a vacancy. Add specimen='crystal'.")
-    scan_shape, every = _parsed("scan_shape", scan_shape), _parsed("every", every)
-    frame_size, seed = values.whole_number(8)(frame_size, "frame_size"), _parsed("seed", seed)
-    scale = 1.0 if name == "crystal" else min(1.0, frame_size / _SMALLEST_FULL_SCALE_FRAME)
-    usual = _FOCUSED if name == "crystal" else _PAPER
-    energy_ev = _parsed("energy", energy)
-    alpha = _parsed("semiangle", semiangle, usual["semiangle"])
-    pitch = _parsed("step", step, usual["step"] * scale)
-    fitting_pixel = alpha * _DETECTOR_SPAN_SEMIANGLES / frame_size
-    pixel_angle = _parsed("detector_pixel", detector_pixel, fitting_pixel)
-    focus = _parsed("defocus", defocus, usual["defocus"] * scale)
-    twofold = _parsed("astigmatism", astigmatism)
-    twofold_angle = _parsed("astigmatism_angle", astigmatism_angle)
-    turn, transpose = _parsed("rotation", rotation), _parsed("transpose", transpose)
-    counts = (usual["fluence"] if fluence is None else units.parse_fluence(fluence)) * pitch**2
-    if counts > _MOST_COUNTS_PER_FRAME:
-        raise InputError(f"That is {counts:.3g} electrons a frame. Lower the fluence or the step.")
-
-    wavelength = physics.electron_wavelength(energy_ev)
-    pixel_size = physics.object_pixel(wavelength, pixel_angle, frame_size)
-    aperture = _aperture(frame_size, alpha / pixel_angle, counts)
-    probe = physics.defocused_probe(
-        aperture, wavelength, pixel_angle, focus, twofold, twofold_angle
+    scan_shape, every, side, seed = (
+        given[k] for k in ("scan_shape", "every", "frame_size", "seed")
     )
+    camera = _detector(given, shadows, gain, dark)
+    convert = physics.photon_wavelength if given["xray"] else physics.electron_wavelength
+    build = optics.near_field if "focus_distance" in given else optics.far_field
+    beam = build(given, convert(given["energy"]), side, name == "crystal")
+    pixel_size, window = beam.pixel_size, beam.modes.shape[-1]
+    depth = given.get("thickness", 0.0)
+    depth_px2 = beam.wavelength * depth / pixel_size**2
+    count = sample.slice_count(specimen, depth_px2)
 
-    kept_count = math.prod(math.ceil(side / every) for side in scan_shape)
-    object_side = math.hypot(*scan_shape) * pitch / pixel_size + frame_size
-    _check_memory(kept_count * frame_size**2 * (2 if noise else 4) + 64 * object_side**2)
+    kept_count = math.prod(math.ceil(length / every) for length in scan_shape)
+    object_side = math.hypot(*scan_shape) * beam.step / pixel_size + window
+    whole = noise and camera.gain is None and camera.dark is None
+    _check_memory(kept_count * side**2 * (2 if whole else 4) + (56 + 8 * count) * object_side**2)
     raster = np.moveaxis(np.indices(scan_shape), 0, -1)
-    positions = physics.raster_positions(raster, pitch, turn, transpose)
-    grid = _grid(positions.reshape(-1, 2), pixel_size, frame_size)
-    missing = None
+    positions = physics.raster_positions(raster, beam.step, given["rotation"], given["transpose"])
+    grid = sample.grid_under(positions.reshape(-1, 2), pixel_size, window)
     if name is None:
-        obj, origin = _placed(np.asarray(specimen), grid)
+        truth = sample.placed(np.asarray(specimen), grid)
     else:
-        phase, missing = _phase(name, grid, np.random.default_rng(seed), scale, vacancy)
-        obj = np.exp(1j * phase - _ABSORPTION_PER_RADIAN * (phase - phase.min()))
-        obj, origin = obj.astype(np.complex64), grid.origin
+        sizes = beam.particle_scale, beam.magnification
+        truth = sample.built_in(name, grid, seed, *sizes, vacancy, depth)
+    slices = truth.slices(count)
 
     kept = raster[::every, ::every]
     positions = positions[::every, ::every].reshape(-1, 2)
     # A seed for each frame keeps its noise the same whichever others are made.
     seeds = np.insert(kept.reshape(-1, 2) + 1, 0, seed, axis=1) if noise else None
-    frames = record(obj, probe, (positions - origin) / pixel_size, seeds)
+    oval = given.get("detector_stretch", 1), given.get("detector_stretch_angle", 0.0)
+    passage = Passage(beam.modes, slices, depth_px2 / count, beam.near_px2, stretch_matrix(*oval))
+    drift = _drift_px(given.get("descan", False), kept.reshape(-1, 2), scan_shape)
+    frames = camera.record(passage, (positions - truth.origin) / pixel_size, drift, seeds)
     settings = {
-        "energy": units.show(energy_ev, "keV", 12),
-        "semiangle": units.show(alpha, "mrad", 12),
-        "step": units.show(pitch * every, "nm", 12),
-        "detector_pixel": units.show(pixel_angle, "urad", 12),
-        "defocus": units.show(focus, "nm", 12),
-        "astigmatism": units.show(twofold, "nm", 12),
-        "astigmatism_angle": units.show(twofold_angle, "deg", 12),
-        "rotation": units.show(turn, "deg", 12),
-        "transpose": transpose,
+        "energy": units.show(given["energy"], "keV", 12),
+        **({"xray": True} if given["xray"] else {}),
+        "step": units.show(beam.step * every, "nm", 12),
+        **beam.settings,
+        "rotation": units.show(given["rotation"], "deg", 12),
+        "transpose": given["transpose"],
     }
-    frames = frames.reshape(*kept.shape[:2], frame_size, frame_size)
-    return Simulation(frames, obj, probe, positions, pixel_size, origin, settings, missing)
+    return Simulation(
+        frames=frames.reshape(*kept.shape[:2], side, side),
+        obj=slices.prod(axis=0),
+        probe=beam.probe,
+        positions=positions,
+        pixel_size=pixel_size,
+        origin=truth.origin,
+        settings=settings,
+        vacancy=truth.vacancy,
+        slices=slices if depth else None,
+        slice_thickness=depth / count if depth else None,
+    )
+
+
+def _detector(given: dict[str, Any], shadows: Any, gain: Any, dark: Any) -> detector.Detector:
+    side = given["frame_size"]
+    if given["background"] >= 1:
+        raise InputError("background is a share of the electrons, under 1, like 0.2.")
+    if not np.ndim(shadows):
+        shadows = detector.beam_stop(side) if values.switch(shadows or False, "shadows") else None
+    shadow = detector.pattern(shadows, "shadows", side)
+    gain, dark = detector.pattern(gain, "gain", side), detector.pattern(dark, "dark", side)
+    if offset := given["detector_offset"]:
+        dark = np.full((side, side), offset) + (0 if dark is None else dark)
+    return detector.Detector(side, given["background"], shadow, given["detector_blur"], gain, dark)
+
+
+def _drift_px(descan: Any, indices: NDArray, scan_shape: tuple[int, int]) -> NDArray:
+    """How far (y, x) the disc lies from the axis in each frame: zero in the scan's middle."""
+    if descan is True:
+        raise InputError("Give descan as four numbers of pixels, like (2, 0, 0, 1.5).")
+    last = np.array(scan_shape) - 1
+    return (indices - last / 2) / np.maximum(last, 1) @ np.reshape(descan or np.zeros(4), (2, 2))
 
 
 def _check_memory(needed: float) -> None:
@@ -146,59 +197,5 @@ def _check_memory(needed: float) -> None:
     if needed > free:
         raise InputError(
             f"This simulation needs about {needed / 1e9:.3g} GB and {free / 1e9:.3g} GB are free. "
-            "Lower scan_shape, frame_size or step."
+            "Lower scan_shape, frame_size, step or thickness."
         )
-
-
-def _parsed(name: str, value: Any, default: float | None = None) -> Any:
-    """`value`, read as `reconstruct()` reads its setting of that name."""
-    return default if value is None and default is not None else OPTIONS[name].parse(value, name)
-
-
-def _aperture(side: int, radius_px: float, counts: float) -> NDArray:
-    """The far-field amplitude of a disc that holds `counts`; edge pixels are partly covered."""
-    if not 1 <= radius_px <= side / 2:
-        raise InputError(
-            f"The disc would have a radius of {radius_px:.3g} pixels in a frame of {side}. "
-            "Change semiangle, detector_pixel or frame_size."
-        )
-    axis = np.arange(side) - side // 2
-    coverage = np.clip(radius_px + 0.5 - np.hypot(axis[:, None], axis), 0, 1)
-    return np.sqrt(coverage * counts / coverage.sum())
-
-
-def _grid(positions: NDArray, pixel_size: float, frame_size: int) -> specimens.Grid:
-    margin = frame_size // 2 + 2
-    rows, columns = np.ceil(np.ptp(positions, axis=0) / pixel_size).astype(int) + 2 * margin
-    origin = positions.min(axis=0) - margin * pixel_size
-    return specimens.Grid((int(rows), int(columns)), pixel_size, origin, positions)
-
-
-def _phase(
-    name: str, grid: specimens.Grid, rng: np.random.Generator, scale: float, vacancy: bool
-) -> tuple[NDArray, NDArray | None]:
-    if name == "crystal":
-        phase, site = specimens.crystal(grid, rng, vacancy)
-        return phase, site if vacancy else None
-    if name == "particles":
-        return specimens.particles(grid, rng, scale), None
-    return specimens.film(grid, rng) if name == "film" else np.zeros(grid.shape), None
-
-
-def _placed(array: NDArray, grid: specimens.Grid) -> tuple[NDArray, NDArray]:
-    """The user's specimen, centred under the scan and continued at its edges, and its origin."""
-    if array.ndim != 2 or array.dtype.kind not in "biufc" or not np.isfinite(array).all():
-        raise InputError(
-            f"specimen must be a 2-D array of finite numbers, not {array.dtype} {array.shape}."
-        )
-    span = np.floor(np.ptp(grid.positions, axis=0) / grid.pixel_size).astype(int) + 1
-    if (span > array.shape).any():
-        raise InputError(
-            f"The scan spans {span[0]} x {span[1]} pixels of {units.show(grid.pixel_size, 'nm')}, "
-            f"but specimen has {array.shape[0]} x {array.shape[1]}. Lower scan_shape or step."
-        )
-    wave = array if array.dtype.kind == "c" else np.exp(1j * array)
-    spare = np.array(array.shape) - grid.shape
-    pad = np.maximum(-spare + 1, 0) // 2
-    obj = np.pad(wave.astype(np.complex64), np.stack([pad, pad], axis=1), mode="edge")
-    return obj, grid.origin - (spare + 2 * pad) // 2 * grid.pixel_size

@@ -1,0 +1,78 @@
+"""From the probe, through the specimen's slices, to the intensity in front of the detector."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft, ndimage
+
+from .beam import free_space
+
+
+@dataclass(frozen=True)
+class Passage:
+    """Distances are wavelength * length / pixel^2."""
+
+    modes: NDArray
+    """(mode, row, column), as vacuum would hold them at the specimen's mid-plane."""
+    slices: NDArray
+    """(slice, row, column), in the beam's order."""
+    spacing_px2: float
+    near_px2: float | None
+    """From the mid-plane to the detector, or None for the far field."""
+    stretch: NDArray | None
+    """The matrix that takes a detector pixel (y, x), from the axis, to the pixel of a round one."""
+
+    def intensities(self, centres_px: NDArray, descan_px: NDArray) -> NDArray:
+        """(frame, row, column), with the probe exactly at each centre and its axis at `shape // 2`.
+
+        A thin specimen's far field is |F[P(r - r_j) O(r)]|^2, with F the unitary FFT. A thick
+        one's follows Cowley and Moodie (Acta Cryst. 10, 609, 1957).
+        """
+        side = self.modes.shape[-1]
+        whole = np.round(centres_px).astype(int)
+        ramps = np.exp(-2j * np.pi * (centres_px - whole)[..., None] * fft.fftfreq(side))
+        down, across = ramps.astype(np.complex64).swapaxes(0, 1)
+        down, across = down[:, :, None], across[:, None, :]
+        windows = np.lib.stride_tricks.sliding_window_view(self.slices, (side, side), (1, 2))
+        corners = tuple((whole - side // 2).T)
+        half_depth = self.spacing_px2 * (len(self.slices) - 1) / 2
+        onward = free_space(side, self.spacing_px2)
+        total: NDArray = np.zeros((), np.float32)
+        for mode in self.modes:
+            spectrum = fft.fft2(mode) * free_space(side, -half_depth)
+            waves = fft.ifft2(spectrum * down * across) * windows[0][corners]
+            for window in windows[1:]:
+                waves = fft.ifft2(fft.fft2(waves, overwrite_x=True) * onward, overwrite_x=True)
+                waves *= window[corners]
+            if self.near_px2 is None:
+                total = total + self._far_field(waves, descan_px)
+            else:
+                # The detector stays with the beam, so the beam's shift is taken back.
+                back = (down * across).conj() * free_space(side, self.near_px2 - half_depth)
+                total = total + np.abs(fft.ifft2(fft.fft2(waves) * back)) ** 2
+        return total
+
+    def _far_field(self, waves: NDArray, descan_px: NDArray) -> NDArray:
+        side = waves.shape[-1]
+        if descan_px.any():
+            shifts = descan_px if self.stretch is None else descan_px @ self.stretch.T
+            tilts = np.exp(2j * np.pi * shifts[..., None] * np.arange(side) / side).astype("c8")
+            waves = waves * tilts[:, 0, :, None] * tilts[:, 1, None, :]
+        if self.stretch is None:
+            waves = fft.fft2(waves, norm="ortho", overwrite_x=True)
+            return fft.fftshift(waves.real**2 + waves.imag**2, axes=(1, 2))
+        # Sampled twice as finely, an intensity holds all of its fringes and can be interpolated.
+        fine = fft.fftshift(np.abs(fft.fft2(waves, (2 * side, 2 * side)) / side) ** 2, axes=(1, 2))
+        matrix = 2 * self.stretch
+        offset = side - matrix @ np.full(2, side // 2)
+        frames = [ndimage.affine_transform(each, matrix, offset, (side, side)) for each in fine]
+        return np.maximum(frames, 0)
+
+
+def stretch_matrix(ratio: float, angle: float) -> NDArray | None:
+    """For a disc that keeps its area, and is `ratio` times as long at `angle` as across it."""
+    if ratio == 1:
+        return None
+    along = np.array([np.sin(angle), np.cos(angle)])
+    return ratio**0.5 * np.eye(2) + (ratio**-0.5 - ratio**0.5) * np.outer(along, along)
