@@ -10,7 +10,7 @@ from .. import physics, units
 from ..cleaning.layout import nearest_neighbours
 from ..model.disc import Disc
 from ..model.geometry import Geometry
-from ..model.scan import FarField, Scan
+from ..model.scan import FarField, NearField, Scan
 
 _SPACING_SAMPLES = 2000
 
@@ -49,7 +49,7 @@ class Experiment:
     """
 
     frames: NDArray
-    """This rank's, (frame, side, side), with zero frequency at `side // 2`."""
+    """This rank's, (frame, side, side), with any zero frequency at `side // 2`."""
     own: NDArray[np.intp]
     """Their rows in `positions`, ascending."""
     positions: NDArray[np.float64]
@@ -83,6 +83,8 @@ class Experiment:
     """(2, 3). This times (y, x, 1) of a position is how many pixels its frame has moved."""
     detector: dict[str, float] = field(default_factory=dict)
     """What cleaning measured or was given."""
+    near_field: NearField | None = None
+    """The way to the detector, unless that is in the far field."""
 
     @property
     def centres_px(self) -> NDArray[np.float64]:
@@ -94,7 +96,7 @@ class Experiment:
         obj = np.ones((1, *self.object_shape), np.complex64)
         if self.start_object is not None:
             obj[0] = self.start_object
-        optics = FarField.centred(self.probe.shape)
+        optics = self.near_field or FarField.centred(self.probe.shape)
         centres = self.centres_px[self.own]
         scan = Scan(self.frames, centres, self.probe.copy(), obj, optics, self.mask)
         if self.descan is not None:

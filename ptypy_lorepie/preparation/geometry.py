@@ -30,12 +30,18 @@ def stated_geometry(settings: Settings, header: Header, unit: Unit, messages: Me
     needs = {
         "the beam energy (--energy 300keV)": geometry.energy_ev is None,
         "the scan step (--step 3.125nm)": unit == "step" and geometry.step is None,
-        "the convergence semi-angle (--semiangle 1.03mrad) or --detector-pixel": (
-            geometry.semiangle is None and geometry.detector_pixel is None
-        ),
     }
+    if geometry.focus_distance is None:
+        needs["the convergence semi-angle (--semiangle 1.03mrad) or --detector-pixel"] = (
+            geometry.semiangle is None and geometry.detector_pixel is None
+        )
+    else:
+        needs["a pixel's size over the detector's distance (--detector-pixel 49urad)"] = (
+            geometry.detector_pixel is None
+        )
     missing = [what for what, lacking in needs.items() if lacking]
-    if missing and (unit != "px" or given.get("defocus") or given.get("astigmatism")):
+    needs_scale = any(given.get(name) for name in ("defocus", "astigmatism", "focus_distance"))
+    if missing and (unit != "px" or needs_scale):
         raise InputError(
             f"Neither the settings nor the file give {', '.join(missing)}. "
             f"Add {'it' if len(missing) == 1 else 'them'}."

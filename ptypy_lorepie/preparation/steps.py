@@ -11,19 +11,20 @@ from numpy.typing import NDArray
 from .. import physics, units
 from ..calibration.bright_field import central_frames
 from ..cleaning.corrections import Corrections
-from ..cleaning.frames import clean_frames, read_mask
+from ..cleaning.frames import CleanFrames, clean_frames, read_mask
 from ..cleaning.framing import likely_side
 from ..cleaning.layout import Layout, lay_out
 from ..cleaning.store import stored_type
 from ..errors import InputError
 from ..messages import Messages
 from ..model.geometry import Geometry
+from ..model.scan import NearField
 from ..parallel.collective import on_each_rank, on_first_rank
 from ..parallel.memory import Room, release_freed_memory, solver_bytes
 from ..parallel.pool import WorkerPool
 from ..readers import FrameSource, open_frames
 from ..settings import Settings
-from . import initial_guess
+from . import initial_guess, near_field, near_field_checks
 from .experiment import Experiment, object_grid
 from .geometry import stated_geometry, with_disc
 from .orientation import oriented
@@ -85,14 +86,16 @@ def _prepare(
         )
 
     frame_bytes = on_each_rank(pool, lambda: reserve(side, stored_type(source.dtype)))
+    near_field.refuse_far_field_settings(settings)
     stated = stated_geometry(settings, source.header, layout.unit, messages)
+    scaling = near_field.FresnelScaling.of(stated, source.header.detector_distance, settings.bin)
     mask = read_mask(settings.mask, source)
     probe_guess = initial_guess.chosen_probe(settings, source, messages)
     object_guess = initial_guess.checked_wave(settings.object, "object")
 
     def placed(geometry: Geometry, side: int, frame_bytes: float) -> tuple[NDArray, float]:
-        pixel_size = _pixel_size(geometry, side * settings.bin)
-        places = _unturned_positions(layout, geometry, pixel_size, side * settings.bin, source)
+        pixel_size, file_pixel = _pixel_sizes(geometry, scaling, side, settings.bin, source)
+        places = layout.places * (file_pixel if layout.unit == "px" else geometry.step or 1.0)
         span_px = np.ptp(places[layout.used], axis=0) / pixel_size
         _check_span(span_px, side, frame_bytes, room, layout, settings)
         return places, pixel_size
@@ -106,12 +109,16 @@ def _prepare(
     side = len(cleaned.mean_frame)
     geometry = with_disc(stated, cleaned.unbinned()[1], messages)
     places, pixel_size = on_each_rank(pool, lambda: placed(geometry, side, cleaned.frames.nbytes))
-    geometry, calibration_messages = on_first_rank(
-        pool,
-        lambda: oriented(
-            geometry, source, layout, places, cleaned, probe_guess is not None, solver
-        ),
-    )
+    if scaling:
+        cleaned = near_field.upright(cleaned, scaling)
+        messages.add(near_field.scaling_messages(scaling, side))
+        geometry, calibration_messages = near_field_checks.oriented(
+            geometry, scaling, cleaned, places[layout.used], pool
+        )
+    else:
+        geometry, calibration_messages = _oriented_far_field(
+            geometry, source, layout, places, cleaned, probe_guess is not None, solver, pool
+        )
     messages.add(calibration_messages)
     positions = physics.raster_positions(
         places[layout.used], 1.0, geometry.rotation or 0.0, bool(geometry.transpose)
@@ -119,7 +126,14 @@ def _prepare(
     positions = on_first_rank(pool, lambda: positions)
     origin, object_shape = object_grid(positions, pixel_size, side)
     probe, diameter, probe_messages = on_first_rank(
-        pool, lambda: start_probe(probe_guess, cleaned, geometry, pixel_size, settings, source)
+        pool,
+        lambda: (
+            near_field.start_probe(
+                probe_guess, cleaned, scaling, source.frame_shape, settings.probe_modes
+            )
+            if scaling
+            else start_probe(probe_guess, cleaned, geometry, pixel_size, settings, source)
+        ),
     )
     messages.add(probe_messages)
     start_object = None
@@ -150,9 +164,37 @@ def _prepare(
         notes=tuple(messages.notes),
         warnings=(),
         descan=_descan(cleaned.descan_px, positions),
-        detector=cleaned.detector,
+        detector=cleaned.detector | ({"fresnel_distance": scaling.distance} if scaling else {}),
+        near_field=NearField(scaling.distance_px2) if scaling else None,
     )
     return replace(experiment, warnings=(*messages.warnings, *_sampling_warnings(experiment)))
+
+
+def _oriented_far_field(
+    geometry: Geometry,
+    source: FrameSource,
+    layout: Layout,
+    places: NDArray,
+    cleaned: CleanFrames,
+    has_probe: bool,
+    solver: Solver | None,
+    pool: WorkerPool,
+) -> tuple[Geometry, Messages]:
+    """If the frames look like near field, that is said in the place of the calibration's doubts."""
+    window_px = len(cleaned.mask) * cleaned.converter.framing.binning
+    window = _pixel_size(geometry, window_px) * window_px
+    warning = near_field_checks.near_field_warning(
+        geometry, source.header.detector_distance, cleaned, places[layout.used], window, pool
+    )
+    try:
+        geometry, messages = on_first_rank(
+            pool, lambda: oriented(geometry, source, layout, places, cleaned, has_probe, solver)
+        )
+    except InputError as error:
+        if warning:
+            raise InputError(warning) from error
+        raise
+    return geometry, replace(messages, warnings=[warning]) if warning else messages
 
 
 def _pixel_size(geometry: Geometry, window_px: int) -> float:
@@ -161,13 +203,18 @@ def _pixel_size(geometry: Geometry, window_px: int) -> float:
     return physics.object_pixel(geometry.wavelength, geometry.detector_pixel, window_px)
 
 
-def _unturned_positions(
-    layout: Layout, geometry: Geometry, pixel_size: float, window_px: int, source: FrameSource
-) -> NDArray[np.float64]:
-    if layout.unit == "px":
-        # These pixels belong to the file's frames, which cropping or padding may have changed.
-        return layout.places * (pixel_size * window_px / np.array(source.frame_shape))
-    return layout.places * (geometry.step or 1.0)
+def _pixel_sizes(
+    geometry: Geometry,
+    scaling: near_field.FresnelScaling | None,
+    side: int,
+    binning: int,
+    source: FrameSource,
+) -> tuple[float, NDArray | float]:
+    """The object's pixel for the solver's frames, and for the file's, in which positions may be."""
+    if scaling:
+        return scaling.pixel_size, scaling.pixel_size / binning
+    pixel_size = _pixel_size(geometry, side * binning)
+    return pixel_size, pixel_size * (side * binning) / np.array(source.frame_shape)
 
 
 def _check_span(
@@ -216,7 +263,7 @@ def _sampling_warnings(experiment: Experiment) -> list[str]:
     summary = experiment.summary()
     window = experiment.pixel_size * len(experiment.mean_frame)
     warnings = []
-    if summary.probe_diameter > window:
+    if summary.probe_diameter > window and not experiment.near_field:
         mend = "Lower --bin" if experiment.binning > 1 else "Check --defocus and --detector-pixel"
         warnings.append(
             f"The probe is {shown(summary.probe_diameter)} wide and does not fit its window of "
@@ -226,6 +273,7 @@ def _sampling_warnings(experiment: Experiment) -> list[str]:
         warnings.append(
             f"Neighbouring probes {'hardly' if summary.overlap else 'do not'} overlap: they are "
             f"{shown(summary.probe_diameter)} wide and {shown(summary.step)} apart. "
-            "Lower --every, or check --step and --defocus."
+            "Lower --every, or check --step and "
+            f"{'--focus-distance' if experiment.near_field else '--defocus'}."
         )
     return warnings

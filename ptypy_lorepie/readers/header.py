@@ -15,6 +15,8 @@ class Header:
     geometry: Geometry = field(default_factory=Geometry)
     reciprocal_pixel: float | None = None
     """Spatial frequency per pixel, in 1/m: times the wavelength, it is the detector pixel."""
+    detector_distance: float | None = None
+    """From the specimen. Only the near field needs more than the angle of a pixel."""
     positions: NDArray | None = None
     """One row (y, x) for every frame in the file, in metres."""
     mask: NDArray | None = None

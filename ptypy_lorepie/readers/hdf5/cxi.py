@@ -39,7 +39,8 @@ class CxiFile(Hdf5File):
         pitch = _quantity(entry, _DETECTOR + "x_pixel_size", "m", "length")
         distance = _quantity(entry, _DETECTOR + "distance", "m", "length")
         header = _beam(entry).stating(detector_pixel=pitch and distance and pitch / distance)
-        header = replace(header, positions=self._positions(entry, source.count))
+        positions = self._positions(entry, source.count)
+        header = replace(header, positions=positions, detector_distance=distance)
         flags = self._load(entry, _DETECTOR + "mask")
         if flags is None or flags.shape != source.frame_shape:
             return header

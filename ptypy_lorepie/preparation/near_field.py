@@ -1,0 +1,188 @@
+"""Near-field scans, whose frames are magnified holograms of the specimen."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import units
+from ..cleaning.frames import CleanFrames
+from ..errors import InputError
+from ..messages import Messages
+from ..model.geometry import Geometry
+from ..model.scan import fresnel
+from ..readers.limits import show_shape
+from ..readers.waves import Wave
+from ..settings import Settings
+from . import probe
+
+_PROBE_IS_FREE = "the probe has no aperture or aberrations, and is found pixel by pixel"
+_FAR_FIELD_ONLY = {
+    "defocus": "the focus distance takes its place",
+    "semiangle": "the frames have no disc, and --detector-pixel sets the scale",
+    "descan": "the beam stays on the detector",
+    "source_size": "a wide source blurs the frames, which --detector-blur models",
+    "thickness": "the specimen is one slice",
+    "refine_aberrations": _PROBE_IS_FREE,
+} | dict.fromkeys(
+    ("astigmatism", "astigmatism_angle", "coma", "coma_angle", "trefoil", "trefoil_angle", "cs"),
+    _PROBE_IS_FREE,
+)
+SAME_SCALE = 0.05
+
+
+@dataclass(frozen=True)
+class FresnelScaling:
+    """The plane wave's geometry that gives the same frames as a cone of light.
+
+    With the focus z1 before the specimen and the detector z2 behind it, the magnification is
+    M = (z1 + z2) / z1. The frames are a plane wave's at the distance z2 / M, in pixels M times
+    smaller (the Fresnel scaling theorem; Paganin, Coherent X-Ray Optics, appendix B).
+    """
+
+    distance: float
+    """z2 / M. It is negative, and the image inverted, if the focus lies behind the specimen."""
+    pixel_size: float
+    """After binning."""
+    distance_px2: float
+    """As `model.scan.fresnel` takes it. It is also how many pixels the finest detail spreads."""
+    z2: float | None
+    """If it is unknown, it is taken as much larger than z1."""
+
+    @classmethod
+    def of(cls, geometry: Geometry, z2: float | None, binning: int) -> "FresnelScaling | None":
+        """None for the far field."""
+        z1, wavelength, angle = (
+            geometry.focus_distance,
+            geometry.wavelength,
+            geometry.detector_pixel,
+        )
+        if not (z1 and wavelength and angle):
+            return None
+        if z2 and math.isclose(z1, -z2, rel_tol=1e-3):
+            raise InputError("That puts the focus on the detector. Check --focus-distance.")
+        distance = z1 * z2 / (z1 + z2) if z2 else z1
+        pixel_size = abs(distance) * angle * binning
+        return cls(distance, pixel_size, wavelength * distance / pixel_size**2, z2)
+
+
+def refuse_far_field_settings(settings: Settings) -> None:
+    if settings.geometry.focus_distance is None:
+        return
+    if settings.geometry.focus_distance == 0:
+        raise InputError(
+            "A specimen in the focus gives far-field frames. Leave out --focus-distance."
+        )
+    for name, reason in _FAR_FIELD_ONLY.items():
+        if settings.value(name):
+            raise InputError(
+                f"--{name.replace('_', '-')} cannot be used with --focus-distance: in the near "
+                f"field {reason}. Leave one of them out."
+            )
+
+
+def scaling_messages(scaling: FresnelScaling, side: int) -> Messages:
+    z2 = scaling.z2
+    distance = f"as {show_distance(scaling.distance)} of propagation in a parallel beam"
+    note = (
+        f"Near field: the file's detector, {show_distance(z2)} behind the specimen, magnifies it "
+        f"{abs(z2 / scaling.distance):.4g} times, and acts {distance}."
+        if z2
+        else "Near field: assumed that the detector is much further from the specimen than the "
+        "focus is. If it is not, give z1 z2 / (z1 + z2) as --focus-distance."
+    )
+    messages, spread_px = Messages([note]), abs(scaling.distance_px2)
+    if spread_px > side:
+        messages.warnings.append(
+            f"At this focus distance the finest detail spreads over {spread_px:,.0f} pixels, more "
+            f"than a frame's {side}: that is the far field. Check --focus-distance and its unit, "
+            "or give it as --defocus with the opposite sign."
+        )
+    return messages
+
+
+def upright(cleaned: CleanFrames, scaling: FresnelScaling) -> CleanFrames:
+    """Turned by half a turn, the frames in place, if the image has passed through the focus."""
+    if scaling.distance > 0:
+        return cleaned
+    for frame in cleaned.frames:
+        frame[:] = frame[::-1, ::-1]
+    mask, mean = np.flip(cleaned.mask).copy(), np.flip(cleaned.mean_frame).copy()
+    return replace(cleaned, mask=mask, mean_frame=mean)
+
+
+def show_distance(length: float, digits: int = 4) -> str:
+    unit = "m" if abs(length) >= 1 else "mm" if abs(length) >= 1e-3 else "um"
+    return units.show(length, unit, digits)
+
+
+def start_probe(
+    guess: Wave | None,
+    cleaned: CleanFrames,
+    scaling: FresnelScaling,
+    frame_shape: tuple[int, int],
+    modes: int | None,
+) -> tuple[NDArray[np.complex64], float, Messages]:
+    """The wave on the specimen without the cone's curvature, its diameter, and what was done.
+
+    Unless it is given, it is the wave that reaches the detector flat and as bright as the mean.
+    """
+    mean, mask, messages = cleaned.mean_frame, cleaned.mask, Messages()
+
+    def from_frame(frame: NDArray) -> NDArray:
+        return fresnel(np.sqrt(frame.clip(0)).astype(complex), -scaling.distance_px2)
+
+    def frame_of(wave: NDArray) -> NDArray:
+        return (np.abs(fresnel(wave.astype(complex), scaling.distance_px2)) ** 2).sum(axis=0)
+
+    def likeness(wave: NDArray) -> float:
+        modulus = np.sqrt(frame_of(wave)[mask])
+        return float(modulus @ np.sqrt(mean[mask].clip(0)) / (np.linalg.norm(modulus) or 1))
+
+    wave = from_frame(mean[None])
+    if guess is not None:
+        turn = (..., slice(None, None, -1), slice(None, None, -1)) if scaling.distance < 0 else ...
+        as_detected = replace(guess, values=guess.values[turn])
+        wave = _on_grid(as_detected, cleaned, scaling, frame_shape)[turn]
+        if len(wave) == 1 and not wave.imag.any():
+            empty_beam = from_frame(_on_grid(guess, cleaned, scaling, frame_shape)[turn].real)
+            if likeness(empty_beam) > likeness(wave):
+                wave = empty_beam
+                messages.notes.append("Took the start probe as a frame of the empty beam.")
+    if not frame_of(wave)[mask].any():
+        raise InputError("The start probe lights no pixel that counts. Leave out --probe.")
+    diameter = probe.diameter_px(wave) * scaling.pixel_size
+    wave = probe.with_modes(wave, modes or len(wave))
+    wave = wave * np.sqrt(mean[mask].sum() / frame_of(wave)[mask].sum())
+    return wave.astype(np.complex64), diameter, messages
+
+
+def _on_grid(
+    guess: Wave, cleaned: CleanFrames, scaling: FresnelScaling, frame_shape: tuple[int, int]
+) -> NDArray:
+    """Padded and binned like the frames."""
+    framing, values = cleaned.converter.framing, guess.values
+    if values.shape[1:] == frame_shape:
+        # The beam goes on beyond the detector's edge.
+        rows, columns = (
+            np.interp(np.arange(len(taken)), np.flatnonzero(taken >= 0), taken[taken >= 0])
+            for taken in (framing.rows, framing.columns)
+        )
+        side, size = framing.side, framing.binning
+        padded = values[:, rows.astype(int)[:, None], columns.astype(int)]
+        values = padded.reshape(-1, side, size, side, size).mean(axis=(2, 4))
+        pixel_size = scaling.pixel_size / size
+    elif values.shape[1:] == cleaned.mask.shape:
+        pixel_size = scaling.pixel_size
+    else:
+        raise InputError(
+            f"The start probe has {show_shape(values.shape[1:])} pixels, but the frames have "
+            f"{show_shape(frame_shape)}. Give a probe of that size, or a result with this --bin."
+        )
+    if guess.pixel_size and not math.isclose(guess.pixel_size, pixel_size, rel_tol=SAME_SCALE):
+        raise InputError(
+            f"The start probe has pixels of {guess.pixel_size:.4g} m, but this scan's are "
+            f"{pixel_size:.4g} m. Use a near-field result with the same geometry."
+        )
+    return values
