@@ -67,10 +67,17 @@ def first_mode(obj: NDArray) -> NDArray:
 
 
 def regridded(
-    source: Placed, origin: NDArray, pixel_size: float, shape: tuple[int, ...]
+    source: Placed,
+    origin: NDArray,
+    pixel_size: float,
+    shape: tuple[int, ...],
+    obj: NDArray | None = None,
 ) -> NDArray[np.complex64]:
-    """`source`'s object on another grid, to within the half pixel that alignment takes up."""
-    obj = first_mode(source.obj)
+    """`source`'s object on another grid, to within the half pixel that alignment takes up.
+
+    `obj` stands in for that object.
+    """
+    obj = first_mode(source.obj) if obj is None else obj
     corner = (origin - source.origin) / source.pixel_size
     zoom = np.broadcast_to(pixel_size / source.pixel_size, 2)
     if np.abs(zoom - 1).max() * max(shape) < 0.1:

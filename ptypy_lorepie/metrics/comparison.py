@@ -12,6 +12,7 @@ from .alignment import ShiftFinder, phase_plane, shifted, window, without_ramp
 from .area import Placed, first_mode, outline, regridded, scanned_area
 from .checks import checked_pair
 from .fidelity import Similarity, nrmse_db, psnr_db
+from .projection import ROOT, is_unwrapped, weak_root
 from .rings import RingCorrelation, Rings
 from .unwrapping import unwrapped_phase
 
@@ -47,7 +48,7 @@ def compare(
 
     Pass results or simulations, which are compared where both were scanned, or arrays of one
     shape: complex objects, or real phases in radians. `mask`, on the reference's pixels, narrows
-    the area.
+    the area. The phase of a thick specimen is the sum over its slices.
     """
     judge, wave = _judge_for(reference, image, mask)
     return judge.score(*judge.align(wave))
@@ -58,7 +59,8 @@ def align(
 ) -> tuple[NDArray[np.complex64], NDArray[np.complex64], NDArray[np.bool_]]:
     """The reference, the image and the mask that `compare` scores, cropped to that mask."""
     judge, wave = _judge_for(reference, image, mask)
-    return judge.reference, *judge.align(wave)
+    aligned, inside = judge.align(wave)
+    return judge.restored(judge.reference), judge.restored(aligned), inside
 
 
 class Judge:
@@ -66,17 +68,23 @@ class Judge:
 
     Alignment fits five numbers: a shift and a phase plane. The reference's own plane is removed
     first, or a blank image would gain that plane and correlate with it.
+
+    Every wave that it is given, or gives, is the `root`-th root of an object.
     """
 
     def __init__(
-        self, reference: NDArray, mask: NDArray[np.bool_], pixel_size: float | None = None
+        self,
+        reference: NDArray,
+        mask: NDArray[np.bool_],
+        pixel_size: float | None = None,
+        root: int = 1,
     ) -> None:
         box = ndimage.find_objects(mask.astype(np.int8))[0]
         self.corner = np.array([box[0].start, box[1].start])
         self.mask = mask[box]
-        self.pixel_size = pixel_size
+        self.pixel_size, self._root = pixel_size, root
         self.reference = without_ramp(reference[box], self.mask)
-        self.phase = unwrapped_phase(self.reference, self.mask)
+        self.phase = root * unwrapped_phase(self.reference, self.mask)
         self.rings = Rings(self.mask)
         self._find_shift = ShiftFinder(self.reference, self.mask)
         self._similarity = Similarity(_scaled(self.phase, self.mask), self.mask)
@@ -98,9 +106,12 @@ class Judge:
         mask = self.mask & covered
         return wave * phase_plane(wave * self.reference.conj(), mask).conj(), mask
 
+    def restored(self, wave: NDArray) -> NDArray:
+        return wave**self._root
+
     def phase_of(self, aligned: NDArray, mask: NDArray[np.bool_]) -> NDArray:
         """Unwrapped, and on the same turn as the reference."""
-        phase = unwrapped_phase(aligned, mask)
+        phase = self._root * unwrapped_phase(aligned, mask)
         return phase - 2 * np.pi * round(float(np.mean((phase - self.phase)[mask])) / (2 * np.pi))
 
     def ssim(self, phase: NDArray, mask: NDArray[np.bool_]) -> float:
@@ -127,7 +138,7 @@ class Judge:
         return Scores(
             ssim=self.ssim(phase, mask),
             psnr_db=psnr_db(*scaled, mask=mask),
-            nrmse_db=nrmse_db(self.reference, aligned, mask=mask),
+            nrmse_db=nrmse_db(self.restored(self.reference), self.restored(aligned), mask=mask),
             unscaled_psnr_db=psnr_db(self.phase, phase, mask=mask),
             correlation=self.correlation(phase, mask),
             frc=curve.mean,
@@ -147,14 +158,23 @@ def _judge_for(reference: Any, image: Any, mask: ArrayLike | None) -> tuple[Judg
         raise InputError("Compare two results or simulations, or two arrays, not one of each.")
     if not hasattr(reference, "positions"):
         first, second, inside = checked_pair(reference, image, mask)
+        if is_unwrapped(first) or is_unwrapped(second):
+            return Judge(weak_root(first, inside), inside, root=ROOT), weak_root(second, inside)
         first, second = (a if np.iscomplexobj(a) else np.exp(1j * a) for a in (first, second))
         return Judge(first, inside), second
-    obj, pixel_size = first_mode(reference.obj), float(np.mean(reference.pixel_size))
-    moved = regridded(image, reference.origin, reference.pixel_size, obj.shape)
+    thick = any(getattr(scan, "slices", None) is not None for scan in (reference, image))
+    obj, other = (_root_of(scan) if thick else first_mode(scan.obj) for scan in (reference, image))
+    moved = regridded(image, reference.origin, reference.pixel_size, obj.shape, other)
     first, second, inside = checked_pair(obj, moved, mask)
     for scan in (reference, image):
         centres_px = (outline(scan) - reference.origin) / reference.pixel_size
         inside = inside & scanned_area(centres_px, obj.shape)
     if not inside.any():
         raise InputError("The two scans share no area. Check that they have one geometry.")
-    return Judge(first, inside, pixel_size), second
+    return Judge(first, inside, float(np.mean(reference.pixel_size)), ROOT if thick else 1), second
+
+
+def _root_of(scan: Any) -> NDArray:
+    obj, slices = first_mode(scan.obj), getattr(scan, "slices", None)
+    inside = scanned_area((outline(scan) - scan.origin) / scan.pixel_size, obj.shape)
+    return weak_root(obj if slices is None else slices, inside)

@@ -7,6 +7,7 @@ from scipy import fft, ndimage
 from ..parallel.pool import share_out
 from .alignment import without_ramp
 from .area import narrowest_extent, scanned_area
+from .projection import ROOT, weak_root
 from .rings import RingCorrelation, Rings
 from .unwrapping import unwrapped_phase
 
@@ -29,15 +30,18 @@ def split(centres_px: NDArray, rng: np.random.Generator) -> tuple[NDArray, NDArr
 
 
 def correlate_halves(first: NDArray, second: NDArray, centres_px: NDArray) -> RingCorrelation:
-    """The FRC of two objects' phases in the scanned area, without the scan's lattice peaks."""
-    area = scanned_area(centres_px, first.shape)
+    """The FRC of two objects' phases in the scanned area, without the scan's lattice peaks.
+
+    Each is (row, column), or (slice, row, column).
+    """
+    area = scanned_area(centres_px, first.shape[-2:])
+    root = ROOT if first.size > area.size else 1
+    waves = (weak_root(o, area) if root > 1 else o.reshape(area.shape) for o in (first, second))
     box = ndimage.find_objects(area.astype(np.int8))[0]
     inside = area[box]
     off_lattice = ~_lattice_peaks(centres_px, inside.shape)
     # The halves share a grid and a start probe. Registering them would only inflate the FRC.
-    phases = (
-        unwrapped_phase(without_ramp(obj[box], inside), inside) * inside for obj in (first, second)
-    )
+    phases = (root * unwrapped_phase(without_ramp(w[box], inside), inside) * inside for w in waves)
     return Rings(inside).correlate(
         *(fft.ifft2(fft.fft2(each) * off_lattice).real for each in phases)
     )

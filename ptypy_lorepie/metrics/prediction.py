@@ -40,6 +40,10 @@ def validate(
     optics = FarField.centred(result.probe.shape)
     centres = (places - result.origin) / result.pixel_size
     scan = Scan([], centres, result.probe, result.obj[None], optics)
+    scan.blur_px = result.report.get("blur_px", 0.0)
+    if result.slices is not None:
+        spacing = result.geometry["wavelength"] * result.slice_thickness / result.pixel_size**2
+        scan.obj, scan.slice_spacing_px2 = result.slices, spacing
     corners = scan.corners()
     if corners.min() < 0 or (corners + result.probe.shape[-2:] > result.obj.shape).any():
         raise InputError(

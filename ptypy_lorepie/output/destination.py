@@ -49,16 +49,23 @@ class Destination:
         return self.ptyr.with_name(f"{self.ptyr.stem}_phase.tif")
 
     @property
+    def stack(self) -> Path:
+        return self.ptyr.with_name(f"{self.ptyr.stem}_slices.tif")
+
+    @property
     def checkpoint(self) -> Path:
         return self.ptyr.with_suffix(".checkpoint")
 
     @property
     def files(self) -> list[Path]:
-        return [self.ptyr, self.png, self.tiff, *filter(None, [self.settings_file])]
+        """Only a thick specimen has a stack, so that counts once it exists."""
+        stack = self.stack if os.path.lexists(self.stack) else None
+        return [self.ptyr, self.png, self.tiff, *filter(None, [stack, self.settings_file])]
 
     def check(self, inputs: Iterable[Path] = ()) -> None:
         """Refuse now what `write` would fail at, and anything that would lose earlier work."""
-        targets = [*self.files, self.checkpoint]
+        targets = [self.ptyr, self.png, self.tiff, self.stack, self.checkpoint]
+        targets += filter(None, [self.settings_file])
         for path in targets:
             check_writable(path)
             remove_stale_scratch(path)
@@ -90,15 +97,33 @@ class Destination:
         import numpy as np
 
         from . import overview, ptyr_writer, tiff
+        from .field import scanned_field
 
-        arrays = (result.obj, result.probe, result.positions, result.errors)
-        if not all(np.isfinite(array).all() for array in arrays):
+        arrays = (result.obj, result.probe, result.positions, result.errors, result.slices)
+        if not all(array is None or np.isfinite(array).all() for array in arrays):
             raise DivergenceError("The result holds NaN or infinite values, so it is not saved.")
-        contents = {self.png: overview.encode(result), self.tiff: tiff.encode(result)}
+        field = scanned_field(result.obj, result.centres_px, result.probe, result.slices)
+        contents = {
+            self.png: overview.encode(result, field),
+            self.tiff: tiff.encode(result, field.phase),
+        }
+        if result.slices is not None:
+            contents[self.stack] = tiff.encode(result, field.slice_phases)
         if self.settings_file:
             contents[self.settings_file] = settings_text.encode(errors="surrogateescape")
         # The .ptyr comes last: where it exists, the run is complete.
         write_all(contents | {self.ptyr: ptyr_writer.encode(result)})
+        if result.slices is None:
+            self._remove_stale_stack()
+
+    def _remove_stale_stack(self) -> None:
+        try:
+            self.stack.unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"The result is written, but {self.stack} is an earlier one's and cannot be "
+                f"removed ({error.strerror}). Remove it yourself."
+            ) from error
 
     def _refuse_existing(self) -> None:
         if self.overwrite:

@@ -1,6 +1,7 @@
 """The field of view: the scanned part of an object."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,16 +17,33 @@ class FieldOfView:
     inside: NDArray[np.bool_]
     outline_px: NDArray[np.float64]
     """Points in `wave` whose convex hull is the scanned area."""
+    slices: NDArray | None = None
+    """The same box of a thick specimen's slices."""
 
     @property
     def phase(self) -> NDArray[np.float32]:
         """That of `wave`, unwrapped."""
+        return self.slice_phases.sum(axis=0)
+
+    @cached_property
+    def slice_phases(self) -> NDArray[np.float32]:
+        """(slice, row, column). A thin specimen has one slice."""
+        from ..metrics.projection import slice_phases
         from ..metrics.unwrapping import unwrapped_phase
 
-        return unwrapped_phase(self.wave, self.inside).astype(np.float32)
+        if self.slices is None:
+            return unwrapped_phase(self.wave, self.inside).astype(np.float32)[None]
+        phases = slice_phases(self.slices, self.inside)
+        # The slices' mean phases do not add up to their product's, so they share the difference.
+        total = phases.sum(axis=0)[self.inside]
+        level = np.angle(np.vdot(np.exp(1j * total), self.wave[self.inside]))
+        level -= 2 * np.pi * np.round((np.median(total) + level) / (2 * np.pi))
+        return (phases + level / len(phases)).astype(np.float32)
 
 
-def scanned_field(obj: NDArray, centres_px: NDArray, probe: NDArray) -> FieldOfView:
+def scanned_field(
+    obj: NDArray, centres_px: NDArray, probe: NDArray, slices: NDArray | None = None
+) -> FieldOfView:
     # Imported here, because loading the metrics would delay every run's first sweep.
     from ..metrics.area import corners, default_outline_px, narrowest_extent, scanned_area
 
@@ -36,10 +54,12 @@ def scanned_field(obj: NDArray, centres_px: NDArray, probe: NDArray) -> FieldOfV
     outline = np.clip(outline, 0, np.subtract(obj.shape, 1))
     low = np.floor(outline.min(axis=0) + 1e-6).astype(int)
     high = np.ceil(outline.max(axis=0) - 1e-6).astype(int) + 1
-    box = obj[low[0] : high[0], low[1] : high[1]]
+    crop = np.s_[..., low[0] : high[0], low[1] : high[1]]
+    box = obj[crop]
     inside = scanned_area(outline - low, box.shape)
     mean_phase = np.angle(box[inside].sum(dtype=np.complex128))
-    return FieldOfView(box * np.complex64(np.exp(-1j * mean_phase)), inside, outline - low)
+    wave = box * np.complex64(np.exp(-1j * mean_phase))
+    return FieldOfView(wave, inside, outline - low, None if slices is None else slices[crop])
 
 
 def _probe_radius_px(probe: NDArray) -> float:

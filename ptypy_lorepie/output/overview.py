@@ -1,4 +1,4 @@
-"""One picture of a result: phase, amplitude, probe and error curve."""
+"""One picture of a result: phase, any section in depth, amplitude, probe and error curve."""
 
 import io
 import math
@@ -12,6 +12,7 @@ from matplotlib.colors import hsv_to_rgb
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import blended_transform_factory
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from numpy.typing import NDArray
 from scipy import ndimage
@@ -24,34 +25,41 @@ from .scale import NO_LENGTH_SCALE, length_text, length_unit, round_down
 
 _CLIPPED_PERCENT = 0.2
 _MOST_MODES_SHOWN = 4
+_SECTION_HEIGHT = 0.3
+_SECTION_SMOOTHING_PX = 1.0
 
 
-def encode(result: Reconstruction) -> bytes:
+def encode(result: Reconstruction, field: FieldOfView) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         # A file's name may be in a script that the font lacks.
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
-        draw(result).savefig(buffer, format="png", dpi=130)
+        draw(result, field).savefig(buffer, format="png", dpi=130)
     return buffer.getvalue()
 
 
-def draw(result: Reconstruction) -> Figure:
+def draw(result: Reconstruction, field: FieldOfView | None = None) -> Figure:
     # A bare Figure needs no display, and leaves the caller's pyplot state alone.
     figure = Figure(figsize=(13.5, 7), layout=ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.1))
     halves = figure.add_gridspec(1, 2, width_ratios=(1.08, 1))
     left, right = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
-    phase_axes = left.subplots()
+    heights = (1, _SECTION_HEIGHT) if result.slice_thickness else (1,)
+    phase_axes, *below = left.subplots(len(heights), height_ratios=heights, squeeze=False).flat
     panels = right.subplot_mosaic(
         [["amplitude", "probe"], ["error", "error" if result.half_sets is None else "rings"]],
         height_ratios=(1.15, 1),
     )
     axes_in_object = scan_axes(result.geometry.get("rotation"), result.geometry.get("transpose"))
-    field = scanned_field(result.obj, result.centres_px, result.probe)
-    wave, inside = upright(field, axes_in_object)
+    field = field or scanned_field(result.obj, result.centres_px, result.probe, result.slices)
+    # The wave of a thick specimen turns too fast to be resampled.
+    amplitude, inside = upright(replace(field, wave=np.abs(field.wave)), axes_in_object)
     phase, _ = upright(replace(field, wave=field.phase), axes_in_object)
     turned = "" if np.allclose(axes_in_object, np.eye(2)) else ", along the scan's axes"
     _draw_image(phase_axes, phase, inside, f"Phase (rad){turned}")
-    _draw_image(panels["amplitude"], np.abs(wave), inside, "Amplitude")
+    if result.slice_thickness:
+        phases = [upright(replace(field, wave=p), axes_in_object)[0] for p in field.slice_phases]
+        _draw_section(phase_axes, below[0], np.array(phases), inside, result.slice_thickness)
+    _draw_image(panels["amplitude"], amplitude, inside, "Amplitude")
     _draw_probe(panels["probe"], result.probe)
     for axes in (phase_axes, panels["amplitude"], panels["probe"]):
         _draw_scale_bar(axes, result)
@@ -97,6 +105,33 @@ def _draw_image(axes: Axes, values: NDArray, inside: NDArray, title: str) -> Non
     axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.035, 1)))
     axes.set_title(title)
     axes.set_axis_off()
+
+
+def _draw_section(
+    above: Axes, room: Axes, phases: NDArray, inside: NDArray, slice_thickness: float
+) -> None:
+    """Under the phase, and as wide: the slices along the row in which they show most."""
+    smooth = ndimage.gaussian_filter(phases, _SECTION_SMOOTHING_PX, axes=(1, 2))
+    contrast = np.ma.array(smooth, mask=np.broadcast_to(~inside, smooth.shape)).std(axis=2)
+    # The scan's edge is its least certain part.
+    rows, columns = inside.shape
+    edge = rows // 8
+    row = edge + int((contrast.sum(axis=0) * inside.sum(axis=1))[edge : rows - edge].argmax())
+    unit, metres = length_unit(slice_thickness * len(phases))
+    room.set_axis_off()
+    above.set_anchor("S")
+    place = blended_transform_factory(above.transAxes, room.transAxes)
+    axes = room.inset_axes((0, 0, 1, 1), transform=place)
+    # No slice's own level is known, so their backgrounds are made alike.
+    levelled = phases[:, row] - np.median(phases[:, inside], axis=1, keepdims=True)
+    section = np.ma.array(levelled, mask=np.tile(~inside[row], (len(phases), 1)))
+    extent = (-0.5, columns - 0.5, slice_thickness * len(phases) / metres, 0)
+    image = axes.imshow(section, "gray", aspect="auto", interpolation="nearest", extent=extent)
+    above.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.035, 1)))
+    axes.set(xticks=[], ylabel=f"depth ({unit.replace('um', 'µm')})")
+    axes.set_title(f"Section between the marks (rad in each of {len(phases)} slices)")
+    for x, marker in ((-0.5, ">"), (columns - 0.5, "<")):
+        above.plot(x, row, marker, color="tab:red", clip_on=False, scalex=False, scaley=False)
 
 
 def _draw_probe(axes: Axes, probe: NDArray) -> None:

@@ -26,6 +26,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         storage, probe = result_storages(file, path)
         positions = file.get(storage.name.replace("/obj/", "/positions/", 1))
         errors, seconds = _history(file)
+        stored = tree.load(file["lorepie"]) if "lorepie" in file else _last_engine(file, storage)
         return Result(
             obj=storage["data"][0].astype(np.complex64),
             probe=probe["data"][()].astype(np.complex64),
@@ -34,7 +35,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
             origin=storage["_origin"][()],
             errors=errors,
             seconds=seconds,
-            **_record(file),
+            **_record(stored),
         )
 
 
@@ -49,9 +50,9 @@ def _history(file: h5py.File) -> tuple[NDArray, float]:
     return np.reshape(errors, (-1, 3)), float(sum(entry["duration"][()] for entry in sweeps))
 
 
-def _record(file: h5py.File) -> dict[str, Any]:
-    stored = tree.load(file["lorepie"]) if "lorepie" in file else _last_engine(file)
-    record = {name: stored[name] for name in RECORDED if name in stored}
+def _record(stored: dict[str, Any]) -> dict[str, Any]:
+    names = (*RECORDED, "slices", "slice_thickness")
+    record = {name: stored[name] for name in names if name in stored}
     if "half_sets" in stored:
         record["half_sets"] = HalfSets(**stored["half_sets"])
     if stored.get("validation"):
@@ -59,7 +60,7 @@ def _record(file: h5py.File) -> dict[str, Any]:
     return record
 
 
-def _last_engine(file: h5py.File) -> dict[str, Any]:
+def _last_engine(file: h5py.File, storage: h5py.Group) -> dict[str, Any]:
     """What one of our engines has found, unless another engine changed the object afterwards."""
     sweeps = _sweeps(file)
     for record in file.get("content/runtime/lorepie", {}).values():
@@ -68,5 +69,23 @@ def _last_engine(file: h5py.File) -> dict[str, Any]:
             and "notes" in record
             and record["iterations"][()] == sweeps[-1]["iterations"][()]
         ):
-            return {name: tree.load(record[name]) for name in ("notes", "validation")}
+            found = {name: tree.load(record[name]) for name in ("notes", "validation")}
+            if blur_px := "blur_px" in record and float(record["blur_px"][()]):
+                found["report"] = {"blur_px": blur_px}
+            return found | _slices(record, storage)
     return {}
+
+
+def _slices(record: h5py.Group, storage: h5py.Group) -> dict[str, Any]:
+    """An engine's slices of this object, unless a script has changed their product since."""
+    node = record.get(f"slices/{storage.name.rpartition('/')[2]}")
+    if node is None:
+        return {}
+    slices, obj = node[()].astype(np.complex64), storage["data"][0]
+    if slices.shape[1:] != obj.shape or not np.allclose(slices.prod(axis=0), obj, 1e-3, 1e-4):
+        return {}
+    return {
+        "slices": slices,
+        "slice_thickness": float(record["slice_thickness"][()]),
+        "geometry": {"wavelength": float(record["wavelength"][()])},
+    }

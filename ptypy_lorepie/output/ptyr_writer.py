@@ -25,6 +25,9 @@ def encode(result: Reconstruction) -> bytes:
         record["half_sets"] = asdict(result.half_sets)
     if result.validation is not None:
         record["validation"] = validation_record(result.validation)
+    if result.slices is not None:
+        slices = result.slices.astype(np.complex64, copy=False)
+        record |= {"slices": slices, "slice_thickness": result.slice_thickness}
     return tree.encode(
         {
             "header": {"kind": "minimal", "description": "Written by ptypy-lorepie"},

@@ -58,6 +58,7 @@ class Reconstruction:
     slices: NDArray[np.complex64] | None = None
     """Of a thick specimen, (slice, row, column), in the beam's order. `obj` is their product."""
     slice_thickness: float | None = None
+    """From one slice to the next. `probe` is the wave that vacuum would hold at the mid-plane."""
 
     @property
     def centres_px(self) -> NDArray[np.float64]:
@@ -66,7 +67,10 @@ class Reconstruction:
 
     @property
     def phase(self) -> NDArray[np.float32]:
-        """Unwrapped radians about the mean wave, in the box of `obj` around the scanned area."""
+        """Unwrapped radians about the mean wave, in the box of `obj` around the scanned area.
+
+        Of a thick specimen, it is the sum over the slices.
+        """
         return self._field().phase
 
     @property
@@ -75,4 +79,4 @@ class Reconstruction:
         return np.abs(self._field().wave).astype(np.float32)
 
     def _field(self) -> FieldOfView:
-        return scanned_field(self.obj, self.centres_px, self.probe)
+        return scanned_field(self.obj, self.centres_px, self.probe, self.slices)

@@ -12,13 +12,15 @@ class Result(Reconstruction):
     """A reconstruction. Lengths are in metres, and axes are (y, x) as on the detector."""
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write `path` (a .ptyr), and beside it an overview PNG and a TIFF of the phase."""
+        """Write `path` (a .ptyr), and beside it an overview PNG and TIFFs of the phase."""
         destination = Destination.at(path, overwrite=overwrite)
         destination.check()
         destination.write(self)
 
     def __repr__(self) -> str:
+        sliced = "" if self.slices is None else f" in {len(self.slices)} slices"
         return (
-            f"Result(obj {self.obj.shape}, probe {self.probe.shape}, {len(self.positions)} "
-            f"positions, {len(self.errors)} sweeps, pixel {self.pixel_size:.4g} m)"
+            f"Result(obj {self.obj.shape}{sliced}, probe {self.probe.shape}, "
+            f"{len(self.positions)} positions, {len(self.errors)} sweeps, "
+            f"pixel {self.pixel_size:.4g} m)"
         )

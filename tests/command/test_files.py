@@ -116,7 +116,7 @@ def test_the_scale_bar_has_the_length_that_it_states():
 def test_data_without_a_scale_is_not_given_one(tmp_path):
     result = made_up([(0, 0), (0, 79), (79, 0)], geometry={"in_pixels": True})
     assert overview.draw(result).axes[0].artists[0].txt_label.get_text() == "20 px"
-    (tmp_path / "a.tif").write_bytes(tiff.encode(result))
+    (tmp_path / "a.tif").write_bytes(tiff.encode(result, result.phase))
     with tifffile.TiffFile(tmp_path / "a.tif") as file:
         assert (file.imagej_metadata["unit"], file.pages[0].resolution) == ("pixel", (1, 1))
 
@@ -133,3 +133,58 @@ def test_half_sets_and_odd_names_are_stored_and_drawn(saved, tmp_path):
     assert figure.axes[-1].get_title() == "Half sets: 6 nm" and name in figure.get_suptitle()
     with pytest.raises(InputError, match="exists"):
         result.save(tmp_path / "out.ptyr")
+
+
+def thick_oxide(per_slice=(1.5, 2.9, 3.7, 2.2, 0.4)):
+    """Columns about a pixel wide, the slices' phase, and each slice with its own global phase."""
+    y, x = (np.indices((80, 80)) + 0.2) % 7.3 - 3.65
+    phases = np.multiply.outer(per_slice, np.exp(-(y**2 + x**2) / (2 * 0.7**2)))
+    phases += np.random.default_rng(0).normal(0, 0.05, phases.shape)
+    slices = np.exp(1j * (phases + np.arange(len(phases))[:, None, None])).astype(np.complex64)
+    corners = [(10, 20), (10, 60), (50, 20), (50, 60)]
+    result = made_up(corners, slices.prod(axis=0), slices=slices, slice_thickness=2.4e-9)
+    return result, phases[:, 10:51, 20:61]
+
+
+def test_the_phase_of_slices_keeps_every_turn():
+    result, phases = thick_oxide()
+    assert np.ptp(result.phase) > 3 * np.pi
+    assert np.ptp(result.phase - phases.sum(axis=0)) < 1e-4
+    assert abs(np.median(result.phase)) < 0.5
+
+
+def test_slices_come_back_and_make_a_calibrated_stack(tmp_path):
+    result, phases = thick_oxide()
+    result.save(tmp_path / "out.ptyr")
+    again = load_result(tmp_path / "out.ptyr")
+    assert np.array_equal(again.slices, result.slices) and again.slice_thickness == 2.4e-9
+    with h5py.File(tmp_path / "out.ptyr") as file:
+        (storage,) = file["content/obj"].values()
+        assert np.array_equal(storage["data"], result.obj[None])
+    with tifffile.TiffFile(tmp_path / "out_slices.tif") as file:
+        stack, header = file.asarray(), file.imagej_metadata
+        assert file.pages[0].resolution == pytest.approx((2000, 2000))
+    assert (header["slices"], header["unit"]) == (5, "micron")
+    assert header["spacing"] == pytest.approx(0.0024)
+    assert np.ptp(stack - phases, axis=(1, 2)).max() < 1e-4
+    np.testing.assert_allclose(stack.sum(axis=0), tifffile.imread(tmp_path / "out_phase.tif"))
+
+
+def test_a_stack_is_neither_overwritten_unasked_nor_left_stale(tmp_path):
+    thick, stack = thick_oxide()[0], tmp_path / "out_slices.tif"
+    stack.write_text("earlier")
+    with pytest.raises(InputError, match=r"out_slices\.tif exists"):
+        thick.save(tmp_path / "out.ptyr")
+    with pytest.raises(DivergenceError):
+        replace(thick, slices=thick.slices * np.nan).save(tmp_path / "out.ptyr", overwrite=True)
+    assert stack.read_text() == "earlier"
+    replace(thick, slices=None, slice_thickness=None).save(tmp_path / "out.ptyr", overwrite=True)
+    assert not stack.exists() and load_result(tmp_path / "out.ptyr").slices is None
+
+
+def test_the_section_has_the_first_slice_on_top():
+    (section,) = overview.draw(thick_oxide((2, 0, 0))[0]).axes[1].child_axes
+    (image,) = section.images
+    assert section.get_ylim() == pytest.approx((7.2, 0)) and image.origin == "upper"
+    top, *lower = np.ptp(image.get_array(), axis=1)
+    assert top > 1.5 and max(lower) < 0.4

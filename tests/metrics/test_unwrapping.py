@@ -108,7 +108,7 @@ def test_unlit_corners_neither_spoil_the_scan_nor_gain_a_plateau(name, corner):
 
 def test_the_files_show_whole_columns():
     result = result_of(np.exp(1j * SPECIMENS["columns"]))
-    in_tiff = tifffile.imread(io.BytesIO(tiff.encode(result)))
+    in_tiff = tifffile.imread(io.BytesIO(tiff.encode(result, result.phase)))
     drawn = overview.draw(result).axes[0].images[0].get_array()
     assert wrong_share(in_tiff, SPECIMENS["columns"]) == 0
     assert wrong_share(np.asarray(drawn), SPECIMENS["columns"]) == 0
