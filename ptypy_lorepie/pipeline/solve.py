@@ -16,9 +16,11 @@ from ..parallel.pool import WorkerPool, allowed_cores
 from ..preparation import Experiment
 from ..settings import Settings
 from ..solver.positions import RefiningPositions, margin_px
+from ..solver.slices import projected
 from . import record
 from .methods import build_method
 from .probe_findings import probe_findings
+from .thickness import thickness_of
 
 # With fewer frames each, merging the workers' estimates costs ePIE and LoRePIE quality.
 _FRAMES_PER_WORKER = 48
@@ -60,7 +62,8 @@ class Run:
         if settings.refine_positions:
             experiment = experiment.with_margin(margin_px(len(experiment.mean_frame)))
         self.experiment = experiment
-        self.scan = experiment.start()
+        self.thickness = thickness_of(experiment, self.settings, pool)
+        self.scan = self.thickness.start(experiment)
         self.method = build_method(self.settings)
         if settings.refine_positions:
             self.method = RefiningPositions(self.method, self.scan.centres_px.copy())
@@ -110,7 +113,9 @@ class Run:
         found, self.findings = probe_findings(self.scan.probe, experiment, self.settings, report)
         warnings = (*experiment.warnings, *self.method.warnings, *self.findings.warnings)
         return Result(
-            obj=self.scan.obj[0],
+            obj=projected(self.scan)[0],
+            slices=self.scan.obj if self.scan.slices > 1 else None,
+            slice_thickness=self.thickness.of_a_slice,
             probe=self.scan.probe,
             positions=experiment.positions + moved_px * experiment.pixel_size,
             pixel_size=experiment.pixel_size,

@@ -13,6 +13,7 @@ from ...model.scan import Scan, sharing
 from ...parallel.pool import WorkerPool
 from ...priors.sliding import THRESHOLD
 from ..health import checked_error
+from ..slices import projected
 from ..validation import Validation, own_part
 from .evaluation import Evaluation, evaluate, total
 from .hold_out import CLOSING_SWEEPS, DETECTED, HoldOut
@@ -41,6 +42,8 @@ class Adaptive:
     most_sweeps: int = 100
     """Where the host will stop, so that the held-out frames can be taken in before that."""
     hold_out: bool = True
+    blur_px: float | None = None
+    """The detector's. None to measure it."""
     warnings: tuple[str, ...] = field(default=(), init=False)
 
     def __post_init__(self) -> None:
@@ -99,8 +102,9 @@ class Adaptive:
             for solver, (user, *_) in zip(self._objects, sharing(scans, "obj"), strict=True):
                 scans[user].obj[:] = to_wave(solver.iterates.faded(contrast))
         for scan in scans:
+            obj = projected(scan)
             for kept, corner in zip(scan.exits or (), scan.corners(), strict=False):
-                waves = exit_waves([scan.probe], patch_at(scan.obj, corner, scan.probe.shape))
+                waves = exit_waves([scan.probe], patch_at(obj, corner, scan.probe.shape))
                 for target, wave in zip(kept, cycle(waves.reshape(-1, *waves.shape[2:]))):
                     target[:] = wave
 
@@ -165,7 +169,9 @@ class Adaptive:
     def _try_epie(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
         pairs = zip(self._held.by_scan(scans, pool), scans, strict=True)
         own = [own_part(held, scan, pool) for held, scan in pairs]
-        sweeps = improved_by_epie(scans, own, self.update_probe, self.subpixel, self.seed, pool)
+        sweeps = 0
+        if all(scan.slices == 1 for scan in scans):
+            sweeps = improved_by_epie(scans, own, self.update_probe, self.subpixel, self.seed, pool)
         self._control.note_epie(sweeps)
         if sweeps:
             self._start_momentum(scans)
@@ -174,7 +180,10 @@ class Adaptive:
         objects, probes = (
             [scans[n] for n, *_ in sharing(scans, name)] for name in ("obj", "probe")
         )
-        self._objects = [ObjectSolver(ObjectIterates.at(scan.obj), self.parts) for scan in objects]
+        self._objects = [
+            ObjectSolver(ObjectIterates.at(scan.obj, scan.slices > 1), self.parts)
+            for scan in objects
+        ]
         self._probes = [ProbeSolver.at(scan) for scan in probes]
 
     def _evaluate(

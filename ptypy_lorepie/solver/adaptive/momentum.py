@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...priors.phase import phasor, relative_phase
+from ..slices import depth_terms, from_depth_terms
 
 
 @dataclass
 class ObjectIterates:
-    """Each array is (mode, amplitude or unwrapped phase, row, column)."""
+    """Each array is (mode or slice, amplitude or unwrapped phase, row, column)."""
 
     ahead: NDArray
     """Where momentum leads, and the next sweep looks at the frames."""
@@ -28,12 +29,20 @@ class ObjectIterates:
     """Those of the positivity prior, (row, column). Empty unless it is in use."""
     penalty: NDArray = field(default_factory=lambda: np.zeros(0))
     """Their weights."""
+    sliced: bool = False
 
     @classmethod
-    def at(cls, obj: NDArray) -> "ObjectIterates":
+    def at(cls, obj: NDArray, sliced: bool = False) -> "ObjectIterates":
         phases = [phase + np.angle(reference) for phase, reference in map(relative_phase, obj)]
         start = np.stack([np.abs(obj), phases], axis=1).astype(np.float32)
-        return cls(start, start.copy(), start.copy(), start[:, 1].copy())
+        return cls(start, start.copy(), start.copy(), start[:, 1].copy(), sliced=sliced)
+
+    def terms(self, layers: NDArray, axis: int = 0) -> NDArray:
+        """What is stepped and denoised one by one: the modes, or the slices' depth terms."""
+        return depth_terms(layers, axis) if self.sliced else layers
+
+    def layers(self, terms: NDArray) -> NDArray:
+        return from_depth_terms(terms) if self.sliced else terms
 
     def follow(self, obj: NDArray) -> None:
         """Take on any change that the host has made to the mean."""
@@ -68,6 +77,8 @@ class ObjectIterates:
         """The phase's change since the last call, over the image's noise and over its contrast."""
         amplitude, phase = self.mean[:, 0], self.mean[:, 1]
         change, self.last_checked = phase - self.last_checked, phase.copy()
+        if self.sliced:  # The projection is what is delivered, and what `noise` is measured in.
+            amplitude, phase, change = (self.terms(each)[:1] for each in (amplitude, phase, change))
         # The phase of what lets nothing through may wander for ever.
         weight = (illumination / illumination.max() * amplitude) ** 2
         weight /= weight.sum()

@@ -40,7 +40,7 @@ class SparseTrial(NamedTuple):
 
 @dataclass
 class ObjectSolver:
-    """Steps one object, with all of its modes."""
+    """Steps one object, with all of its modes or slices."""
 
     iterates: ObjectIterates
     parts: Parts
@@ -64,6 +64,9 @@ class ObjectSolver:
         gradients = total(each.gradients.pop_obj() for each in evaluations)
         gradients = gradients.astype(np.complex64, copy=False)
         gradients *= phasor(-iterates.ahead[:, 1])  # Now in the amplitude, and in the phase.
+        if iterates.sliced:  # Slices scale the wave by their product, however they share it.
+            gradients *= iterates.ahead[:, 0] / iterates.ahead[:, 0].mean(axis=0)
+            gradients = iterates.terms(gradients, axis=1)
         illumination = Illumination(total(e.gradients.object_illumination for e in evaluations))
         if control.refresh_due:
             iterates.shares, iterates.overlap = _coverage(evaluations, illumination.summed)
@@ -77,17 +80,18 @@ class ObjectSolver:
             steps = [self._newton(n, gradients, illumination) for n in range(len(iterates.ahead))]
         del gradients
         found = []
-        for images in iterates.ahead:
+        for images in iterates.terms(iterates.ahead):
             target, noise = np.multiply(steps[0], OBJECT_STEP * look_ahead, steps.pop(0))
             target += images
             found.append(
                 self._denoised(Noisy(target, noise, illumination.relative), sparse, rng, pool)
             )
             del target, noise
-        moved = np.stack([each.image for each in found])
+            sparse = None  # It is for the projection.
+        moved = iterates.layers(np.stack([each.image for each in found]))
         moved -= iterates.ahead
         # Each mode's step would explain the whole residual by itself.
-        moved *= control.step_scale / len(moved) / look_ahead
+        moved *= control.step_scale / (1 if iterates.sliced else len(moved)) / look_ahead
         moved += iterates.ahead
         np.maximum(moved[:, 0], iterates.ahead[:, 0] / 2, out=moved[:, 0])
         forgetting = 1 if control.sweeps < CHECK_EVERY else _FORGETTING
@@ -108,8 +112,11 @@ class ObjectSolver:
             transfers = [each.transfer[mode] for each in evaluations]
             if not self.parts.transfer:
                 transfers = [np.full_like(each, each.max()) for each in transfers]
+            projection = self._preconditioners[0] if iterates.sliced and mode else None
             self._preconditioners.append(
-                Preconditioner(transfers, iterates.shares, images.shape[1:], iterates.overlap)
+                Preconditioner(
+                    transfers, iterates.shares, images.shape[1:], iterates.overlap, projection
+                )
             )
 
     def _newton(self, mode: int, gradients: NDArray, illumination: Illumination) -> NDArray:
@@ -124,27 +131,29 @@ class ObjectSolver:
         return steps
 
     def _amplitude(self, mode: int, illumination: Illumination) -> NDArray:
-        amplitude = self.iterates.ahead[mode, 0]
+        amplitudes = self.iterates.ahead[:, 0]
+        amplitude = amplitudes.mean(axis=0) if self.iterates.sliced else amplitudes[mode]
         dim = _DIM_AMPLITUDE * np.average(amplitude, weights=illumination.relative)
         return np.maximum(amplitude, dim)
 
     def _sparse(self, gradients: NDArray, lit: Illumination, trial: bool) -> NDArray | None:
         """The phase that the positivity prior gives, if it is in use."""
         iterates, preconditioner = self.iterates, self._preconditioners[0]
-        trial = trial and self.parts.positivity and len(iterates.ahead) == 1
+        trial = trial and self.parts.positivity and (iterates.sliced or len(iterates.ahead) == 1)
         if self.parts.denoiser is None or not (trial or iterates.sources.size):
             return None
         first, second = gradients[:, 0].imag / (self._amplitude(0, lit) * lit.typical)
         misfit = QuadraticMisfit(
-            iterates.ahead[0, 1],
+            iterates.terms(iterates.ahead[:, 1])[0],
             first + second,
             first - second,
             ndimage.uniform_filter(lit.summed, 5).clip(0) / np.float32(lit.typical),
             preconditioner.phase_transfer,
             preconditioner.padded,
         )
+        mean = iterates.terms(iterates.mean[:, 1])
         if trial:
-            iterates.penalty = penalty_weights(iterates.mean[0, 1], misfit)
+            iterates.penalty = penalty_weights(mean[0], misfit)
             iterates.sources = np.zeros_like(iterates.penalty)
             if not iterates.sources.size:
                 return None
@@ -155,9 +164,10 @@ class ObjectSolver:
         # Beyond the scan the phase lies at its mean, and the sparse one at its floor. That step
         # is no signal, and no frame would take it out again.
         seen = np.minimum(lit.relative, 1)
-        rest = iterates.mean[0, 1] - phase
+        rest = mean[0] - phase
         level = np.average(rest, weights=seen**2).astype(np.float32)
-        self.sparse_trial = SparseTrial(phase + level, (level - rest) * (1 - seen**2))
+        change = (level - rest) / len(mean) ** 0.5  # In each slice.
+        self.sparse_trial = SparseTrial(iterates.mean[:, 1] + change, change * (1 - seen**2))
         return None
 
     def _denoised(

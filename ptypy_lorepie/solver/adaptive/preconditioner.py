@@ -17,7 +17,7 @@ _ILLUMINATION_BLUR_PX = 21
 
 
 class Preconditioner:
-    """An approximate inverse of the misfit's curvature, for one object mode.
+    """An approximate inverse of the misfit's curvature, for one object mode or depth term.
 
     The curvature is taken as sqrt(illumination) F^-1 transfer F sqrt(illumination).
     """
@@ -28,8 +28,12 @@ class Preconditioner:
         shares: NDArray,
         shape: tuple[int, ...],
         overlap: float,
+        projection: "Preconditioner | None" = None,
     ) -> None:
-        """Each scan of the object has a contrast transfer, and a share of the illumination."""
+        """Each scan of the object has a contrast transfer, and a share of the illumination.
+
+        A depth term is damped like the `projection`, or one that no frame feels would run away.
+        """
         self.padded = tuple(fft.next_fast_len(side, real=True) for side in shape)
         down, across = fft.fftfreq(self.padded[0]), fft.rfftfreq(self.padded[1])
         transfer = sum(
@@ -38,13 +42,11 @@ class Preconditioner:
         )
         transfer = np.asarray(transfer) + np.float32(1e-12)
         self.phase_transfer = transfer[1].copy()
-        frequency = np.hypot(down[:, None], across).astype(np.float32)
-        peak = transfer.max()
-        rise = frequency[transfer[1] >= 0.75 * transfer[1].max()].min()
-        beyond = np.minimum(frequency / max(rise, 1e-6), 1) ** 2
-        damping = _SLOW_DAMPING + (_FINE_DAMPING - _SLOW_DAMPING) * beyond
-        damped = transfer + peak * np.maximum(damping, np.float32(_LONE_DAMPING / overlap**2))
-        self._plain = 1 / damped.max()
+        self._damping: NDArray = (
+            projection._damping.max() if projection else _damping(transfer, down, across, overlap)
+        )
+        damped = transfer + self._damping
+        self._plain: float = min(1 / damped.max(), projection._plain if projection else np.inf)
         self._boost = 1 / damped - self._plain
         # Where the damping rules, a step shows only a part of the noise that many steps gather.
         hidden = np.maximum(1, 0.5 * damped / (0.95 * transfer + 0.05 * damped))
@@ -79,6 +81,14 @@ class Illumination:
         self.typical = float(np.average(illumination, weights=illumination / illumination.max()))
         self.relative = np.maximum(ndimage.uniform_filter(self.summed, _ILLUMINATION_BLUR_PX), 0)
         self.relative /= self.typical
+
+
+def _damping(transfer: NDArray, down: NDArray, across: NDArray, overlap: float) -> NDArray:
+    frequency = np.hypot(down[:, None], across).astype(np.float32)
+    rise = frequency[transfer[1] >= 0.75 * transfer[1].max()].min()
+    beyond = np.minimum(frequency / max(rise, 1e-6), 1) ** 2
+    damping = _SLOW_DAMPING + (_FINE_DAMPING - _SLOW_DAMPING) * beyond
+    return transfer.max() * np.maximum(damping, np.float32(_LONE_DAMPING / overlap**2))
 
 
 def _resampled(spectra: NDArray, frequencies: NDArray, axis: int) -> NDArray:

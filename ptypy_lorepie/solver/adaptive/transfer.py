@@ -8,6 +8,7 @@ from ...model.forward import ForwardModel, patch_at, power
 from ...model.multislice import exit_waves, incident_waves, onto_patch_and_probe, to_entrance
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
+from ..slices import depth_terms
 
 _BLUR = 1.5
 """In the probe window's frequencies."""
@@ -23,15 +24,15 @@ def contrast_transfer(
 ) -> tuple[NDArray[np.float32], NDArray]:
     """The misfit's curvature for unit illumination, and the frames expected at `corners`.
 
-    The first is by (object mode, amplitude or phase, frequency). It is the power spectrum of white
-    noise carried back from the detector, whose covariance is the Gauss-Newton matrix J^H J.
+    The first is by (object mode or depth term, amplitude or phase, frequency). It is the power
+    spectrum of white noise carried back from the detector, whose covariance is J^H J.
     `valid` weighs the detector's pixels, and `floor` is their background plus offset.
     """
     model, weight = ForwardModel.of(scan), np.sqrt(valid, dtype=np.float32)
     spacing = scan.slice_spacing_px2
     probe = to_entrance(scan.probe, scan.slices, spacing)
 
-    def trial(job: tuple[NDArray, np.random.Generator]) -> tuple[NDArray, NDArray]:
+    def trial(job: tuple[NDArray, np.random.Generator]) -> tuple[NDArray, NDArray, float]:
         corner, signs = job
         patch = patch_at(scan.obj, corner, scan.probe.shape)
         incident, descan = incident_waves(probe, patch, spacing), scan.descan_px(corner)
@@ -41,11 +42,13 @@ def contrast_transfer(
         waves = model.backpropagate(fields, noise / np.sqrt(expected + floor), descan).sum(axis=0)
         gradient = onto_patch_and_probe(incident, patch, waves, spacing)[0]
         gradient *= patch.conj() / (np.abs(patch) + np.float32(1e-20))
-        return power(fft.rfft2(np.stack([gradient.real, gradient.imag], axis=1))), expected
+        gradient = depth_terms(gradient) if scan.slices > 1 else gradient
+        spectrum = power(fft.rfft2(np.stack([gradient.real, gradient.imag], axis=1)))
+        return spectrum, expected, np.mean([power(wave).sum(dtype=float) for wave in incident])
 
     jobs = zip(corners, rng.spawn(len(corners)), strict=True)
-    spectra, frames = zip(*pool.map(trial, jobs), strict=True)
-    illumination = power(scan.probe).sum(dtype=float) * len(model.paths)
+    spectra, frames, sent = zip(*pool.map(trial, jobs), strict=True)
+    illumination = np.mean(sent) * len(model.paths)
     transfer = _smoothed(np.mean(spectra, axis=0) / illumination, scan.probe.shape[1:])
     return transfer, np.array(frames)
 

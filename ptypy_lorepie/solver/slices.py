@@ -1,0 +1,70 @@
+"""A thick specimen as slices: how many it needs, and a scan that holds them."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from ..model.scan import Scan
+from ..priors.phase import phasor, relative_phase
+
+MOST_SLICES = 64
+_SLICES_PER_DEPTH = 2
+"""Two samples in the finest period along the beam that two rays within the angle can make."""
+_ENCLOSED_COUNTS = 0.9
+
+
+def depth_of_field_px2(mean_frame: NDArray) -> float:
+    """wavelength / angle^2, as a `fresnel` distance, for the angle that holds most of the counts.
+
+    That is the aperture's for a light specimen. Heavy columns scatter further, and focus the beam
+    within a shorter depth.
+    """
+    y, x = (fft.fftshift(fft.fftfreq(side)) for side in mean_frame.shape)
+    squared = (y[:, None] ** 2 + x**2).ravel()
+    order = np.argsort(squared)
+    enclosed = np.cumsum(np.maximum(mean_frame, 0).ravel()[order])
+    reach = squared[order[np.searchsorted(enclosed, _ENCLOSED_COUNTS * enclosed[-1])]]
+    return _ENCLOSED_COUNTS / max(reach, 1 / mean_frame.size)
+
+
+def slices_needed(thickness_px2: float, depth_px2: float) -> int:
+    return math.ceil(_SLICES_PER_DEPTH * thickness_px2 / depth_px2)
+
+
+def sliced(scan: Scan, count: int, thickness_px2: float) -> Scan:
+    """The thin `scan` with its object shared evenly among `count` slices."""
+    if count == 1:
+        return scan
+    (obj,) = scan.obj
+    phase, reference = relative_phase(obj)
+    root = np.abs(obj) ** (1 / count) * phasor((phase + np.angle(reference)) / count)
+    slices = np.repeat(root[None], count, axis=0).astype(obj.dtype)
+    return replace(scan, obj=slices, slice_spacing_px2=thickness_px2 / count)
+
+
+def projected(scan: Scan) -> NDArray:
+    """The object's modes, or the product of its slices as one mode."""
+    return scan.obj.prod(axis=0, keepdims=True) if scan.slices > 1 else scan.obj
+
+
+def depth_terms(layers: NDArray, axis: int = 0) -> NDArray:
+    """The orthonormal DCT along the beam. Its first term is the projection over sqrt(slices).
+
+    The slices' effects on a frame are much alike, and those of these terms nearly independent.
+    """
+    return _along(_cosines(layers.shape[axis]), layers, axis)
+
+
+def from_depth_terms(terms: NDArray) -> NDArray:
+    return _along(_cosines(len(terms)).T, terms, 0)
+
+
+def _cosines(count: int) -> NDArray:
+    return fft.dct(np.eye(count, dtype=np.float32), axis=0, norm="ortho")
+
+
+def _along(matrix: NDArray, array: NDArray, axis: int) -> NDArray:
+    return (matrix @ array.reshape(*array.shape[: axis + 1], -1)).reshape(array.shape)
