@@ -1,8 +1,12 @@
 """The adaptive l0 method as a Ptypy engine."""
 
+from numbers import Real
+
 from numpy.typing import NDArray
 from ptypy.engines import register
 
+from ..errors import InputError
+from ..model.forward import MOST_BLUR_PX
 from ..model.scan import Scan
 from ..solver.adaptive.method import Adaptive
 from ..solver.adaptive.parts import Parts
@@ -50,6 +54,13 @@ class AdaptiveLoRePIE(SolverEngine):
     help = Take the phase as sparse peaks on a floor, if the image and held-out frames agree
     doc = The engine says when this has acted.
 
+    [detector_blur]
+    default = None
+    type = float, None
+    lowlim = 0.0
+    help = Deviation of the detector's Gaussian point spread, in pixels of Ptypy's frames
+    doc = If None, it is measured. 0 turns it off.
+
     [random_seed]
     default = None
     type = int, None
@@ -61,8 +72,16 @@ class AdaptiveLoRePIE(SolverEngine):
 
     method: Adaptive
 
+    def check_parameters(self) -> None:
+        blur = self.p.detector_blur
+        if blur is not None and not (isinstance(blur, Real) and 0 <= float(blur) <= MOST_BLUR_PX):
+            raise InputError(
+                f"detector_blur is {blur!r}. Use 0 to {MOST_BLUR_PX} pixels, or None to measure it."
+            )
+
     def make_method(self) -> Adaptive:
-        return Adaptive(self.seed, parts=Parts(positivity=bool(self.p.positivity)))
+        parts = Parts(positivity=bool(self.p.positivity))
+        return Adaptive(self.seed, parts=parts, blur_px=self.p.detector_blur)
 
     def sweep(self, scans: list[Scan], refine: BeforeVisit | None) -> list[NDArray]:
         # Read afresh, since a script may change the parameters between iterations.

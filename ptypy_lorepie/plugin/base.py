@@ -22,6 +22,7 @@ from ..solver.method import Method
 from ..solver.self_check import SCRIPT, check
 from ..solver.worker import BeforeVisit
 from .positions import check_ranks_agree, check_refinement, refining
+from .slices import slicing
 from .views import ViewedScan, view_scans
 
 _PAPER = {
@@ -50,6 +51,18 @@ class SolverEngine(PositionCorrectionEngine):
     lowlim = 0
     help = Seed of the order of frames and of position refinement
     doc = If None, one is drawn, and saved as runtime.lorepie.<engine label>.random_seed.
+
+    [number_of_slices]
+    default = None
+    type = int, None
+    lowlim = 1
+    help = Slices of a thick specimen, for AdaptiveLoRePIE. If None, 1, or 2 with a slice_thickness
+    doc = The object holds their product, and the probe is the one at the specimen's mid-plane.
+
+    [slice_thickness]
+    default = None
+    type = float, list, tuple, None
+    help = Metres from one slice to the next
 
     [probe_support]
     default = None
@@ -82,7 +95,9 @@ class SolverEngine(PositionCorrectionEngine):
             self.check_whole_number("random_seed", 0)
             seed = secrets.randbits(32) if self.p.random_seed is None else int(self.p.random_seed)
             self.seed = self.pool.gather(seed)[0]
+            self.check_whole_number("number_of_slices", 1)
             self.check_parameters()
+            self._slices, self._spacing = slicing(self.p.number_of_slices, self.p.slice_thickness)
         self._viewed: list[ViewedScan] = []
         ptycho_parent.citations.add_article(**_PAPER)
 
@@ -127,6 +142,8 @@ class SolverEngine(PositionCorrectionEngine):
         with failing_together(self.pool.comm):
             check_ranks_agree(self, self.pool)
             self._viewed = view_scans(self.di.views)
+            for viewed in self._viewed if self._slices > 1 else ():
+                viewed.cut(self.ptycho, self._slices, self._spacing)
 
     def engine_iterate(self, num: int = 1) -> dict[str, NDArray]:
         with failing_together(self.pool.comm):
@@ -134,6 +151,7 @@ class SolverEngine(PositionCorrectionEngine):
                 scans = self._scans()
                 with refining(self, self._viewed, self.pool) as refine:
                     errors = self.sweep(scans, refine)
+                self._publish()
                 self.constrain_probe()
                 self.curiter += 1
         if self.method.finished and self.ptycho.model.end_of_scan:
@@ -152,6 +170,7 @@ class SolverEngine(PositionCorrectionEngine):
         with failing_together(self.pool.comm):
             scans, method = self._scans(), self.method
             method.finish(scans, self.pool)
+            self._publish()
             subpixel = getattr(method, "subpixel", False)
             checked = check(method.validation, scans, self.pool, SCRIPT, subpixel)
         warnings = [f"Warning: {line}" for line in (*method.warnings, *checked.warnings)]
@@ -167,7 +186,19 @@ class SolverEngine(PositionCorrectionEngine):
             validation=method.validation and validation_record(method.validation),
             # By this, `load_result` knows whether another engine has changed the object since.
             iterations=int(self.alliter),
+            **self._depth(),
         )
+
+    def _depth(self) -> dict[str, Any]:
+        slices = {name: each for viewed in self._viewed for name, each in viewed.slices().items()}
+        if not slices:
+            return {}
+        wavelength = self._viewed[0].wavelength
+        return {"slices": slices, "slice_thickness": self._spacing, "wavelength": wavelength}
+
+    def _publish(self) -> None:
+        for viewed in self._viewed:
+            viewed.publish()
 
     def _scans(self) -> list[Scan]:
         for viewed in self._viewed:

@@ -115,6 +115,11 @@ class LoRePIE(SolverEngine, EPIE):
         start_epie(self)
 
     def check_parameters(self) -> None:
+        if self.p.number_of_slices != 1 and (self.p.number_of_slices or self.p.slice_thickness):
+            raise InputError(
+                "LoRePIE takes the specimen as thin. For number_of_slices and slice_thickness, "
+                "use the engine AdaptiveLoRePIE."
+            )
         self._denoiser()
         self.check_whole_number("merges", 1)
         for step, older in (("object_step", "beta"), ("probe_step", "alpha")):

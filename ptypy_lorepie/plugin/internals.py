@@ -33,6 +33,13 @@ def fft_carrier(propagator: Any) -> Any:
     return getattr(propagator, "pre_fft", None)
 
 
+def swap_metric(search: Any, metric: Any) -> Any:
+    """Let a position refinement judge by `metric(view, patch)`, and return what it judged by."""
+    former = _need(search, "fourier_error")
+    search.fourier_error = metric
+    return former
+
+
 def refiner(engine: Any) -> Any:
     """The engine's position refinement, or None if it is off."""
     return engine.position_refinement if _need(engine, "do_position_refinement") else None

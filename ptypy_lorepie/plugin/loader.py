@@ -36,6 +36,14 @@ _DECIDED_BY_SETTINGS = {
     "energy": "Use its setting 'energy'",
     "add_poisson_noise": "Leave it out",
 }
+_OF_THE_PROBE = ("probe_modes", "source_size")
+_ON_THE_ENGINE = {
+    "thickness": "Set number_of_slices and slice_thickness on the engine AdaptiveLoRePIE",
+    "slices": "Set number_of_slices and slice_thickness on the engine AdaptiveLoRePIE",
+    "detector_blur": "Set it on the engine AdaptiveLoRePIE",
+    "background": "AdaptiveLoRePIE decides that for itself, so leave it out",
+    "refine_aberrations": "AdaptiveLoRePIE decides that for itself, so leave it out",
+}
 _NOMINAL_WAVELENGTH = 1e-10
 _LARGEST_CURVATURE = 1e-6
 _FRAMES_PER_EXCHANGE = 256
@@ -99,12 +107,11 @@ class LoRePIELoader(PtyScan):
         # Ptypy curves the exit wave by pi r^2 / (wavelength distance), which a real camera length
         # would turn into a defocus. From this far away the wave is flat.
         distance = math.pi * window**2 / (2 * wavelength * _LARGEST_CURVATURE)
-        optics = {
-            "shape": side,
-            "distance": distance,
-            "psize": distance * wavelength / window,
-            "energy": energy / 1e3,
-        }
+        psize = distance * wavelength / window
+        if experiment.near_field:
+            psize = experiment.pixel_size
+            distance = experiment.near_field.distance_px2 * psize**2 / wavelength
+        optics = {"shape": side, "distance": distance, "psize": psize, "energy": energy / 1e3}
         info.update(optics, auto_center=False)
         self.meta.update(optics)
         for line in (*experiment.lines(), *experiment.notes):
@@ -151,7 +158,7 @@ def _experiment(prepared: PreparedScan | None, file: str | None, settings: Any) 
     if prepared is None:
         if file is None:
             raise InputError("LoRePIELoader has no frames. Set its 'file', or use electron_scan.")
-        for name in ("probe", "object", "probe_modes"):
+        for name in ("probe", "object", "focus_distance", *_OF_THE_PROBE):
             if name in keywords:
                 raise InputError(f"A loader gives only frames. For '{name}', use electron_scan.")
         return _prepare(file, keywords)
@@ -173,12 +180,19 @@ def _prepare(data: Any, keywords: dict[str, Any]) -> Experiment:
     with failing_together(pool.comm):
         settings = Settings.from_user(**keywords)
         for name in keywords:
-            if OPTIONS[name].group not in ("data", "geometry") and name != "probe_modes":
-                raise InputError(f"'{name}' does not describe the scan. Set it on the engine.")
+            if OPTIONS[name].group not in ("data", "geometry") and name not in _OF_THE_PROBE:
+                mend = _ON_THE_ENGINE.get(name, "Set it on the engine")
+                raise InputError(f"'{name}' does not describe the scan. {mend}.")
         experiment = prepare(data, settings, pool)
     if parallel.master:
         for warning in experiment.warnings:
             warnings.warn(warning, stacklevel=3)
+        if experiment.descan is not None:
+            warnings.warn(
+                "Only the engines LoRePIE and AdaptiveLoRePIE correct this scan's descan in full. "
+                "Ptypy's own will see the disc move by up to a pixel.",
+                stacklevel=3,
+            )
     return experiment
 
 
@@ -197,7 +211,8 @@ def electron_scan(
 
     `data` is a 4D-STEM file or an array. Quantities carry their unit, like "300keV"; those left
     out come from the file or are measured. `settings` are the other data and geometry keywords of
-    `reconstruct` (`transpose`, `every`, `bin`, `mask`, `probe`, `object`...) and `probe_modes`.
+    `reconstruct` (`transpose`, `every`, `bin`, `mask`, `probe`, `object`...), `probe_modes` and
+    `source_size`.
 
     The default `model` keeps one exit wave in all. DM and Ptypy's own EPIE need "BlockFull".
     Under MPI every rank calls this, and reads only its share of the frames.
@@ -214,7 +229,7 @@ def electron_scan(
     file = os.fspath(data) if isinstance(data, str | os.PathLike) else None
     probe, obj = experiment.probe, experiment.start_object
 
-    scan = u.Param(name=model)
+    scan = u.Param(name=model, propagation="nearfield" if experiment.near_field else "farfield")
     scan.data = u.Param(name=LoRePIELoader.__name__, file=file, settings=u.Param(keywords))
     scan.data.prepared = PreparedScan(experiment, file, keywords)
     scan.coherence = u.Param(num_probe_modes=len(probe))

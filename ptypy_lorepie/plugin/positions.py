@@ -3,14 +3,17 @@
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
+from ..model.forward import ForwardModel, patch_at, shifted
 from ..parallel.pool import WorkerPool
 from ..solver.worker import BeforeVisit
-from .internals import refiner
+from .internals import refiner, swap_metric
 from .views import ViewedScan
 
 
@@ -60,7 +63,16 @@ def refining(
 
     def refine(scan: int, frame: int) -> None:
         view = viewed[scan].views[frame]
-        search.update_view_position(view)
+        seen = viewed[scan].scan
+        # Ptypy would predict the frame of a thin specimen and a perfect detector.
+        if seen.slices > 1 or seen.blur_px or seen.descan is not None:
+            subpixel = bool(engine.p.get("subpixel"))
+            ours = partial(_error, viewed[scan], frame, settings.metric, subpixel)
+            theirs = swap_metric(search, ours)
+            search.update_view_position(view)
+            swap_metric(search, theirs)
+        else:
+            search.update_view_position(view)
         moved[view.ID] = view.pod.ob_view.coord.copy()
         viewed[scan].read_positions(slice(frame, frame + 1))
 
@@ -78,3 +90,17 @@ def refining(
             for pod in engine.di.views[name].pods.values():
                 pod.ob_view.coord = position
                 pod.ob_view.storage.update_views(pod.ob_view)
+
+
+def _error(viewed: ViewedScan, frame: int, metric: str, subpixel: bool, *_: Any) -> float:
+    """The Fourier or photon error of a frame, where its view now lies."""
+    scan, row = viewed.scan, slice(frame, frame + 1)
+    viewed.read_positions(row)
+    (corner,), model = scan.corners(row), ForwardModel.of(scan)
+    shift = replace(scan, centres_px=scan.centres_px[row]).shifts_px()[0] * subpixel
+    patch = patch_at(scan.obj, corner, scan.probe.shape)
+    if corner.min() < 0 or patch.shape[1:] != scan.probe.shape[1:]:
+        return np.inf
+    expected = model.frame(shifted(scan.probe, shift), patch, scan.descan_px(corner))
+    fourier, photon, _misfit = model.likelihood(expected, scan.frames[frame], scan.mask(frame))[1]
+    return photon if metric == "photon" else fourier

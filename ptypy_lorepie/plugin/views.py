@@ -5,11 +5,14 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import fft
 
 from ..errors import InputError
 from ..model.scan import FarField, Propagator, Scan
 from .internals import fft_carrier
+from .loader import LoRePIELoader
+from .slices import SliceStack, stack_of
 
 
 class ViewedScan:
@@ -21,6 +24,9 @@ class ViewedScan:
         self.views = [view for view in views if view.active]
         self._object_views = [view.pod.ob_view for view in self.views]
         geometries = _checked_geometries(views[0])
+        self._geometries, loader = geometries, pod.model.ptyscan
+        self._experiment = loader.experiment if isinstance(loader, LoRePIELoader) else None
+        self._stack: SliceStack | None = None
         self.scan = Scan(
             frames=[view.data for view in self.views],
             centres_px=np.zeros((len(self.views), 2)),
@@ -30,13 +36,49 @@ class ViewedScan:
             masks=[view.pod.mask for view in self.views],
             exits=[[pod.exit for pod in view.pods.values()] for view in self.views],
         )
+        plain = len(geometries) == 1 and geometries[0].resample == 1
+        if plain and self._experiment is not None and self._experiment.near_field:
+            self.scan.optics = self._experiment.near_field
+
+    def cut(self, ptycho: Any, count: int, thickness: float) -> None:
+        """Take the object as `count` slices, `thickness` metres apart."""
+        storage, (geometry, *others) = self._object_storage, self._geometries
+        for refused, what in (
+            (len(storage.data) > 1, "object modes. Set coherence.num_object_modes to 1"),
+            (others, "several energies. Leave out coherence.energies"),
+            (np.ptp(storage.psize) > 1e-5 * storage.psize[0], "oblong pixels. Use square frames"),
+        ):
+            if refused:
+                raise InputError(f"number_of_slices={count} cannot be used with {what}.")
+        self._stack = stack_of(ptycho, storage, count)
+        self.scan.slice_spacing_px2 = float(geometry.lam * thickness / storage.psize[0] ** 2)
+
+    def publish(self) -> None:
+        """Show Ptypy the product of any slices."""
+        if self._stack is not None:
+            self._object_storage.data[:] = self._stack.product()
+
+    def slices(self) -> dict[str, NDArray]:
+        return {} if self._stack is None else {self._object_storage.ID: self._stack.slices.copy()}
+
+    @property
+    def wavelength(self) -> float:
+        return float(self._geometries[0].lam)
 
     def refresh(self) -> None:
         """Follow what Ptypy or a script has done to the probe, the object and the positions."""
         for storage in (self._probe_storage, self._object_storage):
             storage.data = np.ascontiguousarray(storage.data)
         self.scan.probe, self.scan.obj = self._probe_storage.data, self._object_storage.data
+        if self._stack is not None:
+            self._stack.follow(self._object_storage, self.scan)
+            self.scan.obj = self._stack.slices
         self.read_positions(slice(None))
+        if self._experiment is not None and self._experiment.descan is not None:
+            storage, descan = self._object_storage, self._experiment.descan
+            first_centre = storage.origin + np.array(self.scan.probe.shape[1:]) // 2 * storage.psize
+            in_pixels = np.c_[descan[:, :2] * storage.psize, descan @ [*first_centre, 1]]
+            self.scan.descan = in_pixels * self._geometries[0].resample
 
     def read_positions(self, frames: slice) -> None:
         metres = np.reshape([view.coord for view in self._object_views[frames]], (-1, 2))
