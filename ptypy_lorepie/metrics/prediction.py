@@ -1,5 +1,6 @@
 """Score a result on frames that it has not seen."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import fft
 
 from ..errors import InputError
 from ..model.forward import ForwardModel
-from ..model.scan import FarField, Scan
+from ..model.scan import FarField, NearField, Scan
 from ..parallel.pool import WorkerPool
 from ..solver import validation
 
@@ -18,7 +19,7 @@ _FEWEST_FRAMES = 3
 def validate(
     result: Any, frames: ArrayLike, positions: ArrayLike, *, mask: ArrayLike | None = None
 ) -> validation.Validation:
-    """How well a far-field `Result` predicts `frames`, which it must not have been made from.
+    """How well a `Result` predicts `frames`, which it must not have been made from.
 
     `frames` are (frame, row, column), as the detector gave them: they are centred, cropped and
     binned like the run's. `positions` are their probe centres, (frame, 2), in the metres and axes
@@ -37,7 +38,8 @@ def validate(
     if not (np.isfinite(mean).all() and np.isfinite(places).all()):
         raise InputError("The frames or positions hold NaN or infinite values. Mask or drop them.")
 
-    optics = FarField.centred(result.probe.shape)
+    binning = result.settings.get("bin") or 1
+    optics = _optics(result, binning)
     centres = (places - result.origin) / result.pixel_size
     scan = Scan([], centres, result.probe, result.obj[None], optics)
     scan.blur_px = result.report.get("blur_px", 0.0)
@@ -50,11 +52,24 @@ def validate(
             "Some positions lie outside the result's scan. Give them in the metres and axes of "
             "result.positions, and leave out those beyond its edge."
         )
+    if isinstance(optics, NearField) and optics.distance_px2 < 0:
+        # The image has passed through the focus, and the run turned it upright.
+        counts, good, mean = (np.flip(each, (-2, -1)) for each in (counts, good, mean))
     vacuum = ForwardModel(optics).frame(result.probe, np.ones_like(result.probe[:1]))
-    framing = _Framing(mean, vacuum, result.settings.get("bin") or 1)
+    framing = _Framing(mean, vacuum, binning)
     scan.frames = [framing.apply(np.where(good, frame, 0)) for frame in counts]
     scan.masks = framing.apply(good) == framing.binning**2
     return validation.validate([scan], WorkerPool())
+
+
+def _optics(result: Any, binning: int) -> FarField | NearField:
+    geometry = result.geometry
+    if not geometry.get("focus_distance"):
+        return FarField.centred(result.probe.shape)
+    # By Fresnel's scaling, an object pixel is the distance times the angle of a pixel.
+    distance = result.pixel_size / (geometry["detector_pixel"] * binning)
+    distance_px2 = geometry["wavelength"] * distance / result.pixel_size**2
+    return NearField(math.copysign(distance_px2, geometry["focus_distance"]))
 
 
 class _Framing:
@@ -64,7 +79,9 @@ class _Framing:
         self.binning, self._binned_shape = binning, vacuum.shape
         model = np.kron(vacuum, np.ones((binning, binning)))
         self._shape = np.maximum(mean.shape, model.shape)
-        cross = fft.rfft2(model, self._shape) * fft.rfft2(mean, self._shape).conj()
+        # Less their levels, since a near-field beam goes on beyond the detector's edge.
+        ours, theirs = (fft.rfft2(each - each.mean(), self._shape) for each in (model, mean))
+        cross = ours * theirs.conj()
         match = fft.irfft2(cross, self._shape)
         self._shift = np.unravel_index(match.argmax(), match.shape)
 

@@ -189,8 +189,8 @@ def _prepare(data: Any, keywords: dict[str, Any]) -> Experiment:
             warnings.warn(warning, stacklevel=3)
         if experiment.descan is not None:
             warnings.warn(
-                "Only the engines LoRePIE and AdaptiveLoRePIE correct this scan's descan in full. "
-                "Ptypy's own will see the disc move by up to a pixel.",
+                "Only the engines LoRePIE and AdaptiveLoRePIE correct this scan's descan. "
+                "With Ptypy's own, expect a false bowl in the phase.",
                 stacklevel=3,
             )
     return experiment

@@ -1,0 +1,39 @@
+"""What `electron_scan` finds out about the instrument reaches the engines."""
+
+import numpy as np
+import pytest
+
+import ptypy_lorepie
+from ptypy_lorepie import InputError, load_result, reconstruct, simulate
+
+ENGINE = {"name": "AdaptiveLoRePIE", "numiter": 8, "random_seed": 0}
+
+
+def from_both_hosts(xray, tmp_path, frames, engine=ENGINE, **settings):
+    path, scan = str(tmp_path / "out.ptyr"), ptypy_lorepie.electron_scan(frames, **settings)
+    xray.run(engine, scans=[scan], io={"rfile": path}).finalize()
+    blur = engine.get("detector_blur")
+    ours = reconstruct(frames, **settings, detector_blur=blur, iterations=8, workers=1)
+    return load_result(path), ours
+
+
+def assert_alike(first, second):
+    assert np.abs(first.phase - second.phase).std() < 0.02 * second.phase.std()
+
+
+def test_the_near_field(xray, tmp_path):
+    near = {"focus_distance": "3mm", "energy": "12keV", "xray": True}
+    scan = simulate(**near, frame_size=32, scan_shape=(6, 6), specimen="film")
+    assert_alike(*from_both_hosts(xray, tmp_path, scan.frames, **scan.settings))
+    ptycho = xray.build(scans=[ptypy_lorepie.electron_scan(scan.frames, **scan.settings)])
+    pod, frame = next(iter(ptycho.pods.values())), scan.frames.mean(axis=(0, 1))
+    assert np.allclose(np.abs(pod.fw(pod.probe)) ** 2, frame, rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "words"),
+    [({"thickness": "20nm"}, "number_of_slices"), ({"detector_blur": 1}, "AdaptiveLoRePIE")],
+)
+def test_the_engines_settings_are_sent_there(ptypy, keywords, words):
+    with pytest.raises(InputError, match=words):
+        ptypy_lorepie.electron_scan(np.ones((3, 3, 16, 16)), **keywords)
