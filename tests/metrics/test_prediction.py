@@ -1,5 +1,7 @@
 """`validate` predicts unseen frames with the instrument that the run had."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -16,8 +18,20 @@ def unseen_score(scan, frames, **keywords):
     return metrics.validate(result, np.concatenate(frames[1:-1:2, 1:-1:2]), places).score
 
 
-@pytest.mark.parametrize(("side", "distance"), [(48, "3mm"), (42, "3mm"), (48, "-3mm")])
-def test_the_near_field(side, distance):
-    scan = simulate(**NEAR, frame_size=side, specimen="film")
-    frames = scan.frames[..., ::-1, ::-1] if distance == "-3mm" else scan.frames
-    assert unseen_score(scan, frames, focus_distance=distance) > 0.7
+@pytest.mark.parametrize("side", [48, 42])
+def test_the_truth_predicts_the_near_field(side):
+    scan = simulate(**NEAR, frame_size=side, detector_pixel="80urad", step="0.72um", noise=False)
+    run = reconstruct(scan.frames, **scan.settings, iterations=1, workers=1, progress=False)
+    probe = np.pad(scan.probe, (run.probe.shape[-1] - side) // 2, mode="edge")[None]
+    truth = replace(run, obj=scan.obj, origin=scan.origin, probe=probe)
+    # Fringes reach the rim from beyond the probe's window.
+    middle = np.pad(np.ones((side - 10, side - 10), bool), 5)
+    frames = np.concatenate(scan.frames)
+    assert metrics.validate(truth, frames, scan.positions, mask=middle).score > 0.99
+
+
+def test_an_image_that_has_passed_through_the_focus():
+    scan = simulate(**NEAR, frame_size=32, specimen="film")
+    upright = unseen_score(scan, scan.frames, iterations=10)
+    turned = unseen_score(scan, scan.frames[..., ::-1, ::-1], iterations=10, focus_distance="-3mm")
+    assert turned == pytest.approx(upright, abs=0.01) and upright > 0.4

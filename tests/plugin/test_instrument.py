@@ -9,7 +9,7 @@ from ptypy_lorepie import InputError, load_result, reconstruct, simulate
 ENGINE = {"name": "AdaptiveLoRePIE", "numiter": 8, "random_seed": 0}
 
 
-def from_both_hosts(xray, tmp_path, frames, engine=ENGINE, **settings):
+def from_both_hosts(xray, tmp_path, frames, /, engine=ENGINE, **settings):
     path, scan = str(tmp_path / "out.ptyr"), ptypy_lorepie.electron_scan(frames, **settings)
     xray.run(engine, scans=[scan], io={"rfile": path}).finalize()
     blur = engine.get("detector_blur")
