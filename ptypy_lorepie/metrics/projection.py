@@ -5,6 +5,7 @@ The product of the slices has lost those turns, so each slice is unwrapped by it
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from .unwrapping import unwrapped_phase
 
@@ -16,7 +17,25 @@ def slice_phases(slices: NDArray, inside: NDArray[np.bool_]) -> NDArray[np.float
     """The unwrapped phase of each slice, about its mean wave among the pixels `inside`."""
     means = np.angle(slices[:, inside].sum(axis=1, dtype=np.complex128))
     levelled = slices * np.exp(-1j * means).astype(np.complex64)[:, None, None]
-    return np.array([unwrapped_phase(wave, inside) for wave in levelled])
+    return _with_tips_raised(np.array([unwrapped_phase(wave, inside) for wave in levelled]))
+
+
+def _with_tips_raised(phases: NDArray) -> NDArray:
+    """In one slice, a column one pixel wide that passes pi looks like a pit. The next slice tells.
+
+    A pit gains a turn if it is over pi below a neighbour in depth, and lies in raised ground.
+    """
+    ring = np.ones((1, 3, 3), np.float32) / 8
+    ring[0, 1, 1] = 0
+    ground = np.median(phases, axis=(1, 2), keepdims=True)
+    in_a_hill = ndimage.correlate(phases, ring) > np.maximum(ground, phases + np.pi / 2)
+    for _ in phases[1:]:
+        wrapped = in_a_hill & (ndimage.maximum_filter1d(phases, 3, axis=0) - phases > np.pi)
+        if not wrapped.any():
+            break
+        phases[wrapped] += 2 * np.pi
+        in_a_hill &= ~wrapped
+    return phases
 
 
 def weak_root(image: NDArray, inside: NDArray[np.bool_]) -> NDArray[np.complex64]:

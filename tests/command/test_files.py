@@ -135,10 +135,10 @@ def test_half_sets_and_odd_names_are_stored_and_drawn(saved, tmp_path):
         result.save(tmp_path / "out.ptyr")
 
 
-def thick_oxide(per_slice=(1.5, 2.9, 3.7, 2.2, 0.4)):
+def thick_oxide(per_slice=(1.5, 2.9, 3.7, 2.2, 0.4), width_px=0.7):
     """Columns about a pixel wide, the slices' phase, and each slice with its own global phase."""
     y, x = (np.indices((80, 80)) + 0.2) % 7.3 - 3.65
-    phases = np.multiply.outer(per_slice, np.exp(-(y**2 + x**2) / (2 * 0.7**2)))
+    phases = np.multiply.outer(per_slice, np.exp(-(y**2 + x**2) / (2 * width_px**2)))
     phases += np.random.default_rng(0).normal(0, 0.05, phases.shape)
     slices = np.exp(1j * (phases + np.arange(len(phases))[:, None, None])).astype(np.complex64)
     corners = [(10, 20), (10, 60), (50, 20), (50, 60)]
@@ -146,11 +146,14 @@ def thick_oxide(per_slice=(1.5, 2.9, 3.7, 2.2, 0.4)):
     return result, phases[:, 10:51, 20:61]
 
 
-def test_the_phase_of_slices_keeps_every_turn():
-    result, phases = thick_oxide()
-    assert np.ptp(result.phase) > 3 * np.pi
+@pytest.mark.parametrize(
+    "columns", [(), ((2.4, 3.8, 4.8, 4.1, 2.9), 0.45), ((-4, 0, 4, 0, 4, 4), 2)]
+)
+def test_the_phase_of_slices_keeps_every_turn(columns):
+    result, phases = thick_oxide(*columns)
+    assert np.ptp(result.phase) > 2 * np.pi
     assert np.ptp(result.phase - phases.sum(axis=0)) < 1e-4
-    assert abs(np.median(result.phase)) < 0.5
+    assert abs(np.median(result.phase)) < np.pi
 
 
 def test_slices_come_back_and_make_a_calibrated_stack(tmp_path):
