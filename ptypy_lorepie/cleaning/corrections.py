@@ -16,3 +16,5 @@ class Corrections:
     stretch_angle: float | None = None
     near_field: bool = False
     """Such frames have no disc, and are neither centred nor cropped."""
+    disc_radius_px: float | None = None
+    """The stated semi-angle over the stated detector pixel."""

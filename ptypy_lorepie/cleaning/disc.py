@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..model.disc import Disc
+from ..model.disc import NEARLY_ROUND, Disc
 from .bad_pixels import nearest_good
+from .outline import fit_outline, plateau
 
 _MAD_TO_DEVIATION = 1.4826  # For a normal distribution.
 # The thresholds are empirical.
@@ -42,6 +43,53 @@ def fit_disc(mean_frame: NDArray, mask: NDArray | None = None) -> Disc | None:
             if scatter_px < max(0.3, 0.01 * rough.radius_px):
                 break
     return rough
+
+
+def find_disc(mean_frame: NDArray, mask: NDArray) -> Disc | None:
+    """Like `fit_disc`, but it may also be an oval."""
+    disc = fit_disc(mean_frame, mask)
+    if disc and disc.ellipticity <= NEARLY_ROUND:
+        return disc
+    return outline_of(mean_frame, mask) or disc
+
+
+def outline_of(mean_frame: NDArray, mask: NDArray) -> Disc | None:
+    """Less exact than `fit_disc`, but misled neither by ovals nor by shadows."""
+    frame = nearest_good(np.asarray(mean_frame, float), mask)
+    frame = (frame - np.percentile(frame, 5)).clip(0)
+    for sigma in _SMOOTHINGS_PX if frame.any() else ():
+        image = ndimage.gaussian_filter(frame, sigma, mode="nearest")
+        disc = fit_outline(image, mask)
+        if disc and disc.semi_axes_px[1] > max(SMALLEST_RADIUS_PX, 4 * sigma):
+            return _at_half_height(image, disc, sigma)
+    return None
+
+
+def ring_levels(
+    image: NDArray,
+    good: NDArray,
+    depth_px: NDArray,
+    fraction: float = 0.5,
+    at: NDArray | None = None,
+) -> NDArray:
+    """A quantile of the `good` pixels that lie as deep in the disc as each pixel, or as `at`."""
+    rings = np.rint(2 * depth_px[good]).astype(int)
+    order = np.lexsort((image[good], rings))
+    names, firsts, counts = np.unique(rings[order], return_index=True, return_counts=True)
+    levels = image[good][order][firsts + (fraction * counts).astype(int)]
+    return np.interp(depth_px if at is None else at, names / 2, levels)
+
+
+def edge_width_px(mean_frame: NDArray, mask: NDArray, disc: Disc) -> float:
+    """The deviation of the Gaussian blur that would make the rim as soft, from its quartiles."""
+    depth = disc.depth_px(mask.shape)
+    near = mask & (np.abs(depth) < 0.3 * disc.radius_px + 1)
+    if not near.any():
+        return 0.0
+    level = ring_levels(mean_frame, near, depth)[near]
+    low, high = level.min(), plateau(level)
+    sloping = depth[near][np.abs(level - (low + high) / 2) <= (high - low) / 4]
+    return float(np.ptp(sloping)) / 1.35 if sloping.size else 0.0
 
 
 def _hot_pixels(frame: NDArray) -> NDArray[np.bool_]:
@@ -138,8 +186,8 @@ def _at_half_height(image: NDArray, disc: Disc, sigma: float) -> Disc | None:
     if len(rays) < len(_RAY_ANGLES) // 10:
         return None
     profile = np.median(rays, axis=0)
-    plateau = np.percentile(image[disc.depth_px(image.shape) > 0], 90)
-    if profile[0] - profile[-1] < _LEAST_EDGE_FALL * plateau:
+    top = np.percentile(image[disc.depth_px(image.shape) > 0], 90)
+    if profile[0] - profile[-1] < _LEAST_EDGE_FALL * top:
         return None
     offset = np.interp(-(profile[0] + profile[-1]) / 2, -np.minimum.accumulate(profile), offsets)
     radius = disc.radius_px + float(offset)

@@ -12,21 +12,26 @@ from scipy import ndimage
 
 from ..errors import InputError
 from ..messages import Messages
-from ..model.disc import Disc
+from ..model.disc import NEARLY_ROUND, Disc
 from ..parallel.collective import on_each_rank, on_first_rank
 from ..parallel.pool import WorkerPool, share_out
 from ..readers import FrameSource, read_array
 from ..readers.limits import show_shape
 from .bad_pixels import filled_in, find_bad_pixels
 from .corrections import Corrections
-from .disc import fit_disc
+from .descan import find_descan
+from .detector import DetectorSurvey, survey_detector
+from .disc import find_disc, fit_disc
 from .framing import Framing, choose_framing, padded_framing
 from .layout import Layout
 from .loading import Block, Converter, load_frames
-from .statistics import DetectorStatistics, detector_statistics, pick_sample
+from .recentring import recentred_mean
+from .shadows import unshadowed
+from .statistics import DetectorStatistics, pick_sample
 
 _EVENTS_FOR_A_SHARP_DISC = 1e5
 _CENTRED_WITHIN_PX = 1.0
+_COUNTS_THAT_HIDE_ROUNDING = 8  # To an electron.
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +55,7 @@ class CleanFrames:
     def unbinned(self) -> tuple[Converter, Disc | None]:
         """A converter that centres and mends but does not bin, and the disc in its frames."""
         framing = self.converter.framing
-        converter = Converter(self.converter.repair, replace(framing, binning=1))
+        converter = replace(self.converter, framing=replace(framing, binning=1))
         return converter, self.disc and _rescaled(self.disc, framing.binning)
 
 
@@ -85,18 +90,26 @@ def clean_frames(
     sample = sampled, on_each_rank(pool, lambda: source.read(stored[sampled]))
     parts = pool.gather(sample)
     near_field = corrections.near_field
+    if layout.unit == "px":
+        corrections = _in_own_pixels(corrections)
 
-    statistics = on_first_rank(
-        pool, lambda: detector_statistics(_in_order(parts), given_mask, source.name, near_field)
+    survey = on_first_rank(
+        pool, lambda: survey_detector(_in_order(parts), given_mask, corrections, source.name)
     )
     parts.clear()
+    statistics, stretch = survey.rounded(), survey.stretch
+    pattern = statistics.pattern
     framing = (
-        padded_framing(source.frame_shape, binning)
+        padded_framing(pattern.shape, binning)
         if near_field
-        else choose_framing(statistics.pattern, statistics.centre_px, statistics.in_corner, binning)
+        else choose_framing(pattern, statistics.centre_px, statistics.in_corner, binning)
     )
-    converter = Converter(statistics.repair, framing)
+    converter = Converter(
+        statistics.repair, framing, survey.response, stretch, _stays_whole(source.dtype, survey)
+    )
     messages.add(statistics.messages)
+    if survey.statistics.in_corner:
+        messages.notes.append("Moved zero frequency from the corner of the frames to their centre.")
     messages.notes += _framing_notes(statistics, framing)
     frames, own, left_out = load_frames(
         source,
@@ -114,7 +127,7 @@ def clean_frames(
     mean = pool.sum(frames.sum(axis=0, dtype=float)) / count
 
     mask, masked = converter.mask, statistics.masked
-    if binning == 1 and not near_field and count > len(picked):
+    if binning == 1 and not (near_field or stretch) and count > len(picked):
         # All frames together show faults that the sample was too dim for.
         hot, dead = find_bad_pixels(mean, statistics.gain * mean, count, statistics.gain, mask)
         frames[:, hot] = 0
@@ -123,12 +136,42 @@ def clean_frames(
     if found := [f"{number:,} {kind}" for kind, number in masked.items() if number]:
         messages.notes.append(f"Masked bad detector pixels: {', '.join(found)}.")
 
-    mean = filled_in(mean, mask)
     if near_field:
         middle = float(framing.side // 2)
-        return CleanFrames(frames, own, left_out, mask, mean, None, (middle, middle), converter)
-    disc, axis = on_first_rank(pool, lambda: _disc_and_axis(mean, mask, statistics, framing))
-    return CleanFrames(frames, own, left_out, mask, mean, disc, axis, converter)
+        mean, axis = filled_in(mean, mask), (middle, middle)
+        return CleanFrames(
+            frames, own, left_out, mask, mean, None, axis, converter, None, survey.found
+        )
+
+    disc, known = _framed_disc(statistics, framing), mask
+    to_frames = (stretch.matrix if stretch else np.eye(2)) / binning
+    shifts, descan = find_descan(
+        frames, own, layout, mask, disc, to_frames, corrections.descan, pool, messages
+    )
+    if shifts is not None:
+        mean, known = recentred_mean(frames, shifts[own], mask, pool)
+    # The mean of all frames tells the disc best, unless binning cost more than the sample's noise.
+    if disc is None or shifts is not None or statistics.events < _EVENTS_FOR_A_SHARP_DISC:
+        fit = find_disc if disc and disc.ellipticity > NEARLY_ROUND else fit_disc
+        disc = on_first_rank(pool, lambda: fit(filled_in(mean, known), known)) or disc
+    is_shadowed = disc and "shadowed_pixels" in survey.found
+    mean = unshadowed(mean, known, disc) if disc and is_shadowed else filled_in(mean, known)
+    y, x = disc.centre_px if disc else ndimage.center_of_mass(mean)
+    axis, detector = (float(y), float(x)), survey.found | descan
+    return CleanFrames(frames, own, left_out, mask, mean, disc, axis, converter, shifts, detector)
+
+
+def _in_own_pixels(corrections: Corrections) -> Corrections:
+    """Positions in object pixels belong to the file's frames, however oblong their pixels are."""
+    if (corrections.stretch or 1) != 1:
+        raise InputError("--detector-stretch needs positions that are lengths, and not in px.")
+    return replace(corrections, stretch=1.0)
+
+
+def _stays_whole(dtype: np.dtype, survey: DetectorSurvey) -> bool:
+    """Integers take less memory, and stay unless rounding would show beside the shot noise."""
+    is_exact = survey.response.keeps_whole_counts and survey.stretch is None
+    return dtype.kind != "f" and (is_exact or survey.statistics.gain > _COUNTS_THAT_HIDE_ROUNDING)
 
 
 def _in_order(parts: list[Block]) -> NDArray:
@@ -138,31 +181,19 @@ def _in_order(parts: list[Block]) -> NDArray:
     return frames[np.argsort(rows)]
 
 
-def _disc_and_axis(
-    mean: NDArray, mask: NDArray, statistics: DetectorStatistics, framing: Framing
-) -> tuple[Disc | None, tuple[float, float]]:
-    """From the mean of all frames, unless binning cost more than the sample's noise does."""
-    disc = None
-    if statistics.events < _EVENTS_FOR_A_SHARP_DISC or statistics.disc is None:
-        disc = fit_disc(mean, mask)
-    if disc is None and statistics.disc is not None:
-        centre = []
-        for taken, size, at in zip(
-            (framing.rows, framing.columns),
-            statistics.pattern.shape,
-            statistics.centre_px,
-            strict=True,
-        ):
-            pixel = min(max(round(at), 0), size - 1)
-            in_window = np.flatnonzero(
-                taken == (pixel - statistics.in_corner * (size // 2)) % size
-            )[0]
-            centre.append(float(in_window + at - pixel))
-        disc = _rescaled(
-            replace(statistics.disc, centre_px=(centre[0], centre[1])), 1 / framing.binning
-        )
-    y, x = disc.centre_px if disc else ndimage.center_of_mass(mean)
-    return disc, (float(y), float(x))
+def _framed_disc(statistics: DetectorStatistics, framing: Framing) -> Disc | None:
+    """The sample's disc, in the solver's pixels."""
+    if statistics.disc is None:
+        return None
+    centre = []
+    for taken, size, at in zip(
+        (framing.rows, framing.columns), statistics.pattern.shape, statistics.centre_px, strict=True
+    ):
+        pixel = min(max(round(at), 0), size - 1)
+        in_window = np.flatnonzero(taken == (pixel - statistics.in_corner * (size // 2)) % size)[0]
+        centre.append(float(in_window + at - pixel))
+    disc = replace(statistics.disc, centre_px=(centre[0], centre[1]))
+    return _rescaled(disc, 1 / framing.binning)
 
 
 def _rescaled(disc: Disc, factor: float) -> Disc:
@@ -173,8 +204,6 @@ def _rescaled(disc: Disc, factor: float) -> Disc:
 def _framing_notes(statistics: DetectorStatistics, framing: Framing) -> list[str]:
     notes = []
     shape = statistics.pattern.shape
-    if statistics.in_corner:
-        notes.append("Moved zero frequency from the corner of the frames to their centre.")
     y, x = (at - size // 2 for at, size in zip(statistics.centre_px, shape, strict=True))
     if math.hypot(y, x) > _CENTRED_WITHIN_PX:
         notes.append(

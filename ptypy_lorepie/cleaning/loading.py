@@ -16,13 +16,14 @@ from ..readers import FrameSource
 from ..readers.limits import BLOCK_BYTES
 from .bad_frames import FLASH_RATIO, find_bad_frames
 from .framing import Framing
-from .repair import Repair, as_counts
+from .repair import NOISE_DEVIATIONS, Repair
+from .response import Response
 from .statistics import no_counts
 from .store import FrameStore, stored_type
+from .stretch import Stretch
 
 Block = tuple[NDArray[np.intp], NDArray]
 _FRAMES_NAMED = 5
-_NOISE_DEVIATIONS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +32,22 @@ class Converter:
 
     repair: Repair
     framing: Framing
+    response: Response
+    stretch: Stretch | None
+    whole: bool
+    """Whether corrected frames are rounded to whole counts."""
+
+    def placed(self, images: NDArray) -> NDArray:
+        """From the file's pixels to the solver's."""
+        return self.framing.apply(self.stretch.apply(images) if self.stretch else images)
 
     @cached_property
     def _coverage(self) -> NDArray:
         """The share of good detector pixels in each binned one."""
-        return self.framing.apply(self.repair.good.astype(np.float32)) / self.framing.binning**2
+        coverage = self.placed(self.repair.good.astype(np.float32)) / self.framing.binning**2
+        if self.stretch:
+            return (coverage * np.linalg.det(self.stretch.matrix)).round(3)
+        return coverage
 
     @property
     def mask(self) -> NDArray[np.bool_]:
@@ -43,9 +55,9 @@ class Converter:
 
     def convert(self, raw: NDArray, mended: Counter[str] | None = None) -> NDArray:
         """`raw` is changed too. The readings that were mended are added to `mended`."""
-        raw = as_counts(raw)
+        raw = self.response.apply(raw)
         found = self.repair.apply(raw)
-        frames = self.framing.apply(raw)
+        frames = self.placed(raw)
         rows, columns = np.nonzero((self._coverage > 0) & (self._coverage < 1))
         if len(rows):
             whole = frames[:, rows, columns] * (self.mask / self._coverage.clip(0.5))[rows, columns]
@@ -54,8 +66,12 @@ class Converter:
             # After binning, when more of the noise has cancelled. Zeroing only the negative half
             # would leave a glow in the dark field that no specimen explains.
             found["noise"] = int((frames < 0).sum())
-            noise = np.sqrt(self.framing.apply(self.repair.dark_noise))
-            frames[frames < _NOISE_DEVIATIONS * noise] = 0
+            noise = np.sqrt(self.placed(self.repair.dark_noise))
+            frames[frames < NOISE_DEVIATIONS * noise] = 0
+        elif not self.response.is_ideal:
+            np.maximum(frames, 0, out=frames)
+        if self.whole and frames.dtype.kind == "f":
+            np.rint(frames, out=frames)
         if mended is not None:
             mended += found
         return frames
@@ -86,7 +102,9 @@ def load_frames(
         return ((rows[part], raw) for part, raw in source.blocks(stored[rows]))
 
     def read_all() -> FrameStore:
-        store = FrameStore(len(own), converter.framing.side, stored_type(source.dtype), reserve)
+        dtype = stored_type(source.dtype if converter.whole else np.dtype(np.float32))
+        reserve(dtype)
+        store = FrameStore(len(own), converter.framing.side, dtype, reserve)
         for rows, raw in chain(_in_blocks(sample), blocks(np.setdiff1d(own, sample[0]))):
             frames = converter.convert(raw, mended)
             totals[rows] = frames.sum(axis=(1, 2), dtype=float)

@@ -1,13 +1,14 @@
 """Single readings that cannot be true, replaced from the pixels around them."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
 _AROUND = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x]).T
+NOISE_DEVIATIONS = 3
 _COMMON_SHARE = 0.02
 _BEYOND_ONE_DEVIATION = 0.317
 _SPIKE_OVER_BRIGHTEST = 10
@@ -108,6 +109,25 @@ def plan_repair(sample: NDArray, median: NDArray, good: NDArray[np.bool_]) -> Re
     totals, counts = sample.sum(axis=0, dtype=float, where=true), true.sum(axis=0)
     mean = np.where(counts > 0, totals / counts.clip(1), median).clip(0).astype(np.float32)
     return Repair(good.copy(), mean, lowest, highest, dark_noise)
+
+
+def after_subtraction(repair: Repair, sample: NDArray) -> Repair:
+    """`repair` for a `sample` whose dark level has just been taken off.
+
+    No negative reading is a fault then. The solver needs counts of 0 or more, and each pixel gets
+    the cut that keeps its mean best: at zero, or above the noise, as suits single electrons.
+    """
+    repair = replace(repair, lowest=float(np.finfo(np.float32).min))
+    if repair.dark_noise is None:
+        return repair
+    deviation = -rough_quantile(sample[(sample < 0) & repair.good], _BEYOND_ONE_DEVIATION)
+    sound = np.isfinite(sample) & (sample <= repair.highest) & repair.good
+    added, lost = (
+        ndimage.uniform_filter(sample.sum(axis=0, dtype=float, where=sound & (sample < cut)), 3)
+        for cut in (0, NOISE_DEVIATIONS * deviation)
+    )
+    noise = np.where(repair.good & (np.abs(lost) < -added), deviation**2, 0)
+    return replace(repair, dark_noise=noise.astype(np.float32))
 
 
 def rough_quantile(values: NDArray, fraction: float) -> float:

@@ -14,7 +14,8 @@ from ..model.disc import Disc
 from ..model.noise import counts_per_electron
 from .bad_pixels import filled_in, find_bad_pixels
 from .disc import fit_disc
-from .repair import Repair, as_counts, plan_repair, rough_quantile
+from .repair import Repair, after_subtraction, as_counts, plan_repair, rough_quantile
+from .response import Response
 
 _SAMPLE_PIXELS = 2**22
 _SAMPLE_FRAMES = (8, 256)
@@ -41,6 +42,18 @@ class DetectorStatistics:
     events: float
     """About how many of them the sample holds."""
     messages: Messages
+    net: NDArray
+    """Like `pattern`, but with the negative readings, and nothing filled in."""
+    net_variance: NDArray
+
+    @property
+    def good(self) -> NDArray[np.bool_]:
+        """In the pixels of `pattern`."""
+        return np.fft.fftshift(self.repair.good) if self.in_corner else self.repair.good
+
+    def as_stored(self, image: NDArray) -> NDArray:
+        """From the pixels of `pattern` to the file's."""
+        return np.fft.ifftshift(image) if self.in_corner else image
 
 
 def pick_sample(count: int, frame_shape: tuple[int, ...]) -> NDArray[np.intp]:
@@ -51,9 +64,13 @@ def pick_sample(count: int, frame_shape: tuple[int, ...]) -> NDArray[np.intp]:
 
 
 def detector_statistics(
-    sample: NDArray, given_mask: NDArray | None, name: str, near_field: bool = False
+    raw: NDArray,
+    given_mask: NDArray | None,
+    name: str,
+    response: Response,
+    near_field: bool = False,
 ) -> DetectorStatistics:
-    sample = as_counts(sample)
+    sample = response.apply(raw)
     sample = sample[_is_ordinary(sample, name)]
     messages = Messages()
     pixels = _Pixels.of(sample)
@@ -61,8 +78,11 @@ def detector_statistics(
     if given_mask is not None:
         pixel_mask.remove(~_good_pixels(given_mask, pixels.median, messages))
     pixel_mask.remove(pixels.mostly_undefined, "NaN")
-    if (pixels.largest < 0).mean() < 0.25:
-        pixel_mask.remove(pixels.largest < 0, "negative")
+    if response.unusable is not None:
+        pixel_mask.remove(response.unusable, "without a dark or gain value")
+    negative = (pixels.largest if response.is_ideal else raw.max(axis=0)) < 0
+    if negative.mean() < 0.25:
+        pixel_mask.remove(negative, "negative")
     good = pixel_mask.good
     varies = good & (pixels.variance > 0)
     gain = counts_per_electron(pixels.mean[good], pixels.variance[good])
@@ -79,15 +99,23 @@ def detector_statistics(
     pixel_mask.remove(restored(hot), "hot")
     pixel_mask.remove(restored(dead), "dead")
     repair = plan_repair(sample, pixels.median * good, good)
+    if not response.is_ideal:
+        repair = after_subtraction(repair, sample)
     repair.apply(sample)
-    pixel_mask.remove(_often_clipped(sample, pixels.variance > 0, messages), "saturated")
+    # Readings pile up at one value only before each pixel gets its own correction.
+    readings = sample if response.is_ideal else np.nan_to_num(as_counts(raw) * good, posinf=0)
+    pixel_mask.remove(_often_clipped(readings, pixels.variance > 0, messages), "saturated")
     count = len(sample)
+    net = centred((sample.sum(axis=0, dtype=float) / count).astype(np.float32))
+    # `pixels` counts negative readings as zero, which hides two thirds of the read-out noise.
+    net_variance = centred(pixels.variance * (1 if repair.dark_noise is None else 3) / count)
     mean = (sample.sum(axis=0, dtype=float, where=sample > 0) * good / count).astype(np.float32)
-    del sample, pixels
+    del sample, readings, pixels
 
     pattern = filled_in(centred(mean), centred(good))
     disc = None if near_field else fit_disc(pattern, centred(good))
-    messages.warnings += _detector_warnings(pattern, disc, pixel_mask.masked["hot"])
+    if (stuck := pixel_mask.masked["hot"]) > 0.05 * pattern.size:
+        messages.warnings.append(f"{stuck:,} pixels are stuck or hot. Was the detector saturated?")
     centre_y, centre_x = disc.centre_px if disc else ndimage.center_of_mass(pattern)
     if near_field:
         centre_y, centre_x = (size // 2 for size in pattern.shape)
@@ -101,6 +129,8 @@ def detector_statistics(
         gain,
         float(mean.sum(dtype=float)) * count / gain if gain else math.inf,
         messages,
+        net,
+        net_variance,
     )
 
 
@@ -233,18 +263,15 @@ def _often_clipped(sample: NDArray, varies: NDArray, messages: Messages) -> NDAr
     return none
 
 
-def _detector_warnings(pattern: NDArray, disc: Disc | None, hot: int) -> list[str]:
-    """Faults that only the user can mend."""
-    warnings = []
-    if hot > 0.05 * pattern.size:
-        warnings.append(f"{hot:,} pixels are stuck or hot. Was the detector saturated?")
+def floor_warnings(statistics: DetectorStatistics) -> list[str]:
+    pattern, disc = statistics.pattern, statistics.disc
     depth = disc.depth_px(pattern.shape) if disc else np.zeros(pattern.shape)
-    inside, outside = pattern[depth > 0], pattern[depth < -2]
+    inside, outside = pattern[depth > 0], statistics.net[(depth < -2) & statistics.good]
     if inside.size and outside.size > pattern.size / 10:
         floor = np.quantile(outside, 0.1)
         if floor > 0.25 * np.median(inside):
-            warnings.append(
+            return [
                 f"Even the darkest pixels read about {floor:.3g}. If that is the detector's "
-                "offset, subtract a dark frame first."
-            )
-    return warnings
+                "offset, give --detector-offset or a --dark frame."
+            ]
+    return []

@@ -20,6 +20,7 @@ from ..settings.schema import OPTIONS, SEARCHED
 _TRIAL_PIXELS = 2**26
 _TRIAL_FRAMES = (36, 1024)
 _TRIAL_SWEEPS = 4
+_DETECTOR_OPTIONS = ("bin", "mask", "dark", "gain", "detector_offset", "shadows")
 _STEPS_ACROSS_A_WINDOW = 16
 
 
@@ -37,7 +38,7 @@ def without_optics(source: FrameSource, layout: Layout, settings: Settings) -> E
     kept = {
         name: value
         for name, value in settings.to_user().items()
-        if OPTIONS[name].group not in ("data", "geometry") or name in ("bin", "mask")
+        if OPTIONS[name].group not in ("data", "geometry") or name in _DETECTOR_OPTIONS
     }
     bare = Settings.from_user(**kept, positions=places * step_px / spacing, position_unit="px")
     return prepare(source.read(layout.stored[rows]), bare)

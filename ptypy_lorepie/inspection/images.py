@@ -13,7 +13,9 @@ from ..calibration.measure import measure
 from ..calibration.parallax import Parallax
 from ..calibration.spectrum import Spectrum, covers_an_area
 from ..calibration.weak_phase import WeakPhase
+from ..cleaning.descan import descan_shifts
 from ..cleaning.layout import Layout
+from ..cleaning.recentring import recentred
 from ..model.geometry import Geometry
 from ..units import show_degrees
 from .preview import Preview
@@ -46,24 +48,32 @@ class ScanImages:
     parallax: ParallaxImage | None
 
 
-def scan_images(preview: Preview, layout: Layout, geometry: Geometry) -> ScanImages:
-    """Reads every frame, or the middle of a very large scan."""
-    source, disc = preview.source, preview.statistics.disc
+def scan_images(
+    preview: Preview, layout: Layout, geometry: Geometry, detector: dict[str, float]
+) -> ScanImages:
+    """Reads every frame, or the middle of a very large scan. `detector` may hold a descan."""
+    source, disc = preview.source, preview.rounded.disc
     most = min(_MOST_FRAMES, _MOST_PIXELS_READ // math.prod(source.frame_shape))
     rows = central_frames(layout.places, most)
     places = layout.places[rows]
     bright_field, totals, peaks = np.zeros((3, len(rows)))
     inside = np.ones_like(preview.mask) if disc is None else disc.depth_px(preview.mask.shape) > 0
 
+    shifts = descan_shifts(detector, layout.places, layout.places)[rows]
+    if preview.survey.stretch:
+        shifts = shifts @ preview.survey.stretch.matrix
+
     def read(indices: NDArray) -> NDArray:
         frames = preview.read(layout.stored[rows[indices]])
+        if shifts.any():
+            frames = recentred(frames, shifts[indices], preview.mask, preview.rounded.pattern)
         bright_field[indices] = frames.sum((1, 2), dtype=float, where=inside)
         totals[indices], peaks[indices] = frames.sum((1, 2), dtype=float), frames.max((1, 2))
         return frames
 
     parallax = None
     if disc and covers_an_area(places, 0):
-        field = read_bright_field(read, np.arange(len(rows)), places * 1.0, disc, None)
+        field = read_bright_field(read, np.arange(len(rows)), places * 1.0, disc, preview.mask)
         if field and covers_an_area(field.positions, 0):
             if known := _in_fresnel_units(geometry, layout, disc.radius_px):
                 parallax = _with_optics(field, *known)

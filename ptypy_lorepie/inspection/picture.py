@@ -59,8 +59,9 @@ def _draw_mean_frame(axes: Axes, preview: Preview) -> None:
         norm=PowerNorm(0.5, 0, float(pattern.max()) if pattern.max() > 0 else 1),
     )
     axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.035, 1)))
-    if not preview.mask.all():
-        axes.imshow(np.ma.array(preview.mask, mask=preview.mask), cmap="cool", vmin=0, vmax=1)
+    good = preview.statistics.good
+    if not good.all():
+        axes.imshow(np.ma.array(good, mask=good), cmap="cool", vmin=0, vmax=1)
     if disc is not None:
         angles = np.linspace(0, 2 * np.pi, 181)
         (y, x), rim = disc.centre_px, disc.rim_px(angles)
@@ -68,7 +69,7 @@ def _draw_mean_frame(axes: Axes, preview: Preview) -> None:
         axes.plot(x + rim * np.cos(angles), y + rim * np.sin(angles), linewidth=1, **style)
         axes.plot(x, y, "+", **style)
     extras = ["fitted disc in red" if disc else "no disc found"]
-    extras += ["masked in cyan"] * (not preview.mask.all())
+    extras += ["masked in cyan"] * (not good.all())
     axes.set(title=f"Mean frame ({', '.join(extras)})", xlabel="column", ylabel="row")
 
 

@@ -3,16 +3,20 @@
 import math
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..cleaning.detector import DetectorSurvey, survey_detector
 from ..cleaning.frames import read_mask
 from ..cleaning.repair import Repair, as_counts
-from ..cleaning.statistics import DetectorStatistics, detector_statistics, pick_sample
+from ..cleaning.response import Response
+from ..cleaning.statistics import DetectorStatistics, pick_sample
 from ..errors import InputError
 from ..messages import Messages
 from ..parallel.memory import show_bytes
+from ..preparation.steps import corrections_of
 from ..readers import FrameSource
 from ..readers.limits import show_shape
 from ..settings import Settings
@@ -41,39 +45,55 @@ def _as_they_are(sample: NDArray, fault: str) -> DetectorStatistics:
         gain=0.0,
         events=0.0,
         messages=Messages(warnings=[fault]),
+        net=mean,
+        net_variance=np.zeros(mean.shape),
     )
 
 
 @dataclass(frozen=True, eq=False)
 class Preview:
     source: FrameSource
-    statistics: DetectorStatistics
+    survey: DetectorSurvey
 
     @classmethod
     def of(cls, source: FrameSource, settings: Settings) -> "Preview":
         sample = source.read(pick_sample(source.count, source.frame_shape))
         mask = read_mask(settings.mask, source)
         try:
-            return cls(source, detector_statistics(sample, mask, source.name))
+            return cls(source, survey_detector(sample, mask, corrections_of(settings), source.name))
         except InputError as error:
-            return cls(source, _as_they_are(sample, str(error)))
+            return cls(
+                source, DetectorSurvey(_as_they_are(sample, str(error)), Response(), None, {})
+            )
+
+    @property
+    def statistics(self) -> DetectorStatistics:
+        """In the detector's own pixels."""
+        return self.survey.statistics
+
+    @cached_property
+    def rounded(self) -> DetectorStatistics:
+        """With the pattern and the disc in the pixels of `read`."""
+        return self.survey.rounded()
 
     @property
     def counts(self) -> float:
         """In a usual frame."""
         return float(self.statistics.repair.mean.sum(dtype=float))
 
-    @property
+    @cached_property
     def mask(self) -> NDArray[np.bool_]:
-        return self._centred(self.statistics.repair.good)
+        """In the pixels of `read`."""
+        coverage = self._placed(self.statistics.repair.good.astype(np.float32))
+        return coverage > 0.9 * coverage.max()
 
     def read(self, indices: NDArray) -> NDArray:
-        """Mended frames in the pixels of `statistics.pattern`."""
-        frames = as_counts(self.source.read(indices))
+        """Corrected and mended frames."""
+        frames = self.survey.response.apply(self.source.read(indices))
         self.statistics.repair.apply(frames)
         if frames.dtype.kind == "f":
             frames[~np.isfinite(frames)] = 0
-        return self._centred(frames)
+        return self._placed(frames)
 
     def sample_counts_line(self) -> str:
         frames = self.read(pick_sample(self.source.count, self.source.frame_shape))
@@ -98,5 +118,7 @@ class Preview:
             f"pixels, {disc.ellipticity:.0%} elliptical."
         )
 
-    def _centred(self, frames: NDArray) -> NDArray:
+    def _placed(self, frames: NDArray) -> NDArray:
+        if self.survey.stretch:
+            return self.survey.stretch.apply(frames)
         return np.fft.fftshift(frames, (-2, -1)) if self.statistics.in_corner else frames

@@ -83,7 +83,11 @@ class _Inspection:
             )
             self.warnings += messages.warnings
 
-        images = scan_images(preview, layout, geometry) if layout else None
+        images = (
+            scan_images(preview, layout, geometry, trial.detector if trial else {})
+            if layout
+            else None
+        )
         if images:
             say(*(images.parallax.lines if images.parallax else ()))
             say(preview.counts_line(images.totals, images.brightest))
@@ -121,8 +125,7 @@ class _Inspection:
         geometry = stated_geometry(plain, self.source.header, "px", Messages())
         geometry = geometry.with_values("given", defocus=given.defocus)
         return (
-            self._attempt(lambda: with_disc(geometry, preview.statistics.disc, messages))
-            or geometry
+            self._attempt(lambda: with_disc(geometry, preview.rounded.disc, messages)) or geometry
         )
 
     def _attempt(self, task: Callable[[], Finding]) -> Finding | None:

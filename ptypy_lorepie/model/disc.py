@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+NEARLY_ROUND = 0.1
+"""Up to this ellipticity a disc is used as it is, and its rim is right to first order."""
+
 
 @dataclass(frozen=True)
 class Disc:
@@ -16,8 +19,17 @@ class Disc:
     long_axis_angle: float = 0.0
     """From the detector's x axis toward its y axis."""
 
+    @property
+    def semi_axes_px(self) -> tuple[float, float]:
+        half = self.radius_px * self.ellipticity / 2
+        return self.radius_px + half, self.radius_px - half
+
     def rim_px(self, angle: NDArray) -> NDArray:
         """The distance from the centre to the rim in the direction `angle`."""
+        if self.ellipticity > NEARLY_ROUND:
+            long, short = self.semi_axes_px
+            turn = angle - self.long_axis_angle
+            return 1 / np.hypot(np.cos(turn) / long, np.sin(turn) / short)
         stretch = self.ellipticity / 2 * np.cos(2 * (angle - self.long_axis_angle))
         return self.radius_px * (1 + stretch)
 

@@ -12,6 +12,7 @@ from ..calibration.result import CalibrationResult
 from ..calibration.trials import Trial
 from ..cleaning.frames import CleanFrames
 from ..cleaning.layout import Layout
+from ..cleaning.recentring import recentred
 from ..errors import InputError
 from ..messages import Messages
 from ..model.disc import Disc
@@ -111,7 +112,8 @@ def _all_frames(
     def read(rows: NDArray) -> NDArray:
         return converter.convert(source.read(layout.stored[rows]))
 
-    return _CalibrationFrames(read, places, disc, converter.mask, 1, solver)
+    frames = _CalibrationFrames(read, places, disc, converter.mask, 1, solver)
+    return _without_descan(frames, cleaned, places[layout.used])
 
 
 def _used_frames(
@@ -135,6 +137,24 @@ def _used_frames(
         return frames
 
     binning = cleaned.converter.framing.binning
-    return _CalibrationFrames(
+    frames = _CalibrationFrames(
         read, places[layout.used[usable]], cleaned.disc, cleaned.mask, binning, solver
     )
+    return _without_descan(frames, cleaned, places[layout.used])
+
+
+def _without_descan(
+    frames: _CalibrationFrames, cleaned: CleanFrames, used_places: NDArray
+) -> _CalibrationFrames:
+    if cleaned.descan_px is None:
+        return frames
+    finer = len(frames.mask) // len(cleaned.mask)
+    mean = np.kron(cleaned.mean_frame, np.full((finer, finer), finer**-2)).astype(np.float32)
+    middle = used_places.mean(axis=0)
+    slopes = finer * np.linalg.lstsq(used_places - middle, cleaned.descan_px, rcond=None)[0]
+
+    def read(rows: NDArray) -> NDArray:
+        shifts = (frames.places[rows] - middle) @ slopes
+        return recentred(frames.read(rows), shifts, frames.mask, mean)
+
+    return replace(frames, read=read)

@@ -12,6 +12,7 @@ from .. import physics
 from ..calibration.bright_field import Reader, central_frames
 from ..calibration.trials import Prediction, Trial
 from ..cleaning.framing import Framing
+from ..cleaning.shadows import unshadowed
 from ..model.disc import Disc
 from ..model.geometry import Geometry
 from ..model.scan import FarField, Scan
@@ -118,7 +119,7 @@ class TrialScan:
             self.places, 1.0, geometry.rotation or 0.0, bool(geometry.transpose)
         )
         origin, shape = object_grid(positions, pixel, side)
-        mean = np.maximum(self.frames.mean(0, dtype=float), 0)
+        mean = unshadowed(np.maximum(self.frames.mean(0, dtype=float), 0), self.mask, self.disc)
         wave = probe.probe_from_frames(mean, self.disc, self.disc.centre_px, geometry, self.binning)
         return Scan(
             self.frames,

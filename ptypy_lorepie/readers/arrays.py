@@ -1,4 +1,4 @@
-"""A mask, a start probe or a start object from a file."""
+"""A mask, a dark or gain frame, a start probe or a start object from a file."""
 
 import os
 import re
@@ -17,17 +17,19 @@ from .limits import show_shape
 from .stored import Stored
 from .tables import read_table
 
-Role = Literal["mask", "probe", "object"]
+Role = Literal["mask", "probe", "object", "dark", "gain"]
 
 _NAMES: dict[Role, str] = {
     "mask": r"mask|valid|good|bad",
     "probe": r"probe|illumination",
     "object": r"obj|psi|specimen",
+    "dark": r"dark|background",
+    "gain": r"gain|flat",
 }
 
 
 def read_array(path: str | os.PathLike[str], role: Role) -> NDArray:
-    """A mask as it is stored, a probe as complex (modes, rows, columns), or a complex 2-D object.
+    """A real image as stored, a probe as complex (modes, rows, columns), or a complex 2-D object.
 
     "file.h5:name" chooses an array by its name.
     """
@@ -43,15 +45,16 @@ def read_array(path: str | os.PathLike[str], role: Role) -> NDArray:
         table = read_table(path)
         label, values = table.name, table.numbers(table.numeric_columns)[0]
     values = np.squeeze(values)
-    if values.dtype.kind not in ("buif" if role == "mask" else "uifc") or not (
+    is_real = role not in ("probe", "object")
+    if values.dtype.kind not in ("buif" if is_real else "uifc") or not (
         values.ndim == 2 or (values.ndim == 3 and role == "probe")
     ):
         wanted = "(rows, columns) or (modes, rows, columns)" if role == "probe" else "one image"
         raise InputError(
             f"{label} is {show_shape(values.shape)} of {values.dtype.name}, "
-            f"but the {role} must be {wanted} of {'real ' * (role == 'mask')}numbers."
+            f"but the {role} must be {wanted} of {'real ' * is_real}numbers."
         )
-    if role == "mask":
+    if is_real:
         return np.ascontiguousarray(values)
     if not np.isfinite(values).all():
         raise InputError(f"{label} holds NaN or infinite values, so it cannot start the {role}.")

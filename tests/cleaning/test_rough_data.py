@@ -188,8 +188,9 @@ def test_pixels_that_clip_are_masked_if_few_and_warned_of_if_many(scan, prepared
     assert "often saturate at 27" in " ".join(prepared(np.minimum(scan.frames, 27)).warnings)
 
 
-def test_a_detector_offset_is_warned_of(scan, prepared):
-    assert "subtract a dark frame" in " ".join(prepared(scan.frames + 100).warnings)
+def test_a_detector_offset_that_is_left_in_is_warned_of(scan, prepared):
+    experiment = prepared(scan.frames + 100, detector_offset=0)
+    assert "--dark" in " ".join(experiment.warnings)
 
 
 @settings(max_examples=60)

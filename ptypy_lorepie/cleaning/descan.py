@@ -1,0 +1,142 @@
+"""Descan: the pattern moves over the detector in step with the scan.
+
+A bowl in the specimen's phase moves it in the same way. But a specimen that is no perfect bowl
+moves it unevenly, so only a motion that is much straighter than it is bent counts as descan.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..messages import Messages
+from ..model.disc import Disc
+from ..parallel.collective import on_first_rank
+from ..parallel.pool import WorkerPool
+from .framing import Framing
+from .layout import Layout
+from .rim_motion import Motion, rim_motion
+
+_NAMES = ("descan_slow_y_px", "descan_slow_x_px", "descan_fast_y_px", "descan_fast_x_px")
+_TILES = 32
+_LARGEST_RADIUS_PX = 24  # These two bound time and memory.
+_BOX_RADII = 1.7
+_FEWEST_TILES = 25
+_SIGNIFICANT = 6.0  # In errors. For noise, the norm of four terms passes it once in 10**4 scans.
+_STRAIGHT = 4.0  # The motion over its bend. The edge of a wedge, a single step, reaches 2.6.
+_NEGLIGIBLE_PX = 0.02
+
+
+def find_descan(
+    frames: NDArray,
+    own: NDArray,
+    layout: Layout,
+    mask: NDArray,
+    disc: Disc | None,
+    to_frames: NDArray,
+    given: tuple[float, ...] | bool | None,
+    pool: WorkerPool,
+    messages: Messages,
+) -> tuple[NDArray | None, dict[str, float]]:
+    """Each used frame's shift in the pixels of `frames`, and the four numbers of `--descan`.
+
+    `frames` are this rank's: the rows `own` of the used ones. The matrix `to_frames` takes a step
+    on the detector to their pixels.
+    """
+    places = layout.places[layout.used]
+    if given is False:
+        return None, {}
+    if isinstance(given, tuple):
+        across, how = np.reshape(given, (2, 2)).T, "as given."
+        if np.abs(to_frames @ across).max() > len(mask) / 2:
+            raise InputError("--descan would move the disc off the detector. It counts pixels.")
+    else:
+        motion = _measure(frames, own, places, mask, disc, pool)
+        if motion is None:
+            if given:
+                messages.warnings.append(
+                    "Measuring descan needs a disc and 5 x 5 frames. Give its four numbers."
+                )
+            return None, {}
+        across = np.linalg.solve(to_frames, motion.plane) * _spans(layout.places) / _spans(places)
+        if not (given or _is_descan(motion, float(np.linalg.norm(across)), messages)):
+            return None, {}
+        how = (
+            "measured on its rim. That assumes that the specimen's phase is no bowl or saddle as "
+            "wide as the scan, which would look the same and is lost. --descan off keeps it."
+        )
+    if not across.any():
+        return None, {}
+    (slow_y, fast_y), (slow_x, fast_x) = across.round(2) + 0
+    messages.notes.append(
+        f"Corrected a descan: over the scan the disc moves by ({slow_y:g}, {slow_x:g}) pixels "
+        f"(y, x) along the slow axis and ({fast_y:g}, {fast_x:g}) along the fast one, {how}"
+    )
+    found = dict(zip(_NAMES, map(float, across.T.ravel()), strict=True))
+    return descan_shifts(found, places, layout.places) @ to_frames.T, found
+
+
+def descan_shifts(found: dict[str, float], places: NDArray, all_places: NDArray) -> NDArray:
+    """In the detector's pixels, for some `places` of a scan, about their mean."""
+    across = np.reshape([found.get(name, 0.0) for name in _NAMES], (2, 2))
+    return (places - places.mean(axis=0)) / _spans(all_places) @ across
+
+
+def _measure(
+    frames: NDArray,
+    own: NDArray,
+    places: NDArray,
+    mask: NDArray,
+    disc: Disc | None,
+    pool: WorkerPool,
+) -> Motion | None:
+    """Neighbouring frames of all ranks are averaged into tiles, in a box round the disc."""
+    disc = disc or Disc(((len(mask) - 1) / 2,) * 2, len(mask) / 2 / _BOX_RADII)
+    factor = math.ceil(disc.radius_px / _LARGEST_RADIUS_PX)
+    reach = _BOX_RADII * disc.radius_px * (1 + disc.ellipticity / 2) / factor + 4
+    taken = np.add.outer(
+        np.rint(disc.centre_px).astype(int),
+        np.arange(-round(reach) * factor, round(reach) * factor),
+    )
+    taken[(taken < 0) | (taken >= len(mask))] = -1
+    box = Framing(taken[0], taken[1], factor)
+
+    scaled = (places - places.min(0)) / _spans(places)
+    cells = np.minimum(scaled * _TILES, _TILES - 1).astype(int) @ (_TILES, 1)
+    names, tile_of = np.unique(cells, return_inverse=True)
+    tiles = np.zeros((len(names), box.side, box.side), np.float32)
+    moments = np.zeros((len(names), 3))
+    for frame, tile in zip(frames, tile_of[own], strict=True):
+        tiles[tile] += box.apply(frame)
+    np.add.at(moments, tile_of[own], np.c_[np.ones(len(own)), scaled[own] - 0.5])
+    pool.sum(tiles)
+    counts = pool.sum(moments)[:, :1]
+    filled = counts[:, 0] > 0
+    good = box.apply(mask.astype(np.float32)) == factor**2
+    if filled.sum() < _FEWEST_TILES or not good.any():
+        return None
+    tiles /= counts.clip(1)[..., None]
+    motion = on_first_rank(
+        pool, lambda: rim_motion(tiles[filled], moments[filled, 1:] / counts[filled], good)
+    )
+    return motion and Motion(factor * motion.plane, factor * motion.error, factor * motion.bend)
+
+
+def _spans(places: NDArray) -> NDArray:
+    extent = np.ptp(places, axis=0)
+    return np.where(extent > 0, extent, 1)
+
+
+def _is_descan(motion: Motion, detector_px: float, messages: Messages) -> bool:
+    size = float(np.linalg.norm(motion.plane))
+    if size < max(_SIGNIFICANT * motion.error, _NEGLIGIBLE_PX):
+        return False
+    if size > _STRAIGHT * motion.bend:
+        return True
+    if detector_px > 0.5:
+        messages.notes.append(
+            f"The disc moves by {detector_px:.1f} pixels over the scan, but unevenly, so that "
+            "was put down to the specimen. If the phase shows a false bowl, add --descan on."
+        )
+    return False

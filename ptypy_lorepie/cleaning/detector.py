@@ -1,0 +1,148 @@
+"""The detector's flaws, as a sample of frames shows them or the user gives them."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from ..messages import Messages
+from ..model.disc import NEARLY_ROUND, Disc
+from .bad_pixels import filled_in
+from .corrections import Corrections
+from .disc import fit_disc, outline_of
+from .offset import measure_offset
+from .response import Response, gain_warnings, read_response
+from .shadows import find_shadows, unshadowed
+from .statistics import DetectorStatistics, detector_statistics, floor_warnings
+from .stretch import Stretch, choose_stretch
+
+_MOST_DARK_READINGS = 2**20
+_SURE_ELLIPTICITY = 6  # Over the root of the events: five times the scatter of the fit.
+
+
+@dataclass(frozen=True, eq=False)
+class DetectorSurvey:
+    statistics: DetectorStatistics
+    """Of the corrected counts, in the detector's own pixels."""
+    response: Response
+    stretch: Stretch | None
+    found: dict[str, float]
+
+    def rounded(self) -> DetectorStatistics:
+        """`statistics` with the pattern, its centre and the disc in the new, square pixels."""
+        statistics, stretch = self.statistics, self.stretch
+        if stretch is None:
+            return statistics
+        return replace(
+            statistics,
+            in_corner=False,
+            pattern=stretch.apply(statistics.as_stored(statistics.pattern)),
+            centre_px=stretch.point(statistics.centre_px),
+            disc=statistics.disc and stretch.disc(statistics.disc),
+        )
+
+
+def survey_detector(
+    sample: NDArray, mask: NDArray | None, given: Corrections, name: str
+) -> DetectorSurvey:
+    messages, found = Messages(), {}
+    shape = sample.shape[1], sample.shape[2]
+    response = read_response(given.dark, given.gain, given.offset, shape, messages)
+    statistics = detector_statistics(sample, mask, name, response, given.near_field)
+    outline = None if given.near_field else outline_of(statistics.pattern, statistics.good)
+    may_measure = given.offset is None and not given.near_field
+    if may_measure and (
+        offset := _offset(sample, response, statistics, outline or statistics.disc)
+    ):
+        response = replace(response, offset=offset)
+        statistics = detector_statistics(sample, mask, name, response)
+        outline = outline_of(statistics.pattern, statistics.good)
+        messages.notes.append(
+            f"Subtracted an offset of {offset:.4g} from every reading: the level that stays "
+            "flat far from the disc. --detector-offset sets it, and 0 turns it off."
+        )
+    if response.offset:
+        found["detector_offset"] = response.offset
+    messages.warnings += gain_warnings(response, statistics.repair.mean, statistics.repair.good)
+
+    least_oval = max(NEARLY_ROUND, _SURE_ELLIPTICITY / math.sqrt(statistics.events))
+    if outline and outline.ellipticity > least_oval:
+        statistics = _with_disc(statistics, outline)
+    if given.shadows is not False and outline:
+        shadow = find_shadows(
+            statistics.net,
+            statistics.net_variance,
+            statistics.good,
+            outline,
+            bool(given.shadows),
+            messages,
+        )
+        if shadow.any():
+            statistics = _without(shadow, statistics, outline)
+            found["shadowed_pixels"] = float(shadow.sum())
+            share = shadow[outline.depth_px(shape) > 0].mean()
+            messages.notes.append(
+                f"Masked a shadow of {shadow.sum():,} pixels, which hides {share:.0%} of the disc. "
+                "--no-shadows keeps them."
+            )
+    if given.shadows and "shadowed_pixels" not in found:
+        messages.warnings.append("Found no shadow to mask. If there is one, draw it in a --mask.")
+
+    stretch = choose_stretch(statistics.disc, least_oval, given, shape, statistics.in_corner)
+    if stretch:
+        found |= {"detector_stretch": stretch.ratio, "detector_stretch_angle": stretch.angle}
+        messages.notes.append(_stretch_note(stretch, given))
+    messages.warnings += floor_warnings(statistics)
+    messages.add(statistics.messages)
+    return DetectorSurvey(replace(statistics, messages=messages), response, stretch, found)
+
+
+def _offset(
+    sample: NDArray, response: Response, statistics: DetectorStatistics, disc: Disc | None
+) -> float:
+    pattern, good = statistics.pattern, statistics.good
+    brightest = float(ndimage.uniform_filter(pattern, 3).max())
+    if disc is None:
+        disc, brightest = Disc(statistics.centre_px, min(pattern.shape) / 4), brightest / 2
+    radii = disc.radius_px - disc.depth_px(pattern.shape)
+    dark = statistics.as_stored(good & (radii > disc.radius_px + max(2, 0.1 * disc.radius_px)))
+    pixels = np.flatnonzero(dark)
+    pixels = pixels[:: 1 + 2 * (len(pixels) * len(sample) // (2 * _MOST_DARK_READINGS))]
+    readings = sample.reshape(len(sample), -1)[:, pixels].astype(np.float32)
+    if response.dark is not None:
+        readings -= response.dark.ravel()[pixels]
+    radii = statistics.as_stored(radii).ravel()[pixels]
+    offset = measure_offset(readings, radii, brightest, float(pattern[good].mean()))
+    # Whole counts take less memory.
+    is_nearly_whole = abs(offset - round(offset)) < 1e-3 * (brightest - offset)
+    return float(round(offset)) if sample.dtype.kind != "f" and is_nearly_whole else offset
+
+
+def _with_disc(statistics: DetectorStatistics, disc: Disc) -> DetectorStatistics:
+    return replace(statistics, disc=disc, centre_px=disc.centre_px)
+
+
+def _without(shadow: NDArray, statistics: DetectorStatistics, outline: Disc) -> DetectorStatistics:
+    good = statistics.good & ~shadow
+    pattern = unshadowed(statistics.pattern, good, outline) * filled_in(
+        np.ones(good.shape), statistics.good
+    )
+    disc = fit_disc(pattern, good) if outline.ellipticity <= NEARLY_ROUND else None
+    stored = statistics.as_stored(good)
+    repair = replace(statistics.repair, good=stored, mean=statistics.repair.mean * stored)
+    return _with_disc(replace(statistics, repair=repair, pattern=pattern), disc or outline)
+
+
+def _stretch_note(stretch: Stretch, given: Corrections) -> str:
+    note = (
+        f"Undid a stretch of {stretch.ratio:.3f} : 1 at {math.degrees(stretch.angle):.1f}deg, by "
+        f"resampling the frames to {stretch.shape[0]} x {stretch.shape[1]} pixels."
+    )
+    if given.stretch is not None:
+        return note
+    return (
+        f"{note} That takes the aperture as round, and the detector as stretched. If the aperture "
+        "is oval, give --detector-stretch 1."
+    )
