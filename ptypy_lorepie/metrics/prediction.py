@@ -1,12 +1,12 @@
 """Score a result on frames that it has not seen."""
 
-import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 
+from .. import physics
 from ..errors import InputError
 from ..model.forward import ForwardModel
 from ..model.scan import FarField, NearField, Scan
@@ -14,6 +14,7 @@ from ..parallel.pool import WorkerPool
 from ..solver import validation
 
 _FEWEST_FRAMES = 3
+_SCAN_AXES = ("slow", "fast")
 
 
 def validate(
@@ -23,7 +24,8 @@ def validate(
 
     `frames` are (frame, row, column), as the detector gave them: they are centred, cropped and
     binned like the run's. `positions` are their probe centres, (frame, 2), in the metres and axes
-    of `result.positions`. `mask` is True where a detector pixel counts.
+    of `result.positions`. `mask` is True where a detector pixel counts. The prediction has
+    the run's slices, blur, descan and offset, but any dark and gain must be corrected already.
     """
     counts, places = np.asarray(frames), np.asarray(positions, float)
     if counts.ndim != 3 or len(counts) < _FEWEST_FRAMES or places.shape != (len(counts), 2):
@@ -31,6 +33,9 @@ def validate(
             f"Give {_FEWEST_FRAMES} or more frames as (frame, row, column) and their positions "
             f"as (frame, 2), not {counts.shape} and {places.shape}."
         )
+    _refuse_unknown_corrections(result.geometry, mask)
+    if offset := result.geometry.get("detector_offset"):
+        counts = np.subtract(counts, offset, dtype=np.float32)
     good = np.ones(counts.shape[1:], bool) if mask is None else np.asarray(mask, bool)
     if good.shape != counts.shape[1:]:
         raise InputError(f"The mask is {good.shape}, but the frames are {counts.shape[1:]}.")
@@ -39,10 +44,10 @@ def validate(
         raise InputError("The frames or positions hold NaN or infinite values. Mask or drop them.")
 
     binning = result.settings.get("bin") or 1
-    optics = _optics(result, binning)
+    optics = _optics(result)
     centres = (places - result.origin) / result.pixel_size
     scan = Scan([], centres, result.probe, result.obj[None], optics)
-    scan.blur_px = result.report.get("blur_px", 0.0)
+    scan.blur_px, scan.descan = result.report.get("blur_px", 0.0), _descan(result, binning)
     if result.slices is not None:
         spacing = result.geometry["wavelength"] * result.slice_thickness / result.pixel_size**2
         scan.obj, scan.slice_spacing_px2 = result.slices, spacing
@@ -55,21 +60,42 @@ def validate(
     if isinstance(optics, NearField) and optics.distance_px2 < 0:
         # The image has passed through the focus, and the run turned it upright.
         counts, good, mean = (np.flip(each, (-2, -1)) for each in (counts, good, mean))
-    vacuum = ForwardModel(optics).frame(result.probe, np.ones_like(result.probe[:1]))
+    moved_px = scan.descan_px(corners).mean(axis=0)
+    vacuum = ForwardModel(optics).frame(result.probe, np.ones_like(result.probe[:1]), moved_px)
     framing = _Framing(mean, vacuum, binning)
     scan.frames = [framing.apply(np.where(good, frame, 0)) for frame in counts]
     scan.masks = framing.apply(good) == framing.binning**2
     return validation.validate([scan], WorkerPool())
 
 
-def _optics(result: Any, binning: int) -> FarField | NearField:
+def _refuse_unknown_corrections(geometry: dict[str, Any], mask: ArrayLike | None) -> None:
+    if geometry.get("detector_stretch", 1) != 1:
+        raise InputError(
+            "This result's frames were resampled for a detector_stretch, which validate cannot "
+            "repeat. Use result.validation."
+        )
+    if geometry.get("shadowed_pixels") and mask is None:
+        raise InputError("This result's run masked a shadow. Give a mask that is False there.")
+
+
+def _optics(result: Any) -> FarField | NearField:
+    if distance := result.geometry.get("fresnel_distance"):
+        return NearField(result.geometry["wavelength"] * distance / result.pixel_size**2)
+    return FarField.centred(result.probe.shape)
+
+
+def _descan(result: Any, binning: int) -> NDArray | None:
+    """As `Scan.descan`, from the disc's motion over the whole scan along each of its axes."""
     geometry = result.geometry
-    if not geometry.get("focus_distance"):
-        return FarField.centred(result.probe.shape)
-    # By Fresnel's scaling, an object pixel is the distance times the angle of a pixel.
-    distance = result.pixel_size / (geometry["detector_pixel"] * binning)
-    distance_px2 = geometry["wavelength"] * distance / result.pixel_size**2
-    return NearField(math.copysign(distance_px2, geometry["focus_distance"]))
+    across = np.array([[geometry.get(f"descan_{a}_{b}_px", 0) for b in "yx"] for a in _SCAN_AXES])
+    if not across.any():
+        return None
+    turn = geometry.get("rotation", 0.0), geometry.get("transpose", False)
+    axes = physics.raster_positions(np.eye(2), 1.0, *turn)
+    spans_px = np.ptp(result.centres_px @ axes.T, axis=0)
+    slopes = across.T / np.where(spans_px > 1e-6, spans_px, np.inf) @ axes / binning
+    middle_corner = result.centres_px.mean(axis=0) - np.array(result.probe.shape[-2:]) // 2
+    return np.c_[slopes, -slopes @ middle_corner]
 
 
 class _Framing:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ptypy_lorepie import metrics, reconstruct, simulate
+from ptypy_lorepie import InputError, metrics, reconstruct, simulate
 
 NEAR = {"focus_distance": "3mm", "energy": "12keV", "xray": True, "scan_shape": (9, 9)}
 
@@ -35,3 +35,26 @@ def test_an_image_that_has_passed_through_the_focus():
     upright = unseen_score(scan, scan.frames, iterations=10)
     turned = unseen_score(scan, scan.frames[..., ::-1, ::-1], iterations=10, focus_distance="-3mm")
     assert turned == pytest.approx(upright, abs=0.01) and upright > 0.4
+
+
+@pytest.mark.parametrize(("transpose", "binning"), [(False, 1), (True, 2)])
+def test_frames_are_predicted_with_descan_and_an_offset(transpose, binning):
+    flaws = {"descan": (2, 0.5, -1, 1.5), "detector_offset": 30}
+    optics = {"frame_size": 32 * binning, "defocus": "3um", "fluence": "2000e/A2"}
+    scan = simulate(**optics, **flaws, scan_shape=(7, 11), rotation="30deg", transpose=transpose)
+    frames, places = np.concatenate(scan.frames)[:40], scan.positions[:40]
+    keywords = scan.settings | flaws | {"bin": binning, "workers": 1, "progress": False}
+    run = reconstruct(scan.frames, **keywords, iterations=10)
+
+    def score(share):
+        descan = {name: share * at for name, at in run.geometry.items() if "descan" in name}
+        return metrics.validate(replace(run, geometry=run.geometry | descan), frames, places).score
+
+    assert score(1) > max(run.validation.score - 0.05, score(0) + 0.2, score(0.7), score(1.4))
+
+
+@pytest.mark.parametrize("flaw", [{"detector_stretch": 1.5}, {"shadows": True}])
+def test_a_correction_that_cannot_be_repeated_is_named(flaw):
+    scan = simulate(frame_size=48, scan_shape=(7, 7), fluence="2000e/A2", **flaw)
+    with pytest.raises(InputError, match=r"detector_stretch|shadow"):
+        unseen_score(scan, scan.frames, iterations=1, **flaw)

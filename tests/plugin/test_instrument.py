@@ -7,6 +7,7 @@ import ptypy_lorepie
 from ptypy_lorepie import InputError, load_result, reconstruct, simulate
 
 ENGINE = {"name": "AdaptiveLoRePIE", "numiter": 8, "random_seed": 0}
+FAR = {"frame_size": 32, "scan_shape": (9, 9), "fluence": "2000e/A2", "rotation": "30deg"}
 
 
 def from_both_hosts(xray, tmp_path, frames, /, engine=ENGINE, **settings):
@@ -28,6 +29,14 @@ def test_the_near_field(xray, tmp_path):
     ptycho = xray.build(scans=[ptypy_lorepie.electron_scan(scan.frames, **scan.settings)])
     pod, frame = next(iter(ptycho.pods.values())), scan.frames.mean(axis=(0, 1))
     assert np.allclose(np.abs(pod.fw(pod.probe)) ** 2, frame, rtol=0.02)
+
+
+def test_descan_dark_and_gain(xray, tmp_path):
+    dark, gain = np.random.default_rng(0).uniform(0.7, 1.3, (2, 32, 32))
+    flaws = {"descan": (1.5, 0.5, -1, 1), "dark": 20 * dark, "gain": gain}
+    scan = simulate(**FAR, **flaws)
+    with pytest.warns(UserWarning, match="With Ptypy's own"):
+        assert_alike(*from_both_hosts(xray, tmp_path, scan.frames, **scan.settings, **flaws))
 
 
 @pytest.mark.parametrize(
