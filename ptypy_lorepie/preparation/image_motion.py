@@ -17,9 +17,11 @@ from ..parallel.pool import WorkerPool
 from ..solver.validation import binned
 
 _MOST_PAIRS, _MOST_CANDIDATES, _MOST_SIDE = 48, 1024, 128  # These bound time and memory.
-_FEWEST_PAIRS = 6
+_FEWEST_PAIRS = 12
 _LEAST_SHIFT_PX = 4
 """Whatever stays with the beam, such as its rim, correlates at smaller shifts."""
+SURE_SHIFT_PX = 2 * _LEAST_SHIFT_PX
+"""Clear of that correlation's side lobes, which a crystal's fringes make strong."""
 _LEAD = 2.0
 """Over the best rival. Noise and a lattice have many peaks of about the same height."""
 _MOST_BEAM_MOTION = 0.25
@@ -88,11 +90,12 @@ def _fit(frames: NDArray, mean: NDArray, moves: NDArray, binning: int) -> Motion
     for transpose, pair in np.ndindex(steps.shape):
         at = np.round(shifts * steps[transpose, pair])
         votes[transpose] += maps[pair, at.imag.astype(int) % side, at.real.astype(int) % side]
-    votes *= np.abs(shifts) >= _LEAST_SHIFT_PX
+    is_peak = votes == ndimage.maximum_filter(votes, (1, 3, 3))
+    votes *= is_peak & (np.abs(shifts) >= _LEAST_SHIFT_PX)
     transpose, row, column = map(int, np.unravel_index(votes.argmax(), votes.shape))
     best, height = shifts[row, column], votes.max()
     votes[transpose, np.abs(shifts - best) < _LEAST_SHIFT_PX] = 0
-    if not height > _LEAD * votes.max() or abs(best) < _LEAST_SHIFT_PX + 1:
+    if not height > _LEAD * votes.max() or abs(best) < SURE_SHIFT_PX:
         return None
 
     splines = [ndimage.spline_filter(each, mode="grid-wrap") for each in maps]

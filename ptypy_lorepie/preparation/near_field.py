@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import units
+from ..cleaning.bad_pixels import nearest_good
 from ..cleaning.frames import CleanFrames
 from ..errors import InputError
 from ..messages import Messages
 from ..model.geometry import Geometry
 from ..model.scan import fresnel
+from ..model.sizes import next_fast
 from ..readers.limits import show_shape
 from ..readers.waves import Wave
 from ..settings import Settings
@@ -22,6 +24,8 @@ _FAR_FIELD_ONLY = {
     "defocus": "the focus distance takes its place",
     "semiangle": "the frames have no disc, and --detector-pixel sets the scale",
     "descan": "the beam stays on the detector",
+    "shadows": "no disc shows them, so they need --mask",
+    "detector_stretch": "the pixels must be square",
     "source_size": "a wide source blurs the frames, which --detector-blur models",
     "thickness": "the specimen is one slice",
     "refine_aberrations": _PROBE_IS_FREE,
@@ -66,6 +70,10 @@ class FresnelScaling:
         pixel_size = abs(distance) * angle * binning
         return cls(distance, pixel_size, wavelength * distance / pixel_size**2, z2)
 
+    def upright(self, images: NDArray) -> NDArray:
+        """From the detector's way up to the specimen's, or back."""
+        return images if self.distance > 0 else images[..., ::-1, ::-1]
+
 
 def refuse_far_field_settings(settings: Settings) -> None:
     if settings.geometry.focus_distance is None:
@@ -75,7 +83,7 @@ def refuse_far_field_settings(settings: Settings) -> None:
             "A specimen in the focus gives far-field frames. Leave out --focus-distance."
         )
     for name, reason in _FAR_FIELD_ONLY.items():
-        if settings.value(name):
+        if settings.value(name) and (name, settings.value(name)) != ("detector_stretch", 1):
             raise InputError(
                 f"--{name.replace('_', '-')} cannot be used with --focus-distance: in the near "
                 f"field {reason}. Leave one of them out."
@@ -102,14 +110,32 @@ def scaling_messages(scaling: FresnelScaling, side: int) -> Messages:
     return messages
 
 
-def upright(cleaned: CleanFrames, scaling: FresnelScaling) -> CleanFrames:
-    """Turned by half a turn, the frames in place, if the image has passed through the focus."""
-    if scaling.distance > 0:
-        return cleaned
-    for frame in cleaned.frames:
-        frame[:] = frame[::-1, ::-1]
-    mask, mean = np.flip(cleaned.mask).copy(), np.flip(cleaned.mean_frame).copy()
-    return replace(cleaned, mask=mask, mean_frame=mean)
+def window_side(frame_shape: tuple[int, int], binning: int, scaling: FresnelScaling) -> int:
+    """With room for the fringes that come in from beyond the detector, and that leave it."""
+    side = max(frame_shape) / binning
+    return next_fast(math.ceil(side + min(abs(scaling.distance_px2), side)))
+
+
+def framed(cleaned: CleanFrames, scaling: FresnelScaling, side: int) -> CleanFrames:
+    """Padded with masked pixels, and upright even if the image has passed through the focus."""
+    framing = cleaned.converter.framing
+    margin = (side - framing.side) // 2
+
+    def moved(images: NDArray) -> NDArray:
+        padded = np.pad(images, [(0, 0)] * (images.ndim - 2) + [(margin, margin)] * 2)
+        return np.ascontiguousarray(scaling.upright(padded))
+
+    rows, columns = (
+        np.pad(taken, margin * framing.binning, constant_values=-1)
+        for taken in (framing.rows, framing.columns)
+    )
+    return replace(
+        cleaned,
+        frames=moved(cleaned.frames),
+        mask=moved(cleaned.mask),
+        mean_frame=moved(cleaned.mean_frame),
+        converter=replace(cleaned.converter, framing=replace(framing, rows=rows, columns=columns)),
+    )
 
 
 def show_distance(length: float, digits: int = 4) -> str:
@@ -140,13 +166,14 @@ def start_probe(
         modulus = np.sqrt(frame_of(wave)[mask])
         return float(modulus @ np.sqrt(mean[mask].clip(0)) / (np.linalg.norm(modulus) or 1))
 
-    wave = from_frame(mean[None])
+    # The beam goes on beyond the detector's edge.
+    wave = from_frame(nearest_good(mean, mask)[None])
     if guess is not None:
-        turn = (..., slice(None, None, -1), slice(None, None, -1)) if scaling.distance < 0 else ...
-        as_detected = replace(guess, values=guess.values[turn])
-        wave = _on_grid(as_detected, cleaned, scaling, frame_shape)[turn]
+        turn = scaling.upright
+        as_detected = replace(guess, values=turn(guess.values))
+        wave = turn(_on_grid(as_detected, cleaned, scaling, frame_shape))
         if len(wave) == 1 and not wave.imag.any():
-            empty_beam = from_frame(_on_grid(guess, cleaned, scaling, frame_shape)[turn].real)
+            empty_beam = from_frame(turn(_on_grid(guess, cleaned, scaling, frame_shape)).real)
             if likeness(empty_beam) > likeness(wave):
                 wave = empty_beam
                 messages.notes.append("Took the start probe as a frame of the empty beam.")
@@ -162,27 +189,27 @@ def _on_grid(
     guess: Wave, cleaned: CleanFrames, scaling: FresnelScaling, frame_shape: tuple[int, int]
 ) -> NDArray:
     """Padded and binned like the frames."""
-    framing, values = cleaned.converter.framing, guess.values
-    if values.shape[1:] == frame_shape:
-        # The beam goes on beyond the detector's edge.
+    framing, shape = cleaned.converter.framing, guess.values.shape[1:]
+
+    def has_pixels_of(size: float) -> bool:
+        return not guess.pixel_size or math.isclose(guess.pixel_size, size, rel_tol=SAME_SCALE)
+
+    if shape == frame_shape and has_pixels_of(scaling.pixel_size / framing.binning):
         rows, columns = (
             np.interp(np.arange(len(taken)), np.flatnonzero(taken >= 0), taken[taken >= 0])
             for taken in (framing.rows, framing.columns)
         )
         side, size = framing.side, framing.binning
-        padded = values[:, rows.astype(int)[:, None], columns.astype(int)]
-        values = padded.reshape(-1, side, size, side, size).mean(axis=(2, 4))
-        pixel_size = scaling.pixel_size / size
-    elif values.shape[1:] == cleaned.mask.shape:
-        pixel_size = scaling.pixel_size
-    else:
-        raise InputError(
-            f"The start probe has {show_shape(values.shape[1:])} pixels, but the frames have "
-            f"{show_shape(frame_shape)}. Give a probe of that size, or a result with this --bin."
-        )
-    if guess.pixel_size and not math.isclose(guess.pixel_size, pixel_size, rel_tol=SAME_SCALE):
+        padded = guess.values[:, rows.astype(int)[:, None], columns.astype(int)]
+        return padded.reshape(-1, side, size, side, size).mean(axis=(2, 4))
+    if not has_pixels_of(scaling.pixel_size):
         raise InputError(
             f"The start probe has pixels of {guess.pixel_size:.4g} m, but this scan's are "
-            f"{pixel_size:.4g} m. Use a near-field result with the same geometry."
+            f"{scaling.pixel_size:.4g} m. Use a near-field result with this geometry and --bin."
         )
-    return values
+    if shape != cleaned.mask.shape:
+        raise InputError(
+            f"The start probe has {show_shape(shape)} pixels, but the frames have "
+            f"{show_shape(frame_shape)}. Give a probe of that size."
+        )
+    return guess.values

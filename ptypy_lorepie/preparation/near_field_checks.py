@@ -9,13 +9,13 @@ from ..cleaning.frames import CleanFrames
 from ..messages import Messages
 from ..model.geometry import Geometry
 from ..parallel.pool import WorkerPool
-from .image_motion import Motion, beam_width_px, measure_motion
+from .image_motion import SURE_SHIFT_PX, Motion, beam_width_px, measure_motion
 from .near_field import SAME_SCALE, FresnelScaling, show_distance
 
 _SAME_ROTATION = math.radians(1)
-_BEAM_SHARES = (1 / 4, 1 / 8, 0)
+_BEAM_SHARES = (1 / 2, 1 / 4, 1 / 8)
 """How far the image should move between the frames that are compared. Further is more exact."""
-_WINDOWS_APART = (1, 4, 16)
+_WINDOWS_APART = (1, 3, 9, 27)
 
 
 def oriented(
@@ -27,8 +27,9 @@ def oriented(
 ) -> tuple[Geometry, Messages]:
     """Complete the orientation, and check it and the magnification, by the image's motion."""
     z2 = scaling.z2
-    width = beam_width_px(cleaned.mean_frame * cleaned.mask) * scaling.pixel_size
-    motions = (measure_motion(cleaned, places, share * width, pool) for share in _BEAM_SHARES)
+    width_px = beam_width_px(cleaned.mean_frame * cleaned.mask)
+    shifts_px = sorted({max(share * width_px, SURE_SHIFT_PX) for share in _BEAM_SHARES})[::-1]
+    motions = (measure_motion(cleaned, places, px * scaling.pixel_size, pool) for px in shifts_px)
     motion, messages = next(filter(None, motions), None), Messages()
     if motion is None:
         messages.notes.append(

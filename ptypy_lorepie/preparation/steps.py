@@ -106,12 +106,15 @@ def _prepare(
     cleaned = clean_frames(
         source, layout, mask, settings.bin, corrections_of(settings), reserve, pool, messages
     )
+    if scaling:
+        side = near_field.window_side(source.frame_shape, settings.bin, scaling)
+        on_each_rank(pool, lambda: reserve(side, cleaned.frames.dtype))
+        cleaned = near_field.framed(cleaned, scaling, side)
     side = len(cleaned.mean_frame)
     geometry = with_disc(stated, cleaned.unbinned()[1], messages)
     places, pixel_size = on_each_rank(pool, lambda: placed(geometry, side, cleaned.frames.nbytes))
     if scaling:
-        cleaned = near_field.upright(cleaned, scaling)
-        messages.add(near_field.scaling_messages(scaling, side))
+        messages.add(near_field.scaling_messages(scaling, max(source.frame_shape) // settings.bin))
         geometry, calibration_messages = near_field_checks.oriented(
             geometry, scaling, cleaned, places[layout.used], pool
         )
