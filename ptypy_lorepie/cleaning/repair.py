@@ -9,6 +9,7 @@ from scipy import ndimage
 
 _AROUND = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x]).T
 NOISE_DEVIATIONS = 3
+_CUTS = (0, 0.5, 1, 1.5, 2, 2.5, 3, 4)  # In deviations of the read-out noise.
 _COMMON_SHARE = 0.02
 _BEYOND_ONE_DEVIATION = 0.317
 _SPIKE_OVER_BRIGHTEST = 10
@@ -36,7 +37,7 @@ class Repair:
     highest: float
     """Readings above this are faults unless their neighbours are high too."""
     dark_noise: NDArray[np.float32] | None = None
-    """The variance of the read-out noise in the pixels where it drowns the signal, else 0."""
+    """The variance of the read-out noise as far as it drowns each pixel's signal."""
 
     def apply(self, frames: NDArray) -> Counter[str]:
         """Mend `frames` in place and zero their bad pixels. Count the mended readings by kind."""
@@ -114,20 +115,21 @@ def plan_repair(sample: NDArray, median: NDArray, good: NDArray[np.bool_]) -> Re
 def after_subtraction(repair: Repair, sample: NDArray) -> Repair:
     """`repair` for a `sample` whose dark level has just been taken off.
 
-    No negative reading is a fault then. The solver needs counts of 0 or more, and each pixel gets
-    the cut that keeps its mean best: at zero, or above the noise, as suits single electrons.
+    No negative reading is a fault then. The solver needs counts of 0 or more, so each pixel gets
+    the cut below which its readings add up to nothing, and keeps its mean.
     """
     repair = replace(repair, lowest=float(np.finfo(np.float32).min))
     if repair.dark_noise is None:
         return repair
     deviation = -rough_quantile(sample[(sample < 0) & repair.good], _BEYOND_ONE_DEVIATION)
     sound = np.isfinite(sample) & (sample <= repair.highest) & repair.good
-    added, lost = (
-        ndimage.uniform_filter(sample.sum(axis=0, dtype=float, where=sound & (sample < cut)), 3)
-        for cut in (0, NOISE_DEVIATIONS * deviation)
-    )
-    noise = np.where(repair.good & (np.abs(lost) < -added), deviation**2, 0)
-    return replace(repair, dark_noise=noise.astype(np.float32))
+    cuts = deviation * np.array(_CUTS, np.float32)
+    lost = [
+        np.abs(ndimage.uniform_filter(sample.sum(axis=0, where=sound & (sample < cut)), 3))
+        for cut in cuts
+    ]
+    noise = (cuts[np.argmin(lost, axis=0)] / NOISE_DEVIATIONS) ** 2
+    return replace(repair, dark_noise=noise * repair.good)
 
 
 def rough_quantile(values: NDArray, fraction: float) -> float:
