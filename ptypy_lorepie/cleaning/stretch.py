@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..model.disc import Disc
 from .corrections import Corrections
 
-_SAME_RADIUS, _SAME_RATIO, _SAME_ANGLE = 0.03, 0.01, math.radians(0.5)
+_SAME_RATIO, _SAME_ANGLE = 0.015, math.radians(0.5)
 _LARGEST_RATIO = 4
 
 
@@ -22,7 +22,7 @@ class Stretch:
     angle: float
     """Of the long axis, from the detector's x axis toward its y axis."""
     zoom: float
-    """New pixels to one of the detector's along the short axis."""
+    """New pixels to one of the detector's along the short axis. sqrt(ratio) keeps their area."""
     frame_shape: tuple[int, ...]
     in_corner: bool
 
@@ -119,18 +119,16 @@ def choose_stretch(
         assert disc is not None
         long, short = disc.semi_axes_px
         ratio = _snapped(long / short, 1, _SAME_RATIO * long / short)
-    stretch = Stretch(ratio, angle % math.pi, 1.0, frame_shape, in_corner)
+    stretch = Stretch(ratio, angle % math.pi, math.sqrt(ratio), frame_shape, in_corner)
     if disc and given.disc_radius_px:
-        # The stated pixel may be the long one, the short one, or their mean.
-        zoom = given.disc_radius_px / stretch.disc(disc).radius_px
-        if abs(zoom / ratio - 1) < _SAME_RADIUS:
-            return replace(stretch, zoom=ratio)
-        if 1 + _SAME_RADIUS < zoom < ratio:
-            return replace(stretch, zoom=zoom)
+        # The stated pixel may also be the long or the short side of the detector's.
+        wanted = stretch.zoom * given.disc_radius_px / stretch.disc(disc).radius_px
+        zoom = min((stretch.zoom, 1.0, ratio), key=lambda zoom: abs(math.log(zoom / wanted)))
+        return replace(stretch, zoom=zoom)
     return stretch
 
 
 def _snapped(value: float, step: float, within: float) -> float:
-    """Pixels that are added whole, as on a detector binned along one axis, suffer no blur."""
+    """A detector that is binned along one axis has a whole ratio, and no slant."""
     nearest = round(value / step) * step
     return nearest if abs(value - nearest) < within else value

@@ -73,6 +73,15 @@ def oriented(
     return frames.calibrate(geometry)
 
 
+def measured_focus(
+    geometry: Geometry, source: FrameSource, layout: Layout, cleaned: CleanFrames
+) -> Geometry:
+    """What the parallax alone shows of defocus and astigmatism. Refused if it cannot tell."""
+    optics = replace(geometry, defocus=None, astigmatism=None, astigmatism_angle=None)
+    frames = _all_frames(source, layout, layout.places * (geometry.step or 1.0), cleaned, None)
+    return frames.calibrate(optics)[0]
+
+
 def _checked(geometry: Geometry, frames: _CalibrationFrames) -> CalibrationResult:
     """A rotation given without a transposition usually means none, which is quick to confirm."""
     found, messages = frames.calibrate(geometry.filled("assumed", transpose=False))

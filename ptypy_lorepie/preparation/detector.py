@@ -1,0 +1,71 @@
+"""Clean frames, with the optics' word on whether an oval disc is the detector's doing."""
+
+import cmath
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..cleaning.corrections import Corrections
+from ..cleaning.frames import CleanFrames, clean_frames
+from ..cleaning.layout import Layout
+from ..errors import InputError
+from ..messages import Messages
+from ..model.geometry import Geometry
+from ..parallel.collective import on_first_rank
+from ..parallel.pool import WorkerPool
+from ..readers import FrameSource
+from .geometry import with_disc
+from .orientation import measured_focus
+
+
+def corrected_frames(
+    source: FrameSource,
+    layout: Layout,
+    mask: NDArray | None,
+    binning: int,
+    corrections: Corrections,
+    stated: Geometry,
+    reserve: Callable[[int, np.dtype], object],
+    pool: WorkerPool,
+    messages: Messages,
+) -> CleanFrames:
+    if stated.semiangle and stated.detector_pixel:
+        corrections = replace(corrections, disc_radius_px=stated.semiangle / stated.detector_pixel)
+    said = Messages()
+    cleaned = clean_frames(source, layout, mask, binning, corrections, reserve, pool, said)
+    is_open = cleaned.converter.stretch and corrections.stretch is corrections.stretch_angle is None
+    if is_open and on_first_rank(pool, lambda: _has_oval_aperture(source, layout, cleaned, stated)):
+        ratio = cleaned.detector["detector_stretch"]
+        del cleaned
+        messages.notes.append(
+            f"The disc is an oval of {ratio:.2f} : 1, but the parallax shows square pixels, so the "
+            "aperture was taken as oval. --detector-stretch overrules that."
+        )
+        corrections = replace(corrections, stretch=1.0)
+        return clean_frames(source, layout, mask, binning, corrections, reserve, pool, messages)
+    messages.add(said)
+    return cleaned
+
+
+def _has_oval_aperture(
+    source: FrameSource, layout: Layout, cleaned: CleanFrames, stated: Geometry
+) -> bool:
+    """Making an oval aperture round feigns an astigmatism along its long axis.
+
+    The shadow image moves by defocus times angle. If the angles along one axis were squeezed by s,
+    the defocus along it seems s times as large: astigmatism / defocus = (s - 1) / (s + 1).
+    """
+    stretch = cleaned.converter.stretch
+    assert stretch is not None
+    try:
+        geometry = with_disc(stated, cleaned.unbinned()[1], Messages())
+        found = None if geometry.in_pixels else measured_focus(geometry, source, layout, cleaned)
+    except InputError:
+        return False
+    if not (found and found.defocus):
+        return False
+    feigned = cmath.rect((stretch.ratio - 1) / (stretch.ratio + 1), 2 * stretch.angle)
+    seen = cmath.rect((found.astigmatism or 0) / found.defocus, 2 * (found.astigmatism_angle or 0))
+    return abs(seen - feigned) < abs(feigned) / 2
