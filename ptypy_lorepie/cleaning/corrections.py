@@ -1,7 +1,9 @@
 """What the user has said about the detector. None stands for "measure it"."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+
+from ..model.geometry import Geometry
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,5 +18,5 @@ class Corrections:
     stretch_angle: float | None = None
     near_field: bool = False
     """Such frames have no disc, and are neither centred nor cropped."""
-    disc_radius_px: float | None = None
-    """The stated semi-angle over the stated detector pixel."""
+    stated: Geometry = field(default_factory=Geometry)
+    """The optics, as far as the user and the file give them."""

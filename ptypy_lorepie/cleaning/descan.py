@@ -12,8 +12,10 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..messages import Messages
 from ..model.disc import Disc
+from ..model.geometry import Geometry
 from ..parallel.collective import on_first_rank
 from ..parallel.pool import WorkerPool
+from .corrections import Corrections
 from .framing import Framing
 from .layout import Layout
 from .rim_motion import Motion, rim_motion
@@ -24,8 +26,10 @@ _LARGEST_RADIUS_PX = 24  # These two bound time and memory.
 _BOX_RADII = 1.7
 _FEWEST_TILES = 25
 _SIGNIFICANT = 6.0  # In errors. For noise, the norm of four terms passes it once in 10**4 scans.
-_STRAIGHT = 4.0  # The motion over its bend. The edge of a wedge, a single step, reaches 2.6.
+_STRAIGHT = 5.0  # The motion over its bend. The edge of a wedge, a single step, reaches 2.6.
 _NEGLIGIBLE_PX = 0.02
+# The top of a particle that fills a small scan is a true bowl, but a shallow one. Empirical.
+_SHALLOW_BOWL, _SIGNIFICANT_IF_SHALLOW = 0.3, 30.0
 
 
 def find_descan(
@@ -35,7 +39,7 @@ def find_descan(
     mask: NDArray,
     disc: Disc | None,
     to_frames: NDArray,
-    given: tuple[float, ...] | bool | None,
+    corrections: Corrections,
     pool: WorkerPool,
     messages: Messages,
 ) -> tuple[NDArray | None, dict[str, float]]:
@@ -44,7 +48,7 @@ def find_descan(
     `frames` are this rank's: the rows `own` of the used ones. The matrix `to_frames` takes a step
     on the detector to their pixels.
     """
-    places = layout.places[layout.used]
+    places, given = layout.places[layout.used], corrections.descan
     if given is False:
         return None, {}
     if isinstance(given, tuple):
@@ -60,7 +64,9 @@ def find_descan(
                 )
             return None, {}
         across = np.linalg.solve(to_frames, motion.plane) * _spans(layout.places) / _spans(places)
-        if not (given or _is_descan(motion, float(np.linalg.norm(across)), messages)):
+        window = _window(layout, corrections.stated, len(mask), disc, to_frames)
+        windows = _spans(places) / window if window else np.ones(2)
+        if not (given or _is_descan(motion, windows, float(np.linalg.norm(across)), messages)):
             return None, {}
         how = (
             "measured on its rim. That assumes that the specimen's phase is no bowl or saddle as "
@@ -128,9 +134,25 @@ def _spans(places: NDArray) -> NDArray:
     return np.where(extent > 0, extent, 1)
 
 
-def _is_descan(motion: Motion, detector_px: float, messages: Messages) -> bool:
+def _window(
+    layout: Layout, stated: Geometry, side: int, disc: Disc | None, to_frames: NDArray
+) -> float | None:
+    """The width of the probe's window, wavelength / pixel angle, in the layout's unit."""
+    binning = 1 / math.sqrt(np.linalg.det(to_frames))
+    if layout.unit == "px":
+        return side
+    pixel = stated.detector_pixel and stated.detector_pixel * binning
+    if disc and stated.semiangle:
+        pixel = stated.semiangle / disc.radius_px
+    return stated.wavelength and pixel and stated.wavelength / pixel / (stated.step or 1.0)
+
+
+def _is_descan(motion: Motion, windows: NDArray, detector_px: float, messages: Messages) -> bool:
+    """A motion of d pixels over a scan that is w `windows` wide is a bowl of pi d w / 4 radians."""
     size = float(np.linalg.norm(motion.plane))
-    if size < max(_SIGNIFICANT * motion.error, _NEGLIGIBLE_PX):
+    is_shallow = math.pi / 4 * np.linalg.norm(motion.plane * windows) < _SHALLOW_BOWL
+    least = (_SIGNIFICANT_IF_SHALLOW if is_shallow else _SIGNIFICANT) * motion.error
+    if size < max(least, _NEGLIGIBLE_PX):
         return False
     if size > _STRAIGHT * motion.bend:
         return True

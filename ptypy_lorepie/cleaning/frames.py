@@ -146,7 +146,7 @@ def clean_frames(
     disc, known = _framed_disc(statistics, framing), mask
     to_frames = (stretch.matrix if stretch else np.eye(2)) / binning
     shifts, descan = find_descan(
-        frames, own, layout, mask, disc, to_frames, corrections.descan, pool, messages
+        frames, own, layout, mask, disc, to_frames, corrections, pool, messages
     )
     if shifts is not None:
         mean, known = recentred_mean(frames, shifts[own], mask, pool)

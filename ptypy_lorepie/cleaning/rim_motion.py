@@ -128,12 +128,14 @@ def _fit(signal: NDArray, response: NDArray, places: NDArray, least_scale: float
     pull = np.einsum("ts,tsa->ta", weight * misfit, response)
     # The slope of Cauchy's influence function turns a pull into a shift.
     stiffness = np.einsum("ts,tsa,tsb->ab", weight * (2 * weight - 1), response, response)
-    sizes = modes.T @ pull @ np.linalg.pinv(stiffness) / places.std(0).mean()
+    shares = pull @ np.linalg.pinv(stiffness) / places.std(0).mean()
+    sizes = modes.T @ shares
     error = math.sqrt(np.mean(sizes[degrees > 3] ** 2)) if (degrees > 3).any() else math.inf
+    # Second differences of neighbouring tiles hold six times the variance, and little else.
+    noise = min(error**2, np.sum(np.diff(shares, 2, axis=0) ** 2, axis=0).mean() / 6)
     bends = sizes[(degrees == 2) | (degrees == 3)]
-    return Motion(
-        terms.reshape(2, 2), error, math.sqrt(max(np.sum(bends**2) - 2 * bends.size * error**2, 0))
-    )
+    bend = math.sqrt(max(np.sum(bends**2) - 2 * bends.size * noise, 0))
+    return Motion(terms.reshape(2, 2), error, bend)
 
 
 def _weighted_fit(design: NDArray, signal: NDArray, weight: NDArray) -> tuple[NDArray, NDArray]:

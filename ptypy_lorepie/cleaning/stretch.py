@@ -120,9 +120,10 @@ def choose_stretch(
         long, short = disc.semi_axes_px
         ratio = _snapped(long / short, 1, _SAME_RATIO * long / short)
     stretch = Stretch(ratio, angle % math.pi, math.sqrt(ratio), frame_shape, in_corner)
-    if disc and given.disc_radius_px:
+    semiangle, pixel = given.stated.semiangle, given.stated.detector_pixel
+    if disc and semiangle and pixel:
         # The stated pixel may also be the long or the short side of the detector's.
-        wanted = stretch.zoom * given.disc_radius_px / stretch.disc(disc).radius_px
+        wanted = stretch.zoom * semiangle / pixel / stretch.disc(disc).radius_px
         zoom = min((stretch.zoom, 1.0, ratio), key=lambda zoom: abs(math.log(zoom / wanted)))
         return replace(stretch, zoom=zoom)
     return stretch

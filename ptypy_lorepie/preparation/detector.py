@@ -26,14 +26,11 @@ def corrected_frames(
     mask: NDArray | None,
     binning: int,
     corrections: Corrections,
-    stated: Geometry,
     reserve: Callable[[int, np.dtype], object],
     pool: WorkerPool,
     messages: Messages,
 ) -> CleanFrames:
-    if stated.semiangle and stated.detector_pixel:
-        corrections = replace(corrections, disc_radius_px=stated.semiangle / stated.detector_pixel)
-    said = Messages()
+    said, stated = Messages(), corrections.stated
     cleaned = clean_frames(source, layout, mask, binning, corrections, reserve, pool, said)
     is_open = cleaned.converter.stretch and corrections.stretch is corrections.stretch_angle is None
     if is_open and on_first_rank(pool, lambda: _has_oval_aperture(source, layout, cleaned, stated)):
