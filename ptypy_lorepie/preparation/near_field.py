@@ -90,7 +90,7 @@ def refuse_far_field_settings(settings: Settings) -> None:
             )
 
 
-def scaling_messages(scaling: FresnelScaling, side: int) -> Messages:
+def scaling_messages(scaling: FresnelScaling, side: int, binning: int) -> Messages:
     z2 = scaling.z2
     distance = f"as {show_distance(scaling.distance)} of propagation in a parallel beam"
     note = (
@@ -101,11 +101,16 @@ def scaling_messages(scaling: FresnelScaling, side: int) -> Messages:
         "focus is. If it is not, give z1 z2 / (z1 + z2) as --focus-distance."
     )
     messages, spread_px = Messages([note]), abs(scaling.distance_px2)
-    if spread_px > side:
+    if binning > 1 and math.sqrt(spread_px) < 2:
+        messages.warnings.append(
+            f"After binning, the first Fresnel fringe is only {math.sqrt(spread_px):.1f} pixels "
+            "wide, so the phase will come out too weak. Lower --bin."
+        )
+    if spread_px > side / binning:
         messages.warnings.append(
             f"At this focus distance the finest detail spreads over {spread_px:,.0f} pixels, more "
-            f"than a frame's {side}: that is the far field. Check --focus-distance and its unit, "
-            "or give it as --defocus with the opposite sign."
+            f"than a frame's {side // binning}: that is the far field. Check --focus-distance and "
+            "its unit, or give it as --defocus with the opposite sign."
         )
     return messages
 

@@ -109,12 +109,16 @@ def _prepare(
     if scaling:
         side = near_field.window_side(source.frame_shape, settings.bin, scaling)
         on_each_rank(pool, lambda: reserve(side, cleaned.frames.dtype))
+        if side > len(cleaned.mask):
+            messages.notes.append(
+                f"Left room for the fringes, in frames of {side} x {side} pixels."
+            )
         cleaned = near_field.framed(cleaned, scaling, side)
     side = len(cleaned.mean_frame)
     geometry = with_disc(stated, cleaned.unbinned()[1], messages)
     places, pixel_size = on_each_rank(pool, lambda: placed(geometry, side, cleaned.frames.nbytes))
     if scaling:
-        messages.add(near_field.scaling_messages(scaling, max(source.frame_shape) // settings.bin))
+        messages.add(near_field.scaling_messages(scaling, max(source.frame_shape), settings.bin))
         geometry, calibration_messages = near_field_checks.oriented(
             geometry, scaling, cleaned, places[layout.used], pool
         )

@@ -156,6 +156,7 @@ def test_the_orientation_is_measured(frames, degrees, transpose):
         ({"focus_distance": "4mm"}, r"Try --focus-distance (4\.9|5)"),
         ({"focus_distance": "-5mm"}, r"negated: give --focus-distance (4\.9|5)"),
         ({"focus_distance": "-5mm", "rotation": "0deg"}, r"180.0deg.*or --focus-distance (4\.9|5)"),
+        ({"bin": 2}, "too weak. Lower --bin"),
         ({"rotation": "10deg"}, "--rotation 0.0deg"),
         ({"focus_distance": "0.5mm"}, "that is the far field"),
     ],
