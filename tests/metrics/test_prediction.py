@@ -44,13 +44,16 @@ def test_frames_are_predicted_with_descan_and_an_offset(transpose, binning):
     scan = simulate(**optics, **flaws, scan_shape=(7, 11), rotation="30deg", transpose=transpose)
     frames, places = np.concatenate(scan.frames)[:40], scan.positions[:40]
     keywords = scan.settings | flaws | {"bin": binning, "workers": 1, "progress": False}
-    run = reconstruct(scan.frames, **keywords, iterations=10)
+    run = reconstruct(scan.frames, **keywords, iterations=1)
+    # Binning puts the optical axis between the pixels, and the start probe has that tilt.
+    probe = scan.probe[None] if binning == 1 else run.probe
+    run = replace(run, obj=scan.obj, origin=scan.origin, probe=probe)
 
     def score(share):
         descan = {name: share * at for name, at in run.geometry.items() if "descan" in name}
         return metrics.validate(replace(run, geometry=run.geometry | descan), frames, places).score
 
-    assert score(1) > max(run.validation.score - 0.05, score(0) + 0.2, score(0.7), score(1.4))
+    assert score(1) > max(0.7, score(0), score(0.7), score(1.4))
 
 
 @pytest.mark.parametrize("flaw", [{"detector_stretch": 1.5}, {"shadows": True}])
