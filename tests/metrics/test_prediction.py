@@ -45,8 +45,10 @@ def test_frames_are_predicted_with_descan_and_an_offset(transpose, binning):
     frames, places = np.concatenate(scan.frames)[:40], scan.positions[:40]
     keywords = scan.settings | flaws | {"bin": binning, "workers": 1, "progress": False}
     run = reconstruct(scan.frames, **keywords, iterations=1)
-    # Binning puts the optical axis between the pixels, and the start probe has that tilt.
-    probe = scan.probe[None] if binning == 1 else run.probe
+    # Binning by 2 halves the window, and puts the axis a quarter of a pixel off a pixel's centre.
+    middle = slice(16 * binning - 16, 16 * binning + 16)
+    tilt = np.exp(0.5j * np.pi * (binning - 1) * np.arange(32) / 32)
+    probe = (scan.probe[None, middle, middle] * np.outer(tilt, tilt)).astype(np.complex64)
     run = replace(run, obj=scan.obj, origin=scan.origin, probe=probe)
 
     def score(share):

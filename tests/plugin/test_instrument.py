@@ -28,7 +28,7 @@ def test_the_near_field(xray, tmp_path):
     assert_alike(*from_both_hosts(xray, tmp_path, scan.frames, **scan.settings))
     ptycho = xray.build(scans=[ptypy_lorepie.electron_scan(scan.frames, **scan.settings)])
     pod, frame = next(iter(ptycho.pods.values())), scan.frames.mean(axis=(0, 1))
-    assert np.allclose(np.abs(pod.fw(pod.probe)) ** 2, frame, rtol=0.02)
+    assert np.allclose(np.abs(pod.fw(pod.probe))[pod.mask] ** 2, frame.ravel(), rtol=0.02)
 
 
 def test_descan_dark_and_gain(xray, tmp_path):
