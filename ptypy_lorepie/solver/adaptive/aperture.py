@@ -1,4 +1,4 @@
-"""The edge of an aperture's image on the detector."""
+"""The image of the probe's aperture on the detector."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,44 +7,31 @@ from scipy import ndimage
 from ...model.forward import power
 from ...model.scan import FarField, Scan
 
-# As fractions of the disc's brightness.
-_DARK, _FULL = 0.125, 0.75
+DARK = 0.125
+"""As a fraction of the disc's brightness."""
 # A Gaussian beam has a quarter of its power within 25% of its typical brightness.
 _FLAT_SHARE = 0.6
-# With fewer, noise alone dims patches of the disc to below _FULL.
-_FEW_ELECTRONS = 50
+_FLAT_SHARE_OF_A_BLURRED_DISC = 0.45
 
 
-def dark_field(scan: Scan) -> NDArray[np.bool_]:
-    """The pixels outside the probe's aperture. None are, unless its far field is evenly bright."""
-    brightness = _brightness(scan)
-    return np.zeros((), bool) if brightness is None else brightness < _DARK
+def far_field(scan: Scan) -> NDArray:
+    """The intensity of the probe alone, before any blur."""
+    assert isinstance(scan.optics, FarField)
+    return power(scan.optics.propagator().forward(scan.probe)).sum(axis=0)
 
 
-def sharpen(scan: Scan, electrons: float = np.inf) -> None:
-    """Cut a blurred rim from the probe's far field.
-
-    An aperture has a sharp edge. A soft one comes from the detector's blur and from inelastic
-    scattering, and what it holds does not interfere. `electrons` are those in a bright pixel of
-    the summed frames, from which the far field may have been taken.
-    """
-    brightness = _brightness(scan)
-    if brightness is None or not isinstance(scan.optics, FarField) or electrons < _FEW_ELECTRONS:
-        return
-    rim = (brightness > _DARK) & (brightness < _FULL)
-    if 2 * ndimage.binary_opening(rim, np.ones((2, 2))).sum() > rim.sum():
-        path = scan.optics.propagator()
-        scan.probe[:] = path.backward(path.forward(scan.probe) * (brightness >= _FULL))
-
-
-def _brightness(scan: Scan) -> NDArray | None:
-    """The probe's far field over that of its plateau, if it has one."""
+def brightness(scan: Scan, smoothing_px: float = 0.0) -> NDArray | None:
+    """The probe's far field over that of its plateau. None unless it has one."""
     if not isinstance(scan.optics, FarField):
         return None
-    path = scan.optics.propagator()
-    intensity = ndimage.median_filter(power(path.forward(scan.probe)).sum(axis=0), 3)
+    intensity = far_field(scan)
+    if smoothing_px:
+        intensity = ndimage.gaussian_filter(intensity, smoothing_px, mode="wrap")
+    else:
+        intensity = ndimage.median_filter(intensity, 3)
     if not intensity.sum() > 0:
         return None
-    brightness = intensity / np.average(intensity, weights=intensity / intensity.max())
-    plateau = np.abs(brightness - 1) < 0.25
-    return brightness if intensity[plateau].sum() > _FLAT_SHARE * intensity.sum() else None
+    relative = intensity / np.average(intensity, weights=intensity / intensity.max())
+    plateau = np.abs(relative - 1) < 0.25
+    least = _FLAT_SHARE_OF_A_BLURRED_DISC if smoothing_px else _FLAT_SHARE
+    return relative if intensity[plateau].sum() > least * intensity.sum() else None

@@ -25,7 +25,7 @@ from .probe_solver import ProbeSolver
 from .probe_step import PROBE_STEP
 from .raster import PROBE_WAITS
 from .rough_start import improved_by_epie
-from .start import check_start, mend_probe
+from .start import check_start, find_blur, mend_probe
 from .state import migrated, packed, unpacked
 from .step_control import CHECK_EVERY, StepControl
 
@@ -70,10 +70,13 @@ class Adaptive:
     def sweep(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> list[NDArray]:
         rng = np.random.default_rng((self.seed, index))
         self._begin_if_new(scans, pool, index)
+        self._set_blurs(scans)
         if self._control.rough and self._held.active:
             self._try_epie(scans, pool)
         control, ahead = self._control, self._extrapolated(scans)
 
+        if control.refresh_due:
+            self._refresh(scans, ahead, pool, rng)
         evaluations = self._evaluate(ahead, pool, rng)
         errors = [each.errors for each in evaluations]
         error = checked_error(ahead, errors, pool, control.first_error, "Check the geometry")
@@ -95,6 +98,7 @@ class Adaptive:
 
     def finish(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
         """Use every frame, fade what may be noise, and leave exit waves for a next method."""
+        self._set_blurs(scans)
         if self._held.active:  # The host has stopped sooner than it said.
             for index in range(1 + CLOSING_SWEEPS):
                 self.sweep(scans, pool, self.most_sweeps + index)
@@ -134,6 +138,7 @@ class Adaptive:
         return {
             "gain": noise.dispersion,
             "background_fraction": float(noise.background.sum() / (noise.mean.sum() or 1)),
+            "blur_px": noise.blur_px,
             "threshold_rad": THRESHOLD * iterates.noise,
             "kept_fraction": iterates.kept,
             "positivity": float(iterates.sources.size > 0),
@@ -162,9 +167,16 @@ class Adaptive:
         wanted = self.hold_out and index + 1 < self.most_sweeps
         self._held = HoldOut.of(scans, pool, self.seed, wanted, self._noises[0].lit_pixels)
         for users in sharing(scans, "probe") if self.update_probe else ():
-            if mend_probe([(scans[user], self._noises[user]) for user in users], self.parts, pool):
+            if mend_probe([(scans[user], self._noises[user]) for user in users], pool):
                 self._control.probe_start = PROBE_WAITS
+        for scan, noise in zip(scans, self._noises, strict=True):
+            noise.blur_px = find_blur(scan, noise, self.blur_px, self.update_probe, pool)
         self._layout = layout
+
+    def _set_blurs(self, scans: Sequence[Scan]) -> None:
+        """Each time, since a host may have made its scans anew or from a checkpoint."""
+        for scan, noise in zip(scans, self._noises, strict=False):
+            scan.blur_px = noise.blur_px
 
     def _try_epie(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
         pairs = zip(self._held.by_scan(scans, pool), scans, strict=True)
@@ -186,17 +198,32 @@ class Adaptive:
         ]
         self._probes = [ProbeSolver.at(scan) for scan in probes]
 
+    def _refresh(
+        self,
+        scans: Sequence[Scan],
+        ahead: Sequence[Scan],
+        pool: WorkerPool,
+        rng: np.random.Generator,
+    ) -> None:
+        for solver in self._objects:
+            solver.forget_transfer()
+        held_out = self._held.by_scan(scans, pool)
+        for users in sharing(scans, "probe"):
+            shares = []
+            for user in users:
+                corners = np.concatenate(pool.gather(scans[user].corners()))[~held_out[user]]
+                shares.append(
+                    self._noises[user].refresh(ahead[user], corners, self.parts, pool, rng)
+                )
+            for scan in [scans[users[0]], *(ahead[user] for user in users)] * self.update_probe:
+                scan.probe *= np.mean(shares) ** 0.5
+
     def _evaluate(
         self, scans: Sequence[Scan], pool: WorkerPool, rng: np.random.Generator
     ) -> list[Evaluation]:
-        if self._control.refresh_due:
-            for solver in self._objects:
-                solver.forget_transfer()
         evaluations, held_out = [], self._held.by_scan(scans, pool)
         for scan, noise, held in zip(scans, self._noises, held_out, strict=True):
             corners = np.concatenate(pool.gather(scan.corners()))[~held]
-            if self._control.refresh_due:
-                noise.refresh(scan, corners, self.parts, pool, rng)
             own = own_part(held, scan, pool)
             evaluations.append(evaluate(scan, noise, corners, own, self.subpixel, pool, rng))
         return evaluations

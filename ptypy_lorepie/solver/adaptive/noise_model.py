@@ -11,13 +11,12 @@ from ...model.noise import counts_per_electron
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
 from ..health import NOT_FINITE
-from .aperture import dark_field
+from .aperture import DARK, brightness
+from .background import background
 from .parts import Parts
 from .transfer import contrast_transfer
 
 _TRIAL_FRAMES, _FEW_FRAMES = 32, 12
-_DOUBT = 3
-"""In standard errors."""
 _OFFSET_ELECTRONS = 0.1
 # As fractions of a bright pixel's counts: before any noise is measured, and where there is none.
 _FIRST_OFFSET, _LEAST_OFFSET = 0.02, 1e-7
@@ -40,6 +39,7 @@ class NoiseModel:
     """Of the mean pixel, in the last gradient pass."""
     transfer: NDArray = field(default_factory=lambda: np.zeros(0))
     """The contrast transfer, which depends on how this noise weighs the pixels."""
+    blur_px: float = 0.0
 
     @classmethod
     def of(cls, scan: Scan, pool: WorkerPool) -> "NoiseModel":
@@ -83,8 +83,11 @@ class NoiseModel:
 
     def refresh(
         self, scan: Scan, corners: NDArray, parts: Parts, pool: WorkerPool, rng: np.random.Generator
-    ) -> None:
-        """Follow the present probe and object, by trials at some of all ranks' `corners`."""
+    ) -> float:
+        """Follow the present probe and object, by trials at some of all ranks' `corners`.
+
+        Return the factor by which the new background changes the counts left to the probe.
+        """
         if self.dispersion:
             # What the model misses upsets the dimmest pixels most, so they then count for less.
             excess = max(self.dispersion - self.counts_per_electron, 0)
@@ -92,15 +95,18 @@ class NoiseModel:
             self.offset = max(offset * parts.poisson, _LEAST_OFFSET * _bright(self.mean))
         corners = np.unique(corners, axis=0)
         corners = corners[np.resize(rng.permutation(len(corners)), _TRIAL_FRAMES)]
-        dark = dark_field(scan) & parts.background
+        bright = brightness(scan) if parts.background else None
+        dark = np.zeros(self.mean.shape, bool) if bright is None else bright < DARK
         # The background only weighs the trials, so the last one will do, or at first the most.
         floor = (self.background if self.transfer.size else self.mean * dark) + self.offset
         self.transfer, frames = contrast_transfer(
             scan, corners, self.valid, floor.astype(np.float32), pool, rng
         )
-        # The trials are few, and what their mean lacks by chance is no background.
-        explained = frames.mean(axis=0) + _DOUBT * frames.std(axis=0) / len(frames) ** 0.5
-        self.background = np.maximum(self.mean - explained, 0) * dark
+        if not dark.any():
+            return 1.0
+        before, self.background = self.background, background(self.mean, self.valid, frames, dark)
+        left, now = (np.sum((self.mean - each) * ~dark) for each in (before, self.background))
+        return float(now / left) if left > 0 else 1.0
 
 
 def _expected(scan: Scan, corner: NDArray) -> NDArray:

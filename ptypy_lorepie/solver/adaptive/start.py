@@ -8,9 +8,8 @@ from ...errors import InputError
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
 from ..validation import by_position
-from . import aperture
+from .blur import LEAST_BLUR_PX, RimFit, sharpen
 from .noise_model import NoiseModel
-from .parts import Parts
 from .raster import remove_lattice_fringes
 
 
@@ -20,7 +19,7 @@ def check_start(scans: Sequence[Scan]) -> None:
             raise InputError("The start probe and object must be finite, and not all zero.")
 
 
-def mend_probe(users: Sequence[tuple[Scan, NoiseModel]], parts: Parts, pool: WorkerPool) -> bool:
+def mend_probe(users: Sequence[tuple[Scan, NoiseModel]], pool: WorkerPool) -> bool:
     """From the scans that share it. Return whether it held the fringes of a lattice."""
     flux = np.mean(
         [
@@ -32,7 +31,20 @@ def mend_probe(users: Sequence[tuple[Scan, NoiseModel]], parts: Parts, pool: Wor
     if flux and not 0.5 < flux < 2:
         scan.probe *= flux**0.5
     centres = np.concatenate(pool.gather(np.reshape(scan.centres_px, (-1, 2))))
-    in_step = remove_lattice_fringes(scan, centres[by_position(centres)], noise.electrons)
-    if parts.background:
-        aperture.sharpen(scan, noise.electrons)
-    return in_step
+    return remove_lattice_fringes(scan, centres[by_position(centres)], noise.electrons)
+
+
+def find_blur(
+    scan: Scan, noise: NoiseModel, given_px: float | None, mend: bool, pool: WorkerPool
+) -> float:
+    """With `mend`, also take the blur out of a probe that was made from blurred frames."""
+    corners = np.unique(np.concatenate(pool.gather(scan.corners())), axis=0)
+    fit = None if given_px == 0 else RimFit.of(scan, noise, corners)
+    if fit is None:
+        return given_px or 0.0
+    rim = fit.best(given_px)
+    if rim.blur_px < LEAST_BLUR_PX:
+        return given_px or 0.0
+    if mend:
+        sharpen(scan, fit.deconvolved(rim))
+    return rim.blur_px
