@@ -129,10 +129,18 @@ class Scan:
     def shifts_px(self) -> NDArray[np.float64]:
         """How far each frame's probe lies from the middle of its patch."""
         centres = np.reshape(self.centres_px, (-1, 2))
-        if not isinstance(self.optics, FarField):
-            # Nearer the detector, moving the probe is not the same as moving the object.
+        if not isinstance(self.optics, FarField | NearField):
+            # A host's own propagator may have to move the probe, or the object.
             return np.zeros(centres.shape)
         return centres - self.corners() - np.array(self.probe.shape[-2:]) // 2
+
+    def shared_shift(self, shift_px: NDArray) -> tuple[NDArray, NDArray]:
+        """How far to move the probe, and how far the object, for a row of `shifts_px`.
+
+        The probe is the cheaper to move, but in the near field it would take the frame along.
+        """
+        still = np.zeros_like(shift_px)
+        return (still, -shift_px) if isinstance(self.optics, NearField) else (shift_px, still)
 
     def subset(self, chosen: NDArray[np.bool_]) -> "Scan":
         """The `chosen` frames, none of them copied, with the same probe and object."""

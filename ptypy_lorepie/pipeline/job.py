@@ -21,7 +21,7 @@ from ..parallel.collective import on_first_rank
 from ..parallel.pool import WorkerPool, allowed_cores
 from ..settings import Settings
 from ..solver.adaptive.notes import NOTED, notes
-from ..solver.self_check import AFTER_CALIBRATION, COMMAND, check
+from ..solver.self_check import AFTER_CALIBRATION, COMMAND, NEAR_FIELD, check
 from . import identity, record, signals
 from .checkpoints import Checkpoints, find_saved
 from .methods import build_method
@@ -68,7 +68,8 @@ class _Job:
             halves = self._half_sets(run) if self.settings.half_sets else None
             result = run.result()
             named = any(AS_GIVEN in line for line in run.experiment.warnings)
-            advice = AFTER_CALIBRATION if named else COMMAND
+            usual = NEAR_FIELD if run.experiment.near_field else COMMAND
+            advice = AFTER_CALIBRATION if named else usual
             checked = check(result.validation, [run.scan], self.pool, advice, subpixel=adaptive)
             warnings += checked.warnings
             done = notes(result.report, "--no-positivity")

@@ -2,11 +2,12 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft
 
 from ..model.forward import Detector, patch_at, shifted
 from ..model.gradients import GradientModel, Gradients
 from ..model.multislice import to_entrance
-from ..model.scan import Scan
+from ..model.scan import NearField, Scan
 from ..parallel.pool import WorkerPool, share_out
 
 # A thread with fewer frames would spend its time shifting probes.
@@ -25,7 +26,7 @@ def rounded_shifts(shifts_px: NDArray) -> NDArray[np.float64]:
 def gradient_pass(
     scan: Scan, pool: WorkerPool, detector: Detector, halves: NDArray, shifts: NDArray
 ) -> tuple[Gradients, NDArray]:
-    """The gradients and each frame's errors, with its probe moved by its row of `shifts`."""
+    """The gradients and each frame's errors, with its row of `shifts`: see `Scan.shared_shift`."""
     corners, count = scan.corners(), len(scan.frames)
     whole, errors = Gradients.zeros(scan.obj, scan.probe), np.zeros((count, 3))
     if not count:
@@ -51,6 +52,24 @@ def gradient_pass(
             gradient += shifted(of_row, -down * _DOWN)
         sums.probe = np.stack([gradient + noise, gradient - noise]) / 2
 
+    def work_near(job: tuple[NDArray, GradientModel, NDArray, NDArray, Gradients]) -> None:
+        frames, model, low, tile, kept = job
+        (rows, columns), fast = tile.shape[1:], fft.next_fast_len
+        obj = np.pad(tile, ((0, 0), (0, fast(rows) - rows), (0, fast(columns) - columns)), "edge")
+        sums = Gradients.zeros(obj, scan.probe)
+        gradient = np.zeros_like(sums.obj)
+        for down, row in _grouped(frames, shifts[:, 0]):
+            raised, of_row = shifted(obj, -down * _DOWN), np.zeros_like(gradient)
+            for across, group in _grouped(row, shifts[:, 1]):
+                moved, places = shifted(raised, -across * _ACROSS), corners[group] - low
+                sums.obj[:] = 0
+                errors[group] = model.add(group, places, halves[group], moved, entering, sums)
+                of_row += shifted(sums.obj, across * _ACROSS)
+            gradient += shifted(of_row, down * _DOWN)
+        kept.obj = gradient[..., :rows, :columns]
+        kept.object_illumination = sums.object_illumination[:rows, :columns]
+        kept.probe, kept.probe_illumination = sums.probe, sums.probe_illumination
+
     # Made here, since the memory that a thread has freed is of no use to the others.
     jobs, models = [], GradientModel.for_threads(scan, detector, threads)
     for frames, model in zip(share_out(corners, threads), models, strict=True):
@@ -58,7 +77,7 @@ def gradient_pass(
         shape = tuple(corners[frames].max(axis=0) - low + scan.probe.shape[1:])
         obj = np.ascontiguousarray(patch_at(scan.obj, low, shape))
         jobs.append((frames, model, low, obj, Gradients.zeros(obj, scan.probe)))
-    pool.map(work, jobs)
+    pool.map(work_near if isinstance(scan.optics, NearField) else work, jobs)
     for _, _, low, obj, sums in jobs:
         patch_at(whole.obj, low, obj.shape)[:] += sums.obj
         patch_at(whole.object_illumination, low, obj.shape)[:] += sums.object_illumination

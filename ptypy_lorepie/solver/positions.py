@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from ..model.forward import Detector, patch_at, power, shifted
 from ..model.gradients import GradientModel, Gradients
-from ..model.scan import Scan
+from ..model.scan import NearField, Scan
 from ..parallel.pool import WorkerPool
 from .adaptive.method import Adaptive
 from .adaptive.noise_model import NoiseModel
@@ -25,6 +25,8 @@ _LONGEST_STEP_PX = 1.0
 _SMOOTHING_PX = 0.7
 # A frame measures the modulus alone, and so about half of any change in its wave.
 _MEASURED_SHARE = 0.5
+# A hologram may measure all of it, and in detail so fine that smoothing halves its slope.
+_NEAR_FIELD_SHARE = 2.0
 _SETTLED_PX = 0.01
 
 
@@ -104,6 +106,15 @@ class RefiningPositions:
             ]
         steps = np.clip(steps, -_LONGEST_STEP_PX, _LONGEST_STEP_PX)
         steps -= mean(steps)
+        if isinstance(scan.optics, NearField):
+            # Here a stretch of the scan is as good as a lens in the object, which would grow.
+            places = self.nominal_px - mean(self.nominal_px)
+            spread, along = (
+                mean((places[:, :, None] * other[:, None]).reshape(-1, 4)).reshape(2, 2)
+                for other in (places, steps)
+            )
+            linear = np.linalg.lstsq(spread, along)[0]
+            steps -= places @ (linear + linear.T) / 2
         window = np.array(scan.probe.shape[1:])
         farthest = scan.obj.shape[1:] - window + window // 2
         scan.centres_px[:] = np.clip(scan.centres_px + steps, window // 2, farthest)
@@ -116,27 +127,30 @@ def _measure(scan: Scan, detector: Detector, pool: WorkerPool) -> tuple[NDArray,
     """For each frame, the gradient in its position, the 2 x 2 curvature, and the misfit."""
     count, shape, corners = len(scan.frames), scan.probe.shape, scan.corners()
     gradients, curvatures, misfits = np.zeros((count, 2)), np.zeros((count, 2, 2)), np.zeros(count)
+    near = isinstance(scan.optics, NearField)
+    share = _NEAR_FIELD_SHARE if near else _MEASURED_SHARE
     smooth = ndimage.gaussian_filter(scan.obj, (0, _SMOOTHING_PX, _SMOOTHING_PX))
     slopes = np.stack(np.gradient(smooth, axis=(1, 2)))
     modulus = np.sqrt(power(scan.probe).sum(axis=0))
     exact = scan.shifts_px()
-    shifts = rounded_shifts(exact)
+    shifts = exact if near else rounded_shifts(exact)
     by_shift = np.lexsort(shifts.T)
 
     def work(job: tuple[NDArray, GradientModel]) -> None:
         frames, model = job
         probe, shift = scan.probe, np.zeros(2)
         for frame in frames:
-            if (shift != shifts[frame]).any():
-                probe, shift = shifted(scan.probe, shifts[frame]), shifts[frame]
-            patch = patch_at(scan.obj, corners[frame], shape).copy()
+            of_probe, of_patch = scan.shared_shift(shifts[frame])
+            if (shift != of_probe).any():
+                probe, shift = shifted(scan.probe, of_probe), of_probe
+            patch = shifted(patch_at(scan.obj, corners[frame], shape).copy(), of_patch)
             sums, zero = Gradients.zeros(patch, probe), np.zeros((1, 2), np.int64)
             errors = model.add(np.array([frame]), zero, zero[:, 0], patch, probe, sums)
             misfits[frame] = errors[0, 2]
-            slope = patch_at(slopes, corners[frame], shape)
+            slope = shifted(patch_at(slopes, corners[frame], shape), of_patch)
             lit = (slope * modulus).reshape(2, -1)
             gradients[frame] = (slope.reshape(2, -1) @ sums.obj[0].conj().ravel()).real
-            curvatures[frame] = _MEASURED_SHARE * (lit @ lit.conj().T).real
+            curvatures[frame] = share * (lit @ lit.conj().T).real
 
     threads = GradientModel.for_threads(scan, detector, pool.workers)
     pool.map(work, zip(np.array_split(by_shift, pool.workers), threads, strict=True))

@@ -43,6 +43,11 @@ AFTER_CALIBRATION = replace(
     geometry="Try the flags of the calibration's warning, and check that the scan is not mirrored",
 )
 """For a run whose calibration has named the right flags, which a general list would only blur."""
+NEAR_FIELD = replace(
+    COMMAND,
+    geometry="Check --focus-distance and its sign, --step, --rotation, --transpose and "
+    "--serpentine, or any --positions for a mirrored axis",
+)
 SCRIPT = Advice(
     turned="Check the rotation of the positions, and data.orientation",
     geometry="Check the defocus in illumination.propagation, data.distance, data.psize and "

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ..model.scan import Scan
+from ..model.scan import NearField, Scan
 from ..parallel.pool import WorkerPool
 from ..priors.denoise import Denoiser
 from .pie import Pie
@@ -134,9 +134,13 @@ class TunedPie:
             plain = closing.cost(replace(pie, denoiser=None))
             return closing.cost(pie) + plain * self._is_denoiser_given(pie)
 
-        self._found = self._choice
+        self._found, free = self._choice, self._free
+        if "object_step" in free and isinstance(scans[0].optics, NearField):
+            # These frames show slow phase so weakly that it needs full steps, and no trial sees it.
+            self._found = self._found._replace(object_step=1.0)
+            free.remove("object_step")
         if trials.possible:
-            search = Search(trials, self._build, self._free, closing_cost, self._spent)
+            search = Search(trials, self._build, free, closing_cost, self._spent)
             self._found, self._spent = search.best_from(self._found), search.spent
 
     def _closing_trials(self, scans: Sequence[Scan], pool: WorkerPool) -> Trials:

@@ -142,8 +142,9 @@ def departure_images(
         return shifted(scan.probe, np.array(shift_px))
 
     def fill(frame: int) -> None:
-        probe, mask = probe_at(*shifts[frame].round(6)), scan.mask(frame)
-        patches = (patch_at(obj, corners[frame], probe.shape) for obj in objects)
+        of_probe, of_patch = scan.shared_shift(shifts[frame].round(6))
+        probe, mask = probe_at(*of_probe), scan.mask(frame)
+        patches = (shifted(patch_at(o, corners[frame], probe.shape), of_patch) for o in objects)
         frames = [scan.frames[frame], *(model.frame(probe, p, descans[frame]) for p in patches)]
         if scan.descan is not None:  # It would be predicted, whatever the object.
             moved = model.frame(probe, vacuum, descans[frame]) - still

@@ -51,6 +51,7 @@ def refine(
     share = slice(parallel.rank, None, parallel.size)
     mine = replace(experiment, frames=experiment.frames[share], own=experiment.own[share])
     scan = Param(name="BlockFull", coherence=Param(num_probe_modes=len(start.probe)))
+    scan.propagation = "nearfield" if experiment.near_field else "farfield"
     scan.data = Param(name=LoRePIELoader.__name__, prepared=PreparedScan(mine, None, {}))
     scan.illumination = Param(model=start.probe.copy(), aperture=Param(form=None))
     scan.illumination.diversity = Param(noise=(0.0, 1.0), power=1.0)

@@ -75,15 +75,17 @@ def likeness(result):
 
 def assert_right(result):
     correlation, slope = likeness(result)
-    assert correlation > 0.85 and 0.7 < slope < 1.2, (correlation, slope)
+    assert correlation > 0.9 and 0.8 < slope < 1.2, (correlation, slope)
 
 
 @pytest.mark.parametrize("focus", [FOCUS, -FOCUS])
 def test_the_specimen_is_upright_and_of_the_right_sign_on_either_side_of_the_focus(focus):
     result = run(cone(focus), focus_distance=f"{focus}m")
     assert_right(result)
+    assert result.validation.score > 0.96, "positions rounded to whole pixels give 0.92"
     assert result.pixel_size == pytest.approx(PIXEL)
-    assert not [note for note in result.notes if note.startswith("Warning")]
+    assert "That is sound" in result.notes[-1]
+    assert not prepared(cone(focus), focus_distance=f"{focus}m").warnings
     assert any("assumed that the detector is much further" in note for note in result.notes)
 
 
@@ -98,7 +100,14 @@ def test_the_specimen_is_upright_and_of_the_right_sign_on_either_side_of_the_foc
     ids=["raster", "binned", "listed", "listed in pixels"],
 )
 def test_epie_on_other_layouts(changes):
-    assert_right(run(method="epie", object_step=1, **changes))
+    assert_right(run(method="epie", **changes))
+
+
+def test_positions_are_refined_to_a_fraction_of_a_pixel():
+    reported = RASTER + np.random.default_rng(0).normal(0, 0.7 * PIXEL, RASTER.shape)
+    result = run(step=None, positions=reported, refine_positions=True)
+    assert np.std(result.positions - RASTER, axis=0).max() < 0.25 * PIXEL
+    assert_right(result)
 
 
 def test_half_sets_resolve_the_specimen():
