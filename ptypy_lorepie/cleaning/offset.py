@@ -7,7 +7,8 @@ _FEWEST_PIXELS = 40
 _PILE_SHARE = 0.05
 _FLATTEST_SCATTERING = 0.4
 """The power of the angle by which a dark field falls at the least. Ice and carbon reach 1 to 2."""
-_RUTHERFORD = 4
+RUTHERFORD = 4
+"""The power by which it falls far out."""
 _LEAST_SHARE = 0.02
 """Of all counts. The dark field of the model takes care of less."""
 
@@ -30,7 +31,7 @@ def measure_offset(readings: NDArray, radii_px: NDArray, brightest: float, usual
 
     levels = np.array([_trimmed_means(readings[:, ring]) for ring in (inner, outer)])
     near, floor = np.median(levels, axis=1)
-    if not _LEAST_SHARE * usual < floor < 0.98 * brightest:
+    if not _LEAST_SHARE * usual < floor < brightest:
         return 0.0
     ratio = radii_px[outer].mean() / radii_px[inner].mean()
     fall = near - floor
@@ -40,7 +41,7 @@ def measure_offset(readings: NDArray, radii_px: NDArray, brightest: float, usual
     low, middle = np.quantile(far, (0.025, 0.5))
     if 0 <= low < 0.2 * middle or middle <= 0:
         return 0.0
-    return float(floor - max(fall, 0) / (ratio**_RUTHERFORD - 1))
+    return float(floor - max(fall, 0) / (ratio**RUTHERFORD - 1))
 
 
 def _is_pile(readings: NDArray, least: float) -> bool:

@@ -16,6 +16,7 @@ from ..messages import Messages
 from ..model.disc import Disc
 from .bad_pixels import nearest_good
 from .disc import edge_width_px, ring_levels
+from .offset import RUTHERFORD
 from .outline import plateau
 
 _SURE = 5  # Standard errors.
@@ -23,7 +24,8 @@ _SURE = 5  # Standard errors.
 _DIM, _BLACK = 0.3, 0.1
 _FAINTEST_DARK_FIELD = 1e-3  # Of the disc. A shadow on less hides nothing that matters.
 _SMALLEST_SHARE = 0.003  # Of the disc's area.
-_STEEPEST_FALL = 6  # The power of the angle by which a hidden dark field is taken to go on.
+_EDGE_REACH_PX = 4  # Within which a shadow's edge goes from light to black.
+_LEAST_HIDDEN = 0.01  # Of all counts. A multislice simulation ends at a ring too, but further out.
 
 
 def find_shadows(
@@ -34,21 +36,22 @@ def find_shadows(
     If `forced`, every dark patch of the disc counts.
     """
     frame = _Frame(nearest_good(mean, good), nearest_good(variance, good), good, disc)
-    seeds = _in_dark_field(frame)
-    for patch in _dark_patches(frame):
+    shadow = _beside_dark_field(frame) | _around_dark_field(frame)
+    patches = _dark_patches(frame)
+    for patch in patches:
         if forced or _is_behind_specimen(frame, patch):
-            seeds |= patch
-        else:
-            messages.notes.append(
-                f"A dark patch of {patch.sum():,} pixels in the disc was taken for part of the "
-                "aperture, as a zone plate has it. If it is a shadow, add --shadows."
-            )
-    if not seeds.any():
-        return seeds
-    dim = seeds | _dim_outside(frame)
-    half_shadow = 1.5 + min(1.5 * frame.edge_px, 0.1 * disc.radius_px)
-    labels, _ = ndimage.label(ndimage.distance_transform_edt(~dim) <= half_shadow)
-    return np.isin(labels, labels[seeds]) & good
+            shadow |= patch
+    if shadow.any():
+        dim = np.any([shadow, _dim_outside(frame), *patches], axis=0)
+        half_shadow = 1.5 + min(1.5 * frame.edge_px, 0.1 * disc.radius_px)
+        labels, _ = ndimage.label(ndimage.distance_transform_edt(~dim) <= half_shadow)
+        shadow = np.isin(labels, labels[shadow]) & good
+    if left := sum(int((patch & ~shadow).sum()) for patch in patches):
+        messages.notes.append(
+            f"Took {left:,} dark pixels in the disc for part of the aperture, as a zone plate has "
+            "it. If they are in a shadow, add --shadows."
+        )
+    return shadow
 
 
 def unshadowed(mean: NDArray, known: NDArray[np.bool_], disc: Disc) -> NDArray:
@@ -113,7 +116,7 @@ class _Frame:
 
     def is_lit(self, level: NDArray, depth: NDArray) -> NDArray[np.bool_]:
         """Whether 3 x 3 pixels at `depth` can tell `level` from darkness."""
-        outside = self.good & (self.depth < 0)
+        outside = self.good & self.dark_field
         shot = self.variance[outside].sum() / max(np.abs(self.mean[outside]).sum(), 1e-30)
         variance = np.maximum(self.ring_means(self.variance, depth), shot * level)
         return level > np.maximum(
@@ -139,14 +142,14 @@ def _is_behind_specimen(frame: _Frame, patch: NDArray[np.bool_]) -> bool:
     """Whether the heart of `patch` is darker than the dark field, but for the detector's blur."""
     lit, radius = frame.smooth >= frame.top / 2, frame.disc.radius_px
     distance = ndimage.distance_transform_edt(~lit)
-    heart = patch & (distance >= 0.75 * distance[patch].max())
     blur, border = frame.edge_px, patch & (distance > 1) & (distance < 2.5)
     if border.any():
         share = np.clip(frame.mean[border].mean() / frame.top, 1e-9, 0.45)
-        blur = min(blur, (0.5 - distance[border].mean()) / special.ndtri(share))
+        blur = (0.5 - distance[border].mean()) / special.ndtri(share)
+    heart = patch & (distance >= min(0.75 * distance[patch].max(), 1.5 + 4 * blur))
     leak = ndimage.gaussian_filter(frame.top * lit, blur, truncate=6)[heart].mean()
     # Well away from the rim, since a zone plate's light fades out slowly.
-    depth = -np.maximum(distance[heart], radius / 2)
+    depth = -np.maximum(distance[heart], 1 + 4 * frame.edge_px)
     level, scattered = frame.mean[heart].mean(), frame.ring_means(frame.mean, depth).mean()
     error = math.sqrt(frame.ring_means(frame.variance, depth).mean() / heart.sum()) + leak / 2
     if level - leak < _DIM * max(scattered, 0) + 2 * error:
@@ -159,37 +162,43 @@ def _is_behind_specimen(frame: _Frame, patch: NDArray[np.bool_]) -> bool:
     return is_even and 10 * beside < level < _BLACK * frame.top
 
 
-def _in_dark_field(frame: _Frame) -> NDArray[np.bool_]:
-    """Black pixels beside lit ones, where the rest of their ring or the ring before it is lit."""
+def _beside_dark_field(frame: _Frame) -> NDArray[np.bool_]:
+    """Black pixels beside lit ones, where the rest of their ring is lit."""
     zone, depth, local = frame.dark_field & frame.good, frame.depth, frame.local
     if not zone.any():
         return zone
     # The gaps between Bragg discs are dark too, but so are the gaps opposite them.
-    opposite = ndimage.affine_transform(
-        local, [-1, -1], 2 * np.array(frame.disc.centre_px), order=1
-    )
+    centre = np.array(frame.disc.centre_px)
+    opposite = ndimage.affine_transform(local, -np.eye(2), 2 * centre, order=1)
     due = np.minimum(ring_levels(local, zone, depth), opposite)
-    before = frame.ring_means(frame.mean, depth + 3)
-    ends = frame.ring_means(np.abs(frame.local), depth) < _BLACK**2 * before
-    due = np.where(ends, before, due)
     beside = ndimage.maximum_filter(local * zone, 7)
-    black = zone & (local < _BLACK * due) & (beside > due / 2) & frame.is_lit(due, depth + 3)
+    black = zone & (local < _BLACK * due) & (beside > due / 2) & frame.is_lit(due, depth)
     black &= due > _FAINTEST_DARK_FIELD * frame.top
     labels, _ = ndimage.label(black)
     return black & (np.bincount(labels.ravel())[labels] > max(12, frame.disc.radius_px))
 
 
-def _dim_outside(frame: _Frame) -> NDArray[np.bool_]:
-    """Pixels on and beyond the rim that get much less than their due."""
+def _around_dark_field(frame: _Frame) -> NDArray[np.bool_]:
+    """What lies beyond a ring at which the dark field ends all at once."""
     depth, radius = frame.depth, frame.disc.radius_px
-    rings = np.arange(math.floor(depth.min()), max(1, 2 * frame.edge_px) + 3)[::-1]
-    levels = ring_levels(frame.local, frame.good, depth, 0.75, rings)
-    for ring in np.flatnonzero(rings < -(3 + 3 * frame.edge_px)):
-        fall = ((radius - rings[ring - 1]) / (radius - rings[ring])) ** _STEEPEST_FALL
-        levels[ring] = max(levels[ring], levels[ring - 1] * fall)
+    rings = np.arange(depth[frame.dark_field].max(initial=depth.min()), depth.min(), -1)
+    levels = frame.ring_means(np.abs(frame.local), rings)
+    brightest_beyond = np.maximum.accumulate(levels[::-1])[::-1]
+    ends = brightest_beyond[_EDGE_REACH_PX:] < _BLACK**2 * levels[:-_EDGE_REACH_PX]
+    if not ends.any():
+        return np.zeros(depth.shape, bool)
+    last = ends.argmax()
+    due = levels[last] * ((radius - rings[last]) / (radius - depth).clip(1)) ** RUTHERFORD
+    hidden = (depth < rings[last]) & (frame.local < _BLACK * due)
+    return hidden & (due[hidden].sum() > _LEAST_HIDDEN * frame.mean.sum())
+
+
+def _dim_outside(frame: _Frame) -> NDArray[np.bool_]:
+    """Pixels on and beyond the rim that get much less than the rest of their ring."""
     # A little further out, since the rim is steep and its fit not exact.
-    further = depth - max(1, 0.03 * radius)
-    due = np.interp(-further, -rings, levels)
+    further = frame.depth - max(1, 0.03 * frame.disc.radius_px)
+    due = ring_levels(frame.local, frame.good, frame.depth, 0.75, further)
+    is_dim = frame.local < np.where(frame.dark_field, _BLACK, _DIM) * due
     return (
-        (depth < rings[0]) & (frame.local < _DIM * due) & frame.is_lit(due, further.clip(None, -1))
+        is_dim & (frame.depth < 3 + 2 * frame.edge_px) & frame.is_lit(due, further.clip(None, -1))
     )
