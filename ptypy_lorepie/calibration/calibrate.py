@@ -11,6 +11,7 @@ from ..model.geometry import Geometry
 from . import result
 from .bright_field import Reader, central_frames, read_bright_field
 from .contest import contest
+from .higher_order import fit_higher_order
 from .measure import Measurement, measure
 from .parallax import Parallax
 from .result import CalibrationResult
@@ -84,7 +85,10 @@ def calibrate(
         return _with_sign(measurement, sign_test)
     found, messages = _unmeasured(known, obstacle, measurement)
     given = Parallax.of(found, unit)
-    evidence = sign_test.weigh(given, expected=1)
+    over_disc = replace(
+        given, focus=given.focus - result.mimicked(found.cs, found, unit) * np.eye(2)
+    )
+    evidence = sign_test.weigh(over_disc, expected=1, geometry=found)
     if evidence.is_decisive and evidence.leaning < 0:
         messages.warnings.append(result.negative(given.twin(), known, unit, evidence.for_twin()))
     return found, messages
@@ -98,14 +102,20 @@ class _SignTest:
     budget: int
     trials: Trials | None
 
-    def weigh(self, parallax: Parallax, expected: int, trial: Trial | None = None) -> SignEvidence:
+    def weigh(
+        self,
+        parallax: Parallax,
+        expected: int,
+        trial: Trial | None = None,
+        geometry: Geometry | None = None,
+    ) -> SignEvidence:
         """A trial is run unless the quick tests decide, and for the side `expected` if not 0."""
         if self.known.xray:
             return SignEvidence()
         evidence = weigh_sign(WeakPhase.fit(self.spectrum, parallax, self.budget))
         is_settled = evidence.is_decisive and evidence.leaning != -expected
         if self.trials and not (trial or is_settled):
-            (trial,) = self.trials([parallax.applied_to(self.known, self.unit)])
+            (trial,) = self.trials([geometry or parallax.applied_to(self.known, self.unit)])
         return with_trial(evidence, trial)
 
 
@@ -114,6 +124,8 @@ def _with_sign(
 ) -> CalibrationResult:
     """Choose between the measurement and its twin, and complete the known values from it."""
     known, unit, parallax = test.known, test.unit, measurement.fit.parallax
+    if measurement.has_focus and (found_too := fit_higher_order(test.spectrum, parallax)):
+        measurement = replace(measurement.with_parallax(found_too[0]), higher=found_too[1])
     given = result.sides_given(measurement, known, unit)
     source, side = next(iter(given.items()), ("", 0))
     evidence = test.weigh(parallax, side, trial)
@@ -121,10 +133,11 @@ def _with_sign(
     # Values that all pick the negative image are still used, and the rest must suit them.
     is_negative = set(given.values()) == {-shown} and shown != 0
     # With nothing to go by, underfocus is the custom.
-    chosen = (side if is_negative else shown or side or evidence.leaning) or parallax.defocus
+    defocus = measurement.fit.parallax.defocus
+    chosen = (side if is_negative else shown or side or evidence.leaning) or defocus
     if chosen < 0:
-        parallax, evidence = parallax.twin(), evidence.for_twin()
-        measurement = replace(measurement, fit=replace(measurement.fit, parallax=parallax))
+        measurement, evidence = measurement.twin(), evidence.for_twin()
+    parallax = measurement.fit.parallax
     found, messages = result.conclude(measurement, known, unit, len(test.spectrum.positions))
     if is_negative:
         # Any other advice would be for the negative image too.

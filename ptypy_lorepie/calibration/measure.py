@@ -1,9 +1,10 @@
 """What the bright field says of the geometry, and which parts of that can be trusted."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .centre_of_mass import Orientation, curl_free_orientations
 from .crystal import without_spots
@@ -38,6 +39,14 @@ class Measurement:
     trials: str = ""
     """What they showed, if it was they that chose it."""
     may_be_folded: bool = False
+    higher: NDArray = field(default_factory=lambda: np.zeros(8))
+    """The terms of chi beyond the focus, in radians for angles in disc radii."""
+
+    def with_parallax(self, parallax: Parallax) -> "Measurement":
+        return replace(self, fit=replace(self.fit, parallax=parallax))
+
+    def twin(self) -> "Measurement":
+        return replace(self.with_parallax(self.fit.parallax.twin()), higher=-self.higher)
 
 
 def measure(

@@ -61,6 +61,9 @@ class Parallax:
             defocus=self.defocus * unit,
             astigmatism=abs(self.astigmatism) * unit,
             astigmatism_angle=cmath.phase(self.astigmatism) / 2,
+            cs=None,  # The parallax holds its mean effect.
+            coma=None,
+            trefoil=None,
         )
 
     @property

@@ -2,8 +2,13 @@
 
 import cmath
 import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
 
 from ..messages import Messages
+from ..model import aberrations
 from ..model.geometry import Geometry
 from ..units import show, show_degrees, show_length
 from .fit import Fit
@@ -21,6 +26,7 @@ _SIGNED_FRESNEL_NUMBER = 0.05  # Nearer to focus, the measured defocus has no re
 _ROUGH = 0.75  # A standard error above this share of what is harmless draws a warning.
 _TELLING_TURN = math.radians(60)  # A rotation that is further from both twins picks neither.
 _MODEL_ERROR = 0.01  # What a first-order model and a finite scan leave in the defocus, relatively.
+_BALANCE_ERROR = 0.2  # The defocus that Cs mimics varies so much with the specimen's spectrum.
 AS_GIVEN = "used as given"
 """In every warning that names better values than the user's."""
 
@@ -60,8 +66,18 @@ def conclude(
     measurement: Measurement, given: Geometry, unit: float, frames: int
 ) -> CalibrationResult:
     """Fill in `given` from a measurement that is already on the right side of its twin."""
+    measurement = _beside_given_cs(measurement, given, unit)
     fit, parallax = measurement.fit, measurement.fit.parallax
-    warnings = _disagreements(measurement, given, unit)
+    clashes = _disagreements(measurement, given, unit)
+    warnings = [
+        f"The frames disagree with the given {what}: they show {wanted}. It is {AS_GIVEN}."
+        for what, wanted in clashes
+    ]
+    ratio = parallax.defocus * unit / given.defocus if given.defocus else 1.0
+    # A defocus of the other sign may as well mean a rotation that is 180 degrees off.
+    if len(clashes) == 1 and clashes[0][0].startswith("defocus") and ratio > 0:
+        given = replace(given, shown_defocus=parallax.defocus * unit)
+        warnings = [f"{warnings[0][:-1]}, unless the method refines the aberrations."]
     found: dict[str, tuple[float, str]] = {}
     if given.rotation is None:
         error = show(fit.rotation_error, "deg", 1)
@@ -87,6 +103,8 @@ def conclude(
         if size:
             angle = cmath.phase(parallax.astigmatism * size) / 2
             found["astigmatism_angle"] = angle, f"its angle {show_degrees(angle)}"
+    if not warnings:
+        found |= _higher_order(measurement, given, unit)
     measured = given.filled("measured", **{name: value for name, (value, _) in found.items()})
     completed, assumed = with_defaults(measured, "only the defocus shows in the frames")
     words = ", ".join(text for _, text in found.values())
@@ -95,6 +113,42 @@ def conclude(
         note += f" {measurement.trials}."
         warnings += _doubts(measurement, given)
     return completed, Messages([note] if found else [], warnings + assumed.warnings)
+
+
+def _in_metres(measurement: Measurement, given: Geometry, unit: float) -> NDArray:
+    assert given.wavelength is not None
+    semiangle = math.sqrt(given.wavelength / unit)
+    return measurement.higher / aberrations.radians_per_metre(given.wavelength, semiangle)
+
+
+def mimicked(cs: float | None, given: Geometry, unit: float) -> float:
+    """Over the whole disc, Cs looks like an overfocus of Cs semi-angle^2 / 2. In `unit`."""
+    assert given.wavelength is not None
+    return (cs or 0.0) * given.wavelength / unit**2 / 2
+
+
+def _beside_given_cs(measurement: Measurement, given: Geometry, unit: float) -> Measurement:
+    """With the focus that goes with the given Cs, not with the one measured."""
+    if given.cs is None:
+        return measurement
+    fit, missing = measurement.fit, given.cs - _in_metres(measurement, given, unit)[-1]
+    shift = mimicked(missing, given, unit)
+    parallax = replace(fit.parallax, focus=fit.parallax.focus + shift * np.eye(2))
+    error = math.hypot(fit.defocus_error, _BALANCE_ERROR * shift)
+    return replace(measurement, fit=replace(fit, parallax=parallax, defocus_error=error))
+
+
+def _higher_order(
+    measurement: Measurement, given: Geometry, unit: float
+) -> dict[str, tuple[float, str]]:
+    found, terms = {}, _in_metres(measurement, given, unit)
+    for name, symbol in (("coma", "C21"), ("trefoil", "C23"), ("cs", "C30")):
+        size, angle = aberrations.polar(terms, symbol)
+        if size and given.value(name) is None:
+            found[name] = size, f"{name} {show_length(size, 3)}"
+        if size and angle is not None and given.value(f"{name}_angle") is None:
+            found[f"{name}_angle"] = angle, f"{name} angle {show_degrees(angle)}"
+    return found
 
 
 def sign_messages(
@@ -162,7 +216,8 @@ def _is_astigmatic(fit: Fit) -> bool:
     return abs(fit.parallax.astigmatism) > least
 
 
-def _disagreements(measurement: Measurement, given: Geometry, unit: float) -> list[str]:
+def _disagreements(measurement: Measurement, given: Geometry, unit: float) -> list[tuple[str, str]]:
+    """What is given, and the flags that the frames would prefer."""
     fit, parallax = measurement.fit, measurement.fit.parallax
     clashes = []
     if measurement.has_orientation:
@@ -194,7 +249,4 @@ def _disagreements(measurement: Measurement, given: Geometry, unit: float) -> li
                 angle = show_degrees(cmath.phase(parallax.astigmatism) / 2)
                 wanted = f"--astigmatism {size} --astigmatism-angle {angle}"
                 clashes.append((f"astigmatism, {show_length(given.astigmatism)}", wanted))
-    return [
-        f"The frames disagree with the given {what}: they show {wanted}. It is {AS_GIVEN}."
-        for what, wanted in clashes
-    ]
+    return clashes

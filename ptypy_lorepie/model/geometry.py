@@ -47,7 +47,7 @@ class Geometry:
     detector_pixel: float | None = None
     """The angle that one pixel spans before binning."""
     defocus: float | None = None
-    """Positive for underfocus. `physics.defocused_probe` defines the aberrations."""
+    """Positive for underfocus. `aberrations` defines it, and the values down to `cs`."""
     astigmatism: float | None = None
     astigmatism_angle: float | None = None
     coma: float | None = None
@@ -60,6 +60,8 @@ class Geometry:
     rotation: float | None = None
     """`physics.raster_positions` defines the orientation."""
     transpose: bool | None = None
+    shown_defocus: float | None = None
+    """What the frames show, where that is clearly not the given `defocus`."""
     origins: dict[str, Origin] = field(default_factory=dict)
     """For each known value, by its keyword."""
 

@@ -17,8 +17,11 @@ def build_method(settings: Settings) -> Method:
             background=settings.background is not False,
             positivity=settings.positivity,
             aberrations=settings.refine_aberrations is not False,
+            modes=not settings.source_size or settings.probe_modes is not None,
         )
-        return Adaptive(settings.seed, most_sweeps=settings.value("iterations"), parts=parts)
+        blur_px = None if settings.detector_blur is None else settings.detector_blur / settings.bin
+        sweeps = settings.value("iterations")
+        return Adaptive(settings.seed, most_sweeps=sweeps, parts=parts, blur_px=blur_px)
     denoiser = settings.denoiser
     if settings.method == "lorepie" and denoiser is None:
         bases = {name: settings.value(name) for name in ("amplitude_basis", "phase_basis")}

@@ -7,16 +7,19 @@ from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from ..errors import InputError
 from ..messages import Messages
+from ..model import aberrations
 from ..readers import FrameSource
 from ..readers.limits import show_shape
 from ..readers.waves import Wave, read_wave
 from ..settings import Settings
 from .probe import aligned, far_field, from_far_field
+from .vacuum import is_vacuum
 
+_MOST_MODES = 32
 _SAME_PIXEL = 0.05
 _LEAST_IN_WINDOW = 0.5
 
@@ -28,7 +31,9 @@ def checked_wave(given: Any, role: Literal["probe", "object"]) -> Wave | None:
     wave = Wave(given) if isinstance(given, np.ndarray) else read_wave(given, role)
     values = wave.values
     layers = [size for size in values.shape[:-2] if size != 1]
-    if values.ndim < 2 or len(layers) > (role == "probe") or values.dtype.kind not in "buifc":
+    # Frames through vacuum may come as a scan.
+    most_layers = (role == "probe") * (1 if values.dtype.kind == "c" else 2)
+    if values.ndim < 2 or len(layers) > most_layers or values.dtype.kind not in "buifc":
         wanted = "(row, column) or (mode, row, column)" if role == "probe" else "(row, column)"
         raise InputError(
             f"The start {role} has {show_shape(values.shape)} {values.dtype.name} values. "
@@ -41,11 +46,29 @@ def checked_wave(given: Any, role: Literal["probe", "object"]) -> Wave | None:
 
 
 def chosen_probe(settings: Settings, source: FrameSource, messages: Messages) -> Wave | None:
-    """The user's probe, else the file's if it fits and no defocus asks for a new one."""
-    if settings.probe is not None:
-        if settings.geometry.defocus or settings.geometry.astigmatism:
+    """The user's probe, else the file's if it fits and no defocus asks for a new one.
+
+    Counts recorded through vacuum are no wave, so for them too the probe is yet to be made.
+    """
+    far = settings.geometry.focus_distance is None
+    if settings.source_size and (settings.probe_modes == 1 or not far):
+        mend = "Leave out --probe-modes 1" if far else "In the near field, use --probe-modes"
+        raise InputError(f"--source-size makes several modes of a far-field probe. {mend}.")
+    if given := checked_wave(settings.probe, "probe"):
+        if far and is_vacuum(given.values, source, settings.bin):
+            messages.notes.append(
+                "Took the start probe as counts recorded through vacuum. They give its aperture, "
+                "and the aberrations are given or measured."
+            )
+            return None
+        if len(given.values) > _MOST_MODES and not given.values.imag.any():
+            raise InputError(
+                f"The start probe is a stack of {len(given.values)} real images that are not like "
+                "the frames. Give a wave, or frames through vacuum with the same optics."
+            )
+        if aberrations.stated(settings.geometry).any():
             messages.notes.append("The start probe is used as given, without the aberrations.")
-        return checked_wave(settings.probe, "probe")
+        return _centred(given, messages) if far else given
     stored = source.header.probe
     if stored is None or settings.geometry.defocus is not None:
         return None
@@ -53,9 +76,20 @@ def chosen_probe(settings: Settings, source: FrameSource, messages: Messages) ->
         with suppress(InputError):
             probe = checked_wave(stored, "probe")
             messages.notes.append("Took the start probe from the file.")
-            return probe
+            return _centred(probe, messages) if probe and far else probe
     messages.notes.append("The file's own probe does not suit its frames, and is not used.")
     return None
+
+
+def _centred(probe: Wave, messages: Messages) -> Wave:
+    """Some programs keep a probe's centre at pixel (0, 0), as the FFT does."""
+    moved = fft.fftshift(probe.values, axes=(1, 2))
+    rows, columns = (slice(side // 4, side - side // 4) for side in moved.shape[1:])
+    as_given, as_moved = (np.linalg.norm(each[:, rows, columns]) for each in (probe.values, moved))
+    if not as_moved > 2 * as_given:
+        return probe
+    messages.notes.append("Took the start probe as centred on the corner, and centred it.")
+    return replace(probe, values=moved)
 
 
 def fitted_probe(
@@ -64,7 +98,8 @@ def fitted_probe(
     """`probe` for the solver's frames, whose mean is `mean`. It may be made for the file's."""
     values, side = probe.values, len(mean)
     shape, window = values.shape[1:], side * binning
-    if probe.pixel_size and math.isclose(probe.pixel_size, pixel_size, rel_tol=_SAME_PIXEL):
+    on_grid = math.isclose(probe.pixel_size or 0, pixel_size, rel_tol=_SAME_PIXEL)
+    if on_grid and (probe.origin is not None or shape != frame_shape):
         unbinned = _resized(values, window) if shape[0] > side else None
     elif shape == frame_shape:
         # Cropping or padding the detector changes the object's pixel.

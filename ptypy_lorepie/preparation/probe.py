@@ -5,12 +5,15 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from .. import physics
+from ..messages import Messages
+from ..model import aberrations
 from ..model.disc import Disc
 from ..model.geometry import Geometry
 
 _EXTRA_MODE_POWER = 0.02
 _ENCLOSED_POWER = 0.9
 _DARK_FIELD_TRACE = 0.01
+_ALIKE, _HARMLESS_SHIFT_PX = 0.9, 0.15
 _RIM_WIDTH = 0.07
 """Of the radius: how far a detector's blur and an uneven aperture carry the disc beyond its fit."""
 
@@ -33,6 +36,10 @@ def probe_from_frames(
         aperture = aperture * _bright_field(disc, mean.shape)
     if geometry.wavelength is None or geometry.detector_pixel is None:
         return from_far_field(aperture)[None]
+    if (terms := aberrations.stated(geometry) * aberrations.HIGHER).any():
+        angles = (np.indices(mean.shape).T - axis_px).T * geometry.detector_pixel * binning
+        chi = np.tensordot(terms, aberrations.shapes(*angles), 1) * 2 * np.pi / geometry.wavelength
+        aperture = aperture * np.exp(-1j * chi)
     return physics.defocused_probe(
         aperture,
         geometry.wavelength,
@@ -64,6 +71,38 @@ def aligned(probe: NDArray, mean: NDArray) -> NDArray:
         return probe
     shift = np.unravel_index(match.argmax(), match.shape)
     return from_far_field(np.roll(spectrum, shift, axis=(-2, -1)))
+
+
+def finely_aligned(probe: NDArray, mean: NDArray, messages: Messages) -> NDArray:
+    """`probe`, tilted by the fraction of a detector pixel that its far field is clearly off."""
+    shift, likeness = best_shift(np.linalg.norm(far_field(probe), axis=0), np.sqrt(mean))
+    if likeness < _ALIKE or not _HARMLESS_SHIFT_PX < np.abs(shift).max() < 1:
+        return probe
+    y, x = shift.round(2) + 0
+    messages.notes.append(
+        f"Moved the start probe's far field by {y:+} rows and {x:+} columns, onto the frames'."
+    )
+    places = (np.arange(len(mean)) - len(mean) // 2) / len(mean)
+    return probe * np.outer(*np.exp(2j * np.pi * np.outer(shift, places)))
+
+
+def best_shift(image: NDArray, target: NDArray) -> tuple[NDArray, float]:
+    """The (y, x) that lays `image` on `target`, and then the cosine of the angle between them."""
+    cross = fft.fft2(target) * fft.fft2(image).conj()
+    match = fft.ifft2(cross).real
+    # A far field without features matches everywhere, and should stay where it is.
+    if not match.min() < 0.999 * match.max():
+        return np.zeros(2), 0.0
+    sides = np.array(image.shape)
+    whole = (np.unravel_index(match.argmax(), match.shape) + sides // 2) % sides - sides // 2
+    trials = whole[:, None] + np.linspace(-1, 1, 101)
+    down, across = (
+        np.exp(2j * np.pi * np.outer(each, fft.fftfreq(side)))
+        for each, side in zip(trials, sides, strict=True)
+    )
+    fine = (down @ cross @ across.T).real / image.size
+    best = np.unravel_index(fine.argmax(), fine.shape)
+    return trials[(0, 1), best], float(fine.max() / np.linalg.norm(image) / np.linalg.norm(target))
 
 
 def with_modes(probe: NDArray, count: int) -> NDArray:

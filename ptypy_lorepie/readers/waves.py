@@ -1,7 +1,7 @@
 """A probe or an object from a file. An earlier .ptyr result also states the grid."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -12,9 +12,11 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..reading import explained, too_new
-from .arrays import read_array
+from .arrays import opened_arrays, read_array
+from .formats import open_frames
 
 NEWEST_RESULT_FORMAT = 2
+_MOST_FRAMES = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +31,37 @@ class Wave:
 def read_wave(path: Path, role: Literal["probe", "object"]) -> Wave:
     """Of a result's several objects or object modes, the first is read."""
     if path.suffix.lower() != ".ptyr":
-        return Wave(read_array(path, role))
+        try:
+            return Wave(read_array(path, role))
+        except InputError:
+            if role == "probe" and (mean := _mean_frame(path)) is not None:
+                return Wave(mean)
+            raise
     with opened(path) as file:
+        if role == "probe" and file.get("content/probe") and not file.get("content/obj"):
+            probe = next(iter(file["content/probe"].values()))
+            return Wave(probe["data"][()].astype(np.complex64), float(probe["_psize"][0]))
         obj, probe = result_storages(file, path)
         values = probe["data"][()] if role == "probe" else obj["data"][0]
         return Wave(values.astype(np.complex64), float(obj["_psize"][0]), obj["_origin"][()])
+
+
+def _mean_frame(path: Path) -> NDArray | None:
+    """Of a detector's file or a scan, which may have been recorded through vacuum."""
+    with suppress(InputError), open_frames(path) as source:
+        if source.scan_shape is None and not _is_detectors(path):
+            return None
+        blocks = source.blocks(np.arange(min(source.count, _MOST_FRAMES)))
+        total = sum(frames.sum(axis=0, dtype=float) for _, frames in blocks)
+        return np.asarray(total) / min(source.count, _MOST_FRAMES)
+    return None
+
+
+def _is_detectors(path: Path) -> bool:
+    """A file of named arrays is not. If it has no clear probe, its frames are no guess for one."""
+    with suppress(InputError), opened_arrays(path):
+        return False
+    return True
 
 
 @contextmanager

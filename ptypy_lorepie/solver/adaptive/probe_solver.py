@@ -1,17 +1,30 @@
 """How one probe, with all of its modes, moves from sweep to sweep."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ...model.coherence import mixed, principal_modes
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
+from .aberration_step import COUNT, Pupil, curvature, freed, newton_step, slope_and_noise
 from .evaluation import Evaluation
+from .incoherence import missing_modes
 from .parts import Parts
-from .probe_step import probe_step
+from .probe_step import probe_step, scattered_share
 from .step_control import StepControl
+
+_FIRST_ABERRATION_SWEEP = 5
+"""Before it the object is too faint to tell of them."""
+_SOURCE_SWEEP = 10
+"""By then the object is found, and has not yet bent to hide the source."""
+_ABERRATION_STEP = 0.6
+_SOFTENING = 0.7
+"""How much of the stiffness that one step has met is still feared in the next."""
+_LONGEST_TURN = 0.4
+"""In radians, rms over the aperture."""
 
 
 @dataclass
@@ -19,6 +32,21 @@ class ProbeSolver:
     """A checkpoint holds the fields, so each is an array or a number."""
 
     velocity: NDArray
+    free: NDArray = field(default_factory=lambda: np.zeros(COUNT, bool))
+    """The aberrations' terms that the frames have called for."""
+    turn: NDArray = field(default_factory=lambda: np.zeros(COUNT))
+    """Their last step."""
+    slope: NDArray = field(default_factory=lambda: np.zeros(COUNT))
+    """The misfit's, downhill, before that step."""
+    stiffness: float = 1.0
+    """The curvature that the steps have met, over Gauss and Newton's. That one is too low where
+    the object is fainter than the frames show it."""
+    curvature: NDArray = field(default_factory=lambda: np.zeros(0))
+    """The misfit's in those terms, over the share of the probe that the object scatters."""
+    phase_error: float = 0.0
+    """The standard error of the least certain term, in radians rms. 0 until it is known."""
+    incoherence: float = -1.0
+    """The power that a lone mode should leave to others, if clear. Negative until tested."""
 
     @classmethod
     def at(cls, scan: Scan) -> "ProbeSolver":
@@ -38,12 +66,57 @@ class ProbeSolver:
         pool: WorkerPool,
     ) -> None:
         """Move `probe` in place, by the evaluations of the scans that share it."""
+        scan = evaluations[0].scan
+        scattered = max(scattered_share(each.scan, each.corners) for each in evaluations)
+        step = probe_step(evaluations, scattered, parts)
+        pupil = Pupil.of(scan)
+        if pupil and not parts.aberrations:
+            step = pupil.without_aberrations(step)
         self.velocity *= momentum
-        self.velocity += control.step_scale * probe_step(evaluations, parts.guard_probe)
+        self.velocity += control.step_scale * step
         probe += self.velocity
+        if pupil and parts.aberrations and control.sweeps >= _FIRST_ABERRATION_SWEEP:
+            self._find_turn(pupil, evaluations, scattered, control, momentum)
+            for waves in (probe, self.velocity) if self.turn.any() else ():
+                waves[:] = pupil.turned(waves, self.turn)
+        if pupil and len(probe) == 1 and self.incoherence < 0 and control.sweeps >= _SOURCE_SWEEP:
+            self.incoherence = missing_modes(evaluations[0], pupil.rim_px, pool)
+        if len(probe) > 1:
+            mixing = principal_modes(probe)[1]
+            for waves in (probe, self.velocity):
+                waves[:] = mixed(mixing, waves)
+
+    def _find_turn(
+        self,
+        pupil: Pupil,
+        evaluations: Sequence[Evaluation],
+        scattered: float,
+        control: StepControl,
+        momentum: float,
+    ) -> None:
+        if not scattered > 0:
+            self.turn[:] = 0
+            return
+        if control.refresh_due or not self.curvature.size:
+            self.curvature = curvature(pupil, evaluations) / scattered
+        matrix = self.curvature * scattered
+        slope, noise = slope_and_noise(pupil, evaluations)
+        self.phase_error = float(np.sqrt(noise * np.linalg.pinv(matrix).diagonal()[:8].max()))
+        self.free = freed(slope, matrix, noise, self.free)
+        if (expected := self.turn @ matrix @ self.turn) > noise:
+            met = float((self.slope - slope) @ self.turn / expected)
+            self.stiffness = max(met, self.stiffness * _SOFTENING, 1.0)
+        self.slope = slope
+        if self.free.any():
+            step = newton_step(slope, matrix * self.stiffness, self.free)
+            step *= _ABERRATION_STEP * control.step_scale
+            self.turn = step + momentum * self.turn * (self.turn @ slope > 0)
+            self.turn /= max(np.linalg.norm(self.turn) / _LONGEST_TURN, 1)
 
     def restart(self) -> None:
         self.velocity[:] = 0
+        self.turn[:] = 0
 
     def report(self) -> dict[str, float]:
-        return {}
+        found = {"aberration_error_rad": self.phase_error, "incoherence": self.incoherence}
+        return {name: value for name, value in found.items() if value > 0}

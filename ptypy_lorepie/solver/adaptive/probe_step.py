@@ -15,6 +15,7 @@ from ...model.scan import Scan
 from ...priors.sliding import THRESHOLD
 from .evaluation import Evaluation, total
 from .noise_model import trial_corners
+from .parts import Parts
 
 PROBE_STEP = 0.5
 """The object steps at the same time, and may be mending the same error."""
@@ -22,63 +23,106 @@ _PHASE_STEP = 0.6
 _LEAST_SCATTERED = 0.03
 _LEAST_PHASE_NOISE = 0.1
 """As a fraction of the modulus's."""
-_NEIGHBOURS = (1, 1, 9, 9)
+_NEIGHBOURS = (1, 9, 9)
 # Over that many terms, noise alone all but never reaches this multiple of its sample's power.
 _DENSE_EXCESS = 2.5
+_WEAK_MODE = 0.1
+"""Of the strongest mode's power. The step of a weaker one grows no further."""
+_FADING = 0.1
+"""What a sweep takes from those terms of an extra mode that noise could have put there."""
 
 
-def probe_step(evaluations: Sequence[Evaluation], guarded: bool) -> NDArray:
-    """From all scans that share the probe. Only if `guarded` is the noise taken out."""
+def probe_step(evaluations: Sequence[Evaluation], scattered: float, parts: Parts) -> NDArray:
+    """From all scans that share the probe."""
     illumination = total(each.gradients.probe_illumination for each in evaluations)
     gradients = total(each.gradients.probe for each in evaluations)
     first, second = gradients * (PROBE_STEP / np.maximum(illumination, illumination.max() / 10))
-    if not guarded:
+    if not parts.guard_probe:
         return first + second
-    scattered = max(_scattered_share(each.scan, each.corners) for each in evaluations)
-    return significant_part(first + second, first - second, evaluations[0].scan, scattered)
+    scan = evaluations[0].scan
+    path = ForwardModel(scan.optics).paths[0]
+    field, step, noise = (
+        np.array([path.forward(mode) for mode in wave])
+        for wave in (scan.probe, first + second, first - second)
+    )
+    if parts.modes:
+        kept = significant_part(field, step, noise, scattered)
+    else:
+        # One factor for all modes leaves their coherence as it is.
+        unit = field / (np.linalg.norm(field, axis=0) + 1e-30)
+        common = ((unit.conj() * each).sum(axis=0, keepdims=True) for each in (field, step, noise))
+        field, step, noise = common
+        kept = unit * significant_part(field, step, noise, scattered)
+    return np.array([path.backward(mode) for mode in kept])
 
 
-def _scattered_share(scan: Scan, corners: NDArray) -> float:
+def scattered_share(scan: Scan, corners: NDArray) -> float:
     """How much of the probe the object scatters, at some of all ranks' `corners`."""
     weight = power(scan.probe).sum(axis=0)
     weight /= weight.sum()
     passed = sent = 0.0
     for corner in trial_corners(corners):
         patch = patch_at(scan.obj, corner, weight.shape)
+        if scan.slices > 1:
+            patch = patch.prod(axis=0, keepdims=True)
         passed += power((patch * weight).sum(axis=(1, 2))).sum()
         sent += (power(patch) * weight).sum()
     return float(1 - passed / sent)
 
 
-def significant_part(step: NDArray, noise: NDArray, scan: Scan, scattered: float) -> NDArray:
-    """The terms of `step` that stand out from a sample of its `noise`.
+def significant_part(field: NDArray, step: NDArray, noise: NDArray, scattered: float) -> NDArray:
+    """The terms of `step` that stand out from a sample of its `noise`, for the modes' `field`.
 
-    They are those of the DCT of the field at the detector, relative to the probe's own phase.
-    There the frames feel the modulus directly, and aberrations take few terms.
+    All are at the detector, and the terms are the DCT's, relative to the strongest mode's phase.
+    There the frames feel the intensity directly. The rest, which is the phase and how the modes
+    share that intensity, they feel only through what is scattered, so its step can be longer.
     """
-    path = ForwardModel(scan.optics).paths[0]
+    brightness, powers = power(field).sum(axis=0), power(field).sum(axis=(1, 2))
+    main = field[powers.argmax()]
+    phase = np.divide(main, np.abs(main), np.ones_like(main), where=main != 0)
+    shares = np.tile(powers / powers.max(), 2)[:, None, None]
 
-    def detected(wave: NDArray) -> NDArray:
-        return np.array([path.forward(mode) for mode in wave])
+    def real_parts(waves: NDArray) -> NDArray:
+        relative = waves * phase.conj()
+        return np.concatenate([relative.real, relative.imag])
 
-    field = detected(scan.probe)
-    phase = np.divide(field, np.abs(field), np.ones_like(field), where=field != 0)
+    # At each pixel, the direction among those parts in which it brightens.
+    outward = real_parts(field)
+    outward[powers.argmax(), brightness == 0] = 1
+    outward /= np.linalg.norm(outward, axis=0)
 
-    def terms_of(wave: NDArray) -> NDArray:
-        relative = detected(wave) * phase.conj()
-        return fft.dctn(np.stack([relative.real, relative.imag]), axes=(2, 3), norm="ortho")
+    def split(parts: NDArray) -> NDArray:
+        brighter = (parts * outward).sum(axis=0, keepdims=True)
+        return np.concatenate([brighter, parts - brighter * outward])
 
-    terms = terms_of(step)
-    variance = ndimage.uniform_filter(terms_of(noise) ** 2, _NEIGHBOURS)
+    terms = _dct(split(real_parts(step)))
+    variance = ndimage.uniform_filter(_dct(split(real_parts(noise))) ** 2, _NEIGHBOURS)
     # The object was fitted to the same noise, which biases the phase's gradient beyond its scatter.
-    np.maximum(variance[1], _LEAST_PHASE_NOISE * variance[0], out=variance[1])
+    np.maximum(variance[1:], _LEAST_PHASE_NOISE * shares * variance[0], out=variance[1:])
     dense = ndimage.uniform_filter(terms**2, _NEIGHBOURS) > _DENSE_EXCESS * variance
-    kept = terms * (dense | (terms**2 > THRESHOLD**2 * variance))
-    real, imag = fft.idctn(kept, axes=(2, 3), norm="ortho")
-    # Frames feel that field's phase only through what is scattered, so its step can be longer.
-    brightness = power(field).sum(axis=0)
+    stands_out = dense | (terms**2 > THRESHOLD**2 * variance)
+    kept = _dct(terms * stands_out, inverse=True)
     brightness = np.minimum(
         brightness / np.average(brightness, weights=brightness / brightness.max()), 1
     )
-    imag *= 1 + brightness * max(_PHASE_STEP / max(scattered, _LEAST_SCATTERED) - 1, 0)
-    return np.array([path.backward(mode) for mode in (real + 1j * imag) * phase])
+    longer = _PHASE_STEP / max(scattered, _LEAST_SCATTERED) / np.maximum(shares, _WEAK_MODE)
+    rest = kept[1:] * (1 + brightness * np.maximum(longer - 1, 0))
+    if (extra := shares.ravel() < 1).any():
+        # Early misfit leaves speckle in these modes, which is too faint for any step to take out.
+        rough = _dct(_rough_part(real_parts(field)[extra], np.abs(main)))
+        faint = (_FADING * rough) ** 2 < (THRESHOLD * longer[extra]) ** 2 * variance[1:][extra]
+        rest[extra] -= _FADING * _dct(rough * (faint & ~stands_out[1:][extra]), inverse=True)
+    real, imag = np.split(kept[0] * outward + split(rest)[1:], 2)
+    return (real + 1j * imag) * phase
+
+
+def _dct(images: NDArray, inverse: bool = False) -> NDArray:
+    return (fft.idctn if inverse else fft.dctn)(images, axes=(1, 2), norm="ortho")
+
+
+def _rough_part(images: NDArray, modulus: NDArray) -> NDArray:
+    """Each of `images` less `modulus` times the best cubic, as which a source's modes begin."""
+    y, x = (np.linspace(-1, 1, side, dtype=np.float32) for side in modulus.shape)
+    cubics = [np.outer(y**a, x**b) * modulus for a in range(4) for b in range(4 - a)]
+    basis = np.linalg.qr(np.reshape(cubics, (len(cubics), -1)).T)[0]
+    return images - (images.reshape(len(images), -1) @ basis @ basis.T).reshape(images.shape)

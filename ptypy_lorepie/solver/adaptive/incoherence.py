@@ -1,0 +1,78 @@
+"""Whether the frames ask for an incoherent source that a lone mode lacks.
+
+A source of variance s^2 adds s^2 / 2 times the Laplacian over the scan to each frame. To first
+order in the phase an object that is blurred as much does the same, so a fit hides the source in the
+object. What it cannot hide is of second order, and is looked for in the residuals.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...model.forward import ForwardModel, patch_at, shifted
+from ...parallel.pool import WorkerPool
+from ..gradient_pass import rounded_shifts
+from ..validation import by_position
+from .evaluation import Evaluation
+
+_FRAMES, _FEWEST_FRAMES = 48, 16
+_DOUBT, _HARMLESS = 3.0, 0.08
+"""In standard errors, and in x. Thickness and the priors' smoothing alone can give less."""
+_NEIGHBOURS = np.array([[-1, 0], [1, 0], [0, -1], [0, 1]])
+_NUDGE = 0.05
+"""In square pixels, for a finite difference."""
+_LEAST_VARIANCE = 0.05
+"""Of the average pixel's mean."""
+
+
+def missing_modes(evaluation: Evaluation, rim_px: float, pool: WorkerPool) -> float:
+    """The share of the power that other modes would hold, or 0 unless it is clear and harmful.
+
+    For an aperture of radius k it is about x / (1 + x), with x = 2 pi^2 s^2 k^2.
+    """
+    scale = 2 * (np.pi * rim_px / evaluation.scan.probe.shape[-1]) ** 2
+    ratio, error = (scale * each for each in _missing_variance(evaluation, pool))
+    return ratio / (1 + ratio) if ratio - _DOUBT * error > _HARMLESS else 0.0
+
+
+def _missing_variance(evaluation: Evaluation, pool: WorkerPool) -> tuple[float, float]:
+    """s^2 in square pixels, by least squares on a few frames, and its standard error."""
+    scan, model = evaluation.scan, ForwardModel.of(evaluation.scan)
+    corners, last = (
+        np.unique(evaluation.corners, axis=0),
+        np.subtract(scan.obj.shape, scan.probe.shape),
+    )
+    corners = corners[((corners > 0) & (corners < last[1:])).all(axis=1)]
+    if len(corners) < _FEWEST_FRAMES:
+        return 0.0, np.inf
+    picked = corners[np.random.default_rng(0).permutation(len(corners))[:_FRAMES]]
+    own, shifts, rows = scan.corners(), rounded_shifts(scan.shifts_px()), []
+    for number in np.flatnonzero((own[:, None] == picked).all(axis=2).any(axis=1)).tolist():
+        probe, descan = shifted(scan.probe, shifts[number]), scan.descan_px(own[number])
+        patch = patch_at(scan.obj, own[number], probe.shape)
+        around = [patch_at(scan.obj, own[number] + move, probe.shape) for move in _NEIGHBOURS]
+        bend = sum(np.log(_nonzero(each) / _nonzero(patch)) for each in around)
+        frame, sharper, *others = (
+            model.frame(probe, each, descan)
+            for each in (patch, patch * np.exp(-_NUDGE / 2 * bend), *around)
+        )
+        change = (sum(others) - 4 * frame) / 2 + (sharper - frame) / _NUDGE
+        valid = True if (mask := scan.mask(number)) is None else mask
+        images = np.array([frame, scan.frames[number] - frame, change]) * valid
+        rows.append((np.reshape(scan.centres_px, (-1, 2))[number], images))
+    centres, images = map(
+        np.array, zip(*(r for part in pool.gather(rows) for r in part), strict=True)
+    )
+    images = images[by_position(centres)].reshape(len(images), 3, -1).astype(float)
+    # What all frames share may as well be a background.
+    means = images.mean(axis=0)
+    deviation = np.sqrt(means[0] + np.abs(means[1]).mean() + _LEAST_VARIANCE * means[0].mean())
+    _, residuals, changes = ((images - means) / deviation).swapaxes(0, 1)
+    products, squares = (residuals * changes).sum(axis=1), (changes**2).sum(axis=1)
+    if not squares.sum() > 0:
+        return 0.0, np.inf
+    variance = products.sum() / squares.sum()
+    return float(variance), float(np.linalg.norm(products - variance * squares) / squares.sum())
+
+
+def _nonzero(patch: NDArray) -> NDArray:
+    return np.where(patch == 0, np.float32(1e-6), patch)
