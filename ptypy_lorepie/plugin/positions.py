@@ -101,6 +101,7 @@ def _error(viewed: ViewedScan, frame: int, metric: str, subpixel: bool, *_: Any)
     patch = patch_at(scan.obj, corner, scan.probe.shape)
     if corner.min() < 0 or patch.shape[1:] != scan.probe.shape[1:]:
         return np.inf
-    expected = model.frame(shifted(scan.probe, shift), patch, scan.descan_px(corner))
+    probe, patch = map(shifted, (scan.probe, patch), scan.shared_shift(shift))
+    expected = model.frame(probe, patch, scan.descan_px(corner))
     fourier, photon, _misfit = model.likelihood(expected, scan.frames[frame], scan.mask(frame))[1]
     return photon if metric == "photon" else fourier

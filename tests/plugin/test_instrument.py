@@ -13,8 +13,7 @@ FAR = {"frame_size": 32, "scan_shape": (9, 9), "fluence": "2000e/A2", "rotation"
 def from_both_hosts(xray, tmp_path, frames, /, engine=ENGINE, **settings):
     path, scan = str(tmp_path / "out.ptyr"), ptypy_lorepie.electron_scan(frames, **settings)
     xray.run(engine, scans=[scan], io={"rfile": path}).finalize()
-    blur = engine.get("detector_blur")
-    ours = reconstruct(frames, **settings, detector_blur=blur, iterations=8, workers=1)
+    ours = reconstruct(frames, **settings, iterations=8, workers=1)
     return load_result(path), ours
 
 
@@ -37,6 +36,15 @@ def test_descan_dark_and_gain(xray, tmp_path):
     scan = simulate(**FAR, **flaws)
     with pytest.warns(UserWarning, match="With Ptypy's own"):
         assert_alike(*from_both_hosts(xray, tmp_path, scan.frames, **scan.settings, **flaws))
+
+
+@pytest.mark.parametrize("given", [None, 0.8])
+def test_a_blur_is_measured_or_given(xray, tmp_path, given):
+    scan = simulate(**FAR | {"frame_size": 48}, detector_blur=1.2)
+    engine = ENGINE | {"detector_blur": given}
+    theirs, ours = from_both_hosts(xray, tmp_path, scan.frames, engine, **scan.settings)
+    assert theirs.report["blur_px"] == pytest.approx(given or ours.report["blur_px"], abs=0.01)
+    assert given or theirs.report["blur_px"] == pytest.approx(1.2, abs=0.15)
 
 
 @pytest.mark.parametrize(
