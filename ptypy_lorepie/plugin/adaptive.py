@@ -13,6 +13,7 @@ from ..solver.adaptive.parts import Parts
 from ..solver.worker import BeforeVisit
 from .base import SolverEngine
 from .internals import refiner
+from .loader import LoRePIELoader
 
 
 @register()
@@ -80,7 +81,9 @@ class AdaptiveLoRePIE(SolverEngine):
             )
 
     def make_method(self) -> Adaptive:
-        parts = Parts(positivity=bool(self.p.positivity))
+        loaders = (model.ptyscan for model in self.ptycho.model.scans.values())
+        known = all(isinstance(each, LoRePIELoader) and each.modes_are_known for each in loaders)
+        parts = Parts(positivity=bool(self.p.positivity), modes=not known)
         return Adaptive(self.seed, parts=parts, blur_px=self.p.detector_blur)
 
     def sweep(self, scans: list[Scan], refine: BeforeVisit | None) -> list[NDArray]:

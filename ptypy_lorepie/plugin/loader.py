@@ -117,6 +117,12 @@ class LoRePIELoader(PtyScan):
         for line in (*experiment.lines(), *experiment.notes):
             u.verbose.log("interactive", line)
 
+    @property
+    def modes_are_known(self) -> bool:
+        """Whether the probe's modes follow from a given source, and need not be learnt."""
+        given = self.info.settings or {}
+        return "source_size" in given and "probe_modes" not in given
+
     def load_positions(self) -> NDArray:
         return self.experiment.positions
 

@@ -38,6 +38,14 @@ def test_descan_dark_and_gain(xray, tmp_path):
         assert_alike(*from_both_hosts(xray, tmp_path, scan.frames, **scan.settings, **flaws))
 
 
+def test_a_source_and_aberrations(xray, tmp_path):
+    flaws = {"source_size": "0.8A", "coma": "200nm"}
+    scan = simulate(specimen="crystal", frame_size=32, scan_shape=(9, 9), **flaws)
+    theirs, ours = from_both_hosts(xray, tmp_path, scan.frames, **scan.settings, **flaws)
+    assert len(theirs.probe) == len(ours.probe) > 1
+    assert_alike(theirs, ours)
+
+
 @pytest.mark.parametrize("given", [None, 0.8])
 def test_a_blur_is_measured_or_given(xray, tmp_path, given):
     scan = simulate(**FAR | {"frame_size": 48}, detector_blur=1.2)
