@@ -77,7 +77,7 @@ def test_a_second_engine_goes_on_from_the_slices_also_after_a_reformat(xray):
 
 
 def test_an_object_that_a_script_resets_starts_again(xray):
-    ptycho = xray.run(THICK | {"probe_update_start": 99}, scans=scans())
+    ptycho = xray.run(THICK | {"probe_update_start": 99}, scans=scans(probe=bilayer()[0].probe))
     ptycho.obj.fill(1)
     ptycho.run(epars=xray.u.Param(THICK | {"numiter": 1}))
     errors = xray.errors(ptycho)[:, 0]
@@ -96,7 +96,7 @@ def test_position_refinement_sees_the_slices(xray):
     refinement = {"method": "GridSearch", "start": 10, "interval": 10, "amplitude_decay": False}
     refinement |= {"amplitude": 1.5 * pixel, "max_shift": 2.5 * pixel}
     engine = THICK | {"position_refinement": xray.u.Param(refinement)}
-    ptycho = xray.build(engine, scans=scans())
+    ptycho = xray.build(engine, scans=scans(probe=bilayer()[0].probe))
     true, view = xray.positions_px(ptycho), list(ptycho.obj.views.values())[65]
     view.coord = view.coord + np.array([pixel, -pixel])
     view.storage.update_views(view)
