@@ -81,9 +81,13 @@ class AdaptiveLoRePIE(SolverEngine):
             )
 
     def make_method(self) -> Adaptive:
-        loaders = (model.ptyscan for model in self.ptycho.model.scans.values())
-        known = all(isinstance(each, LoRePIELoader) and each.modes_are_known for each in loaders)
-        parts = Parts(positivity=bool(self.p.positivity), modes=not known)
+        loaders = [model.ptyscan for model in self.ptycho.model.scans.values()]
+        ours = [each for each in loaders if isinstance(each, LoRePIELoader)]
+        parts = Parts(
+            positivity=bool(self.p.positivity),
+            modes=sum(each.modes_are_known for each in ours) < len(loaders),
+            aberrations=not any(each.holds_aberrations for each in ours),
+        )
         return Adaptive(self.seed, parts=parts, blur_px=self.p.detector_blur)
 
     def sweep(self, scans: list[Scan], refine: BeforeVisit | None) -> list[NDArray]:

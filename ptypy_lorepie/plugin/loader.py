@@ -36,13 +36,12 @@ _DECIDED_BY_SETTINGS = {
     "energy": "Use its setting 'energy'",
     "add_poisson_noise": "Leave it out",
 }
-_OF_THE_PROBE = ("probe_modes", "source_size")
+_OF_THE_PROBE = ("probe_modes", "source_size", "refine_aberrations")
 _ON_THE_ENGINE = {
     "thickness": "Set number_of_slices and slice_thickness on the engine AdaptiveLoRePIE",
     "slices": "Set number_of_slices and slice_thickness on the engine AdaptiveLoRePIE",
     "detector_blur": "Set it on the engine AdaptiveLoRePIE",
     "background": "AdaptiveLoRePIE decides that for itself, so leave it out",
-    "refine_aberrations": "AdaptiveLoRePIE decides that for itself, so leave it out",
 }
 _NOMINAL_WAVELENGTH = 1e-10
 _LARGEST_CURVATURE = 1e-6
@@ -122,6 +121,11 @@ class LoRePIELoader(PtyScan):
         """Whether the probe's modes follow from a given source, and need not be learnt."""
         given = self.info.settings or {}
         return "source_size" in given and "probe_modes" not in given
+
+    @property
+    def holds_aberrations(self) -> bool:
+        given = (self.info.settings or {}).get("refine_aberrations", True)
+        return not OPTIONS["refine_aberrations"].parse(given, "refine_aberrations")
 
     def load_positions(self) -> NDArray:
         return self.experiment.positions
@@ -217,8 +221,8 @@ def electron_scan(
 
     `data` is a 4D-STEM file or an array. Quantities carry their unit, like "300keV"; those left
     out come from the file or are measured. `settings` are the other data and geometry keywords of
-    `reconstruct` (`transpose`, `every`, `bin`, `mask`, `probe`, `object`...), `probe_modes` and
-    `source_size`.
+    `reconstruct` (`transpose`, `every`, `bin`, `mask`, `probe`, `object`...), `probe_modes`,
+    `source_size` and `refine_aberrations`.
 
     The default `model` keeps one exit wave in all. DM and Ptypy's own EPIE need "BlockFull".
     Under MPI every rank calls this, and reads only its share of the frames.

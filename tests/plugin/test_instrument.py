@@ -38,10 +38,12 @@ def test_descan_dark_and_gain(xray, tmp_path):
         assert_alike(*from_both_hosts(xray, tmp_path, scan.frames, **scan.settings, **flaws))
 
 
-def test_a_source_and_aberrations(xray, tmp_path):
+@pytest.mark.parametrize("refine", [None, False])
+def test_a_source_and_aberrations(xray, tmp_path, refine):
     flaws = {"source_size": "0.8A", "coma": "200nm"}
     scan = simulate(specimen="crystal", frame_size=32, scan_shape=(9, 9), **flaws)
-    theirs, ours = from_both_hosts(xray, tmp_path, scan.frames, **scan.settings, **flaws)
+    given = scan.settings | flaws | {"refine_aberrations": refine}
+    theirs, ours = from_both_hosts(xray, tmp_path, scan.frames, **given)
     assert len(theirs.probe) == len(ours.probe) > 1
     assert_alike(theirs, ours)
 
