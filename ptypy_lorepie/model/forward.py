@@ -34,6 +34,8 @@ class Detector:
     gradient stays free of bias however sparse the frames are. ePIE's does not."""
     background: NDArray | None = None
     """Counts that reach every frame without interfering, such as inelastic scattering."""
+    jitter: float = 0.0
+    """The variance, in pixels squared, of a random shift of each frame, over the counts' gain."""
 
 
 def power(wave: NDArray) -> NDArray:
@@ -77,6 +79,11 @@ def blurred(frame: NDArray, blur_px: float) -> NDArray:
     for axis in (-2, -1) if blur_px else ():
         frame = ndimage.correlate1d(frame, blur_taps(blur_px), axis, mode="wrap")
     return frame
+
+
+def slopes(frame: NDArray) -> NDArray:
+    """Central differences down and across."""
+    return np.array([np.roll(frame, -1, axis) - np.roll(frame, 1, axis) for axis in (0, 1)]) / 2
 
 
 class ForwardModel:
@@ -147,4 +154,21 @@ class ForwardModel:
             weight *= np.minimum(1 + weight / 2, MOST_POISSON_FACTOR)
         fourier = np.sum((np.sqrt(expected) - np.sqrt(counts)) ** 2) / max(valid, 1)
         photon = np.mean((expected - counts) ** 2 / (counts + 1))
-        return weight, [fourier, photon, np.mean((modulus * weight) ** 2)]
+        steady = self.steadied(weight, expected, mask)
+        return steady, [fourier, photon, np.mean(modulus**2 * weight * steady)]
+
+    def steadied(self, weight: NDArray, expected: NDArray, mask: NDArray | None) -> NDArray:
+        """-dL/dI, less what the likeliest jitter explains.
+
+        The counts' covariance is I' + jitter g g^T for each slope g of the pattern, and this is
+        its inverse (Sherman and Morrison), with the two slopes taken as orthogonal.
+        """
+        jitter, background = self.detector.jitter, self.detector.background
+        if not jitter:
+            return weight
+        precision = (True if mask is None else mask) / (expected + self.detector.offset)
+        steady = weight.copy()
+        for slope in slopes(expected if background is None else expected - background):
+            shift = jitter * np.vdot(weight, slope) / (1 + jitter * np.vdot(slope**2, precision))
+            steady -= shift * slope * precision
+        return steady

@@ -120,6 +120,6 @@ class GradientModel:
             from .compiled.forward import Likelihood
             from .compiled.gradients import add_gradients
             from .compiled.workspace import make_workspace
-        space = make_workspace(self._scan)
-        likelihood = Likelihood.of(self._detector.offset, self._detector.background)
+        space = make_workspace(self._scan, jitter=self._detector.jitter > 0)
+        likelihood = Likelihood.of(self._detector)
         return add_gradients, space, self._table, likelihood

@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
-from .validation import by_position, departure_images, own_part
+from .validation import by_position, central_part, departure_images
 
 Pairs = list[tuple[NDArray, NDArray]]
 
@@ -43,21 +43,17 @@ class Structure:
 
 def structure_left(scan: Scan, pool: WorkerPool, subpixel: bool = True) -> Structure:
     """In the middle of the scan. Every rank calls this, and gets the same answer."""
-    everywhere = np.concatenate(pool.gather(np.reshape(scan.centres_px, (-1, 2))))
-    order = by_position(everywhere)
-    distances = np.hypot(*(everywhere[order] - everywhere[order].mean(axis=0)).T).round(3)
-    chosen = np.zeros(len(order), bool)
-    chosen[order[np.argsort(distances, kind="stable")[:_MOST_FRAMES]]] = True
-    if len(order) <= _NEIGHBOURS:
+    middle = central_part(scan, pool, _MOST_FRAMES)
+    centres = np.concatenate(pool.gather(middle.centres_px))
+    if len(centres) <= _NEIGHBOURS:
         return Structure()
     binning = -(-max(scan.probe.shape[-2:]) // _MOST_PIXELS_A_SIDE)
-    middle = scan.subset(own_part(chosen, scan, pool))
     middle.centres_px = np.round(middle.centres_px * 5) / 5  # Frames then share shifted probes.
     images, mean, deviation = departure_images(middle, [scan.obj], pool, subpixel, binning)
     if not mean.any():
         return Structure()
-    order = by_position(everywhere[chosen])
-    centres = everywhere[chosen][order]
+    order = by_position(centres)
+    centres = centres[order]
     measured, predicted = (
         fft.rfft2(_at_steady_current(np.concatenate(pool.gather(stack))[order], mean / deviation))
         for stack in images

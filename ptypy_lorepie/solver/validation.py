@@ -95,6 +95,17 @@ def choose_held_out(scan: Scan, pool: WorkerPool, seed: int) -> NDArray[np.bool_
     return held_out
 
 
+def central_part(scan: Scan, pool: WorkerPool, count: int, among: NDArray | None = None) -> Scan:
+    """This rank's share of the `count` frames nearest the middle. `among` flags all ranks'."""
+    centres = np.concatenate(pool.gather(np.reshape(scan.centres_px, (-1, 2))))
+    order = by_position(centres)
+    order = order if among is None else order[among[order]]
+    distances = np.hypot(*(centres[order] - centres[order].mean(axis=0)).T).round(3)
+    chosen = np.zeros(len(centres), bool)
+    chosen[order[np.argsort(distances, kind="stable")[:count]]] = True
+    return scan.subset(own_part(chosen, scan, pool))
+
+
 def own_part(flags: NDArray, scan: Scan, pool: WorkerPool) -> NDArray:
     """This rank's rows of `flags`, which are for the frames of all ranks in turn."""
     first = sum(pool.gather(len(scan.frames))[: pool.rank])

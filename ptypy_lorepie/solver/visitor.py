@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..model.compiled.frames import Frames
 from ..model.fallback import loading, with_fallback
-from ..model.forward import ForwardModel, patch_at
+from ..model.forward import Detector, ForwardModel, patch_at
 from ..model.scan import Scan
 from ..priors.denoise import Denoiser
 from .visit import Rule, denoise_modes, visit
@@ -69,6 +69,6 @@ class Visitor:
             bool(rule.update_object_first),
             self._dct_counts or (0, 0),
         )
-        likelihood = Likelihood.of(photon_error=rule.photon_error)
+        likelihood = Likelihood.of(Detector(), photon_error=rule.photon_error)
         space = make_workspace(scan)
         return visits.visit, space, self._table, likelihood, steps

@@ -107,15 +107,16 @@ def test_the_sums_are_the_misfits_gradient(shape, probes, objects, dtype, compil
     slices=st.integers(1, 3),
     descan=st.booleans(),
     near=st.booleans(),
+    jitter=st.sampled_from([0, 0.02]),
 )
 def test_the_compiled_form_matches_numpy(
-    shape, modes, dtype, masks, offset, background, blur, slices, descan, near
+    shape, modes, dtype, masks, offset, background, blur, slices, descan, near, jitter
 ):
     (scan, _), rng = toy_scan(shape, modes=modes, dtype=dtype), np.random.default_rng(0)
     scan = with_flaws(scan, rng, blur, slices, descan)
     scan.optics = NearField(20.0) if near else scan.optics
     scan.masks = None if masks is None else rng.random((*masks, *shape)) > 0.2
-    detector = Detector(offset, rng.random(shape) if background else None)
+    detector = Detector(offset, rng.random(shape) if background else None, jitter)
     (model,) = GradientModel.for_threads(scan, detector, 1)
     job = (np.arange(9), scan.corners(), rng.integers(-1, 2, size=9)), scan.obj, scan.probe
     fast, plain = (Gradients.zeros(scan.obj, scan.probe) for _ in range(2))

@@ -1,7 +1,7 @@
 """The compiled form of `model.forward`, from probe and patch to the likelihood and back.
 
 The rows' transforms, the likelihood and their adjoints are done a band at a time, in the cache,
-unless a blur couples the bands.
+unless a blur or jitter couples the bands.
 """
 
 import math
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..forward import MOST_POISSON_FACTOR
+from ..forward import MOST_POISSON_FACTOR, Detector
 from .compiler import inlined, inner
 from .frames import Frames
 from .memory import (
@@ -38,15 +38,15 @@ class Likelihood(NamedTuple):
     offset: float
     background: NDArray
     """In the order in which the bands hold a frame's pixels. Empty for none."""
+    jitter: float
     photon_error: bool
 
     @classmethod
-    def of(
-        cls, offset: float = 0.0, background: NDArray | None = None, photon_error: bool = True
-    ) -> "Likelihood":
-        frame = np.zeros((0, 1)) if background is None else background
+    def of(cls, detector: Detector, photon_error: bool = True) -> "Likelihood":
+        frame = np.zeros((0, 1)) if detector.background is None else detector.background
         bands = frame.reshape(-1, LANES, frame.shape[1]).transpose(0, 2, 1)
-        return cls(float(offset), np.array(bands.ravel(), np.float32), bool(photon_error))
+        background = np.array(bands.ravel(), np.float32)
+        return cls(float(detector.offset), background, float(detector.jitter), bool(photon_error))
 
 
 @inlined
@@ -176,10 +176,11 @@ def _compare_band(
     frame: int,
     likelihood: Likelihood,
     first_row: int,
-    pixels: Pointer,
+    buffers: tuple[Pointer, Pointer, Pointer],
     step: int,
 ) -> tuple[float, float, float, float]:
-    """Replace the intensities by -dL/dI. Return the sums of the errors and of the valid pixels."""
+    """Return the sums of the errors and of the valid pixels."""
+    pixels, weights, precisions = buffers
     columns, offset = space.x.length, likelihood.offset
     block = pointer(space.measured) + columns * LANES
     for column in range(0, columns, LANES):
@@ -206,9 +207,47 @@ def _compare_band(
         valid += where(masked, 0, 1)
         if likelihood.photon_error:
             photon += (expected - counts) * (expected - counts) / (counts + 1)
-        store(pixels + column * step, weight)
+        store(weights + column * step, weight)
+        if likelihood.jitter:
+            store(precisions + column * step, where(masked, 0, 1 / (expected + offset)))
     fourier = fourier if offset else misfit
     return lane_sum(fourier), lane_sum(photon), lane_sum(misfit), lane_sum(valid)
+
+
+@inlined
+def _slopes_at(pixels: Pointer, column: int, row: int, columns: int, step: int) -> tuple[Any, Any]:
+    here = pixels + (column * step + row)
+    right = here + (step if column + 1 < columns else step - columns * step)
+    left = here + (-step if column else columns * step - step)
+    return (load(here + 1) - load(here + -1)) * 0.5, (load(right) - load(left)) * 0.5
+
+
+@inner
+def _steady(
+    space: Workspace, buffers: tuple[Pointer, Pointer, Pointer], step: int, jitter: float
+) -> float:
+    """`ForwardModel.steadied`, in place. Return by how much the summed misfit falls."""
+    (pixels, weights, precisions), rows, columns = buffers, space.y.length, space.x.length
+    down = across = down_norm = across_norm = spread(0)
+    for column in range(columns):
+        ends = pixels + column * step
+        ends[-1], ends[rows] = ends[rows - 1], ends[0]
+    for column in range(columns):
+        for row in range(0, rows, LANES):
+            y, x = _slopes_at(pixels, column, row, columns, step)
+            at = column * step + row
+            weight, precision = load(weights + at), load(precisions + at)
+            down, across = down + weight * y, across + weight * x
+            down_norm, across_norm = down_norm + y * y * precision, across_norm + x * x * precision
+    shift_y = jitter * lane_sum(down) / (1 + jitter * lane_sum(down_norm))
+    shift_x = jitter * lane_sum(across) / (1 + jitter * lane_sum(across_norm))
+    for column in range(columns):
+        for row in range(0, rows, LANES):
+            y, x = _slopes_at(pixels, column, row, columns, step)
+            at = column * step + row
+            explained = (y * shift_y + x * shift_x) * load(precisions + at)
+            store(weights + at, load(weights + at) - explained)
+    return shift_y * lane_sum(down) + shift_x * lane_sum(across)
 
 
 @inner
@@ -216,28 +255,31 @@ def form_residuals(
     space: Workspace, frames: Frames, frame: int, likelihood: Likelihood, errors: Pointer
 ) -> None:
     """After `expose`, replace the waves by P^H (-dL/dI Psi), and write the frame's three errors."""
-    rows, columns, blurs = space.y.length, space.x.length, len(space.taps) > 1
-    lines, sharp = pointer(space.lines), pointer(space.intensities)
-    step, per_row = (rows + HALO if blurs else LANES), 2 * space.modes * columns
-    soft = sharp + columns * step
-    if blurs:
+    rows, columns = space.y.length, space.x.length
+    whole = len(space.taps) > 1 or likelihood.jitter > 0
+    step, per_row = (rows + HALO if whole else LANES), 2 * space.modes * columns
+    lines, first = pointer(space.lines), pointer(space.intensities)
+    second, third = first + columns * step, first + 2 * columns * step
+    if whole:
         for row in range(0, rows, LANES):
-            _detect_band(space, row, lines + row * per_row, sharp + row, step)
-        blur(space, sharp, soft, step)
+            _detect_band(space, row, lines + row * per_row, first + row, step)
+        blur(space, first, second, step)
     fourier = photon = misfit = valid = 0.0
     for row in range(0, rows, LANES):
-        if not blurs:
-            _detect_band(space, row, lines, sharp, step)
-        pixels = soft + row if blurs else sharp
-        sums = _compare_band(space, frames, frame, likelihood, row, pixels, step)
+        if not whole:
+            _detect_band(space, row, lines, first, step)
+        buffers = (second + row, first + row, third + row) if whole else (first, first, first)
+        sums = _compare_band(space, frames, frame, likelihood, row, buffers, step)
         fourier, photon, misfit = fourier + sums[0], photon + sums[1], misfit + sums[2]
         valid += sums[3]
-        if not blurs:
-            _return_band(space, row, lines, sharp, step)
-    if blurs:
-        blur(space, soft, sharp, step)
+        if not whole:
+            _return_band(space, row, lines, first, step)
+    if likelihood.jitter:
+        misfit -= _steady(space, (second, first, third), step, likelihood.jitter)
+    if whole:
+        blur(space, first, second, step)
         for row in range(0, rows, LANES):
-            _return_band(space, row, lines + row * per_row, sharp + row, step)
+            _return_band(space, row, lines + row * per_row, second + row, step)
     for strip in range(space.modes * columns // LANES):
         from_detector(pointer(space.waves) + strip * space.strip_size, space.y)
     errors[0] = fourier / max(valid, 1)

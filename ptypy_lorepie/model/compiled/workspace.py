@@ -48,9 +48,9 @@ class Workspace(NamedTuple):
     lines: NDArray
     """For each mode, a band of `LANES` rows, transposed into a line with one point a column.
 
-    With a blur, all bands are kept."""
+    With a blur or jitter, all bands are kept."""
     intensities: NDArray
-    """Of a band, by column. With a blur, two whole frames, transposed."""
+    """Of a band, by column. With a blur or jitter, three whole frames, transposed."""
     taps: NDArray
     """Of the blur, from its middle outward."""
     incident: NDArray
@@ -63,12 +63,12 @@ class Workspace(NamedTuple):
     no_exits: NDArray
 
 
-def make_workspace(scan: Scan) -> Workspace:
+def make_workspace(scan: Scan, jitter: bool = False) -> Workspace:
     modes, rows, columns = scan.probe.shape
     # One spare point keeps the strips from competing for the same cache sets.
     strip_size = (rows + 1) * POINT
     wave_size = strip_size * columns // LANES
-    taps = blur_taps(scan.blur_px)
+    taps, whole = blur_taps(scan.blur_px), jitter or scan.blur_px > 0
     far = scan.optics if isinstance(scan.optics, FarField) else None
     return Workspace(
         _axis(far.rows if far else np.ones(rows), scan),
@@ -77,8 +77,8 @@ def make_workspace(scan: Scan) -> Workspace:
         strip_size,
         wave_size,
         aligned_floats(modes * wave_size),
-        aligned_floats(modes * columns * POINT * (rows // LANES if scan.blur_px else 1)),
-        aligned_floats(columns * (2 * (rows + HALO) if scan.blur_px else LANES)),
+        aligned_floats(modes * columns * POINT * (rows // LANES if whole else 1)),
+        aligned_floats(columns * (3 * (rows + HALO) if whole else LANES)),
         taps[len(taps) // 2 :].astype(np.float32),
         aligned_floats(2 * scan.probe.size * (scan.slices - 1)),
         aligned_floats((columns + LANES) * LANES),

@@ -8,14 +8,20 @@ Fresnel's fringes appear if the detector does not see the aperture in focus. The
 too, but coherently, and so belong to the probe. The halo is what the specimen scatters.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage, optimize, sparse
 
-from ...model.forward import MOST_BLUR_PX, blurred, power
+from ...model.forward import MOST_BLUR_PX, blur_taps, blurred, power
+from ...model.gradients import NEITHER_HALF
 from ...model.scan import FarField, Scan, fresnel
+from ...parallel.pool import WorkerPool
+from ...priors.phase import phasor
+from ..gradient_pass import gradient_pass, rounded_shifts
 from . import aperture
 from .noise_model import NoiseModel
 
@@ -29,8 +35,11 @@ _CONTOUR_NOISE = 0.03
 """The mean frame is smoothed until its noise is this share of the disc's brightness."""
 _SIGNIFICANT = 25.0
 """The fall in chi-squared of five standard errors."""
-_FRINGES_EXPLAIN = 0.4
-"""The least share of a blurred edge's misfit. Specimens roughen a rim too, but not in fringes."""
+_FRINGES_DOUBT = 0.25
+"""Less than a blur's, since fringes fit an evenly blurred rim worse than none."""
+_LEAST_FRINGE_SHARE = 0.15
+"""A probe that has their phase already, such as an earlier result's, asks for none."""
+_LEAST_SHARED = 0.1
 _RICHARDSON_LUCY_ITERATIONS = 3
 _MOST_DESCANS = 2000
 
@@ -43,6 +52,8 @@ class Rim:
     scattered: NDArray
     """The halo and the constant."""
     misfit: float
+    fringes: NDArray
+    """The phase of the aperture's image, but for its sign. Empty if it is in focus."""
 
 
 class RimFit:
@@ -85,16 +96,18 @@ class RimFit:
 
     def best(self, blur_px: float | None = None) -> Rim:
         """With the blur that is given, or else the one that stands out from the noise, if any."""
+        found = self._fitted(blur_px, False)
         if blur_px is None:
-            sharp, found = self._fitted(0.0, False), self._fitted(None, False)
-            # A crystal roughens the rim, and a blur would explain a little of that too.
-            doubt = max(found.misfit - self._noise, _SIGNIFICANT * found.misfit / self._band.sum())
-            if found.blur_px < LEAST_BLUR_PX or sharp.misfit - found.misfit < doubt:
+            sharp = self._fitted(0.0, False)
+            if found.blur_px < LEAST_BLUR_PX or not self._clearly_better(found, sharp, 1.0):
                 return sharp
-        else:
-            found = self._fitted(blur_px, False)
         fringed = self._fitted(blur_px, True, found.blur_px)
-        return fringed if fringed.misfit < (1 - _FRINGES_EXPLAIN) * found.misfit else found
+        return fringed if self._clearly_better(fringed, found, _FRINGES_DOUBT) else found
+
+    def _clearly_better(self, rim: Rim, simpler: Rim, doubt: float) -> bool:
+        """A crystal roughens a rim, and any freedom would explain a little of that too."""
+        chance = _SIGNIFICANT * rim.misfit / self._band.sum()
+        return simpler.misfit - rim.misfit > max(doubt * (rim.misfit - self._noise), chance)
 
     def deconvolved(self, rim: Rim) -> NDArray:
         """`rim.sharp`, with the unevenness of the real disc (Richardson, JOSA 62, 55, 1972)."""
@@ -124,8 +137,10 @@ class RimFit:
 
     def _rim(self, blur_px: float, level: float, fringe_px: float) -> tuple[Rim, NDArray]:
         sharp = np.clip(0.5 + (self._outline - level) / self._slope, 0, 1)
+        fringes = np.zeros(0)
         if fringe_px:
-            sharp = power(fresnel(sharp.astype(np.complex64), fringe_px**2))
+            image = fresnel(sharp.astype(np.complex64), fringe_px**2)
+            sharp, fringes = power(image), np.angle(image)
         seen = self._seen(sharp, blur_px)
         # Each sector has levels of its own, and by the last part its own radius.
         parts = np.array([seen, *self._scattered, np.hypot(*np.gradient(seen))])
@@ -137,13 +152,34 @@ class RimFit:
         residuals = np.sum(design * local[self._sector], axis=1) - counts
         shares = optimize.nnls(design[:, :3], counts)[0]
         scattered = np.tensordot(shares[1:], self._scattered, 1)
-        return Rim(float(blur_px), shares[0] * sharp, scattered, residuals @ residuals), residuals
+        misfit = residuals @ residuals
+        return Rim(float(blur_px), shares[0] * sharp, scattered, misfit, fringes), residuals
 
     def _seen(self, image: NDArray, blur_px: float) -> NDArray:
         """As the mean frame shows it, over which descan smears it."""
         if self._smear is not None:
             image = fft.irfft2(fft.rfft2(image) * self._smear, image.shape)
         return blurred(image, blur_px)
+
+
+def blur_of_the_noise(some: Scan, noise: NoiseModel, pool: WorkerPool) -> float:
+    """The blur that would share one electron's counts between neighbours as `some` frames show.
+
+    The specimen's contrast makes it too large on bright frames. It is 0 where none are shared.
+    """
+    inside = ndimage.binary_erosion(
+        (noise.mean > noise.mean.max() / 2) & (noise.valid == 1), None, 2
+    )
+    sums = np.zeros(2)
+    for frame in some.frames:
+        departure = frame - noise.mean
+        neighbours = (np.roll(departure, 1, 0) + np.roll(departure, 1, 1)) / 2
+        sums += [departure[inside] @ other[inside] for other in (neighbours, departure)]
+    shared, own = pool.sum(sums)
+    blurs = np.linspace(0.3, MOST_BLUR_PX, 95)
+    correlations = [(taps[1:] @ taps[:-1]) / (taps @ taps) for taps in map(blur_taps, blurs)]
+    correlation = shared / own if own else 0.0
+    return float(np.interp(correlation, correlations, blurs)) * (correlation > _LEAST_SHARED)
 
 
 def sharpen(scan: Scan, intensity: NDArray) -> None:
@@ -153,3 +189,27 @@ def sharpen(scan: Scan, intensity: NDArray) -> None:
     gain = np.clip(intensity / intensity.sum() * now.sum() / (now + 1e-30), 1e-4, 4)
     gain *= now.sum() / np.sum(now * gain)
     scan.probe[:] = path.backward(path.forward(scan.probe) * np.sqrt(gain, dtype=np.float32))
+
+
+def likeliest_fringes(
+    some: Scan, noise: NoiseModel, pool: WorkerPool
+) -> Callable[[NDArray], NDArray]:
+    """What gives a probe the fringes' phase, with the sign, or none, that fits `some` best."""
+    assert isinstance(some.optics, FarField)
+    path, halves = some.optics.propagator(), np.full(len(some.frames), NEITHER_HALF)
+    shifts, factor = rounded_shifts(some.shifts_px()), phasor(noise.fringes)
+
+    def with_phase(factor: NDArray | float, probe: NDArray) -> NDArray:
+        return path.backward(path.forward(probe) * factor)
+
+    choices = [partial(with_phase, each) for each in (1.0, factor, factor.conj())]
+    trials = (replace(some, probe=choice(some.probe)) for choice in choices)
+    misfits = [
+        gradient_pass(trial, pool, noise.detector, halves, shifts)[1][:, 2].sum()
+        for trial in trials
+    ]
+    none, plus, minus = pool.sum(np.array(misfits))
+    # The object has made up for a part, so the parabola's vertex lies short of the truth.
+    if abs(plus - minus) <= 2 * _LEAST_FRINGE_SHARE * (plus + minus - 2 * none):
+        return choices[0]
+    return choices[1 if plus < minus else 2]

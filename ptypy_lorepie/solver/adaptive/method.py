@@ -14,9 +14,11 @@ from ...parallel.pool import WorkerPool
 from ...priors.sliding import THRESHOLD
 from ..health import checked_error
 from ..slices import projected
-from ..validation import Validation, own_part
+from ..validation import Validation, central_part, own_part
+from .blur import likeliest_fringes
 from .evaluation import Evaluation, evaluate, total
 from .hold_out import CLOSING_SWEEPS, DETECTED, HoldOut
+from .jitter import measure_jitter
 from .momentum import ObjectIterates, to_wave
 from .noise_model import NoiseModel
 from .object_step import OBJECT_STEP, ObjectSolver
@@ -25,9 +27,12 @@ from .probe_solver import ProbeSolver
 from .probe_step import PROBE_STEP
 from .raster import PROBE_WAITS
 from .rough_start import improved_by_epie
-from .start import check_start, find_blur, mend_probe
+from .start import SAMPLE_FRAMES, check_start, find_blur, mend_probe
 from .state import migrated, packed, unpacked
 from .step_control import CHECK_EVERY, StepControl
+
+_INSTRUMENT_SWEEPS = (5, 10, 20)
+"""Residuals show the instrument once the object has been fitted. The next look is unbiased."""
 
 
 @dataclass
@@ -209,14 +214,20 @@ class Adaptive:
             solver.forget_transfer()
         held_out = self._held.by_scan(scans, pool)
         for users in sharing(scans, "probe"):
-            shares = []
+            probes = [scans[users[0]].probe, *(ahead[user].probe for user in users)]
             for user in users:
-                corners = np.concatenate(pool.gather(scans[user].corners()))[~held_out[user]]
-                shares.append(
-                    self._noises[user].refresh(ahead[user], corners, self.parts, pool, rng)
-                )
-            for scan in [scans[users[0]], *(ahead[user] for user in users)] * self.update_probe:
-                scan.probe *= np.mean(shares) ** 0.5
+                noise, fitted = self._noises[user], ~held_out[user]
+                if self._control.sweeps in _INSTRUMENT_SWEEPS:
+                    some = central_part(ahead[user], pool, SAMPLE_FRAMES, fitted)
+                    noise.jitter = measure_jitter(some, noise.detector, pool)
+                    if noise.fringes.size:
+                        mend, noise.fringes = likeliest_fringes(some, noise, pool), np.zeros(0)
+                        for probe in probes:
+                            probe[:] = mend(probe)
+                corners = np.concatenate(pool.gather(scans[user].corners()))[fitted]
+                share = noise.refresh(ahead[user], corners, self.parts, pool, rng)
+                for probe in probes * self.update_probe:
+                    probe *= share ** (0.5 / len(users))
 
     def _evaluate(
         self, scans: Sequence[Scan], pool: WorkerPool, rng: np.random.Generator

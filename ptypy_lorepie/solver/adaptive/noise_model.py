@@ -40,6 +40,9 @@ class NoiseModel:
     transfer: NDArray = field(default_factory=lambda: np.zeros(0))
     """The contrast transfer, which depends on how this noise weighs the pixels."""
     blur_px: float = 0.0
+    jitter: float = 0.0
+    fringes: NDArray = field(default_factory=lambda: np.zeros(0))
+    """The phase that goes with Fresnel's fringes at the disc's rim, until its sign is known."""
 
     @classmethod
     def of(cls, scan: Scan, pool: WorkerPool) -> "NoiseModel":
@@ -63,7 +66,7 @@ class NoiseModel:
 
     @property
     def detector(self) -> Detector:
-        return Detector(float(self.offset), self.background)
+        return Detector(float(self.offset), self.background, self.jitter)
 
     @property
     def lit_pixels(self) -> float:
@@ -100,7 +103,7 @@ class NoiseModel:
         # The background only weighs the trials, so the last one will do, or at first the most.
         floor = (self.background if self.transfer.size else self.mean * dark) + self.offset
         self.transfer, frames = contrast_transfer(
-            scan, corners, self.valid, floor.astype(np.float32), pool, rng
+            scan, corners, self.valid, floor.astype(np.float32), self.jitter, pool, rng
         )
         if not dark.any():
             return 1.0

@@ -7,10 +7,13 @@ import numpy as np
 from ...errors import InputError
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
-from ..validation import by_position
-from .blur import LEAST_BLUR_PX, RimFit, sharpen
+from ..validation import by_position, central_part
+from .blur import LEAST_BLUR_PX, RimFit, blur_of_the_noise, sharpen
 from .noise_model import NoiseModel
 from .raster import remove_lattice_fringes
+
+SAMPLE_FRAMES = 128
+"""So many show what the instrument does to all."""
 
 
 def check_start(scans: Sequence[Scan]) -> None:
@@ -43,8 +46,11 @@ def find_blur(
     if fit is None:
         return given_px or 0.0
     rim = fit.best(given_px)
-    if rim.blur_px < LEAST_BLUR_PX:
-        return given_px or 0.0
-    if mend:
+    if rim.fringes.size and given_px is None:
+        # The source's size washes such fringes out too, so the rim only bounds the detector's part.
+        shared = blur_of_the_noise(central_part(scan, pool, SAMPLE_FRAMES), noise, pool)
+        rim = fit.best(shared) if 0 < shared < rim.blur_px else rim
+    if mend and (rim.blur_px >= LEAST_BLUR_PX or rim.fringes.size):
         sharpen(scan, fit.deconvolved(rim))
+        noise.fringes = rim.fringes
     return rim.blur_px

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from ...model.forward import ForwardModel, patch_at, power
+from ...model.forward import ForwardModel, patch_at, power, slopes
 from ...model.multislice import exit_waves, incident_waves, onto_patch_and_probe, to_entrance
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
@@ -19,6 +19,7 @@ def contrast_transfer(
     corners: NDArray,
     valid: NDArray,
     floor: NDArray,
+    jitter: float,
     pool: WorkerPool,
     rng: np.random.Generator,
 ) -> tuple[NDArray[np.float32], NDArray]:
@@ -39,7 +40,12 @@ def contrast_transfer(
         fields = model.propagate(exit_waves(incident, patch), descan)
         expected = model.detect(fields)
         noise = np.where(signs.random(expected.shape, np.float32) < 0.5, -weight, weight)
-        waves = model.backpropagate(fields, noise / np.sqrt(expected + floor), descan).sum(axis=0)
+        deviation = np.sqrt(expected + floor)
+        for slope in slopes(expected) * weight / deviation if jitter else ():
+            information = np.vdot(slope, slope) + 1e-30
+            unfelt = 1 - (1 + jitter * information) ** -0.5
+            noise -= unfelt * np.vdot(noise, slope) / information * slope
+        waves = model.backpropagate(fields, noise / deviation, descan).sum(axis=0)
         gradient = onto_patch_and_probe(incident, patch, waves, spacing)[0]
         gradient *= patch.conj() / (np.abs(patch) + np.float32(1e-20))
         gradient = depth_terms(gradient) if scan.slices > 1 else gradient
