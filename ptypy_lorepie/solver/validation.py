@@ -158,8 +158,11 @@ def departure_images(
         patches = (shifted(patch_at(o, corners[frame], probe.shape), of_patch) for o in objects)
         frames = [scan.frames[frame], *(model.frame(probe, p, descans[frame]) for p in patches)]
         if scan.descan is not None:  # It would be predicted, whatever the object.
-            moved = model.frame(probe, vacuum, descans[frame]) - still
-            frames = [image - moved for image in frames]
+            moved = model.frame(probe, vacuum, descans[frame])
+            # Each at its own brightness: a specimen absorbs, and the probe's scale is arbitrary.
+            lit = moved if mask is None else moved * mask
+            lit = lit / (np.vdot(lit, moved) or 1)
+            frames = [image - np.vdot(lit, image) * (moved - still) for image in frames]
         for stack, image in zip(stacks, frames, strict=True):
             stack[frame] = binned(image if mask is None else np.where(mask, image, 0), binning)
         if mask is not None:
