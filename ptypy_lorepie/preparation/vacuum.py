@@ -11,7 +11,7 @@ from ..solver.validation import binned
 from .probe import best_shift, far_field
 
 _SAMPLED_FRAMES = 64
-_ALIKE = 0.7
+_ALIKE = 0.8
 """The least likeness to the frames. Sparse counts lower it, and so does a strong specimen."""
 _ROUGH = 0.1
 """Of the disc's brightness. From so much noise on, the mean of neighbours is nearer the truth."""
@@ -28,17 +28,17 @@ def is_vacuum(values: NDArray, source: FrameSource, binning: int) -> bool:
     frames = np.nan_to_num(source.read(picked).astype(np.float32), posinf=0, neginf=0)
     mean, pattern = binned(frames.mean(axis=0), sizes[values.shape[1:]]), values.real.mean(axis=0)
     as_counts, as_wave = (
-        best_shift(_modulus(image), _modulus(mean))[1]
+        best_shift(_outline(image), _outline(mean))[1]
         for image in (pattern, np.abs(far_field(pattern)) ** 2)
     )
     return as_counts > max(as_wave, _ALIKE)
 
 
-def _modulus(intensity: NDArray) -> NDArray:
+def _outline(intensity: NDArray) -> NDArray:
     """Without hot pixels, and without an offset, which all patterns would share."""
     smooth = ndimage.gaussian_filter(intensity.astype(float), 0.7, mode="wrap")
     smooth = np.minimum(smooth, ndimage.percentile_filter(smooth, 75, 7, mode="wrap"))
-    return np.sqrt((smooth - np.percentile(smooth, 10)).clip(0))
+    return (smooth - np.percentile(smooth, 10)).clip(0)
 
 
 def aperture_from(pattern: NDArray, cleaned: CleanFrames, frame_shape: tuple[int, int]) -> NDArray:
