@@ -12,14 +12,17 @@ from numpy.typing import NDArray
 from scipy import optimize
 
 from ..model.aberrations import HIGHER, TERMS, shapes
+from .measure import SIGNIFICANT
 from .parallax import Parallax
 from .sidebands import Selection, explained_power, select
+from .significance import sign_test
 from .spectrum import Spectrum
 
 _BUDGET, _MOST_STEPS, _MOST_SPOTS = 200_000, 40, 100  # These bound the time.
 _SPOT = 1.2  # Empirical, of the usual power in a row.
 _LEAST_GAIN = 15.0  # Derived: the log-likelihood of five standard deviations, for two terms.
 _LEAST_SHARE = 0.03  # Empirical, of the explained power. A strong specimen alone can give less.
+_FLOOR = 8.0  # As in `fit`: four times what noise explains.
 _RIDGE = 0.01  # At low frequencies the two patterns are nearly one.
 
 
@@ -41,7 +44,10 @@ def fit_higher_order(spectrum: Spectrum, parallax: Parallax) -> tuple[Parallax, 
         without = amounts.copy()
         without[TERMS[name]] = 0
         free[TERMS[name]] = best - fringes.likelihood(without)[0] > least
-    if not free[HIGHER].any():
+    ends, starts = (fringes.explained(each)[0] for each in (amounts, np.zeros(8)))
+    # Logarithms ask that many frequencies agree. A few strong ones can be fitted by chance.
+    agreement = sign_test(weights * np.log((ends + _FLOOR) / (starts + _FLOOR)))
+    if not (free[HIGHER].any() and agreement > SIGNIFICANT):
         return None
     terms = fringes.terms(fringes.fit(free, amounts)[0])
     round_, even, odd = terms[:3] / (-2 * math.pi)
@@ -93,7 +99,12 @@ class _Fringes:
         return self._start + self._zernikes @ amounts
 
     def likelihood(self, amounts: NDArray) -> tuple[float, NDArray]:
-        """Its logarithm, which is the explained power over that of the noise, and the gradient."""
+        """Its logarithm, and the gradient of that."""
+        power, gradient = self.explained(amounts)
+        return float(power @ self._weights), gradient
+
+    def explained(self, amounts: NDArray) -> tuple[NDArray, NDArray]:
+        """Each frequency's power over that of the noise, and the gradient of their weighted sum."""
         phase = np.tensordot(self.terms(amounts).astype(np.float32), self._shifts, 1)
         patterns = np.empty(phase.shape, np.complex64)
         patterns.real, patterns.imag = np.cos(phase), np.sin(phase)
@@ -107,7 +118,7 @@ class _Fringes:
         rest = self._data[:, None] - held.swapaxes(1, 2) @ patterns
         slopes = (mirror * rest * (held.conj() * self._weights[:, None, None])).imag.swapaxes(0, 1)
         gradient = 2 * self._shifts.reshape(8, -1) @ slopes.ravel()
-        return float(power @ self._weights), gradient @ self._zernikes
+        return power, gradient @ self._zernikes
 
     def fit(self, free: NDArray[np.bool_], start: NDArray) -> tuple[NDArray, float]:
         amounts, scale = start * free, self.likelihood(start)[0] + 1

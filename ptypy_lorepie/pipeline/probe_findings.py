@@ -10,7 +10,7 @@ from ..preparation import Experiment
 from ..preparation.probe import far_field
 from ..settings import Settings
 
-_COHERENT = 0.94
+_IDLE_MODE = 0.03
 """Extra modes start with 2% each, and noise keeps some of that in them."""
 _OBJECT_SHARE = 2.0
 """The solver's error holds for a known object. One that is fitted too takes up some of a change."""
@@ -35,7 +35,7 @@ def probe_findings(
             found["source_size"] = size = coherence.source_size_px(fields) * experiment.pixel_size
             shown = f"{size:.2g} pixels" if geometry.in_pixels else units.show_length(size, 2)
             line += f", as from a source of {shown} (FWHM)"
-        if occupancies[0] > _COHERENT:
+        if occupancies[1] < _IDLE_MODE:
             line += ". So little in the extra ones is no sign of partial coherence"
         messages.notes.append(f"{line}.")
     if "incoherence" in report:
@@ -44,6 +44,10 @@ def probe_findings(
             "weakens and blurs the phase. Try --probe-modes 4, or --source-size if it is known."
         )
     return found, messages
+
+
+def _shown(length: float) -> str:
+    return units.show(length, "mm") if abs(length) >= 1e-3 else units.show_length(length, 3)
 
 
 def _aberrations(
@@ -62,7 +66,7 @@ def _aberrations(
         size, angle = aberrations.polar(terms / per_metre, name)
         if size or name == "C10":
             found[name] = size + 0.0
-            words.append(f"{name} {units.show_length(found[name], 3)}")
+            words.append(f"{name} {_shown(size + 0.0)}")
             if angle is not None:
                 found[f"phi{name[1:]}"] = angle
                 words[-1] += f" at {units.show_degrees(angle)}"

@@ -112,6 +112,15 @@ def test_speckle_is_no_wavefront():
     assert fit_wavefront(field, Disc((24, 24), 20), np.zeros(8), 0.0) is None
 
 
+def test_a_coarse_real_scan_starts_without_them(real_data):
+    optics = {"energy": "300keV", "detector_pixel": "16.54urad", "defocus": "13.3um", "bin": 2}
+    told = Settings.from_user(
+        **optics, step="3.125nm", rotation="-120.5deg", transpose=True, every=5
+    )
+    found = prepare(real_data / "rotavirus" / "scan.h5", told).geometry
+    assert (found.coma, found.trefoil, found.cs) == (None, None, None)
+
+
 def test_the_signs_are_abtems(real_data):
     case = np.load(real_data / "gallery" / "mos2_aberr_100000.npz")
     true = json.loads(str(case["extra"]))["abtem_aberrations"]

@@ -1,16 +1,37 @@
 """Partial coherence: the modes of a given source, and modes that are learnt."""
 
+from copy import deepcopy
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 
 from ptypy_lorepie import InputError, metrics, reconstruct, simulate
 from ptypy_lorepie.model import coherence
+from ptypy_lorepie.parallel.pool import WorkerPool
+from ptypy_lorepie.preparation import prepare
 from ptypy_lorepie.preparation.probe import far_field
+from ptypy_lorepie.settings import Settings
+from ptypy_lorepie.solver.adaptive.method import Adaptive
 
-SCAN = {"specimen": "crystal", "scan_shape": (20, 20), "frame_size": 48, "step": "0.35A"}
+SCAN = {
+    "scan_shape": (20, 20),
+    "frame_size": 48,
+    "step": "0.35A",
+    "semiangle": "21mrad",
+    "defocus": "0nm",
+    "fluence": "300000e/A2",
+}
 FWHM = 0.45e-10
+
+
+def heavy_atoms():
+    """At random, since a lattice shows the coherence at only a few distances."""
+    return 5 * ndimage.gaussian_filter(
+        1.0 * (np.random.default_rng(0).random((128, 128)) < 0.03), 0.8
+    )
 
 
 def run(scan, **changes):
@@ -29,7 +50,7 @@ def mutual_intensity(field, fwhm_px):
 
 @pytest.fixture(scope="module")
 def blurred():
-    return simulate(**SCAN, fluence="300000e/A2", source_size="0.45A")
+    return simulate(**SCAN, specimen=heavy_atoms(), source_size="0.45A")
 
 
 @pytest.fixture(scope="module")
@@ -81,10 +102,31 @@ def test_a_lone_mode_names_the_flags(lone_mode):
 
 
 def test_extra_modes_fade_on_a_coherent_scan():
-    scan = simulate(**SCAN, fluence="300000e/A2")
+    scan = simulate(**SCAN, specimen=heavy_atoms())
     one, four = run(scan), run(scan, probe_modes=4)
     assert four.report["occupancy_1"] > 0.96 and "incoherence" not in one.report
     assert metrics.compare(scan, four).correlation > metrics.compare(scan, one).correlation - 0.003
+
+
+def test_modes_and_aberrations_resume_bit_for_bit(blurred):
+    told = Settings.from_user(
+        **blurred.settings | {"defocus": "1nm", "source_size": None}, probe_modes=2
+    )
+    scan, first, second, pool = (
+        prepare(blurred.frames, told).start(),
+        Adaptive(),
+        Adaptive(),
+        WorkerPool(),
+    )
+    for index in range(7):
+        first.sweep([scan], pool, index)
+    state, copy = deepcopy(first.state()), deepcopy(scan)
+    assert state["probe_0_turn"].any()
+    second.restore(state)
+    for index in range(7, 9):
+        first.sweep([scan], pool, index)
+        second.sweep([copy], pool, index)
+    assert np.array_equal(scan.probe, copy.probe)
 
 
 def test_epie_starts_from_the_sources_modes(blurred):

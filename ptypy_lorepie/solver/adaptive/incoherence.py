@@ -50,7 +50,7 @@ def _missing_variance(evaluation: Evaluation, pool: WorkerPool) -> tuple[float, 
         probe, descan = shifted(scan.probe, shifts[number]), scan.descan_px(own[number])
         patch = patch_at(scan.obj, own[number], probe.shape)
         around = [patch_at(scan.obj, own[number] + move, probe.shape) for move in _NEIGHBOURS]
-        bend = sum(np.log(_nonzero(each) / _nonzero(patch)) for each in around)
+        bend = np.log(np.prod(_nonzero(np.array(around)) / _nonzero(patch), axis=0))
         frame, sharper, *others = (
             model.frame(probe, each, descan)
             for each in (patch, patch * np.exp(-_NUDGE / 2 * bend), *around)
