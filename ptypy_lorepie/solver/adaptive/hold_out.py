@@ -17,7 +17,7 @@ CLOSING_SWEEPS = 8
 """The fewest with all frames, if the run may be that long."""
 _LEVELLED_OFF = 0.03
 """The score's rise between two checks, over the score or what it lacks of 1, whichever is less."""
-_CLEARLY_WORSE = 3.0
+_CLEARLY_WORSE = 1.5
 """In standard errors, and less where frames hold little noise. They feel little of what the
 positivity prior mends, the noise outside their passband, so they only need not speak against it."""
 _DOUBT, _FAINTEST = 3.0, 0.3

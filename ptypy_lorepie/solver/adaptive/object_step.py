@@ -33,7 +33,7 @@ _FIRST_SPARSE_ITERATIONS, _LATER_SPARSE_ITERATIONS = 40, 12
 
 class SparseTrial(NamedTuple):
     phase: NDArray
-    """What the positivity prior would give."""
+    """Halfway to what the prior alone gives, since the denoiser would put some of the rest back."""
     change: NDArray
     """To the present phase, if the prior is taken up."""
 
@@ -167,7 +167,7 @@ class ObjectSolver:
         rest = mean[0] - phase
         level = np.average(rest, weights=seen**2).astype(np.float32)
         change = (level - rest) / len(mean) ** 0.5  # In each slice.
-        self.sparse_trial = SparseTrial(iterates.mean[:, 1] + change, change * (1 - seen**2))
+        self.sparse_trial = SparseTrial(iterates.mean[:, 1] + change / 2, change * (1 - seen**2))
         return None
 
     def _denoised(
