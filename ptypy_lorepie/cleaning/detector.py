@@ -65,6 +65,8 @@ def survey_detector(
         )
     if response.offset:
         found["detector_offset"] = response.offset
+    if statistics.repair.read_noise:
+        found["read_noise"] = statistics.repair.read_noise
     messages.warnings += gain_warnings(response, statistics.repair.mean, statistics.repair.good)
 
     least_oval = max(NEARLY_ROUND, _SURE_ELLIPTICITY / math.sqrt(statistics.events))

@@ -38,6 +38,8 @@ class Repair:
     """Readings above this are faults unless their neighbours are high too."""
     dark_noise: NDArray[np.float32] | None = None
     """The variance of the read-out noise as far as it drowns each pixel's signal."""
+    read_noise: float = 0.0
+    """Its deviation, if a dark level was subtracted."""
 
     def apply(self, frames: NDArray) -> Counter[str]:
         """Mend `frames` in place and zero their bad pixels. Count the mended readings by kind."""
@@ -129,7 +131,7 @@ def after_subtraction(repair: Repair, sample: NDArray) -> Repair:
         for cut in cuts
     ]
     noise = (cuts[np.argmin(lost, axis=0)] / NOISE_DEVIATIONS) ** 2
-    return replace(repair, dark_noise=noise * repair.good)
+    return replace(repair, dark_noise=noise * repair.good, read_noise=deviation)
 
 
 def rough_quantile(values: NDArray, fraction: float) -> float:

@@ -80,6 +80,7 @@ def test_an_offset_under_noise_is_measured_and_leaves_no_glow(
 ):
     experiment = prepared(scan.frames + rng.normal(offset, noise, scan.frames.shape))
     assert experiment.detector["detector_offset"] == pytest.approx(offset, abs=0.05 * noise)
+    assert experiment.detector["read_noise"] == pytest.approx(noise, rel=0.05)
     assert experiment.frames.min() == 0 and experiment.mask is None
     glow = (experiment.mean_frame - clean.mean_frame)[RADIUS > 17].mean()
     assert abs(glow) < 0.08 * noise  # Cutting at zero would leave 0.4 of it.
@@ -119,7 +120,7 @@ def test_dark_and_gain_frames_give_the_counts_back(scan, prepared, rng, tmp_path
                 tifffile.imwrite(path / f"{number}.tif", np.float32(frame))
     experiment = prepared(scan.frames * gain + dark, **files, bin=2)
     assert np.abs(experiment.frames - prepared(scan.frames, bin=2).frames).max() < 0.01
-    assert not experiment.warnings and experiment.detector == {}
+    assert not experiment.warnings and "detector_offset" not in experiment.detector
 
 
 def test_pixels_without_gain_are_masked(scan, prepared):
