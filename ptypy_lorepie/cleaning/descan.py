@@ -49,7 +49,8 @@ def find_descan(
     on the detector to their pixels.
     """
     places, given = layout.places[layout.used], corrections.descan
-    if given is False:
+    # X-rays stay where they are, and the specimen moves.
+    if given is False or (given is None and corrections.stated.xray):
         return None, {}
     if isinstance(given, tuple):
         across, how = np.reshape(given, (2, 2)).T, "as given."

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from ..model.disc import Disc
 from ..model.noise import counts_per_electron
@@ -44,7 +45,21 @@ def rim_motion(tiles: NDArray, places: NDArray, mask: NDArray) -> Motion | None:
         tiles[:, ~mask] = tiles.reshape(len(tiles), -1)[:, source]
     some = tiles[:: 1 + len(tiles) // 128]
     electron = counts_per_electron(some.mean(0), some.var(0))
-    plane = _centre_of_mass_plane(tiles, places)
+    # The centre of mass finds a motion too large for the rim, but an opaque edge misleads it.
+    rough = _centre_of_mass_plane(tiles, places)
+    starts = [rough] if np.abs(rough).max() < 1 else [np.zeros((2, 2)), rough]
+    motions = [_refined(start, tiles, places, mask, electron) for start in starts]
+
+    def sharpness(motion: Motion) -> float:
+        mean, seen = _aligned(tiles, places @ motion.plane.T, mask)
+        return float(np.sum(ndimage.gaussian_laplace(mean, 1)[seen] ** 2))
+
+    return max(filter(None, motions), key=sharpness, default=None)
+
+
+def _refined(
+    plane: NDArray, tiles: NDArray, places: NDArray, mask: NDArray, electron: float
+) -> Motion | None:
     for _ in range(_MOST_PASSES):
         edges = _edges(tiles, places @ plane.T, mask)
         if edges is None:
@@ -64,6 +79,17 @@ def _centre_of_mass_plane(tiles: NDArray, places: NDArray) -> NDArray:
     return np.linalg.lstsq(places - places.mean(0), departures, rcond=None)[0].T
 
 
+def _aligned(tiles: NDArray, shifts: NDArray, mask: NDArray) -> tuple[NDArray, NDArray[np.bool_]]:
+    """The mean of the tiles, moved back by whole pixels, and where most of them are not masked."""
+    mean, seen = np.zeros((2, *mask.shape))
+    groups, members = np.unique(np.rint(shifts).astype(int), axis=0, return_inverse=True)
+    for number, shift in enumerate(groups):
+        chosen = members.ravel() == number
+        mean += np.roll(tiles[chosen].sum(0), -shift, (0, 1))
+        seen += np.roll(mask, -shift, (0, 1)) * chosen.sum()
+    return mean / len(tiles), seen > len(tiles) / 2
+
+
 def _edges(tiles: NDArray, shifts: NDArray, mask: NDArray) -> tuple[NDArray, NDArray] | None:
     """A signal (tile, sector) that vanishes where the rim is as `shifts` say, and its response.
 
@@ -71,17 +97,12 @@ def _edges(tiles: NDArray, shifts: NDArray, mask: NDArray) -> tuple[NDArray, NDA
     its two sides are (Marr and Hildreth's edge detector). The response (tile, sector, 2) is to a
     further shift, and zero where masked pixels hide the rim.
     """
-    whole = np.rint(shifts).astype(int)
-    mean, seen = np.zeros((2, *mask.shape))
-    groups, members = np.unique(whole, axis=0, return_inverse=True)
-    for number, shift in enumerate(groups):
-        chosen = members.ravel() == number
-        mean += np.roll(tiles[chosen].sum(0), -shift, (0, 1)) / len(tiles)
-        seen += np.roll(mask, -shift, (0, 1)) * chosen.sum() / len(tiles)
-    disc = find_disc(mean, seen > 0.5)
+    mean, seen = _aligned(tiles, shifts, mask)
+    disc = find_disc(mean, seen)
     if disc is None:
         return None
-    width = max(_NARROWEST_FILTER_PX, edge_width_px(mean, seen > 0.5, disc))
+    width = max(_NARROWEST_FILTER_PX, edge_width_px(mean, seen, disc))
+    groups, members = np.unique(np.rint(shifts).astype(int), axis=0, return_inverse=True)
     band, depth, outward, sectors = _rim_band(disc, mask.shape, width)
     filters = np.empty((len(tiles), len(depth)), np.float32)
     hidden = np.empty((len(tiles), _SECTORS))

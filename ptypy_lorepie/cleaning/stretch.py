@@ -102,6 +102,8 @@ def choose_stretch(
     is_oval = disc is not None and disc.ellipticity > (
         0.02 if ratio or angle is not None else least_oval
     )
+    if given.stated.xray and ratio is angle is None:
+        return None  # Slits and mirrors make ovals, and X-ray detectors have square pixels.
     if ratio == 1 or (ratio is None and not is_oval):
         return None
     if ratio is not None and ratio > _LARGEST_RATIO:

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -59,8 +59,9 @@ class Preview:
     def of(cls, source: FrameSource, settings: Settings) -> "Preview":
         sample = source.read(pick_sample(source.count, source.frame_shape))
         mask = read_mask(settings.mask, source)
+        corrections = replace(corrections_of(settings), stated=settings.geometry)
         try:
-            return cls(source, survey_detector(sample, mask, corrections_of(settings), source.name))
+            return cls(source, survey_detector(sample, mask, corrections, source.name))
         except InputError as error:
             return cls(
                 source, DetectorSurvey(_as_they_are(sample, str(error)), Response(), None, {})

@@ -66,11 +66,20 @@ def test_calibration_and_the_mean_frame_see_through_half_a_radius():
         {"specimen": 2 * np.sqrt(np.clip(1 - (Y**2 + X**2) / 50**2, 0, 1))},
         {"specimen": 2 * np.exp(-(Y**2 + X**2) / 1800)},
         {"specimen": 0.03 * X.clip(0)},
+        {"specimen": np.where(np.sin(X / 9) > 0, 1, 0.05 + 0j), "step": "1.3nm"},
         {"specimen": "crystal", "step": "3.1A", "fluence": "1e4e/A2", "rotation": "0deg"},
         {"step": "0.8nm", "scan_shape": (10, 10), "fluence": "3000e/A2"},
         {"fluence": "0.01e/A2"},
     ],
-    ids=["ball", "hill", "wedge", "crystal in step", "top of a particle", "ten counts"],
+    ids=[
+        "ball",
+        "hill",
+        "wedge",
+        "opaque bars",
+        "crystal in step",
+        "top of a particle",
+        "ten counts",
+    ],
 )
 def test_a_specimen_is_not_taken_for_descan(keywords):
     experiment = prepared(simulate(**SCAN | keywords))

@@ -214,6 +214,13 @@ def test_an_oval_aperture_is_told_by_the_parallax(scan, rng):
     assert frames.disc.semi_axes_px == pytest.approx((15, 15 / 1.6), abs=0.3)
 
 
+def test_an_oval_beam_of_x_rays_is_left_alone(scan, rng):
+    frames = recorded(scan, np.hypot(1.6 * Y, X) < 15, rng)
+    found, _ = cleaned(frames, {"xray": True})
+    assert found.detector == {} and np.array_equal(found.frames, frames.reshape(-1, 64, 64))
+    assert cleaned(frames, {})[0].detector["detector_stretch"] == pytest.approx(1.6, abs=0.05)
+
+
 def test_a_nearly_round_disc_stays_unless_a_stretch_is_given(prepared):
     frames = simulate(**SCAN, detector_stretch=1.06, detector_stretch_angle="50deg").frames
     assert np.array_equal(prepared(frames).frames, frames.reshape(-1, 64, 64))
