@@ -23,6 +23,7 @@ _MOST_PASSES, _SETTLED_PX = 6, 0.1
 _REWEIGHTINGS = 12
 _CAUCHY_MEDIANS = 2
 _USUAL_ELECTRONS = 4  # On sparse frames most sectors are empty, and a few electrons no outlier.
+_SURE_ELECTRONS = 3  # With fewer, a sector is taken to be as bright as usual.
 _HIGHEST_DEGREE = 6
 
 
@@ -61,7 +62,7 @@ def _refined(
     plane: NDArray, tiles: NDArray, places: NDArray, mask: NDArray, electron: float
 ) -> Motion | None:
     for _ in range(_MOST_PASSES):
-        edges = _edges(tiles, places @ plane.T, mask)
+        edges = _edges(tiles, places @ plane.T, mask, electron)
         if edges is None:
             return None
         step = _fit(*edges, places, _USUAL_ELECTRONS * electron)
@@ -90,7 +91,9 @@ def _aligned(tiles: NDArray, shifts: NDArray, mask: NDArray) -> tuple[NDArray, N
     return mean / len(tiles), seen > len(tiles) / 2
 
 
-def _edges(tiles: NDArray, shifts: NDArray, mask: NDArray) -> tuple[NDArray, NDArray] | None:
+def _edges(
+    tiles: NDArray, shifts: NDArray, mask: NDArray, electron: float
+) -> tuple[NDArray, NDArray] | None:
     """A signal (tile, sector) that vanishes where the rim is as `shifts` say, and its response.
 
     The second derivative of a Gaussian across the rim crosses zero on the edge, however bright
@@ -105,18 +108,23 @@ def _edges(tiles: NDArray, shifts: NDArray, mask: NDArray) -> tuple[NDArray, NDA
     groups, members = np.unique(np.rint(shifts).astype(int), axis=0, return_inverse=True)
     band, depth, outward, sectors = _rim_band(disc, mask.shape, width)
     filters = np.empty((len(tiles), len(depth)), np.float32)
-    hidden = np.empty((len(tiles), _SECTORS))
+    hidden, light = np.empty((2, len(tiles), _SECTORS))
     near = np.exp(-((depth / width) ** 2) / 8)[:, None] * sectors
     for number, shift in enumerate(groups):
         chosen = np.flatnonzero(members.ravel() == number)
         rows, columns = (band + shift[:, None]) % len(mask)
         across = ((depth + (shifts[chosen] - shift) @ outward) / width).astype(np.float32) ** 2
-        filters[chosen] = (1 - across) * np.exp(-across / 2) * tiles[chosen][:, rows, columns]
+        values = tiles[chosen][:, rows, columns]
+        filters[chosen] = (1 - across) * np.exp(-across / 2) * values
+        light[chosen] = values @ near
         hidden[chosen] = ~mask[rows, columns] @ near / near.sum(0).clip(1e-9)
     across = depth / width
     slope = mean[tuple(band)] * (3 * across - across**3) * np.exp(-(across**2) / 2) / width
-    response = ((slope * outward) @ sectors).T * (1 - hidden[..., None])
-    return filters @ sectors, response * (hidden[..., None] < 0.2)
+    # Behind an absorbing specimen the response is weaker, and the noise too, by its square root.
+    light += _SURE_ELECTRONS * electron + 1e-6 * light.max()
+    noise = np.sqrt(light / light.mean(axis=0))
+    gain = noise * (1 - hidden) * (hidden < 0.2)
+    return filters @ sectors / noise, ((slope * outward) @ sectors).T * gain[..., None]
 
 
 def _rim_band(disc: Disc, shape: tuple[int, ...], width: float) -> tuple[NDArray, ...]:
