@@ -215,10 +215,12 @@ def test_an_oval_aperture_is_told_by_the_parallax(scan, rng):
 
 
 def test_an_oval_beam_of_x_rays_is_left_alone(scan, rng):
-    frames = recorded(scan, np.hypot(1.6 * Y, X) < 15, rng)
+    aperture = np.hypot(1.6 * Y, X) < 15
+    frames = recorded(scan, aperture, rng)
     found, _ = cleaned(frames, {"xray": True})
     assert found.detector == {} and np.array_equal(found.frames, frames.reshape(-1, 64, 64))
-    assert cleaned(frames, {})[0].detector["detector_stretch"] == pytest.approx(1.6, abs=0.05)
+    ratio = X[aperture].std() / Y[aperture].std()  # On whole pixels it is not quite 1.6.
+    assert cleaned(frames, {})[0].detector["detector_stretch"] == pytest.approx(ratio, abs=0.05)
 
 
 def test_a_nearly_round_disc_stays_unless_a_stretch_is_given(prepared):
