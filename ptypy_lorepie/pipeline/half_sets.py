@@ -1,6 +1,7 @@
 """Reconstruct two independent halves of the frames, to measure the resolution."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import count
 
 import numpy as np
@@ -13,9 +14,10 @@ from ..parallel.pool import WorkerPool
 from ..preparation import Experiment
 from ..settings import Settings
 from ..solver.adaptive.method import Adaptive
-from ..solver.adaptive.parts import Parts
 from ..solver.method import Method
 from ..solver.positions import RefiningPositions
+from .methods import build_method
+from .thickness import Thickness
 
 _HOW = (
     "Each half had its own probe and an object made with no prior, and the scan's own lattice was "
@@ -28,6 +30,7 @@ def measure_resolution(
     settings: Settings,
     pool: WorkerPool,
     on_sweep: Callable[[Scan, int], object] | None = None,
+    thickness: Thickness | None = None,
 ) -> HalfSets:
     """Every rank calls this, and gets the same curve."""
     used = np.setdiff1d(np.arange(len(experiment.positions)), experiment.left_out)
@@ -38,7 +41,11 @@ def measure_resolution(
     settings = settings.for_method()
     first, second = (
         _reconstruct(
-            experiment.subset(used[half]), settings, settings.seed + number, pool, on_sweep
+            (thickness or Thickness()).start(experiment.subset(used[half])),
+            settings,
+            settings.seed + number,
+            pool,
+            on_sweep,
         )
         for number, half in enumerate(split(centres, np.random.default_rng(settings.seed)))
     )
@@ -54,14 +61,14 @@ def measure_resolution(
 
 
 def _reconstruct(
-    half: Experiment,
+    scan: Scan,
     settings: Settings,
     seed: int,
     pool: WorkerPool,
     on_sweep: Callable[[Scan, int], object] | None,
 ) -> NDArray:
     """Find the half's own probe with the prior's help, then make its object anew without it."""
-    scan, sweeps = half.start(), count()
+    sweeps = count()
 
     def errors_of(method: Method) -> Iterator[float]:
         scan.obj[:] = 1  # A given start object would agree with itself.
@@ -74,13 +81,18 @@ def _reconstruct(
             if method.finished:
                 return
 
-    guided: Method = Adaptive(seed, hold_out=False)
+    # Whichever method made the image, the instrument is as the settings describe it.
+    as_set = build_method(replace(settings, method="adaptive"))
+    assert isinstance(as_set, Adaptive)
+    adaptive = replace(as_set, seed=seed, hold_out=False)
+    guided: Method = adaptive
     if settings.refine_positions:
         guided = RefiningPositions(guided, scan.centres_px.copy())
     *_, noise_level = errors_of(guided)
+    parts = replace(adaptive.parts, denoiser=None, transfer=False)
     for error in errors_of(
-        Adaptive(seed, hold_out=False, update_probe=False, parts=Parts(None, transfer=False))
+        replace(adaptive, update_probe=False, parts=parts, blur_px=scan.blur_px)
     ):
         if error <= noise_level:  # To fit any better would be to fit noise.
             break
-    return scan.obj[0]
+    return scan.obj if scan.slices > 1 else scan.obj[0]

@@ -108,11 +108,14 @@ class _Job:
         self.progress.say(f"Reading {path or 'the frames'}")
         experiment = prepare(data, settings, pool)
         self.pool = pool = pool_for(settings, pool.comm, len(experiment.positions))
-        run = Run(experiment, settings, pool)
-        self.progress.say(*experiment.notes, *experiment.lines(), _plan(settings, pool))
+        self.progress.say(*experiment.notes, *experiment.lines())
         self.progress.warn(*experiment.warnings, *_pool_warnings(settings, pool))
+        if settings.thickness == "auto":
+            self.progress.say("Trying thicknesses on the middle of the scan")
+        run = Run(experiment, settings, pool)
+        self.progress.say(*run.thickness.notes, _plan(settings, pool))
         if destination is not None:
-            needed = run.scan.obj.nbytes + run.scan.probe.nbytes + _PICTURE_BYTES
+            needed = 2 * run.scan.obj.nbytes + run.scan.probe.nbytes + _PICTURE_BYTES
             on_first_rank(pool, lambda: destination.check_room(needed))
             self.checkpoints = Checkpoints(destination.checkpoint, run, self.progress)
             if saved is not None:
@@ -155,7 +158,9 @@ class _Job:
                 self._leave_if_asked(run)
 
             try:
-                return measure_resolution(run.experiment, self.settings, self.pool, on_sweep)
+                return measure_resolution(
+                    run.experiment, self.settings, self.pool, on_sweep, run.thickness
+                )
             except (InputError, DivergenceError) as error:
                 # All ranks get here alike, and the main result is still worth writing.
                 self.progress.warn(f"The half sets gave no resolution: {error}")

@@ -111,6 +111,8 @@ class Run:
         moved_px = self._all_centres_px() - experiment.centres_px
         report = self.method.report()
         found, self.findings = probe_findings(self.scan.probe, experiment, self.settings, report)
+        if self.thickness.metres:
+            found |= {"thickness": self.thickness.metres}
         warnings = (*experiment.warnings, *self.method.warnings, *self.findings.warnings)
         return Result(
             obj=projected(self.scan)[0],
@@ -128,6 +130,7 @@ class Run:
             report={name: float(value) for name, value in (report | found).items()},
             notes=(
                 *experiment.notes,
+                *self.thickness.notes,
                 *self.findings.notes,
                 *(f"Warning: {line}" for line in warnings),
             ),

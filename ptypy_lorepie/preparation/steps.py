@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from .. import physics, units
 from ..calibration.bright_field import central_frames
 from ..cleaning.corrections import Corrections
-from ..cleaning.frames import CleanFrames, clean_frames, read_mask
+from ..cleaning.frames import CleanFrames, read_mask
 from ..cleaning.framing import likely_side
 from ..cleaning.layout import Layout, lay_out
 from ..cleaning.store import stored_type
@@ -25,6 +25,7 @@ from ..parallel.pool import WorkerPool
 from ..readers import FrameSource, open_frames
 from ..settings import Settings
 from . import initial_guess, near_field, near_field_checks
+from .detector import corrected_frames
 from .experiment import Experiment, object_grid
 from .geometry import stated_geometry, with_disc
 from .orientation import oriented
@@ -103,8 +104,9 @@ def _prepare(
     if not stated.in_pixels:
         on_each_rank(pool, lambda: placed(stated, side, frame_bytes))
 
-    cleaned = clean_frames(
-        source, layout, mask, settings.bin, corrections_of(settings), reserve, pool, messages
+    corrections = replace(corrections_of(settings), stated=stated)
+    cleaned = corrected_frames(
+        source, layout, mask, settings.bin, corrections, reserve, pool, messages
     )
     if scaling:
         side = near_field.window_side(source.frame_shape, settings.bin, scaling)

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from ..model.forward import Detector, patch_at, power, shifted
 from ..model.gradients import GradientModel, Gradients
+from ..model.multislice import to_entrance
 from ..model.scan import NearField, Scan
 from ..parallel.pool import WorkerPool
 from .adaptive.method import Adaptive
@@ -131,6 +132,7 @@ def _measure(scan: Scan, detector: Detector, pool: WorkerPool) -> tuple[NDArray,
     share = _NEAR_FIELD_SHARE if near else _MEASURED_SHARE
     smooth = ndimage.gaussian_filter(scan.obj, (0, _SMOOTHING_PX, _SMOOTHING_PX))
     slopes = np.stack(np.gradient(smooth, axis=(1, 2)))
+    entering = to_entrance(scan.probe, scan.slices, scan.slice_spacing_px2)
     modulus = np.sqrt(power(scan.probe).sum(axis=0))
     exact = scan.shifts_px()
     shifts = exact if near else rounded_shifts(exact)
@@ -138,17 +140,19 @@ def _measure(scan: Scan, detector: Detector, pool: WorkerPool) -> tuple[NDArray,
 
     def work(job: tuple[NDArray, GradientModel]) -> None:
         frames, model = job
-        probe, shift = scan.probe, np.zeros(2)
+        probe, shift = entering, np.zeros(2)
         for frame in frames:
             of_probe, of_patch = scan.shared_shift(shifts[frame])
             if (shift != of_probe).any():
-                probe, shift = shifted(scan.probe, of_probe), of_probe
+                probe, shift = shifted(entering, of_probe), of_probe
             patch = shifted(patch_at(scan.obj, corners[frame], shape).copy(), of_patch)
             sums, zero = Gradients.zeros(patch, probe), np.zeros((1, 2), np.int64)
             errors = model.add(np.array([frame]), zero, zero[:, 0], patch, probe, sums)
             misfits[frame] = errors[0, 2]
             slope = shifted(patch_at(slopes, corners[frame], shape), of_patch)
-            lit = (slope * modulus).reshape(2, -1)
+            # Slices move together, so their changes to the wave add before they are squared.
+            lit = ((slope / patch).sum(1) if scan.slices > 1 else slope) * modulus
+            lit = lit.reshape(2, -1)
             gradients[frame] = (slope.reshape(2, -1) @ sums.obj[0].conj().ravel()).real
             curvatures[frame] = share * (lit @ lit.conj().T).real
 

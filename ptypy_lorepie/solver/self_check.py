@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
 from .residuals import Structure, structure_left
+from .thickness_check import seems_thick
 from .validation import Validation
 
 LINE_START = "Validation:"
@@ -27,6 +28,7 @@ class Advice:
     geometry: str
     order: str
     fit: str
+    thick: str
 
 
 COMMAND = Advice(
@@ -36,6 +38,7 @@ COMMAND = Advice(
     "--positions for a mirrored axis",
     order="Check --scan-shape and --serpentine, or that --positions is in the frames' order",
     fit="try more --iterations, --probe-modes or --refine-positions, or a weaker denoiser",
+    thick="Use the adaptive method with --thickness auto, or give the thickness",
 )
 AFTER_CALIBRATION = replace(
     COMMAND,
@@ -55,6 +58,7 @@ SCRIPT = Advice(
     order="Check that the loader gives positions and frames in the same order",
     fit="try a higher numiter, coherence.num_probe_modes or position_refinement, or a weaker "
     "denoiser",
+    thick="Use AdaptiveLoRePIE with number_of_slices and slice_thickness",
 )
 
 
@@ -85,6 +89,11 @@ def check(
     # held against a run only if their mean is also under half of their scatter.
     predicts = score > error * min(_SURE, validation.frames**0.5 / 2)
     warning = _warning(predicts, worst, advice)
+    if predicts and any(seems_thick(scan, pool, subpixel) for scan in scans):
+        warning = (
+            "The residuals point to a specimen that is thicker than the depth of field. One slice "
+            f"then loses much of the phase. {advice.thick}."
+        )
     if warning:
         outcome = "That is not sound"
     else:

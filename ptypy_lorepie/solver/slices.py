@@ -14,6 +14,8 @@ MOST_SLICES = 64
 _SLICES_PER_DEPTH = 2
 """Two samples in the finest period along the beam that two rays within the angle can make."""
 _ENCLOSED_COUNTS = 0.9
+_DEEPEST_DIP = 0.5 * np.pi
+"""Below the mean. What seems to lie deeper is a column whose phase has passed pi."""
 
 
 def depth_of_field_px2(mean_frame: NDArray) -> float:
@@ -23,9 +25,10 @@ def depth_of_field_px2(mean_frame: NDArray) -> float:
     within a shorter depth.
     """
     y, x = (fft.fftshift(fft.fftfreq(side)) for side in mean_frame.shape)
+    mean_frame = mean_frame - mean_frame.min()
     squared = (y[:, None] ** 2 + x**2).ravel()
     order = np.argsort(squared)
-    enclosed = np.cumsum(np.maximum(mean_frame, 0).ravel()[order])
+    enclosed = np.cumsum(mean_frame.ravel()[order])
     reach = squared[order[np.searchsorted(enclosed, _ENCLOSED_COUNTS * enclosed[-1])]]
     return _ENCLOSED_COUNTS / max(reach, 1 / mean_frame.size)
 
@@ -40,6 +43,7 @@ def sliced(scan: Scan, count: int, thickness_px2: float) -> Scan:
         return scan
     (obj,) = scan.obj
     phase, reference = relative_phase(obj)
+    phase[phase < -_DEEPEST_DIP] += 2 * np.pi
     root = np.abs(obj) ** (1 / count) * phasor((phase + np.angle(reference)) / count)
     slices = np.repeat(root[None], count, axis=0).astype(obj.dtype)
     return replace(scan, obj=slices, slice_spacing_px2=thickness_px2 / count)

@@ -1,7 +1,7 @@
 """How well an object and a probe predict frames that they were not fitted to."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -104,6 +104,15 @@ def central_part(scan: Scan, pool: WorkerPool, count: int, among: NDArray | None
     chosen = np.zeros(len(centres), bool)
     chosen[order[np.argsort(distances, kind="stable")[:count]]] = True
     return scan.subset(own_part(chosen, scan, pool))
+
+
+def cropped(scan: Scan, pool: WorkerPool) -> Scan:
+    """With no more of the object than the frames of all ranks see."""
+    corners = np.concatenate(pool.gather(scan.corners()))
+    low = corners.min(axis=0)
+    obj = patch_at(scan.obj, low, tuple(np.ptp(corners, axis=0) + scan.probe.shape[1:]))
+    descan = None if scan.descan is None else np.c_[scan.descan[:, :2], scan.descan_px(low)]
+    return replace(scan, obj=obj.copy(), centres_px=scan.centres_px - low, descan=descan)
 
 
 def own_part(flags: NDArray, scan: Scan, pool: WorkerPool) -> NDArray:

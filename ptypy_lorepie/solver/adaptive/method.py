@@ -144,6 +144,7 @@ class Adaptive:
             "gain": noise.dispersion,
             "background_fraction": float(noise.background.sum() / (noise.mean.sum() or 1)),
             "blur_px": noise.blur_px,
+            "jitter_px": (noise.jitter * noise.dispersion) ** 0.5,
             "threshold_rad": THRESHOLD * iterates.noise,
             "kept_fraction": iterates.kept,
             "positivity": float(iterates.sources.size > 0),
