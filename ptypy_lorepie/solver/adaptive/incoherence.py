@@ -15,8 +15,8 @@ from ..validation import by_position
 from .evaluation import Evaluation
 
 _FRAMES, _FEWEST_FRAMES = 48, 16
-_DOUBT, _HARMLESS = 3.0, 0.08
-"""In standard errors, and in x. Thickness and the priors' smoothing alone can give less."""
+_DOUBT, _HARMLESS = 3.0, 0.25
+"""In standard errors, and in x. A few nanometres of a heavy specimen alone can give less."""
 _NEIGHBOURS = np.array([[-1, 0], [1, 0], [0, -1], [0, 1]])
 _NUDGE = 0.05
 """In square pixels, for a finite difference."""
@@ -55,18 +55,23 @@ def _missing_variance(evaluation: Evaluation, pool: WorkerPool) -> tuple[float, 
             model.frame(probe, each, descan)
             for each in (patch, patch * np.exp(-_NUDGE / 2 * bend), *around)
         )
-        change = (sum(others) - 4 * frame) / 2 + (sharper - frame) / _NUDGE
+        sharpening = (sharper - frame) / _NUDGE
+        change = (sum(others) - 4 * frame) / 2 + sharpening
         valid = True if (mask := scan.mask(number)) is None else mask
-        images = np.array([frame, scan.frames[number] - frame, change]) * valid
+        images = np.array([frame, scan.frames[number] - frame, change, sharpening]) * valid
         rows.append((np.reshape(scan.centres_px, (-1, 2))[number], images))
     centres, images = map(
         np.array, zip(*(r for part in pool.gather(rows) for r in part), strict=True)
     )
-    images = images[by_position(centres)].reshape(len(images), 3, -1).astype(float)
+    images = images[by_position(centres)].reshape(len(images), 4, -1).astype(float)
     # What all frames share may as well be a background.
     means = images.mean(axis=0)
     deviation = np.sqrt(means[0] + np.abs(means[1]).mean() + _LEAST_VARIANCE * means[0].mean())
-    _, residuals, changes = ((images - means) / deviation).swapaxes(0, 1)
+    _, residuals, changes, sharpenings = ((images - means) / deviation).swapaxes(0, 1)
+    # The priors blur the object too, which shows in the residuals to first order.
+    changes -= (
+        sharpenings * np.vdot(sharpenings, changes) / (np.vdot(sharpenings, sharpenings) or 1)
+    )
     products, squares = (residuals * changes).sum(axis=1), (changes**2).sum(axis=1)
     if not squares.sum() > 0:
         return 0.0, np.inf
