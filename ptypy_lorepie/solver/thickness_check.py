@@ -40,5 +40,4 @@ def seems_thick(scan: Scan, pool: WorkerPool, subpixel: bool) -> bool:
     # Frames are independent, and their pixels need not be (Huber's sandwich).
     error = np.linalg.norm(products[:, :-1] @ np.append(-shares, 1) @ inverse[0])
 
-        print("thick", shares.round(2), round(shares[0] / error, 1))
     return bool(shares[0] > max(_SURE * error, _LEAST_SHARE * shares[1]))
