@@ -1,7 +1,7 @@
 """Who shares the work: MPI ranks, and threads within each."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -41,9 +41,38 @@ class WorkerPool:
             self.comm.Allreduce(MPI.IN_PLACE, array)
         return array
 
+    def sum_part(self, array: NDArray, edges: Sequence[int]) -> None:
+        """Like `sum`, but rank r gets only the rows from `edges[r]` to `edges[r + 1]`."""
+        if self.comm:
+            own = array[edges[self.rank] : edges[self.rank + 1]]
+            self.comm.Reduce_scatter(array, sums := np.empty_like(own), _counts(array, edges))
+            own[:] = sums
+
+    def share_parts(self, array: NDArray, edges: Sequence[int]) -> None:
+        """Give every rank the rows that each has of a contiguous `array`, as in `sum_part`."""
+        if self.comm:
+            from mpi4py import MPI
+
+            self.comm.Allgatherv(MPI.IN_PLACE, [array, _counts(array, edges)])
+
+    def exchange(
+        self, sent: Iterable[tuple[int, NDArray]], received: Iterable[tuple[int, NDArray]]
+    ) -> None:
+        """Contiguous arrays, each with the other rank. Both must list them in the same order."""
+        if self.comm:
+            from mpi4py import MPI
+
+            requests = [self.comm.Irecv(array, rank) for rank, array in received if array.size]
+            requests += [self.comm.Isend(array, rank) for rank, array in sent if array.size]
+            MPI.Request.Waitall(requests)
+
     def gather(self, item: Item) -> list[Item]:
         """Every rank's `item`, on every rank."""
         return self.comm.allgather(item) if self.comm else [item]
+
+
+def _counts(array: NDArray, edges: Sequence[int]) -> list[int]:
+    return [int(rows) * array[0].size for rows in np.diff(edges)]
 
 
 def share_out(positions: NDArray, parts: int) -> list[NDArray[np.intp]]:

@@ -7,11 +7,15 @@ penalty. The weights fall where a guide image shows matter, which makes the pena
 (Candes, Wakin and Boyd, J. Fourier Anal. Appl. 14, 877, 2008).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
+
+from .bands import ALONE, Bands
 
 _ATOM_WIDTH = 1.2
 """An atom's spectrum is exp(-width * k / k_rms), where k_rms is that of the contrast transfer. A
@@ -47,7 +51,8 @@ class QuadraticMisfit:
         return float(np.average(self.frequency() ** 2, weights=weights) ** 0.5)
 
     def frequency(self) -> NDArray:
-        return np.hypot(fft.fftfreq(self.padded[0])[:, None], fft.rfftfreq(self.padded[1]))
+        down, across = fft.fftfreq(self.padded[0])[:, None], fft.rfftfreq(self.padded[1])
+        return np.sqrt(np.add(down**2, across**2, dtype=np.float32))
 
 
 def penalty_weights(guide: NDArray, misfit: QuadraticMisfit) -> NDArray[np.float32]:
@@ -68,28 +73,56 @@ def penalty_weights(guide: NDArray, misfit: QuadraticMisfit) -> NDArray[np.float
 
 
 def sparse_phase(
-    misfit: QuadraticMisfit, weights: NDArray, sources: NDArray, iterations: int
+    misfit: QuadraticMisfit,
+    weights: NDArray,
+    sources: NDArray,
+    iterations: int,
+    bands: Bands = ALONE,
 ) -> NDArray[np.float32]:
-    """Improve `sources` in place by FISTA (Beck and Teboulle, 2009), and return their phase."""
-    rows, columns = sources.shape
+    """Improve `sources` in place by FISTA (Beck and Teboulle, 2009), and return their phase.
 
-    def filtered(image: NDArray, gain: NDArray) -> NDArray:
-        spectrum = fft.rfft2(image, misfit.padded)
-        spectrum *= gain
-        return fft.irfft2(spectrum, misfit.padded, overwrite_x=True)[:rows, :columns]
+    Of the images, only the illumination must be whole. A rank reads and writes its own rows.
+    """
+    shape, lit, own = sources.shape, misfit.illumination, bands.own(len(sources))
+
+    def convolve(image: NDArray, gain: NDArray, sink: Callable[[slice, NDArray], object]) -> None:
+        bands.filter(
+            lambda rows: image[None, rows],
+            gain[None],
+            lambda rows, outcome: sink(rows, outcome[0]),
+            shape,
+            misfit.padded,
+        )
+
+    def filtered(image: NDArray, gain: NDArray, weighted: bool = False) -> NDArray:
+        out = np.empty_like(sources)
+        convolve(
+            image, gain, lambda rows, x: np.multiply(x, lit[rows] if weighted else 1, out[rows])
+        )
+        return out
 
     k_rms, root = misfit.rms_frequency(misfit.transfer), np.sqrt(misfit.transfer)
-    atom = np.exp(-_ATOM_WIDTH * misfit.frequency() / k_rms).astype(np.float32)
+    atom = np.exp(-_ATOM_WIDTH / k_rms * misfit.frequency())
     root[0, 0] = 0  # No frame feels a constant phase.
-    felt, lit = atom * root, misfit.illumination
+    felt = atom * root
     rate = 1 / (np.max(felt) ** 2 * lit.max())
-    variance = np.sum(filtered(misfit.noise, atom) ** 2 * lit) / np.sum(lit**2)
-    drive = filtered(misfit.gradient, atom) + filtered(lit * filtered(misfit.phase, root), felt)
-    drive -= weights * np.sqrt(variance * np.maximum(lit, _WELL_LIT**2))
+    noise = filtered(misfit.noise, atom)
+    noise_power, exposure = bands.total(
+        lambda rows: np.array([np.sum(noise[rows] ** 2 * lit[rows]), np.sum(lit[rows] ** 2)]), shape
+    )
+    drive = filtered(misfit.gradient, atom)
+    drive[own] += filtered(filtered(misfit.phase, root, weighted=True), felt)[own]
+    drive[own] -= weights[own] * np.sqrt(
+        noise_power / exposure * np.maximum(lit[own], _WELL_LIT**2)
+    )
     ahead = sources.copy()
+
+    def descend(momentum: float, rows: slice, curved: NDArray) -> None:
+        latest = np.maximum(ahead[rows] + rate * (drive[rows] - curved), 0)
+        ahead[rows] = latest + momentum * (latest - sources[rows])
+        sources[rows] = latest
+
     for number in range(iterations):
-        ahead += rate * (drive - filtered(lit * filtered(ahead, felt), felt))
-        latest = np.maximum(ahead, 0)
-        ahead = latest + np.float32(number / (number + 3)) * (latest - sources)
-        sources[:] = latest
+        seen = filtered(ahead, felt, weighted=True)
+        convolve(seen, felt, partial(descend, number / (number + 3)))
     return filtered(sources, atom)

@@ -1,32 +1,33 @@
 """The sliding l0 denoiser: thresholds on the DCT of overlapping tiles, set by a noise sample."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .sliding_scales import COARSENING, coarsened, enlarged, longer_than
+from .bands import ALONE, Bands
+from .sliding_scales import COARSENING, SlowPart, coarsened
 from .sliding_spectrum import Spectrum
-from .sliding_tiles import Canvas, dct, grid, inverse_dct
+from .sliding_tiles import THRESHOLD, Shrinkage, Tiles, grid
 
-THRESHOLD = 4.5
-"""In deviations. Noise passes it in one term of 150,000: once in about seventy tiles."""
+__all__ = ["THRESHOLD", "Denoised", "Noisy", "SlidingDenoiser"]
+
 _FINE_TILE, _COARSE_TILE = 32, 16
 _GRIDS = 2
 # As fractions of the typical illumination.
 _DARK, _WELL_LIT = 0.02, 0.5
-_MOST_ROUGHNESS = 10
 _UNJUDGED_PERIOD = 2
 """In tiles."""
 _SLOWEST_DOUBT = 2
 """Those periods are few, so the power of their noise is uncertain by about this factor."""
 _MOST_MEASURED_TILES = 600
-_PIXELS_AT_ONCE = 2**15
-
-Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+_MEASURED_AT_ONCE = 2**16
+_TALLEST_BAND = 256
+"""It bounds the memory for sums. The tiles across the edge of a band are shrunk twice."""
+_STRIP = 64
+_PLAIN_TILES = Tiles()
 
 
 class Noisy(NamedTuple):
@@ -46,11 +47,6 @@ class Denoised(NamedTuple):
     """The mean gain of the terms in the well-lit tiles."""
 
 
-class _Tiles(NamedTuple):
-    corners: NDArray
-    illumination: NDArray
-
-
 @dataclass(frozen=True)
 class SlidingDenoiser:
     """Each switch leaves one part out, so that its worth can be measured."""
@@ -60,77 +56,141 @@ class SlidingDenoiser:
     wiener: bool = True
     coarse: bool = True
 
-    def __call__(self, noisy: Noisy, rng: np.random.Generator, each: Map = map) -> Denoised:
-        """`each` may work through its items on several threads."""
-        return self._all_scales(noisy, _FINE_TILE, rng, each)
+    def __call__(
+        self,
+        noisy: Noisy,
+        rng: np.random.Generator,
+        bands: Bands = ALONE,
+        tiles: Tiles = _PLAIN_TILES,
+    ) -> Denoised:
+        """`noisy` need hold only a rank's own rows, and the outcome holds no more."""
+        return self._all_scales(_Scale(noisy, _FINE_TILE, bands, tiles), rng)
 
-    def _all_scales(self, noisy: Noisy, side: int, rng: np.random.Generator, each: Map) -> Denoised:
-        fine = self._one_scale(noisy, side, rng, each)
+    def _all_scales(self, scale: "_Scale", rng: np.random.Generator) -> Denoised:
+        noisy, side, bands = scale.noisy, scale.side, scale.bands
+        shape = noisy.illumination.shape
+        last = min(shape) < COARSENING * _COARSE_TILE
+        for images in noisy:
+            bands.fetch(images, None if last else side)
+        small = Noisy(*(coarsened(images, bands) for images in noisy))
+        shared = bands.for_image(small.illumination.shape)
+        # Where no illumination falls there is only what the surroundings suggest.
+        unlit = SlowPart.of(small.image, side / 2, shared) if small.image.size else None
+        fine = self._one_scale(scale, unlit, rng)
         if not self.coarse:
             return fine
-        if min(noisy.illumination.shape) < COARSENING * _COARSE_TILE:
-            return fine._replace(image=fine.image - _slowest_noise(noisy, side))
+        if last:
+            own = bands.own(shape[0])
+            fine.image[:, own] -= _slowest_noise(noisy, side)[:, own]
+            return fine
         # A tile's mean is always kept, so what is wider than a tile is judged on larger ones.
-        coarse = self._all_scales(Noisy(*map(coarsened, noisy)), _COARSE_TILE, rng, each).image
-        change = longer_than(coarse - coarsened(fine.image), side / COARSENING)
-        image = enlarged(change, noisy.illumination.shape)
-        image += fine.image
-        return fine._replace(image=image)
+        coarse = self._all_scales(_Scale(small, _COARSE_TILE, shared, scale.tiles), rng).image
+        own = shared.own(coarse.shape[1])
+        coarse[:, own] -= coarsened(fine.image, bands)[:, own]
+        change = SlowPart.of(coarse, side / COARSENING, shared)
 
-    def _one_scale(self, noisy: Noisy, side: int, rng: np.random.Generator, each: Map) -> Denoised:
-        shape, canvas = noisy.illumination.shape, Canvas.mirroring(noisy.image, side)
-        grids = _lit_grids(noisy.illumination, side, rng)
-        sample = _well_lit_sample(grids, rng)
-        typical = sample.illumination.mean()
-        scale = np.sqrt(sample.illumination / typical)
-        terms = dct(canvas.cut(sample.corners)) * scale
-        terms[:, :, 0, 0] = 0
-        noise = dct(Canvas.mirroring(noisy.noise, side).cut(sample.corners)) * scale
-        spectrum = Spectrum.measure(terms, noise, _GRIDS, self.coupled)
-        common = spectrum.signal * self.signal_spectrum
-        arch = np.sin(np.pi * (np.arange(side, dtype=np.float32) + 0.5) / side)
-        del terms, noise
+        def mend(rows: slice) -> None:
+            fine.image[:, rows] += change.enlarged(rows, shape[1])
 
-        def shrink(pilot: Canvas | None, sums: Canvas, tiles: _Tiles) -> tuple[NDArray, int]:
-            terms = dct(canvas.cut(tiles.corners))
-            means = terms[:, :, 0, 0].copy()
-            terms[:, :, 0, 0] = 0
-            terms = spectrum.mix(terms)
-            variance = typical / (tiles.illumination + _DARK)
-            total = common + variance
-            excess_power = terms * terms / total
-            own = common * _roughness(common / total, excess_power)
-            gain = own / (own + variance)
-            if pilot is None:
-                gain[excess_power > THRESHOLD**2] = 1
-            else:
-                signal = spectrum.mix(dct(pilot.cut(tiles.corners))) ** 2 + gain * variance
-                gain = signal / (signal + variance)
-            gain[:, :, 0, 0] = 1
-            terms = spectrum.unmix(terms * gain)
-            terms[:, :, 0, 0] = means
-            # A tile that keeps few terms has little noise, and so gets more say.
-            kept = np.einsum("tcij,tcij->t", gain, gain)[:, None, None, None]
-            weight = np.outer(arch, arch) / (1 + kept)
-            sums.add(tiles.corners, np.concatenate([inverse_dct(terms) * weight, weight], axis=1))
-            well_lit = tiles.illumination.ravel() >= sample.illumination.min()
-            return gain[well_lit].sum(axis=(0, 1)), 2 * int(well_lit.sum())
+        bands.each(mend, shape)
+        return fine
 
-        # Where no illumination falls there is only what the surroundings suggest.
-        unlit = longer_than(coarsened(noisy.image), side / 2) if min(shape) >= COARSENING else None
-        pilot = None
-        for stage in range(1 + self.wiener):
-            sums = Canvas.blank(3, shape, side)
-            work = partial(shrink, pilot, sums)
-            # One grid at a time, so that no two threads add to the same pixel.
-            gains = [gain for tiles in grids for gain in each(work, _batches(tiles, side))]
-            image = noisy.image.copy() if unlit is None else enlarged(unlit, shape)
-            np.divide(sums.images[:2], sums.images[2], image, where=sums.images[2] > 0)
-            del sums, work
-            pilot = Canvas.mirroring(image, side) if stage < self.wiener else None
-        kept = sum(gain for gain, _ in gains) / sum(count for _, count in gains)
-        deviation = np.average(spectrum.deviation[1] ** 2, weights=kept) ** 0.5
-        return Denoised(image, float(deviation), float(np.mean(kept)))
+    def _one_scale(
+        self, scale: "_Scale", unlit: SlowPart | None, rng: np.random.Generator
+    ) -> Denoised:
+        corners, levels = scale.lit_tiles(rng)
+        well_lit = np.flatnonzero(levels >= _WELL_LIT * np.average(levels, weights=levels**2))
+        sample = rng.permutation(well_lit)[:_MOST_MEASURED_TILES]
+        typical = levels[sample].mean()
+        spectrum = scale.spectrum(corners[sample], np.sqrt(levels[sample] / typical), self.coupled)
+        spectrum = replace(spectrum, signal=spectrum.signal * self.signal_spectrum)
+        job, variances = Shrinkage(scale.noisy.image, None, spectrum), typical / (levels + _DARK)
+        if self.wiener:
+            pilot, _ = scale.shrunk(job, corners, variances, None)
+            job = job._replace(pilot=scale.bands.fetch(pilot, scale.side))
+        image, kept = scale.shrunk(job, corners, variances, unlit)
+        kept = scale.bands.sum(kept)[levels >= levels[sample].min()]
+        gain, noise_power = kept.mean(axis=0, dtype=float)
+        return Denoised(image, float(noise_power / gain) ** 0.5, float(gain) / spectrum.signal.size)
+
+
+@dataclass(frozen=True)
+class _Scale:
+    """The tiles of one size, shared out. Each belongs to the band that holds its first row."""
+
+    noisy: Noisy
+    side: int
+    bands: Bands
+    tiles: Tiles
+
+    def lit_tiles(self, rng: np.random.Generator) -> tuple[NDArray, NDArray]:
+        """The corners of those in all grids, and their mean illumination."""
+        lit, side, first = self.noisy.illumination, self.side, rng.integers(self.side, size=2)
+        grids = [grid(lit.shape, side, first + n * side // _GRIDS) for n in range(_GRIDS)]
+        corners = np.concatenate(grids)
+        levels = np.zeros((len(corners), 2), np.float32)
+
+        def measure(batch: NDArray) -> None:
+            levels[batch] = self.tiles.levels(lit, corners[batch], side)
+
+        self.bands.map(measure, self._batches(corners, 4 * _MEASURED_AT_ONCE))
+        mean, peak = self.bands.sum(levels).T
+        chosen = peak > _DARK * min(peak.max(), 1)
+        return corners[chosen], mean[chosen]
+
+    def spectrum(self, corners: NDArray, scales: NDArray, coupled: bool) -> Spectrum:
+        def terms(batch: NDArray) -> tuple[NDArray, NDArray]:
+            image, noise = (
+                self.tiles.terms(images, corners[batch], scales[batch], self.side)
+                for images in self.noisy[:2]
+            )
+            image[:, :, 0, 0] = 0
+            return image, noise
+
+        batches = self._batches(corners, _MEASURED_AT_ONCE)
+        return Spectrum.measure(terms, batches, len(corners), _GRIDS, coupled, self.bands)
+
+    def shrunk(
+        self, job: Shrinkage, corners: NDArray, variances: NDArray, unlit: SlowPart | None
+    ) -> tuple[NDArray, NDArray]:
+        """The image, and for the own tiles what `Tiles.add_shrunk` returns."""
+        image, kept = np.empty_like(job.image), np.zeros((len(corners), 2), np.float32)
+        tops, columns = corners[:, 0], image.shape[2]
+        order = np.argsort(tops, kind="stable")
+
+        def shrink(band: slice) -> None:
+            near = order[(tops[order] > band.start - self.side) & (tops[order] < band.stop)]
+            sums = np.zeros((3, band.stop - band.start, columns), np.float32)
+            found = self.tiles.add_shrunk(job, corners[near], variances[near], sums, band.start)
+            owned = np.maximum(tops[near], 0) >= band.start
+            kept[near[owned]] = found[owned]
+            for first in range(band.start, band.stop, _STRIP):
+                rows = slice(first, min(first + _STRIP, band.stop))
+                part = sums[:, rows.start - band.start : rows.stop - band.start]
+                if (covered := part[2] > 0).all():
+                    np.divide(part[:2], part[2], image[:, rows])
+                    continue
+                image[:, rows] = unlit.enlarged(rows, columns) if unlit else job.image[:, rows]
+                np.divide(part[:2], part[2], image[:, rows], where=covered)
+
+        self.bands.map(shrink, self._bands_of_equal_work(tops[order]))
+        return image, kept
+
+    def _bands_of_equal_work(self, tops: NDArray) -> list[slice]:
+        """Of whole strips, so that the rounding is the same for any number of threads."""
+        own, threads = self.bands.own(len(self.noisy.illumination)), self.bands.threads
+        count = threads * -(-(own.stop - own.start) // (threads * _TALLEST_BAND))
+        middles = tops[(tops >= own.start) & (tops < own.stop)] + self.side // 2 - own.start
+        splits = middles[len(middles) * np.arange(1, count) // count] if len(middles) else middles
+        inner = np.minimum(own.start + (splits + _STRIP // 2) // _STRIP * _STRIP, own.stop)
+        edges = sorted({own.start, *inner.tolist(), own.stop})
+        return [slice(first, last) for first, last in pairwise(edges)]
+
+    def _batches(self, corners: NDArray, pixels: int) -> list[NDArray]:
+        """The numbers of the own tiles."""
+        own, tops = self.bands.own(len(self.noisy.illumination)), np.maximum(corners[:, 0], 0)
+        mine = np.flatnonzero((tops >= own.start) & (tops < own.stop))
+        return np.array_split(mine, max(2 * round(len(mine) * self.side**2 / pixels / 2), 1))
 
 
 def _slowest_noise(noisy: Noisy, side: int) -> NDArray:
@@ -138,52 +198,9 @@ def _slowest_noise(noisy: Noisy, side: int) -> NDArray:
     weight = noisy.illumination / noisy.illumination.sum()
 
     def slowest(images: NDArray) -> tuple[NDArray, NDArray]:
-        slow = longer_than(images, _UNJUDGED_PERIOD * side)
+        slow = SlowPart.of(images, _UNJUDGED_PERIOD * side).images()
         slow -= np.sum(slow * weight, axis=(1, 2), keepdims=True)
         return slow, np.sum(slow**2 * weight, axis=(1, 2), keepdims=True)
 
     (slow, power), (_, noise_power) = slowest(noisy.image), slowest(noisy.noise)
     return slow * np.minimum(_SLOWEST_DOUBT * noise_power / (power + 1e-30), 1)
-
-
-def _roughness(gain: NDArray, excess_power: NDArray) -> NDArray:
-    """By what factor each tile's signal power exceeds the common one, where that is beyond doubt.
-
-    This is a step of Fisher scoring. `excess_power` is each term's power over the expected one.
-    """
-    information = np.einsum("tcij,tcij->tc", gain, gain) / 2
-    score = np.einsum("tcij,tcij->tc", gain, excess_power - 1) / 2
-    excess = np.minimum(score / (information + 1), _MOST_ROUGHNESS)
-    return (1 + excess * (score > THRESHOLD * np.sqrt(information)))[..., None, None]
-
-
-def _lit_grids(illumination: NDArray, side: int, rng: np.random.Generator) -> list[_Tiles]:
-    canvas, first, grids = (
-        Canvas.mirroring(illumination[None], side),
-        rng.integers(side, size=2),
-        [],
-    )
-    for number in range(_GRIDS):
-        corners = grid(illumination.shape, side, first + number * side // _GRIDS)
-        tiles = canvas.cut(corners)
-        lit = tiles.max(axis=(1, 2, 3)) > _DARK * min(illumination.max(), 1)
-        grids.append(_Tiles(corners[lit], tiles.mean(axis=(2, 3), keepdims=True)[lit]))
-    return grids
-
-
-def _well_lit_sample(grids: list[_Tiles], rng: np.random.Generator) -> _Tiles:
-    corners, illumination = (np.concatenate(part) for part in zip(*grids, strict=True))
-    well_lit = np.flatnonzero(
-        illumination.ravel() >= _WELL_LIT * np.average(illumination, weights=illumination**2)
-    )
-    chosen = rng.permutation(well_lit)[:_MOST_MEASURED_TILES]
-    return _Tiles(corners[chosen], illumination[chosen])
-
-
-def _batches(tiles: _Tiles, side: int) -> list[_Tiles]:
-    """Few enough tiles at a time to stay in the processor's cache."""
-    size = _PIXELS_AT_ONCE // side**2
-    return [
-        _Tiles(tiles.corners[first : first + size], tiles.illumination[first : first + size])
-        for first in range(0, len(tiles.corners), size)
-    ]

@@ -1,11 +1,14 @@
 """What the tiles of an image have in common at each DCT frequency."""
 
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
+
+from .bands import Bands
 
 # Terms beyond three deviations are the sparse part's, and must not count in the signal spectrum.
 _OUTLIER_POWER = 9.0
@@ -25,43 +28,80 @@ class Spectrum:
     """The variance that the signal has in every tile, (mixture, row, column)."""
 
     @classmethod
-    def measure(cls, terms: NDArray, noise: NDArray, overlap: int, coupled: bool) -> "Spectrum":
-        """From (tile, channel, row, column), in which `overlap` tiles cover each pixel."""
-        variance = _locally_averaged(np.mean(noise**2, axis=0))
-        deviation = np.sqrt(variance + 1e-6 * variance.max() + 1e-24)
-        scaled = terms / deviation
-        first, second = scaled[:, 0], scaled[:, 1]
-        shared = _ring_averaged(np.mean(first * second, axis=0))
-        imbalance = _ring_averaged(np.mean(first**2 - second**2, axis=0))
+    def measure(
+        cls,
+        transform: Callable[[NDArray], tuple[NDArray, NDArray]],
+        batches: list[NDArray],
+        count: int,
+        overlap: int,
+        coupled: bool,
+        bands: Bands,
+    ) -> "Spectrum":
+        """From `count` tiles on all ranks, `overlap` of which cover each pixel.
+
+        For each of a rank's `batches`, `transform` gives the terms of the image and of the noise,
+        each (tile, channel, row, column).
+        """
+
+        def mean(sums: Iterable[NDArray]) -> NDArray:
+            return bands.sum(np.array(sum(sums))) / count
+
+        def moments(batch: NDArray) -> tuple[NDArray, NDArray]:
+            terms, noise = transform(batch)
+            pairs = (noise, noise), (terms, terms), (terms[:, :1], terms[:, 1:])
+            return terms, np.concatenate([np.einsum("tcij,tcij->cij", *pair) for pair in pairs])
+
+        terms, sums = zip(*bands.map(moments, batches), strict=True)
+        noise_power, power, product = np.split(mean(sums), [2, 4])
+        variance = _locally_averaged(noise_power)
+        variance += 1e-6 * variance.max() + 1e-24
+        deviation, (first, second) = np.sqrt(variance), power / variance
+        shared, imbalance = _ring_averaged(
+            np.stack([product[0] / deviation[0] / deviation[1], first - second])
+        )
         angle = np.arctan2(2 * shared, imbalance) / 2 if coupled else np.zeros_like(shared)
-        signal = _signal_spectrum(_turned(scaled, angle) ** 2, len(terms) / overlap)
-        return cls(deviation, angle, signal)
+        spectrum, level = cls(deviation, angle, variance), np.ones_like(variance)
+
+        def clipped_power(batch: NDArray, ceiling: NDArray, mixed: bool) -> NDArray:
+            if not mixed:
+                np.square(spectrum.mix(batch), batch)
+            return np.minimum(batch, ceiling).sum(axis=0)
+
+        for mixed in (False, True):
+            ceiling = _OUTLIER_POWER * np.maximum(level, 1)
+            power = mean(bands.map(partial(clipped_power, ceiling=ceiling, mixed=mixed), terms))
+            level = _ring_averaged(power)
+        return replace(spectrum, signal=_signal_spectrum(power, level, count / overlap))
+
+    @cached_property
+    def mixing(self) -> NDArray:
+        """A matrix for each frequency, (mixture, channel, row, column)."""
+        return self._rotation / self.deviation
+
+    @cached_property
+    def unmixing(self) -> NDArray:
+        return np.ascontiguousarray((self._rotation * self.deviation).swapaxes(0, 1))
 
     def mix(self, terms: NDArray) -> NDArray:
-        return _turned(terms / self.deviation, self.angle)
+        return np.einsum("mcij,tcij->tmij", self.mixing, terms)
 
     def unmix(self, mixtures: NDArray) -> NDArray:
-        return _turned(mixtures, -self.angle) * self.deviation
+        return np.einsum("cmij,tmij->tcij", self.unmixing, mixtures)
+
+    @property
+    def _rotation(self) -> NDArray:
+        cosine, sine = np.cos(self.angle), np.sin(self.angle)
+        return np.array([[cosine, sine], [-sine, cosine]])
 
 
-def _turned(pairs: NDArray, angle: NDArray) -> NDArray:
-    sine = np.sin(angle)
-    turned = pairs * np.cos(angle)
-    turned += pairs[:, ::-1] * np.stack([sine, -sine])
-    return turned
-
-
-def _signal_spectrum(powers: NDArray, independent_tiles: float) -> NDArray:
-    level = np.ones(powers.shape[1:], np.float32)
-    for _ in range(2):
-        mean = np.minimum(powers, _OUTLIER_POWER * np.maximum(level, 1)).mean(axis=0)
-        level = _ring_averaged(mean)
+def _signal_spectrum(mean: NDArray, level: NDArray, independent_tiles: float) -> NDArray:
+    """From the mixtures' `mean` power, and its `level` over rings."""
     # The power and the noise's own estimate each scatter with variance 2 for one tile.
     scatter = 2 / independent_tiles**0.5
     nearby = _locally_averaged(mean)
     # A lattice stands out from its ring.
     level = np.where(nearby > level * (1 + _SIGNIFICANT_DEVIATIONS * scatter / 3), nearby, level)
-    doubt = scatter * _rings(mean.shape[-1])[1]
+    doubt = scatter * _rings(mean.shape[-1])[2]
     excess = level - 1 - doubt
     # An excess that is lost in its own scatter is small, but need not be zero.
     return ((excess + np.hypot(excess, doubt)) / 2).astype(np.float32)
@@ -76,16 +116,19 @@ def _locally_averaged(spectra: NDArray) -> NDArray:
 
 
 def _ring_averaged(spectra: NDArray) -> NDArray:
-    side = spectra.shape[-1]
-    return (spectra.reshape(-1, side * side) @ _rings(side)[0]).reshape(spectra.shape)
+    ring, weights, _ = _rings(spectra.shape[-1])
+    sums = np.array([np.bincount(ring.ravel(), each.ravel()) for each in spectra], np.float32)
+    return (sums @ weights).take(ring, axis=1)
 
 
 @cache
-def _rings(side: int) -> tuple[NDArray, NDArray]:
-    """Weights that average over rings, and the factor by which each average calms scatter."""
-    radius = np.hypot(*np.indices((side, side))).ravel()
+def _rings(side: int) -> tuple[NDArray, NDArray, NDArray]:
+    """Each frequency's ring, weights that average over nearby rings, and the factor by which each
+    frequency's average calms scatter."""
+    squares = np.sum(np.indices((side, side)) ** 2, axis=0).ravel()
+    squares, ring, members = np.unique(squares, return_inverse=True, return_counts=True)
+    radius, ring = np.sqrt(squares), ring.reshape(side, side)
     distance = (radius[:, None] - radius) / (_RING_WIDTH * radius + 0.25)
     weights = np.where(np.abs(distance) < 4, np.exp(-(distance**2) / 2), 0)
-    weights /= weights.sum(axis=0)
-    calming = np.sqrt((weights**2).sum(axis=0)).reshape(side, side)
-    return weights.astype(np.float32), calming.astype(np.float32)
+    weights /= members @ weights
+    return ring, weights.astype(np.float32), np.sqrt(members @ weights**2).astype(np.float32)[ring]

@@ -1,24 +1,26 @@
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import fft, ndimage
 
+from ptypy_lorepie.parallel.pool import WorkerPool
+from ptypy_lorepie.priors.bands import ALONE
 from ptypy_lorepie.priors.sliding import Noisy, SlidingDenoiser
-from ptypy_lorepie.priors.sliding_scales import coarsened, enlarged
-from ptypy_lorepie.priors.sliding_tiles import Canvas, dct, grid, inverse_dct
+from ptypy_lorepie.priors.sliding_scales import SlowPart, coarsened
+from ptypy_lorepie.priors.sliding_tiles import Tiles, dct, grid, inverse_dct
+from ptypy_lorepie.solver.adaptive.accelerated import CompiledTiles
+from ptypy_lorepie.solver.adaptive.shared_bands import SharedBands
 
 SIDES = st.integers(1, 90)
 
 
-def denoised(clean, deviation, colour=0, each=map, **switches):
+def denoised(clean, deviation, colour=0, bands=ALONE, **switches):
     rng = np.random.default_rng(0)
     noise = ndimage.gaussian_filter(rng.normal(size=(2, *clean.shape)), (0, 0, colour, colour))
     noise = (deviation * noise / noise.std()).astype(np.float32)
     noisy = Noisy(np.float32(clean + noise[0]), noise[1], np.ones(clean.shape[1:], np.float32))
-    return SlidingDenoiser(**switches)(noisy, rng, each).image
+    return SlidingDenoiser(**switches)(noisy, rng, bands).image
 
 
 def blobs(absorption=0.0):
@@ -39,16 +41,41 @@ def test_the_transform_is_scipys():
 
 @given(SIDES, SIDES, st.integers(0, 40), st.integers(0, 40))
 def test_a_grid_covers_every_pixel_once(rows, columns, down, across):
-    image = np.random.default_rng(0).random((2, rows, columns), np.float32)
-    corners, copy = grid((rows, columns), 16, (down, across)), Canvas.blank(2, (rows, columns), 16)
-    copy.add(corners, Canvas.mirroring(image, 16).cut(corners))
-    np.testing.assert_array_equal(copy.images, image)
+    covered = np.zeros((rows, columns))
+    for top, left in grid((rows, columns), 16, (down, across)):
+        covered[max(top, 0) : top + 16, max(left, 0) : left + 16] += 1
+    assert (covered == 1).all()
 
 
 def test_a_slope_survives_coarsening():
     slope = np.tensordot([0.3, -0.7], np.indices((24, 40)), 1)[None].astype(np.float32)
-    back = enlarged(coarsened(slope), (24, 40))
-    np.testing.assert_allclose(back[:, 2:-2, 2:-2], slope[:, 2:-2, 2:-2], atol=1e-5)
+    back = SlowPart.of(coarsened(slope), 1).enlarged(slice(2, 22), 40)
+    np.testing.assert_allclose(back[..., 2:-2], slope[:, 2:-2, 2:-2], atol=1e-5)
+
+
+@given(SIDES, SIDES, st.floats(2, 64))
+def test_the_slow_part_is_a_filter_on_scipys_dct(rows, columns, period):
+    image = np.random.default_rng(0).random((2, rows, columns), np.float32)
+    frequency = np.hypot(np.arange(rows)[:, None] / rows, np.arange(columns) / columns) / 2
+    terms = fft.dctn(image, axes=(1, 2)) * np.clip(2 - period * frequency, 0, 1)
+    expected = fft.idctn(terms, axes=(1, 2))
+    np.testing.assert_allclose(SlowPart.of(image, period).images(), expected, atol=1e-5)
+
+
+@given(SIDES, SIDES, st.booleans())
+def test_the_compiled_tiles_give_what_numpy_does(rows, columns, wiener):
+    rng = np.random.default_rng(rows)
+    image, noise = rng.normal(size=(2, 2, rows, columns)).astype(np.float32)
+    image[:, : rows // 3] += 9 * ndimage.gaussian_filter(image[::-1], (0, 1, 1))[:, : rows // 3]
+    lit = np.clip(np.add(*np.indices((rows, columns))) / -40 + 2, 0, 1).astype(np.float32)
+    plain, compiled = (
+        SlidingDenoiser(wiener=wiener)(
+            Noisy(image, noise, lit), np.random.default_rng(0), ALONE, tiles
+        )
+        for tiles in (Tiles(), CompiledTiles())
+    )
+    np.testing.assert_allclose(compiled.image, plain.image, atol=1e-3)
+    assert compiled[1:] == pytest.approx(plain[1:], rel=1e-3)
 
 
 @given(SIDES, SIDES)
@@ -86,6 +113,6 @@ def test_an_amplitude_that_follows_the_phase_helps_it():
 
 
 def test_threads_change_no_bit():
-    with ThreadPoolExecutor(3) as pool:
-        threaded = denoised(blobs(), 0.3, each=lambda *job: list(pool.map(*job)))
-    np.testing.assert_array_equal(threaded, denoised(blobs(), 0.3))
+    clean = np.tile(blobs(), (2, 2))
+    threaded = denoised(clean, 0.3, bands=SharedBands(WorkerPool(workers=3)))
+    np.testing.assert_array_equal(threaded, denoised(clean, 0.3))

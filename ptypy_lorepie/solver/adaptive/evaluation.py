@@ -14,7 +14,7 @@ from .noise_model import NoiseModel
 
 
 class Evaluation(NamedTuple):
-    """Of one scan. Only `errors` is this rank's alone."""
+    """Of one scan. Only `errors` and the gradient in the object are this rank's alone."""
 
     scan: Scan
     corners: NDArray
@@ -41,7 +41,8 @@ def evaluate(
     halves = np.where(held_out, NEITHER_HALF, halves).astype(np.int64)
     shifts = rounded_shifts(scan.shifts_px()) * subpixel
     gradients, errors = gradient_pass(scan, pool, noise.detector, halves, shifts)
-    for array in gradients.arrays():
+    # A rank needs the sum of the object's gradient only in the rows that it steps.
+    for array in (gradients.object_illumination, gradients.probe, gradients.probe_illumination):
         pool.sum(array)
     noise.misfit = float(pool.sum(errors[~held_out, 2].sum(keepdims=True))[0] / len(corners))
     return Evaluation(scan, corners, noise.transfer, gradients, errors)

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from ...parallel.pool import WorkerPool
+from ...priors.bands import pieces
 from ...priors.phase import phasor, relative_phase
 from ..slices import depth_terms, from_depth_terms
 
@@ -41,6 +43,12 @@ class ObjectIterates:
         """What is stepped and denoised one by one: the modes, or the slices' depth terms."""
         return depth_terms(layers, axis) if self.sliced else layers
 
+    def term(self, layers: NDArray, number: int) -> NDArray:
+        if not self.sliced:
+            return layers[number]
+        weights = depth_terms(np.eye(len(layers), dtype=np.float32))[number]
+        return np.einsum("l,l...->...", weights, layers)
+
     def layers(self, terms: NDArray) -> NDArray:
         return from_depth_terms(terms) if self.sliced else terms
 
@@ -57,14 +65,20 @@ class ObjectIterates:
             images[:, 1] += phase
         self.last_checked += phase
 
-    def advance(self, estimate: NDArray, momentum: float, forgetting: float) -> None:
-        np.subtract(estimate, self.latest, out=self.ahead)
-        self.ahead *= momentum
-        self.ahead += estimate
-        np.maximum(self.ahead[:, 0], estimate[:, 0] / 2, out=self.ahead[:, 0])
-        self.latest[:] = estimate
-        self.mean *= 1 - forgetting
-        self.mean += forgetting * estimate
+    def advance(
+        self, estimate: NDArray, momentum: float, forgetting: float, pool: WorkerPool
+    ) -> None:
+        def advance_rows(rows: slice) -> None:
+            ahead, new, mean = self.ahead[:, :, rows], estimate[:, :, rows], self.mean[:, :, rows]
+            np.subtract(new, self.latest[:, :, rows], out=ahead)
+            ahead *= momentum
+            ahead += new
+            np.maximum(ahead[:, 0], new[:, 0] / 2, out=ahead[:, 0])
+            mean *= 1 - forgetting
+            mean += forgetting * new
+
+        pool.map(advance_rows, pieces(slice(0, estimate.shape[2]), estimate.shape[3]))
+        self.latest = estimate
 
     def restart(self) -> None:
         self.ahead, self.latest = self.mean.copy(), self.mean.copy()

@@ -1,22 +1,24 @@
 """The object's step: an approximate Newton step, then the priors."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft, ndimage
 
 from ...model.forward import power
 from ...parallel.pool import WorkerPool
+from ...priors.bands import Bands, box_mean
 from ...priors.phase import phasor
 from ...priors.positivity import QuadraticMisfit, penalty_weights, sparse_phase
 from ...priors.sliding import Denoised, Noisy
+from .accelerated import CompiledTiles
 from .evaluation import Evaluation, total
 from .momentum import ObjectIterates
 from .parts import Parts
 from .preconditioner import Illumination, Preconditioner
+from .shared_bands import SharedBands
 from .step_control import CHECK_EVERY, StepControl
 
 OBJECT_STEP = 0.6
@@ -60,44 +62,47 @@ class ObjectSolver:
         pool: WorkerPool,
     ) -> None:
         """From the evaluations of the scans that share the object, whose gradients are used up."""
-        iterates = self.iterates
-        gradients = total(each.gradients.pop_obj() for each in evaluations)
-        gradients = gradients.astype(np.complex64, copy=False)
-        gradients *= phasor(-iterates.ahead[:, 1])  # Now in the amplitude, and in the phase.
-        if iterates.sliced:  # Slices scale the wave by their product, however they share it.
-            gradients *= iterates.ahead[:, 0] / iterates.ahead[:, 0].mean(axis=0)
-            gradients = iterates.terms(gradients, axis=1)
-        illumination = Illumination(total(e.gradients.object_illumination for e in evaluations))
+        iterates, shared = self.iterates, SharedBands(pool)
+        bands = shared.for_image(iterates.ahead.shape)
+        halves = total(each.gradients.pop_obj() for each in evaluations)
+        halves = halves.astype(np.complex64, copy=False)
+        gradients = self._gradients(
+            shared.sum_own_rows(halves) if bands is shared else pool.sum(halves), bands
+        )
+        del halves
+        lit = Illumination(total(e.gradients.object_illumination for e in evaluations), bands)
         if control.refresh_due:
-            iterates.shares, iterates.overlap = _coverage(evaluations, illumination.summed)
+            iterates.shares, iterates.overlap = _coverage(evaluations, lit)
         if not self._preconditioners:
             self._precondition(evaluations)
         # Noise that the image has fitted is missing from the residuals, and would pass for signal.
         # Judged on a longer step it cannot. The fewer frames see a pixel, the more is missing.
         look_ahead = _LOOK_AHEAD / (1 - min(1 / iterates.overlap, _MOST_SELF_FIT))
-        with fft.set_workers(pool.workers):
-            sparse = self._sparse(gradients, illumination, try_sparse)
-            steps = [self._newton(n, gradients, illumination) for n in range(len(iterates.ahead))]
-        del gradients
+        sparse = self._sparse(gradients[0], lit, try_sparse, bands)
         found = []
-        for images in iterates.terms(iterates.ahead):
-            target, noise = np.multiply(steps[0], OBJECT_STEP * look_ahead, steps.pop(0))
-            target += images
-            found.append(
-                self._denoised(Noisy(target, noise, illumination.relative), sparse, rng, pool)
-            )
-            del target, noise
+        for term in range(len(gradients)):
+            noisy = self._newton(term, gradients.pop(0), lit, OBJECT_STEP * look_ahead, bands)
+            found.append(self._denoised(noisy, sparse, rng, bands))
+            del noisy
             sparse = None  # It is for the projection.
-        moved = iterates.layers(np.stack([each.image for each in found]))
-        moved -= iterates.ahead
-        # Each mode's step would explain the whole residual by itself.
-        moved *= control.step_scale / (1 if iterates.sliced else len(moved)) / look_ahead
-        moved += iterates.ahead
-        np.maximum(moved[:, 0], iterates.ahead[:, 0] / 2, out=moved[:, 0])
-        forgetting = 1 if control.sweeps < CHECK_EVERY else _FORGETTING
-        iterates.advance(moved, control.momentum * self.parts.momentum, forgetting)
         iterates.noise = found[0].deviation / (OBJECT_STEP * look_ahead)
         iterates.kept = found[0].kept
+        # Each mode's step would explain the whole residual by itself.
+        share = control.step_scale / (1 if iterates.sliced else len(found)) / look_ahead
+        moved = np.empty_like(iterates.ahead)
+
+        def approach(rows: slice) -> None:
+            ahead, out = iterates.ahead[:, :, rows], moved[:, :, rows]
+            change = iterates.layers(np.stack([each.image[:, rows] for each in found]))
+            change -= ahead
+            change *= share
+            np.add(change, ahead, out)
+            np.maximum(out[:, 0], ahead[:, 0] / 2, out=out[:, 0])
+
+        bands.each(approach, moved.shape)
+        forgetting = 1 if control.sweeps < CHECK_EVERY else _FORGETTING
+        momentum = control.momentum * self.parts.momentum
+        iterates.advance(shared.fetch(moved), momentum, forgetting, pool)
 
     def decide(self, use_sparse: bool) -> None:
         trial, self.sparse_trial = self.sparse_trial, None
@@ -119,78 +124,119 @@ class ObjectSolver:
                 )
             )
 
-    def _newton(self, mode: int, gradients: NDArray, illumination: Illumination) -> NDArray:
-        """The step and a sample of its noise, each for amplitude and phase."""
-        steps = np.empty((2, *self.iterates.ahead.shape[1:]), np.float32)
-        for noise, channel in np.ndindex(2, 2):
-            first, second = gradients[:, mode].imag if channel else gradients[:, mode].real
-            steps[noise, channel] = self._preconditioners[mode].step(
-                first - second if noise else first + second, channel, illumination, noise=noise > 0
-            )
-        steps[:, 1] /= self._amplitude(mode, illumination)
-        return steps
+    def _gradients(self, halves: NDArray, bands: Bands) -> list[NDArray]:
+        """For each term, the gradient and a sample of its noise, each in amplitude and phase."""
+        iterates = self.iterates
+        terms = [np.empty((2, *images.shape), np.float32) for images in iterates.ahead]
 
-    def _amplitude(self, mode: int, illumination: Illumination) -> NDArray:
+        def convert(rows: slice) -> None:
+            ahead = iterates.ahead[:, :, rows]
+            turn = phasor(-ahead[:, 1])
+            if iterates.sliced:  # Slices scale the wave by their product, however they share it.
+                turn *= ahead[:, 0] / ahead[:, 0].mean(axis=0)
+            first, second = iterates.terms(halves[:, :, rows] * turn, axis=1)
+            for noise, combine in enumerate((np.add, np.subtract)):
+                for term, wave in zip(terms, combine(first, second), strict=True):
+                    term[noise, 0, rows], term[noise, 1, rows] = wave.real, wave.imag
+
+        bands.each(convert, halves.shape)
+        return terms
+
+    def _newton(
+        self, term: int, gradients: NDArray, lit: Illumination, length: float, bands: Bands
+    ) -> Noisy:
+        """The image that a step of this `length` leads to. It takes the gradients' place."""
+        iterates = self.iterates
+        for noise, each in enumerate(gradients):
+            self._preconditioners[term].step(each, lit, bands, noise=noise > 0)
+        amplitude = self._amplitude(term, lit, bands)
+
+        def take(rows: slice) -> None:
+            steps = gradients[:, :, rows]
+            steps[:, 0] *= length
+            steps[:, 1] *= length / amplitude(rows)
+            steps[0] += iterates.term(iterates.ahead[:, :, rows], term)
+
+        bands.each(take, gradients.shape)
+        return Noisy(gradients[0], gradients[1], lit.relative)
+
+    def _amplitude(self, term: int, lit: Illumination, bands: Bands) -> Callable[[slice], NDArray]:
+        """For any rows, the amplitude by which a change of the phase is felt."""
         amplitudes = self.iterates.ahead[:, 0]
-        amplitude = amplitudes.mean(axis=0) if self.iterates.sliced else amplitudes[mode]
-        dim = _DIM_AMPLITUDE * np.average(amplitude, weights=illumination.relative)
-        return np.maximum(amplitude, dim)
 
-    def _sparse(self, gradients: NDArray, lit: Illumination, trial: bool) -> NDArray | None:
+        def plain(rows: slice) -> NDArray:
+            return amplitudes[:, rows].mean(0) if self.iterates.sliced else amplitudes[term, rows]
+
+        weighted, weights = bands.total(
+            lambda rows: np.array(
+                [np.vdot(plain(rows), lit.relative[rows]), lit.relative[rows].sum()]
+            ),
+            amplitudes.shape,
+        )
+        return lambda rows: np.maximum(plain(rows), _DIM_AMPLITUDE * weighted / weights)
+
+    def _sparse(
+        self, gradients: NDArray, lit: Illumination, trial: bool, bands: Bands
+    ) -> NDArray | None:
         """The phase that the positivity prior gives, if it is in use."""
         iterates, preconditioner = self.iterates, self._preconditioners[0]
         trial = trial and self.parts.positivity and (iterates.sliced or len(iterates.ahead) == 1)
         if self.parts.denoiser is None or not (trial or iterates.sources.size):
             return None
-        first, second = gradients[:, 0].imag / (self._amplitude(0, lit) * lit.typical)
-        misfit = QuadraticMisfit(
-            iterates.terms(iterates.ahead[:, 1])[0],
-            first + second,
-            first - second,
-            ndimage.uniform_filter(lit.summed, 5).clip(0) / np.float32(lit.typical),
-            preconditioner.phase_transfer,
-            preconditioner.padded,
-        )
-        mean = iterates.terms(iterates.mean[:, 1])
+        amplitude, images = self._amplitude(0, lit, bands), np.empty_like(gradients)
+        (gradient, noise), (present, smooth) = images
+
+        def describe(rows: slice) -> None:
+            images[0, :, rows] = gradients[:, 1, rows] / (amplitude(rows) * lit.typical)
+            present[rows] = iterates.term(iterates.ahead[:, 1, rows], 0)
+            smooth[rows] = box_mean(lit.summed, rows, 5) / lit.typical
+
+        bands.each(describe, images.shape)
+        transfer, padded = preconditioner.phase_transfer, preconditioner.padded
+        misfit = QuadraticMisfit(present, gradient, noise, bands.fetch(smooth), transfer, padded)
         if trial:
-            iterates.penalty = penalty_weights(mean[0], misfit)
+            guide = iterates.term(iterates.mean[:, 1], 0)
+            iterates.penalty = penalty_weights(guide, misfit)
             iterates.sources = np.zeros_like(iterates.penalty)
             if not iterates.sources.size:
                 return None
         iterations = _FIRST_SPARSE_ITERATIONS if trial else _LATER_SPARSE_ITERATIONS
-        phase = sparse_phase(misfit, iterates.penalty, iterates.sources, iterations)
+        phase = sparse_phase(misfit, iterates.penalty, iterates.sources, iterations, bands)
+        bands.fetch(iterates.sources)  # A checkpoint holds them whole.
         if not trial:
             return phase
         # Beyond the scan the phase lies at its mean, and the sparse one at its floor. That step
         # is no signal, and no frame would take it out again.
-        seen = np.minimum(lit.relative, 1)
-        rest = mean[0] - phase
+        seen = np.minimum(bands.fetch(lit.relative), 1)
+        rest = guide - bands.fetch(phase)
         level = np.average(rest, weights=seen**2).astype(np.float32)
-        change = (level - rest) / len(mean) ** 0.5  # In each slice.
+        change = (level - rest) / len(iterates.mean) ** 0.5  # In each slice.
         self.sparse_trial = SparseTrial(iterates.mean[:, 1] + change / 2, change * (1 - seen**2))
         return None
 
     def _denoised(
-        self, noisy: Noisy, sparse: NDArray | None, rng: np.random.Generator, pool: WorkerPool
+        self, noisy: Noisy, sparse: NDArray | None, rng: np.random.Generator, bands: Bands
     ) -> Denoised:
         """What `sparse` leaves of the phase is kept where it stands out from the noise."""
+        own = bands.own(len(noisy.illumination))
         if self.parts.denoiser is None:
-            spread = np.average(noisy.noise[1] ** 2, weights=noisy.illumination**2) ** 0.5
-            return Denoised(noisy.image, float(spread), 1.0)
+            weights = noisy.illumination[own] ** 2
+            sums = bands.sum(np.array([np.sum(noisy.noise[1, own] ** 2 * weights), weights.sum()]))
+            return Denoised(noisy.image, float(sums[0] / sums[1]) ** 0.5, 1.0)
         if sparse is not None:
-            noisy.image[1] -= sparse
-        found = self.parts.denoiser(noisy, rng, pool.map)
+            noisy.image[1, own] -= sparse[own]
+        found = self.parts.denoiser(noisy, rng, bands, CompiledTiles())
         if sparse is not None:
-            found.image[1] += sparse
+            found.image[1, own] += sparse[own]
         return found
 
 
-def _coverage(evaluations: Sequence[Evaluation], illumination: NDArray) -> tuple[NDArray, float]:
-    """Each scan's share of `illumination`, and how many frames see a pixel, in effect."""
+def _coverage(evaluations: Sequence[Evaluation], lit: Illumination) -> tuple[NDArray, float]:
+    """Each scan's share of the illumination, and how many frames see a pixel, in effect."""
     sent, alone = np.zeros(len(evaluations)), 0.0
     for number, each in enumerate(evaluations):
         intensity = power(each.scan.probe).sum(axis=0, dtype=float)
         sent[number] = len(each.corners) * intensity.sum()
         alone += len(each.corners) * np.sum(intensity**2)
-    together = np.square(illumination / illumination.sum()).sum() * sent.sum() ** 2
+    together = lit.typical / lit.total * sent.sum() ** 2
     return sent / sent.sum(), float(together / alone)

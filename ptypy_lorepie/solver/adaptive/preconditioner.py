@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft, ndimage
+from scipy import fft
+
+from ...priors.bands import Bands, box_mean
 
 # Added to the transfer, as fractions of its peak. They bound the step where the optics pass
 # next to nothing: below the peak that is the slow phase, above it what lies beyond the aperture.
@@ -53,34 +55,45 @@ class Preconditioner:
         self._noise_boost = np.sqrt(hidden) / damped - self._plain
 
     def step(
-        self, gradient: NDArray, channel: int, illumination: "Illumination", *, noise: bool
-    ) -> NDArray:
-        """For a `gradient` on the amplitude (channel 0) or on the phase (1)."""
-        # A raster or an edge in this weight would mix weakly and strongly passed frequencies.
-        root = np.sqrt(np.maximum(illumination.relative, 1) * illumination.typical)
-        spectrum = fft.rfft2(gradient / root, self.padded, overwrite_x=True)
-        spectrum *= (self._noise_boost if noise else self._boost)[channel]
-        step = fft.irfft2(spectrum, self.padded, overwrite_x=True)[
-            : len(gradient), : gradient.shape[1]
-        ]
-        del spectrum
-        step /= root
-        step += (
-            self._plain
-            * gradient
-            / (illumination.summed + _ILLUMINATION_DAMPING * illumination.typical)
+        self, gradients: NDArray, illumination: "Illumination", bands: Bands, *, noise: bool
+    ) -> None:
+        """Turn the `gradients` on the amplitude and on the phase into steps, in place."""
+
+        def finish(rows: slice, boosted: NDArray) -> None:
+            boosted *= illumination.inverse_root[rows]
+            damped = illumination.summed[rows] + _ILLUMINATION_DAMPING * illumination.typical
+            gradients[:, rows] *= self._plain / damped
+            gradients[:, rows] += boosted
+
+        bands.filter(
+            lambda rows: gradients[:, rows] * illumination.inverse_root[rows],
+            self._noise_boost if noise else self._boost,
+            finish,
+            gradients.shape[1:],
+            self.padded,
         )
-        return step
 
 
 class Illumination:
-    """The summed intensity of the probes on an object."""
+    """The summed intensity of the probes on an object. Only `summed` has other ranks' rows."""
 
-    def __init__(self, illumination: NDArray) -> None:
-        self.summed = illumination.astype(np.float32, copy=False)
-        self.typical = float(np.average(illumination, weights=illumination / illumination.max()))
-        self.relative = np.maximum(ndimage.uniform_filter(self.summed, _ILLUMINATION_BLUR_PX), 0)
-        self.relative /= self.typical
+    def __init__(self, illumination: NDArray, bands: Bands) -> None:
+        summed = self.summed = illumination.astype(np.float32, copy=False)
+
+        def moments(rows: slice) -> NDArray:
+            values = summed[rows].ravel().astype(float)
+            return np.array([values.sum(), values @ values])
+
+        def smooth(rows: slice) -> None:
+            mean = box_mean(summed, rows, _ILLUMINATION_BLUR_PX)
+            np.divide(mean, self.typical, self.relative[rows])
+            # A raster or an edge in this weight would mix weakly and strongly passed frequencies.
+            np.divide(1, np.sqrt(np.maximum(mean, self.typical)), self.inverse_root[rows])
+
+        self.total, squares = bands.total(moments, summed.shape).tolist()
+        self.typical: float = squares / self.total
+        self.relative, self.inverse_root = np.empty_like(summed), np.empty_like(summed)
+        bands.each(smooth, summed.shape)
 
 
 def _damping(transfer: NDArray, down: NDArray, across: NDArray, overlap: float) -> NDArray:
