@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
 from .residuals import Structure, structure_left
-from .thickness_check import seems_thick
+from .thickness import seems_thick
 from .validation import Validation
 
 LINE_START = "Validation:"
