@@ -19,10 +19,12 @@ from .corrections import Corrections
 from .framing import Framing
 from .layout import Layout
 from .rim_motion import Motion, rim_motion
+from .sums import summed
 
 _NAMES = ("descan_slow_y_px", "descan_slow_x_px", "descan_fast_y_px", "descan_fast_x_px")
 _TILES = 32
 _LARGEST_RADIUS_PX = 24  # These two bound time and memory.
+_BATCH_BYTES = 2**20
 _BOX_RADII = 1.7
 _FEWEST_TILES = 25
 _SIGNIFICANT = 6.0  # In errors. For noise, the norm of four terms passes it once in 10**4 scans.
@@ -114,8 +116,17 @@ def _measure(
     names, tile_of = np.unique(cells, return_inverse=True)
     tiles = np.zeros((len(names), box.side, box.side), np.float32)
     moments = np.zeros((len(names), 3))
-    for frame, tile in zip(frames, tile_of[own], strict=True):
-        tiles[tile] += box.apply(frame)
+    order = np.argsort(tile_of[own], kind="stable")
+    ends = np.searchsorted(tile_of[own][order], np.arange(len(names) + 1))
+    batch = max(1, _BATCH_BYTES // (mask.size * frames.itemsize))
+
+    def fill(some: NDArray) -> None:
+        for tile in some:
+            members = order[ends[tile] : ends[tile + 1]]
+            for first in range(0, len(members), batch):
+                tiles[tile] += box.apply(summed(frames[members[first : first + batch]]))
+
+    pool.map(fill, np.array_split(np.arange(len(names)), pool.workers))
     np.add.at(moments, tile_of[own], np.c_[np.ones(len(own)), scaled[own] - 0.5])
     pool.sum(tiles)
     counts = pool.sum(moments)[:, :1]

@@ -28,6 +28,7 @@ from .loading import Block, Converter, load_frames
 from .recentring import recentred_mean
 from .shadows import unshadowed
 from .statistics import DetectorStatistics, pick_sample
+from .sums import summed_frame
 
 _EVENTS_FOR_A_SHARP_DISC = 1e5
 _CENTRED_WITHIN_PX = 1.0
@@ -124,7 +125,7 @@ def clean_frames(
         messages,
     )
     count = len(stored) - len(left_out)
-    mean = pool.sum(frames.sum(axis=0, dtype=float)) / count
+    mean = pool.sum(summed_frame(frames, pool)) / count
 
     mask, masked = converter.mask, statistics.masked
     if binning == 1 and not (near_field or stretch) and count > len(picked):

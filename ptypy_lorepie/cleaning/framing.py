@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..model.sizes import is_fast, next_fast
+from .sums import sum_type
 
 _SMALLEST_BINNED_SIDE = 4
 _NEGLIGIBLE_SHARE = 1e-4
@@ -40,7 +41,7 @@ class Framing:
         window, size = self.window(frames), self.binning
         if size == 1:
             return window
-        rows = window[..., ::size, :].astype(_sum_type(frames.dtype, size**2))
+        rows = window[..., ::size, :].astype(sum_type(frames.dtype, size**2))
         for first in range(1, size):
             rows += window[..., first::size, :]
         binned = rows[..., ::size].copy()
@@ -62,15 +63,6 @@ class Framing:
                 ]
             )
         return runs
-
-
-def _sum_type(dtype: np.dtype, terms: int) -> np.dtype:
-    if dtype.kind == "f":
-        return dtype
-    if dtype.itemsize == 8:
-        return np.dtype(np.float64)
-    limits = np.iinfo(dtype)
-    return np.result_type(dtype, np.min_scalar_type((limits.min or limits.max) * terms))
 
 
 def likely_side(frame_shape: tuple[int, ...], binning: int) -> int:

@@ -1,10 +1,10 @@
 """Reading this rank's frames: each once, a block at a time, mended and binned on the way."""
 
+import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,9 +21,11 @@ from .response import Response
 from .statistics import no_counts
 from .store import FrameStore, stored_type
 from .stretch import Stretch
+from .sums import frame_totals
 
 Block = tuple[NDArray[np.intp], NDArray]
 _FRAMES_NAMED = 5
+_MOST_THREADS = 4  # Each holds a block, so this bounds the memory.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,10 @@ class Converter:
             return (coverage * np.linalg.det(self.stretch.matrix)).round(3)
         return coverage
 
+    @cached_property
+    def _partly_covered(self) -> tuple[NDArray[np.intp], ...]:
+        return np.nonzero((self._coverage > 0) & (self._coverage < 1))
+
     @property
     def mask(self) -> NDArray[np.bool_]:
         return self._coverage > 0.5
@@ -58,7 +64,7 @@ class Converter:
         raw = self.response.apply(raw)
         found = self.repair.apply(raw)
         frames = self.placed(raw)
-        rows, columns = np.nonzero((self._coverage > 0) & (self._coverage < 1))
+        rows, columns = self._partly_covered
         if len(rows):
             whole = frames[:, rows, columns] * (self.mask / self._coverage.clip(0.5))[rows, columns]
             frames[:, rows, columns] = whole if frames.dtype.kind == "f" else np.rint(whole)
@@ -98,25 +104,37 @@ def load_frames(
     postponed = np.zeros(len(stored), bool)
     bright = FLASH_RATIO * converter.repair.mean.sum(dtype=float)
 
-    def blocks(rows: NDArray[np.intp]) -> Iterator[Block]:
-        return ((rows[part], raw) for part, raw in source.blocks(stored[rows]))
-
     def read_all() -> FrameStore:
         dtype = stored_type(source.dtype if converter.whole else np.dtype(np.float32))
         reserve(dtype)
         store = FrameStore(len(own), converter.framing.side, dtype, reserve)
-        for rows, raw in chain(_in_blocks(sample), blocks(np.setdiff1d(own, sample[0]))):
-            frames = converter.convert(raw, mended)
-            totals[rows] = frames.sum(axis=(1, 2), dtype=float)
+        turns = threading.Semaphore(_MOST_THREADS)
+
+        def put(rows: NDArray[np.intp], raw: NDArray) -> Counter[str]:
+            found: Counter[str] = Counter()
+            frames = converter.convert(raw, found)
+            totals[rows] = frame_totals(frames)
             # A flash that is about to be left out must not widen all the other frames.
-            wait = (totals[rows] > bright) & ~store.holds(frames.max(axis=(1, 2)))
+            wait = totals[rows] > bright
+            wait[wait] = ~store.holds(frames[wait].max(axis=(1, 2)))
             frames[wait], postponed[rows] = 0, wait
             store.put(np.searchsorted(own, rows), frames)
+            return found
+
+        def read(rows: NDArray[np.intp]) -> Counter[str]:
+            with turns:
+                return put(rows, source.read(stored[rows]))
+
+        rest = np.setdiff1d(own, sample[0], assume_unique=True)
+        found = [put(*block) for block in _in_blocks(sample)]
+        found += pool.map(read, (rest[part] for part in source.batches(stored[rest])))
+        mended.update(sum(found, Counter()))
         return store
 
     def read_postponed() -> None:
-        for rows, raw in blocks(np.flatnonzero(postponed & ~bad)):
-            store.put(np.searchsorted(own, rows), converter.convert(raw))
+        rows = np.flatnonzero(postponed & ~bad)
+        for part, raw in source.blocks(stored[rows]):
+            store.put(np.searchsorted(own, rows[part]), converter.convert(raw))
 
     store = on_each_rank(pool, read_all)
     if not pool.sum(totals).any():

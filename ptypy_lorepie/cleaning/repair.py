@@ -47,9 +47,9 @@ class Repair:
         if not self.good.all():
             rows, columns = np.nonzero(~self.good)
             frames[:, rows, columns] = 0
-        plausible = (frames.min(axis=(1, 2)) >= self.lowest) & (
-            frames.max(axis=(1, 2)) <= self.highest
-        )
+        plausible = frames.max(axis=(1, 2)) <= self.highest
+        if frames.dtype.kind != "u":
+            plausible &= frames.min(axis=(1, 2)) >= self.lowest
         for index in np.flatnonzero(~plausible):
             mended += self._mend(frames[index])
         return mended

@@ -1,6 +1,7 @@
 """The frames in memory, in the narrowest type that holds them."""
 
 import math
+import threading
 from collections.abc import Callable
 
 import numpy as np
@@ -26,9 +27,10 @@ class FrameStore:
         self, count: int, side: int, dtype: np.dtype, reserve: Callable[[np.dtype], object]
     ) -> None:
         """`reserve` is told of each wider type first, and may refuse it."""
-        self.dtype = dtype
+        self.dtype = self._first_type = dtype
         self._shape = (count, side, side)
         self._reserve = reserve
+        self._widening = threading.Lock()
         self._bytes = np.zeros(math.prod(self._shape) * dtype.itemsize, np.uint8)
 
     @property
@@ -40,16 +42,21 @@ class FrameStore:
         return largest <= (np.inf if self.dtype.kind == "f" else np.iinfo(self.dtype).max)
 
     def put(self, places: NDArray[np.intp], frames: NDArray) -> None:
-        needed = stored_type(self.dtype, float(frames.max(initial=0)))
-        if needed != self.dtype:
-            self._widen(needed)
-        self.frames[places] = frames
+        """Threads may call this at once, if their `frames` are all of one type."""
+        if frames.dtype == self._first_type:
+            self.frames[places] = frames
+            return
+        largest = float(frames.max(initial=0))
+        with self._widening:
+            if (needed := stored_type(self.dtype, largest)) != self.dtype:
+                self._widen(needed)
+            self.frames[places] = frames
 
     def keep(self, wanted: NDArray[np.bool_]) -> None:
         frames = self.frames
-        for place, index in enumerate(np.flatnonzero(wanted)):
-            if place != index:
-                frames[place] = frames[index]
+        kept = np.flatnonzero(wanted)
+        for place in np.flatnonzero(kept != np.arange(len(kept))):
+            frames[place] = frames[kept[place]]
         self._shape = (int(wanted.sum()), *self._shape[1:])
 
     def _view(self, dtype: np.dtype) -> NDArray:

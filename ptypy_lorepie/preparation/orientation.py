@@ -118,8 +118,24 @@ def _all_frames(
     """For a measurement: unbinned, and with those that down-sampling skips."""
     converter, disc = cleaned.unbinned()
 
+    in_memory = np.full(len(places), -1)
+    if cleaned.converter.framing.binning == 1:
+        in_memory[layout.used[cleaned.own]] = np.arange(len(cleaned.own))
+    # Pixels that only the mean of all frames showed to be hot are zero in those that are held.
+    found_late = converter.mask & ~cleaned.mask if in_memory.max() >= 0 else None
+
     def read(rows: NDArray) -> NDArray:
-        return converter.convert(source.read(layout.stored[rows]))
+        held = in_memory[rows] >= 0
+        if held.all():
+            return cleaned.frames[in_memory[rows]]
+        rest = converter.convert(source.read(layout.stored[rows[~held]]))
+        if found_late is not None:
+            rest[:, found_late] = 0
+        if not held.any():
+            return rest
+        frames = np.empty((len(rows), *rest.shape[1:]), np.result_type(rest, cleaned.frames))
+        frames[held], frames[~held] = cleaned.frames[in_memory[rows[held]]], rest
+        return frames
 
     frames = _CalibrationFrames(read, places, disc, converter.mask, 1, solver)
     return _without_descan(frames, cleaned, places[layout.used])

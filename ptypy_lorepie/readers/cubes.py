@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
+from contextlib import nullcontext
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,9 @@ from .binary import Scratch
 from .limits import BLOCK_BYTES
 from .source import FrameSource
 from .stored import Stored
+
+_CACHED_BYTES = 2**22
+"""Frames are cleaned quickest in batches that stay in the processor's cache."""
 
 
 def frames_of(array: Stored, detector_first: bool = False) -> FrameSource:
@@ -56,8 +60,19 @@ class _ArrayInFile(FrameSource):
 class _WholeFrames(_ArrayInFile):
     """Each frame's pixels lie together."""
 
+    def __init__(self, array: Stored, shape: tuple[int, ...]) -> None:
+        super().__init__(array, shape)
+        if array.suits_threads:
+            self._one_at_a_time = nullcontext()
+
+    def _frames(self, indices: NDArray[np.intp]) -> NDArray:
+        if self._array.column_major or self._split == 0:
+            return super()._frames(indices)
+        return self._rows(indices).reshape(-1, *self.frame_shape)
+
     def _batches(self, indices: NDArray[np.intp]) -> Iterator[NDArray[np.intp]]:
-        return _batches_of_chunks(self._array, self._split, self._stored_indices(indices))
+        stored = self._stored_indices(indices)
+        return _batches_of_chunks(self._array, self._split, stored, _CACHED_BYTES)
 
     def _rows(self, stored: NDArray[np.intp]) -> NDArray:
         return self._array.rows(self._split, stored)
@@ -96,17 +111,18 @@ class _ScatteredFrames(_ArrayInFile):
 
 
 def _batches_of_chunks(
-    array: Stored, split: int, indices: NDArray[np.intp]
+    array: Stored, split: int, indices: NDArray[np.intp], usual_bytes: int = BLOCK_BYTES
 ) -> Iterator[NDArray[np.intp]]:
     """Places in `indices`, in batches that unpack each compressed chunk once if memory allows."""
     numbers = array.chunk_numbers(split, indices)
     order = np.lexsort((indices, numbers))
     ends = np.append(np.flatnonzero(np.diff(numbers[order])) + 1, len(order))
-    size = max(1, BLOCK_BYTES // (math.prod(array.layout[split:]) * array.dtype.itemsize))
+    row_bytes = math.prod(array.layout[split:]) * array.dtype.itemsize
+    size, most = (max(1, room // row_bytes) for room in (usual_bytes, BLOCK_BYTES))
     start = 0
     while start < len(order):
         first_end = np.searchsorted(ends, start, "right")
         last_end = max(first_end, np.searchsorted(ends, start + size, "right") - 1)
-        stop = min(int(ends[last_end]), start + 4 * size)
+        stop = min(int(ends[last_end]), start + 4 * most)
         yield order[start:stop]
         start = stop

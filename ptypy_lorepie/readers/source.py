@@ -1,6 +1,7 @@
 """The one interface behind which every format hands out its frames."""
 
 import math
+import threading
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack
@@ -37,6 +38,7 @@ class FrameSource(AbstractContextManager["FrameSource"]):
         self.frame_shape = (int(shape[-2]), int(shape[-1]))
         self.dtype = np.dtype(dtype).newbyteorder("=")
         self.resources = ExitStack()
+        self._one_at_a_time: AbstractContextManager[Any] = threading.RLock()
         check_cube(name, self.count, self.frame_shape)
         if self.dtype.kind not in "buif":
             raise InputError(
@@ -53,13 +55,19 @@ class FrameSource(AbstractContextManager["FrameSource"]):
         return math.prod(self.frame_shape) * self.dtype.itemsize
 
     def read(self, indices: ArrayLike) -> NDArray:
-        """A new array of the frames with these flat indices, in the order given."""
+        """A new array of the frames with these flat indices, in the order given.
+
+        Threads may call this at once.
+        """
         wanted = self._checked(indices)
-        frames = np.empty((len(wanted), *self.frame_shape), self.dtype)
-        if len(wanted):
-            with explained(self.name):
-                self._fill(frames, wanted)
-        return frames
+        if not len(wanted):
+            return np.empty((0, *self.frame_shape), self.dtype)
+        with self._one_at_a_time, explained(self.name):
+            return self._frames(wanted)
+
+    def batches(self, indices: ArrayLike) -> Iterator[NDArray[np.intp]]:
+        """The places in `indices` that `blocks` reads together."""
+        return self._batches(self._checked(indices))
 
     def blocks(self, indices: ArrayLike) -> Iterator[tuple[NDArray[np.intp], NDArray]]:
         """Yield `(places, frames)`, where `frames` are those of `indices[places]`.
@@ -72,6 +80,11 @@ class FrameSource(AbstractContextManager["FrameSource"]):
 
     def __exit__(self, *exception: object) -> None:
         self.resources.close()
+
+    def _frames(self, indices: NDArray[np.intp]) -> NDArray:
+        frames = np.empty((len(indices), *self.frame_shape), self.dtype)
+        self._fill(frames, indices)
+        return frames
 
     @abstractmethod
     def _fill(self, frames: NDArray, indices: NDArray[np.intp]) -> None:
@@ -98,5 +111,8 @@ class ArrayFrames(FrameSource):
 
     def _fill(self, frames: NDArray, indices: NDArray[np.intp]) -> None:
         scan_axes = self._array.shape[:-2]
+        if type(self._array) is np.ndarray and scan_axes:
+            frames[...] = self._array[np.unravel_index(indices, scan_axes)]
+            return
         for frame, index in zip(frames, indices, strict=True):
             frame[...] = self._array[tuple(map(int, np.unravel_index(index, scan_axes)))]

@@ -15,6 +15,9 @@ from .limits import check_array, show_shape
 class Stored(ABC):
     """An array in a file. `layout` is its shape in the order of storage, slowest axis first."""
 
+    suits_threads = False
+    """Whether several may read rows at once."""
+
     def __init__(
         self, file: str, name: str, layout: Sequence[int], dtype: DTypeLike, column_major: bool
     ) -> None:

@@ -16,6 +16,7 @@ from ...errors import InputError
 from ...reading import import_extra, truncated
 from ..limits import BLOCK_BYTES, show_shape
 from ..stored import Stored
+from .direct import read_directly
 
 
 def open_h5py(name: str, path: Path, resources: ExitStack) -> h5py.File:
@@ -101,6 +102,8 @@ def linked(name: str, group: h5py.Group, key: str, resources: ExitStack) -> Any:
 
 
 class Hdf5Array(Stored):
+    suits_threads = True
+
     def __init__(
         self, file: str, name: str, dataset: h5py.Dataset, column_major: bool = False
     ) -> None:
@@ -161,6 +164,8 @@ class Hdf5Array(Stored):
                 values = values["real"] + 1j * values["imag"]
             return values.astype(self.dtype.newbyteorder("="), copy=False).reshape(1, -1)
         rows = self._empty_rows(split, len(indices))
+        if read_directly(self.dataset, split, indices, rows):
+            return rows
         planes = rows.reshape(-1, *self.layout[split:])
         places = np.array(np.unravel_index(indices, self.layout[:split])).T
         if math.prod((self.dataset.chunks or ())[:split]) == 1:
