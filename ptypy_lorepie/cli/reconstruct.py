@@ -12,6 +12,7 @@ from pathlib import Path
 from ..output.destination import Destination
 from ..parallel import ranks
 from . import options
+from .process import keep_freed_memory, lasting_objects
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,6 +37,8 @@ def run(args: argparse.Namespace) -> None:
         resume=args.resume,
         settings_file=args.save_settings,
     )
-    from ..pipeline.job import carry_out
+    with lasting_objects():
+        from ..pipeline.job import carry_out
 
+    keep_freed_memory()
     carry_out(data, settings, destination, ranks.world(), not args.quiet)

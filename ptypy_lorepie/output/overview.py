@@ -10,8 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import hsv_to_rgb
 from matplotlib.figure import Figure
-from matplotlib.layout_engine import ConstrainedLayoutEngine
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullFormatter
 from matplotlib.transforms import blended_transform_factory
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from numpy.typing import NDArray
@@ -25,8 +24,19 @@ from .scale import NO_LENGTH_SCALE, length_text, length_unit, round_down
 
 _CLIPPED_PERCENT = 0.2
 _MOST_MODES_SHOWN = 4
-_SECTION_HEIGHT = 0.3
 _SECTION_SMOOTHING_PX = 1.0
+_INCHES, _DOTS_PER_INCH = (13.5, 7), 130
+# Left, bottom, width and height. A layout engine would take as long again as the drawing.
+_PANELS = {
+    "phase": (0.008, 0.02, 0.44, 0.86),
+    "phase over section": (0.05, 0.26, 0.398, 0.62),
+    "section": (0.05, 0.03, 0.398, 0.17),
+    "amplitude": (0.545, 0.51, 0.19, 0.37),
+    "probe": (0.802, 0.51, 0.19, 0.37),
+    "error": (0.575, 0.08, 0.417, 0.35),
+    "error beside rings": (0.575, 0.08, 0.18, 0.35),
+    "rings": (0.812, 0.08, 0.18, 0.35),
+}
 
 
 def encode(result: Reconstruction, field: FieldOfView) -> bytes:
@@ -34,39 +44,50 @@ def encode(result: Reconstruction, field: FieldOfView) -> bytes:
     with warnings.catch_warnings():
         # A file's name may be in a script that the font lacks.
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
-        draw(result, field).savefig(buffer, format="png", dpi=130)
+        figure = draw(result, field)
+        figure.savefig(buffer, format="png", dpi=_DOTS_PER_INCH, pil_kwargs={"compress_level": 1})
     return buffer.getvalue()
 
 
 def draw(result: Reconstruction, field: FieldOfView | None = None) -> Figure:
     # A bare Figure needs no display, and leaves the caller's pyplot state alone.
-    figure = Figure(figsize=(13.5, 7), layout=ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.1))
-    halves = figure.add_gridspec(1, 2, width_ratios=(1.08, 1))
-    left, right = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
-    heights = (1, _SECTION_HEIGHT) if result.slice_thickness else (1,)
-    phase_axes, *below = left.subplots(len(heights), height_ratios=heights, squeeze=False).flat
-    panels = right.subplot_mosaic(
-        [["amplitude", "probe"], ["error", "error" if result.half_sets is None else "rings"]],
-        height_ratios=(1.15, 1),
-    )
+    figure = Figure(figsize=_INCHES, layout="none")
     axes_in_object = scan_axes(result.geometry.get("rotation"), result.geometry.get("transpose"))
     field = field or scanned_field(result.obj, result.centres_px, result.probe, result.slices)
-    # The wave of a thick specimen turns too fast to be resampled.
-    amplitude, inside = upright(replace(field, wave=np.abs(field.wave)), axes_in_object)
-    phase, _ = upright(replace(field, wave=field.phase), axes_in_object)
-    turned = "" if np.allclose(axes_in_object, np.eye(2)) else ", along the scan's axes"
-    _draw_image(phase_axes, phase, inside, f"Phase (rad){turned}")
+    longest_px = np.ptp(field.outline_px @ axes_in_object.T, axis=0).max()
+
+    def panel(name: str) -> Axes:
+        return figure.add_axes(_PANELS[name])
+
+    def pitch_in(axes: Axes) -> int:
+        return max(1, int(longest_px / (axes.get_position().width * _INCHES[0] * _DOTS_PER_INCH)))
+
+    def turned(image: NDArray, pitch: int) -> tuple[NDArray, NDArray[np.bool_]]:
+        return upright(replace(field, wave=image), axes_in_object, pitch)
+
+    axes = panel("phase over section" if result.slice_thickness else "phase")
+    pitch = pitch_in(axes)
+    phase, inside = turned(field.phase, pitch)
+    how = "" if np.allclose(axes_in_object, np.eye(2)) else ", along the scan's axes"
+    _draw_image(axes, phase, inside, f"Phase (rad){how}")
     if result.slice_thickness:
-        phases = [upright(replace(field, wave=p), axes_in_object)[0] for p in field.slice_phases]
-        _draw_section(phase_axes, below[0], np.array(phases), inside, result.slice_thickness)
-    _draw_image(panels["amplitude"], amplitude, inside, "Amplitude")
-    _draw_probe(panels["probe"], result.probe)
-    for axes in (phase_axes, panels["amplitude"], panels["probe"]):
-        _draw_scale_bar(axes, result)
-    _draw_errors(panels["error"], result.errors)
+        phases = np.array([turned(each, pitch)[0] for each in field.slice_phases])
+        _draw_section(axes, panel("section"), phases, inside, result.slice_thickness)
+    _draw_scale_bar(axes, result, pitch)
+
+    axes = panel("amplitude")
+    pitch = pitch_in(axes)
+    # The wave of a thick specimen turns too fast to be resampled.
+    _draw_image(axes, *turned(np.abs(field.wave), pitch), "Amplitude")
+    _draw_scale_bar(axes, result, pitch)
+
+    axes = panel("probe")
+    _draw_probe(axes, result.probe)
+    _draw_scale_bar(axes, result)
+    _draw_errors(panel("error beside rings" if result.half_sets else "error"), result.errors)
     if result.half_sets is not None:
-        _draw_rings(panels["rings"], result.half_sets, result)
-    figure.suptitle(_title(result), parse_math=False)
+        _draw_rings(panel("rings"), result.half_sets, result)
+    figure.suptitle(_title(result), y=0.988, parse_math=False)
     return figure
 
 
@@ -87,13 +108,17 @@ def scan_axes(rotation: float | None, transpose: bool | None) -> NDArray[np.floa
     return physics.raster_positions(np.eye(2), 1.0, rotation or 0.0, bool(transpose))
 
 
-def upright(field: FieldOfView, axes: NDArray) -> tuple[NDArray, NDArray[np.bool_]]:
-    """The field resampled along `axes`, so that a turned raster fills its picture."""
+def upright(field: FieldOfView, axes: NDArray, pitch: int = 1) -> tuple[NDArray, NDArray[np.bool_]]:
+    """The field resampled along `axes`, so that a turned raster fills its picture.
+
+    Each new pixel is the mean of `pitch` x `pitch`.
+    """
     along = field.outline_px @ axes.T
     low, high = np.ceil(along.min(axis=0) - 1e-6), np.floor(along.max(axis=0) + 1e-6)
-    grid = np.mgrid[low[0] : high[0] + 1, low[1] : high[1] + 1]
+    grid = np.mgrid[low[0] : high[0] + 1 : pitch, low[1] : high[1] + 1 : pitch]
     pixels = np.tensordot(axes.T, grid, axes=1)
-    wave = ndimage.map_coordinates(field.wave, pixels, order=3, mode="nearest")
+    smooth = ndimage.uniform_filter(field.wave, pitch)
+    wave = ndimage.map_coordinates(smooth, pixels, order=3 if pitch == 1 else 1, mode="nearest")
     # The raster's edge runs between pixels, and would look jagged without this dilation.
     padded = ndimage.binary_dilation(field.inside, iterations=2)
     return wave, ndimage.map_coordinates(padded, pixels, order=0, mode="nearest")
@@ -103,7 +128,12 @@ def _draw_image(axes: Axes, values: NDArray, inside: NDArray, title: str) -> Non
     low, high = np.percentile(values[inside], (_CLIPPED_PERCENT, 100 - _CLIPPED_PERCENT))
     image = axes.imshow(np.ma.array(values, mask=~inside), cmap="gray", vmin=low, vmax=high)
     axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.035, 1)))
-    axes.set_title(title)
+    _title_only(axes, title)
+
+
+def _title_only(axes: Axes, title: str) -> None:
+    # With a height given, Matplotlib does not lay out the hidden ticks to look for one.
+    axes.set_title(title, y=1)
     axes.set_axis_off()
 
 
@@ -152,12 +182,11 @@ def _draw_probe(axes: Axes, probe: NDArray) -> None:
             share = f"{power[index] / power.sum():.0%}"
             axes.text(left + width / 30, top + height / 30, share, color="white", va="top")
     axes.imshow(mosaic)
-    axes.set_title("Probe (hue: phase)")
-    axes.set_axis_off()
+    _title_only(axes, "Probe (hue: phase)")
 
 
-def _draw_scale_bar(axes: Axes, result: Reconstruction) -> None:
-    room_px = abs(axes.get_xlim()[1] - axes.get_xlim()[0]) / 3.5
+def _draw_scale_bar(axes: Axes, result: Reconstruction, pitch: int = 1) -> None:
+    room_px = pitch * abs(axes.get_xlim()[1] - axes.get_xlim()[0]) / 3.5
     if result.geometry.get(NO_LENGTH_SCALE):
         length_px = round_down(room_px)
         label = f"{length_px:g} px"
@@ -166,7 +195,7 @@ def _draw_scale_bar(axes: Axes, result: Reconstruction) -> None:
         length_px, label = length / result.pixel_size, length_text(length).replace("um", "µm")
     thickness = abs(axes.get_ylim()[1] - axes.get_ylim()[0]) / 90
     bar = AnchoredSizeBar(
-        axes.transData, length_px, label, "lower right", 0.3, 0.4, 3, size_vertical=thickness
+        axes.transData, length_px / pitch, label, "lower right", 0.3, 0.4, 3, size_vertical=thickness
     )
     bar.patch.set(alpha=0.8, linewidth=0)
     axes.add_artist(bar)
@@ -177,8 +206,12 @@ def _draw_errors(axes: Axes, errors: NDArray) -> None:
     axes.plot(np.arange(1, len(fourier) + 1), fourier, marker="." if len(fourier) <= 60 else "")
     if len(fourier) and 0 < 10 * fourier.min() < fourier.max():
         axes.set_yscale("log")
+        # Superscripts would load Matplotlib's parser of formulas.
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter(NullFormatter())
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
-    axes.set(title="Fourier error", xlabel="sweep")
+    axes.set_title("Fourier error", y=1)
+    axes.set_xlabel("sweep")
     axes.grid(alpha=0.3)
 
 
