@@ -6,7 +6,6 @@ from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
@@ -16,6 +15,8 @@ ROW_MULTIPLE = 4
 """Bands start at multiples of this, so that each can be coarsened by itself."""
 _PIXELS_AT_ONCE = 2**16
 """Few enough that NumPy's temporaries stay in the cache, and enough that threads seldom wait."""
+_PIECE_MULTIPLE = 32
+"""The compiled FFT takes up to this many rows at once."""
 _FEWEST_SHARED_PIXELS = 2**15
 
 
@@ -59,54 +60,21 @@ class Bands:
     def total(self, task: Callable[[slice], NDArray], shape: Shape) -> NDArray:
         return self.sum(np.array(sum(self.each(task, shape))))
 
-    def filter(
-        self,
-        source: Callable[[slice], NDArray],
-        gains: NDArray,
-        sink: Callable[[slice, NDArray], object],
-        shape: Shape,
-        padded: Shape,
-    ) -> None:
-        """Convolve the images whose rows `source` gives, and hand the outcome's rows to `sink`.
-
-        `gains` is (channel, row, column), on the frequencies of a real FFT of shape `padded`.
-        """
-        (rows, columns), own = shape, self.own(shape[0])
-        kind = np.result_type(gains, np.complex64)
-        spectra = np.empty((own.stop - own.start, len(gains), gains.shape[2]), kind)
-
-        def part(band: slice) -> NDArray:
-            return spectra[band.start - own.start : band.stop - own.start].swapaxes(0, 1)
-
-        def forward(band: slice) -> None:
-            part(band)[:] = fft.rfft(source(band), padded[1])
-
-        def down(some: slice) -> None:
-            terms = fft.fft(turned[..., some], padded[0], axis=0)
-            terms *= gains[..., mine][..., some].swapaxes(0, 1)
-            turned[..., some] = fft.ifft(terms, axis=0, overwrite_x=True)[:rows]
-
-        self.each(forward, shape)
-        turned, mine = self.to_columns(spectra, rows)
-        self.map(down, pieces(slice(0, turned.shape[2]), 2 * rows))
-        self.to_rows(turned, spectra)
-        self.each(lambda band: sink(band, fft.irfft(part(band), padded[1])[..., :columns]), shape)
-
 
 ALONE = Bands()
 
 
-def cuts(length: int, parts: int) -> list[int]:
+def cuts(length: int, parts: int, multiple: int = ROW_MULTIPLE) -> list[int]:
     """Where nearly equal bands start, and where the last one ends."""
-    blocks = -(-length // ROW_MULTIPLE)
-    return [min(blocks * part // parts * ROW_MULTIPLE, length) for part in range(parts + 1)]
+    blocks = -(-length // multiple)
+    return [min(blocks * part // parts * multiple, length) for part in range(parts + 1)]
 
 
 def pieces(rows: slice, width: int) -> list[slice]:
     """They do not depend on the number of threads, and so neither does any sum's rounding."""
     pixels = (rows.stop - rows.start) * width
     count = 2 * -(-pixels // (2 * _PIXELS_AT_ONCE)) if pixels > _PIXELS_AT_ONCE // 2 else 1
-    edges = [rows.start + cut for cut in cuts(rows.stop - rows.start, count)]
+    edges = [rows.start + cut for cut in cuts(rows.stop - rows.start, count, _PIECE_MULTIPLE)]
     return [slice(first, last) for first, last in pairwise(edges) if last > first] or [rows]
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from .bands import ALONE, Bands
+from .convolution import Convolution
 
 _ATOM_WIDTH = 1.2
 """An atom's spectrum is exp(-width * k / k_rms), where k_rms is that of the contrast transfer. A
@@ -31,6 +31,7 @@ _WIDEST_PEAKS = 3.0
 _SURROUNDINGS_PX = 31
 """Many atoms wide. Slower phase is noisy, and its few swells can be lopsided by chance."""
 _WELL_LIT = 0.5
+_PLAIN = Convolution()
 
 
 @dataclass(frozen=True)
@@ -77,16 +78,17 @@ def sparse_phase(
     weights: NDArray,
     sources: NDArray,
     iterations: int,
-    bands: Bands = ALONE,
+    convolution: Convolution = _PLAIN,
 ) -> NDArray[np.float32]:
     """Improve `sources` in place by FISTA (Beck and Teboulle, 2009), and return their phase.
 
     Of the images, only the illumination must be whole. A rank reads and writes its own rows.
     """
+    bands = convolution.bands
     shape, lit, own = sources.shape, misfit.illumination, bands.own(len(sources))
 
     def convolve(image: NDArray, gain: NDArray, sink: Callable[[slice, NDArray], object]) -> None:
-        bands.filter(
+        convolution(
             lambda rows: image[None, rows],
             gain[None],
             lambda rows, outcome: sink(rows, outcome[0]),

@@ -26,7 +26,9 @@ _MOST_MEASURED_TILES = 600
 _MEASURED_AT_ONCE = 2**16
 _TALLEST_BAND = 256
 """It bounds the memory for sums. The tiles across the edge of a band are shrunk twice."""
-_STRIP = 64
+_STRIP = 32
+_NO_SAY = 2.0**-50
+"""The weight of what a pixel gets if no tile covers it. Beside any tile's it rounds away."""
 _PLAIN_TILES = Tiles()
 
 
@@ -160,18 +162,16 @@ class _Scale:
 
         def shrink(band: slice) -> None:
             near = order[(tops[order] > band.start - self.side) & (tops[order] < band.stop)]
-            sums = np.zeros((3, band.stop - band.start, columns), np.float32)
+            sums = np.empty((3, band.stop - band.start, columns), np.float32)
+            for first in range(band.start, band.stop, _STRIP):
+                rows = slice(first, min(first + _STRIP, band.stop))
+                rest = unlit.enlarged(rows, columns) if unlit else job.image[:, rows]
+                np.multiply(rest, _NO_SAY, sums[:2, first - band.start : rows.stop - band.start])
+            sums[2] = _NO_SAY
             found = self.tiles.add_shrunk(job, corners[near], variances[near], sums, band.start)
             owned = np.maximum(tops[near], 0) >= band.start
             kept[near[owned]] = found[owned]
-            for first in range(band.start, band.stop, _STRIP):
-                rows = slice(first, min(first + _STRIP, band.stop))
-                part = sums[:, rows.start - band.start : rows.stop - band.start]
-                if (covered := part[2] > 0).all():
-                    np.divide(part[:2], part[2], image[:, rows])
-                    continue
-                image[:, rows] = unlit.enlarged(rows, columns) if unlit else job.image[:, rows]
-                np.divide(part[:2], part[2], image[:, rows], where=covered)
+            np.divide(sums[:2], sums[2], image[:, band])
 
         self.bands.map(shrink, self._bands_of_equal_work(tops[order]))
         return image, kept

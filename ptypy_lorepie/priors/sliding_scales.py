@@ -32,29 +32,25 @@ class SlowPart:
     """What a low pass leaves of images, as the few terms of their DCT that it passes."""
 
     terms: NDArray
-    down: NDArray
-    across: NDArray
-    """The cosines, (term, pixel)."""
+    shape: Shape
+    period: float
 
     @classmethod
     def of(cls, images: NDArray, period: float, bands: Bands = ALONE) -> "SlowPart":
         """Periods of `period` pixels are kept, and they fade out at half of that."""
         down, across, passed = _low_pass(images.shape[1:], period)
         terms = bands.total(lambda rows: down[:, rows] @ (images[:, rows] @ across.T), images.shape)
-        return cls(terms * passed, down, across)
+        return cls(terms * passed, images.shape[1:], period)
 
-    def images(self, rows: slice = slice(None)) -> NDArray:
-        return self.down[:, rows].T @ self.terms @ self.across
+    def images(self) -> NDArray:
+        down, across, _ = _low_pass(self.shape, self.period)
+        return down.T @ self.terms @ across
 
     def enlarged(self, rows: slice, columns: int) -> NDArray:
         """These rows of the images that were `coarsened`, by linear interpolation."""
-        before, after, fraction = _neighbours(np.arange(columns), self.across.shape[1])
-        above, below, weight = _neighbours(np.arange(rows.start, rows.stop), self.down.shape[1])
-        first, last = above.min(initial=below.max(initial=0)), below.max(initial=0)
-        coarse = self.images(slice(first, last + 1))
-        wide = coarse.take(before, 2) * (1 - fraction) + coarse.take(after, 2) * fraction
-        choice, weight = np.eye(last + 1 - first, dtype=np.float32), weight[:, None]
-        return (choice[above - first] * (1 - weight) + choice[below - first] * weight) @ wide
+        needed, weights = _interpolation(rows.start, rows.stop, self.shape[0])
+        down = _low_pass(self.shape, self.period)[0][:, needed]
+        return weights @ (down.T @ self.terms @ _wide_cosines(self.shape, self.period, columns))
 
 
 def _neighbours(fine: NDArray, length: int) -> tuple[NDArray, NDArray, NDArray]:
@@ -63,8 +59,24 @@ def _neighbours(fine: NDArray, length: int) -> tuple[NDArray, NDArray, NDArray]:
     return before, np.minimum(before + 1, length - 1), (place - before).astype(np.float32)
 
 
+@lru_cache(maxsize=256)
+def _interpolation(first: int, last: int, length: int) -> tuple[NDArray, NDArray]:
+    """The coarse rows that these fine ones need, and their weights, (fine, coarse)."""
+    above, below, fraction = (each[:, None] for each in _neighbours(np.arange(first, last), length))
+    needed = np.union1d(above, below)
+    return needed, (above == needed) * (1 - fraction) + (below == needed) * fraction
+
+
+@lru_cache(maxsize=16)
+def _wide_cosines(shape: Shape, period: float, columns: int) -> NDArray:
+    across = _low_pass(shape, period)[1]
+    before, after, fraction = _neighbours(np.arange(columns), shape[1])
+    return across.take(before, 1) * (1 - fraction) + across.take(after, 1) * fraction
+
+
 @lru_cache(maxsize=16)
 def _low_pass(shape: Shape, period: float) -> tuple[NDArray, NDArray, NDArray]:
+    """The cosines down and across, each (term, pixel), and the terms' gains."""
     frequencies, cosines = [], []
     for side in shape:
         frequency = np.arange(min(int(4 * side / period) + 1, side))[:, None] / (2 * side)

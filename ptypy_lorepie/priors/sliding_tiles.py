@@ -112,18 +112,18 @@ def grid(shape: tuple[int, ...], side: int, offset: NDArray) -> NDArray:
 
 
 def dct(tiles: NDArray) -> NDArray:
-    forward, backward = cosines(tiles.shape[-1])
+    forward, backward = _cosines(tiles.shape[-1])
     # On tiles this small, matrix products beat a fast transform.
     return forward @ tiles @ backward
 
 
 def inverse_dct(terms: NDArray) -> NDArray:
-    forward, backward = cosines(terms.shape[-1])
+    forward, backward = _cosines(terms.shape[-1])
     return backward @ terms @ forward
 
 
 @cache
-def cosines(side: int) -> NDArray:
+def _cosines(side: int) -> NDArray:
     """The matrix of the DCT, and its transpose."""
     matrix = fft.dct(np.eye(side), axis=0, norm="ortho")
     return np.array([matrix, matrix.T], np.float32)

@@ -7,8 +7,12 @@ from numpy.typing import NDArray
 
 from ...parallel.pool import WorkerPool
 from ...priors.bands import pieces
-from ...priors.phase import phasor, relative_phase
+from ...priors.phase import relative_phase
 from ..slices import depth_terms, from_depth_terms
+from .accelerated import polar
+from .shared_bands import SharedBands
+
+_ONE_THREAD = WorkerPool()
 
 
 @dataclass
@@ -52,10 +56,14 @@ class ObjectIterates:
     def layers(self, terms: NDArray) -> NDArray:
         return from_depth_terms(terms) if self.sliced else terms
 
-    def follow(self, obj: NDArray) -> None:
+    def follow(self, obj: NDArray, pool: WorkerPool = _ONE_THREAD) -> None:
         """Take on any change that the host has made to the mean."""
-        shown = to_wave(self.mean)
-        if not np.array_equal(obj, shown):
+
+        def unchanged(rows: slice) -> bool:
+            return np.array_equal(obj[:, rows], to_wave(self.mean[:, :, rows]))
+
+        if not all(pool.map(unchanged, _all_rows(obj))):
+            shown = to_wave(self.mean, pool)
             self.move(np.abs(obj) - np.abs(shown), np.angle(obj * shown.conj()))
 
     def move(self, amplitude: NDArray | float, phase: NDArray) -> None:
@@ -77,7 +85,7 @@ class ObjectIterates:
             mean *= 1 - forgetting
             mean += forgetting * new
 
-        pool.map(advance_rows, pieces(slice(0, estimate.shape[2]), estimate.shape[3]))
+        pool.map(advance_rows, _all_rows(estimate))
         self.latest = estimate
 
     def restart(self) -> None:
@@ -87,26 +95,40 @@ class ObjectIterates:
         level = np.median(self.mean, axis=(2, 3), keepdims=True)
         return level + np.float32(contrast) * (self.mean - level)
 
-    def drift(self, illumination: NDArray) -> tuple[float, float]:
+    def drift(self, illumination: NDArray, pool: WorkerPool = _ONE_THREAD) -> tuple[float, float]:
         """The phase's change since the last call, over the image's noise and over its contrast."""
-        amplitude, phase = self.mean[:, 0], self.mean[:, 1]
-        change, self.last_checked = phase - self.last_checked, phase.copy()
-        if self.sliced:  # The projection is what is delivered, and what `noise` is measured in.
-            amplitude, phase, change = (self.terms(each)[:1] for each in (amplitude, phase, change))
-        # The phase of what lets nothing through may wander for ever.
-        weight = (illumination / illumination.max() * amplitude) ** 2
-        weight /= weight.sum()
+        bands, peak = SharedBands(pool).for_image(illumination.shape), illumination.max()
 
-        def variance(images: NDArray) -> float:
-            return float(np.sum(weight * (images - np.sum(weight * images)) ** 2))
+        def moments(rows: slice) -> NDArray:
+            amplitude, phase = self.mean[:, 0, rows], self.mean[:, 1, rows]
+            images = [amplitude, phase, phase - self.last_checked[:, rows]]
+            if self.sliced:  # The projection is what is delivered, and what `noise` is measured in.
+                images = [self.term(each, 0) for each in images]
+            # The phase of what lets nothing through may wander for ever.
+            weight = np.square(illumination[rows] / peak * images[0], dtype=float).ravel()
+            values = np.array(images, float).reshape(3, -1)
+            return np.array([np.full(3, weight.sum()), values @ weight, values**2 @ weight])
 
-        contrast = variance(phase) + variance(amplitude) / np.sum(weight * amplitude**2)
+        weights, *sums = bands.total(moments, illumination.shape)
+        means, squares = sums / weights
+        of_amplitude, of_phase, of_change = np.maximum(squares - means**2, 0)
+        self.last_checked[:] = self.mean[:, 1]
+        contrast = of_phase + of_amplitude / squares[0]
         scales = self.noise**2 * self.kept, contrast
-        over_noise, over_contrast = np.sqrt(variance(change) / np.add(scales, 1e-12)).tolist()
+        over_noise, over_contrast = np.sqrt(of_change / np.add(scales, 1e-12)).tolist()
         return over_noise, over_contrast
 
 
-def to_wave(images: NDArray) -> NDArray[np.complex64]:
-    wave = phasor(images[:, 1])
-    wave *= images[:, 0]
+def to_wave(images: NDArray, pool: WorkerPool = _ONE_THREAD) -> NDArray[np.complex64]:
+    wave = np.empty((len(images), *images.shape[2:]), np.complex64)
+
+    def convert(rows: slice) -> None:
+        for (amplitude, phase), out in zip(images[:, :, rows], wave[:, rows], strict=True):
+            polar(amplitude, phase, out)
+
+    pool.map(convert, _all_rows(images))
     return wave
+
+
+def _all_rows(images: NDArray) -> list[slice]:
+    return pieces(slice(0, images.shape[-2]), images.shape[-1])

@@ -10,12 +10,11 @@ from numpy.typing import NDArray
 from ...model.forward import power
 from ...parallel.pool import WorkerPool
 from ...priors.bands import Bands, box_mean
-from ...priors.phase import phasor
 from ...priors.positivity import QuadraticMisfit, penalty_weights, sparse_phase
 from ...priors.sliding import Denoised, Noisy
-from .accelerated import CompiledTiles
+from .accelerated import CompiledConvolution, CompiledTiles
 from .evaluation import Evaluation, total
-from .momentum import ObjectIterates
+from .momentum import ObjectIterates, to_wave
 from .parts import Parts
 from .preconditioner import Illumination, Preconditioner
 from .shared_bands import SharedBands
@@ -131,13 +130,15 @@ class ObjectSolver:
 
         def convert(rows: slice) -> None:
             ahead = iterates.ahead[:, :, rows]
-            turn = phasor(-ahead[:, 1])
+            turn = np.stack([np.ones_like(ahead[:, 0]), -ahead[:, 1]], axis=1)
             if iterates.sliced:  # Slices scale the wave by their product, however they share it.
-                turn *= ahead[:, 0] / ahead[:, 0].mean(axis=0)
-            first, second = iterates.terms(halves[:, :, rows] * turn, axis=1)
+                np.divide(ahead[:, 0], ahead[:, 0].mean(axis=0), turn[:, 0])
+            # As pairs of floats, since the depth terms' weights are real.
+            turned = (halves[:, :, rows] * to_wave(turn)).view(np.float32)
+            first, second = iterates.terms(turned, axis=1)
             for noise, combine in enumerate((np.add, np.subtract)):
                 for term, wave in zip(terms, combine(first, second), strict=True):
-                    term[noise, 0, rows], term[noise, 1, rows] = wave.real, wave.imag
+                    term[noise, 0, rows], term[noise, 1, rows] = wave[:, ::2], wave[:, 1::2]
 
         bands.each(convert, halves.shape)
         return terms
@@ -201,7 +202,8 @@ class ObjectSolver:
             if not iterates.sources.size:
                 return None
         iterations = _FIRST_SPARSE_ITERATIONS if trial else _LATER_SPARSE_ITERATIONS
-        phase = sparse_phase(misfit, iterates.penalty, iterates.sources, iterations, bands)
+        convolution = CompiledConvolution(bands)
+        phase = sparse_phase(misfit, iterates.penalty, iterates.sources, iterations, convolution)
         bands.fetch(iterates.sources)  # A checkpoint holds them whole.
         if not trial:
             return phase

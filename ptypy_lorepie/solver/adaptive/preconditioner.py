@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from ...priors.bands import Bands, box_mean
+from ...priors.convolution import padded_shape
+from .accelerated import CompiledConvolution
 
 # Added to the transfer, as fractions of its peak. They bound the step where the optics pass
 # next to nothing: below the peak that is the slow phase, above it what lies beyond the aperture.
@@ -36,7 +38,7 @@ class Preconditioner:
 
         A depth term is damped like the `projection`, or one that no frame feels would run away.
         """
-        self.padded = tuple(fft.next_fast_len(side, real=True) for side in shape)
+        self.padded = padded_shape(shape)
         down, across = fft.fftfreq(self.padded[0]), fft.rfftfreq(self.padded[1])
         transfer = sum(
             np.float32(share) * _resampled(_resampled(each, across, 2), down, 1)
@@ -65,7 +67,7 @@ class Preconditioner:
             gradients[:, rows] *= self._plain / damped
             gradients[:, rows] += boosted
 
-        bands.filter(
+        CompiledConvolution(bands)(
             lambda rows: gradients[:, rows] * illumination.inverse_root[rows],
             self._noise_boost if noise else self._boost,
             finish,

@@ -1,6 +1,6 @@
 """The methods of `priors.sliding_tiles.Tiles`. A tile's two channels travel as one complex vector.
 
-Tiles are as wide as a whole number of vectors.
+Tiles have a side of 16 or 32. Their terms are kept transposed, which saves turning them back.
 """
 
 import math
@@ -10,48 +10,48 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...model.compiled.compiler import entry, inlined, inner
-from ...model.compiled.memory import load, pointer, store
+from ...model.compiled.memory import load, pointer, store, transpose
 from ...model.compiled.vectors import LANES, lane_max, lane_sum, maximum, pair, spread, where
 from ...model.compiled.workspace import aligned_floats
-from ...priors.sliding_tiles import MOST_ROUGHNESS, THRESHOLD, Shrinkage, cosines, window
+from ...priors.sliding_tiles import MOST_ROUGHNESS, THRESHOLD, Shrinkage, window
+from .short_dct import short_dct
 
 Pointer = Any
+
+_MIXING, _UNMIXING, _SIGNAL, _PHASE_NOISE, _WINDOW = 0, 4, 8, 10, 11
+"""Planes of the table."""
+_dct_16, _inverse_16, _dct_32, _inverse_32 = (
+    short_dct(side, inverse) for side in (16, 32) for inverse in (False, True)
+)
 
 
 def levels(image: NDArray, corners: NDArray, side: int) -> NDArray:
     found = np.empty((len(corners), 2), np.float32)
-    _levels(image[None], corners, side, aligned_floats(side**2), found)
+    _levels(_single(image)[None], corners, side, aligned_floats(side**2), found)
     return found
 
 
 def terms(images: NDArray, corners: NDArray, scales: NDArray, side: int) -> NDArray:
     found = np.empty((len(corners), 2, side, side), np.float32)
-    _terms(images, corners, scales, _aligned(cosines(side)), aligned_floats(4 * side**2), found)
+    _terms(_single(images), corners, scales, aligned_floats(3 * side**2), found)
     return found
 
 
 def add_shrunk(
     job: Shrinkage, corners: NDArray, variances: NDArray, sums: NDArray, first_row: int
 ) -> NDArray:
-    spectrum, side = job.spectrum, len(job.spectrum.angle)
+    spectrum, side, image = job.spectrum, len(job.spectrum.angle), _single(job.image)
     planes = *spectrum.mixing, *spectrum.unmixing, spectrum.signal, spectrum.deviation[1:] ** 2
-    table = _aligned(np.concatenate([*planes, window(side)[None]]))
-    image = np.ascontiguousarray(job.image, np.float32)
-    pilot = image[:0] if job.pilot is None else np.ascontiguousarray(job.pilot, np.float32)
-    kept, spare = np.empty((len(corners), 2), np.float32), aligned_floats(6 * side**2)
-    matrices = _aligned(cosines(side))
-    _add_shrunk(image, pilot, corners, variances, matrices, table, spare, sums, first_row, kept)
+    table = aligned_floats((_WINDOW + 1) * side**2).reshape(-1, side, side)
+    table[:] = np.concatenate([*planes, window(side)[None]]).swapaxes(1, 2)
+    pilot = image[:0] if job.pilot is None else _single(job.pilot)
+    kept, spare = np.empty((len(corners), 2), np.float32), aligned_floats(5 * side**2)
+    _add_shrunk(image, pilot, corners, variances, table, spare, sums, first_row, kept)
     return kept
 
 
-_MIXING, _UNMIXING, _SIGNAL, _PHASE_NOISE, _WINDOW = 0, 4, 8, 10, 11
-"""Planes of the table."""
-
-
-def _aligned(array: NDArray) -> NDArray:
-    copy = aligned_floats(array.size).reshape(array.shape)
-    copy[:] = array
-    return copy
+def _single(array: NDArray) -> NDArray:
+    return np.ascontiguousarray(array, np.float32)
 
 
 @inlined
@@ -88,30 +88,30 @@ def _cut(images: NDArray, top: int, left: int, side: int, tile: Pointer) -> None
 
 
 @inner
-def _multiply(left: Pointer, right: Pointer, product: Pointer, rows: int, side: int) -> None:
-    """Eight rows at a time, whose sums stay in registers."""
-    for row in range(0, rows, 8):
+def _turn(source: Pointer, target: Pointer, side: int) -> None:
+    for row in range(0, side, LANES):
         for column in range(0, side, LANES):
-            a = b = c = d = pair(0, 0)
-            for k in range(side):
-                at, line = left + row * side + k, load(right + k * side + column)
-                a += pair(at[0], at[side]) * line
-                b += pair(at[2 * side], at[3 * side]) * line
-                c += pair(at[4 * side], at[5 * side]) * line
-                d += pair(at[6 * side], at[7 * side]) * line
-            at = product + row * side + column
-            _store_both(at, side, a)
-            _store_both(at + 2 * side, side, b)
-            _store_both(at + 4 * side, side, c)
-            _store_both(at + 6 * side, side, d)
+            transpose(source + row * side + column, side, target + column * side + row, side)
 
 
 @inner
-def _transform(tile: Pointer, left: Pointer, right: Pointer, spare: Pointer, side: int) -> None:
-    """Each channel becomes left @ channel @ right."""
-    _multiply(tile, right, spare, 2 * side, side)
+def _transform(tile: Pointer, spare: Pointer, side: int, direction: int) -> None:
+    """The DCT of both channels, or with a `direction` of -1 its inverse. Either transposes."""
     for channel in range(2):
-        _multiply(left, spare + channel * side * side, tile + channel * side * side, side, side)
+        plane = tile + channel * side * side
+        for axis in range(2):
+            for column in range(0, side, LANES):
+                source, target = plane + column, (plane if axis else spare) + column
+                if side == 32 and direction > 0:
+                    _dct_32(source, target)
+                elif side == 32:
+                    _inverse_32(source, target)
+                elif direction > 0:
+                    _dct_16(source, target)
+                else:
+                    _inverse_16(source, target)
+            if axis == 0:
+                _turn(spare, plane, side)
 
 
 @entry
@@ -127,20 +127,17 @@ def _levels(image: NDArray, corners: NDArray, side: int, spare: NDArray, found: 
 
 @entry
 def _terms(
-    images: NDArray,
-    corners: NDArray,
-    scales: NDArray,
-    matrices: NDArray,
-    spare: NDArray,
-    found: NDArray,
+    images: NDArray, corners: NDArray, scales: NDArray, spare: NDArray, found: NDArray
 ) -> None:
-    side, tile, forward = matrices.shape[1], pointer(spare), pointer(matrices)
+    side, tile = found.shape[2], pointer(spare)
     size = side * side
     for number in range(len(corners)):
         _cut(images, corners[number, 0], corners[number, 1], side, tile)
-        _transform(tile, forward, forward + size, tile + 2 * size, side)
+        _transform(tile, tile + 2 * size, side, np.int64(1))
         for at in range(0, 2 * size, LANES):
-            store(pointer(found) + 2 * size * number + at, load(tile + at) * scales[number])
+            store(tile + at, load(tile + at) * scales[number])
+        for at in range(0, 2 * size, size):
+            _turn(tile + at, pointer(found) + 2 * size * number + at, side)
 
 
 @inlined
@@ -210,21 +207,20 @@ def _add_shrunk(
     pilot: NDArray,
     corners: NDArray,
     variances: NDArray,
-    matrices: NDArray,
     planes: NDArray,
     scratch: NDArray,
     sums: NDArray,
     first_row: int,
     kept: NDArray,
 ) -> None:
-    side, table, guided = matrices.shape[1], pointer(planes), len(pilot) > 0
-    size, tile, forward = side * side, pointer(scratch), pointer(matrices)
-    gains, spare, backward = tile + 2 * size, tile + 4 * size, forward + size
+    side, table, guided = planes.shape[1], pointer(planes), len(pilot) > 0
+    size, tile = side * side, pointer(scratch)
+    gains, spare = tile + 2 * size, tile + 4 * size
     for number in range(len(corners)):
         top, left = corners[number, 0], corners[number, 1]
         for source in range(1 + guided):
             _cut(pilot if source else image, top, left, side, tile + 2 * size * source)
-            _transform(tile + 2 * size * source, forward, backward, spare, side)
+            _transform(tile + 2 * size * source, spare, side, np.int64(1))
         amplitude, phase = tile[0], tile[size]
         tile[0] = tile[size] = 0
         for source in range(1 + guided):
@@ -244,6 +240,6 @@ def _add_shrunk(
             squares += gain.real * gain.real + gain.imag * gain.imag
         kept[number, 0], kept[number, 1] = lane_sum(total), lane_sum(noise)
         tile[0], tile[size] = amplitude, phase
-        _transform(tile, backward, forward, spare, side)
+        _transform(tile, spare, side, np.int64(-1))
         say = 1 / (1 + lane_sum(squares))
         _add(tile, table + _WINDOW * size, say, side, sums, top - first_row, left)
