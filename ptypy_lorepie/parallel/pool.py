@@ -1,8 +1,9 @@
 """Who shares the work: MPI ranks, and threads within each."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import numpy as np
@@ -27,11 +28,34 @@ class WorkerPool:
         self.rank: int = self.comm.rank if self.comm else 0
         self.size: int = self.comm.size if self.comm else 1
         self.workers = workers
-        self._threads = ThreadPoolExecutor(workers) if workers > 1 else None
+        self._threads = ThreadPoolExecutor(workers - 1) if workers > 1 else None
 
     def map(self, task: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
         """Run `task` on this rank's threads. The outcomes keep the order of `items`."""
-        return list(self._threads.map(task, items) if self._threads else map(task, items))
+        if not self._threads:
+            return [task(item) for item in items]
+        waiting, outcomes = deque(enumerate(items)), {}
+
+        def work() -> None:
+            try:
+                while True:
+                    try:
+                        number, item = waiting.popleft()
+                    except IndexError:
+                        return
+                    outcomes[number] = task(item)
+            finally:
+                waiting.clear()  # After a failure, the other threads start nothing new.
+
+        # The caller works too. Waking it for each outcome would cost more than a short task.
+        helpers = [self._threads.submit(work) for _ in range(min(self.workers, len(waiting)) - 1)]
+        try:
+            work()
+        finally:
+            wait(started := [helper for helper in helpers if not helper.cancel()])
+        for helper in started:
+            helper.result()
+        return [outcomes[number] for number in range(len(outcomes))]
 
     def sum(self, array: NDArray) -> NDArray:
         """Add a contiguous `array` over all ranks, in place."""

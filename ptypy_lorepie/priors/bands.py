@@ -11,17 +11,15 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 Shape = tuple[int, ...]
 
-ROW_MULTIPLE = 4
-"""Bands start at multiples of this, so that each can be coarsened by itself."""
+STRIP = 32
+"""Bands are made of whole strips of rows: the height of a tile, and what the FFT takes at once."""
 _PIXELS_AT_ONCE = 2**16
 """Few enough that NumPy's temporaries stay in the cache, and enough that threads seldom wait."""
-_PIECE_MULTIPLE = 32
-"""The compiled FFT takes up to this many rows at once."""
 _FEWEST_SHARED_PIXELS = 2**15
 
 
 class Bands:
-    """As it stands, one thread does everything. The solver overrides the first six methods.
+    """As it stands, one thread does everything. The solver overrides how work and data are shared.
 
     Every rank makes arrays of the full size, but fills in and reads only its own rows.
     """
@@ -37,6 +35,10 @@ class Bands:
     def sum(self, array: NDArray) -> NDArray:
         """Over the ranks."""
         return array
+
+    def gather(self, item: Item) -> list[Item]:
+        """Each rank's."""
+        return [item]
 
     def fetch(self, images: NDArray, reach: int | None = None) -> NDArray:
         """Fill in the other ranks' rows: those within `reach` of the own ones, or all."""
@@ -64,17 +66,17 @@ class Bands:
 ALONE = Bands()
 
 
-def cuts(length: int, parts: int, multiple: int = ROW_MULTIPLE) -> list[int]:
+def cuts(length: int, parts: int) -> list[int]:
     """Where nearly equal bands start, and where the last one ends."""
-    blocks = -(-length // multiple)
-    return [min(blocks * part // parts * multiple, length) for part in range(parts + 1)]
+    blocks = -(-length // STRIP)
+    return [min(blocks * part // parts * STRIP, length) for part in range(parts + 1)]
 
 
 def pieces(rows: slice, width: int) -> list[slice]:
     """They do not depend on the number of threads, and so neither does any sum's rounding."""
     pixels = (rows.stop - rows.start) * width
     count = 2 * -(-pixels // (2 * _PIXELS_AT_ONCE)) if pixels > _PIXELS_AT_ONCE // 2 else 1
-    edges = [rows.start + cut for cut in cuts(rows.stop - rows.start, count, _PIECE_MULTIPLE)]
+    edges = [rows.start + cut for cut in cuts(rows.stop - rows.start, count)]
     return [slice(first, last) for first, last in pairwise(edges) if last > first] or [rows]
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .bands import ALONE, Bands
+from .bands import ALONE, STRIP, Bands
 from .sliding_scales import COARSENING, SlowPart, coarsened
 from .sliding_spectrum import Spectrum
 from .sliding_tiles import THRESHOLD, Shrinkage, Tiles, grid
@@ -26,7 +26,6 @@ _MOST_MEASURED_TILES = 600
 _MEASURED_AT_ONCE = 2**16
 _TALLEST_BAND = 256
 """It bounds the memory for sums. The tiles across the edge of a band are shrunk twice."""
-_STRIP = 32
 _NO_SAY = 2.0**-50
 """The weight of what a pixel gets if no tile covers it. Beside any tile's it rounds away."""
 _PLAIN_TILES = Tiles()
@@ -163,8 +162,8 @@ class _Scale:
         def shrink(band: slice) -> None:
             near = order[(tops[order] > band.start - self.side) & (tops[order] < band.stop)]
             sums = np.empty((3, band.stop - band.start, columns), np.float32)
-            for first in range(band.start, band.stop, _STRIP):
-                rows = slice(first, min(first + _STRIP, band.stop))
+            for first in range(band.start, band.stop, STRIP):
+                rows = slice(first, min(first + STRIP, band.stop))
                 rest = unlit.enlarged(rows, columns) if unlit else job.image[:, rows]
                 np.multiply(rest, _NO_SAY, sums[:2, first - band.start : rows.stop - band.start])
             sums[2] = _NO_SAY
@@ -182,7 +181,7 @@ class _Scale:
         count = threads * -(-(own.stop - own.start) // (threads * _TALLEST_BAND))
         middles = tops[(tops >= own.start) & (tops < own.stop)] + self.side // 2 - own.start
         splits = middles[len(middles) * np.arange(1, count) // count] if len(middles) else middles
-        inner = np.minimum(own.start + (splits + _STRIP // 2) // _STRIP * _STRIP, own.stop)
+        inner = np.minimum(own.start + (splits + STRIP // 2) // STRIP * STRIP, own.stop)
         edges = sorted({own.start, *inner.tolist(), own.stop})
         return [slice(first, last) for first, last in pairwise(edges)]
 

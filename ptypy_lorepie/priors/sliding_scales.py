@@ -6,9 +6,9 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from .bands import ALONE, ROW_MULTIPLE, Bands, Shape
+from .bands import ALONE, Bands, Shape
 
-COARSENING = ROW_MULTIPLE
+COARSENING = 4
 
 
 def coarsened(images: NDArray, bands: Bands = ALONE) -> NDArray:

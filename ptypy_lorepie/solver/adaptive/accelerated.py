@@ -1,6 +1,7 @@
 """The object step's hottest loops: compiled where they can be, and in NumPy otherwise."""
 
 from collections.abc import Callable
+from functools import cache
 from importlib import import_module
 from typing import Any
 
@@ -18,13 +19,16 @@ _SHORTEST = 32
 
 def _fastest(module: str, plain: Callable[..., Any], *arguments: Any, fits: bool = True) -> Any:
     """Call the compiled function of the same name as `plain`, if the arguments suit it."""
+    if not fits:
+        return plain(*arguments)
+    name = plain.__name__.lstrip("_")
+    return with_fallback(lambda: _kernel(module, name)(*arguments), lambda: plain(*arguments))
 
-    def compiled() -> Any:
-        with loading():
-            kernels = import_module(f"...compiled.{module}", __name__)
-        return getattr(kernels, plain.__name__.lstrip("_"))(*arguments)
 
-    return with_fallback(compiled, lambda: plain(*arguments)) if fits else plain(*arguments)
+@cache
+def _kernel(module: str, name: str) -> Any:
+    with loading():
+        return getattr(import_module(f"...compiled.{module}", __name__), name)
 
 
 class CompiledTiles(Tiles):

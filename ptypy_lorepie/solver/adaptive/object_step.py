@@ -73,7 +73,7 @@ class ObjectSolver:
         if control.refresh_due:
             iterates.shares, iterates.overlap = _coverage(evaluations, lit)
         if not self._preconditioners:
-            self._precondition(evaluations)
+            self._precondition(evaluations, bands)
         # Noise that the image has fitted is missing from the residuals, and would pass for signal.
         # Judged on a longer step it cannot. The fewer frames see a pixel, the more is missing.
         look_ahead = _LOOK_AHEAD / (1 - min(1 / iterates.overlap, _MOST_SELF_FIT))
@@ -110,7 +110,7 @@ class ObjectSolver:
         else:
             self.iterates.sources = self.iterates.penalty = np.zeros(0)
 
-    def _precondition(self, evaluations: Sequence[Evaluation]) -> None:
+    def _precondition(self, evaluations: Sequence[Evaluation], bands: Bands) -> None:
         iterates = self.iterates
         for mode, images in enumerate(iterates.ahead):
             transfers = [each.transfer[mode] for each in evaluations]
@@ -119,7 +119,12 @@ class ObjectSolver:
             projection = self._preconditioners[0] if iterates.sliced and mode else None
             self._preconditioners.append(
                 Preconditioner(
-                    transfers, iterates.shares, images.shape[1:], iterates.overlap, projection
+                    transfers,
+                    iterates.shares,
+                    images.shape[1:],
+                    iterates.overlap,
+                    bands,
+                    projection,
                 )
             )
 

@@ -1,12 +1,14 @@
 """From the gradient in an object to an approximate Newton step, frequency by frequency."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from ...priors.bands import Bands, box_mean
+from ...priors.bands import Bands, box_mean, pieces
 from ...priors.convolution import padded_shape
 from .accelerated import CompiledConvolution
 
@@ -32,29 +34,74 @@ class Preconditioner:
         shares: NDArray,
         shape: tuple[int, ...],
         overlap: float,
+        bands: Bands,
         projection: "Preconditioner | None" = None,
     ) -> None:
         """Each scan of the object has a contrast transfer, and a share of the illumination.
 
         A depth term is damped like the `projection`, or one that no frame feels would run away.
+        A rank makes the gains of only those columns of the spectrum that it filters.
         """
-        self.padded = padded_shape(shape)
-        down, across = fft.fftfreq(self.padded[0]), fft.rfftfreq(self.padded[1])
-        transfer = sum(
-            np.float32(share) * _resampled(_resampled(each, across, 2), down, 1)
-            for each, share in zip(transfers, shares, strict=True)
+        self.padded, self._transfers, self._shares = padded_shape(shape), transfers, shares
+        self._down, self._across = fft.fftfreq(self.padded[0]), fft.rfftfreq(self.padded[1])
+        self._boost, self._noise_boost = np.empty(
+            (2, 2, len(self._down), len(self._across)), np.float32
         )
-        transfer = np.asarray(transfer) + np.float32(1e-12)
-        self.phase_transfer = transfer[1].copy()
-        self._damping: NDArray = (
-            projection._damping.max() if projection else _damping(transfer, down, across, overlap)
+        parts = pieces(bands.own(len(self._across)), len(self._down))
+
+        def over_all(task: Callable[[slice], Any]) -> NDArray:
+            """The greatest of each of the task's numbers."""
+            mine = bands.map(task, [part for part in parts if part.stop > part.start])
+            return np.max([each for theirs in bands.gather(mine) for each in theirs], axis=0)
+
+        # Until the gains are known, their arrays hold the transfer and its damping.
+        transfer, damped = self._noise_boost, self._boost
+
+        def resample(part: slice) -> NDArray:
+            transfer[..., part] = self._transfer(part)
+            return transfer[..., part].max(axis=(1, 2))
+
+        def rise(part: slice) -> float:
+            strong = transfer[1, :, part] >= 0.75 * peaks[1]
+            return -self._squared_frequency(part).min(where=strong, initial=np.inf)
+
+        def damp(part: slice) -> tuple[float, float]:
+            if projection:
+                damping = np.array(projection._most_damping)
+            else:
+                beyond = np.minimum(self._squared_frequency(part) / max(squared_rise, 1e-12), 1)
+                damping = _SLOW_DAMPING + (_FINE_DAMPING - _SLOW_DAMPING) * beyond
+                damping = peaks.max() * np.maximum(damping, _LONE_DAMPING / overlap**2)
+            return damping.max(), np.add(transfer[..., part], damping, damped[..., part]).max()
+
+        def invert(part: slice) -> None:
+            inverse = 1 / damped[..., part]
+            # Where the damping rules, a step shows only a part of the noise that many steps gather.
+            hidden = np.maximum(1, 0.5 / (0.95 * transfer[..., part] * inverse + 0.05))
+            self._noise_boost[..., part] = np.sqrt(hidden) * inverse - self._plain
+            self._boost[..., part] = inverse - self._plain
+
+        peaks = over_all(resample)
+        squared_rise = 0 if projection else -over_all(rise)
+        self._most_damping, most = over_all(damp)
+        self._plain: float = min(1 / most, projection._plain if projection else np.inf)
+        bands.map(invert, parts)
+
+    @cached_property
+    def phase_transfer(self) -> NDArray:
+        return self._transfer(slice(None))[1].copy()
+
+    def _transfer(self, columns: slice) -> NDArray:
+        transfers = (
+            _resampled(
+                np.float32(share) * _resampled(each, self._across[columns], 2), self._down, 1
+            )
+            for each, share in zip(self._transfers, self._shares, strict=True)
         )
-        damped = transfer + self._damping
-        self._plain: float = min(1 / damped.max(), projection._plain if projection else np.inf)
-        self._boost = 1 / damped - self._plain
-        # Where the damping rules, a step shows only a part of the noise that many steps gather.
-        hidden = np.maximum(1, 0.5 * damped / (0.95 * transfer + 0.05 * damped))
-        self._noise_boost = np.sqrt(hidden) / damped - self._plain
+        return np.asarray(sum(transfers, np.float32(1e-12)))
+
+    def _squared_frequency(self, columns: slice) -> NDArray:
+        return np.add(self._down[:, None] ** 2, self._across[columns] ** 2, dtype=np.float32)
 
     def step(
         self, gradients: NDArray, illumination: "Illumination", bands: Bands, *, noise: bool
@@ -96,14 +143,6 @@ class Illumination:
         self.typical: float = squares / self.total
         self.relative, self.inverse_root = np.empty_like(summed), np.empty_like(summed)
         bands.each(smooth, summed.shape)
-
-
-def _damping(transfer: NDArray, down: NDArray, across: NDArray, overlap: float) -> NDArray:
-    frequency = np.hypot(down[:, None], across).astype(np.float32)
-    rise = frequency[transfer[1] >= 0.75 * transfer[1].max()].min()
-    beyond = np.minimum(frequency / max(rise, 1e-6), 1) ** 2
-    damping = _SLOW_DAMPING + (_FINE_DAMPING - _SLOW_DAMPING) * beyond
-    return transfer.max() * np.maximum(damping, np.float32(_LONE_DAMPING / overlap**2))
 
 
 def _resampled(spectra: NDArray, frequencies: NDArray, axis: int) -> NDArray:

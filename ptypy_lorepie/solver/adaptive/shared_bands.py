@@ -1,6 +1,7 @@
 """The rows of an object, shared among ranks and their threads."""
 
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -11,19 +12,22 @@ from ...priors.bands import Bands, Item, Outcome, cuts
 
 
 class SharedBands(Bands):
-    """Each rank owns one band. Arrays must be contiguous."""
+    """Each rank owns one band, which is empty if ranks outnumber strips. Arrays must be contiguous."""
 
     def __init__(self, pool: WorkerPool) -> None:
         self._pool, self.threads = pool, pool.workers
 
     def own(self, rows: int) -> slice:
-        return self._all(rows)[self._pool.rank]
+        return _bands(rows, self._pool.size)[self._pool.rank]
 
     def map(self, task: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
         return self._pool.map(task, items)
 
     def sum(self, array: NDArray) -> NDArray:
         return self._pool.sum(array)
+
+    def gather(self, item: Item) -> list[Item]:
+        return self._pool.gather(item)
 
     def sum_own_rows(self, images: NDArray) -> NDArray:
         """Over the ranks, in place. It sends half of what `sum` does."""
@@ -42,7 +46,8 @@ class SharedBands(Bands):
             first, last = max(band.start, to.start - reach), min(band.stop, to.stop + reach)
             return slice(first, max(first, last))
 
-        own, others = self.own(rows), self._others(rows)
+        own = self.own(rows)
+        others = self._others(rows) if own.stop > own.start else []
         self._pool.exchange(
             [(rank, plane[near(own, band)]) for rank, band in others for plane in planes],
             [(rank, plane[near(band, own)]) for rank, band in others for plane in planes],
@@ -72,11 +77,15 @@ class SharedBands(Bands):
         for (_, block), (_, values) in zip(blocks, received, strict=True):
             block[:] = values
 
-    def _all(self, length: int) -> list[slice]:
-        return [slice(*ends) for ends in pairwise(cuts(length, self._pool.size))]
-
     def _others(self, length: int) -> list[tuple[int, slice]]:
-        return [each for each in enumerate(self._all(length)) if each[0] != self._pool.rank]
+        """The other ranks that have a band, with it."""
+        bands = enumerate(_bands(length, self._pool.size))
+        return [(n, band) for n, band in bands if n != self._pool.rank and band.stop > band.start]
+
+
+@lru_cache(maxsize=16)
+def _bands(length: int, ranks: int) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(cuts(length, ranks))]
 
 
 def _planes(images: NDArray) -> list[NDArray]:

@@ -4,7 +4,7 @@ Lengths are those of `padded_shape`, and at least two vectors. Each array's rows
 """
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -84,29 +84,15 @@ def _plan(length: int) -> _Plan:
 
 
 @inner
-def _clear_padding(line: Pointer, plan: Any, first: int) -> None:
-    for sample in range(first, plan.length):
-        store(line + plan.fft_slots[sample], pair(0, 0))
-
-
-@inner
 def _flip(source: Pointer, target: Pointer) -> None:
     for part in range(0, POINT, LANES):
         transpose(source + part, POINT, target + part, POINT)
 
 
 @inner
-def _forward(
-    plan: Any, job: _Job, image: Pointer, rows: Pointer, count: int, out: Pointer, line: Pointer
-) -> None:
-    """`count` rows, whose offsets are `rows`. A last block overlaps the one before it."""
-    length, blocks = plan.length, line + plan.length * POINT
-    for start in range(0, job.columns, LANES):
-        column = min(start, job.columns - LANES)
-        for part in range(0, POINT, LANES):
-            transpose(image + column, rows + part, line + part, pointer(plan.fft_slots) + column)
-    _clear_padding(line, plan, job.columns)
-    fft(line, plan)
+def _separate(line: Pointer, length: int, terms: Pointer, stride: int, count: int) -> None:
+    """The spectra of `count` real rows. A last block of terms overlaps the one before it."""
+    blocks = line + length * POINT
     for start in range(0, length // 2 + 1, LANES):
         first = min(start, length // 2 + 1 - LANES)
         for k in range(first, first + LANES):
@@ -118,20 +104,19 @@ def _forward(
         for top in range(0, count, LANES):
             _flip(blocks + top * POINT, blocks + 2 * _BLOCK)
             for row in range(top, min(top + LANES, count)):
-                terms = load_point(blocks + 2 * _BLOCK + (row - top) * POINT)
-                store_complex(out + row * job.complex_stride + 2 * first, terms)
+                value = load_point(blocks + 2 * _BLOCK + (row - top) * POINT)
+                store_complex(terms + row * stride + 2 * first, value)
 
 
 @inner
-def _back(
-    plan: Any, job: _Job, image: Pointer, rows: Pointer, count: int, terms: Pointer, line: Pointer
-) -> None:
-    length, blocks = plan.length, line + plan.length * POINT
+def _combine(line: Pointer, length: int, terms: Pointer, stride: int, count: int) -> None:
+    """Undo `_separate`, with the inverse transform's norm."""
+    blocks = line + length * POINT
     for start in range(0, length // 2 + 1, LANES):
         first = min(start, length // 2 + 1 - LANES)
         for top in range(0, POINT, LANES):
             for row in range(LANES):
-                at = terms + min(top + row, count - 1) * job.complex_stride + 2 * first
+                at = terms + min(top + row, count - 1) * stride + 2 * first
                 store(blocks + 2 * _BLOCK + row * POINT, load_complex(at) * (1 / length))
             _flip(blocks + 2 * _BLOCK, blocks + top * POINT)
         for k in range(first, first + LANES):
@@ -142,61 +127,86 @@ def _back(
             else:
                 store(line + k * POINT, pair(a.real - b.imag, a.imag + b.real))
                 store(line + (length - k) * POINT, pair(a.real + b.imag, b.real - a.imag))
-    inverse_fft(line, plan)
-    for start in range(0, job.columns, LANES):
-        column = min(start, job.columns - LANES)
-        for part in range(0, POINT, LANES):
-            transpose(line + part, pointer(plan.fft_slots) + column, image + column, rows + part)
 
 
 @inner
-def _down(plan: Any, job: _Job, gains: Pointer, terms: Pointer, count: int, line: Pointer) -> None:
-    """A strip of `count` columns. One that is narrower than a vector goes lane by lane."""
-    _clear_padding(line, plan, job.rows if count == LANES else 0)
+def _move_rows(
+    line: Pointer, slots: Pointer, image: Pointer, rows: Pointer, columns: int, back: bool
+) -> None:
+    for start in range(0, columns, LANES):
+        column = min(start, columns - LANES)
+        for part in range(0, POINT, LANES):
+            if back:
+                transpose(line + part, slots + column, image + column, rows + part)
+            else:
+                transpose(image + column, rows + part, line + part, slots + column)
+
+
+@inner
+def _move_columns(
+    line: Pointer, slots: Pointer, terms: Pointer, job: _Job, count: int, back: bool
+) -> None:
+    """Fewer than a vector's worth go lane by lane."""
     for row in range(job.rows):
-        at, point = terms + row * job.complex_stride, line + plan.fft_slots[row]
-        for offset in range(0, POINT + 1, LANES):
-            prefetch(at + _ROWS_AHEAD * job.complex_stride + offset)
-        if count == LANES:
-            store(point, load_complex(at))
-        for lane in range(count % LANES):
-            point[lane], point[LANES + lane] = at[2 * lane], at[2 * lane + 1]
-    fft(line, plan)
-    for k in range(plan.length):
-        at, point = gains + k * job.real_stride, line + k * POINT
-        prefetch(at + _ROWS_AHEAD * job.real_stride + (LANES - 1))
-        if count == LANES:
-            store(point, load_point(point) * (load(at) * (1 / plan.length)))
-        for lane in range(count % LANES):
-            point[lane] *= at[lane] / plan.length
-            point[LANES + lane] *= at[lane] / plan.length
-    inverse_fft(line, plan)
-    for row in range(job.rows):
-        at, point = terms + row * job.complex_stride, line + plan.fft_slots[row]
-        if count == LANES:
+        at, point = terms + row * job.complex_stride, line + slots[row]
+        if count < LANES:
+            for index in range(2 * count):
+                if back:
+                    at[index] = point[index % 2 * LANES + index // 2]
+                else:
+                    point[index % 2 * LANES + index // 2] = at[index]
+        elif back:
             store_complex(at, load_point(point))
-        for lane in range(count % LANES):
-            at[2 * lane], at[2 * lane + 1] = point[lane], point[LANES + lane]
+        else:
+            for offset in range(0, POINT + 1, LANES):
+                prefetch(at + _ROWS_AHEAD * job.complex_stride + offset)
+            store(point, load_complex(at))
+
+
+@inner
+def _multiply(line: Pointer, length: int, gains: Pointer, stride: int, count: int) -> None:
+    spare = line + length * POINT
+    for k in range(length):
+        at, point = gains + k * stride, line + k * POINT
+        prefetch(at + _ROWS_AHEAD * stride + (LANES - 1))
+        if count < LANES:
+            for lane in range(count):
+                spare[lane] = at[lane]
+            at = spare
+        store(point, load_point(point) * (load(at) * (1 / length)))
 
 
 @entry
 def _transform(
     stage: int, plan: _Plan, job: _Job, real: int, spectrum: int, spare: NDArray, offsets: NDArray
 ) -> None:
-    """One entry for all three, so that the FFT is compiled once."""
-    image, terms = pointer_at(real, np.float32), pointer_at(spectrum, np.float32)
-    line, rows = pointer(spare), pointer(offsets)
-    if stage == _DOWN:
-        for first in range(0, job.columns, LANES):
-            _down(
-                plan, job, image + first, terms + 2 * first, min(job.columns - first, LANES), line
-            )
-        return
-    for first in range(0, job.rows, POINT):
-        count, part = min(job.rows - first, POINT), terms + first * job.complex_stride
+    """One entry for all three stages, which alone calls the FFT, compiles the fastest."""
+    image, line, rows = pointer_at(real, np.float32), pointer(spare), pointer(offsets)
+    slots, down = pointer(plan.fft_slots), stage == _DOWN
+    lines, at_once, samples = (
+        (job.columns, LANES, job.rows) if down else (job.rows, POINT, job.columns)
+    )
+    for first in range(0, lines, at_once):
+        count = min(lines - first, at_once)
+        terms = pointer_at(spectrum, np.float32) + first * (2 if down else job.complex_stride)
         for row in range(POINT):
             rows[row] = (first + min(row, count - 1)) * job.real_stride
-        if stage == _FORWARD:
-            _forward(plan, job, image, rows, count, part, line)
-        else:
-            _back(plan, job, image, rows, count, part, line)
+        for back in (False, True):
+            if stage == (_FORWARD if back else _BACK):
+                continue
+            if back:
+                if down:
+                    _multiply(line, plan.length, image + first, job.real_stride, count)
+                else:
+                    _combine(line, plan.length, terms, job.complex_stride, count)
+                inverse_fft(line, plan)
+            if down:
+                _move_columns(line, slots, terms, job, count, back)
+            else:
+                _move_rows(line, slots, image, rows, job.columns, back)
+            if not back:
+                for sample in range(samples, plan.length):
+                    store(line + slots[sample], pair(0, 0))
+                fft(line, plan)
+                if not down:
+                    _separate(line, plan.length, terms, job.complex_stride, count)
