@@ -4,6 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextvars import copy_context
 from typing import Any, TypeVar
 
 import numpy as np
@@ -48,7 +49,9 @@ class WorkerPool:
                 waiting.clear()  # After a failure, the other threads start nothing new.
 
         # The caller works too. Waking it for each outcome would cost more than a short task.
-        helpers = [self._threads.submit(work) for _ in range(min(self.workers, len(waiting)) - 1)]
+        # Its context holds NumPy's handling of floating-point errors.
+        count = min(self.workers, len(waiting)) - 1
+        helpers = [self._threads.submit(copy_context().run, work) for _ in range(count)]
         try:
             work()
         finally:

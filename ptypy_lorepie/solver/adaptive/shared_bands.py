@@ -12,7 +12,7 @@ from ...priors.bands import Bands, Item, Outcome, cuts
 
 
 class SharedBands(Bands):
-    """Each rank owns one band, which is empty if ranks outnumber strips. Arrays must be contiguous."""
+    """Each rank owns one band, or none if ranks outnumber strips. Arrays must be contiguous."""
 
     def __init__(self, pool: WorkerPool) -> None:
         self._pool, self.threads = pool, pool.workers
