@@ -11,7 +11,7 @@ from ..calibration.bright_field import central_frames
 from ..cleaning.layout import Layout
 from ..parallel.memory import WORKING_BYTES, Room, show_bytes, solver_bytes
 from ..parallel.pool import WorkerPool
-from ..pipeline.solve import Run, pool_for
+from ..pipeline.solve import Run, pool_for, reduction_for
 from ..preparation import Experiment, prepare
 from ..readers import FrameSource
 from ..settings import Settings
@@ -70,7 +70,7 @@ def memory_lines(
 
 def time_line(trial: Experiment, frames: int, settings: Settings) -> str:
     pool = pool_for(settings, None, frames)
-    run = Run(trial, replace(settings, half_sets=False), pool)
+    run = Run(trial, replace(settings, half_sets=False), pool, reduction_for(trial, settings, pool))
     seconds = []
     # The first sweep pays for compiling, and the quickest is the least disturbed.
     for _ in range(_TRIAL_SWEEPS):

@@ -1,6 +1,7 @@
 """When a run is saved, and whether a saved one may go on. Only the first rank touches the file."""
 
 import time
+from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from ..errors import InputError
 from ..output.checkpoint import Snapshot, read_checkpoint, write_checkpoint
 from ..parallel.collective import on_first_rank
 from ..parallel.pool import WorkerPool
+from ..preparation.reduction import Reduction
 from ..settings import Settings
 from . import identity
 from .progress import Progress
@@ -34,6 +36,12 @@ def find_saved(path: Path, settings: Settings, pool: WorkerPool) -> Saved | None
     now = identity.of_settings(settings, pool) | {"workers": settings.workers or then["workers"]}
     _refuse(path, identity.settings_differences(then, now))
     return found
+
+
+def saved_reduction(saved: Saved, side: int) -> Reduction | None:
+    """The one that the run began with. Frames of another `side` are refused later."""
+    stored = saved[0].get("reduction")
+    return Reduction(**stored) if stored and stored["full_side"] == side else None
 
 
 def _refuse(path: Path, differences: list[str]) -> None:
@@ -61,8 +69,8 @@ class Checkpoints:
         return {
             "version": __version__,
             "settings": identity.of_settings(run.settings, run.pool),
-            "data": identity.of_data(run.experiment, run.settings, run.pool),
-        }
+            "data": identity.of_data(run.full, run.experiment.frames, run.settings, run.pool),
+        } | ({"reduction": asdict(run.reduction)} if run.reduction else {})
 
     def resume(self, saved: Saved) -> None:
         then, snapshot = saved

@@ -27,8 +27,10 @@ def of_settings(settings: Settings, pool: WorkerPool) -> dict[str, Any]:
     return known | {name: "given" for name in FILES if name in known}
 
 
-def of_data(experiment: Experiment, settings: Settings, pool: WorkerPool) -> dict[str, Any]:
-    """Checksums of the prepared data. Every rank calls this."""
+def of_data(
+    experiment: Experiment, frames: NDArray, settings: Settings, pool: WorkerPool
+) -> dict[str, Any]:
+    """Checksums of the prepared data, and of the `frames` in use. Every rank calls this."""
     side = len(experiment.mean_frame)
     arrays = {
         "mask": experiment.mask,
@@ -39,7 +41,7 @@ def of_data(experiment: Experiment, settings: Settings, pool: WorkerPool) -> dic
     given = {name: array for name, array in arrays.items() if settings.value(name) is not None}
     return {
         "frames": f"{len(experiment.positions)} of {side} x {side} pixels",
-        "counts": _checksum([np.array(pool.gather(_checksum(experiment.frames)))]),
+        "counts": _checksum([np.array(pool.gather(_checksum(frames)))]),
         # A file may bring its own positions, which no setting shows.
         "path_px": float(np.linalg.norm(np.diff(experiment.centres_px, axis=0), axis=1).sum()),
         "given": {name: _checksum([] if a is None else [a]) for name, a in given.items()},

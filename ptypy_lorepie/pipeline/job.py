@@ -23,10 +23,10 @@ from ..settings import Settings
 from ..solver.adaptive.notes import NOTED, notes
 from ..solver.self_check import AFTER_CALIBRATION, COMMAND, NEAR_FIELD, check
 from . import identity, record, signals
-from .checkpoints import Checkpoints, find_saved
+from .checkpoints import Checkpoints, find_saved, saved_reduction
 from .methods import build_method
 from .progress import Progress
-from .solve import Run, pool_for
+from .solve import Run, pool_for, reduction_for
 
 _PICTURE_BYTES = 10**6
 
@@ -85,7 +85,7 @@ class _Job:
                 ),
                 provenance=result.provenance | {"data": name},
             )
-            self.progress.say(*_outcome(result, run.method.report()), *run.findings.notes, *done)
+            self.progress.say(*_outcome(result, run.report()), *run.findings.notes, *done)
             self.progress.warn(*run.method.warnings, *run.findings.warnings, *warnings)
             self._write(result, run, path)
             self.progress.say(checked.line)
@@ -110,12 +110,20 @@ class _Job:
         self.pool = pool = pool_for(settings, pool.comm, len(experiment.positions))
         self.progress.say(*experiment.notes, *experiment.lines())
         self.progress.warn(*experiment.warnings, *_pool_warnings(settings, pool))
+        if saved is None:
+            reduction = reduction_for(experiment, settings, pool)
+        else:
+            reduction = saved_reduction(saved, len(experiment.mean_frame))
+        if reduction:
+            self.progress.say(str(reduction))
         if settings.thickness == "auto":
             self.progress.say("Trying thicknesses on the middle of the scan")
-        run = Run(experiment, settings, pool)
+        run = Run(experiment, settings, pool, reduction)
         self.progress.say(*run.thickness.notes, _plan(settings, pool))
         if destination is not None:
-            needed = 2 * run.scan.obj.nbytes + run.scan.probe.nbytes + _PICTURE_BYTES
+            layers, (rows, columns) = len(run.scan.obj), run.full.object_shape
+            obj_bytes = layers * rows * columns * run.scan.obj.itemsize
+            needed = 2 * obj_bytes + run.full.probe.nbytes + _PICTURE_BYTES
             on_first_rank(pool, lambda: destination.check_room(needed))
             self.checkpoints = Checkpoints(destination.checkpoint, run, self.progress)
             if saved is not None:
@@ -159,7 +167,7 @@ class _Job:
 
             try:
                 return measure_resolution(
-                    run.experiment, self.settings, self.pool, on_sweep, run.thickness
+                    run.experiment, run.working_settings, self.pool, on_sweep, run.thickness
                 )
             except (InputError, DivergenceError) as error:
                 # All ranks get here alike, and the main result is still worth writing.

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,14 @@ from ..output.checkpoint import Snapshot
 from ..output.result import Result
 from ..parallel.pool import WorkerPool, allowed_cores
 from ..preparation import Experiment
+from ..preparation.reduction import Reduction, choose_reduction
 from ..settings import Settings
 from ..solver.positions import RefiningPositions, margin_px
 from ..solver.slices import projected
 from . import record
 from .methods import build_method
 from .probe_findings import probe_findings
-from .thickness import thickness_of
+from .thickness import most_thickness_px2, thickness_of
 
 # With fewer frames each, merging the workers' estimates costs ePIE and LoRePIE quality.
 _FRAMES_PER_WORKER = 48
@@ -35,6 +37,13 @@ def pool_for(settings: Settings, comm: Any, frames: int | None = None) -> Worker
     if frames is None or settings.method == "adaptive":
         return WorkerPool(comm, allowed_cores())
     return WorkerPool(comm, min(allowed_cores(), max(2, frames // _FRAMES_PER_WORKER)))
+
+
+def reduction_for(experiment: Experiment, settings: Settings, pool: WorkerPool) -> Reduction | None:
+    """Every rank calls this."""
+    if settings.method != "adaptive" or settings.reduce is False:
+        return None
+    return choose_reduction(experiment, most_thickness_px2(experiment, settings), pool)
 
 
 def solve(
@@ -54,17 +63,34 @@ def solve(
 
 
 class Run:
-    """A reconstruction between two sweeps. All ranks make the same calls."""
+    """A reconstruction between two sweeps. All ranks make the same calls.
 
-    def __init__(self, experiment: Experiment, settings: Settings, pool: WorkerPool) -> None:
+    With a `reduction`, `experiment` and `scan` are reduced. The result is on the grids of `full`.
+    """
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        settings: Settings,
+        pool: WorkerPool,
+        reduction: Reduction | None = None,
+    ) -> None:
         self.settings = settings.for_method()
         self.pool = pool
         if settings.refine_positions:
             experiment = experiment.with_margin(margin_px(len(experiment.mean_frame)))
+        self.reduction, self.full = reduction, experiment
+        self.working_settings = self.settings
+        if reduction:
+            self.full = replace(experiment, frames=experiment.frames[:0].copy())
+            experiment = reduction.reduced(experiment, pool)
+            if blur := settings.detector_blur:
+                blur = reduction.reduced_blur_px(blur / settings.bin) * settings.bin
+                self.working_settings = replace(self.settings, detector_blur=blur)
         self.experiment = experiment
-        self.thickness = thickness_of(experiment, self.settings, pool)
+        self.thickness = thickness_of(experiment, self.working_settings, pool)
         self.scan = self.thickness.start(experiment)
-        self.method = build_method(self.settings)
+        self.method = build_method(self.working_settings)
         if settings.refine_positions:
             self.method = RefiningPositions(self.method, self.scan.centres_px.copy())
         self.errors: list[NDArray] = []
@@ -104,32 +130,41 @@ class Run:
         self.seconds = snapshot.seconds
         self.method.restore(snapshot.method)
 
+    def report(self) -> dict[str, float]:
+        report = self.method.report()
+        return self.reduction.full_report(report) if self.reduction else report
+
     def result(self) -> Result:
         self.method.finish([self.scan], self.pool)
         self._require_finite(self.scan.obj, self.scan.probe)
-        experiment = self.experiment
+        experiment, full = self.experiment, self.full
         moved_px = self._all_centres_px() - experiment.centres_px
-        report = self.method.report()
+        report = self.report()
         found, self.findings = probe_findings(self.scan.probe, experiment, self.settings, report)
         if self.thickness.metres:
             found |= {"thickness": self.thickness.metres}
         warnings = (*experiment.warnings, *self.method.warnings, *self.findings.warnings)
+        scan = self.scan
+        if self.reduction:
+            obj = self.reduction.full_object(scan.obj, full.object_shape)
+            scan = replace(scan, obj=obj, probe=self.reduction.full_probe(scan.probe))
         return Result(
-            obj=projected(self.scan)[0],
-            slices=self.scan.obj if self.scan.slices > 1 else None,
+            obj=projected(scan)[0],
+            slices=scan.obj if scan.slices > 1 else None,
             slice_thickness=self.thickness.of_a_slice,
-            probe=self.scan.probe,
+            probe=scan.probe,
             positions=experiment.positions + moved_px * experiment.pixel_size,
-            pixel_size=experiment.pixel_size,
-            origin=experiment.origin,
+            pixel_size=full.pixel_size,
+            origin=full.origin,
             errors=np.reshape(self.errors, (-1, 3)),
             seconds=self.seconds,
             settings=record.keywords(self.settings, self.pool),
-            geometry=record.geometry(experiment),
+            geometry=record.geometry(full),
             origins=dict(experiment.geometry.origins),
             report={name: float(value) for name, value in (report | found).items()},
             notes=(
                 *experiment.notes,
+                *([str(self.reduction)] if self.reduction else []),
                 *self.thickness.notes,
                 *self.findings.notes,
                 *(f"Warning: {line}" for line in warnings),

@@ -14,6 +14,9 @@ from ..solver.adaptive.method import Adaptive
 from ..solver.slices import MOST_SLICES, depth_of_field_px2, sliced, slices_needed
 from .methods import build_method
 
+_MOST_DEPTHS = 8
+"""Of field: how thick a specimen is allowed for while its thickness is still unknown."""
+
 
 @dataclass(frozen=True)
 class Thickness:
@@ -62,6 +65,13 @@ def thickness_of(experiment: Experiment, settings: Settings, pool: WorkerPool) -
     on_each_rank(pool, lambda: room.require(needed, purpose, "Give fewer --slices."))
     notes.append(f"{of_field}. Using {count} slices of {units.show_length(metres / count, 3)}.")
     return Thickness(metres, count, tuple(notes))
+
+
+def most_thickness_px2(experiment: Experiment, settings: Settings) -> float:
+    """The given thickness, or the most that a search would try, as a `fresnel` distance."""
+    if isinstance(settings.thickness, str):
+        return _MOST_DEPTHS * depth_of_field_px2(experiment.mean_frame)
+    return (settings.thickness or 0) * _px2_per_metre(experiment)
 
 
 def _measured(experiment: Experiment, settings: Settings, depth: float, pool: WorkerPool) -> float:

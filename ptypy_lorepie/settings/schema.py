@@ -30,7 +30,14 @@ METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
 }
 SEARCHED = ("keep_amplitude", "keep_phase", "object_step", "probe_step")
 """These are "auto" unless given. Their entries above are where the search starts."""
-ADAPTIVE_ONLY = ("thickness", "slices", "detector_blur", "background", "refine_aberrations")
+ADAPTIVE_ONLY = (
+    "thickness",
+    "slices",
+    "detector_blur",
+    "background",
+    "refine_aberrations",
+    "reduce",
+)
 FILES = ("positions", "mask", "probe", "object", "dark", "gain")
 
 
@@ -210,6 +217,12 @@ class Settings:
         "adaptive: take the phase as sparse and above a floor where held-out frames agree; "
         "--no-positivity never does",
         True,
+    )
+    reduce: bool | None = _option(
+        "method",
+        values.switch,
+        "",
+        "adaptive: crop and bin the frames as far as the data allow; --no-reduce does not",
     )
     half_sets: bool = _switch("method", "also measure the resolution, from two halves of the data")
     merges: int | None = _count(
