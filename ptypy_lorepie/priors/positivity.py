@@ -13,8 +13,9 @@ from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft, ndimage
+from scipy import fft
 
+from .bands import box_mean
 from .convolution import Convolution
 
 _ATOM_WIDTH = 1.2
@@ -61,10 +62,11 @@ def penalty_weights(guide: NDArray, misfit: QuadraticMisfit) -> NDArray[np.float
 
     A film, noise and a negative image do not. Nor do particles, which would be broken into dots.
     """
-    guide, seen = guide - ndimage.uniform_filter(guide, _SURROUNDINGS_PX), misfit.illumination
+    guide = guide - box_mean(guide, slice(0, len(guide)), _SURROUNDINGS_PX)
+    seen = misfit.illumination
     lit = guide[seen > _WELL_LIT * min(seen.max(), 1)].astype(float)
-    deviation = lit.std() + 1e-12
-    if np.mean((lit - lit.mean()) ** 3) <= _LEAST_SKEWNESS * deviation**3:
+    deviation, centred = lit.std() + 1e-12, lit - lit.mean()
+    if np.mean(centred**2 * centred) <= _LEAST_SKEWNESS * deviation**3:
         return np.zeros(0, np.float32)
     spectrum = np.abs(fft.rfft2(guide * np.minimum(seen, 1), misfit.padded)) ** 2
     if misfit.rms_frequency(spectrum) < misfit.rms_frequency(misfit.transfer) / _WIDEST_PEAKS:

@@ -37,8 +37,9 @@ def evaluate(
     This rank's `held_out` frames get their errors, and add nothing to the gradient.
     """
     # Drawn by position, so that a frame joins the same half whichever rank holds it.
-    halves = rng.integers(2, size=scan.obj.shape[1:], dtype=bool)[tuple(scan.corners().T)]
-    halves = np.where(held_out, NEITHER_HALF, halves).astype(np.int64)
+    bits = rng.integers(2**32, size=-(-scan.obj[0].size // 32), dtype=np.uint32)
+    places = np.ravel_multi_index(tuple(scan.corners().T), scan.obj.shape[1:])
+    halves = np.where(held_out, NEITHER_HALF, bits[places // 32] >> places % 32 & 1).astype(np.int64)
     shifts = rounded_shifts(scan.shifts_px()) * subpixel
     gradients, errors = gradient_pass(scan, pool, noise.detector, halves, shifts)
     # A rank needs the sum of the object's gradient only in the rows that it steps.

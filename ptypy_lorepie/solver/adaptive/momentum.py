@@ -60,9 +60,12 @@ class ObjectIterates:
         """Take on any change that the host has made to the mean."""
 
         def unchanged(rows: slice) -> bool:
-            return np.array_equal(obj[:, rows], to_wave(self.mean[:, :, rows]))
+            # Floats are compared several times as fast as complex numbers.
+            given = np.ascontiguousarray(obj[:, rows], np.complex64).view(np.float32)
+            return np.array_equal(given, to_wave(self.mean[:, :, rows]).view(np.float32))
 
-        if not all(pool.map(unchanged, _all_rows(obj))):
+        bands = SharedBands(pool).for_image(obj.shape)
+        if not all(bands.gather(all(bands.each(unchanged, obj.shape)))):
             shown = to_wave(self.mean, pool)
             self.move(np.abs(obj) - np.abs(shown), np.angle(obj * shown.conj()))
 
