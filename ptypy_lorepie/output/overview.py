@@ -195,7 +195,14 @@ def _draw_scale_bar(axes: Axes, result: Reconstruction, pitch: int = 1) -> None:
         length_px, label = length / result.pixel_size, length_text(length).replace("um", "µm")
     thickness = abs(axes.get_ylim()[1] - axes.get_ylim()[0]) / 90
     bar = AnchoredSizeBar(
-        axes.transData, length_px / pitch, label, "lower right", 0.3, 0.4, 3, size_vertical=thickness
+        axes.transData,
+        length_px / pitch,
+        label,
+        "lower right",
+        0.3,
+        0.4,
+        3,
+        size_vertical=thickness,
     )
     bar.patch.set(alpha=0.8, linewidth=0)
     axes.add_artist(bar)

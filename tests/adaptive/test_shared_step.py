@@ -36,10 +36,11 @@ def stepped(pool, slices, shape):
     scan = SimpleNamespace(probe=np.ones((1, 32, 32)))
     for sweep in range(2):
         noise = 0.01 * rng.normal(size=(2, slices, *shape, 2)).view(complex)[..., 0]
-        # Each rank holds the whole gradient of some columns, so that the sum is exact.
-        own = np.arange(shape[1]) % pool.size == pool.rank
+        # At first each rank holds the whole gradient of some columns, so that the sum is exact.
+        own = (np.arange(shape[1]) % pool.size == pool.rank) | (summed := sweep > 0)
         gradients = Gradients(np.complex64((0.05j * atoms + noise) * lit * own), lit, *[None] * 2)
-        evaluation = Evaluation(scan, np.zeros((lit.size // 50, 2)), transfer, gradients, None)
+        corners = np.zeros((lit.size // 50, 2))
+        evaluation = Evaluation(scan, corners, transfer, gradients, None, summed)
         solver.step([evaluation], StepControl(sweep), sweep == 0, rng, pool)
         if sweep == 0:
             solver.decide(use_sparse=True)

@@ -14,13 +14,16 @@ from .noise_model import NoiseModel
 
 
 class Evaluation(NamedTuple):
-    """Of one scan. Only `errors` and the gradient in the object are this rank's alone."""
+    """Of one scan. `errors` is this rank's alone."""
 
     scan: Scan
     corners: NDArray
     transfer: NDArray
     gradients: Gradients
     errors: NDArray
+    obj_is_summed: bool = True
+    """Otherwise the gradient in the object is this rank's share. The step then sums it, with half
+    the traffic, since a rank needs only its own rows."""
 
 
 def evaluate(
@@ -39,14 +42,15 @@ def evaluate(
     # Drawn by position, so that a frame joins the same half whichever rank holds it.
     bits = rng.integers(2**32, size=-(-scan.obj[0].size // 32), dtype=np.uint32)
     places = np.ravel_multi_index(tuple(scan.corners().T), scan.obj.shape[1:])
-    halves = np.where(held_out, NEITHER_HALF, bits[places // 32] >> places % 32 & 1).astype(np.int64)
+    halves = np.where(held_out, NEITHER_HALF, bits[places // 32] >> places % 32 & 1).astype(
+        np.int64
+    )
     shifts = rounded_shifts(scan.shifts_px()) * subpixel
     gradients, errors = gradient_pass(scan, pool, noise.detector, halves, shifts)
-    # A rank needs the sum of the object's gradient only in the rows that it steps.
     for array in (gradients.object_illumination, gradients.probe, gradients.probe_illumination):
         pool.sum(array)
     noise.misfit = float(pool.sum(errors[~held_out, 2].sum(keepdims=True))[0] / len(corners))
-    return Evaluation(scan, corners, noise.transfer, gradients, errors)
+    return Evaluation(scan, corners, noise.transfer, gradients, errors, obj_is_summed=False)
 
 
 def total(arrays: Iterable[NDArray]) -> NDArray:

@@ -63,11 +63,12 @@ class ObjectSolver:
         """From the evaluations of the scans that share the object, whose gradients are used up."""
         iterates, shared = self.iterates, SharedBands(pool)
         bands = shared.for_image(iterates.ahead.shape)
-        halves = total(each.gradients.pop_obj() for each in evaluations)
-        halves = halves.astype(np.complex64, copy=False)
-        gradients = self._gradients(
-            shared.sum_own_rows(halves) if bands is shared else pool.sum(halves), bands
+        add_up = shared.sum_own_rows if bands is shared else pool.sum
+        halves = total(
+            each.gradients.pop_obj() if each.obj_is_summed else add_up(each.gradients.pop_obj())
+            for each in evaluations
         )
+        gradients = self._gradients(halves.astype(np.complex64, copy=False), bands)
         del halves
         lit = Illumination(total(e.gradients.object_illumination for e in evaluations), bands)
         if control.refresh_due:
