@@ -3,6 +3,7 @@
 import os
 import shutil
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -96,15 +97,20 @@ class Destination:
         # Imported here, so that `lorepie --help` loads neither NumPy nor Matplotlib.
         import numpy as np
 
-        from . import overview, ptyr_writer, tiff
+        from . import ptyr_writer, tiff
         from .field import scanned_field
+        from .upright import Images
 
         arrays = (result.obj, result.probe, result.positions, result.errors, result.slices)
         if not all(array is None or np.isfinite(array).all() for array in arrays):
             raise DivergenceError("The result holds NaN or infinite values, so it is not saved.")
         field = scanned_field(result.obj, result.centres_px, result.probe, result.slices)
+        with ThreadPoolExecutor(1) as meanwhile:
+            # Matplotlib takes as long to load as the phase does to unwrap and to turn.
+            images = meanwhile.submit(Images.of, result, field)
+            from . import overview
         contents = {
-            self.png: overview.encode(result, field),
+            self.png: overview.encode(result, images.result()),
             self.tiff: tiff.encode(result, field.phase),
         }
         if result.slices is not None:

@@ -3,7 +3,6 @@
 import io
 import math
 import warnings
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,11 +15,13 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from .. import physics
 from ..solver.self_check import LINE_START
-from .field import FieldOfView, scanned_field
+from .field import scanned_field
 from .reconstruction import HalfSets, Reconstruction
 from .scale import NO_LENGTH_SCALE, length_text, length_unit, round_down
+from .upright import Image, Images, scan_axes, upright
+
+__all__ = ["draw", "encode", "scan_axes", "upright"]
 
 _CLIPPED_PERCENT = 0.2
 _MOST_MODES_SHOWN = 4
@@ -39,48 +40,36 @@ _PANELS = {
 }
 
 
-def encode(result: Reconstruction, field: FieldOfView) -> bytes:
+def encode(result: Reconstruction, images: Images) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         # A file's name may be in a script that the font lacks.
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
-        figure = draw(result, field)
+        figure = draw(result, images)
         figure.savefig(buffer, format="png", dpi=_DOTS_PER_INCH, pil_kwargs={"compress_level": 1})
     return buffer.getvalue()
 
 
-def draw(result: Reconstruction, field: FieldOfView | None = None) -> Figure:
+def draw(result: Reconstruction, images: Images | None = None) -> Figure:
     # A bare Figure needs no display, and leaves the caller's pyplot state alone.
-    figure = Figure(figsize=_INCHES, layout="none")
-    axes_in_object = scan_axes(result.geometry.get("rotation"), result.geometry.get("transpose"))
-    field = field or scanned_field(result.obj, result.centres_px, result.probe, result.slices)
-    longest_px = np.ptp(field.outline_px @ axes_in_object.T, axis=0).max()
+    figure = Figure(figsize=_INCHES)
+    figure.set_layout_engine("none")
+    images = images or Images.of(
+        result, scanned_field(result.obj, result.centres_px, result.probe, result.slices)
+    )
 
     def panel(name: str) -> Axes:
         return figure.add_axes(_PANELS[name])
 
-    def pitch_in(axes: Axes) -> int:
-        return max(1, int(longest_px / (axes.get_position().width * _INCHES[0] * _DOTS_PER_INCH)))
-
-    def turned(image: NDArray, pitch: int) -> tuple[NDArray, NDArray[np.bool_]]:
-        return upright(replace(field, wave=image), axes_in_object, pitch)
-
     axes = panel("phase over section" if result.slice_thickness else "phase")
-    pitch = pitch_in(axes)
-    phase, inside = turned(field.phase, pitch)
-    how = "" if np.allclose(axes_in_object, np.eye(2)) else ", along the scan's axes"
-    _draw_image(axes, phase, inside, f"Phase (rad){how}")
-    if result.slice_thickness:
-        phases = np.array([turned(each, pitch)[0] for each in field.slice_phases])
-        _draw_section(axes, panel("section"), phases, inside, result.slice_thickness)
-    _draw_scale_bar(axes, result, pitch)
-
+    _draw_image(axes, images.phase, "Phase (rad)" + ", along the scan's axes" * images.is_turned)
+    _draw_scale_bar(axes, result, images.phase.pitch)
+    if images.slices is not None and result.slice_thickness:
+        inside = images.phase.inside
+        _draw_section(axes, panel("section"), images.slices, inside, result.slice_thickness)
     axes = panel("amplitude")
-    pitch = pitch_in(axes)
-    # The wave of a thick specimen turns too fast to be resampled.
-    _draw_image(axes, *turned(np.abs(field.wave), pitch), "Amplitude")
-    _draw_scale_bar(axes, result, pitch)
-
+    _draw_image(axes, images.amplitude, "Amplitude")
+    _draw_scale_bar(axes, result, images.amplitude.pitch)
     axes = panel("probe")
     _draw_probe(axes, result.probe)
     _draw_scale_bar(axes, result)
@@ -103,31 +92,14 @@ def _title(result: Reconstruction) -> str:
     return "\n".join([", ".join(part for part in parts if part), *checked])
 
 
-def scan_axes(rotation: float | None, transpose: bool | None) -> NDArray[np.float64]:
-    """The slow and the fast direction of the scan, as rows, in the object's (y, x)."""
-    return physics.raster_positions(np.eye(2), 1.0, rotation or 0.0, bool(transpose))
-
-
-def upright(field: FieldOfView, axes: NDArray, pitch: int = 1) -> tuple[NDArray, NDArray[np.bool_]]:
-    """The field resampled along `axes`, so that a turned raster fills its picture.
-
-    Each new pixel is the mean of `pitch` x `pitch`.
-    """
-    along = field.outline_px @ axes.T
-    low, high = np.ceil(along.min(axis=0) - 1e-6), np.floor(along.max(axis=0) + 1e-6)
-    grid = np.mgrid[low[0] : high[0] + 1 : pitch, low[1] : high[1] + 1 : pitch]
-    pixels = np.tensordot(axes.T, grid, axes=1)
-    smooth = ndimage.uniform_filter(field.wave, pitch)
-    wave = ndimage.map_coordinates(smooth, pixels, order=3 if pitch == 1 else 1, mode="nearest")
-    # The raster's edge runs between pixels, and would look jagged without this dilation.
-    padded = ndimage.binary_dilation(field.inside, iterations=2)
-    return wave, ndimage.map_coordinates(padded, pixels, order=0, mode="nearest")
-
-
-def _draw_image(axes: Axes, values: NDArray, inside: NDArray, title: str) -> None:
+def _draw_image(axes: Axes, image: Image, title: str) -> None:
+    values, inside = image.values, image.inside
     low, high = np.percentile(values[inside], (_CLIPPED_PERCENT, 100 - _CLIPPED_PERCENT))
-    image = axes.imshow(np.ma.array(values, mask=~inside), cmap="gray", vmin=low, vmax=high)
-    axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.035, 1)))
+    # Resampling the values takes a quarter of the time that their colours would.
+    shown = axes.imshow(
+        np.ma.array(values, mask=~inside), "gray", vmin=low, vmax=high, interpolation_stage="data"
+    )
+    axes.figure.colorbar(shown, cax=axes.inset_axes((1.02, 0, 0.035, 1)))
     _title_only(axes, title)
 
 
