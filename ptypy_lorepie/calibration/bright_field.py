@@ -1,6 +1,7 @@
 """The bright-field pixels of part of a scan, binned and freed of what the detector adds."""
 
 import math
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..model.disc import Disc
+from ..parallel.pool import WorkerPool
 
 Reader = Callable[[NDArray[np.intp]], NDArray]
-_BATCH_PIXELS = 8_000_000
+_BATCH_PIXELS, _MOST_THREADS = 2**22, 4  # These bound the memory.
 # All empirical. Totals and means are relative to their median.
 _DIMMEST, _BRIGHTEST_FRAME, _BRIGHTEST_PIXEL = 0.25, 2.5, 3
 _OUTLIER = 5  # In standard deviations, or for spikes in 99th percentiles.
@@ -53,10 +55,15 @@ def central_frames(positions: NDArray, count: int) -> NDArray[np.intp]:
 
 
 def read_bright_field(
-    read: Reader, frames: NDArray[np.intp], positions: NDArray, disc: Disc, mask: NDArray | None
+    read: Reader,
+    frames: NDArray[np.intp],
+    positions: NDArray,
+    disc: Disc,
+    mask: NDArray | None,
+    pool: WorkerPool | None = None,
 ) -> BrightField | None:
     """The bright field of `frames`, which lie at `positions`. None if too little of it varies."""
-    counts, y, x, factor = _read_binned(read, frames, disc, mask)
+    counts, y, x, factor = _read_binned(read, frames, disc, mask, pool or WorkerPool())
     depth = (disc.rim_px(np.arctan2(y, x)) - np.hypot(y, x)) / disc.radius_px
     pixel = factor / disc.radius_px
     totals = counts[:, depth > 0].sum(1, dtype=float)
@@ -73,26 +80,27 @@ def read_bright_field(
     level = np.median(mean[inside])
     not_hot = mean < _BRIGHTEST_PIXEL * level + _OUTLIER * change.std()
     inside &= not_hot & (mean > _DIMMEST * level)
-    if inside.sum() < _FEWEST_PIXELS or not change[:, inside].std() > 1e-6 * abs(level):
+    contrast = change[:, inside]
+    if inside.sum() < _FEWEST_PIXELS or not (spread := contrast.std()) > 1e-6 * abs(level):
         return None
     angles = np.stack([y, x], axis=-1) / disc.radius_px
     whole = not_hot & (depth > -0.1 - pixel)
-    total = mean[whole].sum()
+    total, in_disc = mean[whole].sum(), change[:, whole]
     return BrightField(
         positions=positions,
-        contrast=change[:, inside] / change[:, inside].std(),
-        depth=float(change[:, inside].std() / level),
+        contrast=contrast / spread,
+        depth=float(spread / level),
         cells=np.argwhere(inside),
         angles=angles[inside].astype(np.float32),
         pixel=pixel,
         to_circle=_to_circle(disc),
-        brightness=change[:, whole].sum(1) / total,
-        centre_of_mass=change[:, whole] @ angles[whole] / total,
+        brightness=in_disc.sum(1) / total,
+        centre_of_mass=in_disc @ angles[whole] / total,
     )
 
 
 def _read_binned(
-    read: Reader, frames: NDArray[np.intp], disc: Disc, mask: NDArray | None
+    read: Reader, frames: NDArray[np.intp], disc: Disc, mask: NDArray | None, pool: WorkerPool
 ) -> tuple[NDArray[np.float32], NDArray, NDArray, int]:
     """The box round the disc in each frame, its pixels' y and x from the centre, and the bin."""
     # The widest probe that fits its window puts sqrt(radius) of its strongest fringes on the disc.
@@ -108,14 +116,23 @@ def _read_binned(
         axes.append(first + factor * np.arange(bins) + (factor - 1) / 2 - centre)
     counts = np.empty((len(frames), len(axes[0]), len(axes[1])), np.float32)
     batch = max(1, _BATCH_PIXELS // math.prod(shape))
-    for first in range(0, len(frames), batch):
+    good = None if mask is None else np.asarray(mask, bool)[box[0], box[1]]
+    turns = threading.Semaphore(_MOST_THREADS)
+
+    def binned(first: int) -> NDArray:
         block = read(frames[first : first + batch])[:, box[0], box[1]]
         if block.dtype.kind == "f":
             block = np.where(np.abs(block) < min(1e15, float(np.finfo(block.dtype).max)), block, 0)
-        if mask is not None:
-            block = block * np.asarray(mask, bool)[box[0], box[1]]
+        if good is not None and not good.all():
+            block = block * good
         rows = block.reshape(len(block), -1, factor, block.shape[2]).sum(2, dtype=np.float32)
-        counts[first : first + batch] = sum(rows[..., column::factor] for column in range(factor))
+        return sum((rows[..., column::factor] for column in range(1, factor)), rows[..., ::factor])
+
+    def fill(first: int) -> None:
+        with turns:
+            counts[first : first + batch] = binned(first)
+
+    pool.map(fill, range(0, len(frames), batch))
     y, x = np.meshgrid(*axes, indexing="ij")
     return counts, y, x, factor
 

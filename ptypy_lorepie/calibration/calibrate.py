@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..model.disc import Disc
 from ..model.geometry import Geometry
+from ..parallel.pool import WorkerPool
 from . import result
 from .bright_field import Reader, central_frames, read_bright_field
 from .contest import contest
@@ -36,13 +37,14 @@ def calibrate(
     binning: int = 1,
     trials: Trials | None = None,
     may_contest: bool = True,
+    pool: WorkerPool | None = None,
 ) -> CalibrationResult:
     """Measure what `known` lacks, and check what it has. It needs the energy and detector pixel.
 
     `read(indices)` returns the frames at `positions[indices]`, which are in the scan's own axes.
     With rotation, transposition and defocus all known, the check is a quick one that never fails.
     `trials` are run only for what the bright field leaves open: the sign of the phase and, if
-    `may_contest`, the geometry.
+    `may_contest`, the geometry. Of `pool` only the threads are used, and they call `read`.
     """
     if disc is None:
         return _unmeasured(known, "the frames show no bright-field disc")
@@ -62,11 +64,11 @@ def calibrate(
         frames = central_frames(scaled, count)
         if not covers_an_area(scaled[frames]):
             return _unmeasured(known, "the scan is smaller than 5 x 5 frames, or than the probe")
-        field = read_bright_field(read, frames, scaled[frames], disc, mask)
+        field = read_bright_field(read, frames, scaled[frames], disc, mask, pool)
         spectrum = measurement = None
         obstacle = "the disc is the same in every frame, or empty in most"
         if field and covers_an_area(field.positions):
-            spectrum = Spectrum(field)
+            spectrum = Spectrum(field, pool=pool)
             measurement = measure(spectrum, largest_defocus, budget, turn)
             obstacle = (
                 "the contrast is too weak, the probe too focused for its step, or the specimen "

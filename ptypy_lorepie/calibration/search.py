@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from .parallax import Parallax, orientation
+from .parallax import Parallax
 from .significance import FEWEST_FREQUENCIES
 from .spectrum import Spectrum
 
@@ -31,12 +31,16 @@ class Fringes:
         cells = spectrum.field.cells - spectrum.field.cells.min(0)
         self.side = fft.next_fast_len(int(1.7 * (cells.max() + 1)))
         self.power = np.empty((len(spectrum.table), self.side, self.side), np.float32)
-        for first in range(0, len(self.power), 128):
-            rows = spectrum.table[first : first + 128]
-            discs = np.zeros((len(rows), *(cells.max(0) + 1)), np.complex64)
-            discs[:, cells[:, 0], cells[:, 1]] = rows
-            waves = fft.ifft2(discs, (self.side, self.side))
-            self.power[first : first + 128] = np.abs(fft.fftshift(waves, axes=(1, 2))) ** 2
+        rows, columns = cells.max(0) + 1
+
+        def fill(first: int) -> None:
+            some = spectrum.table[first : first + 128]
+            discs = np.zeros((len(some), rows, columns), np.complex64)
+            discs[:, cells[:, 0], cells[:, 1]] = some
+            waves = fft.ifft(fft.ifft(discs, self.side, 1), self.side, 2, overwrite_x=True)
+            self.power[first : first + 128] = fft.fftshift(np.abs(waves) ** 2, axes=(1, 2))
+
+        spectrum.pool.map(fill, range(0, len(self.power), 128))
         self.power /= self.power.mean(0) + 1e-30
         self.power -= 1
         self.power[:, [0, -1], :] = self.power[:, :, [0, -1]] = 0
@@ -56,24 +60,31 @@ class Fringes:
     def at(self, matrices: NDArray, chosen: NDArray[np.intp]) -> NDArray:
         """(trial, frequency): the power at the fringe that each would draw."""
         trials = (matrices * self.side * self.spectrum.field.pixel).astype(np.float32)
-        fringes = trials.transpose(2, 0, 1) @ self.spectrum.frequencies[chosen].T
-        y, x = (fringes + (self.side // 2 + 0.5)).clip(0, self.side - 1).astype(np.intp)
-        places = (self.spectrum.rows[chosen] * self.side + y) * self.side + x
-        return self.power.take(places)
+        # With the trials innermost, each row's power is searched while it is in the cache.
+        fringes = self.spectrum.frequencies[chosen] @ trials.transpose(2, 1, 0)
+        fringes += self.side // 2 + 0.5
+        y, x = fringes.clip(0, self.side - 1, out=fringes).astype(np.int32)
+        return self.power.take(
+            y * self.side + x + self.spectrum.rows[chosen, None] * self.side**2
+        ).T
 
 
 def search_parallax(spectrum: Spectrum, largest_defocus: float) -> Parallax | None:
     """The likeliest geometry among those whose neighbouring shadows overlap."""
     fringes = Fringes(spectrum)
-    seeds = []
-    for defocus, spacing in trial_defoci(spectrum, largest_defocus):
+
+    def best_turn(trial: tuple[float, float]) -> tuple[float, NDArray, NDArray[np.intp]] | None:
+        defocus, spacing = trial
         chosen = fringes.strongest(defocus)
-        if len(chosen) >= FEWEST_FREQUENCIES:
-            trials = defocus * orientations(spacing)
-            scores = fringes.score(trials, chosen)
-            seeds.append((scores.max(), trials[scores.argmax()], chosen))
-    seeds.sort(key=lambda seed: -seed[0])
-    ends = [_random_search(fringes, *seed) for seed in seeds[:_SEEDS]]
+        if len(chosen) < FEWEST_FREQUENCIES:
+            return None
+        trials = defocus * orientations(spacing)
+        scores = fringes.score(trials, chosen)
+        return scores.max(), trials[scores.argmax()], chosen
+
+    found = spectrum.pool.map(best_turn, trial_defoci(spectrum, largest_defocus))
+    seeds = sorted(filter(None, found), key=lambda seed: -seed[0])
+    ends = spectrum.pool.map(lambda seed: _random_search(fringes, *seed), seeds[:_SEEDS])
     return Parallax.from_matrix(max(ends, key=lambda end: end[0])[1]) if ends else None
 
 
@@ -88,7 +99,8 @@ def trial_defoci(spectrum: Spectrum, largest: float) -> Iterator[tuple[float, fl
 
 def orientations(spacing: float) -> NDArray:
     angles = np.linspace(0, 2 * np.pi, math.ceil(2 * np.pi / spacing), endpoint=False)
-    turns = np.array([orientation(angle, False) for angle in angles])
+    cos, sin = np.cos(angles), np.sin(angles)
+    turns = np.stack([cos, sin, -sin, cos], axis=1).reshape(-1, 2, 2)
     return np.concatenate([turns, turns[:, ::-1]])
 
 

@@ -10,11 +10,14 @@ This is the weak-object model of single-sideband ptychography, with defocus.
 The fit leaves the weights of `even` and `odd` free, so that absorption does not bias it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..parallel.pool import WorkerPool
 from .parallax import Parallax
 from .significance import FEWEST_FREQUENCIES
 from .spectrum import Spectrum
@@ -24,6 +27,7 @@ _MOST_FRINGES_PER_PIXEL = 0.9  # Derived, with a margin: at 1 the pixels average
 # the frequency is high enough, in disc radii, for the overlaps to show.
 _FEWEST_FRINGES, _LOWEST_FREQUENCY = 0.3, 0.1
 _PEAK_SIGNIFICANCE = 4  # Empirical: an excess power over sqrt(pixels) that marks a Bragg peak.
+_BATCH_VALUES = 2**17  # These stay in the processor's cache.
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,61 @@ class Sidebands:
     """The frequencies `chosen` of a spectrum, matched to the overlaps of one orientation."""
 
     def __init__(self, spectrum: Spectrum, chosen: NDArray[np.intp], orientation: NDArray) -> None:
+        self.frequencies = spectrum.frequencies[chosen]
+        y, x = spectrum.field.angles.T
+        self._terms = np.stack([np.ones_like(y), y, x, y * y, y * x, x * y, x * x], axis=1)
+        order = np.argsort(spectrum.rows[chosen], kind="stable")
+        rows = spectrum.rows[chosen[order]]
+        size = max(1, _BATCH_VALUES // spectrum.table.shape[1])
+        # Frequencies that fold onto one row are fitted together, so no cut may part them.
+        cuts = np.setdiff1d(np.searchsorted(rows, rows[size::size]), 0)
+        self._pool = spectrum.pool if len(cuts) else WorkerPool()
+        self._places, self._back = np.split(order, cuts), np.argsort(order)
+        self._batches = self._pool.map(
+            lambda places: _Batch(spectrum, chosen[places], orientation), self._places
+        )
+        self.norms = np.concatenate([batch.norms for batch in self._batches])[self._back]
+        """(frequency, 2): the sizes of the even and odd patterns."""
+
+    def power(self, matrix: NDArray) -> NDArray[np.float64]:
+        """(frequency,): the power in both patterns. Noise of unit variance gives 2."""
+        return self._of_all(lambda batch, _: batch.power(matrix))
+
+    def moments(self, matrix: NDArray, signal: NDArray) -> NDArray[np.complex128]:
+        """(frequency, 2, 7): how much of each pattern the data hold, alone and times y, x, yy,
+        yx, xy and xx. What other frequencies put into the same row is taken out first.
+        """
+        terms = self._terms.astype(np.complex64)
+        both = self._of_all(lambda batch, places: batch.moments(matrix, signal[places], terms))
+        return both[..., :-1] + both[..., -1:] * self._own_moments
+
+    def derivatives(self, matrix: NDArray, signal: NDArray) -> tuple[NDArray, NDArray]:
+        """The gradient and Hessian of each frequency's power by the four terms of `matrix`."""
+        sums = self.moments(matrix, signal)
+        value, first = sums[..., :1], 2j * np.pi * sums[..., 1:3]
+        second = -4 * np.pi**2 * (value.conj() * sums[..., 3:]).reshape(-1, 2, 2, 2)
+        slope = 2 * (value.conj() * first).real.sum(1)
+        curve = 2 * (first.conj()[..., None] * first[..., None, :] + second).real.sum(1)
+        q = self.frequencies
+        return (
+            np.einsum("ni,nj->nij", q, slope).reshape(-1, 4),
+            np.einsum("ni,nk,njl->nijkl", q, q, curve).reshape(-1, 4, 4),
+        )
+
+    @cached_property
+    def _own_moments(self) -> NDArray[np.float32]:
+        overlaps = np.concatenate([batch.overlaps for batch in self._batches])[self._back]
+        return (overlaps.reshape(-1, len(self._terms)) ** 2 @ self._terms).reshape(-1, 2, 7)
+
+    def _of_all(self, task: Callable[["_Batch", NDArray], NDArray]) -> NDArray:
+        pairs = zip(self._batches, self._places, strict=True)
+        return np.concatenate(self._pool.map(lambda pair: task(*pair), pairs))[self._back]
+
+
+class _Batch:
+    """Some of those frequencies, in the order of their rows."""
+
+    def __init__(self, spectrum: Spectrum, chosen: NDArray[np.intp], orientation: NDArray) -> None:
         field = spectrum.field
         self.frequencies = spectrum.frequencies[chosen]
         self._table, self._rows, self._angles = spectrum.table, spectrum.rows[chosen], field.angles
@@ -59,28 +118,21 @@ class Sidebands:
         even, odd = ahead + behind, ahead - behind
         odd -= even * (_dot(even, odd) / (_dot(even, even) + 1e-9))[:, None]
         self.norms = np.sqrt(np.stack([_dot(even, even), _dot(odd, odd)], axis=1))
-        """(frequency, 2): the sizes of the even and odd patterns."""
-        self._overlaps = np.stack([even, odd], axis=1) / (self.norms[..., None] + 1e-3)
+        self.overlaps = np.stack([even, odd], axis=1) / (self.norms[..., None] + 1e-3)
 
     def power(self, matrix: NDArray) -> NDArray[np.float64]:
-        """(frequency,): the power in both patterns. Noise of unit variance gives 2."""
         matched = self._fringes(matrix) * self._table[self._rows]
-        parts = self._overlaps @ matched.view(np.float32).reshape(*matched.shape, 2)
+        parts = self.overlaps @ matched.view(np.float32).reshape(*matched.shape, 2)
         return (parts**2).sum((1, 2), dtype=float)
 
-    def moments(self, matrix: NDArray, signal: NDArray) -> NDArray[np.complex128]:
-        """(frequency, 2, 7): how much of each pattern the data hold, alone and times y, x, yy,
-        yx, xy and xx. What other frequencies put into the same row is taken out first.
-        """
-        patterns = self._overlaps * self._fringes(matrix)[:, None]
-        y, x = self._angles.T
-        terms = np.stack([np.ones_like(y), y, x, y * y, y * x, x * y, x * x], axis=1)
+    def moments(self, matrix: NDArray, signal: NDArray, terms: NDArray) -> NDArray[np.complex128]:
+        """The moments of what the fit of folded frequencies leaves, and last the fitted amount."""
+        patterns = self.overlaps * self._fringes(matrix)[:, None]
         data = self._table[self._rows]
         amounts = np.zeros(self.norms.shape, complex)
-        order = np.argsort(self._rows, kind="stable")
-        _, firsts, sizes = np.unique(self._rows[order], return_index=True, return_counts=True)
+        _, firsts, sizes = np.unique(self._rows, return_index=True, return_counts=True)
         for size in np.unique(sizes[sizes > 1]):
-            folded = order[firsts[sizes == size, None] + np.arange(size)]
+            folded = firsts[sizes == size, None] + np.arange(size)
             group = patterns[folded].reshape(len(folded), 2 * size, -1)
             mirror, row = group.conj(), data[folded[:, 0]]
             prior = np.repeat(1 / signal[folded] + 1e-4, 2, axis=1)[..., None] * np.eye(2 * size)
@@ -88,22 +140,8 @@ class Sidebands:
             amounts[folded] = fitted.reshape(-1, size, 2)
             data[folded] = row[:, None] - fitted.swapaxes(1, 2).astype(np.complex64) @ mirror
         patterns *= data[:, None]
-        sums = patterns.reshape(-1, len(y)) @ terms.astype(np.complex64)
-        own = amounts.reshape(-1, 1) * (self._overlaps.reshape(-1, len(y)) ** 2 @ terms)
-        return (sums + own).reshape(-1, 2, 7)
-
-    def derivatives(self, matrix: NDArray, signal: NDArray) -> tuple[NDArray, NDArray]:
-        """The gradient and Hessian of each frequency's power by the four terms of `matrix`."""
-        sums = self.moments(matrix, signal)
-        value, first = sums[..., :1], 2j * np.pi * sums[..., 1:3]
-        second = -4 * np.pi**2 * (value.conj() * sums[..., 3:]).reshape(-1, 2, 2, 2)
-        slope = 2 * (value.conj() * first).real.sum(1)
-        curve = 2 * (first.conj()[..., None] * first[..., None, :] + second).real.sum(1)
-        q = self.frequencies
-        return (
-            np.einsum("ni,nj->nij", q, slope).reshape(-1, 4),
-            np.einsum("ni,nk,njl->nijkl", q, q, curve).reshape(-1, 4, 4),
-        )
+        sums = patterns.reshape(-1, len(terms)) @ terms
+        return np.dstack([sums.reshape(-1, 2, 7), amounts])
 
     def _fringes(self, matrix: NDArray) -> NDArray[np.complex64]:
         turn = (2 * np.pi * self.frequencies @ matrix).astype(np.float32) @ self._angles.T

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from ..parallel.pool import WorkerPool
 from .bright_field import BrightField
 from .raster import turned_raster, upright_raster
 
@@ -22,9 +23,13 @@ class Spectrum:
     because each draws its own fringes across the disc.
     """
 
-    def __init__(self, field: BrightField, keep_axes: bool = False) -> None:
+    def __init__(
+        self, field: BrightField, keep_axes: bool = False, pool: WorkerPool | None = None
+    ) -> None:
         """`positions`, `period` and images follow a turned raster's axes, unless `keep_axes`."""
         self.field = field
+        self.pool = pool or WorkerPool()
+        """Its threads share the work on this spectrum."""
         self._raster = upright_raster(field.positions)
         if self._raster is None and not keep_axes:
             self._raster = turned_raster(field.positions)
@@ -59,7 +64,8 @@ class Spectrum:
         if self._raster:
             grid = np.zeros((*self._shape, values.shape[1]), np.float32)
             grid[tuple(self._raster.indices.T)] = values
-            return fft.fft2(grid, axes=(0, 1)).reshape(-1, values.shape[1])[self._folded]
+            terms = fft.fft2(grid, axes=(0, 1), workers=self.pool.workers)
+            return terms.reshape(-1, values.shape[1])[self._folded]
         parts = []
         for first in range(0, len(self.frequencies), 500):
             turn = self.frequencies[first : first + 500] @ (2 * np.pi * self.positions.T)

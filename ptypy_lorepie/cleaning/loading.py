@@ -126,8 +126,8 @@ def load_frames(
                 return put(rows, source.read(stored[rows]))
 
         rest = np.setdiff1d(own, sample[0], assume_unique=True)
-        found = [put(*block) for block in _in_blocks(sample)]
-        found += pool.map(read, (rest[part] for part in source.batches(stored[rest])))
+        found = pool.map(read, (rest[part] for part in source.batches(stored[rest])))
+        found += [put(*block) for block in _in_blocks(sample)]
         mended.update(sum(found, Counter()))
         return store
 

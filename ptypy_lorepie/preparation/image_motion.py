@@ -70,10 +70,11 @@ def _pairs(places: NDArray, distance: float) -> NDArray[np.intp]:
     """Rows of `places` that lie over `distance` apart, but not much further than they must."""
     middle = np.argsort(np.abs(places - np.median(places, axis=0)).max(axis=1), kind="stable")
     rng, pairs = np.random.default_rng(0), set()
+    y, x = np.array(places.T, float, order="C")
     for first in rng.permutation(middle[:_MOST_CANDIDATES])[: 2 * _MOST_PAIRS]:
-        apart = np.hypot(*(places - places[first]).T)
-        if (far := apart > distance).any():
-            second = rng.choice(np.flatnonzero(far & (apart < 1.5 * apart[far].min())))
+        squares = (y - y[first]) ** 2 + (x - x[first]) ** 2
+        if (far := squares > distance**2).any():
+            second = rng.choice(np.flatnonzero(far & (squares < 1.5**2 * squares[far].min())))
             pairs.add((min(first, second), max(first, second)))
     return rng.permutation(np.array(sorted(pairs), np.intp).reshape(-1, 2))[:_MOST_PAIRS]
 

@@ -17,6 +17,7 @@ from ..errors import InputError
 from ..messages import Messages
 from ..model.disc import Disc
 from ..model.geometry import Geometry
+from ..parallel.pool import WorkerPool
 from ..readers import FrameSource
 from .trial_scan import Solver, TrialScan
 
@@ -33,12 +34,12 @@ class _CalibrationFrames:
     mask: NDArray
     binning: int
     solver: Solver | None
+    pool: WorkerPool | None = None
 
     def calibrate(self, known: Geometry, may_contest: bool = True) -> CalibrationResult:
         trials = self._trials if self.solver else None
-        return calibrate(
-            self.read, self.places, self.disc, known, self.mask, self.binning, trials, may_contest
-        )
+        scan = self.read, self.places, self.disc
+        return calibrate(*scan, known, self.mask, self.binning, trials, may_contest, self.pool)
 
     def _trials(self, geometries: Sequence[Geometry]) -> list[Trial | None]:
         assert self.disc and self.solver
@@ -54,6 +55,7 @@ def oriented(
     cleaned: CleanFrames,
     has_probe: bool,
     solver: Solver | None,
+    pool: WorkerPool,
 ) -> CalibrationResult:
     """`places` are the positions of the layout's rows in metres, before any rotation."""
     listed = layout.unit != "step"
@@ -66,8 +68,9 @@ def oriented(
     if has_probe and geometry.rotation is not None and geometry.defocus is None:
         return geometry.filled("assumed", transpose=False), Messages()
     if geometry.rotation is not None and geometry.defocus is not None:
-        return _checked(geometry, _used_frames(source, layout, places, cleaned, solver))
-    frames = _all_frames(source, layout, places, cleaned, solver)
+        frames = _used_frames(source, layout, places, cleaned, solver)
+        return _checked(geometry, replace(frames, pool=pool))
+    frames = replace(_all_frames(source, layout, places, cleaned, solver), pool=pool)
     if listed and geometry.rotation is None:
         return _of_table(geometry, frames)
     return frames.calibrate(geometry)

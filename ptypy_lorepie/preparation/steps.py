@@ -197,7 +197,8 @@ def _oriented_far_field(
     )
     try:
         geometry, messages = on_first_rank(
-            pool, lambda: oriented(geometry, source, layout, places, cleaned, has_probe, solver)
+            pool,
+            lambda: oriented(geometry, source, layout, places, cleaned, has_probe, solver, pool),
         )
     except InputError as error:
         if warning:
