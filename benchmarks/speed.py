@@ -4,18 +4,23 @@
 
 Contenders take turns, a sweep each, so that a busy spell of the machine hits them all. Each row is
 the median of its rounds, in processor time. Those that are not installed are named and left out.
+On a machine with AVX-512, a second process then times a visit with the kernels for AVX2 alone.
 """
 
 import argparse
 import contextlib
 import io
+import json
+import os
 import statistics
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from importlib.util import find_spec
-from itertools import count
+from itertools import count, islice
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +31,7 @@ from threadpoolctl import threadpool_limits
 from transforms import our_transforms
 
 import ptypy_lorepie
+from ptypy_lorepie.model.compiled.vectors import LANES
 from ptypy_lorepie.parallel.pool import WorkerPool
 from ptypy_lorepie.preparation import Experiment, prepare
 from ptypy_lorepie.priors.denoise import Denoiser
@@ -34,6 +40,7 @@ from ptypy_lorepie.solver.pie import Pie
 
 Sweep = Callable[[], object]
 BASELINE = "Ptypy EPIE_serial"
+VISIT, FFTS, DCTS = "solver: LoRePIE", "floor: 2 FFTs, ours", "floor: 4 DCTs, ours"
 OBJECT_STEP, PROBE_STEP = 0.03, 0.01
 SCAN_SIDE = 12
 
@@ -94,8 +101,8 @@ def floors(size: int) -> Iterator[tuple[str, Sweep]]:
     def for_each_frame(once: Sweep) -> Sweep:
         return lambda: all(once() is not False for _ in range(SCAN_SIDE**2))
 
-    yield "floor: 2 FFTs, ours", for_each_frame(our_transforms(size, dct=False))
-    yield "floor: 4 DCTs, ours", for_each_frame(our_transforms(size, dct=True))
+    yield FFTS, for_each_frame(our_transforms(size, dct=False))
+    yield DCTS, for_each_frame(our_transforms(size, dct=True))
     yield "floor: 2 FFTs, SciPy", for_each_frame(lambda: fft.ifft2(fft.fft2(wave)))
     yield "floor: 4 DCTs, SciPy", for_each_frame(lambda: [fft.idctn(fft.dctn(real)) for _ in "ap"])
     if find_spec("pyfftw"):
@@ -113,10 +120,15 @@ def floors(size: int) -> Iterator[tuple[str, Sweep]]:
         yield "floor: 4 DCTs, ducc0", for_each_frame(lambda: [dct(real, kind) for kind in kinds])
 
 
-def contenders(size: int, variants: bool) -> Iterator[tuple[str, Sweep]]:
+def contenders(size: int, variants: bool, visit_only: bool) -> Iterator[tuple[str, Sweep]]:
     scan = simulated(size)
     experiment = prepared(scan)
-    yield "solver: LoRePIE", solver(experiment, Denoiser())
+    yield VISIT, solver(experiment, Denoiser())
+    if visit_only:
+        yield from islice(floors(size), 2)
+        if find_spec("ptypy"):
+            yield BASELINE, ptypy_engine(scan, "BlockFull", name="EPIE_serial")
+        return
     yield "solver: ePIE", solver(experiment, None)
     if find_spec("ptypy"):
         plain = {"keep_amplitude": 1.0, "keep_phase": 1.0}
@@ -152,14 +164,35 @@ def milliseconds_per_frame(sweeps: dict[str, Sweep], rounds: int) -> dict[str, f
     return {name: statistics.median(all[1:]) * 1e3 / SCAN_SIDE**2 for name, all in seconds.items()}
 
 
+def with_narrow_kernels(size: int, rounds: int) -> dict[str, float]:
+    """The processor's name is read on import, so this takes a process of its own."""
+    environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CPU_FEATURES"}
+    command = [sys.executable, __file__, f"--size={size}", f"--rounds={rounds}", "--visit-only"]
+    output = subprocess.check_output(command, env=environment | {"NUMBA_CPU_NAME": "haswell"})
+    return json.loads(output.splitlines()[-1])
+
+
+def print_visits(by_lanes: dict[int, dict[str, float]]) -> None:
+    print("\nA LoRePIE visit       ms  transforms, ms  visit / transforms  EPIE_serial / visit")
+    for lanes, times in by_lanes.items():
+        visit, floor = times[VISIT], times[FFTS] + times[DCTS]
+        lead = f"{times[BASELINE] / visit:19.1f}x" if BASELINE in times else ""
+        print(f"{lanes:2} lanes {visit:15.3f} {floor:15.3f} {visit / floor:18.2f}x {lead}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--size", type=int, default=256, help="frame side in pixels")
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--variants", action="store_true", help="masks, modes, bases, other sizes")
+    parser.add_argument("--visit-only", action="store_true", help="the last table's times, as JSON")
     args = parser.parse_args()
     with threadpool_limits(1), contextlib.redirect_stdout(io.StringIO()):
-        times = milliseconds_per_frame(dict(contenders(args.size, args.variants)), args.rounds)
+        sweeps = dict(contenders(args.size, args.variants, args.visit_only))
+        times = milliseconds_per_frame(sweeps, args.rounds)
+    if args.visit_only:
+        print(json.dumps(times))
+        return
 
     print(f"{args.size} x {args.size} frames, one core".ljust(36), "ms/frame  EPIE_serial / this")
     for name, value in times.items():
@@ -171,6 +204,8 @@ def main() -> None:
             print(f"{method}: the engine's time is {excess:+.0%} against the bare solver's")
     if missing := [name for name in ("ptypy", "PtyLab", "pyfftw", "ducc0") if not find_spec(name)]:
         print("not installed:", ", ".join(missing))
+    narrow = {8: with_narrow_kernels(args.size, args.rounds)} if LANES > 8 else {}
+    print_visits({LANES: times} | narrow)
 
 
 if __name__ == "__main__":

@@ -117,8 +117,8 @@ class GradientModel:
     @cached_property
     def _kernel(self) -> tuple[Any, ...]:
         with loading():
-            from .compiled.forward import Likelihood
             from .compiled.gradients import add_gradients
+            from .compiled.likelihood import Likelihood
             from .compiled.workspace import make_workspace
         space = make_workspace(self._scan, jitter=self._detector.jitter > 0)
         likelihood = Likelihood.of(self._detector)

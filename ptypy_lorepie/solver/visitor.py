@@ -35,6 +35,8 @@ class Visitor:
     def _compiled(self, frames: NDArray, corners: NDArray, obj: NDArray, probe: NDArray) -> NDArray:
         (kernel, *fixed), denoiser = self._kernel, self._rule.denoiser
         in_one_run = denoiser is None or self._dct_counts is not None
+        # Each other layout would be compiled anew.
+        frames, corners = (np.ascontiguousarray(each, np.int64) for each in (frames, corners))
         errors, place = np.zeros((len(frames), 3)), 0
         while place < len(frames):
             run = slice(place, None if in_one_run else place + 1)
@@ -59,7 +61,7 @@ class Visitor:
     @cached_property
     def _kernel(self) -> tuple[Any, ...]:
         with loading():
-            from ..model.compiled.forward import Likelihood
+            from ..model.compiled.likelihood import Likelihood
             from ..model.compiled.workspace import make_workspace
             from .compiled import visits
         scan, rule = self._scan, self._rule

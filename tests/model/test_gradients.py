@@ -97,13 +97,13 @@ def test_the_sums_are_the_misfits_gradient(shape, probes, objects, dtype, compil
 
 
 @given(
-    shape=st.sampled_from([(16, 32), (48, 16), (80, 32)]),
+    shape=st.sampled_from([(16, 32), (48, 16), (80, 32), (128, 64), (16, 256)]),
     modes=st.integers(1, 3),
     dtype=st.sampled_from([np.uint8, np.uint16, np.uint32, np.float32]),
     masks=st.sampled_from([None, (), (9,)]),
     offset=st.sampled_from([0, 0.3, 5]),
     background=st.booleans(),
-    blur=st.sampled_from([0, 0.7, 5]),
+    blur=st.sampled_from([0, 0.7, 1.2, 5]),
     slices=st.integers(1, 3),
     descan=st.booleans(),
     near=st.booleans(),

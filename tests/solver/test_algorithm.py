@@ -48,10 +48,16 @@ def test_sweeps_follow_algorithm_1(shape, keep):
     object_first=st.booleans(),
     probe_step=st.sampled_from([0, 0.4]),
     denoiser=st.sampled_from([None, Denoiser(0.1, 0.2), lambda patch: (patch + patch.mean()) / 2]),
+    descan=st.booleans(),
+    phase=st.sampled_from([0, 1.5, 3]),
 )
-def test_compiled_path_matches_numpy(modes, dtype, masks, object_first, probe_step, denoiser):
+def test_compiled_path_matches_numpy(
+    modes, dtype, masks, object_first, probe_step, denoiser, descan, phase
+):
     fast, _ = toy_scan((16, 32), modes=modes, dtype=dtype)
     rng = np.random.default_rng(0)
+    fast.obj *= np.exp(1j * phase)
+    fast.descan = np.array([[0.01, -0.02, 0.3], [0.02, 0.01, -0.2]]) if descan else None
     fast.masks = None if masks is None else rng.random((*masks, 16, 32)) > 0.2
     fast.exits = noise(rng, 9, modes, 16, 32).astype(np.complex64)
     plain = deepcopy(fast)
@@ -87,7 +93,7 @@ def test_compiled_selection_keeps_exactly_k_of_a_symmetric_patch(count):
     assert np.count_nonzero(abs(fft.dctn(amplitude, norm="ortho")) > 1e-4) == count
 
 
-@pytest.mark.parametrize("kind", ["flat", "wrapping", "noise", "empty corner"])
+@pytest.mark.parametrize("kind", ["flat", "wrapping", "noise", "empty corner", "turned"])
 def test_compiled_denoiser_agrees_on_awkward_patches(kind):
     rng = np.random.default_rng(3)
     patch = {
@@ -95,6 +101,7 @@ def test_compiled_denoiser_agrees_on_awkward_patches(kind):
         "wrapping": np.exp(0.4j * np.arange(48)) + 0.05 * noise(rng, 32, 48),
         "noise": noise(rng, 32, 48),
         "empty corner": np.triu(1 + 0.1 * noise(rng, 32, 48), -20),
+        "turned": np.triu(1 + 0.1 * noise(rng, 32, 48), -20) * np.exp(0.8j),
     }[kind]
     patch = patch.astype(np.complex64)
     np.testing.assert_allclose(compiled_denoise(patch, 0.05, 0.05), denoise(patch), atol=2e-5)

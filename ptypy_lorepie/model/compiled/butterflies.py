@@ -1,6 +1,7 @@
 """FFT butterflies on points, unrolled for any small radix when the kernel is compiled."""
 
 import cmath
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -73,38 +74,74 @@ def _dft(points: list[_Wire]) -> list[_Wire]:
     return terms
 
 
+def _times_entry(point: _Wire, table: Any, index: Any) -> _Wire:
+    """Times one of a table of complex scalars."""
+    builder = point.builder
+    entry = builder.gep(table, [builder.add(index, index)])
+    parts = (builder.load(builder.gep(entry, [I32(part)])) for part in range(2))
+    return point.times(*(spread_scalar(builder, part) for part in parts))
+
+
+def _twiddled(points: list[_Wire], twiddles: Any) -> list[_Wire]:
+    return points[:1] + [_times_entry(p, twiddles, I32(n)) for n, p in enumerate(points[1:])]
+
+
+def _swapped(points: list[_Wire]) -> list[_Wire]:
+    """Exchanging real and imaginary parts, on the way in and out, inverts a DFT."""
+    return [_Wire(point.builder, point.imag, point.real) for point in points]
+
+
+def _in_place(radix: int, work: Callable[..., list[_Wire]]) -> Callable[..., None]:
+    """The code that replaces points `stride` floats apart by `work(points, *other arguments)`."""
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> None:
+        start, stride, *others = values
+        places = [builder.gep(start, [builder.mul(stride, stride.type(n))]) for n in range(radix)]
+        points = [
+            _Wire(builder, read_lanes(builder, at), read_lanes(builder, at, LANES)) for at in places
+        ]
+        for at, point in zip(places, work(points, *others), strict=True):
+            write_lanes(builder, at, point.real)
+            write_lanes(builder, at, point.imag, LANES)
+
+    return generate
+
+
 def butterfly(radix: int, *, inverse: bool, twiddled: bool) -> Any:
     """An intrinsic `(at, stride, twiddles)` that transforms `radix` points in place.
 
     The forward one decimates in time and the inverse one in frequency, so that neither reorders.
     """
-    # Exchanging real and imaginary parts, on the way in and out, inverts a DFT.
-    real_at, imag_at = (LANES, 0) if inverse else (0, LANES)
 
-    def generate(_: Any, builder: Any, __: Any, values: Any) -> None:
-        start, stride, twiddles = values
-
-        def twiddle(index: int, point: _Wire) -> _Wire:
-            if index == 0 or not twiddled:
-                return point
-            places = (builder.gep(twiddles, [I32(2 * index - back)]) for back in (2, 1))
-            return point.times(*(spread_scalar(builder, builder.load(at)) for at in places))
-
-        places = [builder.gep(start, [builder.mul(stride, stride.type(n))]) for n in range(radix)]
-        points = [
-            _Wire(builder, read_lanes(builder, at, real_at), read_lanes(builder, at, imag_at))
-            for at in places
-        ]
-        if inverse:
-            points = [twiddle(*numbered) for numbered in enumerate(_dft(points))]
-        else:
-            points = _dft([twiddle(*numbered) for numbered in enumerate(points)])
-        for at, point in zip(places, points, strict=True):
-            write_lanes(builder, at, point.real, real_at)
-            write_lanes(builder, at, point.imag, imag_at)
+    def work(points: list[_Wire], twiddles: Any) -> list[_Wire]:
+        if not inverse:
+            return _dft(_twiddled(points, twiddles) if twiddled else points)
+        terms = _dft(_swapped(points))
+        return _swapped(_twiddled(terms, twiddles) if twiddled else terms)
 
     @primitive
     def transform(_: Any, at: Any, stride: Any, twiddles: Any) -> Any:
-        return types.void(at, types.intp, twiddles), generate
+        return types.void(at, types.intp, twiddles), _in_place(radix, work)
+
+    return transform
+
+
+def filter_butterfly(radix: int) -> Any:
+    """An intrinsic `(at, stride, twiddles, factors, span)` for the middle of a convolution.
+
+    It is the last forward butterfly, the terms' product with every `span`-th of the `factors`,
+    and the first inverse butterfly, without a trip to memory.
+    """
+
+    def work(points: list[_Wire], twiddles: Any, factors: Any, span: Any) -> list[_Wire]:
+        terms, builder = _dft(_twiddled(points, twiddles)), points[0].builder
+        terms = [
+            _times_entry(t, factors, builder.mul(span, span.type(n))) for n, t in enumerate(terms)
+        ]
+        return _swapped(_twiddled(_dft(_swapped(terms)), twiddles))
+
+    @primitive
+    def transform(_: Any, at: Any, stride: Any, twiddles: Any, factors: Any, span: Any) -> Any:
+        return types.void(at, types.intp, twiddles, factors, types.intp), _in_place(radix, work)
 
     return transform

@@ -18,11 +18,27 @@ from platformdirs import user_cache_path
 from ..fallback import KernelError, loading
 
 _CONFIG: Any = numba.config
-CPU_FEATURES: str = (
-    binding.get_host_cpu_features().flatten()
-    if _CONFIG.CPU_FEATURES is None
-    else _CONFIG.CPU_FEATURES
-)
+
+
+def _has_wide_vectors(processor: str) -> bool:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    double = "define <16 x i32> @f(<16 x i32> %x) { %y = add <16 x i32> %x, %x ret <16 x i32> %y }"
+    machine = binding.Target.from_default_triple().create_target_machine(cpu=processor)
+    return "zmm" in machine.emit_assembly(binding.parse_assembly(double))
+
+
+def _cpu_features() -> str:
+    """Numba gives the host's AVX-512 even to a processor without it that NUMBA_CPU_NAME names."""
+    if _CONFIG.CPU_FEATURES is not None:
+        return str(_CONFIG.CPU_FEATURES)
+    features: str = binding.get_host_cpu_features().flatten()
+    if _CONFIG.CPU_NAME and "+avx512f" in features and not _has_wide_vectors(_CONFIG.CPU_NAME):
+        features = _CONFIG.CPU_FEATURES = re.sub(r"\+(avx512|avx10|evex512)", r"-\1", features)
+    return features
+
+
+CPU_FEATURES = _cpu_features()
 
 # No kernel allocates, so reference counting (_nrt) would only cost time.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
@@ -86,7 +102,8 @@ def _cache_folder() -> Path | None:
 
 def _fingerprint(source: Path) -> str:
     """Of the processor, `source`, and every file of the package that it imports, however far."""
-    digest = hashlib.sha256(f"{binding.get_host_cpu_name()} {CPU_FEATURES}".encode())
+    processor = _CONFIG.CPU_NAME or binding.get_host_cpu_name()
+    digest = hashlib.sha256(f"{processor} {CPU_FEATURES}".encode())
     files = [source]
     for file in files:
         text = file.read_text("utf-8")

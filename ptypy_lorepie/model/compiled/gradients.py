@@ -3,41 +3,73 @@
 from numpy.typing import NDArray
 
 from .compiler import entry, inner
-from .forward import (
-    Likelihood,
-    aim,
-    expose,
-    form_residuals,
-    probe_offset,
-    residual_at,
-    transmit,
-    wave_at,
-)
+from .forward import aim, form_residuals, transform_columns, transmit
 from .frames import Frames
-from .memory import POINT, load, load_complex, load_point, pointer, store, store_complex
+from .likelihood import Likelihood
+from .memory import POINT, add_complex, load, load_point, pointer, prefetch, prefetch_point, store
 from .propagation import to_next_slice
+from .rows import hand_back, probe_row, stream_complex, take_probe, wave_row
 from .transforms import Pointer
-from .vectors import LANES, conj, power
+from .vectors import LANES, conj, power, spread
 from .workspace import Workspace
 
 
 @inner
-def _drop_carrier(space: Workspace) -> None:
-    for row in range(space.y.length):
-        space.y.carrier[row] = 1
-    for column in range(space.x.length):
-        space.x.carrier[column] = 1
+def _transmit_again(space: Workspace, kept: Pointer, patch: Pointer, stride: int) -> None:
+    """Like `transmit`, for the waves that have just reached a slice. Those are `kept`."""
+    for mode in range(space.modes):
+        for row in range(space.y.length):
+            wave, _ = wave_row(space, space.y.fft_slots, mode, row)
+            beam = kept + probe_row(space, mode, row)
+            for strip in range(space.x.length // LANES):
+                at = wave + strip * space.strip_size
+                falling, obj = (
+                    load_point(at),
+                    stream_complex(patch + (row * stride + strip * POINT), stride),
+                )
+                store(beam + strip * POINT, falling)
+                store(at, falling * obj)
 
 
 @inner
-def _pass_slice(space: Workspace, beam: Pointer, patch: Pointer, stride: int, out: Pointer) -> None:
-    for mode in range(space.modes):
-        transmit(space, beam, patch, stride, mode)
-        to_next_slice(space, mode, False)
-        for row in range(space.y.length):
+def _through_slice(
+    space: Workspace,
+    beam: Pointer,
+    patch: Pointer,
+    stride: int,
+    sums: tuple[Pointer, Pointer, Pointer, Pointer],
+    first: bool,
+    share: float,
+) -> None:
+    """Add to the slice's gradient and the illuminations, and take the residuals through it.
+
+    Those that leave the `first` slice are added to the probe's gradient.
+    """
+    on_patch, lit, on_probe, seen = sums
+    for row in range(space.y.length):
+        for mode in range(space.modes):
+            wave, _ = wave_row(space, space.y.fft_slots, mode, row)
+            start = probe_row(space, mode, row)
             for strip in range(space.x.length // LANES):
-                wave = load_point(wave_at(space, mode, row, strip))
-                store_complex(out + probe_offset(space, mode, row, strip), wave)
+                here, at = row * stride + strip * POINT, start + strip * POINT
+                pixel = lit + (row * (stride // 2) + strip * LANES)
+                falling, residual = (
+                    load_point(beam + at),
+                    load_point(wave + strip * space.strip_size),
+                )
+                transmission = stream_complex(patch + here, stride)
+                prefetch_point(on_patch + (here + stride))
+                prefetch(pixel + stride // 2)
+                add_complex(on_patch + here, conj(falling) * residual)
+                store(pixel, power(falling) * share + load(pixel))
+                back = conj(transmission) * residual
+                if first:
+                    store(on_probe + at, load_point(on_probe + at) + back)
+                else:
+                    store(wave + strip * space.strip_size, back)
+                if mode == 0:
+                    pixel = seen + (row * space.x.length + strip * LANES)
+                    store(pixel, power(transmission) * share + load(pixel))
 
 
 @entry
@@ -56,51 +88,43 @@ def add_gradients(
     probe_illumination: NDArray,
     errors: NDArray,
 ) -> None:
-    probe, stride = pointer(probes), 2 * obj.shape[2]
-    slices, layer, wave = len(obj), stride * obj.shape[1], 2 * probes.size
-    incident, share = pointer(space.incident), 1 / slices
-    for place in range(len(order)):
-        pixel = corners[place, 0] * obj.shape[2] + corners[place, 1]
-        patch, beam = pointer(obj) + 2 * pixel, probe
-        if slices > 1:
-            _drop_carrier(space)
-        for depth in range(slices - 1):
-            _pass_slice(space, beam, patch, stride, incident + depth * wave)
-            patch, beam = patch + layer, incident + depth * wave
-        if slices > 1 or len(frames.descan):
-            aim(space, frames, order[place])
-        expose(space, beam, patch, stride)
-        form_residuals(space, frames, order[place], likelihood, pointer(errors) + 3 * place)
-        if halves[place] < 0:
-            continue
-        on_probe = pointer(probe_gradients) + halves[place] * wave
-        for depth in range(slices - 1, -1, -1):
-            patch = pointer(obj) + (2 * pixel + depth * layer)
-            on_patch = pointer(object_gradients) + (2 * (halves[place] * obj.size + pixel))
-            on_patch, beam = on_patch + depth * layer, incident + (depth - 1) * wave
-            beam = beam if depth else probe
-            for row in range(space.y.length):
-                for strip in range(space.x.length // LANES):
-                    here = row * stride + strip * POINT
-                    transmission = load_complex(patch + here)
-                    lit = pointer(object_illumination) + (pixel + here // 2)
-                    gradient, illumination = load_complex(on_patch + here), load(lit)
-                    for mode in range(space.modes):
-                        at = probe_offset(space, mode, row, strip)
-                        falling = load_complex(beam + at)
-                        residual = residual_at(space, mode, row, strip)
-                        gradient += conj(falling) * residual
-                        illumination += power(falling) * share
-                        back = conj(transmission) * residual
-                        if depth:
-                            store(wave_at(space, mode, row, strip), back)
-                        else:
-                            store_complex(on_probe + at, load_complex(on_probe + at) + back)
-                    store_complex(on_patch + here, gradient)
-                    store(lit, illumination)
-                    seen = pointer(probe_illumination) + (row * space.x.length + strip * LANES)
-                    store(seen, power(transmission) * share + load(seen))
-            if depth:
-                _drop_carrier(space)
-                for mode in range(space.modes):
-                    to_next_slice(space, mode, True)
+    take_probe(space, pointer(probes))
+    slices, stride, wave = len(obj), 2 * obj.shape[2], 2 * probes.size
+    layer, tilted = stride * obj.shape[1], slices > 1 or len(frames.descan) > 0
+    incident, on_probe = pointer(space.incident), pointer(space.probe_gradient)
+    # One half after the other, so that only one's sums take room in the cache.
+    for half in range(-1, 2):
+        added = False
+        for place in range(len(order)):
+            if halves[place] != half:
+                continue
+            pixel = corners[place, 0] * obj.shape[2] + corners[place, 1]
+            patch = pointer(obj) + 2 * pixel
+            transmit(space, incident, patch, stride)
+            for depth in range(1, slices):
+                to_next_slice(space, False)
+                _transmit_again(space, incident + depth * wave, patch + depth * layer, stride)
+            if tilted:
+                aim(space, frames, order[place])
+            transform_columns(space, tilted, False)
+            form_residuals(space, frames, order[place], likelihood, pointer(errors) + 3 * place)
+            if half < 0:
+                continue
+            transform_columns(space, tilted, True)
+            on_patch = pointer(object_gradients) + 2 * (half * obj.size + pixel)
+            lit, seen = pointer(object_illumination) + pixel, pointer(probe_illumination)
+            for depth in range(slices - 1, -1, -1):
+                beam, sums = (
+                    incident + depth * wave,
+                    (on_patch + depth * layer, lit, on_probe, seen),
+                )
+                _through_slice(
+                    space, beam, patch + depth * layer, stride, sums, depth == 0, 1 / slices
+                )
+                if depth:
+                    to_next_slice(space, True)
+            added = True
+        if added:
+            hand_back(space, on_probe, pointer(probe_gradients) + half * wave, True)
+            for at in range(0, wave, LANES):
+                store(on_probe + at, spread(0))

@@ -11,10 +11,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, type_callable
 
-from .compiler import primitive
+from .compiler import inlined, primitive
 from .vectors import COMPLEX, FLOATS, I32, LANES, REAL, pack, shuffle, unpack
 
 POINT = 2 * LANES
+CACHE_LINE_FLOATS = 16
 
 
 def _offset_type(base: Any, offset: Any) -> Any:
@@ -105,15 +106,27 @@ def load_complex(_: Any, at: Any) -> Any:
     return COMPLEX(at), generate
 
 
-@primitive
-def store_complex(_: Any, at: Any, value: Any) -> Any:
+def _complex_writer(at: Any, value: Any, add: bool) -> tuple[Any, Any]:
     def generate(_: Any, builder: Any, __: Any, values: Any) -> None:
         parts = unpack(builder, values[1])
         for start in (0, LANES):
             lanes = [index // 2 + index % 2 * LANES for index in range(start, start + LANES)]
-            write_lanes(builder, values[0], shuffle(builder, parts[0], parts[1], lanes), start)
+            half = shuffle(builder, parts[0], parts[1], lanes)
+            if add:
+                half = builder.fadd(half, read_lanes(builder, values[0], start))
+            write_lanes(builder, values[0], half, start)
 
     return types.void(at, value), generate
+
+
+@primitive
+def store_complex(_: Any, at: Any, value: Any) -> Any:
+    return _complex_writer(at, value, add=False)
+
+
+@primitive
+def add_complex(_: Any, at: Any, value: Any) -> Any:
+    return _complex_writer(at, value, add=True)
 
 
 @primitive
@@ -123,9 +136,15 @@ def prefetch(_: Any, at: Any) -> Any:
     def generate(_: Any, builder: Any, __: Any, values: Any) -> None:
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, I32, I32, I32])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [builder.bitcast(values[0], kind.args[0]), I32(0), I32(2), I32(1)])
+        builder.call(function, [builder.bitcast(values[0], kind.args[0]), I32(0), I32(3), I32(1)])
 
     return types.void(at), generate
+
+
+@inlined
+def prefetch_point(at: Any) -> None:
+    for offset in range(0, POINT, CACHE_LINE_FLOATS):
+        prefetch(at + offset)
 
 
 def _row(builder: Any, start: Any, spacing: Any, row: int) -> Any:

@@ -1,10 +1,18 @@
-"""The linear steps of the compiled model. Each is done along one axis and then the other."""
+"""From slice to slice and to the detector, along one axis and then the other."""
 
 from .compiler import inner
-from .memory import POINT, load, load_point, pointer, store
-from .transforms import Pointer, fft, inverse_fft, line_to_rows, rows_to_line, spread_complex
+from .memory import POINT, load_point, pointer, store
+from .transforms import (
+    Pointer,
+    convolve,
+    fft,
+    inverse_fft,
+    line_to_rows,
+    rows_to_line,
+    spread_complex,
+)
 from .vectors import LANES, conj
-from .workspace import HALO, Axis, Workspace
+from .workspace import Axis, Workspace
 
 
 @inner
@@ -41,45 +49,15 @@ def from_detector(line: Pointer, axis: Axis) -> None:
 
 
 @inner
-def _fresnel_line(line: Pointer, axis: Axis, back: bool) -> None:
-    fft(line, axis)
-    for k in range(axis.length):
-        factor = spread_complex(pointer(axis.to_next_slice), k)
-        store(line + k * POINT, load_point(line + k * POINT) * (conj(factor) if back else factor))
-    inverse_fft(line, axis)
-
-
-@inner
-def to_next_slice(space: Workspace, mode: int, back: bool) -> None:
-    """Propagate one mode's wave in place, or with `back` apply the adjoint."""
-    wave, line = pointer(space.waves) + mode * space.wave_size, pointer(space.lines)
-    for strip in range(space.x.length // LANES):
-        _fresnel_line(wave + strip * space.strip_size, space.y, back)
-    for row in range(0, space.y.length, LANES):
-        rows_to_line(space, wave + row * POINT, line, pointer(space.x.fft_slots))
-        _fresnel_line(line, space.x, back)
-        line_to_rows(space, line, pointer(space.x.fft_slots), wave + row * POINT)
-
-
-@inner
-def blur(space: Workspace, source: Pointer, target: Pointer, step: int) -> None:
-    """Of a transposed frame whose columns are `step` apart."""
-    rows, columns, taps = space.y.length, space.x.length, space.taps
-    line = pointer(space.y.spare_line) + HALO
-    for column in range(columns):
-        for row in range(0, rows, LANES):
-            store(line + row, load(source + (column * step + row)) * taps[0])
-        for tap in range(1, len(taps)):
-            left = source + (column - tap + columns * (column < tap)) * step
-            right = source + (column + tap - columns * (column + tap >= columns)) * step
-            for row in range(0, rows, LANES):
-                both = load(left + row) + load(right + row)
-                store(line + row, both * taps[tap] + load(line + row))
-        for row in range(0, HALO, LANES):
-            store(line + (rows + row), load(line + row))
-            store(line + (row - HALO), load(line + (rows - HALO + row)))
-        for row in range(0, rows, LANES):
-            total = load(line + row) * taps[0]
-            for tap in range(1, len(taps)):
-                total += (load(line + (row - tap)) + load(line + (row + tap))) * taps[tap]
-            store(target + (column * step + row), total)
+def to_next_slice(space: Workspace, back: bool) -> None:
+    """Propagate the waves in place, or with `back` apply the adjoint."""
+    down = pointer(space.y.to_previous_slice if back else space.y.to_next_slice)
+    across = pointer(space.x.to_previous_slice if back else space.x.to_next_slice)
+    for mode in range(space.modes):
+        wave, line = pointer(space.waves) + mode * space.wave_size, pointer(space.lines)
+        for strip in range(space.x.length // LANES):
+            convolve(wave + strip * space.strip_size, space.y, down)
+        for row in range(0, space.y.length, LANES):
+            rows_to_line(space, wave + row * POINT, line, pointer(space.x.fft_slots))
+            convolve(line, space.x, across)
+            line_to_rows(space, line, pointer(space.x.fft_slots), wave + row * POINT)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .butterflies import butterfly
+from .butterflies import butterfly, filter_butterfly
 from .compiler import inlined, inner
 from .memory import POINT, load_point, pointer, store, transpose
 from .vectors import LANES, conj, pair
@@ -41,32 +41,68 @@ def _stages(inverse: bool) -> tuple[Any, Any]:
 
 _first_forward, _later_forward = _stages(inverse=False)
 _first_inverse, _later_inverse = _stages(inverse=True)
+_by_8, _by_4, _by_2, _by_3, _by_5 = map(filter_butterfly, (8, 4, 2, 3, 5))
 
 
-@inner
-def fft(line: Pointer, axis: Axis) -> None:
-    """From samples at `axis.fft_slots` to terms in order. Not normalised."""
+@inlined
+def _forward(line: Pointer, axis: Axis, stages: int) -> int:
+    """The first stage and so many later ones. Return the length of the transforms they leave."""
     _first_forward(line, axis.length)
     span = FIRST_RADIX
-    for stage in range(len(axis.radices)):
+    for stage in range(stages):
         twiddles = pointer(axis.twiddles) + 2 * (span - FIRST_RADIX)
         _later_forward(line, axis.length, axis.radices[stage], span, twiddles)
         span *= axis.radices[stage]
+    return span
 
 
-@inner
-def inverse_fft(line: Pointer, axis: Axis) -> None:
-    span = axis.length
-    for stage in range(len(axis.radices) - 1, -1, -1):
+@inlined
+def _inverse(line: Pointer, axis: Axis, stages: int, span: int) -> None:
+    for stage in range(stages - 1, -1, -1):
         span //= axis.radices[stage]
         twiddles = pointer(axis.twiddles) + 2 * (span - FIRST_RADIX)
         _later_inverse(line, axis.length, axis.radices[stage], span, twiddles)
     _first_inverse(line, axis.length)
 
 
+@inner
+def fft(line: Pointer, axis: Axis) -> None:
+    """From samples at `axis.fft_slots` to terms in order. Not normalised."""
+    _forward(line, axis, len(axis.radices))
+
+
+@inner
+def inverse_fft(line: Pointer, axis: Axis) -> None:
+    _inverse(line, axis, len(axis.radices), axis.length)
+
+
 @inlined
 def spread_complex(values: Pointer, index: int) -> Any:
     return pair(values[2 * index], values[2 * index + 1])
+
+
+@inner
+def convolve(line: Pointer, axis: Axis, factors: Pointer) -> None:
+    """`fft`, the product with complex `factors`, and `inverse_fft`."""
+    stages = max(len(axis.radices) - 1, 0)
+    span = _forward(line, axis, stages)
+    radix, stride = axis.length // span, span * POINT
+    for k in range(span):
+        at, of_terms = line + k * POINT, factors + 2 * k
+        twiddles = pointer(axis.twiddles) + 2 * (span - FIRST_RADIX + k * (radix - 1))
+        if radix == 8:
+            _by_8(at, stride, twiddles, of_terms, span)
+        elif radix == 4:
+            _by_4(at, stride, twiddles, of_terms, span)
+        elif radix == 2:
+            _by_2(at, stride, twiddles, of_terms, span)
+        elif radix == 3:
+            _by_3(at, stride, twiddles, of_terms, span)
+        elif radix == 5:
+            _by_5(at, stride, twiddles, of_terms, span)
+        else:
+            store(at, load_point(at) * spread_complex(factors, k))
+    _inverse(line, axis, stages, span)
 
 
 @inlined

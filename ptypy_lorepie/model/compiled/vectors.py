@@ -229,6 +229,17 @@ def flip_sign(_: Any, value: Any, by: Any) -> Any:
 
 
 @primitive
+def last_bit_as_sign(_: Any, value: Any) -> Any:
+    """Minus zero where the mantissa is odd, and zero elsewhere."""
+
+    def emit(builder: Any, lanes: Any) -> Any:
+        moved = builder.shl(builder.bitcast(lanes, _INTEGERS), _INTEGERS([31] * LANES))
+        return builder.bitcast(moved, FLOATS)
+
+    return _lanewise(REAL, emit, value)
+
+
+@primitive
 def lane_sum(_: Any, value: Any) -> Any:
     def emit(builder: Any, lanes: Any) -> Any:
         return _call(builder, "vector.reduce.fadd", ir.FloatType(), ir.FloatType()(0), lanes)

@@ -8,14 +8,15 @@ from numpy.typing import NDArray
 
 from ..forward import blur_taps
 from ..scan import FarField, NearField, Scan, fresnel_factors
-from .memory import POINT
+from .memory import CACHE_LINE_FLOATS, POINT
 from .vectors import LANES
 
 FIRST_RADIX = 16
 HALO = 16
 """The pixels that a line repeats at each end, so that a blur can wrap around."""
+COLUMN_GAP = 3 * HALO
+"""Two halos, and as much again as keeps a frame's columns from sharing cache sets."""
 _LATER_RADICES = (8, 4, 2, 3, 5)
-_CACHE_LINE_FLOATS = 16
 
 
 class Axis(NamedTuple):
@@ -26,13 +27,19 @@ class Axis(NamedTuple):
     fft_slots: NDArray
     """Where in a line each sample goes, so that the FFT leaves its terms in order."""
     dct_slots: NDArray
+    refill_order: NDArray
+    """Of the samples: each one's DCT slot is the FFT slot of the next, or of an earlier one."""
     dct_twiddles: NDArray
-    carrier: NDArray
-    """The one in use, which descan and slices change."""
-    far_carrier: NDArray
+    probe_carrier: NDArray
+    """The far field's carrier. It commutes with one slice, so the kernels' probe holds it."""
+    exit_carrier: NDArray
+    """With more slices, the carrier is here instead."""
+    tilt: NDArray
+    """`exit_carrier` times the frame's descan."""
     to_next_slice: NDArray
+    to_previous_slice: NDArray
     to_near_field: NDArray
-    """Both are Fresnel's factors, with the transforms' norm. This one is empty in the far field."""
+    """All three are Fresnel's factors with the transforms' norm. This is empty in the far field."""
     spare_line: NDArray
 
 
@@ -50,13 +57,15 @@ class Workspace(NamedTuple):
 
     With a blur or jitter, all bands are kept."""
     intensities: NDArray
-    """Of a band, by column. With a blur or jitter, three whole frames, transposed."""
+    """A halo, then a band by column. With a blur or jitter, three whole frames, transposed."""
     taps: NDArray
-    """Of the blur, from its middle outward."""
+    """Of the blur, from its middle outward, with zeros that fill the last three."""
     incident: NDArray
-    """The waves that fall on each slice after the first, in NumPy's layout."""
+    """The probe and the waves that fall on later slices, as points in the order of the pixels."""
+    probe_gradient: NDArray
+    """Laid out like the probe. It is zero between calls."""
     measured: NDArray
-    """The same rows of a frame, transposed likewise, and one block to transpose from."""
+    """The same rows of a frame, transposed likewise."""
     candidates: NDArray
     thresholds: NDArray
     """The denoiser's last two. They speed up its next search, and never change the outcome."""
@@ -67,8 +76,10 @@ def make_workspace(scan: Scan, jitter: bool = False) -> Workspace:
     modes, rows, columns = scan.probe.shape
     # One spare point keeps the strips from competing for the same cache sets.
     strip_size = (rows + 1) * POINT
-    wave_size = strip_size * columns // LANES
+    # The denoiser searches a wave eight points at a time.
+    wave_size = math.ceil((rows + 1) * columns / LANES / 8) * 8 * POINT
     taps, whole = blur_taps(scan.blur_px), jitter or scan.blur_px > 0
+    reach = len(taps) // 2
     far = scan.optics if isinstance(scan.optics, FarField) else None
     return Workspace(
         _axis(far.rows if far else np.ones(rows), scan),
@@ -78,10 +89,11 @@ def make_workspace(scan: Scan, jitter: bool = False) -> Workspace:
         wave_size,
         aligned_floats(modes * wave_size),
         aligned_floats(modes * columns * POINT * (rows // LANES if whole else 1)),
-        aligned_floats(columns * (3 * (rows + HALO) if whole else LANES)),
-        taps[len(taps) // 2 :].astype(np.float32),
-        aligned_floats(2 * scan.probe.size * (scan.slices - 1)),
-        aligned_floats((columns + LANES) * LANES),
+        aligned_floats(HALO + columns * (3 * (rows + COLUMN_GAP) if whole else LANES)),
+        np.pad(taps[reach:], (0, -reach % 3)).astype(np.float32),
+        aligned_floats(2 * scan.probe.size * scan.slices),
+        aligned_floats(2 * scan.probe.size),
+        aligned_floats(columns * LANES),
         aligned_floats(2 * (wave_size + LANES)),
         np.ones(2, np.float32),
         np.zeros(modes, np.int64),
@@ -89,8 +101,8 @@ def make_workspace(scan: Scan, jitter: bool = False) -> Workspace:
 
 
 def aligned_floats(count: int) -> NDArray[np.float32]:
-    spare = np.zeros(count + _CACHE_LINE_FLOATS, np.float32)
-    start = -spare.ctypes.data // spare.itemsize % _CACHE_LINE_FLOATS
+    spare = np.zeros(count + CACHE_LINE_FLOATS, np.float32)
+    start = -spare.ctypes.data // spare.itemsize % CACHE_LINE_FLOATS
     return spare[start : start + count]
 
 
@@ -112,19 +124,32 @@ def _axis(carrier: NDArray, scan: Scan) -> Axis:
     near = np.zeros(0)
     if isinstance(scan.optics, NearField):
         near = fresnel_factors(length, scan.optics.distance_px2) / math.sqrt(length)
+    onward = (fresnel_factors(length, scan.slice_spacing_px2) / length).astype(np.complex64)
+    carriers = (carrier, np.ones(length))[:: 1 if scan.slices == 1 else -1]
     return Axis(
         length,
         np.array(radices, np.int64),
         np.concatenate(twiddles).astype(np.complex64),
         (slots * POINT).astype(np.int32),
         (slots[folded] * POINT).astype(np.int32),
+        _along_cycles(folded),
         quarter_turns.astype(np.complex64),
-        np.array(carrier, np.complex64),
-        np.array(carrier, np.complex64),
-        (fresnel_factors(length, scan.slice_spacing_px2) / length).astype(np.complex64),
+        np.array(carriers[0], np.complex64),
+        np.array(carriers[1], np.complex64),
+        np.ones(length, np.complex64),
+        onward,
+        onward.conj(),
         near.astype(np.complex64),
-        aligned_floats(length * POINT + 2 * HALO),
+        aligned_floats((length + HALO) * POINT),
     )
+
+
+def _along_cycles(permutation: NDArray) -> NDArray:
+    following, seen = permutation.tolist(), dict[int, None]()
+    for index in range(len(following)):
+        while index not in seen:
+            seen[index], index = None, following[index]
+    return np.array(list(seen), np.int64)
 
 
 def _next_radix(remaining: int) -> int:

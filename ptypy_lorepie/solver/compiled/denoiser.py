@@ -1,89 +1,14 @@
 """The paper's denoiser in the DCT basis. Amplitude and phase travel as one complex image."""
 
 import math
-from typing import Any
 
-from ...model.compiled.compiler import inlined, inner
-from ...model.compiled.memory import (
-    POINT,
-    load,
-    load_complex,
-    load_point,
-    pointer,
-    store,
-    store_complex,
-)
+from ...model.compiled.compiler import inner
+from ...model.compiled.memory import POINT, load_point, pointer, store
 from ...model.compiled.transforms import Pointer, dct, inverse_dct, line_to_rows, rows_to_line
-from ...model.compiled.vectors import (
-    LANES,
-    lane_max,
-    lane_sum,
-    maximum,
-    minimum,
-    pair,
-    power,
-    rint,
-    spread,
-    sqrt,
-    where,
-)
+from ...model.compiled.vectors import LANES, pair, spread, where
 from ...model.compiled.workspace import Workspace
-from ...priors.phase import JUMPS_PER_RESIDUE
+from .polar import store_patch, truly_wraps, turn_phase, update_to_polar
 from .selection import threshold_for
-from .trigonometry import angle, from_polar
-
-
-@inlined
-def _polar_at(space: Workspace, row: int, strip: int) -> Pointer:
-    return pointer(space.waves) + (strip * space.strip_size + space.y.dct_slots[row])
-
-
-@inner
-def _to_polar(space: Workspace, patch: Pointer, stride: int, reference: complex) -> float:
-    """Return the span of the phase."""
-    highest, lowest, undo = spread(-math.pi), spread(math.pi), pair(reference.real, -reference.imag)
-    for row in range(space.y.length):
-        for strip in range(space.x.length // LANES):
-            value = load_complex(patch + row * stride + strip * POINT)
-            phase = angle(value * undo)
-            store(_polar_at(space, row, strip), pair(sqrt(power(value)), phase))
-            highest, lowest = maximum(highest, phase), minimum(lowest, phase)
-    return lane_max(highest) + lane_max(-lowest)
-
-
-@inner
-def _from_polar(space: Workspace, patch: Pointer, stride: int, reference: complex) -> None:
-    redo = pair(reference.real, reference.imag)
-    for row in range(space.y.length):
-        for strip in range(space.x.length // LANES):
-            polar = load_point(_polar_at(space, row, strip))
-            value = from_polar(polar.real, polar.imag) * redo
-            store_complex(patch + row * stride + strip * POINT, value)
-
-
-@inlined
-def _turns(at: Pointer, step: int) -> Any:
-    return rint((load(at + step) - load(at)) * (0.5 / math.pi))
-
-
-@inner
-def _truly_wraps(space: Workspace) -> bool:
-    """The test of `priors.phase`, on a copy of the phase with its last row and column repeated."""
-    rows, columns, phase = space.y.length, space.x.length, pointer(space.candidates)
-    width = columns + 1
-    for row in range(rows + 1):
-        for strip in range(columns // LANES):
-            polar = load_point(_polar_at(space, min(row, rows - 1), strip))
-            store(phase + row * width + strip * LANES, polar.imag)
-        phase[row * width + columns] = phase[row * width + columns - 1]
-    jumps = residues = spread(0)
-    for row in range(rows):
-        for column in range(0, columns, LANES):
-            at = phase + row * width + column
-            down, across = _turns(at, width), _turns(at, 1)
-            jumps += abs(down) + abs(across)
-            residues += where(_turns(at + 1, width) - down == _turns(at + width, 1) - across, 0, 1)
-    return lane_sum(jumps) > JUMPS_PER_RESIDUE * lane_sum(residues)
 
 
 @inner
@@ -123,17 +48,25 @@ def _synthesise(space: Workspace, constant: complex) -> None:
 
 
 @inner
-def denoise_patch(
-    space: Workspace, patch: Pointer, stride: int, total: complex, counts: tuple[int, int]
+def update_and_denoise(
+    space: Workspace, patch: Pointer, stride: int, gain: float, counts: tuple[int, int]
 ) -> bool:
-    """Denoise a patch whose sum is `total`. If its phase needs unwrapping, just return False."""
-    modulus = math.sqrt(total.real * total.real + total.imag * total.imag)
-    reference = complex(total.real / modulus, total.imag / modulus) if modulus else 1 + 0j
-    if _to_polar(space, patch, stride, reference) > math.pi and _truly_wraps(space):
-        return False
+    """Update the patch from the first mode, and denoise it.
+
+    If its phase needs unwrapping, only update it, and return False.
+    """
+    (total, in_half_plane), reference = update_to_polar(space, patch, stride, gain), 0.0
+    # The phase is measured from that of the sum. In one half-plane this changes only its mean.
+    if not in_half_plane:
+        reference = math.atan2(total.imag, total.real)
+        if turn_phase(space, reference) > math.pi and truly_wraps(space):
+            turn_phase(space, -reference)
+            store_patch(space, patch, stride)
+            return False
     _analyse(space)
     terms = pointer(space.waves)
-    constant = complex(terms[0], terms[LANES])
+    turn = reference * math.sqrt(space.y.length * space.x.length)
+    constant = complex(terms[0], terms[LANES] + turn)
     for part in range(2):
         terms[part * LANES] = 0
         space.thresholds[part] = (
@@ -148,5 +81,5 @@ def denoise_patch(
             else 0
         )
     _synthesise(space, constant)
-    _from_polar(space, patch, stride, reference)
+    store_patch(space, patch, stride)
     return True

@@ -11,6 +11,8 @@ from ...model.compiled.transforms import Pointer
 from ...model.compiled.vectors import LANES, count_bits, lane_bits, lowest_bit, spread
 
 _INFINITY_BITS = 0x7F800000
+_GROUP = 64 // LANES
+"""So many vectors share one branch, which no processor could predict."""
 _FIRST_HALF_WIDTH = 1 << 20
 """About a tenth of the threshold, which seldom moves further from one patch to the next."""
 
@@ -24,13 +26,17 @@ def _as_size(bits: int) -> float:
 def _collect(terms: Pointer, size: int, low: float, high: float, found: Pointer) -> tuple[int, int]:
     """Copy out the sizes in [low, high). Return their number, and that of larger ones."""
     inside = above = 0
-    for start in range(0, size, POINT):
-        sizes = abs(load(terms + start))
-        larger = lane_bits(sizes >= high)
+    for start in range(0, size, _GROUP * POINT):
+        reaching = larger = 0
+        for vector in range(_GROUP):
+            sizes = abs(load(terms + (start + vector * POINT)))
+            reaching |= lane_bits(sizes >= low) << vector * LANES
+            larger |= lane_bits(sizes >= high) << vector * LANES
         above += count_bits(larger)
-        lanes = lane_bits(sizes >= low) & ~larger
+        lanes = reaching & ~larger
         while lanes:
-            found[inside] = abs(terms[start + lowest_bit(lanes)])
+            lane = lowest_bit(lanes)
+            found[inside] = abs(terms[start + lane + lane // LANES * LANES])
             inside += 1
             lanes &= lanes - 1
     store(found + inside, spread(-1))
@@ -50,6 +56,7 @@ def threshold_for(terms: Pointer, size: int, count: int, guess: float, scratch: 
     """The size that exactly `count` terms reach, once surplus ties have been set to zero.
 
     The terms are the first `LANES` of every `POINT` floats, so one part of a line of points.
+    Zeros follow them, up to a whole `_GROUP`.
     """
     if count == 0:
         return np.inf
