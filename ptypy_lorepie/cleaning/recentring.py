@@ -1,14 +1,18 @@
 """Frames moved back to where they would lie without descan. Shifts wrap around."""
 
+from functools import reduce
 from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..parallel.pool import WorkerPool
+from .sums import summed
 
 _TAPS = np.arange(-1, 3)
-_BATCH_PIXELS = 2**22
+_BATCH_PIXELS, _GROUPS_AT_ONCE = 2**21, 8  # These bound the memory.
+_STEPS_PER_PX = 16
+"""Frames with nearly one shift are added first. That blurs their mean by 0.02 pixels, rms."""
 
 
 def recentred_mean(
@@ -18,19 +22,47 @@ def recentred_mean(
 
     Cubic Lagrange interpolation keeps the second moment, so the rim is no wider than in one frame.
     """
-    sums = np.zeros((2, *mask.shape))
-    wholes, groups = np.unique(np.floor(shifts_px).astype(int), axis=0, return_inverse=True)
-    for number, whole in enumerate(wholes):
-        members = np.flatnonzero(groups.ravel() == number)
-        for batch in np.array_split(members, 1 + len(members) * mask.size // _BATCH_PIXELS):
-            down, across = (_lagrange(part) for part in (shifts_px[batch] - whole).T)
-            weights = (down[:, None] * across).reshape(len(_TAPS) ** 2, -1)
-            images = np.tensordot(weights.astype(np.float32), frames[batch], 1)
-            for tap, image, weight in zip(product(_TAPS, _TAPS), images, weights, strict=True):
-                sums += np.roll([image * mask, weight.sum() * mask], -whole - tap, (1, 2))
+    steps = np.rint(shifts_px * _STEPS_PER_PX).astype(int)
+    batch = max(1, _BATCH_PIXELS // mask.size)
+
+    def total(rows: NDArray) -> NDArray:
+        parts = (summed(frames[part]).astype(np.float32) for part in _batches(rows, batch))
+        return reduce(np.add, parts)
+
+    def moved_back(rows: NDArray) -> NDArray:
+        """For frames that share the whole pixels of their shift."""
+        whole = steps[rows[0]] // _STEPS_PER_PX
+        alike = [rows[places] for places in _groups(steps[rows])]
+        down, across = map(
+            _lagrange, (steps[[each[0] for each in alike]] / _STEPS_PER_PX - whole).T
+        )
+        weights = (down[:, None] * across).reshape(len(_TAPS) ** 2, -1)
+        images = np.zeros((len(weights), *mask.shape), np.float32)
+        for some in _batches(np.arange(len(alike)), batch):
+            totals = np.array([total(alike[number]) for number in some])
+            images += np.tensordot(weights[:, some].astype(np.float32), totals, 1)
+        shares, sums = weights @ [len(each) for each in alike], np.zeros((2, *mask.shape))
+        for tap, image, share in zip(product(_TAPS, _TAPS), images, shares, strict=True):
+            sums += np.roll([image * mask, share * mask], -whole - tap, (1, 2))
+        return sums
+
+    sums, groups = np.zeros((2, *mask.shape)), _groups(steps // _STEPS_PER_PX)
+    for first in range(0, len(groups), _GROUPS_AT_ONCE):
+        sums += sum(pool.map(moved_back, groups[first : first + _GROUPS_AT_ONCE]))
     counts, seen = pool.sum(sums)
     known = seen > seen.max() / 2
     return np.divide(counts, seen, out=np.zeros(mask.shape), where=known).clip(0), known
+
+
+def _groups(keys: NDArray) -> list[NDArray[np.intp]]:
+    """The places of equal rows."""
+    order = np.lexsort(keys.T)
+    cuts = np.flatnonzero(np.diff(keys[order], axis=0).any(axis=1)) + 1
+    return np.split(order, cuts) if len(order) else []
+
+
+def _batches(rows: NDArray, size: int) -> list[NDArray]:
+    return [rows[first : first + size] for first in range(0, len(rows), size)]
 
 
 def recentred(frames: NDArray, shifts_px: NDArray, mask: NDArray, mean: NDArray) -> NDArray:

@@ -1,5 +1,6 @@
 """Settings of the whole process, which a command may change and a library may not."""
 
+import atexit
 import ctypes
 import gc
 import sys
@@ -19,6 +20,8 @@ def lasting_objects() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+        # Nor need it take all modules apart on the way out.
+        atexit.register(gc.freeze)
 
 
 def keep_freed_memory() -> None:
