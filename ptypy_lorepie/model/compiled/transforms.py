@@ -36,6 +36,9 @@ def _stages(inverse: bool) -> tuple[Any, Any]:
                 else:
                     by_5(at, span * POINT, factors)
 
+    # Cached kernels share compiled functions by name, so different ones need different names.
+    for stage in (first, later):
+        stage.__qualname__ += "_inverse" * inverse
     return inner(first), inner(later)
 
 
