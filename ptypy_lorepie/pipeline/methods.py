@@ -21,7 +21,13 @@ def build_method(settings: Settings) -> Method:
         )
         blur_px = None if settings.detector_blur is None else settings.detector_blur / settings.bin
         sweeps = settings.value("iterations")
-        return Adaptive(settings.seed, most_sweeps=sweeps, parts=parts, blur_px=blur_px)
+        return Adaptive(
+            settings.seed,
+            most_sweeps=sweeps,
+            parts=parts,
+            subsets=settings.value("reduce") is not False,
+            blur_px=blur_px,
+        )
     denoiser = settings.denoiser
     if settings.method == "lorepie" and denoiser is None:
         bases = {name: settings.value(name) for name in ("amplitude_basis", "phase_basis")}

@@ -15,7 +15,7 @@ from scipy.spatial import KDTree
 
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
-from .validation import by_position, central_part, departure_images
+from .validation import by_position, central_part, departure_images, on_few_shifts
 
 Pairs = list[tuple[NDArray, NDArray]]
 
@@ -48,8 +48,9 @@ def structure_left(scan: Scan, pool: WorkerPool, subpixel: bool = True) -> Struc
     if len(centres) <= _NEIGHBOURS:
         return Structure()
     binning = -(-max(scan.probe.shape[-2:]) // _MOST_PIXELS_A_SIDE)
-    middle.centres_px = np.round(middle.centres_px * 5) / 5  # Frames then share shifted probes.
-    images, mean, deviation = departure_images(middle, [scan.obj], pool, subpixel, binning)
+    images, mean, deviation = departure_images(
+        on_few_shifts(middle), [scan.obj], pool, subpixel, binning
+    )
     if not mean.any():
         return Structure()
     order = by_position(centres)

@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..model.forward import ForwardModel, patch_at, shifted
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
+from .gradient_pass import rounded_shifts
 
 HELD_OUT_SHARE = 0.12
 """More would judge more surely, but an image that is less like the one from all frames."""
@@ -81,13 +82,15 @@ def _jackknife_error(estimates: NDArray) -> float:
     return float(np.std(estimates) * (len(estimates) - 1) ** 0.5)
 
 
-def choose_held_out(scan: Scan, pool: WorkerPool, seed: int) -> NDArray[np.bool_]:
+def choose_held_out(
+    scan: Scan, pool: WorkerPool, seed: int, enough: float = np.inf
+) -> NDArray[np.bool_]:
     """Flags for the frames of all ranks in turn, none of them set if the frames are too few.
 
     The same positions are chosen however the ranks share them.
     """
     centres = np.concatenate(pool.gather(np.reshape(scan.centres_px, (-1, 2))))
-    most = max(_MOST_HELD_OUT, _MOST_HELD_OUT_PIXELS // scan.probe[0].size)
+    most = max(_MOST_HELD_OUT, int(min(_MOST_HELD_OUT_PIXELS / scan.probe[0].size, enough)))
     count = min(max(round(HELD_OUT_SHARE * len(centres)), _FEWEST_HELD_OUT), most)
     held_out = np.zeros(len(centres), bool)
     if len(centres) >= 4 * count:
@@ -113,6 +116,14 @@ def cropped(scan: Scan, pool: WorkerPool) -> Scan:
     obj = patch_at(scan.obj, low, tuple(np.ptp(corners, axis=0) + scan.probe.shape[1:]))
     descan = None if scan.descan is None else np.c_[scan.descan[:, :2], scan.descan_px(low)]
     return replace(scan, obj=obj.copy(), centres_px=scan.centres_px - low, descan=descan)
+
+
+def on_few_shifts(scan: Scan) -> Scan:
+    """With its positions as the gradient pass rounds them, so that frames share shifted probes."""
+    shifts = scan.shifts_px()
+    return replace(
+        scan, centres_px=np.reshape(scan.centres_px, (-1, 2)) + rounded_shifts(shifts) - shifts
+    )
 
 
 def own_part(flags: NDArray, scan: Scan, pool: WorkerPool) -> NDArray:

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from ...model.scan import Scan, sharing
 from ...parallel.pool import WorkerPool
 from ...priors.phase import phasor
-from ..validation import Validation, choose_held_out, own_part, validate
+from ..validation import Validation, choose_held_out, on_few_shifts, own_part, validate
 from .momentum import to_wave
+from .noise_model import NoiseModel
 from .object_step import ObjectSolver
 
 CLOSING_SWEEPS = 8
@@ -22,6 +23,8 @@ _CLEARLY_WORSE = 1.5
 positivity prior mends, the noise outside their passband, so they only need not speak against it."""
 _DOUBT, _FAINTEST = 3.0, 0.3
 """Chance gives a z^2 of 1, and seldom over 3."""
+_ENOUGH_ELECTRONS = 3e6
+"""In the held-out frames together. More would only take longer to predict."""
 DETECTED = 2.5
 _AMPLE_Z = 12.0
 """From here the image would fade by under 2%."""
@@ -42,12 +45,12 @@ class HoldOut:
 
     @classmethod
     def of(
-        cls, scans: Sequence[Scan], pool: WorkerPool, seed: int, wanted: bool, lit_pixels: float
+        cls, scans: Sequence[Scan], pool: WorkerPool, seed: int, wanted: bool, noise: NoiseModel
     ) -> "HoldOut":
-        return cls(
-            np.concatenate([choose_held_out(scan, pool, seed) for scan in scans]) & wanted,
-            lit_pixels,
-        )
+        in_a_frame = noise.mean.sum() / (noise.counts_per_electron or 1e-30)
+        enough = _ENOUGH_ELECTRONS / (in_a_frame + 1e-30)
+        flags = np.concatenate([choose_held_out(scan, pool, seed, enough) for scan in scans])
+        return cls(flags & wanted, noise.lit_pixels)
 
     @property
     def active(self) -> bool:
@@ -64,13 +67,13 @@ class HoldOut:
     def validate(self, scans: Sequence[Scan], pool: WorkerPool, subpixel: bool) -> Validation:
         pairs = zip(scans, self.by_scan(scans, pool), strict=True)
         unseen = [scan.subset(own_part(held, scan, pool)) for scan, held in pairs if held.any()]
-        return validate(unseen, pool, subpixel)
+        return validate(list(map(on_few_shifts, unseen)), pool, subpixel)
 
-    def levelled_off(self, now: Validation) -> bool:
+    def levelled_off(self, now: Validation, intervals: float = 1.0) -> bool:
         """Note `now`, and tell whether it is hardly better than the last."""
         last, self.sums = self.validation, now.sums
         room = min(abs(now.score), 1 - now.score)
-        return last is not None and now.score - last.score <= _LEVELLED_OFF * room
+        return last is not None and now.score - last.score <= _LEVELLED_OFF * intervals * room
 
     def significance(self) -> float:
         """The score over what chance gives. Infinite if no frames were held out."""

@@ -29,10 +29,13 @@ from .raster import PROBE_WAITS
 from .rough_start import improved_by_epie
 from .start import SAMPLE_FRAMES, check_start, find_blur, mend_probe
 from .state import migrated, packed, unpacked
-from .step_control import CHECK_EVERY, StepControl
+from .step_control import CHECK_EVERY, FEWEST_ON_SUBSETS, StepControl
+from .subsets import even_subset, thinning_of
 
 _INSTRUMENT_SWEEPS = (5, 10, 20)
 """Residuals show the instrument once the object has been fitted. The next look is unbiased."""
+_CLOSING_AFTER_SUBSETS = 2
+"""So large a scan holds out few of its frames."""
 
 
 @dataclass
@@ -49,6 +52,8 @@ class Adaptive:
     hold_out: bool = True
     blur_px: float | None = None
     """The detector's. None to measure it."""
+    subsets: bool = True
+    """Whether the first sweeps of a redundant scan may visit only some of its frames."""
     warnings: tuple[str, ...] = field(default=(), init=False)
 
     def __post_init__(self) -> None:
@@ -61,11 +66,12 @@ class Adaptive:
 
     @property
     def finished(self) -> bool:
-        closed = (
-            not self._held.active and self._control.sweeps >= self._held.sweeps + CLOSING_SWEEPS
-        )
+        control = self._control
+        closing = _CLOSING_AFTER_SUBSETS if control.settled_on_subsets else CLOSING_SWEEPS
+        closed = not self._held.active and control.sweeps >= self._held.sweeps + closing
         # Where nothing shows, more sweeps would only gather noise.
-        done = self._control.converged or self._held.significance() < DETECTED
+        done = control.converged or self._held.significance() < DETECTED
+        done = done or control.settled_on_subsets
         return self.may_stop and closed and done
 
     @property
@@ -98,6 +104,7 @@ class Adaptive:
             control.note_drift(*pool.gather(self._drift(scans, evaluations))[0])
         if last_held_out:
             self._held.take_in(scans, self._objects, control.sweeps, pool, self.subpixel)
+            control.subset_sweeps = control.subset_sweeps or control.sweeps * control.on_subsets
             control.least_misfit = np.inf  # Frames that are new to the fit raise it.
         return errors
 
@@ -145,6 +152,7 @@ class Adaptive:
             "background_fraction": float(noise.background.sum() / (noise.mean.sum() or 1)),
             "blur_px": noise.blur_px,
             "jitter_px": (noise.jitter * noise.dispersion) ** 0.5,
+            "thinning": self._control.thinning,
             "threshold_rad": THRESHOLD * iterates.noise,
             "kept_fraction": iterates.kept,
             "positivity": float(iterates.sources.size > 0),
@@ -171,12 +179,18 @@ class Adaptive:
         self._noises = [NoiseModel.of(scan, pool) for scan in scans]
         self._start_momentum(scans)
         wanted = self.hold_out and index + 1 < self.most_sweeps
-        self._held = HoldOut.of(scans, pool, self.seed, wanted, self._noises[0].lit_pixels)
+        self._held = HoldOut.of(scans, pool, self.seed, wanted, self._noises[0])
         for users in sharing(scans, "probe") if self.update_probe else ():
             if mend_probe([(scans[user], self._noises[user]) for user in users], pool):
                 self._control.probe_start = PROBE_WAITS
         for scan, noise in zip(scans, self._noises, strict=True):
             noise.blur_px = find_blur(scan, noise, self.blur_px, self.update_probe, pool)
+        if (
+            self.subsets
+            and wanted
+            and self.most_sweeps - index > FEWEST_ON_SUBSETS + CLOSING_SWEEPS
+        ):
+            self._control.thinning = min(thinning_of(scan, pool) for scan in scans)
         self._layout = layout
 
     def _set_blurs(self, scans: Sequence[Scan]) -> None:
@@ -235,18 +249,34 @@ class Adaptive:
     ) -> list[Evaluation]:
         evaluations, held_out = [], self._held.by_scan(scans, pool)
         for scan, noise, held in zip(scans, self._noises, held_out, strict=True):
-            corners = np.concatenate(pool.gather(scan.corners()))[~held]
-            own = own_part(held, scan, pool)
-            evaluations.append(evaluate(scan, noise, corners, own, self.subpixel, pool, rng))
+            centres = np.concatenate(pool.gather(np.reshape(scan.centres_px, (-1, 2))))
+            corners = replace(scan, centres_px=centres).corners()
+            if self._control.on_subsets:
+                chosen = even_subset(centres, ~held, self._control.thinning, rng)
+                own = own_part(chosen, scan, pool)
+                found = evaluate(
+                    scan.subset(own), noise, corners[chosen], ~own[own], self.subpixel, pool, rng
+                )
+                errors = np.tile(pool.sum(found.errors.sum(axis=0)) / chosen.sum(), (len(own), 1))
+                errors[own] = found.errors
+                found = found._replace(scan=scan, errors=errors)
+            else:
+                own = own_part(held, scan, pool)
+                found = evaluate(scan, noise, corners[~held], own, self.subpixel, pool, rng)
+            evaluations.append(found)
         return evaluations
 
     def _time_to_take_in(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> bool:
         """Whether this sweep is the last without the held-out frames."""
         if index + 1 >= self.most_sweeps - min(CLOSING_SWEEPS, self.most_sweeps // 2):
             return True
-        if (self._control.sweeps + 1) % CHECK_EVERY or self._control.rough or not self.may_stop:
+        control = self._control
+        # After subsets a sweep is dear, and a check is cheap beside it.
+        every = 2 if control.settled_on_subsets else CHECK_EVERY
+        if (control.sweeps + 1) % every or control.rough or control.on_subsets or not self.may_stop:
             return False
-        return self._held.levelled_off(self._held.validate(scans, pool, self.subpixel))
+        now = self._held.validate(scans, pool, self.subpixel)
+        return self._held.levelled_off(now, every / CHECK_EVERY)
 
     def _extrapolated(self, scans: Sequence[Scan]) -> list[Scan]:
         """The scans with the objects and probes that momentum leads to."""

@@ -17,6 +17,7 @@ from .parts import Parts
 from .transfer import contrast_transfer
 
 _TRIAL_FRAMES, _FEW_FRAMES = 32, 12
+_PIXELS_AT_ONCE = 2**17
 _OFFSET_ELECTRONS = 0.1
 # As fractions of a bright pixel's counts: before any noise is measured, and where there is none.
 _FIRST_OFFSET, _LEAST_OFFSET = 0.02, 1e-7
@@ -46,14 +47,24 @@ class NoiseModel:
 
     @classmethod
     def of(cls, scan: Scan, pool: WorkerPool) -> "NoiseModel":
-        sums = np.zeros((3, *_expected(scan, np.zeros(2, int)).shape))
-        for number, frame in enumerate(scan.frames):
-            mask = scan.mask(number)
-            counted = True if mask is None or mask.all() else mask
-            np.add(sums[0], frame, sums[0], where=counted)
-            np.add(sums[1], np.square(frame, dtype=float), sums[1], where=counted)
-            sums[2] += counted
-        total, squares, uses = pool.sum(sums)
+        shape, count = _expected(scan, np.zeros(2, int)).shape, len(scan.frames)
+        size = max(1, _PIXELS_AT_ONCE // (shape[0] * shape[1]))
+
+        def moments(firsts: NDArray) -> NDArray:
+            sums = np.zeros((3, *shape))
+            for first in firsts:
+                block = np.array(scan.frames[first : first + size], float)
+                masks = [scan.mask(number) for number in range(first, first + len(block))]
+                counted = np.full(shape, len(block))
+                if scan.masks is not None:
+                    masks = masks[:1] if all(mask is masks[0] for mask in masks) else masks
+                    np.copyto(block, 0, where=~np.array(masks, bool))
+                    counted = np.array(masks).mean(axis=0) * len(block)
+                sums += [block.sum(axis=0), np.einsum("fyx,fyx->yx", block, block), counted]
+            return sums
+
+        shares = np.array_split(np.arange(0, count, size), pool.workers)
+        total, squares, uses = pool.sum(np.sum(pool.map(moments, shares), axis=0))
         if not np.isfinite(total).all():
             raise InputError(NOT_FINITE)
         mean = np.abs(total) / np.maximum(uses, 1)

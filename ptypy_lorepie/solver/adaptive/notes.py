@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-NOTED = ("positivity", "contrast_kept", "epie_sweeps", "lattice_in_step")
+NOTED = ("positivity", "contrast_kept", "epie_sweeps", "lattice_in_step", "thinning")
 """The entries of the report that `notes` speaks for."""
 
 
@@ -16,6 +16,11 @@ def notes(report: Mapping[str, float], positivity_off: str) -> list[str]:
         lines.append(
             "The scan is in step with a lattice. The fringes that this draws in the mean frame "
             "were taken as the specimen's, not the probe's."
+        )
+    if report.get("thinning", 1) > 1:
+        lines.append(
+            f"The scan is redundant, so the first sweeps each visited one frame in "
+            f"{report['thinning']:.0f}."
         )
     if report.get("positivity"):
         lines.append(

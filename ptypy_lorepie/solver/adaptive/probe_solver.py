@@ -26,6 +26,9 @@ _SOFTENING = 0.7
 _LONGEST_TURN = 0.4
 """In radians, rms over the aperture."""
 
+_MIXED_BY_DESCAN = 0.4
+"""The mean of 1 - sinc(y)^2 sinc(x)^2 over shifts of up to half a pixel."""
+
 
 @dataclass
 class ProbeSolver:
@@ -68,7 +71,9 @@ class ProbeSolver:
         """Move `probe` in place, by the evaluations of the scans that share it."""
         scan = evaluations[0].scan
         scattered = max(scattered_share(each.scan, each.corners) for each in evaluations)
-        step = probe_step(evaluations, scattered, parts)
+        # A frame between the pixels mixes neighbours of the far field, as scattering does.
+        descanned = any(each.scan.descan is not None for each in evaluations)
+        step = probe_step(evaluations, max(scattered, _MIXED_BY_DESCAN * descanned), parts)
         pupil = Pupil.of(scan)
         if pupil and not parts.aberrations:
             step = pupil.without_aberrations(step)

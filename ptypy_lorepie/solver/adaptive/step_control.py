@@ -4,6 +4,9 @@ import math
 from dataclasses import dataclass
 
 CHECK_EVERY = 4
+FEWEST_ON_SUBSETS, _MOST_ON_SUBSETS = 12, 40
+_AT_REST_ON_SUBSETS = 1.5
+"""A drift. Each new subset moves the image by about its own noise."""
 # The misfit of a sound run wavers by well under 1% from sweep to sweep.
 _OVERSHOOT = 1.03
 _SHORTEN, _LENGTHEN = 0.6, 1.05
@@ -39,6 +42,17 @@ class StepControl:
     epie_sweeps: int = 0
     probe_start: int = 0
     """The sweeps before the probe is updated."""
+    thinning: float = 1.0
+    """One in how many frames the first sweeps visit."""
+
+    subset_sweeps: int = 0
+    """How many did. 0 while they go on."""
+    settled_on_subsets: bool = False
+    """Then all frames have only the fine detail to add, which held-out ones show the end of."""
+
+    @property
+    def on_subsets(self) -> bool:
+        return self.thinning > 1 and not self.subset_sweeps
 
     def note_error(self, error: float) -> None:
         """Unlike the misfit, the Fourier error keeps its scale from sweep to sweep."""
@@ -74,6 +88,11 @@ class StepControl:
         in_the_noise = self.fall < _SLOW_FALL and (drift < _NEGLIGIBLE or stalled)
         unseen = bool(over_contrast < _UNSEEN_CHANGE * self.step_scale) and not self.steep
         self.converged = self.sweeps > CHECK_EVERY and (in_the_noise or unseen)
+        if self.on_subsets and self.sweeps >= FEWEST_ON_SUBSETS:
+            self.settled_on_subsets = drift < _AT_REST_ON_SUBSETS and not self.steep
+            stuck = _NO_LONGER_FALLING * self.drift < drift < 2 * _AT_REST_ON_SUBSETS
+            if self.settled_on_subsets or stuck or self.sweeps >= _MOST_ON_SUBSETS:
+                self.subset_sweeps, self.converged = self.sweeps, False
         self.drift = drift
 
     @property
@@ -87,4 +106,5 @@ class StepControl:
         return (
             self.sweeps - _ROUGH_SWEEP * bool(self.epie_sweeps) in (0, 2, 5)
             or self.sweeps % 10 == 0
+            or self.sweeps == self.subset_sweeps
         )

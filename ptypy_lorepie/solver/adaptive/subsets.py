@@ -1,0 +1,52 @@
+"""The first sweeps of a redundant scan each visit an even share of its frames, drawn anew.
+
+They find the probe and the slow phase, which take many steps and average over the subsets. The
+fine detail then takes a few sweeps over all frames.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...model.forward import power
+from ...model.scan import Scan
+from ...parallel.pool import WorkerPool
+from ..validation import by_position
+
+_FEWEST_FRAMES = 2000
+"""With fewer, the object's step takes as long as the frames do."""
+_FEWEST_VISITED = 500
+_OVERLAP_KEPT = 6.0
+"""How many of a subset's frames see each pixel, in effect."""
+_LEAST_THINNING = 2.5
+
+
+def thinning_of(scan: Scan, pool: WorkerPool) -> float:
+    """One in how many frames a sweep needs."""
+    centres = np.concatenate(pool.gather(np.reshape(scan.centres_px, (-1, 2))))
+    if len(centres) < _FEWEST_FRAMES:
+        return 1.0
+    intensity = power(scan.probe).sum(axis=0, dtype=float)
+    overlap = intensity.sum() ** 2 / np.sum(intensity**2) / _area_per_frame(centres)
+    thinning = min(overlap / _OVERLAP_KEPT, len(centres) / _FEWEST_VISITED)
+    return float(thinning) if thinning > _LEAST_THINNING else 1.0
+
+
+def even_subset(
+    centres: NDArray, allowed: NDArray, thinning: float, rng: np.random.Generator
+) -> NDArray[np.bool_]:
+    """The `allowed` frame nearest the middle of each cell of a grid."""
+    order = by_position(centres)
+    order = order[allowed[order]]
+    places = centres[order] / np.sqrt(thinning * _area_per_frame(centres)) + rng.random(2)
+    cells = np.floor(places - np.floor(places.min(axis=0))).astype(np.int64)
+    cell = cells[:, 0] * (cells[:, 1].max() + 1) + cells[:, 1]
+    ranked = np.lexsort((np.hypot(*(places % 1 - 0.5).T).round(4), cell))
+    chosen = np.zeros(len(centres), bool)
+    chosen[order[ranked[np.diff(cell[ranked], prepend=-1) > 0]]] = True
+    return chosen
+
+
+def _area_per_frame(centres: NDArray) -> float:
+    """As if they filled a rectangle evenly, whose variances are a twelfth of its sides squared."""
+    variances = np.linalg.eigvalsh(np.cov(centres[by_position(centres)].T)).clip(0)
+    return float(np.prod(np.sqrt(12 * variances) + 1) / len(centres))
