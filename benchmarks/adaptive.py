@@ -1,10 +1,11 @@
 """The adaptive method, on its defaults, against its targets.
 
-    python benchmarks/adaptive.py --data FOLDER --scorer score.py [--rows rotavirus star ...]
+    python benchmarks/adaptive.py --data FOLDER --scorer score.py --predictor predict.py
 
 FOLDER holds rotavirus/scan.h5 and siemens-star/siemens-star-small.npz.bz2. The scorer compares a
-rotavirus result with a reference made from other frames. PSNR is given in dB twice: of the phase in
-radians, and, as in the paper, of the phase scaled to [0, 1]. The row "parts" is not run by default.
+rotavirus result with a reference made from other frames, and the predictor scores how well it
+predicts those frames. PSNR is given in dB twice: of the phase in radians, and, as in the paper, of
+the phase scaled to [0, 1]. The row "parts" is not run by default.
 """
 
 import argparse
@@ -30,6 +31,7 @@ import ptypy_lorepie
 from ptypy_lorepie.metrics import align, compare
 from ptypy_lorepie.metrics.area import regridded, scanned_area
 from ptypy_lorepie.metrics.comparison import Judge
+from ptypy_lorepie.model.scan import Scan
 from ptypy_lorepie.parallel.pool import WorkerPool
 from ptypy_lorepie.preparation import Experiment, prepare
 from ptypy_lorepie.priors.sliding import SlidingDenoiser
@@ -73,7 +75,7 @@ PARTS: dict[str, dict[str, Any]] = {
     "transfer": {"transfer": False},
     "momentum": {"momentum": False},
     "offset in the misfit": {"poisson": False},
-    "background and sharp aperture": {"background": False},
+    "background": {"background": False},
     "sub-pixel positions": {"subpixel": False},
     "guard on the probe": {"guard_probe": False},
     "positivity prior": {"positivity": False},
@@ -83,13 +85,17 @@ FEWEST_LATTICE_PERIODS = 6
 INNER_SPOKES_PX = range(36, 50, 2)
 
 
-def run(experiment: Experiment, method: Method, sweeps: int = MOST_SWEEPS) -> NDArray:
+def solved(experiment: Experiment, method: Method, sweeps: int = MOST_SWEEPS) -> Scan:
     scan = experiment.start()
     for index in range(sweeps):
         if not method.finished:
             method.sweep([scan], WorkerPool(), index)
     method.finish([scan], WorkerPool())
-    return scan.obj[0]
+    return scan
+
+
+def run(experiment: Experiment, method: Method, sweeps: int = MOST_SWEEPS) -> NDArray:
+    return solved(experiment, method, sweeps).obj[0]
 
 
 def simulated(**options: Any) -> tuple[Any, Experiment, Judge]:
@@ -100,28 +106,26 @@ def simulated(**options: Any) -> tuple[Any, Experiment, Judge]:
     return truth, experiment, Judge(reference, scanned_area(experiment.centres_px, shape))
 
 
-def rotavirus_scorer(
-    args: Any, every: int, binning: int
-) -> Callable[[Method], tuple[float, float]]:
-    settings = Settings.from_user(**ROTAVIRUS, every=every, bin=binning)
-    experiment = prepare(args.data / "rotavirus/scan.h5", settings)
-    score = runpy.run_path(str(args.scorer))["score"]
+def rotavirus_scorer(args: Any, every: int) -> Callable[[Method], tuple[float, float]]:
+    """What gives a method's `explained` and `frc`, on frames binned by 2."""
+    path = args.data / "rotavirus/scan.h5"
+    experiment = prepare(path, Settings.from_user(**ROTAVIRUS, every=every, bin=2))
+    score, predict = (runpy.run_path(str(each))["score"] for each in (args.scorer, args.predictor))
 
     def scored(method: Method) -> tuple[float, float]:
-        scores = score(run(experiment, method), experiment.centres_px, every)
-        return scores["correlation"], scores["frc"]
+        scan, centres = solved(experiment, method), experiment.centres_px
+        predicted = predict(scan.obj[0], scan.probe, centres, experiment.pixel_size, every, path)
+        return predicted["explained"], score(scan.obj[0], centres, every)["frc"]
 
     return scored
 
 
 def rotavirus(args: Any) -> Iterator[Row]:
-    for every, target in ((3, (0.85, 0.51)), (5, (0.77, 0.42))):
-        for binning, slack in ((2, 0.0), (1, 0.02)):
-            found = rotavirus_scorer(args, every, binning)(Adaptive())
-            least = np.subtract(target, slack)
-            figures = ("correlation {:.3f}, frc {:.3f}".format(*pair) for pair in (found, least))
-            name = f"rotavirus, bin {binning}, every {every}"
-            yield name, next(figures), next(figures), bool(np.all(found >= least))
+    for every, least in ((3, (400, 0.515)), (5, (345, 0.435))):
+        found = rotavirus_scorer(args, every)(Adaptive())
+        figures = ("explained {:.1f}, frc {:.3f}".format(*pair) for pair in (found, least))
+        met = bool(np.greater_equal(found, least).all())
+        yield f"rotavirus, bin 2, every {every}", next(figures), next(figures), met
 
 
 def against_peers(name: str) -> Callable[[Any], Iterator[Row]]:
@@ -276,7 +280,7 @@ def timing(args: Any) -> Iterator[Row]:
 
 
 def parts(args: Any) -> Iterator[Row]:
-    real = rotavirus_scorer(args, 3, 2)
+    real = rotavirus_scorer(args, 3)
     simulations = [
         simulated(**SIMULATIONS[name])
         for name in ("particles", "tenth", "hundredfold", "film", "crystal")
@@ -286,7 +290,7 @@ def parts(args: Any) -> Iterator[Row]:
         return Adaptive(subpixel=subpixel, parts=Parts(**parts))
 
     for name, options in PARTS.items():
-        figures = ["{:.3f} / {:.3f}".format(*real(without(**options)))]
+        figures = ["{:.1f} / {:.3f}".format(*real(without(**options)))]
         for _, experiment, judge in simulations:
             psnr = Psnr.of(judge, *judge.align(run(experiment, without(**options))))
             figures.append(f"{psnr.radians:.1f}")
@@ -304,6 +308,7 @@ def main() -> None:
     )
     parser.add_argument("--data", type=Path, metavar="FOLDER")
     parser.add_argument("--scorer", type=Path)
+    parser.add_argument("--predictor", type=Path)
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS)[:-1])
     parser.add_argument(
         "--peer-sweeps",
@@ -316,7 +321,7 @@ def main() -> None:
     print("| data | measured | target | met |\n| --- | --- | --- | --- |")
     for name in args.rows:
         needs = ["data"] * (name in ("rotavirus", "star", "time", "parts"))
-        needs += ["scorer"] * (name in ("rotavirus", "parts"))
+        needs += ["scorer", "predictor"] * (name in ("rotavirus", "parts"))
         missing = [f"--{need}" for need in needs if getattr(args, need) is None]
         rows = [(name, f"needs {' and '.join(missing)}", "", None)] if missing else ROWS[name](args)
         for *cells, met in rows:
