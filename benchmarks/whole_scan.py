@@ -16,6 +16,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from importlib.util import find_spec
 from pathlib import Path
 from types import SimpleNamespace
@@ -38,7 +39,8 @@ SLOW_PERIOD = 50e-9
 TRUTH = ("obj", "positions", "pixel_size", "origin")
 STAGES = {
     "Reading": "start-up and imports",
-    "Method": "reading, cleaning and calibration",
+    "Overlap": "reading, cleaning and calibration",
+    "Method": "cropping and binning",
     "Sweep": "the solver's start and first sweep",
     "Finished": "the other sweeps and the self-check",
     "Wrote": "the .ptyr and the pictures",
@@ -90,10 +92,11 @@ def timed(command: list[str], echo: bool) -> tuple[dict[str, float], float, floa
 
 
 def baseline_ms() -> float:
-    """EPIE_serial's processor time for one frame."""
+    """EPIE_serial's processor time for one frame, in the quickest of its sweeps."""
     with threadpool_limits(1), contextlib.redirect_stdout(io.StringIO()):
         sweep = speed.ptypy_engine(speed.simulated(FRAME_SIZE), "BlockFull", name="EPIE_serial")
-        return speed.milliseconds_per_frame({speed.BASELINE: sweep}, 5)[speed.BASELINE]
+        seconds = timeit.repeat(sweep, timer=time.process_time, repeat=7, number=1)
+    return min(seconds) * 1e3 / speed.SCAN_SIDE**2
 
 
 def quality(truth: SimpleNamespace, result: ptypy_lorepie.Result) -> tuple[float, float]:

@@ -17,6 +17,7 @@ from ..parallel.pool import WorkerPool
 from ..solver.validation import binned
 
 _MOST_PAIRS, _MOST_CANDIDATES, _MOST_SIDE = 48, 1024, 128  # These bound time and memory.
+_MOST_PARTNERS = 2**14
 _FEWEST_PAIRS = 12
 _LEAST_SHIFT_PX = 4
 """Whatever stays with the beam, such as its rim, correlates at smaller shifts."""
@@ -49,7 +50,7 @@ def measure_motion(
 
     `places` are those of the used frames. Every rank calls this, and gets the same answer.
     """
-    usable = np.setdiff1d(np.arange(len(places)), cleaned.left_out)
+    usable = np.delete(np.arange(len(places)), cleaned.left_out)
     pairs = on_first_rank(pool, lambda: usable[_pairs(places[usable], distance)])
     if len(pairs) < _FEWEST_PAIRS:
         return None
@@ -70,11 +71,14 @@ def _pairs(places: NDArray, distance: float) -> NDArray[np.intp]:
     """Rows of `places` that lie over `distance` apart, but not much further than they must."""
     middle = np.argsort(np.abs(places - np.median(places, axis=0)).max(axis=1), kind="stable")
     rng, pairs = np.random.default_rng(0), set()
-    y, x = np.array(places.T, float, order="C")
+    partners = np.arange(len(places))
+    if len(places) > _MOST_PARTNERS:
+        partners = rng.choice(len(places), _MOST_PARTNERS, replace=False)
+    y, x = np.array(places[partners].T, float, order="C")
     for first in rng.permutation(middle[:_MOST_CANDIDATES])[: 2 * _MOST_PAIRS]:
-        squares = (y - y[first]) ** 2 + (x - x[first]) ** 2
+        squares = (y - places[first, 0]) ** 2 + (x - places[first, 1]) ** 2
         if (far := squares > distance**2).any():
-            second = rng.choice(np.flatnonzero(far & (squares < 1.5**2 * squares[far].min())))
+            second = rng.choice(partners[far & (squares < 1.5**2 * squares[far].min())])
             pairs.add((min(first, second), max(first, second)))
     return rng.permutation(np.array(sorted(pairs), np.intp).reshape(-1, 2))[:_MOST_PAIRS]
 

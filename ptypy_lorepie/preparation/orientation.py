@@ -152,11 +152,11 @@ def _used_frames(
     solver: Solver | None,
 ) -> _CalibrationFrames:
     """For a check: those in memory. Only other ranks' frames are read again."""
-    usable = np.setdiff1d(np.arange(len(layout.used)), cleaned.left_out)
+    usable = np.delete(np.arange(len(layout.used)), cleaned.left_out)
 
     def read(rows: NDArray) -> NDArray:
         wanted = usable[rows]
-        held = np.isin(wanted, cleaned.own)
+        held = np.isin(wanted, cleaned.own, kind="table")
         frames = np.empty((len(wanted), *cleaned.mask.shape), np.float32)
         frames[held] = cleaned.frames[np.searchsorted(cleaned.own, wanted[held])]
         if not held.all():
