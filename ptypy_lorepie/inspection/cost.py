@@ -70,7 +70,12 @@ def memory_lines(
 
 def time_line(trial: Experiment, frames: int, settings: Settings) -> str:
     pool = pool_for(settings, None, frames)
-    run = Run(trial, replace(settings, half_sets=False), pool, reduction_for(trial, settings, pool))
+    run = Run(
+        trial,
+        replace(settings, half_sets=False),
+        pool,
+        reduction_for(trial, settings, pool, frames),
+    )
     seconds = []
     # The first sweep pays for compiling, and the quickest is the least disturbed.
     for _ in range(_TRIAL_SWEEPS):

@@ -26,6 +26,8 @@ from .thickness import most_thickness_px2, thickness_of
 
 # With fewer frames each, merging the workers' estimates costs ePIE and LoRePIE quality.
 _FRAMES_PER_WORKER = 48
+# Over all frames. A smaller scan takes a few seconds as it is.
+_LEAST_PIXELS_TO_REDUCE = 2**23
 
 
 def pool_for(settings: Settings, comm: Any, frames: int | None = None) -> WorkerPool:
@@ -39,9 +41,13 @@ def pool_for(settings: Settings, comm: Any, frames: int | None = None) -> Worker
     return WorkerPool(comm, min(allowed_cores(), max(2, frames // _FRAMES_PER_WORKER)))
 
 
-def reduction_for(experiment: Experiment, settings: Settings, pool: WorkerPool) -> Reduction | None:
-    """Every rank calls this."""
-    if settings.method != "adaptive" or settings.reduce is False:
+def reduction_for(
+    experiment: Experiment, settings: Settings, pool: WorkerPool, frames: int | None = None
+) -> Reduction | None:
+    """Every rank calls this. `frames` counts the whole scan, if `experiment` is only a part."""
+    pixels = (frames or len(experiment.positions)) * experiment.mean_frame.size
+    wanted = pixels >= _LEAST_PIXELS_TO_REDUCE if settings.reduce is None else settings.reduce
+    if settings.method != "adaptive" or not wanted:
         return None
     return choose_reduction(experiment, most_thickness_px2(experiment, settings), pool)
 

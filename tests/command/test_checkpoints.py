@@ -10,8 +10,9 @@ import pytest
 
 from ptypy_lorepie import InputError, load_result, reconstruct
 from ptypy_lorepie.output.checkpoint import read_checkpoint
-from ptypy_lorepie.pipeline import checkpoints
+from ptypy_lorepie.pipeline import checkpoints, job
 from ptypy_lorepie.pipeline.solve import Run
+from ptypy_lorepie.preparation.reduction import Reduction
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
@@ -186,3 +187,16 @@ def test_a_default_worker_count_that_differs_is_refused(run, interrupt):
     interrupt(workers=3)
     with pytest.raises(InputError, match=r"workers was 3 and is now [12]"):
         run(resume=True, workers=None)
+
+
+@pytest.mark.parametrize("began_reduced", [True, False])
+def test_a_run_resumes_on_the_frames_that_it_began_with(run, interrupt, monkeypatch, began_reduced):
+    reductions = [Reduction(32, 16, 2) if began_reduced else None]
+    monkeypatch.setattr(job, "reduction_for", lambda *_: reductions[-1])
+    changes = {"method": "adaptive", "iterations": 6}
+    unbroken = run(output=None, **changes)
+    interrupt(**changes)
+    reductions.append(None if began_reduced else Reduction(32, 16, 2))
+    resumed = run(resume=True, **changes)
+    assert np.array_equal(resumed.obj, unbroken.obj)
+    assert any("16 x 16" in note for note in resumed.notes) == began_reduced

@@ -15,13 +15,15 @@ from . import signal
 from .frames import binned, binned_frames
 from .grids import Reduction
 
-_LEAST_PIXELS = 2**23
-"""Over all frames. A smaller scan takes a few seconds as it is."""
+_MOST_DESCAN_PX = 0.25
+"""Over the scan. On fewer pixels, more of a descan that is corrected stays as a bowl."""
 _LEAST_GAIN = 1.5
 _LEAST_RADIUS_PX = 16
 """Of the binned disc, whose rim has to show the detector's blur and the probe's aberrations."""
-_WINDOW_OVER_PROBE = 2.0
-"""Two parts of the probe draw fringes on the detector, which this samples at Nyquist's rate."""
+_LEAST_RIM_PX = 1.2
+"""The slow phase shows in how the rim moves, so a sharp one needs all of its pixels."""
+_WINDOW_OVER_PROBE = 1.8
+"""At 2, even the faint fringes between opposite edges of the probe have Nyquist's sampling."""
 _MOST_OUTSIDE_WINDOW = 0.02
 _MOST_MASKED = 0.01
 """The share of the counts that may be lost for being summed with a bad pixel."""
@@ -39,10 +41,9 @@ def choose_reduction(full: Experiment, depth_px2: float, pool: WorkerPool) -> Re
     thick, as a distance that `fresnel` takes.
     """
     side = len(full.mean_frame)
-    if full.near_field or full.disc is None or len(full.positions) * side**2 < _LEAST_PIXELS:
+    if full.near_field or full.disc is None or _descan_px(full) > _MOST_DESCAN_PX:
         return None
-    binning = on_first_rank(pool, lambda: _most_binning(full, depth_px2))
-    choices = on_first_rank(pool, lambda: _choices(full, binning))
+    choices = on_first_rank(pool, lambda: _choices(full, _most_binning(full, depth_px2)))
     if not choices:
         return None
     widest = Reduction(side, side // choices[0].binning, choices[0].binning)
@@ -80,13 +81,24 @@ def choose_reduction(full: Experiment, depth_px2: float, pool: WorkerPool) -> Re
     return on_first_rank(pool, first_safe)
 
 
+def _descan_px(full: Experiment) -> float:
+    if full.descan is None:
+        return 0.0
+    return float(np.ptp(full.positions @ full.descan[:, :2].T, axis=0).max())
+
+
 def _most_binning(full: Experiment, depth_px2: float) -> int:
     assert full.disc
+    if full.geometry.origins.get("defocus", "assumed") == "assumed":
+        return 1  # The start probe may be far narrower than the true one.
     side = len(full.mean_frame)
     faces = [fresnel(full.probe, sign * depth_px2 / 2) for sign in (-1, 1)]
     width, reach = max(map(diameter_px, faces)), signal.reach_px(side)
     counts = full.mean_frame * (True if full.mask is None else full.mask)
-    for binning in range(int(full.disc.radius_px / _LEAST_RADIUS_PX), 1, -1):
+    most = int(full.disc.radius_px / _LEAST_RADIUS_PX)
+    if most > 1:
+        most = min(most, int(signal.rim_width_px(full.mean_frame, full.disc) / _LEAST_RIM_PX))
+    for binning in range(most, 1, -1):
         trial = Reduction(side, side // binning, binning)
         outside = max(power(f)[:, reach > trial.side / 2].sum() / power(f).sum() for f in faces)
         mask = trial.mask(full.mask)
@@ -105,8 +117,6 @@ def _choices(full: Experiment, most_binning: int) -> list[Reduction]:
     assert full.disc
     side, wavelength = len(full.mean_frame), full.geometry.wavelength
     off_centre = np.abs(np.subtract(full.disc.centre_px, side // 2)).max()
-    if full.descan is not None:
-        off_centre += np.abs(full.positions @ full.descan[:, :2].T + full.descan[:, 2]).max()
     least = 2 * (_CROP_OVER_DISC * full.disc.semi_axes_px[0] + off_centre)
     finest_period = full.pixel_size * side / (2 * full.disc.radius_px)
     if wavelength and not full.geometry.in_pixels and finest_period < _ATOMIC_SPACING:

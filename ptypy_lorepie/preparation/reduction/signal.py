@@ -21,6 +21,7 @@ _BANDS = 16
 _SHIFTS_PER_PX = 3
 _LEAST_VARIANCE = 0.05
 """Of the average pixel's mean. It keeps a stray count in a dark pixel from ruling a sum."""
+_RINGS_PER_PX = 4
 _RAYS = 180
 _SPOT_RISE = 1.25
 """Over the dip before it. An uneven detector gives less."""
@@ -37,7 +38,7 @@ def reach_px(side: int) -> NDArray[np.intp]:
 
 
 def half_spectra(frames: NDArray, centres_px: NDArray, probe: NDArray, valid: NDArray) -> NDArray:
-    """By `reach_px`: the cross power of two images from half of the frames each, and their own.
+    """By `reach_px`: two half sets' cross power, their own, and the variance of the first.
 
     An image is the likelihood's gradient at an empty object: for each frame,
     conj(probe) F^-1 [F probe (frame - mean) / mean], added up at its position.
@@ -66,14 +67,19 @@ def half_spectra(frames: NDArray, centres_px: NDArray, probe: NDArray, valid: ND
     along = np.minimum(np.abs(fft.fftfreq(size, 1 / side)).astype(np.intp) + 1, side // 2)
     reach = np.maximum(along[:, None], along).ravel()
     cross = (first * second.conj()).real
-    sums = (cross, power(first), power(second))
+    # An image that fills only a part of its array has so many times fewer independent terms.
+    lit = power(image).astype(float)
+    repeats = lit.size * np.sum(lit**2) / (lit.sum() ** 2 or 1)
+    sums = (cross, power(first), power(second), repeats * cross.astype(float) ** 2)
     return np.array([np.bincount(reach, each.ravel(), side // 2 + 1) for each in sums])
 
 
 def finest_detail_px(spectra: NDArray) -> int | None:
     """The reach beyond which the halves no longer agree, or None if they agree nowhere."""
     width = max(2, spectra.shape[1] // _BANDS)
-    cross, first, second = ndimage.uniform_filter1d(spectra, width, axis=1)
+    cross, first, second, variance = ndimage.convolve1d(spectra, np.ones(width), mode="constant")
+    if not (cross > _SURE * np.sqrt(variance)).any():
+        return None
     # Beyond twice the aperture's radius the images are empty, but for what leaks there.
     agree = cross > _LEAST_CORRELATION * (np.sqrt(first * second) + 1e-2 * first.max())
     return int(np.flatnonzero(agree).max()) if agree.any() else None
@@ -95,6 +101,16 @@ def neighbours_share(pairs: NDArray, mean: NDArray, region: NDArray) -> bool:
     return bool(shared.mean() > _SURE * shared.std() / len(shared) ** 0.5)
 
 
+def rim_width_px(mean: NDArray, disc: Disc) -> float:
+    """The disc's height over the steepest fall within one pixel: 1 if sharp, else 2.6 blurs."""
+    depth = disc.depth_px(mean.shape)
+    near = np.abs(depth) < disc.radius_px / 4
+    rings = np.round((depth[near] - depth[near].min()) * _RINGS_PER_PX).astype(np.intp)
+    profile = np.bincount(rings, mean[near]) / np.bincount(rings).clip(1)
+    steepest = np.max(profile[_RINGS_PER_PX:] - profile[:-_RINGS_PER_PX])
+    return float(np.ptp(profile) / steepest) if steepest > 0 else 0.0
+
+
 def farthest_spot_px(mean: NDArray, disc: Disc) -> int:
     """The reach of the Bragg discs or rings in the mean frame, which all frames may show alike.
 
@@ -107,4 +123,5 @@ def farthest_spot_px(mean: NDArray, disc: Disc) -> int:
     rays = ndimage.map_coordinates(smooth, (offsets.T + disc.centre_px).T, order=1)
     dip = np.minimum.accumulate(rays, axis=1)
     spots = rays > _SPOT_RISE * dip + _FAINTEST_SPOT * smooth.max()
-    return int(np.abs(offsets[:, spots]).max(initial=0))
+    # The outer part of a disc may lie below the dip before it.
+    return int(np.abs(offsets[:, spots]).max() + disc.radius_px) if spots.any() else 0
