@@ -66,11 +66,11 @@ def half_spectra(frames: NDArray, centres_px: NDArray, probe: NDArray, valid: ND
     first, second = spectra
     along = np.minimum(np.abs(fft.fftfreq(size, 1 / side)).astype(np.intp) + 1, side // 2)
     reach = np.maximum(along[:, None], along).ravel()
-    cross = (first * second.conj()).real
+    cross = first * second.conj()  # By chance alone, its two parts would be alike.
     # An image that fills only a part of its array has so many times fewer independent terms.
     lit = power(image).astype(float)
     repeats = lit.size * np.sum(lit**2) / (lit.sum() ** 2 or 1)
-    sums = (cross, power(first), power(second), repeats * cross.astype(float) ** 2)
+    sums = (cross.real, power(first), power(second), repeats * cross.imag.astype(float) ** 2)
     return np.array([np.bincount(reach, each.ravel(), side // 2 + 1) for each in sums])
 
 
