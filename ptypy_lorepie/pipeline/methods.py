@@ -15,6 +15,7 @@ def build_method(settings: Settings) -> Method:
     if settings.method == "adaptive":
         parts = Parts(
             background=settings.background is not False,
+            jitter=settings.descan is not False,
             positivity=settings.positivity,
             aberrations=settings.refine_aberrations is not False,
             modes=not settings.source_size or settings.probe_modes is not None,

@@ -64,7 +64,8 @@ def start_probe(
 def _first_geometry(geometry: Geometry, settings: Settings, messages: Messages) -> Geometry:
     """From a defocus that is many radians off, no refinement would find the way."""
     refined = settings.method == "adaptive" and settings.refine_aberrations is not False
-    if geometry.shown_defocus is None or not refined:
+    # A thick specimen shows the defocus of the layer that scatters most.
+    if geometry.shown_defocus is None or not refined or settings.thickness is not None:
         return geometry
     messages.notes.append(
         f"The probe starts from the defocus that the frames show, "

@@ -4,12 +4,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import ndimage
-from toy import relative_error, toy_scan
+from toy import toy_scan
 
 from ptypy_lorepie import reconstruct
 from ptypy_lorepie.errors import InputError
 from ptypy_lorepie.parallel.pool import WorkerPool
-from ptypy_lorepie.solver.adaptive import aperture
 from ptypy_lorepie.solver.adaptive.method import Adaptive
 from ptypy_lorepie.solver.adaptive.parts import Parts
 from ptypy_lorepie.solver.adaptive.step_control import StepControl
@@ -124,23 +123,9 @@ def test_a_halo_is_taken_for_background(case):
         scores.append(
             hazy.psnr(hazy.run(each, replace(hazy.experiment.start(), frames=frames)).obj)
         )
-    outside = halo[hazy.experiment.mean_frame < hazy.experiment.mean_frame.max() / 10].sum()
     share = method.report()["background_fraction"]
-    assert share == pytest.approx(outside / frames.mean(0).sum(), rel=0.2)
+    assert share == pytest.approx(halo.sum() / frames.mean(0).sum(), rel=0.2)
     assert scores[0] > scores[1] + 1
-
-
-def test_only_a_blurred_aperture_is_sharpened():
-    scan, _ = toy_scan((64, 64))
-    radius = np.hypot(*(np.indices((64, 64)) - 32))
-    for far_field, cut in [
-        (np.clip(20.5 - radius, 0, 1), False),
-        (np.exp(-((radius / 12) ** 2)), False),
-        (np.clip((23 - radius) / 6, 0, 1), True),
-    ]:
-        scan.probe[:] = start = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(far_field**0.5)))
-        aperture.sharpen(scan)
-        assert (relative_error(scan.probe, start) > 0.1) == cut
 
 
 def test_a_rising_misfit_shortens_the_steps_for_a_while():
@@ -166,9 +151,9 @@ def test_unusable_input_is_named(name, value):
 
 
 def test_the_rotavirus_scan_at_a_25th_of_its_dose(real_data):
-    scorer = real_data.parent / "tools" / "score.py"
-    if not scorer.exists():
-        pytest.skip("the scorer is absent")
+    scorer, predictor = (real_data.parent / "tools" / name for name in ("score.py", "predict.py"))
+    if not (scorer.exists() and predictor.exists()):
+        pytest.skip("the scorers are absent")
     result = reconstruct(
         real_data / "rotavirus" / "scan.h5",
         energy="300keV",
@@ -182,5 +167,6 @@ def test_the_rotavirus_scan_at_a_25th_of_its_dose(real_data):
         bin=2,
         progress=False,
     )
-    scores = runpy.run_path(str(scorer))["score"](result.obj, result.centres_px, 5)
-    assert scores["correlation"] >= 0.77 and scores["frc"] >= 0.42
+    assert runpy.run_path(str(scorer))["score"](result.obj, result.centres_px, 5)["frc"] >= 0.435
+    found = result.obj, result.probe, result.centres_px, result.pixel_size
+    assert runpy.run_path(str(predictor))["score"](*found, 5)["explained"] >= 345

@@ -13,6 +13,7 @@ from ...parallel.pool import WorkerPool
 from ..gradient_pass import rounded_shifts
 from ..validation import by_position
 from .evaluation import Evaluation
+from .noise_model import distinct
 
 _FRAMES, _FEWEST_FRAMES = 48, 16
 _DOUBT, _HARMLESS = 3.0, 0.25
@@ -38,7 +39,7 @@ def _missing_variance(evaluation: Evaluation, pool: WorkerPool) -> tuple[float, 
     """s^2 in square pixels, by least squares on a few frames, and its standard error."""
     scan, model = evaluation.scan, ForwardModel.of(evaluation.scan)
     corners, last = (
-        np.unique(evaluation.corners, axis=0),
+        distinct(evaluation.corners),
         np.subtract(scan.obj.shape, scan.probe.shape),
     )
     corners = corners[((corners > 0) & (corners < last[1:])).all(axis=1)]

@@ -84,7 +84,7 @@ class Adaptive:
         self._set_blurs(scans)
         if self._control.rough and self._held.active:
             self._try_epie(scans, pool)
-        control, ahead = self._control, self._extrapolated(scans)
+        control, ahead = self._control, self._extrapolated(scans, pool)
 
         if control.refresh_due:
             self._refresh(scans, ahead, pool, rng)
@@ -101,7 +101,7 @@ class Adaptive:
 
         control.sweeps += 1
         if control.sweeps % CHECK_EVERY == 0:
-            control.note_drift(*pool.gather(self._drift(scans, evaluations))[0])
+            control.note_drift(*pool.gather(self._drift(scans, evaluations, pool))[0])
         if last_held_out:
             self._held.take_in(scans, self._objects, control.sweeps, pool, self.subpixel)
             control.subset_sweeps = control.subset_sweeps or control.sweeps * control.on_subsets
@@ -234,7 +234,8 @@ class Adaptive:
                 noise, fitted = self._noises[user], ~held_out[user]
                 if self._control.sweeps in _INSTRUMENT_SWEEPS:
                     some = central_part(ahead[user], pool, SAMPLE_FRAMES, fitted)
-                    noise.jitter = measure_jitter(some, noise.detector, pool)
+                    if self.parts.jitter:
+                        noise.jitter = measure_jitter(some, noise.detector, pool)
                     if noise.fringes.size:
                         mend, noise.fringes = likeliest_fringes(some, noise, pool), np.zeros(0)
                         for probe in probes:
@@ -278,12 +279,12 @@ class Adaptive:
         now = self._held.validate(scans, pool, self.subpixel)
         return self._held.levelled_off(now, every / CHECK_EVERY)
 
-    def _extrapolated(self, scans: Sequence[Scan]) -> list[Scan]:
+    def _extrapolated(self, scans: Sequence[Scan], pool: WorkerPool) -> list[Scan]:
         """The scans with the objects and probes that momentum leads to."""
         ahead = [replace(scan) for scan in scans]
         for solver, users in zip(self._objects, sharing(scans, "obj"), strict=True):
-            solver.iterates.follow(scans[users[0]].obj)
-            obj = to_wave(solver.iterates.ahead).astype(scans[users[0]].obj.dtype, copy=False)
+            solver.iterates.follow(scans[users[0]].obj, pool)
+            obj = to_wave(solver.iterates.ahead, pool).astype(scans[users[0]].obj.dtype, copy=False)
             for user in users:
                 ahead[user].obj = obj
         for moving, users in zip(self._probes, sharing(scans, "probe"), strict=True):
@@ -318,12 +319,14 @@ class Adaptive:
             evaluation.scan.obj = scan.obj  # Frees the other for the step, where memory peaks.
         for solver, users in zip(self._objects, sharing(scans, "obj"), strict=True):
             solver.step([evaluations[user] for user in users], self._control, try_sparse, rng, pool)
-            scans[users[0]].obj[:] = to_wave(solver.iterates.mean)
+            scans[users[0]].obj[:] = to_wave(solver.iterates.mean, pool)
 
-    def _drift(self, scans: Sequence[Scan], evaluations: Sequence[Evaluation]) -> NDArray:
+    def _drift(
+        self, scans: Sequence[Scan], evaluations: Sequence[Evaluation], pool: WorkerPool
+    ) -> NDArray:
         drifts = [
             solver.iterates.drift(
-                total(evaluations[u].gradients.object_illumination for u in users)
+                total(evaluations[u].gradients.object_illumination for u in users), pool
             )
             for solver, users in zip(self._objects, sharing(scans, "obj"), strict=True)
         ]

@@ -107,7 +107,7 @@ class NoiseModel:
             excess = max(self.dispersion - self.counts_per_electron, 0)
             offset = _OFFSET_ELECTRONS * self.dispersion + excess
             self.offset = max(offset * parts.poisson, _LEAST_OFFSET * _bright(self.mean))
-        corners = np.unique(corners, axis=0)
+        corners = distinct(corners)
         corners = corners[np.resize(rng.permutation(len(corners)), _TRIAL_FRAMES)]
         bright = brightness(scan) if parts.background else None
         dark = np.zeros(self.mean.shape, bool) if bright is None else bright < DARK
@@ -128,9 +128,15 @@ def _expected(scan: Scan, corner: NDArray) -> NDArray:
     return ForwardModel.of(scan).frame(scan.probe, patch, scan.descan_px(corner))
 
 
+def distinct(corners: NDArray) -> NDArray:
+    """`np.unique` of the rows, many times faster."""
+    width = corners[:, 1].max() + 1
+    return np.stack(np.divmod(np.unique(corners[:, 0] * width + corners[:, 1]), width), axis=1)
+
+
 def trial_corners(corners: NDArray) -> NDArray:
     """A few of `corners`, spread over the scan, whatever their order."""
-    corners = np.unique(corners, axis=0)
+    corners = distinct(corners)
     return corners[:: -(-len(corners) // _FEW_FRAMES)]
 
 

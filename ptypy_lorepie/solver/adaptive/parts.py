@@ -15,6 +15,7 @@ class Parts:
     guard_probe: bool = True
     positivity: bool = True
     aberrations: bool = True
+    jitter: bool = True
     """Without this, the probe keeps those that it starts with."""
     modes: bool = True
     """Without this, the probe's modes keep the coherence that they start with."""

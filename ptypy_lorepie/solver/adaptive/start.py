@@ -9,7 +9,7 @@ from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
 from ..validation import by_position, central_part
 from .blur import LEAST_BLUR_PX, RimFit, blur_of_the_noise, sharpen
-from .noise_model import NoiseModel
+from .noise_model import NoiseModel, distinct
 from .raster import remove_lattice_fringes
 
 SAMPLE_FRAMES = 128
@@ -41,7 +41,7 @@ def find_blur(
     scan: Scan, noise: NoiseModel, given_px: float | None, mend: bool, pool: WorkerPool
 ) -> float:
     """With `mend`, also take the blur out of a probe that was made from blurred frames."""
-    corners = np.unique(np.concatenate(pool.gather(scan.corners())), axis=0)
+    corners = distinct(np.concatenate(pool.gather(scan.corners())))
     fit = None if given_px == 0 else RimFit.of(scan, noise, corners)
     if fit is None:
         return given_px or 0.0

@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 
 CHECK_EVERY = 4
-FEWEST_ON_SUBSETS, _MOST_ON_SUBSETS = 12, 40
+FEWEST_ON_SUBSETS, _USUAL_ON_SUBSETS, _MOST_ON_SUBSETS = 12, 20, 40
 _AT_REST_ON_SUBSETS = 1.5
-"""A drift. Each new subset moves the image by about its own noise."""
+"""A drift. Each new subset moves the image by about its own noise, or twice that on real scans."""
 # The misfit of a sound run wavers by well under 1% from sweep to sweep.
 _OVERSHOOT = 1.03
 _SHORTEN, _LENGTHEN = 0.6, 1.05
@@ -89,9 +89,9 @@ class StepControl:
         unseen = bool(over_contrast < _UNSEEN_CHANGE * self.step_scale) and not self.steep
         self.converged = self.sweeps > CHECK_EVERY and (in_the_noise or unseen)
         if self.on_subsets and self.sweeps >= FEWEST_ON_SUBSETS:
-            self.settled_on_subsets = drift < _AT_REST_ON_SUBSETS and not self.steep
-            stuck = _NO_LONGER_FALLING * self.drift < drift < 2 * _AT_REST_ON_SUBSETS
-            if self.settled_on_subsets or stuck or self.sweeps >= _MOST_ON_SUBSETS:
+            bound = _AT_REST_ON_SUBSETS * (1 + (self.sweeps >= _USUAL_ON_SUBSETS))
+            self.settled_on_subsets = drift < bound and not self.steep
+            if self.settled_on_subsets or self.sweeps >= _MOST_ON_SUBSETS:
                 self.subset_sweeps, self.converged = self.sweeps, False
         self.drift = drift
 
