@@ -13,9 +13,11 @@ from .. import physics
 from ..preparation import Experiment, initial_guess, probe
 from .store import format_one_digest
 
+USUAL_SWEEPS = (50, 100)
+"""The most that the release gave the tuned methods, and the adaptive one."""
+
 
 def data_digests(experiment: Experiment) -> tuple[str, ...]:
-    """If the start probe came from the frames, and if it was given."""
     return tuple(
         format_one_digest(
             experiment.frames,
@@ -28,8 +30,13 @@ def data_digests(experiment: Experiment) -> tuple[str, ...]:
             experiment.object_shape,
             experiment.pixel_size,
         )
-        for start in (_start_probe(experiment), experiment.probe)
+        for start in start_probes(experiment)
     )
+
+
+def start_probes(experiment: Experiment) -> tuple[NDArray[np.complex64], ...]:
+    """If it came from the frames, and if it was given."""
+    return _start_probe(experiment), experiment.probe
 
 
 def _start_probe(experiment: Experiment) -> NDArray[np.complex64]:

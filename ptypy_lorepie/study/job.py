@@ -29,6 +29,7 @@ from .ablations import ablate
 from .findings import Findings, Study, sampling_of
 from .plan import VALIDATION, Plan
 from .publish import publish
+from .recognition import Recogniser
 from .runner import TrialRunner
 from .store import FORMAT_ONE_RELEASE, Key, Store, digest, key_of
 from .trial import Trial
@@ -60,8 +61,19 @@ def run_plan(
         reference = _reference(builder, data, experiment, data_key, list(kept.values()))
         judge = _judge(reference, experiment, plan)
         basis = on_first_rank(pool, lambda: _basis(data_key, reference, judge))
+        recogniser = Recogniser(experiment, kept, judge, settings.seed, store)
         by_reference = TrialRunner(
-            experiment, kept, None, basis, judge, plan.metric, settings.seed, store, pool, progress
+            experiment,
+            kept,
+            None,
+            basis,
+            judge,
+            plan.metric,
+            settings.seed,
+            store,
+            pool,
+            progress,
+            recogniser,
         )
         first = first_trials(plan, fixed, settings.iterations)
         runner, notes = _with_metric(by_reference, plan, first)
@@ -149,13 +161,14 @@ def _data_key(experiment: Experiment, settings: Settings, store: Store) -> Key:
     name = digest(
         experiment.frames,
         experiment.own,
-        experiment.centres_px,
+        # Processors differ in the last digits of a rotation.
+        experiment.centres_px.astype("float32"),
         experiment.mask,
         {name: f"{value:.9g}" for name, value in stated.items() if value},
         len(experiment.probe) if settings.probe is None else experiment.probe,
         experiment.start_object,
         experiment.object_shape,
-        experiment.pixel_size,
+        f"{experiment.pixel_size:.9g}",
     )
     return Key(name, format_one.data_digests(experiment) if store.first_format == 1 else ())
 

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +20,7 @@ from ..pipeline.progress import Progress
 from ..preparation import Experiment
 from ..solver.validation import Validation
 from .plan import METHODS
+from .recognition import Recogniser
 from .store import Key, Store, key_of
 from .trial import Row, Thinned, Trial, plain_run, run_trial
 
@@ -40,6 +41,7 @@ class TrialRunner:
     store: Store
     pool: WorkerPool
     progress: Progress
+    recogniser: Recogniser
     computed: int = field(default=0, init=False)
     reused: int = field(default=0, init=False)
     _rows: dict[Key, list[Row]] = field(default_factory=dict, init=False)
@@ -73,11 +75,12 @@ class TrialRunner:
 
     def has_made(self, trials: Sequence[Trial], *, in_format_one: bool = False) -> bool:
         """Whether any of them is stored."""
-        keys = [self._key(trial) for trial in trials]
-        names = [
-            name for key in keys for name in (key.former_names if in_format_one else [key.name])
-        ]
-        return on_first_rank(self.pool, lambda: self.store.holds(names))
+
+        def names(trial: Trial) -> tuple[str, ...]:
+            key = self._key(trial)
+            return self._former_names(key, trial) if in_format_one else (key.name,)
+
+        return on_first_rank(self.pool, lambda: any(self.store.holds(names(t)) for t in trials))
 
     def phase(self, row: Row) -> NDArray:
         """The image of a row that is the best of its trial."""
@@ -102,10 +105,16 @@ class TrialRunner:
         how = (trial.resolved(self.seed), trial.stops, trial.blurred, trial.drawn, self.metric)
         return key_of(frames, trial.factor, *how)
 
+    def _former_names(self, key: Key, trial: Trial) -> tuple[str, ...]:
+        if not key.former_names or self.held_out is not None or self.store.holds(key.former_names):
+            return key.former_names
+        return self.recogniser.names(trial, self.metric)
+
     def _stored(self, trials: dict[Key, Trial]) -> dict[Key, list[Row]]:
         stored = {}
-        for key in trials:
-            if found := self.store.find(key, "rows"):
+        for key, trial in trials.items():
+            known = replace(key, former_names=self._former_names(key, trial))
+            if found := self.store.find(known, "rows"):
                 name, arrays = found
                 stored[key] = [row | {"run": name} for row in json.loads(arrays["rows"].item())]
         return stored

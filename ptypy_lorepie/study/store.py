@@ -3,6 +3,7 @@
 The version is not in the digest, so a study outlives an upgrade. Each file says what made it.
 """
 
+import csv
 import hashlib
 import io
 import json
@@ -10,6 +11,7 @@ import shutil
 import zipfile
 import zlib
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -83,6 +85,7 @@ class Store:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._runs = folder / "runs"
+        self._first_table = self._runs / f"trials-{FORMAT_ONE_RELEASE}.csv"
         self.first_format = FORMAT_VERSION
         """That in which the folder was begun."""
         self.other_versions: set[str] = set()
@@ -103,6 +106,8 @@ class Store:
 
     def create(self) -> None:
         make_folder(self._runs)
+        if self.first_format == 1 and not self._first_table.exists():
+            write_all({self._first_table: self._format_one_table()})
         marker = {
             "format_version": FORMAT_VERSION,
             "first_format_version": self.first_format,
@@ -129,6 +134,22 @@ class Store:
         except OSError as error:
             raise InputError(f"{copy} cannot be written ({error}). Name another folder.") from None
         return copy
+
+    def _format_one_table(self) -> bytes:
+        """The trials of the release's last study here. Empty if it left none."""
+        for path in (self._first_table, self.folder / "trials.csv"):
+            with suppress(OSError):
+                return path.read_bytes()
+        return b""
+
+    def format_one_seconds(self) -> set[str]:
+        """The times in that table, which tell its runs from others."""
+        lines = self._format_one_table().decode(errors="replace").splitlines()
+        return {row.get("seconds", "") for row in csv.DictReader(lines)}
+
+    def format_one_names(self) -> list[str]:
+        names = sorted(path.stem for path in self._runs.glob("*.npz"))
+        return [name for name in names if self.load(name, "version") is None]
 
     def holds(self, names: Iterable[str]) -> bool:
         return any((self._runs / f"{name}.npz").exists() for name in names)

@@ -109,3 +109,40 @@ def test_a_study_that_turns_to_validation_loses_nothing(capsys, monkeypatch):
     assert all(float(row["validation"]) > 0 for row in table("study/results.csv"))
     study("--metric=correlation")
     assert "Made 0 runs, and reused 6." in capsys.readouterr().out
+
+
+@pytest.fixture
+def elsewhere(monkeypatch):
+    """As on a processor where no digest comes out as it did. Nothing is drawn."""
+    monkeypatch.setattr("ptypy_lorepie.study.format_one.data_digests", lambda _: ("other",))
+    monkeypatch.setattr("ptypy_lorepie.study.publish.render", lambda figure, kind: b"")
+
+
+def test_stored_runs_are_known_without_their_digests(capsys, elsewhere):
+    # The first study replaces the table that tells which runs were made together.
+    study("--methods=epie,epie_blur")
+    assert "Made 0 runs, and reused 2." in capsys.readouterr().out
+    study("--methods=adaptive")
+    assert "Made 0 runs, and reused 2." in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "flag", ["--defocus=3280nm", "--rotation=-30.2deg", "--seed=1", "--iterations=9", "frames"]
+)
+def test_runs_of_another_study_are_not_taken(capsys, elsewhere, flag):
+    if flag == "frames":
+        with np.load("scan.npz") as file:
+            arrays = dict(file)
+        frames = max(arrays.values(), key=np.size)
+        frames[...] = np.random.default_rng(0).binomial(frames, 0.99)
+        np.savez("scan.npz", **arrays)
+    study("--metric=correlation", "--factors=2", *[flag] * (flag != "frames"))
+    assert "Made 3 runs, and reused 0." in capsys.readouterr().out
+
+
+def test_an_adaptive_run_that_the_table_does_not_list_is_not_taken(capsys, elsewhere):
+    path = Path("study/trials.csv")
+    lines = path.read_text().splitlines()
+    path.write_text("\n".join(line for line in lines if not line.startswith("adaptive,2")))
+    study()
+    assert "Made 1 run, and reused 5." in capsys.readouterr().out
