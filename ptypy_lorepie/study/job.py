@@ -60,7 +60,7 @@ def run_plan(
         data_key = on_first_rank(pool, lambda: _data_key(experiment, settings, store))
         reference = _reference(builder, data, experiment, data_key, list(kept.values()))
         judge = _judge(reference, experiment, plan)
-        basis = on_first_rank(pool, lambda: _basis(data_key, reference, judge))
+        basis = on_first_rank(pool, lambda: _basis(data_key, reference, judge, store))
         recogniser = Recogniser(experiment, kept, judge, settings.seed, store)
         by_reference = TrialRunner(
             experiment,
@@ -158,25 +158,30 @@ def _require_room(experiment: Experiment, kept: dict[int, NDArray], pool: Worker
 def _data_key(experiment: Experiment, settings: Settings, store: Store) -> Key:
     """A start probe that we make counts by its inputs, so that it may improve between versions."""
     stated = {name: experiment.geometry.value(name) for name in experiment.geometry.origins}
-    name = digest(
+    stated = {name: value for name, value in sorted(stated.items()) if value}
+    exact = digest(
         experiment.frames,
         experiment.own,
-        # Processors differ in the last digits of a rotation.
-        experiment.centres_px.astype("float32"),
         experiment.mask,
-        {name: f"{value:.9g}" for name, value in stated.items() if value},
-        len(experiment.probe) if settings.probe is None else experiment.probe,
-        experiment.start_object,
+        list(stated),
+        len(experiment.probe),
         experiment.object_shape,
-        f"{experiment.pixel_size:.9g}",
+    )
+    starts = (None if settings.probe is None else experiment.probe, experiment.start_object)
+    name = store.name_of(
+        exact,
+        experiment.centres_px,
+        experiment.pixel_size,
+        *map(float, stated.values()),
+        *(0.0 if start is None else start for start in starts),
     )
     return Key(name, format_one.data_digests(experiment) if store.first_format == 1 else ())
 
 
-def _basis(data_key: Key, reference: references.Reference, judge: Judge) -> Key:
+def _basis(data_key: Key, reference: references.Reference, judge: Judge, store: Store) -> Key:
     area = judge.mask, judge.corner
     return Key(
-        key_of(data_key, reference.obj, reference.shares_noise, *area).name,
+        store.name_of(key_of(data_key, reference.shares_noise, *area).name, reference.obj),
         key_of(data_key, judge.reference, *area).former_names,
     )
 

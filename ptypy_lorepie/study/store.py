@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import __version__
 from ..atomic import check_writable, make_folder, write_all
@@ -27,6 +28,8 @@ from ..reading import too_new
 FORMAT_VERSION = 2
 FORMAT_ONE_RELEASE = "0.1.0"
 _MARKER = "study.json"
+_ROUNDING = 1e-5
+"""The share of an array's largest value by which two processors may differ on it."""
 _OUTPUTS = (
     "results.csv",
     "trials.csv",
@@ -92,6 +95,25 @@ class Store:
         """Those that made work which `find` has found."""
         self.outdated: set[str] = set()
         """Work that `find` passed over, because this version's code has changed since."""
+        self._new_inputs: dict[Path, bytes] = {}
+
+    def name_of(self, exact: str, *computed: ArrayLike) -> str:
+        """A name for inputs, which stays when only the rounding of the `computed` ones changes.
+
+        Rounding them before a digest would not do: some value always lies on a boundary.
+        """
+        arrays = {f"input_{n}": np.asarray(each) for n, each in enumerate(computed)}
+        family = digest(exact, [each.shape for each in arrays.values()])
+        for path in sorted((self.folder / "inputs").glob(f"{family}-*.npz")):
+            known = _load(path, arrays)
+            if known and all(
+                np.abs(known[name] - each).max() <= _ROUNDING * np.abs(each).max()
+                for name, each in arrays.items()
+            ):
+                return path.stem
+        name = f"{family}-{digest(*arrays.values())}"
+        self._new_inputs[self.folder / "inputs" / f"{name}.npz"] = _encoded(arrays)
+        return name
 
     def check(self) -> None:
         """Refuse a folder that cannot be written, or whose files are not a study's to replace."""
@@ -106,6 +128,8 @@ class Store:
 
     def create(self) -> None:
         make_folder(self._runs)
+        make_folder(self.folder / "inputs")
+        write_all(self._new_inputs)
         if self.first_format == 1 and not self._first_table.exists():
             write_all({self._first_table: self._format_one_table()})
         marker = {
@@ -173,16 +197,25 @@ class Store:
 
     def load(self, name: str, *arrays: str) -> dict[str, Any] | None:
         """These arrays, or None if they were never stored or are damaged."""
-        try:
-            with (self._runs / f"{name}.npz").open("rb") as raw, np.load(raw) as file:
-                return {each: file[each] for each in arrays}
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
-            return None
+        return _load(self._runs / f"{name}.npz", arrays)
 
     def save(self, key: Key, arrays: dict[str, Any]) -> None:
-        buffer = io.BytesIO()
-        np.savez(buffer, version=__version__, code=_code_digest(), **arrays)
-        write_all({self._runs / f"{key.name}.npz": buffer.getvalue()})
+        maker = {"version": __version__, "code": _code_digest()}
+        write_all({self._runs / f"{key.name}.npz": _encoded(maker | arrays)})
+
+
+def _load(path: Path, names: Iterable[str]) -> dict[str, Any] | None:
+    try:
+        with path.open("rb") as raw, np.load(raw) as file:
+            return {name: file[name] for name in names}
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+        return None
+
+
+def _encoded(arrays: dict[str, Any]) -> bytes:
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)
+    return buffer.getvalue()
 
 
 def _first_format(marker: Path) -> int:
