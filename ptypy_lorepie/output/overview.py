@@ -21,8 +21,6 @@ from .reconstruction import HalfSets, Reconstruction
 from .scale import NO_LENGTH_SCALE, length_text, length_unit, round_down
 from .upright import Image, Images, scan_axes, upright
 
-__all__ = ["draw", "encode", "scan_axes", "upright"]
-
 _CLIPPED_PERCENT = 0.2
 _MOST_MODES_SHOWN = 4
 _SECTION_SMOOTHING_PX = 1.0

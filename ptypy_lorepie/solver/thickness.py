@@ -35,7 +35,7 @@ _CLEARLY, _SURELY = 3.0, 5.0
 _ENOUGH = 0.97
 """Of the greatest gain. Too much thickness costs little, since the outer slices can stay empty."""
 _WORTH_SLICES = 0.08
-"""Of the score. Half a depth of field gains up to 5%, and two gain 14 to 24%."""
+"""Of the score, or of what it lacks of 1. Half a depth of field gains up to 5%, and two 14%."""
 _LEAST_SHARE = 0.3
 
 
@@ -61,7 +61,7 @@ def seems_thick(scan: Scan, pool: WorkerPool, subpixel: bool) -> bool:
     if thin is None or thick is None:
         return False
     lead, error = thick.lead_over(thin)
-    return lead > max(_SURELY * error, _WORTH_SLICES * thin.score)
+    return lead > max(_SURELY * error, _WORTH_SLICES * min(thin.score, 1 - thin.score))
 
 
 def _share_of_spreading(scan: Scan, depth_px2: float, pool: WorkerPool, subpixel: bool) -> float:

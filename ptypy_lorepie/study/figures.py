@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from ..metrics.comparison import Judge
 from ..output.field import FieldOfView
-from ..output.overview import scan_axes, upright
+from ..output.upright import scan_axes, upright
 from ..output.scale import length_text, length_unit, round_down
 from ..preparation import Experiment
 from .findings import Findings

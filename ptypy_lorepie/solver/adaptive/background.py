@@ -31,4 +31,7 @@ def background(mean: NDArray, valid: NDArray, frames: NDArray, dark: NDArray) ->
     ]
     shapes = np.array([*halos, np.ones(mean.shape)])
     inside = np.tensordot(optimize.nnls(shapes[:, seen].T, lacking[seen])[0], shapes, 1)
-    return np.where(dark, outside, np.minimum(inside, _MOST_UNDER_THE_DISC * mean))
+    inside = np.minimum(inside, _MOST_UNDER_THE_DISC * mean)
+    # Beside the rim the frames differ most, and the probe would grow into any gap left there.
+    near = ~ndimage.binary_erosion(dark, iterations=2 * _RIM_PX, border_value=1)
+    return np.where(dark, np.maximum(outside, inside * near), inside)
