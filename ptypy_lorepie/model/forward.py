@@ -12,6 +12,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +22,7 @@ from .multislice import exit_waves, incident_waves, to_entrance
 from .scan import Optics, Scan
 
 _TINY_MODULUS = 1e-10
+_HALO_SMOOTHING_PX = 1.5
 MOST_BLUR_PX = 5
 MOST_POISSON_FACTOR = 3.0
 """Poisson's slope is ePIE's times (1 + sqrt(counts' / I')) / 2. This bounds that factor where the
@@ -36,6 +38,19 @@ class Detector:
     """Counts that reach every frame without interfering, such as inelastic scattering."""
     jitter: float = 0.0
     """The variance, in pixels squared, of a random shift of each frame, over the counts' gain."""
+
+    @cached_property
+    def background_slopes(self) -> NDArray:
+        assert self.background is not None
+        return slopes(ndimage.gaussian_filter(self.background, _HALO_SMOOTHING_PX, mode="wrap"))
+
+    def background_at(self, descan_px: NDArray | None) -> NDArray | float:
+        """A halo moves with the disc. It is smooth, so the first order will do."""
+        if self.background is None:
+            return 0.0
+        if descan_px is None or not descan_px.any():
+            return self.background
+        return np.maximum(self.background - np.tensordot(descan_px, self.background_slopes, 1), 0)
 
 
 def power(wave: NDArray) -> NDArray:
@@ -111,19 +126,17 @@ class ForwardModel:
             [[list(map(path.forward, modes)) for modes in exits] for path in self.paths]
         )
 
-    def detect(self, fields: NDArray) -> NDArray:
+    def detect(self, fields: NDArray, descan_px: NDArray | None = None) -> NDArray:
         """The expected counts."""
         intensities = zip(self.paths, power(fields).sum(axis=(1, 2)), strict=True)
         arriving = np.asarray(sum(path.downsample(intensity) for path, intensity in intensities))
-        expected = blurred(arriving, self.blur_px)
-        if self.detector.background is not None:
-            expected = expected + self.detector.background
+        expected = blurred(arriving, self.blur_px) + self.detector.background_at(descan_px)
         return np.asarray(expected, fields.real.dtype)
 
     def frame(self, probe: NDArray, patch: NDArray, descan_px: NDArray | None = None) -> NDArray:
         spacing = self.slice_spacing_px2
         incident = incident_waves(to_entrance(probe, len(patch), spacing), patch, spacing)
-        return self.detect(self.propagate(exit_waves(incident, patch), descan_px))
+        return self.detect(self.propagate(exit_waves(incident, patch), descan_px), descan_px)
 
     def backpropagate(
         self, fields: NDArray, weight: NDArray, descan_px: NDArray | None = None
@@ -137,7 +150,11 @@ class ForwardModel:
         return tilted(np.array(waves), None if descan_px is None else -descan_px)
 
     def likelihood(
-        self, expected: NDArray, frame: NDArray, mask: NDArray | None
+        self,
+        expected: NDArray,
+        frame: NDArray,
+        mask: NDArray | None,
+        descan_px: NDArray | None = None,
     ) -> tuple[NDArray, list[float]]:
         """-dL/dI, and the Fourier error, the photon error and the misfit of the mean pixel.
 
@@ -154,21 +171,23 @@ class ForwardModel:
             weight *= np.minimum(1 + weight / 2, MOST_POISSON_FACTOR)
         fourier = np.sum((np.sqrt(expected) - np.sqrt(counts)) ** 2) / max(valid, 1)
         photon = np.mean((expected - counts) ** 2 / (counts + 1))
-        steady = self.steadied(weight, expected, mask)
+        steady = self.steadied(weight, expected, mask, descan_px)
         return steady, [fourier, photon, np.mean(modulus**2 * weight * steady)]
 
-    def steadied(self, weight: NDArray, expected: NDArray, mask: NDArray | None) -> NDArray:
+    def steadied(
+        self, weight: NDArray, expected: NDArray, mask: NDArray | None, descan_px: NDArray | None
+    ) -> NDArray:
         """-dL/dI, less what the likeliest jitter explains.
 
         The counts' covariance is I' + jitter g g^T for each slope g of the pattern, and this is
         its inverse (Sherman and Morrison), with the two slopes taken as orthogonal.
         """
-        jitter, background = self.detector.jitter, self.detector.background
+        jitter = self.detector.jitter
         if not jitter:
             return weight
         precision = (True if mask is None else mask) / (expected + self.detector.offset)
         steady = weight.copy()
-        for slope in slopes(expected if background is None else expected - background):
+        for slope in slopes(expected - self.detector.background_at(descan_px)):
             shift = jitter * np.vdot(weight, slope) / (1 + jitter * np.vdot(slope**2, precision))
             steady -= shift * slope * precision
         return steady

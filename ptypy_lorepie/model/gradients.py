@@ -88,8 +88,8 @@ class GradientModel:
             patch = patch_at(obj, corner, probe.shape)
             incident = incident_waves(probe, patch, spacing)
             fields = model.propagate(exit_waves(incident, patch), descan)
-            expected = model.detect(fields)
-            weight, error = model.likelihood(expected, scan.frames[frame], scan.mask(frame))
+            expected = model.detect(fields, descan)
+            weight, error = model.likelihood(expected, scan.frames[frame], scan.mask(frame), descan)
             errors.append(error)
             if half == NEITHER_HALF:
                 continue
@@ -121,5 +121,5 @@ class GradientModel:
             from .compiled.likelihood import Likelihood
             from .compiled.workspace import make_workspace
         space = make_workspace(self._scan, jitter=self._detector.jitter > 0)
-        likelihood = Likelihood.of(self._detector)
+        likelihood = Likelihood.of(self._detector, descan=self._scan.descan is not None)
         return add_gradients, space, self._table, likelihood

@@ -19,7 +19,7 @@ from ..solver.self_check import LINE_START
 from .field import scanned_field
 from .reconstruction import HalfSets, Reconstruction
 from .scale import NO_LENGTH_SCALE, length_text, length_unit, round_down
-from .upright import Image, Images, scan_axes, upright
+from .upright import Image, Images
 
 _CLIPPED_PERCENT = 0.2
 _MOST_MODES_SHOWN = 4

@@ -13,8 +13,8 @@ from scipy import ndimage
 
 from ..metrics.comparison import Judge
 from ..output.field import FieldOfView
-from ..output.upright import scan_axes, upright
 from ..output.scale import length_text, length_unit, round_down
+from ..output.upright import scan_axes, upright
 from ..preparation import Experiment
 from .findings import Findings
 from .plan import CONTROL, METHODS, VALIDATION

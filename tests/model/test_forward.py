@@ -153,3 +153,11 @@ def test_a_far_field_frame_is_the_centred_power_spectrum(shape, rng):
     plain = np.fft.fftshift((np.abs(np.fft.fft2(probe * patch, norm="ortho")) ** 2).sum(0))
     found = ForwardModel(FarField.centred(shape)).frame(probe, patch)
     np.testing.assert_allclose(found, plain, rtol=1e-4, atol=1e-5)
+
+
+def test_a_halo_moves_with_the_descan():
+    def halo(y, x):
+        return np.exp(-np.sum((np.indices((64, 64)).T - (y, x)).T ** 2, axis=0) / 200)
+
+    moved = Detector(background=halo(32, 32)).background_at(np.array([0.8, -0.5]))
+    assert np.abs(moved - halo(32.8, 31.5)).max() < 0.1 * np.abs(moved - halo(32, 32)).max()

@@ -51,7 +51,7 @@ def plain_misfit(scan, detector, shifts, frames):
             waves = waves * np.exp(2j * np.pi * np.tensordot(turns, np.indices((rows, columns)), 1))
         model = np.fft.fftshift((np.abs(np.fft.fft2(waves, norm="ortho")) ** 2).sum((0, 1)))
         model = ndimage.gaussian_filter(model, scan.blur_px, mode="wrap", truncate=3)
-        model = model + detector.background + detector.offset
+        model = model + detector.background_at(scan.descan_px(np.array([y, x]))) + detector.offset
         counts = scan.frames[frame].astype(float) + detector.offset
         # Poisson's, continued by three times ePIE's where the counts are over 25 times the model.
         knee = np.maximum(model, counts / 25)

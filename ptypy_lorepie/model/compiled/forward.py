@@ -138,6 +138,8 @@ def form_residuals(
     if blurs:
         blur(space, first, second, step)
         first, second = second, first
+    moved = len(frames.descan) > 0
+    descan = (frames.descan[frame, 0], frames.descan[frame, 1]) if moved else (0.0, 0.0)
     fourier = photon = misfit = valid = 0.0
     for row in range(0, rows, LANES):
         valid += read_band(space, frames, frame, row)
@@ -145,10 +147,10 @@ def form_residuals(
             sums = _project_band(space, row, likelihood.photon_error)
         elif whole:
             buffers = first + row, second + row, third + row
-            sums = compare_band(space, likelihood, row, buffers, step)
+            sums = compare_band(space, likelihood, descan, row, buffers, step)
         else:
             _detect_band(space, row, lines, first, step)
-            sums = compare_band(space, likelihood, row, (first, first, first), step)
+            sums = compare_band(space, likelihood, descan, row, (first, first, first), step)
             _return_band(space, row, lines, first, step)
         fourier, photon, misfit = fourier + sums[0], photon + sums[1], misfit + sums[2]
     if likelihood.jitter:

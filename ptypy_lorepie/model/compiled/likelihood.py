@@ -10,7 +10,18 @@ from .compiler import inlined, inner
 from .frames import Frames
 from .memory import POINT, load, load_point, pointer, pointer_at, prefetch, store, transpose
 from .transforms import Pointer
-from .vectors import LANES, count_bits, lane_bits, lane_sum, minimum, power, spread, sqrt, where
+from .vectors import (
+    LANES,
+    count_bits,
+    lane_bits,
+    lane_sum,
+    maximum,
+    minimum,
+    power,
+    spread,
+    sqrt,
+    where,
+)
 from .workspace import Workspace
 
 TINY_INTENSITY = 1e-18
@@ -23,14 +34,19 @@ _POISSON_EXCESS = (2 * MOST_POISSON_FACTOR - 1) ** 2 - 1
 class Likelihood(NamedTuple):
     offset: float
     background: NDArray
-    """In the order in which the bands hold a frame's pixels. Empty for none."""
+    """In the order in which the bands hold a frame's pixels. Empty for none.
+
+    With descan, its two slopes follow it."""
     jitter: float
     photon_error: bool
 
     @classmethod
-    def of(cls, detector: Detector, photon_error: bool = True) -> "Likelihood":
+    def of(
+        cls, detector: Detector, photon_error: bool = True, descan: bool = False
+    ) -> "Likelihood":
         frame = np.zeros((0, 1)) if detector.background is None else detector.background
-        bands = frame.reshape(-1, LANES, frame.shape[1]).transpose(0, 2, 1)
+        planes = [frame, *detector.background_slopes] if descan and frame.size else [frame]
+        bands = np.concatenate(planes).reshape(-1, LANES, frame.shape[1]).transpose(0, 2, 1)
         background = np.array(bands.ravel(), np.float32)
         return cls(float(detector.offset), background, float(detector.jitter), bool(photon_error))
 
@@ -94,6 +110,7 @@ def replace_modulus(
 def compare_band(
     space: Workspace,
     likelihood: Likelihood,
+    descan: tuple[float, float],
     first_row: int,
     buffers: tuple[Pointer, Pointer, Pointer],
     step: int,
@@ -103,11 +120,17 @@ def compare_band(
     offset, measured = spread(likelihood.offset), pointer(space.measured)
     background = pointer(likelihood.background) + first_row * columns
     has_background, poisson = len(likelihood.background) > 0, likelihood.offset != 0
+    size = space.y.length * columns
+    moves = len(likelihood.background) > size
     fourier = photon = misfit = spread(0)
     for column in range(columns):
         expected, counts = load(pixels + column * step), load(measured + column * LANES)
         if has_background:
-            expected += load(background + column * LANES)
+            halo = load(background + column * LANES)
+            if moves:
+                halo -= load(background + (size + column * LANES)) * descan[0]
+                halo = maximum(halo - load(background + (2 * size + column * LANES)) * descan[1], 0)
+            expected += halo
         masked = counts < 0
         counts = where(masked, expected, counts)
         surplus = counts - expected
