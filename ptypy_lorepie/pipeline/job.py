@@ -27,6 +27,7 @@ from .checkpoints import Checkpoints, find_saved, saved_reduction
 from .methods import build_method
 from .progress import Progress
 from .solve import Run, pool_for, reduction_for
+from .thickness import shows_matter, without_thin_doubts
 
 _PICTURE_BYTES = 10**6
 
@@ -56,6 +57,7 @@ class _Job:
         self.progress = progress
         self.stop = signals.StopRequest(progress.announce_stop)
         self.checkpoints: Checkpoints | None = None
+        self.doubts: tuple[str, ...] = ()
 
     def do(self, data: Any, path: Path | None) -> Result:
         run = self._begin(data, path)
@@ -71,6 +73,8 @@ class _Job:
             usual = NEAR_FIELD if run.experiment.near_field else COMMAND
             advice = AFTER_CALIBRATION if named else usual
             checked = check(result.validation, [run.scan], self.pool, advice, subpixel=adaptive)
+            if self.doubts and (checked.warnings or not shows_matter(result.phase)):
+                warnings += self.doubts
             warnings += checked.warnings
             done = notes(result.report, "--no-positivity")
             name = "array" if path is None else str(path)
@@ -108,6 +112,8 @@ class _Job:
         self.progress.say(f"Reading {path or 'the frames'}")
         experiment = prepare(data, settings, pool)
         self.pool = pool = pool_for(settings, pool.comm, len(experiment.positions))
+        if settings.thickness is not None:
+            experiment, self.doubts = without_thin_doubts(experiment)
         self.progress.say(*experiment.notes, *experiment.lines())
         self.progress.warn(*experiment.warnings, *_pool_warnings(settings, pool))
         if saved is None:

@@ -2,7 +2,11 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+from numpy.typing import NDArray
+
 from .. import units
+from ..calibration.result import AS_GIVEN
 from ..errors import InputError
 from ..model.scan import Scan
 from ..parallel.collective import on_each_rank
@@ -13,6 +17,9 @@ from ..settings import Settings
 from ..solver.adaptive.method import Adaptive
 from ..solver.slices import MOST_SLICES, depth_of_field_px2, sliced, slices_needed
 from .methods import build_method
+
+_LEAST_SKEWNESS = 0.5
+"""Resolved atoms have 1 to 3."""
 
 _MOST_DEPTHS = 8
 """Of field: how thick a specimen is allowed for while its thickness is still unknown."""
@@ -72,6 +79,27 @@ def most_thickness_px2(experiment: Experiment, settings: Settings) -> float:
     if isinstance(settings.thickness, str):
         return _MOST_DEPTHS * depth_of_field_px2(experiment.mean_frame)
     return (settings.thickness or 0) * _px2_per_metre(experiment)
+
+
+def without_thin_doubts(experiment: Experiment) -> tuple[Experiment, tuple[str, ...]]:
+    """Set aside the calibration's doubts of a given defocus and sign, until the image is there.
+
+    They take the specimen as thin. A thick one shows the defocus of the layer that scatters most,
+    and heavy columns can reverse their contrast.
+    """
+    doubts = tuple(
+        line
+        for line in experiment.warnings
+        if AS_GIVEN in line and ("given defocus" in line or "negative image" in line)
+    )
+    others = tuple(line for line in experiment.warnings if line not in doubts)
+    return replace(experiment, warnings=others), doubts
+
+
+def shows_matter(phase: NDArray) -> bool:
+    """Whether the phase is peaks on a floor, which its negative is not."""
+    departure = phase - phase.mean()
+    return bool(np.mean(departure**3) > _LEAST_SKEWNESS * departure.std() ** 3)
 
 
 def _measured(experiment: Experiment, settings: Settings, depth: float, pool: WorkerPool) -> float:

@@ -52,7 +52,12 @@ def test_columns_of_more_than_two_pi_come_out_whole(heavy):
     assert phase.max() > 2 * np.pi and 0.85 < slopes[0] < 1.15 and slopes[1] < 0.7
     np.testing.assert_allclose(thick.obj, thick.slices.prod(axis=0), atol=1e-5)
     assert any("--thickness" in note for note in thin.notes)
-    assert not any("thicker than" in note for note in thick.notes)
+    assert not any("Warning" in note for note in thick.notes)
+
+
+def test_the_negative_geometry_is_still_named(heavy):
+    twin = run(heavy[0], thickness="10nm", defocus="-4nm", rotation="180deg", iterations=12)
+    assert any("negative image" in note for note in twin.notes)
 
 
 def test_the_thickness_is_found(heavy):

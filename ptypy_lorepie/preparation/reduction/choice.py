@@ -18,6 +18,8 @@ from .grids import Reduction
 _MOST_DESCAN_PX = 0.25
 """Over the scan. On fewer pixels, more of a descan that is corrected stays as a bowl."""
 _LEAST_GAIN = 1.5
+_SPARE_SHARE, _SPARE_BYTES = 0.2, 400e6
+"""What the reduced frames may take, since for a moment they lie beside the full ones."""
 _LEAST_RADIUS_PX = 16
 """Of the binned disc, whose rim has to show the detector's blur and the probe's aberrations."""
 _LEAST_RIM_PX = 1.2
@@ -44,6 +46,9 @@ def choose_reduction(full: Experiment, depth_px2: float, pool: WorkerPool) -> Re
     if full.near_field or full.disc is None or _descan_px(full) > _MOST_DESCAN_PX:
         return None
     choices = on_first_rank(pool, lambda: _choices(full, _most_binning(full, depth_px2)))
+    room = _SPARE_SHARE * full.frames.nbytes + _SPARE_BYTES
+    per_pixel = len(full.frames) * full.frames.itemsize
+    choices = on_first_rank(pool, lambda: [c for c in choices if c.side**2 * per_pixel <= room])
     if not choices:
         return None
     widest = Reduction(side, side // choices[0].binning, choices[0].binning)
