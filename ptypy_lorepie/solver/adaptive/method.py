@@ -14,11 +14,10 @@ from ...parallel.pool import WorkerPool
 from ...priors.sliding import THRESHOLD
 from ..health import checked_error
 from ..slices import projected
-from ..validation import Validation, central_part, own_part
-from .blur import likeliest_fringes
+from ..validation import Validation, own_part
 from .evaluation import Evaluation, evaluate, total
 from .hold_out import CLOSING_SWEEPS, DETECTED, HoldOut
-from .jitter import measure_jitter
+from .instrument import RESIDUAL_SWEEPS, find_blur, read_residuals
 from .momentum import ObjectIterates, to_wave
 from .noise_model import NoiseModel
 from .object_step import OBJECT_STEP, ObjectSolver
@@ -27,13 +26,11 @@ from .probe_solver import ProbeSolver
 from .probe_step import PROBE_STEP
 from .raster import PROBE_WAITS
 from .rough_start import improved_by_epie
-from .start import SAMPLE_FRAMES, check_start, find_blur, mend_probe
+from .start import check_start, mend_probe
 from .state import migrated, packed, unpacked
 from .step_control import CHECK_EVERY, FEWEST_ON_SUBSETS, StepControl
-from .subsets import even_subset, thinning_of
+from .subsets import evaluate_subset, thinning_of
 
-_INSTRUMENT_SWEEPS = (5, 10, 20)
-"""Residuals show the instrument once the object has been fitted. The next look is unbiased."""
 _CLOSING_AFTER_SUBSETS = 2
 """So large a scan holds out few of its frames."""
 
@@ -232,14 +229,8 @@ class Adaptive:
             probes = [scans[users[0]].probe, *(ahead[user].probe for user in users)]
             for user in users:
                 noise, fitted = self._noises[user], ~held_out[user]
-                if self._control.sweeps in _INSTRUMENT_SWEEPS:
-                    some = central_part(ahead[user], pool, SAMPLE_FRAMES, fitted)
-                    if self.parts.jitter:
-                        noise.jitter = measure_jitter(some, noise.detector, pool)
-                    if noise.fringes.size:
-                        mend, noise.fringes = likeliest_fringes(some, noise, pool), np.zeros(0)
-                        for probe in probes:
-                            probe[:] = mend(probe)
+                if self._control.sweeps in RESIDUAL_SWEEPS:
+                    read_residuals(ahead[user], fitted, noise, probes, self.parts.jitter, pool)
                 corners = np.concatenate(pool.gather(scans[user].corners()))[fitted]
                 share = noise.refresh(ahead[user], corners, self.parts, pool, rng)
                 for probe in probes * self.update_probe:
@@ -250,20 +241,13 @@ class Adaptive:
     ) -> list[Evaluation]:
         evaluations, held_out = [], self._held.by_scan(scans, pool)
         for scan, noise, held in zip(scans, self._noises, held_out, strict=True):
-            centres = np.concatenate(pool.gather(np.reshape(scan.centres_px, (-1, 2))))
-            corners = replace(scan, centres_px=centres).corners()
             if self._control.on_subsets:
-                chosen = even_subset(centres, ~held, self._control.thinning, rng)
-                own = own_part(chosen, scan, pool)
-                found = evaluate(
-                    scan.subset(own), noise, corners[chosen], ~own[own], self.subpixel, pool, rng
-                )
-                errors = np.tile(pool.sum(found.errors.sum(axis=0)) / chosen.sum(), (len(own), 1))
-                errors[own] = found.errors
-                found = found._replace(scan=scan, errors=errors)
+                thinning = self._control.thinning
+                found = evaluate_subset(scan, noise, held, thinning, self.subpixel, pool, rng)
             else:
+                corners = np.concatenate(pool.gather(scan.corners()))[~held]
                 own = own_part(held, scan, pool)
-                found = evaluate(scan, noise, corners[~held], own, self.subpixel, pool, rng)
+                found = evaluate(scan, noise, corners, own, self.subpixel, pool, rng)
             evaluations.append(found)
         return evaluations
 

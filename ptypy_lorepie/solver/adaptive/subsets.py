@@ -4,13 +4,17 @@ They find the probe and the slow phase, which take many steps and average over t
 fine detail then takes a few sweeps over all frames.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
 from ...model.forward import power
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
-from ..validation import by_position
+from ..validation import by_position, own_part
+from .evaluation import Evaluation, evaluate
+from .noise_model import NoiseModel
 
 _FEWEST_FRAMES = 2000
 """With fewer, the object's step takes as long as the frames do."""
@@ -29,6 +33,27 @@ def thinning_of(scan: Scan, pool: WorkerPool) -> float:
     overlap = intensity.sum() ** 2 / np.sum(intensity**2) / _area_per_frame(centres)
     thinning = min(overlap / _OVERLAP_KEPT, len(centres) / _FEWEST_VISITED)
     return float(thinning) if thinning > _LEAST_THINNING else 1.0
+
+
+def evaluate_subset(
+    scan: Scan,
+    noise: NoiseModel,
+    held_out: NDArray[np.bool_],
+    thinning: float,
+    subpixel: bool,
+    pool: WorkerPool,
+    rng: np.random.Generator,
+) -> Evaluation:
+    """`held_out` flags the frames of all ranks. Those not visited get the others' mean errors."""
+    centres = np.concatenate(pool.gather(np.reshape(scan.centres_px, (-1, 2))))
+    chosen = even_subset(centres, ~held_out, thinning, rng)
+    own, corners = own_part(chosen, scan, pool), replace(scan, centres_px=centres[chosen]).corners()
+    found = evaluate(
+        scan.subset(own), noise, corners, np.zeros(own.sum(), bool), subpixel, pool, rng
+    )
+    errors = np.tile(pool.sum(found.errors.sum(axis=0)) / chosen.sum(), (len(own), 1))
+    errors[own] = found.errors
+    return found._replace(scan=scan, errors=errors)
 
 
 def even_subset(
