@@ -90,10 +90,13 @@ def check(
     predicts = score > error * min(_SURE, validation.frames**0.5 / 2)
     warning = _warning(predicts, worst, advice)
     if predicts and any(seems_thick(scan, pool, subpixel) for scan in scans):
-        warning = (
-            "The residuals point to a specimen that is thicker than the depth of field. One slice "
-            f"then loses much of the phase. {advice.thick}."
+        # Slices also make up for a wrong defocus, so a warning of that stays.
+        finding = (
+            "The residuals point to a specimen that is thicker than the depth of field, if the "
+            "defocus is right. One slice then loses much of the phase."
         )
+        better = f"{warning} Slices predict unseen frames better."
+        warning = f"{better if warning else finding} {advice.thick}."
     if warning:
         outcome = "That is not sound"
     else:

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import ptypy_lorepie
 from ptypy_lorepie import DivergenceError, InputError, Result, load_result, physics
-from ptypy_lorepie.output import overview, tiff
+from ptypy_lorepie.output import overview, tiff, upright
 from ptypy_lorepie.output.field import scanned_field
 from ptypy_lorepie.output.result import HalfSets
 
@@ -99,7 +99,7 @@ def test_a_turned_raster_is_drawn_upright(rotation, transpose):
     centres = 40 + np.array([(0, 0), (0, 30), (15, 0), (15, 30)]) @ axes
     along_fast = (np.moveaxis(np.indices((80, 80)), 0, -1) - 40) @ axes[1]
     field = scanned_field(np.exp(0.02j * along_fast), centres, np.ones((1, 16, 16)))
-    wave, inside = overview.upright(field, axes)
+    wave, inside = upright.upright(field, axes)
     assert inside.all() and wave.shape[0] in (15, 16) and wave.shape[1] in (30, 31)
     np.testing.assert_allclose(np.diff(np.angle(wave[3:-3, 3:-3]), axis=1), 0.02, atol=2e-3)
 

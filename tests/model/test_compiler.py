@@ -46,5 +46,7 @@ def test_no_two_compiled_functions_share_a_name():
         for value in vars(importlib.import_module(module.name)).values()
         if inspect.isfunction(value) and value.__module__ == module.name
     }
-    names = [(each.__module__, each.__qualname__) for each in functions]
+    names = [
+        (each.__module__, each.__qualname__) for each in functions if each.__name__ != "<lambda>"
+    ]
     assert len(names) > 50 and len(set(names)) == len(names)

@@ -54,6 +54,8 @@ def test_a_wrong_defocus_is_named(method, defocus):
     """The truth is 6.5um. A smaller probe would recover by itself."""
     scan = simulate(scan_shape=(24, 24), every=2, frame_size=64, fluence="100e/A2")
     changes = {"defocus": defocus, "method": method, "iterations": 16}
+    if method == "adaptive":  # It would mend the defocus.
+        changes["refine_aberrations"] = False
     result = reconstruct(scan.frames, **scan.settings | changes, workers=1, progress=False)
     assert "wrong defocus" in own_warning(result)
 
