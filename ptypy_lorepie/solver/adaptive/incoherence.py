@@ -18,6 +18,8 @@ from .noise_model import distinct
 _FRAMES, _FEWEST_FRAMES = 48, 16
 _DOUBT, _HARMLESS = 3.0, 0.25
 """In standard errors, and in x. A few nanometres of a heavy specimen alone can give less."""
+_SURE = 5.0
+"""A real detector's other flaws reach three standard errors."""
 _NEIGHBOURS = np.array([[-1, 0], [1, 0], [0, -1], [0, 1]])
 _NUDGE = 0.05
 """In square pixels, for a finite difference."""
@@ -32,7 +34,8 @@ def missing_modes(evaluation: Evaluation, rim_px: float, pool: WorkerPool) -> fl
     """
     scale = 2 * (np.pi * rim_px / evaluation.scan.probe.shape[-1]) ** 2
     ratio, error = (scale * each for each in _missing_variance(evaluation, pool))
-    return ratio / (1 + ratio) if ratio - _DOUBT * error > _HARMLESS else 0.0
+    is_clear = ratio > max(_SURE * error, _HARMLESS + _DOUBT * error)
+    return ratio / (1 + ratio) if is_clear else 0.0
 
 
 def _missing_variance(evaluation: Evaluation, pool: WorkerPool) -> tuple[float, float]:
