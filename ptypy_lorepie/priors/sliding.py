@@ -16,6 +16,9 @@ __all__ = ["THRESHOLD", "Denoised", "Noisy", "SlidingDenoiser"]
 
 _FINE_TILE, _COARSE_TILE = 32, 16
 _GRIDS = 2
+_SLOW_TRUST = 2
+"""A step that looks ahead shrinks about so many times as much as Wiener's filter. Slow phase is
+read as thickness or mass, so the coarse scales make up for that, and shrink only once."""
 # As fractions of the typical illumination.
 _DARK, _WELL_LIT = 0.02, 0.5
 _UNJUDGED_PERIOD = 2
@@ -104,9 +107,11 @@ class SlidingDenoiser:
         sample = rng.permutation(well_lit)[:_MOST_MEASURED_TILES]
         typical = levels[sample].mean()
         spectrum = scale.spectrum(corners[sample], np.sqrt(levels[sample] / typical), self.coupled)
-        spectrum = replace(spectrum, signal=spectrum.signal * self.signal_spectrum)
+        is_fine = scale.side == _FINE_TILE
+        trust = self.signal_spectrum * (1 if is_fine else _SLOW_TRUST)
+        spectrum = replace(spectrum, signal=spectrum.signal * trust)
         job, variances = Shrinkage(scale.noisy.image, None, spectrum), typical / (levels + _DARK)
-        if self.wiener:
+        if self.wiener and is_fine:
             pilot, _ = scale.shrunk(job, corners, variances, None)
             job = job._replace(pilot=scale.bands.fetch(pilot, scale.side))
         image, kept = scale.shrunk(job, corners, variances, unlit)

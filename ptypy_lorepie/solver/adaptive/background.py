@@ -9,6 +9,8 @@ _DOUBT = 3
 _HALO_WIDTHS = (0.3, 0.6, 1.2)
 """Of the disc's radius. What is scattered less far hardly leaves the disc, and cannot be seen."""
 _RIM_PX = 2
+_LEAST_HALO = 0.02
+"""Of the counts. Less may be the specimen's own scattering, which the object has yet to show."""
 _MOST_UNDER_THE_DISC = 0.8
 
 
@@ -32,6 +34,8 @@ def background(mean: NDArray, valid: NDArray, frames: NDArray, dark: NDArray) ->
     shapes = np.array([*halos, np.ones(mean.shape)])
     inside = np.tensordot(optimize.nnls(shapes[:, seen].T, lacking[seen])[0], shapes, 1)
     inside = np.minimum(inside, _MOST_UNDER_THE_DISC * mean)
+    if inside.sum() < _LEAST_HALO * mean.sum():
+        return outside * dark
     # Beside the rim the frames differ most, and the probe would grow into any gap left there.
     near = ~ndimage.binary_erosion(dark, iterations=2 * _RIM_PX, border_value=1)
     return np.where(dark, np.maximum(outside, inside * near), inside)
