@@ -16,7 +16,7 @@ __all__ = ["THRESHOLD", "Denoised", "Noisy", "SlidingDenoiser"]
 
 _FINE_TILE, _COARSE_TILE = 32, 16
 _GRIDS = 2
-_SLOW_TRUST = 2
+_SLOW_TRUST = 2.5
 """A step that looks ahead shrinks about so many times as much as Wiener's filter. Slow phase is
 read as thickness or mass, so the coarse scales make up for that, and shrink only once."""
 # As fractions of the typical illumination.
@@ -108,8 +108,10 @@ class SlidingDenoiser:
         typical = levels[sample].mean()
         spectrum = scale.spectrum(corners[sample], np.sqrt(levels[sample] / typical), self.coupled)
         is_fine = scale.side == _FINE_TILE
-        trust = self.signal_spectrum * (1 if is_fine else _SLOW_TRUST)
-        spectrum = replace(spectrum, signal=spectrum.signal * trust)
+        signal = spectrum.signal * self.signal_spectrum
+        if not is_fine:  # Only as far as it stands out, or noise would gain too.
+            signal *= 1 + (_SLOW_TRUST - 1) * signal / (1 + signal)
+        spectrum = replace(spectrum, signal=signal)
         job, variances = Shrinkage(scale.noisy.image, None, spectrum), typical / (levels + _DARK)
         if self.wiener and is_fine:
             pilot, _ = scale.shrunk(job, corners, variances, None)
