@@ -110,7 +110,8 @@ class _Job:
                 saved = find_saved(destination.checkpoint, settings, pool)
 
         self.progress.say(f"Reading {path or 'the frames'}")
-        experiment = prepare(data, settings, pool)
+        with self.progress.telling_on_error():
+            experiment = prepare(data, settings, pool)
         self.pool = pool = pool_for(settings, pool.comm, len(experiment.positions))
         if settings.thickness is not None:
             experiment, self.doubts = without_thin_doubts(experiment)

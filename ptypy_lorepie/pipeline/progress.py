@@ -10,6 +10,8 @@ from typing import Any, TextIO
 
 from tqdm import tqdm
 
+from ..messages import said_before
+
 _LINES_IN_A_LOG = 10
 _LONGEST_SILENCE_S = 60.0
 _BAR = "{desc} {percentage:3.0f}%|{bar}| {n}/{total} [{elapsed}{postfix}]"
@@ -33,6 +35,16 @@ class Progress:
     def warn(self, *lines: str) -> None:
         if self._prints:
             self._print([f"Warning: {line}" for line in lines], sys.stderr)
+
+    @contextmanager
+    def telling_on_error(self) -> Iterator[None]:
+        """Print the notes and warnings that an error carries, before it goes on its way."""
+        try:
+            yield
+        except Exception as error:
+            self.say(*said_before(error).notes)
+            self.warn(*said_before(error).warnings)
+            raise
 
     def announce_stop(self) -> None:
         """Safe inside a signal handler, which may have interrupted a `print`."""

@@ -138,7 +138,8 @@ def _prepare(data: Any, settings: Settings, pool: WorkerPool, progress: Progress
     """All frames on every rank, since a rank does whole runs."""
     progress.say(f"Reading {_name(data)}")
     frames = data.frames if isinstance(data, Simulation) else data
-    experiment = on_each_rank(pool, lambda: prepare(frames, settings))
+    with progress.telling_on_error():
+        experiment = on_each_rank(pool, lambda: prepare(frames, settings))
     progress.say(*experiment.notes, *experiment.lines())
     progress.warn(*experiment.warnings)
     return experiment
