@@ -1,9 +1,18 @@
 """Detector files, position tables and start arrays, as people save them."""
 
 from .arrays import read_array
+from .companions import files_read
 from .formats import open_frames
 from .header import Header
 from .positions import PositionTable, read_positions
 from .source import FrameSource
 
-__all__ = ["FrameSource", "Header", "PositionTable", "open_frames", "read_array", "read_positions"]
+__all__ = [
+    "FrameSource",
+    "Header",
+    "PositionTable",
+    "files_read",
+    "open_frames",
+    "read_array",
+    "read_positions",
+]

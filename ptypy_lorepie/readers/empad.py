@@ -41,14 +41,28 @@ def open_empad_xml(name: str, path: Path, resources: ExitStack) -> FrameSource:
 
 
 def open_empad_raw(name: str, path: Path, resources: ExitStack) -> FrameSource:
-    for header in sorted(path.parent.glob("*.xml")):
+    header = _header_of(path)
+    root = ElementTree.parse(header).getroot() if header else ElementTree.Element("root")
+    return _frames(name, path, root, resources)
+
+
+def empad_files(path: Path) -> list[Path]:
+    """What may go with this .xml or .raw file."""
+    if path.suffix.lower() == ".raw":
+        return [header] if (header := _header_of(path)) else []
+    raw_name = _raw_name(ElementTree.parse(path).getroot())
+    return [path.with_name(raw_name), path.with_suffix(".raw")] if raw_name else []
+
+
+def _header_of(raw: Path) -> Path | None:
+    for header in sorted(raw.parent.glob("*.xml")):
         try:
-            root = ElementTree.parse(header).getroot()
+            named = _raw_name(ElementTree.parse(header).getroot())
         except ElementTree.ParseError:
             continue
-        if _raw_name(root) == path.name or (_raw_name(root) and header.stem == path.stem):
-            return _frames(name, path, root, resources)
-    return _frames(name, path, ElementTree.Element("root"), resources)
+        if named == raw.name or (named and header.stem == raw.stem):
+            return header
+    return None
 
 
 def _raw_name(root: ElementTree.Element) -> str:

@@ -17,34 +17,44 @@ def open_folder(
     folder: Path, dataset: str | None, suffixes: Collection[str], open_file: Opener
 ) -> FrameSource:
     """`dataset` is a pattern of file names if it has a wildcard, else an array in each file."""
-    files = [
-        path
-        for path in sorted(folder.iterdir(), key=lambda path: natural_key(path.name))
-        if not path.name.startswith(".") and path.is_file()
-    ]
-    notes: tuple[str, ...] = ()
-    if dataset and any(wildcard in dataset for wildcard in "*?["):
-        # A series that was listed is meant exactly: scan_*.npy is not also scan_dark_1.npy.
-        chosen = [path for path in files if name_pattern(path.name) == dataset.casefold()] or [
-            path for path in files if fnmatch.fnmatch(path.name.lower(), dataset.lower())
-        ]
-        if not chosen:
-            raise InputError(f"None of the {len(files):,} files in {folder} matches '{dataset}'.")
-        dataset = None
-    else:
-        known = [path for path in files if path.suffix.lower() in suffixes]
-        if not known:
-            raise InputError(
-                f"{folder} holds no frames: none of its {len(files):,} files ends in "
-                f"{', '.join(sorted(suffixes))}. Give the folder that holds the frames themselves."
-            )
-        chosen, notes = _one_series(folder, known)
+    chosen, notes = chosen_files(folder, dataset, suffixes)
+    dataset = None if _is_pattern(dataset) else dataset
     if len(chosen) == 1:
         source = open_file(chosen[0], dataset)
     else:
         source = _joined(folder, chosen, lambda path: open_file(path, dataset))
     source.header = source.header.noting(*notes)
     return source
+
+
+def chosen_files(
+    folder: Path, dataset: str | None, suffixes: Collection[str]
+) -> tuple[list[Path], tuple[str, ...]]:
+    """The files of the scan in their order, and notes on those left out."""
+    files = [
+        path
+        for path in sorted(folder.iterdir(), key=lambda path: natural_key(path.name))
+        if not path.name.startswith(".") and path.is_file()
+    ]
+    if dataset and _is_pattern(dataset):
+        # A series that was listed is meant exactly: scan_*.npy is not also scan_dark_1.npy.
+        chosen = [path for path in files if name_pattern(path.name) == dataset.casefold()] or [
+            path for path in files if fnmatch.fnmatch(path.name.lower(), dataset.lower())
+        ]
+        if not chosen:
+            raise InputError(f"None of the {len(files):,} files in {folder} matches '{dataset}'.")
+        return chosen, ()
+    known = [path for path in files if path.suffix.lower() in suffixes]
+    if not known:
+        raise InputError(
+            f"{folder} holds no frames: none of its {len(files):,} files ends in "
+            f"{', '.join(sorted(suffixes))}. Give the folder that holds the frames themselves."
+        )
+    return _one_series(folder, known)
+
+
+def _is_pattern(dataset: str | None) -> bool:
+    return any(wildcard in (dataset or "") for wildcard in "*?[")
 
 
 def _one_series(folder: Path, files: list[Path]) -> tuple[list[Path], tuple[str, ...]]:

@@ -25,7 +25,7 @@ SUFFIXES = {
     *(".tif", ".tiff", ".png", ".mib", ".xml", ".raw", ".dm3", ".dm4", ".gz", ".bz2", ".xz"),
 }
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_START_BYTES = 4096 + len(_HDF5)
+START_BYTES = 4096 + len(_HDF5)
 
 
 class UnknownFormat(InputError):
@@ -39,9 +39,8 @@ def open_frames(data: Any, *, dataset: str | None = None) -> FrameSource:
             path, name = split_name(data)
             if path.is_dir():
                 return open_folder(path, dataset, SUFFIXES, _frames_in_file)
-            if path.suffix == ".hdr" and path.is_file() and not path.with_suffix(".mib").exists():
-                # Merlin can split one acquisition into numbered files.
-                return open_folder(path.parent, f"{path.stem}*.mib", SUFFIXES, _frames_in_file)
+            if pattern := series_of_header(path):
+                return open_folder(path.parent, pattern, SUFFIXES, _frames_in_file)
         return _frames_in_file(path, dataset or name or None)
     if dataset:
         raise InputError(f"dataset '{dataset}' chooses within a file, but the data are an array.")
@@ -60,6 +59,16 @@ def split_name(path: str | os.PathLike[str]) -> tuple[Path, str]:
     return whole, ""
 
 
+def series_of_header(path: Path) -> str | None:
+    """The pattern of the numbered files into which Merlin has split this .hdr file's scan."""
+    is_split = path.suffix == ".hdr" and path.is_file() and not path.with_suffix(".mib").exists()
+    return f"{path.stem}*.mib" if is_split else None
+
+
+def is_hdf5(start: bytes) -> bool:
+    return any(start.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096))
+
+
 def _frames_in_file(path: Path, dataset: str | None) -> FrameSource:
     with explained(str(path)), ExitStack() as resources:
         opened = open_file(str(path), path, resources)
@@ -74,13 +83,13 @@ def _frames_in_file(path: Path, dataset: str | None) -> FrameSource:
 def open_file(name: str, path: Path, resources: ExitStack) -> Container | FrameSource:
     """The file's named arrays or, if it is a detector's stream, its frames."""
     with path.open("rb") as file:
-        start = file.read(_START_BYTES)
+        start = file.read(START_BYTES)
     suffix = path.suffix.lower()
     if not start:
         raise InputError(f"{name} is empty (0 bytes). Copy it again.")
     if suffix == ".raw":
         return open_empad_raw(name, path, resources)
-    if any(start.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096)):
+    if is_hdf5(start):
         from .hdf5 import open_hdf5
 
         return open_hdf5(name, path, start.startswith(b"MATLAB"), resources)

@@ -1,7 +1,9 @@
 """TIFF stacks, and PNG frames."""
 
+import html
 import logging
 import math
+import re
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -104,6 +106,13 @@ def open_tiff(name: str, path: Path, resources: ExitStack) -> Container:
                     PlainArray(content, key, one.shape, dtype, one.dataoffset, content.size)
                 )
     return TiffFile(name, arrays, _imagej_pixel(tiff))
+
+
+def ome_files(path: Path) -> list[Path]:
+    """The files over which an OME-TIFF spreads its pages."""
+    with _quiet_tifffile(), tifffile.TiffFile(path) as tiff:
+        names = re.findall(r'FileName="([^"]+)"', tiff.ome_metadata or "")
+    return [path.parent / html.unescape(name) for name in dict.fromkeys(names)]
 
 
 def _check_whole(content: Bytes, tiff: Any) -> None:

@@ -24,6 +24,15 @@ def master_of(path: Path) -> Path | None:
     return master if master != path and master.is_file() else None
 
 
+def files_beside(path: Path) -> list[Path]:
+    """The files of a scan that belong to `path` by their names alone."""
+    return [master_of(path) or _scan_file(path)]
+
+
+def _scan_file(master: Path) -> Path:
+    return master.with_name(master.name.replace("_master.", "."))
+
+
 class DectrisFile(Hdf5File):
     KIND = "Dectris"
 
@@ -68,7 +77,7 @@ class DectrisFile(Hdf5File):
 
     def _scan_generator(self) -> h5py.Group | None:
         master = Path(self.file.filename)
-        path = master.with_name(master.name.replace("_master.", "."))
+        path = _scan_file(master)
         if path == master or not path.is_file():
             return None
         return member(open_h5py(str(path), path, self.resources), "STEM Metadata")

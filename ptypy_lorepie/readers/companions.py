@@ -1,0 +1,80 @@
+"""Every file that reading an input touches, so that no output replaces one of them."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from .empad import empad_files
+from .folder import chosen_files
+from .formats import START_BYTES, SUFFIXES, is_hdf5, series_of_header, split_name
+
+# By a file's suffix, what follows its stem in the names of the files that belong to it.
+_SIDECARS = {
+    ".rpl": r"\.raw",
+    ".raw": r"\.rpl",
+    ".emi": r"_\d+\.ser",
+    ".ser": r"\.emi",
+    ".mrc": r"_info\.txt",
+    ".tvips": r"_\d+\.tvips",
+}
+_COUNTER = re.compile(r"_\d+(?=\.(ser|tvips)$)|_movie(?=\.mrc$)", re.IGNORECASE)
+_SINGLE_FRAMES = (".png", ".tif", ".tiff", ".npy")
+
+
+def files_read(path: str | os.PathLike[str], dataset: str | None = None) -> list[Path]:
+    """The existing files behind frames, a mask, a probe or a table, as absolute paths.
+
+    `path` may end in ":name". A bad file raises nothing: its reader will say what is wrong.
+    """
+    found: dict[str, Path] = {}
+    waiting: list[Path] = []
+    with suppress(Exception):
+        start, _ = split_name(path)
+        waiting = [start]
+        if start.is_dir():
+            waiting = _members(start, dataset)
+        elif pattern := series_of_header(start):
+            waiting += _members(start.parent, pattern)
+    # Opening thousands of single frames would be slow, and they refer to nothing.
+    plain = {file for file in waiting[1:] if file.suffix.lower() in _SINGLE_FRAMES}
+    for file in waiting:
+        if os.path.isfile(file) and (key := os.path.realpath(file)) not in found:  # noqa: PTH113
+            found[key] = file.absolute()
+            with suppress(Exception):
+                for companion in () if file in plain else _companions(file):
+                    waiting.append(companion)
+    return list(found.values())
+
+
+def _members(folder: Path, dataset: str | None) -> list[Path]:
+    if folder.suffix.lower() in (".zspy", ".zarr"):
+        return sorted(folder.rglob("*"))
+    try:
+        return chosen_files(folder, dataset, SUFFIXES)[0]
+    except Exception:
+        return [path for path in folder.iterdir() if path.suffix.lower() in SUFFIXES]
+
+
+def _companions(path: Path) -> Iterator[Path]:
+    suffix = path.suffix.lower()
+    if suffix in (".mib", ".hdr"):  # Of which a folder may hold thousands.
+        yield from (path.with_suffix(other) for other in (".mib", ".hdr", ".HDR"))
+    elif suffix in _SIDECARS:
+        name = re.escape(Path(_COUNTER.sub("", path.name)).stem) + _SIDECARS[suffix]
+        yield from (file for file in path.parent.iterdir() if re.fullmatch(name, file.name, re.I))
+    if suffix in (".xml", ".raw"):
+        yield from empad_files(path)
+    with path.open("rb") as file:
+        start = file.read(START_BYTES)
+    if is_hdf5(start):
+        from .hdf5.dectris import files_beside
+        from .hdf5.links import linked_files
+
+        yield from files_beside(path)
+        yield from linked_files(path)
+    elif start.startswith((b"II", b"MM")):
+        from .images import ome_files
+
+        yield from ome_files(path)
