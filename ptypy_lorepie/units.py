@@ -2,10 +2,9 @@
 
 import math
 import re
-import unicodedata
-from contextlib import suppress
 from typing import Literal, get_args
 
+from . import numerals
 from .errors import InputError
 
 Kind = Literal["length", "angle", "energy"]
@@ -23,9 +22,9 @@ _UNITS: dict[Kind | DoseKind, dict[str, float]] = {
     "electrons": {"e": 1.0, "e-": 1.0, "e/frame": 1.0, "e-/frame": 1.0},
 }
 _EXAMPLES: dict[Kind, str] = {"length": "3.125nm", "angle": "1.03mrad", "energy": "300keV"}
-_SPELLINGS = str.maketrans({"å": "a", "μ": "u", "°": "deg", "−": "-"})
-_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(\D*)")
-_PER_AREA = re.compile(r"(.+?)\s*(?:e[-−]?)?\s*/\s*([^\W\d]+)(?:\^|\*\*)?2")
+_SPELLINGS = str.maketrans({"å": "a", "μ": "u", "°": "deg"})
+_QUANTITY = re.compile(rf"({numerals.NUMBER})\s*(\D*)")
+_PER_AREA = re.compile(r"(.+?)\s*(?:e-?)?\s*/\s*([^\W\d]+)(?:\^|\*\*)?2")
 _WORDS = {
     r"[aå]ng(str[oö]e?m)?s?|aa": "a",
     r"microns?": "um",
@@ -42,7 +41,7 @@ _WORDS = {
 
 
 def _plain(text: object) -> str:
-    return unicodedata.normalize("NFKC", str(text)).strip().lower().translate(_SPELLINGS)
+    return numerals.plain(text).strip().lower().translate(_SPELLINGS)
 
 
 def size(unit: str, kind: Kind | DoseKind) -> float | None:
@@ -50,20 +49,31 @@ def size(unit: str, kind: Kind | DoseKind) -> float | None:
     return {name.lower(): scale for name, scale in _UNITS[kind].items()}.get(_plain(unit))
 
 
-def amount(value: object, kind: Kind | DoseKind) -> float | None:
-    """A finite number with a unit of this kind, in SI. None for anything else."""
+def split(value: object) -> tuple[str, str]:
+    """The number and the unit as they are written. Both are empty if there is no number."""
     match = _QUANTITY.fullmatch(_plain(value))
-    if match and (scale := size(match[2], kind)) and math.isfinite(float(match[1])):
-        return float(match[1]) * scale
-    return None
+    return (match[1].strip(), match[2]) if match else ("", "")
+
+
+def amount(value: object, kind: Kind | DoseKind, name: str = "") -> float | None:
+    """A finite number with a unit of this kind, in SI. None for anything else."""
+    digits, unit = split(value)
+    if not (scale := size(unit, kind)):
+        return None
+    number = numerals.read(digits, name, value)
+    return number * scale if math.isfinite(number) else None
 
 
 def parse(value: object, kind: Kind, name: str, example: str | None = None) -> float:
     """The value of the setting `name`. A bare number is refused: its unit would be a guess."""
-    if (number := amount(value, kind)) is not None:
+    digits, unit = split(value)
+    if (number := amount(value, kind, name)) is not None:
+        # With the point for thousands, "300.000 eV" is a microscope and "8.048 eV" hard X-rays.
+        is_usual_beam = (number <= 300 and number.is_integer()) or 4 <= number <= 25
+        if size(unit, "energy") == 1 and numerals.may_be_thousands(digits) and is_usual_beam:
+            raise numerals.ambiguous(name, value)
         return number
-    match = _QUANTITY.fullmatch(_plain(value))
-    cause = "has no unit" if match and not match[2] else f"is not a valid {kind}"
+    cause = "has no unit" if digits and not unit else f"is not a valid {kind}"
     raise InputError(
         f"{name} '{value}' {cause}. Write it like {example or _EXAMPLES[kind]} "
         f"(units: {', '.join(_UNITS[kind])})."
@@ -72,10 +82,11 @@ def parse(value: object, kind: Kind, name: str, example: str | None = None) -> f
 
 def parse_fluence(value: object) -> float:
     """Electrons per square metre, from a text such as "22.8e/A2"."""
-    match = _PER_AREA.fullmatch(unicodedata.normalize("NFKC", str(value)).strip())
-    with suppress(ValueError):
-        if match and 0 < float(match[1]) < math.inf and (side := size(match[2], "length")):
-            return float(match[1]) / side**2
+    match = _PER_AREA.fullmatch(numerals.plain(value).strip())
+    if match and (side := size(match[2], "length")):
+        count = numerals.read(match[1], "fluence", value)
+        if 0 < count < math.inf:
+            return count / side**2
     raise InputError(
         f"fluence '{value}' is not a positive count per area. Write it like 22.8e/A2 or 2280e/nm2."
     )
@@ -83,7 +94,7 @@ def parse_fluence(value: object) -> float:
 
 def unit_of(text: str) -> tuple[FileKind, float] | None:
     """The kind and SI size of a file's unit, such as "nm", "[n_m^-1]" or "1/Å". None if unknown."""
-    plain = unicodedata.normalize("NFKC", text).lower().replace("−", "-").removeprefix("k_")
+    plain = numerals.plain(text).lower().removeprefix("k_")
     plain = re.sub(r"[\s\[\](){}$\\_^*]|mathrm", "", plain)
     if re.fullmatch(r"(px|pix|pixel)s?", plain):
         return "pixel", 1.0

@@ -11,7 +11,7 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from .. import units
+from .. import numerals, units
 from ..errors import InputError
 
 Parser = Callable[[Any, str], Any]
@@ -51,13 +51,18 @@ class Quantity:
         """A short text that reads back as the very same float."""
         choices = product((6, 12, 15), (self.unit, *_USUAL_UNITS[self.kind]))
         texts = (units.show(value, unit, digits) for digits, unit in choices)
-        exact = (text for text in texts if units.parse(text, self.kind, "value") == value)
+        exact = (text for text in texts if units.amount(text, self.kind) == value)
         return next(exact, f"{float(value)!r}{_USUAL_UNITS[self.kind][-1]}")
 
 
 def whole_number(least: int) -> Parser:
     def parse(value: Any, name: str) -> int:
-        digits = re.fullmatch(r"([-+]?\d{1,18})(\.0*)?", str(value).strip())
+        number = numerals.plain(value).strip()
+        if numerals.may_be_thousands(number) and number.endswith("000"):
+            raise numerals.ambiguous(name, value)
+        if re.fullmatch(r"\d{1,3}([,' ])\d{3}(\1\d{3})*", number):
+            number = re.sub(r"\D", "", number)
+        digits = re.fullmatch(r"([-+]?\d{1,18})([.,]0*)?", number)
         if not digits or int(digits[1]) < least:
             raise InputError(f"{name} '{value}' must be a whole number, {least} or more.")
         return int(digits[1])
@@ -65,16 +70,13 @@ def whole_number(least: int) -> Parser:
     return parse
 
 
-def _number(value: Any) -> float:
-    try:
-        return float(str(value).strip().replace("−", "-"))
-    except ValueError:
-        return math.nan
+def _number(value: Any, name: str = "") -> float:
+    return numerals.read(numerals.plain(value), name, value)
 
 
 def fraction(value: Any, name: str) -> float:
     text = str(value).strip()
-    number = _number(text[:-1]) / 100 if text.endswith("%") else _number(text)
+    number = _number(text[:-1], name) / 100 if text.endswith("%") else _number(text, name)
     if not 0 < number <= 1:
         raise InputError(f"{name} '{value}' must be a fraction in (0, 1], like 0.05 or 5%.")
     return number
@@ -82,7 +84,7 @@ def fraction(value: Any, name: str) -> float:
 
 def step_size(zero_allowed: bool) -> Parser:
     def parse(value: Any, name: str) -> float:
-        number = _number(value)
+        number = _number(value, name)
         if not (math.isfinite(number) and (number > 0 or (zero_allowed and number == 0))):
             bound = "0 or more" if zero_allowed else "above 0"
             raise InputError(f"{name} '{value}' must be a plain number, {bound}, like 0.03.")
@@ -93,7 +95,7 @@ def step_size(zero_allowed: bool) -> Parser:
 
 def number(least: float, example: str) -> Parser:
     def parse(value: Any, name: str) -> float:
-        if not least <= (found := _number(value)) < math.inf:
+        if not least <= (found := _number(value, name)) < math.inf:
             raise InputError(
                 f"{name} '{value}' must be a plain number, {least} or more, like {example}."
             )
@@ -123,6 +125,8 @@ def or_auto(parse_number: Parser) -> Parser:
             return "auto"
         try:
             return parse_number(value, name)
+        except numerals.AmbiguousNumber:
+            raise
         except InputError as error:
             raise InputError(f"{error} Or use auto.") from None
 

@@ -81,3 +81,56 @@ def test_settings_come_back_to_the_last_bit(length, unit, angle):
         first.geometry.defocus,
         first.geometry.rotation,
     )
+
+
+@given(
+    whole=st.integers(26, 9_999_999),
+    decimals=st.sampled_from(["", "5", "25", "0625"]),
+    marks=st.sampled_from([",.", " .", " ,", "\u202f,", "\u2009.", "\u00a0,", "'.", "\u2019,"]),
+)
+def test_thousands_are_read_or_called_ambiguous(whole, decimals, marks):
+    text = f"{whole:,}".replace(",", marks[0]) + (marks[1] + decimals if decimals else "") + " eV"
+    if marks[0] == "," and 1000 <= whole < 10**6 and not decimals:
+        with pytest.raises(InputError, match=f"ambiguous.* or {whole} eV"):
+            Settings.from_user(energy=text)
+    else:
+        assert Settings.from_user(energy=text).geometry.energy_ev == float(f"{whole}.{decimals}")
+
+
+@pytest.mark.parametrize(
+    ("key", "text", "value"),
+    [
+        ("energy", "1.000.000 eV", 1e6),
+        ("energy", "300.000 keV", 3e5),
+        ("energy", "708.125eV", 708.125),
+        ("energy", "530.000eV", 530),
+        ("defocus", "1.250,5 nm", 1250.5e-9),
+        ("defocus", "1.250nm", 1.25e-9),
+        ("semiangle", "1,03mrad", 1.03e-3),
+        ("keep_phase", "0,125", 0.125),
+        ("keep_phase", "2,5 %", 0.025),
+        ("iterations", "1 000", 1000),
+        ("iterations", "1,500", 1500),
+        ("iterations", "50,0", 50),
+    ],
+)
+def test_marks_that_can_mean_one_thing(key, text, value):
+    assert Settings.from_user(**{key: text}).value(key) == pytest.approx(value, rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("key", "text", "cause"),
+    [
+        ("energy", "300.000 V", "ambiguous"),
+        ("energy", "12.398 eV", "ambiguous"),
+        ("semiangle", "1,034mrad", "ambiguous"),
+        ("thickness", "1,500nm", "ambiguous"),
+        ("detector_offset", "1,024", "ambiguous"),
+        ("iterations", "1.000", "ambiguous"),
+        ("step", "3 12nm", "not a valid"),
+        ("step", "3,1,2nm", "not a valid"),
+    ],
+)
+def test_marks_that_cannot_are_refused(key, text, cause):
+    with pytest.raises(InputError, match=cause):
+        Settings.from_user(**{key: text})

@@ -2,6 +2,8 @@ import shutil
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from ptypy_lorepie import InputError, load_result
 from ptypy_lorepie.cli.entry import build_parser
@@ -109,3 +111,106 @@ def test_another_method_leaves_the_files_tuning_behind(tmp_path, capsys):
     assert with_method("LoRePIE").object_step == 0.5
     assert (with_method("epie").object_step, with_method("adaptive").bin) == ("auto", 2)
     assert "(object_step, keep_phase) is not used for epie" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("line", "nearest"),
+    [
+        ("Scan rotation: 30 deg", "rotation"),
+        ("defocuss: 20 um", "defocus"),
+        ("Beam energy (keV) = 300", "energy"),
+        ("Scan rotation 30 deg", "rotation"),
+        ("the rotaton is 30 degrees", "rotation"),
+        ("rotation;30deg", "rotation"),
+        ("--rotation 30deg", "rotation"),
+        ("scan shape 64 x 64", "scan_shape"),
+        ("tranpose", "transpose"),
+        ("maks: my mask.npy", "mask"),
+        ('{"energy": "300keV"}', "energy"),
+        ("Voltage: 300 kV", ""),
+        ("Microscope: 300 kV", ""),
+        ("Algorithm: epie", ""),
+        ("Convergence: about 1 mrad", ""),
+    ],
+)
+@pytest.mark.parametrize("above", ["", "Grid 4, Tuesday\n\n", "seed = 1\n"])
+def test_a_mistyped_setting_is_refused_wherever_it_stands(tmp_path, line, nearest, above):
+    number = above.count("\n") + 1
+    hint = f"mean '{nearest}'" if nearest else ""
+    with pytest.raises(InputError, match=f"line {number}: .*{hint}"):
+        read_settings(written(tmp_path, f"{above}{line}\nbin = 2"))
+
+
+@pytest.mark.parametrize(
+    ("title", "is_named"),
+    [
+        ("Exported on 2024-03-01 12:30", False),
+        ("Date: 01/02/2024", False),
+        ("Rotavirus data 2024", False),
+        ("Energy series of 3 March", False),
+        ("==== Settings ====", False),
+        ("Settings for scan 3:", False),
+        ("Scan 12", False),
+        ("; rotation: 3deg", False),
+        ("Sample: rotavirus", True),
+        ("Experiment 4: gold", True),
+        ("Rotavirus at 300 keV", True),
+    ],
+)
+def test_titles_pass_and_one_that_may_hold_a_value_is_named(tmp_path, title, is_named):
+    warnings = []
+    assert read_settings(written(tmp_path, f"{title}\nbin = 2"), warnings.append) == {"bin": 2}
+    assert [f"line 1: took '{title}'" in warning for warning in warnings] == [True] * is_named
+
+
+@given(
+    key=st.sampled_from(["rotation", "defocus", "semiangle", "thickness", "step", "cs"]),
+    place=st.integers(0, 8),
+    typo=st.sampled_from(["", "x", " ", "ee"]),
+    words=st.sampled_from(["{}", "Scan {}", "{} of the probe", "{} (set)"]),
+    sign=st.sampled_from([":", ": ", " = ", "\t:\t"]),
+    value=st.sampled_from(["30 deg", '"2 um"', "-1,5nm", "12", "auto"]),
+)
+def test_no_name_with_a_value_is_dropped(tmp_path_factory, key, place, typo, words, sign, value):
+    line = words.format(key[:place] + typo + key[place + 1 :]) + sign + value
+    try:
+        found = read_settings(written(tmp_path_factory.mktemp("toml"), f"{line}\nbin = 2"))
+    except InputError as error:
+        assert "line 1" in str(error)
+    else:
+        assert set(found) == {key, "bin"}
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        'energy = "300,000 eV"',
+        "energy: 300.000 eV",
+        "energy = 8,048 eV",
+        "defocus = 13,000 nm",
+        "defocus = 13.300 nm",
+        "iterations = 2.000",
+        "iterations = 2,000",
+    ],
+)
+def test_decimal_commas_do_not_settle_what_may_be_thousands(tmp_path, line):
+    with pytest.raises(InputError, match=r"line 2: .* is ambiguous"):
+        read_settings(written(tmp_path, f'step = "3,12nm"\n{line}'))
+
+
+def test_only_a_number_shows_a_decimal_comma(tmp_path):
+    with pytest.raises(InputError, match=r"Write 1\.034mrad or 1034mrad"):
+        read_settings(written(tmp_path, "scan_shape = 64,64\nsemiangle = 1,034mrad"))
+    warnings = []
+    text = "scan_shape = 128,128\nsemiangle = 1,034mrad\nkeep_phase = 0,05"
+    found = read_settings(written(tmp_path, text), warnings.append)
+    assert found == {"scan_shape": "128,128", "semiangle": "1.034mrad", "keep_phase": "0.05"}
+    assert len(warnings) == 1 and "line 2: took the comma in 1,034mrad" in warnings[0]
+
+
+def test_toml_over_several_lines(tmp_path):
+    text = 'geometry = {energy = "3keV"}\ndata.descan = [\n  1.5, 2,  # slow\n  3, 4,\n]\nbin: 2'
+    found = read_settings(written(tmp_path, text))
+    assert found == {"energy": "3keV", "descan": [1.5, 2, 3, 4], "bin": 2}
+    with pytest.raises(InputError, match="line 2: This is not valid TOML"):
+        read_settings(written(tmp_path, text.replace("]", "")))
