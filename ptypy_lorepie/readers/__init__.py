@@ -1,9 +1,10 @@
 """Detector files, position tables and start arrays, as people save them."""
 
 from .arrays import read_array
-from .companions import files_read
+from .companions import files_read, would_disturb
 from .formats import open_frames
 from .header import Header
+from .lines import line_shape
 from .positions import PositionTable, read_positions
 from .source import FrameSource
 
@@ -12,7 +13,9 @@ __all__ = [
     "Header",
     "PositionTable",
     "files_read",
+    "line_shape",
     "open_frames",
     "read_array",
     "read_positions",
+    "would_disturb",
 ]

@@ -2,10 +2,11 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from ..errors import InputError
 from .empad import empad_files
 from .folder import chosen_files
 from .formats import START_BYTES, SUFFIXES, is_hdf5, series_of_header, split_name
@@ -46,6 +47,24 @@ def files_read(path: str | os.PathLike[str], dataset: str | None = None) -> list
                 for companion in () if file in plain else _companions(file):
                     waiting.append(companion)
     return list(found.values())
+
+
+def would_disturb(
+    path: str | os.PathLike[str], dataset: str | None, new_files: Collection[Path]
+) -> bool:
+    """Whether a folder or series would be read otherwise, or refused, once these files exist."""
+    try:
+        folder, _ = split_name(path)
+        if pattern := series_of_header(folder):
+            folder, dataset = folder.parent, pattern
+        added = [file.name for file in new_files if file.parent.resolve() == folder.resolve()]
+        before = chosen_files(folder, dataset, SUFFIXES)[0] if added else None
+    except (InputError, OSError, ValueError):
+        return False
+    try:
+        return before is not None and chosen_files(folder, dataset, SUFFIXES, added)[0] != before
+    except InputError:
+        return True
 
 
 def _members(folder: Path, dataset: str | None) -> list[Path]:

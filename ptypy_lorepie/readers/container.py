@@ -13,7 +13,7 @@ from .cubes import frames_of
 from .header import Header
 from .limits import check_cube, show_shape
 from .scales import Axis, detector_first_by_units, header_of_axes
-from .source import FrameSource
+from .source import FrameSource, line_of
 from .stored import Stored
 
 _ORDERS = {"detector-first": True, "detector-last": False}
@@ -36,13 +36,17 @@ class Container:
             name, order = dataset or "", ""
         array, notes = (self.named(name), ()) if name else self._only_cube()
         axes = [a for a, side in zip(self.axes(array), array.shape, strict=True) if side != 1]
-        first = _ORDERS.get(order.lower(), detector_first_by_units(axes))
+        first = _ORDERS.get(order.lower(), self.stated_order(array, axes))
         if first is None:
             first, notes = self._judge_order(array, notes)
         source = frames_of(array, first)
         scan, detector = (axes[2:], axes[:2]) if first else (axes[:-2], axes[-2:])
+        if len(array.sides) == 3:
+            source.line = line_of(array.shape[2:] if first else array.shape[:-2])
         header = header_of_axes(scan, detector, source.scan_shape)
-        source.header = header.filled_from(self.header(array, source)).noting(*notes)
+        if len(scan) == 1 and header.geometry.step:
+            source.line = source.line or (1, source.count)
+        source.header = header.filled_from(self.header(array, source)).noting(*notes, *array.notes)
         if source.header.probe is None:
             source.header = replace(source.header, probe=self._probe(source.frame_shape))
         source.description = f"{source.name} ({self.kind})"
@@ -76,6 +80,14 @@ class Container:
         """What the file states beside the axes of `array`."""
         return Header()
 
+    def stated_order(self, array: Stored, axes: Sequence[Axis]) -> bool | None:
+        """Whether the detector comes first in `array.shape`, if the file says."""
+        return detector_first_by_units(axes)
+
+    def preferred(self, cubes: list[Stored]) -> list[Stored]:
+        """Those of several likely cubes that the file marks as its measurement."""
+        return cubes
+
     def usual_order(self, array: Stored) -> bool:
         """Whether the detector comes first in `array.shape`, if nothing else tells."""
         return False
@@ -107,7 +119,7 @@ class Container:
         if len(scans) == 1:
             size = math.prod(scans[0].sides)
             likely = [array for array in likely if 10 * math.prod(array.sides) > size]
-        if len(likely) > 1:
+        if len(likely) > 1 and len(likely := self.preferred(likely)) > 1:
             example = f'"{likely[0].name}"' if " " in likely[0].name else likely[0].name
             raise InputError(
                 f"{self.name} holds {len(likely)} cubes. Choose one, as in "

@@ -28,14 +28,14 @@ def open_folder(
 
 
 def chosen_files(
-    folder: Path, dataset: str | None, suffixes: Collection[str]
+    folder: Path, dataset: str | None, suffixes: Collection[str], added: Collection[str] = ()
 ) -> tuple[list[Path], tuple[str, ...]]:
-    """The files of the scan in their order, and notes on those left out."""
-    files = [
-        path
-        for path in sorted(folder.iterdir(), key=lambda path: natural_key(path.name))
-        if not path.name.startswith(".") and path.is_file()
-    ]
+    """The files of the scan in their order, and notes on those left out.
+
+    `added` names files that are taken to be there too.
+    """
+    names = {path.name for path in folder.iterdir() if path.is_file()}.union(added)
+    files = [folder / name for name in sorted(sorted(names), key=natural_key) if name[0] != "."]
     if dataset and _is_pattern(dataset):
         # A series that was listed is meant exactly: scan_*.npy is not also scan_dark_1.npy.
         chosen = [path for path in files if name_pattern(path.name) == dataset.casefold()] or [

@@ -24,13 +24,17 @@ class Header:
     probe: NDArray | None = None
     notes: tuple[str, ...] = ()
     """Lines for the user, on what was assumed or left out in reading."""
+    warnings: tuple[str, ...] = ()
+    """The same, where the image may be wrong for it."""
 
     def filled_from(self, other: "Header") -> "Header":
         """This header, with its gaps taken from `other`."""
         gaps = [entry.name for entry in fields(self) if getattr(self, entry.name) is None]
         known = {name: getattr(other, name) for name in gaps}
         known["geometry"] = self.geometry.filled("file", **other.geometry.known())
-        return replace(self, **known, notes=tuple(dict.fromkeys(self.notes + other.notes)))
+        known["notes"] = tuple(dict.fromkeys(self.notes + other.notes))
+        known["warnings"] = tuple(dict.fromkeys(self.warnings + other.warnings))
+        return replace(self, **known)
 
     def stating(self, **values: Any) -> "Header":
         """With these values of its geometry."""
@@ -38,3 +42,6 @@ class Header:
 
     def noting(self, *lines: str) -> "Header":
         return replace(self, notes=self.notes + lines)
+
+    def warning(self, *lines: str) -> "Header":
+        return replace(self, warnings=self.warnings + lines)

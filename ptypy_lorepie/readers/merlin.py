@@ -144,7 +144,7 @@ def _scan_shape(
     if line == 1 and count > 3:
         starts = range(0, min(count, 2 * _LONGEST_LINE) * record_bytes, record_bytes)
         line = _line_from_pauses([content.read(start, record.header_bytes) for start in starts])
-    return (count // line, line) if line and count % line == 0 else None
+    return (count // line, line) if line and 1 < line < count and count % line == 0 else None
 
 
 def _line_from_pauses(headers: list[bytes]) -> int | None:

@@ -80,15 +80,18 @@ def header_of_axes(
     Programs fill in a scale of 1 where they know none, at times with a unit. So 1 is believed
     only as a step or an angle, and only in a file whose other axes have been calibrated.
     """
-    has_step = scan_shape is not None and [axis.kind for axis in scan] == ["length"] * 2
+    kinds = [axis.kind for axis in scan]
+    has_step = kinds == ["length"] * (2 if scan_shape else 1)
     has_pixel = _on_detector(detector)
     step_is_one, pixel_is_one = (all(a.scale == 1 for a in pair) for pair in (scan, detector))
     header = Header()
-    if has_step and scan_shape is not None:
+    if has_step:
         if (step_is_one and (pixel_is_one or not has_pixel)) or scan[0].spacing >= 1e-3:
             header = header.noting(_placeholder("step", scan[0]))
-        else:
+        elif scan_shape:
             header = raster(scan[0].spacing, scan[1].spacing, scan_shape)
+        else:
+            header = header.stating(step=scan[0].spacing)
     if not has_pixel:
         return header
     across, is_angle = detector[1].spacing, detector[1].kind == "angle"
@@ -97,13 +100,18 @@ def header_of_axes(
     ):
         return header.noting(_placeholder("detector pixel", detector[1]))
     if not math.isclose(detector[0].spacing, across, rel_tol=1e-2):
-        return header.noting(
-            f"The file's detector pixels are not square ({detector[0]} by {detector[1]}), "
-            "which the reconstruction assumes: its detector scale is not used."
-        )
+        return header.warning(not_square(str(detector[0]), str(detector[1])))
     if is_angle:
         return header.stating(detector_pixel=across)
     return replace(header, reciprocal_pixel=across)
+
+
+def not_square(height: str, width: str) -> str:
+    return (
+        f"The file's detector pixels are not square ({height} by {width}), which the "
+        "reconstruction assumes: its detector scale is not used. Bin or resample the frames to "
+        "square pixels, or the image will be distorted."
+    )
 
 
 def raster(slow_step: float, fast_step: float, scan_shape: tuple[int, int]) -> Header:

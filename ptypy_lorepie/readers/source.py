@@ -22,7 +22,7 @@ class FrameSource(AbstractContextManager["FrameSource"]):
     def __init__(self, name: str, shape: Sequence[int], dtype: DTypeLike) -> None:
         """`shape` is (slow, fast, row, column) or (frame, row, column).
 
-        Scan axes of length 1 are dropped, so (1, n, row, column) is a flat stack.
+        Scan axes of length 1 are dropped, so (1, n, row, column) is a flat stack with a `line`.
         """
         scan = [int(side) for side in shape[:-2] if side != 1]
         if len(shape) < 2 or len(scan) > 2:
@@ -34,6 +34,8 @@ class FrameSource(AbstractContextManager["FrameSource"]):
         self.description = name
         self.header = Header()
         self.scan_shape = (scan[0], scan[1]) if len(scan) == 2 else None
+        self.line = line_of(shape[:-2])
+        """(1, n) or (n, 1), if the file lays a flat stack out so."""
         self.count = math.prod(scan)
         self.frame_shape = (int(shape[-2]), int(shape[-1]))
         self.dtype = np.dtype(dtype).newbyteorder("=")
@@ -100,6 +102,12 @@ class FrameSource(AbstractContextManager["FrameSource"]):
         if len(wanted) and not 0 <= wanted.min() <= wanted.max() < self.count:
             raise IndexError(f"{self.name} has frames 0 to {self.count - 1} only")
         return wanted
+
+
+def line_of(scan: Sequence[int]) -> tuple[int, int] | None:
+    """The scan's shape, if it has two axes and only one of them is longer than 1."""
+    is_line = len(scan) == 2 and min(scan) == 1 < max(scan)
+    return (int(scan[0]), int(scan[1])) if is_line else None
 
 
 class ArrayFrames(FrameSource):

@@ -17,6 +17,8 @@ class Stored(ABC):
 
     suits_threads = False
     """Whether several may read rows at once."""
+    notes: tuple[str, ...] = ()
+    """What the user should know if this array is read as the frames."""
 
     def __init__(
         self, file: str, name: str, layout: Sequence[int], dtype: DTypeLike, column_major: bool

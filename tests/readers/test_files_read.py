@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pytest
 
-from ptypy_lorepie.readers import files_read
+from ptypy_lorepie.readers import files_read, would_disturb
 
 
 def names(path, dataset=None):
@@ -54,6 +54,8 @@ def test_a_folder_gives_its_series_only(tmp_path):
         np.save(tmp_path / name, np.ones((4, 4)))
     assert names(tmp_path) == series
     assert names(tmp_path, "o*.npy") == {"out.npy"}
+    assert would_disturb(tmp_path, None, [tmp_path / "f_9.npy"])
+    assert not would_disturb(tmp_path, None, [tmp_path / "run.png", tmp_path.parent / "f_9.npy"])
 
 
 def test_bad_files_raise_nothing(tmp_path):
