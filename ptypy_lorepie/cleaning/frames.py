@@ -4,7 +4,6 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +14,7 @@ from ..messages import Messages
 from ..model.disc import NEARLY_ROUND, Disc
 from ..parallel.collective import on_each_rank, on_first_rank
 from ..parallel.pool import WorkerPool, share_out
-from ..readers import FrameSource, read_array
+from ..readers import FrameSource
 from ..readers.limits import show_shape
 from .bad_pixels import filled_in, find_bad_pixels
 from .corrections import Corrections
@@ -58,19 +57,6 @@ class CleanFrames:
         framing = self.converter.framing
         converter = replace(self.converter, framing=replace(framing, binning=1))
         return converter, self.disc and _rescaled(self.disc, framing.binning)
-
-
-def read_mask(given: Any, source: FrameSource) -> NDArray | None:
-    """The user's mask, from an array or a path, or else the file's own."""
-    if given is None:
-        return source.header.mask
-    mask = np.squeeze(given) if isinstance(given, np.ndarray) else read_array(given, "mask")
-    if mask.shape != source.frame_shape or mask.dtype.kind not in "buif":
-        raise InputError(
-            f"The mask has {show_shape(mask.shape)} {mask.dtype.name} values, but the frames have "
-            f"{show_shape(source.frame_shape)} pixels. Give a real mask of the unbinned detector."
-        )
-    return mask
 
 
 def clean_frames(

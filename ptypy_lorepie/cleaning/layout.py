@@ -1,7 +1,7 @@
 """Which of the file's frames belong to the scan, where they sit, and which of them are used."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -12,6 +12,8 @@ from ..errors import InputError
 from ..messages import Messages, counted
 from ..model.geometry import Geometry
 from ..readers import FrameSource, read_positions
+from ..settings.scan_values import Region
+from .region import rows_in
 
 Unit = Literal["step", "m", "px"]
 
@@ -26,12 +28,25 @@ class Layout:
     stored: NDArray[np.intp]
     """Its number in the file."""
     places: NDArray
-    """Where it sits before any rotation or transposition, in `unit`."""
+    """Where it sits before any rotation or transposition, in `unit`. A step is the fast axis's."""
     unit: Unit
     raster: NDArray[np.intp] | None
-    """Its (slow, fast) indices."""
+    """Its (slow, fast) indices in the file's raster."""
     used: NDArray[np.intp]
     """The rows that down-sampling keeps."""
+    whole: "Layout | None" = None
+    """All of the file's scan, if this is a region of it."""
+
+    @property
+    def scan_places(self) -> NDArray:
+        """Of all the scan, whatever the region."""
+        return (self.whole or self).places
+
+    def every(self, stride: int) -> NDArray[np.intp]:
+        """The rows in every `stride`-th scan row and column, from the first."""
+        if self.raster is None:
+            return np.arange(0, len(self.stored), stride)
+        return np.flatnonzero(~((self.raster - self.raster.min(axis=0)) % stride).any(axis=1))
 
 
 def lay_out(
@@ -42,6 +57,7 @@ def lay_out(
     scan_shape: tuple[int, int] | None,
     flyback: int,
     serpentine: bool,
+    region: Region | None,
     every: int,
     positions: Any,
     position_unit: str | None,
@@ -51,24 +67,36 @@ def lay_out(
     table = _table(source, positions, position_unit, geometry, has_raster, messages)
     if table is not None and not has_raster:
         raster, stored = None, np.arange(source.count)
-        used = stored[::every]
         if every > 1:
             messages.notes.append(f"The scan has no rows, so one frame in {every} is used.")
     else:
         grid = _raster(source, scan_shape, flyback, serpentine, messages)
         raster, stored = np.indices(grid.shape).reshape(2, -1).T, grid.ravel()
-        used = np.arange(grid.size).reshape(grid.shape)[::every, ::every].ravel()
-    if len(used) < 2:
-        mend = "Lower --every." if len(stored) > 1 else "Give the whole scan."
-        raise InputError(
-            f"Only 1 of the {counted(source.count, 'frame')} in {source.name} would be used, "
-            f"and a reconstruction needs many that overlap. {mend}"
-        )
+    steps = geometry.steps or source.header.geometry.steps
+    unit: Unit = "step"
     if table is None:
         assert raster is not None
-        return Layout(stored, raster, "step", raster, used)
-    places, unit = table
-    return Layout(stored, _rows_for(stored, places, source), unit, raster, used)
+        places = raster * np.divide(steps, steps[1]) if steps and steps[0] != steps[1] else raster
+    else:
+        places, unit = _rows_for(stored, table[0], source), table[1]
+    layout = Layout(stored, places, unit, raster, np.arange(len(stored)))
+    if region is not None:
+        metres = {"step": steps and steps[1], "m": 1.0, "px": None}[unit]
+        rows = rows_in(region, raster, places, metres, messages)
+        in_raster = None if raster is None else raster[rows]
+        if unit != "step" and region.in_metres:
+            # A box cuts across the rows of a turned or uneven raster.
+            in_raster = None
+        layout = Layout(stored[rows], places[rows], unit, in_raster, rows, layout)
+    used = layout.every(every)
+    if len(used) < 2:
+        mend = "Give the whole scan." if region is None else "Widen --region."
+        raise InputError(
+            f"Only 1 of the {counted(source.count, 'frame')} in {source.name} would be used, "
+            "and a reconstruction needs many that overlap. "
+            + ("Lower --every." if len(layout.stored) > 1 else mend)
+        )
+    return replace(layout, used=used)
 
 
 def _raster(
@@ -111,17 +139,28 @@ def _inferred_shape(source: FrameSource, flyback: int, messages: Messages) -> tu
                 f"--flyback {flyback} leaves none of the {columns} frames in a scan row. Lower it."
             )
         return rows, columns - flyback
+    if flyback >= source.count:
+        raise InputError(
+            f"--flyback {flyback} leaves none of the {source.count} frames in the scan. Lower it."
+        )
     side = _square_side(source.count, flyback)
     if side:
         messages.notes.append(
             f"Took the stack of {source.count:,} frames as a {side} x {side} scan."
         )
         return side, side
+    if flyback and (side := _square_side(source.count, 0)):
+        raise InputError(
+            f"The {source.count} frames of {source.name} fill a {side} x {side} scan, with none "
+            f"to spare for --flyback {flyback}. Leave it out, or give --scan-shape ROWSxCOLUMNS."
+        )
     nearest = round(math.sqrt(source.count + flyback**2 / 4) - flyback / 2)
     raise InputError(
         f"{source.name} is a stack of {source.count} frames, and the nearest square scan "
         f"({nearest} x {nearest}) has {nearest * (nearest + flyback)}. Give its raster with "
         f"--scan-shape ROWSxCOLUMNS{_shapes_that_fit(source.count)}, or give --positions."
+        + " Check --flyback too."
+        * bool(flyback)
     )
 
 
@@ -150,6 +189,8 @@ def _likely_mend(source: FrameSource, rows: int, columns: int, flyback: int) -> 
     extra = count - rows * columns
     if extra == 0:
         return "Leave out --flyback."
+    if flyback >= count:
+        return "Lower --flyback."
     for gaps in (rows, rows - 1):
         if gaps and extra > 0 and extra % gaps == 0 and extra // gaps <= max(1, columns // 4):
             return f"If each row ends in extra frames, use --flyback {extra // gaps}."

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..cleaning.detector import DetectorSurvey, survey_detector
-from ..cleaning.frames import read_mask
+from ..cleaning.mask import good_pixels
 from ..cleaning.repair import Repair, as_counts
 from ..cleaning.response import Response
 from ..cleaning.statistics import DetectorStatistics, pick_sample
@@ -58,7 +58,7 @@ class Preview:
     @classmethod
     def of(cls, source: FrameSource, settings: Settings) -> "Preview":
         sample = source.read(pick_sample(source.count, source.frame_shape))
-        mask = read_mask(settings.mask, source)
+        mask = good_pixels(settings.mask, settings.mask_marks, source, np.arange(source.count))[0]
         corrections = replace(corrections_of(settings), stated=settings.geometry)
         try:
             return cls(source, survey_detector(sample, mask, corrections, source.name))

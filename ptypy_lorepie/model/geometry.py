@@ -14,7 +14,10 @@ _SHOWN_IN = {
     "energy_ev": "keV",
     "semiangle": "mrad",
     "step": "nm",
+    "slow_step": "nm",
     "detector_pixel": "urad",
+    "camera_length": "mm",
+    "pixel_pitch": "um",
     "defocus": "um",
     "astigmatism": "um",
     "astigmatism_angle": "deg",
@@ -44,8 +47,13 @@ class Geometry:
     semiangle: float | None = None
     step: float | None = None
     """Between neighbours in the file, before any down-sampling."""
+    slow_step: float | None = None
+    """Between the scan's rows, if that differs. `step` is then the one along a row."""
     detector_pixel: float | None = None
     """The angle that one pixel spans before binning."""
+    camera_length: float | None = None
+    pixel_pitch: float | None = None
+    """The physical size of that pixel, which is `camera_length` from the specimen."""
     defocus: float | None = None
     """Positive for underfocus. `aberrations` defines it, and the values down to `cs`."""
     astigmatism: float | None = None
@@ -79,6 +87,11 @@ class Geometry:
         """Whether the scale is unknown, so that all lengths count object pixels, not metres."""
         return self.energy_ev is None or self.detector_pixel is None
 
+    @property
+    def steps(self) -> tuple[float, float] | None:
+        """Along the slow and the fast axis."""
+        return None if self.step is None else (self.slow_step or self.step, self.step)
+
     def value(self, key: str) -> Any:
         """The field whose keyword is `key`."""
         return getattr(self, "energy_ev" if key == "energy" else key)
@@ -95,16 +108,22 @@ class Geometry:
     def filled(self, origin: Origin, **values: Any) -> "Geometry":
         """With those of `values` that are still unknown."""
         gaps = {name: value for name, value in values.items() if getattr(self, name) is None}
+        if self.step is not None:
+            # The two steps come from one source.
+            gaps.pop("slow_step", None)
         return self.with_values(origin, **gaps)
 
     def to_user(self, digits: int = 12) -> dict[str, str | bool]:
         """The known values as keywords of `reconstruct`."""
-        return {
+        shown: dict[str, str | bool] = {
             keyword(name): (
                 units.show(value, _SHOWN_IN[name], digits) if name in _SHOWN_IN else bool(value)
             )
             for name, value in self.known().items()
         }
+        if slow := shown.pop("slow_step", None):
+            shown["step"] = f"{slow},{shown['step']}"
+        return shown
 
     def lines(self) -> list[str]:
         """One line for each origin, with the values that came from it."""

@@ -81,9 +81,9 @@ def _from_first_release(then: dict[str, Any], now: dict[str, Any]) -> dict[str, 
 
 def _same(name: str, then: Any, now: Any) -> bool:
     parse = OPTIONS[name].parse if name in OPTIONS else None
-    if isinstance(parse, Quantity) and then is not None and now is not None:
+    if parse and (isinstance(parse, Quantity) or name == "step") and None not in (then, now):
         # "3.25um" and "3250nm" differ in the last bit.
-        return math.isclose(parse(then, name), parse(now, name), rel_tol=1e-14)
+        return np.allclose(parse(then, name), parse(now, name), rtol=1e-14, atol=0)
     return then == now
 
 
@@ -97,7 +97,11 @@ def data_differences(then: dict[str, Any], now: dict[str, Any]) -> list[str]:
     if changed:
         return [f"the content of --{changed[0]} has changed"]
     differences = []
-    for name in sorted(then["geometry"].keys() | now["geometry"].keys()):
+    names = then["geometry"].keys() | now["geometry"].keys()
+    if "step" not in then["geometry"]:
+        # Release 0.1.0 took a file's two steps as a list of positions. The path vouches for them.
+        names -= {"step", "slow_step"}
+    for name in sorted(names):
         before, after = (known["geometry"].get(name, 0) for known in (then, now))
         if not math.isclose(before, after, rel_tol=_SAME_GEOMETRY):
             differences.append(f"the data's {name} was {before:.6g} and is now {after:.6g} (SI)")

@@ -23,12 +23,18 @@ class Summary:
     """Between the used positions: their typical distance, where they form no full raster."""
     probe_diameter: float
     overlap: float
-    """By area, as a fraction."""
+    """By area, as a fraction. Where the two axes differ, the lesser."""
     fluence: float
     """Counts, which need not be electrons, per square metre."""
     oversampling: float
     """For the detector's own pixels, before binning."""
     in_pixels: bool
+    steps: tuple[float, float] | None = None
+    """Along the slow and the fast axis, if they differ. `step` is then their geometric mean."""
+
+    @property
+    def widest_step(self) -> float:
+        return max(self.steps or [self.step])
 
     def __str__(self) -> str:
         per_area = (
@@ -36,9 +42,11 @@ class Summary:
             if self.in_pixels
             else f"{self.fluence * 1e-20:.4g} counts/A2"
         )
-        return (
-            f"Overlap {self.overlap:.0%}, fluence {per_area}, oversampling {self.oversampling:.3g}."
-        )
+        overlap = f"{self.overlap:.0%}"
+        if self.steps:
+            slow, fast = (physics.overlap(self.probe_diameter, step) for step in self.steps)
+            overlap = f"{slow:.0%} between rows and {fast:.0%} along them"
+        return f"Overlap {overlap}, fluence {per_area}, oversampling {self.oversampling:.3g}."
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,14 +141,19 @@ class Experiment:
         step = self._spacing()
         counts = float(self.mean_frame.sum(where=True if self.mask is None else self.mask))
         window = self.pixel_size * len(self.mean_frame) * self.binning
+        steps = None
+        if self.geometry.slow_step and self.geometry.step:
+            root = math.sqrt(self.geometry.slow_step / self.geometry.step)
+            steps = step * root, step / root
         return Summary(
             step,
             self.probe_diameter,
-            physics.overlap(self.probe_diameter, step),
+            physics.overlap(self.probe_diameter, max(steps or [step])),
             physics.fluence(counts, step),
             # The window is the wavelength over the detector pixel, also where neither is known.
             physics.oversampling(window, 1.0, step),
             self.geometry.in_pixels,
+            steps,
         )
 
     def lines(self) -> list[str]:
@@ -156,11 +169,12 @@ class Experiment:
         return [frames, *self.geometry.lines(), str(self.summary())]
 
     def _spacing(self) -> float:
-        if self.raster_indices is not None and self.geometry.step is not None:
+        if self.raster_indices is not None and self.geometry.steps:
             offsets = self.raster_indices - self.raster_indices.min(axis=0)
             stride = int(np.gcd.reduce(offsets, axis=None)) or 1
             sites = np.prod(offsets.max(axis=0) // stride + 1)
-            return self.geometry.step * stride * math.sqrt(sites / len(offsets))
+            slow, fast = self.geometry.steps
+            return fast * math.sqrt(slow / fast) * stride * math.sqrt(sites / len(offsets))
         distinct = np.unique(self.positions, axis=0)
         if len(distinct) < 2:
             return math.inf

@@ -2,6 +2,7 @@
 
 import math
 
+from .. import units
 from ..cleaning.layout import Unit
 from ..errors import InputError
 from ..messages import Messages
@@ -11,22 +12,16 @@ from ..readers import Header
 from ..settings import Settings
 
 _DISC_TOLERANCE = 0.1
+_SAME_ANGLE = 0.02
+"""Camera lengths are quoted to two or three digits."""
 _USUAL_XRAY_BELOW_EV = 20e3
+_ELECTRON_ENERGIES_EV = (1e3, 3e6)
+_PHOTON_ENERGIES_EV = (0.5, 150e3)
 
 
 def stated_geometry(settings: Settings, header: Header, unit: Unit, messages: Messages) -> Geometry:
     """What the user and the file say. Refused at once if it lacks what no frame can tell."""
-    given, in_file = settings.geometry.known(), header.geometry.known()
-    if unit != "step":
-        given["step"] = in_file["step"] = None
-    geometry = Geometry().filled("given", **given).filled("file", **in_file)
-    if geometry.xray is None and (geometry.energy_ev or math.inf) < _USUAL_XRAY_BELOW_EV:
-        messages.notes.append("Took the energy as an electron's; add --xray if it is a photon's.")
-    if geometry.wavelength is not None:
-        geometry = geometry.filled("assumed", xray=False)
-        if header.reciprocal_pixel is not None:
-            pixel = header.reciprocal_pixel * (geometry.wavelength or 0)
-            geometry = geometry.filled("file", detector_pixel=pixel)
+    given, geometry = settings.geometry, merged_geometry(settings.geometry, header, unit, messages)
     needs = {
         "the beam energy (--energy 300keV)": geometry.energy_ev is None,
         "the scan step (--step 3.125nm)": unit == "step" and geometry.step is None,
@@ -40,15 +35,103 @@ def stated_geometry(settings: Settings, header: Header, unit: Unit, messages: Me
             geometry.detector_pixel is None
         )
     missing = [what for what, lacking in needs.items() if lacking]
-    needs_scale = any(given.get(name) for name in ("defocus", "astigmatism", "focus_distance"))
+    needs_scale = given.defocus or given.astigmatism or given.focus_distance
     if missing and (unit != "px" or needs_scale):
         raise InputError(
             f"Neither the settings nor the file give {', '.join(missing)}. "
             f"Add {'it' if len(missing) == 1 else 'them'}."
         )
-    if unit != "step" and settings.geometry.step is not None:
+    if unit != "step" and given.step is not None:
         messages.notes.append("The listed positions are used, not the step.")
     return geometry
+
+
+def merged_geometry(given: Geometry, header: Header, unit: Unit, messages: Messages) -> Geometry:
+    """The given values, and the file's where they leave a gap."""
+    own, in_file = given.known(), header.geometry.known()
+    in_file["camera_length"] = in_file["pixel_pitch"] = None
+    if unit != "step":
+        for values in (own, in_file):
+            values["step"] = values["slow_step"] = None
+    geometry = with_camera(Geometry().filled("given", **own), header, messages)
+    geometry = geometry.filled("file", **in_file)
+    messages.warnings += _energy_doubts(geometry)
+    if geometry.wavelength is not None:
+        geometry = geometry.filled("assumed", xray=False)
+        if header.reciprocal_pixel is not None:
+            pixel = header.reciprocal_pixel * (geometry.wavelength or 0)
+            geometry = geometry.filled("file", detector_pixel=pixel)
+    length, pitch = camera_of(header)
+    # A nominal camera length is less sure than the semi-angle and the disc.
+    if length and pitch and geometry.semiangle is None:
+        geometry = geometry.filled("file", detector_pixel=pitch / length)
+    return geometry
+
+
+def camera_of(header: Header) -> tuple[float | None, float | None]:
+    """The camera length and the pixel pitch, as far as the file states or implies them."""
+    stated = header.geometry
+    length = stated.camera_length or header.detector_distance
+    implied = length * stated.detector_pixel if length and stated.detector_pixel else None
+    return length, stated.pixel_pitch or implied
+
+
+def with_camera(given: Geometry, header: Header, messages: Messages) -> Geometry:
+    """With the angle that a given camera length or pitch means. The file may hold the other."""
+    if given.camera_length is given.pixel_pitch is None:
+        return given
+    length, pitch = camera_of(header)
+    geometry = given.filled("file", camera_length=length, pixel_pitch=pitch)
+    length, pitch = geometry.camera_length, geometry.pixel_pitch
+    if length is None or pitch is None:
+        have, lack = ("--pixel-pitch", "--camera-length 3.3m")
+        if pitch is None:
+            have, lack = ("--camera-length", "--pixel-pitch 55um")
+        if given.detector_pixel is None:
+            raise InputError(
+                f"{have} gives the detector pixel only with a value that the file does not state. "
+                f"Add it, like {lack}, or leave out {have}."
+            )
+        messages.notes.append(
+            f"The angle of a pixel is as --detector-pixel gives it, not by {have}."
+        )
+        return geometry
+    pixel = pitch / length
+    if given.detector_pixel and not math.isclose(pixel, given.detector_pixel, rel_tol=_SAME_ANGLE):
+        raise InputError(
+            f"--pixel-pitch {units.show(pitch, 'um')} at --camera-length "
+            f"{units.show(length, 'mm')} spans {units.show(pixel, 'urad')}, but "
+            "--detector-pixel is "
+            f"{units.show(given.detector_pixel, 'urad')}. Leave out what is wrong."
+        )
+    return geometry.filled("given", detector_pixel=pixel)
+
+
+def _energy_doubts(geometry: Geometry) -> list[str]:
+    """The energy sets the scale of the image, and no frame can show that it is wrong."""
+    energy = geometry.energy_ev
+    if energy is None:
+        return []
+    unit = "eV" if energy < 1e3 else "keV" if energy < 1e6 else "MeV"
+    whose = "The file's" if geometry.origins["energy"] == "file" else "The"
+    stated = f"{whose} energy of {units.show(energy, unit)}"
+    lowest, highest = _PHOTON_ENERGIES_EV if geometry.xray else _ELECTRON_ENERGIES_EV
+    if not lowest <= energy <= highest:
+        slips = (energy * factor for factor in (1e3, 1e-3, 1e-6, 1e6))
+        meant = next((each for each in slips if lowest <= each <= highest), None)
+        mend = f"Did you mean --energy {units.show(meant, 'keV')}?" if meant else "Check --energy."
+        if geometry.xray and _ELECTRON_ENERGIES_EV[0] <= energy <= _ELECTRON_ENERGIES_EV[1]:
+            mend = "If the beam is of electrons, give --no-xray."
+        elif geometry.xray is None and energy < lowest:
+            mend += " If it is a photon's, add --xray."
+        beam = "photons" if geometry.xray else "electrons"
+        return [f"{stated} is too {'low' if energy < lowest else 'high'} for {beam}. {mend}"]
+    if geometry.xray is None and energy < _USUAL_XRAY_BELOW_EV:
+        return [
+            f"{stated} is usual for X-rays, but was taken as an electron's. Add --xray if it is a "
+            "photon's, or --no-xray to confirm electrons."
+        ]
+    return []
 
 
 def with_disc(geometry: Geometry, disc: Disc | None, messages: Messages) -> Geometry:
@@ -66,9 +149,15 @@ def with_disc(geometry: Geometry, disc: Disc | None, messages: Messages) -> Geom
     if semiangle is not None:
         expected = semiangle / pixel
         if abs(disc.radius_px - expected) > max(_DISC_TOLERANCE * expected, 1):
+            mend = f"--detector-pixel {units.show(semiangle / disc.radius_px, 'urad')}"
+            if geometry.pixel_pitch and geometry.camera_length:
+                length = geometry.pixel_pitch * disc.radius_px / semiangle
+                mend = f"--camera-length {units.show(length, 'mm')}"
             messages.warnings.append(
                 f"The semi-angle and the detector pixel mean a disc of radius {expected:.1f} "
-                f"pixels, but the frames show {disc.radius_px:.1f}. Check --semiangle and "
-                "--detector-pixel, which is the angle of a pixel before binning."
+                f"pixels, but the frames show {disc.radius_px:.1f}. The image's scale follows the "
+                f"detector pixel of {units.show(pixel, 'urad')} (before binning). If the "
+                f"semi-angle is right, give {mend}. If the pixel is, give --semiangle "
+                f"{units.show(pixel * disc.radius_px, 'mrad')}."
             )
     return geometry.filled("measured", semiangle=pixel * disc.radius_px)

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from .. import physics, units
 from ..calibration.bright_field import central_frames
 from ..cleaning.corrections import Corrections
-from ..cleaning.frames import CleanFrames, read_mask
+from ..cleaning.frames import CleanFrames
 from ..cleaning.framing import likely_side
 from ..cleaning.layout import Layout, lay_out
+from ..cleaning.mask import good_pixels
 from ..cleaning.store import stored_type
 from ..errors import InputError
 from ..messages import Messages
@@ -24,6 +25,7 @@ from ..parallel.memory import Room, release_freed_memory, solver_bytes
 from ..parallel.pool import WorkerPool
 from ..readers import FrameSource, open_frames
 from ..settings import Settings
+from ..solver.slices import MOST_SLICES
 from . import initial_guess, near_field, near_field_checks
 from .detector import corrected_frames
 from .experiment import Experiment, object_grid
@@ -33,6 +35,15 @@ from .start_probe import start_probe
 from .trial_scan import Solver
 
 _LOW_OVERLAP = 0.1
+_OF_THE_LAYOUT = (
+    "scan_shape",
+    "flyback",
+    "serpentine",
+    "region",
+    "every",
+    "positions",
+    "position_unit",
+)
 
 
 def prepare(
@@ -53,14 +64,15 @@ def prepare(
         source = on_each_rank(
             pool, lambda: stack.enter_context(open_frames(data, dataset=settings.dataset))
         )
-        experiment = _prepare(source, settings, pool, most_frames, solver)
+        messages = Messages(list(source.header.notes))
+        with messages.kept_on_error():
+            experiment = _prepare(source, settings, pool, most_frames, solver, messages)
     release_freed_memory()
     return experiment
 
 
 def layout_of(source: FrameSource, settings: Settings, messages: Messages) -> Layout:
-    names = ("scan_shape", "flyback", "serpentine", "every", "positions", "position_unit")
-    chosen = {name: settings.value(name) for name in names}
+    chosen = {name: settings.value(name) for name in _OF_THE_LAYOUT}
     return lay_out(source, messages, geometry=settings.geometry, **chosen)
 
 
@@ -70,8 +82,10 @@ def _prepare(
     pool: WorkerPool,
     most_frames: int | None,
     solver: Solver | None,
+    messages: Messages,
 ) -> Experiment:
-    messages = Messages(list(source.header.notes))
+    if (settings.slices or 1) > MOST_SLICES:
+        raise InputError(f"The limit is {MOST_SLICES} slices. Lower --slices {settings.slices}.")
     side = likely_side(source.frame_shape, settings.bin)
     layout = layout_of(source, settings, messages)
     if most_frames is not None:
@@ -89,8 +103,7 @@ def _prepare(
     frame_bytes = on_each_rank(pool, lambda: reserve(side, stored_type(source.dtype)))
     near_field.refuse_far_field_settings(settings)
     stated = stated_geometry(settings, source.header, layout.unit, messages)
-    scaling = near_field.FresnelScaling.of(stated, source.header.detector_distance, settings.bin)
-    mask = read_mask(settings.mask, source)
+    scaling = near_field.FresnelScaling.of(stated, _distance(stated, source), settings.bin)
     probe_guess = initial_guess.chosen_probe(settings, source, messages)
     object_guess = initial_guess.checked_wave(settings.object, "object")
 
@@ -98,11 +111,27 @@ def _prepare(
         pixel_size, file_pixel = _pixel_sizes(geometry, scaling, side, settings.bin, source)
         places = layout.places * (file_pixel if layout.unit == "px" else geometry.step or 1.0)
         span_px = np.ptp(places[layout.used], axis=0) / pixel_size
-        _check_span(span_px, side, frame_bytes, room, layout, settings)
+        if span_px.max() < 0.5:
+            raise InputError(
+                f"The whole scan spans {span_px.max():.2g} object pixels, so the probe never "
+                f"moves. {_check_the_scale(layout, settings)}."
+            )
+        _require_room(span_px, side, frame_bytes, room, layout, settings)
         return places, pixel_size
 
     if not stated.in_pixels:
         on_each_rank(pool, lambda: placed(stated, side, frame_bytes))
+    elif stated.wavelength and stated.semiangle and layout.unit != "px":
+        # A disc that fits on the detector makes the object's pixel no coarser than this.
+        coarsest = stated.wavelength / stated.semiangle
+        span = np.ptp(layout.places[layout.used], axis=0) * (stated.step or 1.0)
+        on_each_rank(
+            pool, lambda: _require_room(span / coarsest, side, frame_bytes, room, layout, settings)
+        )
+    mask, mask_messages = on_first_rank(
+        pool, lambda: good_pixels(settings.mask, settings.mask_marks, source, layout.stored)
+    )
+    messages.add(mask_messages)
 
     corrections = replace(corrections_of(settings), stated=stated)
     cleaned = corrected_frames(
@@ -193,7 +222,7 @@ def _oriented_far_field(
     window_px = len(cleaned.mask) * cleaned.converter.framing.binning
     window = _pixel_size(geometry, window_px) * window_px
     warning = near_field_checks.near_field_warning(
-        geometry, source.header.detector_distance, cleaned, places[layout.used], window, pool
+        geometry, _distance(geometry, source), cleaned, places[layout.used], window, pool
     )
     try:
         geometry, messages = on_first_rank(
@@ -205,6 +234,10 @@ def _oriented_far_field(
             raise InputError(warning) from error
         raise
     return geometry, replace(messages, warnings=[warning]) if warning else messages
+
+
+def _distance(geometry: Geometry, source: FrameSource) -> float | None:
+    return geometry.camera_length or source.header.detector_distance
 
 
 def _pixel_size(geometry: Geometry, window_px: int) -> float:
@@ -227,21 +260,26 @@ def _pixel_sizes(
     return pixel_size, pixel_size * (side * binning) / np.array(source.frame_shape)
 
 
-def _check_span(
+def _check_the_scale(layout: Layout, settings: Settings) -> str:
+    """A wrong unit shows as an object that is absurdly small or large."""
+    optics = ("energy", "semiangle", "detector_pixel", "camera_length", "pixel_pitch")
+    given = ", ".join(f"--{name.replace('_', '-')}" for name in optics if settings.value(name))
+    flag = "--step" if layout.unit == "step" else "--position-unit"
+    return f"Check {flag} and the optics" + f" ({given})" * bool(given)
+
+
+def _require_room(
     span_px: NDArray, side: int, frame_bytes: float, room: Room, layout: Layout, settings: Settings
 ) -> None:
-    """A wrong unit shows as an object that is absurdly small or large."""
-    flag = "--step" if layout.unit == "step" else "--position-unit"
-    mend = f"Check {flag} and the optics, or reconstruct a smaller part of the scan."
-    if span_px.max() < 0.5:
-        raise InputError(
-            f"The whole scan spans {span_px.max():.2g} object pixels, so the probe never moves. "
-            f"Check {flag} and the optics."
-        )
     rows, columns = span_px + side
-    needed = solver_bytes(rows * columns, side, settings.probe_modes or 1)
-    purpose = f"its frames and an object of {rows:,.0f} x {columns:,.0f} pixels"
-    room.require(frame_bytes + needed, purpose, mend)
+    room.require(
+        frame_bytes + solver_bytes(rows * columns, side),
+        f"its frames and an object of at least {rows:,.0f} x {columns:,.0f} pixels",
+        f"{_check_the_scale(layout, settings)}, or take a smaller part of the scan with --region.",
+    )
+    if modes := settings.probe_modes:
+        needed = frame_bytes + solver_bytes(rows * columns, side, modes)
+        room.require(needed, f"{modes} probe modes", "Lower --probe-modes.")
 
 
 def corrections_of(settings: Settings) -> Corrections:
@@ -282,7 +320,7 @@ def _sampling_warnings(experiment: Experiment) -> list[str]:
     if summary.overlap < _LOW_OVERLAP:
         warnings.append(
             f"Neighbouring probes {'hardly' if summary.overlap else 'do not'} overlap: they are "
-            f"{shown(summary.probe_diameter)} wide and {shown(summary.step)} apart. "
+            f"{shown(summary.probe_diameter)} wide and {shown(summary.widest_step)} apart. "
             "Lower --every, or check --step and "
             f"{'--focus-distance' if experiment.near_field else '--defocus'}."
         )

@@ -26,24 +26,30 @@ _NAMES: dict[Role, str] = {
     "dark": r"dark|background",
     "gain": r"gain|flat",
 }
+_LESSER_NAMES: dict[Role, str] = {"mask": "weight", "object": "phase"}
 
 
 def read_array(path: str | os.PathLike[str], role: Role) -> NDArray:
-    """A real image as stored, a probe as complex (modes, rows, columns), or a complex 2-D object.
+    """A real image as stored, a probe as complex (modes, rows, columns), or a 2-D object.
 
     "file.h5:name" chooses an array by its name.
     """
+    return read_named_array(path, role)[0]
+
+
+def read_named_array(path: str | os.PathLike[str], role: Role) -> tuple[NDArray, str]:
+    """As `read_array`, with the array's name in its file, which may be empty."""
     try:
         with opened_arrays(path) as (container, name):
             array = container.named(name) if name else _only(container, role)
-            label, values = array.label, array.load()
+            name, label, values = array.name, array.label, array.load()
             if container.kind.startswith("MATLAB") and len(array.sides) == 3:
                 values = values.reshape(array.sides)
                 if array.sides[2] < array.sides[0]:  # MATLAB's users put the modes last.
                     values = np.moveaxis(values, 2, 0)
     except UnknownFormat:
         table = read_table(path)
-        label, values = table.name, table.numbers(table.numeric_columns)[0]
+        name, label, values = "", table.name, table.numbers(table.numeric_columns)[0]
     values = np.squeeze(values)
     is_real = role not in ("probe", "object")
     if values.dtype.kind not in ("buif" if is_real else "uifc") or not (
@@ -55,10 +61,12 @@ def read_array(path: str | os.PathLike[str], role: Role) -> NDArray:
             f"but the {role} must be {wanted} of {'real ' * is_real}numbers."
         )
     if is_real:
-        return np.ascontiguousarray(values)
+        return np.ascontiguousarray(values), name
     if not np.isfinite(values).all():
         raise InputError(f"{label} holds NaN or infinite values, so it cannot start the {role}.")
-    return np.array(values, np.complex64, order="C", ndmin=3 if role == "probe" else 2)
+    if role == "object" and values.dtype.kind != "c":
+        return np.ascontiguousarray(values), name
+    return np.array(values, np.complex64, order="C", ndmin=3 if role == "probe" else 2), name
 
 
 @contextmanager
@@ -88,6 +96,8 @@ def _only(container: Container, role: Role) -> Stored:
         or [array for array in images if array.leaf == role]
         or [array for array in images if re.search(_NAMES[role], array.name.lower())]
     )
+    if not matches and role in _LESSER_NAMES:
+        matches = [array for array in images if re.search(_LESSER_NAMES[role], array.leaf)]
     unnamed = [a for a in images if not re.search("|".join(_NAMES.values()), a.name.lower())]
     if not matches and len(images) == len(unnamed) == 1 and min(images[0].sides) > 3:
         matches = images

@@ -6,10 +6,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-from .. import units
 from ..errors import InputError
 from ..model.geometry import Geometry, keyword
-from . import values
+from . import scan_values, values
+from .data import DataSettings
+from .geometry import GEOMETRY, GEOMETRY_FIELDS
+from .option import Option, count, option, switch
 from .values import Parser, Quantity
 
 METHODS = ("adaptive", "lorepie", "epie")
@@ -39,130 +41,33 @@ ADAPTIVE_ONLY = (
     "reduce",
 )
 FILES = ("positions", "mask", "probe", "object", "dark", "gain")
+_MOST_PROBE_MODES = 128
+_MOST_WORKERS = 1024
 
 
 def ignored_by(method: str) -> list[str]:
     return [name for name in METHOD_DEFAULTS["lorepie"] if name not in METHOD_DEFAULTS[method]]
 
 
-@dataclass(frozen=True)
-class Option:
-    """How users give one setting."""
-
-    group: str
-    parse: Parser
-    metavar: str
-    help: str
-
-
-def _option(group: str, parse: Parser, metavar: str, help: str, default: Any = None) -> Any:
-    return field(default=default, metadata={"option": Option(group, parse, metavar, help)})
-
-
-def _switch(group: str, help: str) -> Any:
-    return _option(group, values.switch, "", help, False)
-
-
 def _searched(parse: Parser, metavar: str, help: str) -> Any:
-    return _option("method", values.or_auto(parse), metavar, f"{help} (auto)")
-
-
-def _file(help: str) -> Any:
-    return _option("data", values.file_or_array, "FILE", help)
-
-
-def _quantity(kind: units.Kind, unit: str, like: str, help: str, positive: bool = False) -> Option:
-    parse = Quantity(kind, unit, like, positive)
-    return Option("geometry", parse, kind.upper(), f"{help}, like {like}")
-
-
-def _count(group: str, least: int, help: str, default: int | None = None) -> Any:
-    return _option(group, values.whole_number(least), "N", help, default)
-
-
-_GEOMETRY = {
-    "xray": Option("data", values.switch, "", "the energy is a photon's, not an electron's"),
-    "energy_ev": _quantity("energy", "keV", "300keV", "beam energy", True),
-    "semiangle": _quantity("angle", "mrad", "1.03mrad", "convergence semi-angle", True),
-    "step": _quantity("length", "nm", "3.125nm", "scan step in the file", True),
-    "detector_pixel": _quantity(
-        "angle", "urad", "16.54urad", "angle of one detector pixel before binning", True
-    ),
-    "defocus": _quantity("length", "um", "13.3um", "positive for underfocus"),
-    "astigmatism": _quantity("length", "um", "250nm", "twofold astigmatism"),
-    "astigmatism_angle": _quantity("angle", "deg", "30deg", "its direction"),
-    "coma": _quantity("length", "nm", "200nm", "axial coma, C21"),
-    "coma_angle": _quantity("angle", "deg", "40deg", "its direction"),
-    "trefoil": _quantity("length", "nm", "100nm", "threefold astigmatism, C23"),
-    "trefoil_angle": _quantity("angle", "deg", "10deg", "its direction"),
-    "cs": _quantity("length", "um", "20um", "spherical aberration, C30"),
-    "focus_distance": _quantity("length", "mm", "3.65mm", "near field: from focus to specimen"),
-    "rotation": _quantity("angle", "deg", "-120.5deg", "scan against detector"),
-    "transpose": Option("geometry", values.switch, "", "swap the scan's axes before rotating"),
-}
-_GEOMETRY_FIELDS = {keyword(name): name for name in _GEOMETRY}
+    return option("method", values.or_auto(parse), metavar, f"{help} (auto)")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Settings:
+class Settings(DataSettings):
     """Checked settings in SI units. None stands for "not given"."""
-
-    dataset: str | None = _option(
-        "data", values.text, "NAME", "which array to read; for a folder, a pattern like scan_*.tif"
-    )
-    scan_shape: tuple[int, int] | None = _option(
-        "data", values.scan_shape, "ROWSxCOLUMNS", "the raster of a flat stack, like 64x64"
-    )
-    flyback: int = _count("data", 0, "extra frames at the end of each scan row", 0)
-    serpentine: bool = _switch("data", "every second scan row runs backward")
-    positions: Any = _file("probe positions (y, x), one row a frame: .npy, .csv or .txt")
-    position_unit: str | None = _option(
-        "data", values.position_unit, "UNIT", "unit of the positions: nm, um..., or px"
-    )
-    mask: Any = _file("detector mask, non-zero where a pixel is good")
-    probe: Any = _file("start probe: an array or an earlier .ptyr")
-    object: Any = _file("start object: an array or an earlier .ptyr")
-    every: int = _count("data", 1, "use every N-th scan row and column", 1)
-    bin: int = _count("data", 1, "add up N x N detector pixels", 1)
-
-    dark: Any = _file("frames with no beam, to subtract")
-    gain: Any = _file("frames of even light, to divide by")
-    detector_offset: float | None = _option(
-        "data", values.number(0, "2.5"), "COUNTS", "what a pixel reads in the dark (measured)"
-    )
-    descan: tuple[float, ...] | bool | None = _option(
-        "data",
-        values.descan,
-        "Y,X,Y,X",
-        "pixels that the disc moves along the scan's slow and fast axis, or off (measured)",
-    )
-    shadows: bool | None = _option(
-        "data", values.switch, "", "mask a beam stop or other shadow; --no-shadows does not"
-    )
-    detector_stretch: float | None = _option(
-        "data",
-        values.number(1, "1.5"),
-        "RATIO",
-        "long over short axis of what should be round (measured)",
-    )
-    detector_stretch_angle: float | None = _option(
-        "data",
-        Quantity("angle", "deg", "90deg"),
-        "ANGLE",
-        "the long axis, from x toward y, like 90deg",
-    )
 
     geometry: Geometry = field(default_factory=Geometry)
 
-    method: str = _option(
+    method: str = option(
         "method",
         values.one_of(*METHODS),
         "NAME",
         f"adaptive (tunes itself), lorepie (the paper's) or epie; default {DEFAULT_METHOD}",
         DEFAULT_METHOD,
     )
-    iterations: int | None = _count("method", 1, "sweeps (50; adaptive stops itself, by 100)")
-    seed: int = _count("method", 0, "seed of the random order (0)", 0)
+    iterations: int | None = count("method", 1, "sweeps (50; adaptive stops itself, by 100)")
+    seed: int = count("method", 0, "seed of the random order (0)", 0)
     object_step: float | str | None = _searched(
         values.step_size(zero_allowed=False), "STEP", "of lorepie and epie, like 0.03"
     )
@@ -175,42 +80,44 @@ class Settings:
     keep_phase: float | str | None = _searched(
         values.fraction, "FRACTION", "phase terms that lorepie keeps, like 0.05"
     )
-    amplitude_basis: str | None = _option(
+    amplitude_basis: str | None = option(
         "method", values.lower_case, "BASIS", "dct (default), dft or a wavelet such as db4"
     )
-    phase_basis: str | None = _option("method", values.lower_case, "BASIS", "as above")
-    denoiser: Callable | None = _option("python", values.function, "", "patch -> patch")
-    probe_modes: int | None = _count("method", 1, "incoherent probe modes (1)")
-    detector_blur: float | None = _option(
+    phase_basis: str | None = option("method", values.lower_case, "BASIS", "as above")
+    denoiser: Callable | None = option("python", values.function, "", "patch -> patch")
+    probe_modes: int | None = count(
+        "method", 1, "incoherent probe modes (1)", most=_MOST_PROBE_MODES
+    )
+    detector_blur: float | None = option(
         "method",
         values.number(0, "1.5"),
         "PIXELS",
         "adaptive: the point spread's deviation (measured)",
     )
-    background: bool | None = _option(
+    background: bool | None = option(
         "method",
         values.switch,
         "",
         "adaptive: model inelastic scattering; --no-background does not",
     )
-    source_size: float | None = _option(
+    source_size: float | None = option(
         "method",
         Quantity("length", "A", "0.8A", True),
         "LENGTH",
         "full width at half maximum of an incoherent source, like 0.8A",
     )
-    refine_aberrations: bool | None = _option(
+    refine_aberrations: bool | None = option(
         "method", values.switch, "", "adaptive: find them; --no-refine-aberrations does not"
     )
-    thickness: float | str | None = _option(
+    thickness: float | str | None = option(
         "method",
         values.or_auto(Quantity("length", "nm", "20nm", True)),
         "LENGTH",
         "adaptive: of a thick specimen, like 20nm, or auto",
     )
-    slices: int | None = _count("method", 1, "of that thickness (by the depth of field)")
-    refine_positions: bool = _switch("method", "correct the probe positions during the run")
-    positivity: bool = _option(
+    slices: int | None = count("method", 1, "of that thickness (by the depth of field)")
+    refine_positions: bool = switch("method", "correct the probe positions during the run")
+    positivity: bool = option(
         "method",
         values.switch,
         "",
@@ -218,19 +125,21 @@ class Settings:
         "--no-positivity never does",
         True,
     )
-    reduce: bool | None = _option(
+    reduce: bool | None = option(
         "method",
         values.switch,
         "",
         "adaptive: crop and bin the frames as far as the data allow; --no-reduce does not",
     )
-    half_sets: bool = _switch("method", "also measure the resolution, from two halves of the data")
-    merges: int | None = _count(
+    half_sets: bool = switch("method", "also measure the resolution, from two halves of the data")
+    merges: int | None = count(
         "method", 1, "merges of ranks and workers in a sweep of lorepie or epie"
     )
 
-    workers: int | None = _count("running", 1, "threads (all allowed cores; 1 a rank under MPI)")
-    checkpoint_every: int | None = _count(
+    workers: int | None = count(
+        "running", 1, "threads (all allowed cores; 1 a rank under MPI)", most=_MOST_WORKERS
+    )
+    checkpoint_every: int | None = count(
         "running", 0, "sweeps between checkpoints (by default, one a minute; 0 for none)"
     )
 
@@ -243,11 +152,15 @@ class Settings:
             for name, value in keywords.items()
             if value is not None
         }
-        given = {name: parsed.pop(key, None) for key, name in _GEOMETRY_FIELDS.items()}
+        given = {name: parsed.pop(key, None) for key, name in GEOMETRY_FIELDS.items()}
+        if isinstance(given["step"], tuple):
+            given["slow_step"], given["step"] = given["step"]
         return cls(**parsed, geometry=Geometry().with_values("given", **given))
 
     def value(self, key: str) -> Any:
-        return self.geometry.value(key) if key in _GEOMETRY_FIELDS else getattr(self, key)
+        if key == "step" and self.geometry.slow_step:
+            return self.geometry.steps
+        return self.geometry.value(key) if key in GEOMETRY_FIELDS else getattr(self, key)
 
     def to_user(self) -> dict[str, Any]:
         """The keywords from which `from_user` rebuilds these settings exactly."""
@@ -256,6 +169,10 @@ class Settings:
             parse = OPTIONS[name].parse
             if isinstance(parse, Quantity):
                 given[name] = parse.exact_text(value)
+            elif name == "step":
+                given[name] = scan_values.steps_text(value)
+            elif name == "region":
+                given[name] = str(value)
         return given
 
     def for_method(self) -> "Settings":
@@ -293,7 +210,7 @@ class Settings:
 OPTIONS: dict[str, Option] = {}
 for _entry in fields(Settings):
     if _entry.name == "geometry":
-        OPTIONS |= {keyword(name): option for name, option in _GEOMETRY.items()}
+        OPTIONS |= {keyword(name): each for name, each in GEOMETRY.items()}
     else:
         OPTIONS[_entry.name] = _entry.metadata["option"]
 

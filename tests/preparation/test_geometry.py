@@ -90,7 +90,7 @@ def test_the_file_fills_in_and_flags_win(scan, prepared, clean, tmp_path):
 def test_xray_energies_are_photons(prepared):
     keywords = {"energy": "12.398keV", "semiangle": None, "detector_pixel": "100urad"}
     assert prepared(**keywords, xray=True, step="50nm").pixel_size == pytest.approx(1e-6 / 32, 1e-4)
-    assert "--xray" in " ".join(prepared(**keywords, step="5nm").notes)
+    assert "--xray" in " ".join(prepared(**keywords, step="5nm").warnings)
 
 
 @pytest.mark.parametrize("binning", [1, 2])
