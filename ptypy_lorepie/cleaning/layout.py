@@ -11,7 +11,7 @@ from .. import units
 from ..errors import InputError
 from ..messages import Messages, counted
 from ..model.geometry import Geometry
-from ..readers import FrameSource, read_positions
+from ..readers import FrameSource, line_shape, read_positions
 from ..settings.scan_values import Region
 from .region import rows_in
 
@@ -139,6 +139,8 @@ def _inferred_shape(source: FrameSource, flyback: int, messages: Messages) -> tu
                 f"--flyback {flyback} leaves none of the {columns} frames in a scan row. Lower it."
             )
         return rows, columns - flyback
+    if not flyback and (line := line_shape(source, messages)):
+        return line
     if flyback >= source.count:
         raise InputError(
             f"--flyback {flyback} leaves none of the {source.count} frames in the scan. Lower it."

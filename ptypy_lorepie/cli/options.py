@@ -59,7 +59,7 @@ def keywords_from(args: argparse.Namespace) -> dict[str, Any]:
         return typed
     from ..settings.toml import RUN_PATHS, read_settings
 
-    stored = read_settings(args.settings)
+    stored = read_settings(args.settings, _warn)
     for name in RUN_PATHS:
         path = stored.pop(name, None)
         if getattr(args, name, "no such argument") is None:
@@ -78,12 +78,16 @@ def _drop_other_methods_keys(stored: dict[str, Any], method: str) -> None:
         for name in METHOD_DEFAULTS["lorepie"]
         if name != "iterations" and stored.pop(name, None) is not None
     ]
-    if dropped and ranks.launched()[1] == 0:
-        print(
-            f"Warning: The settings file's tuning of {stored['method']} ({', '.join(dropped)}) "
-            f"is not used for {method}.",
-            file=sys.stderr,
+    if dropped:
+        _warn(
+            f"The settings file's tuning of {stored['method']} ({', '.join(dropped)}) "
+            f"is not used for {method}."
         )
+
+
+def _warn(text: str) -> None:
+    if ranks.launched()[1] == 0:
+        print(f"Warning: {text}", file=sys.stderr)
 
 
 def settings_from(args: argparse.Namespace) -> Settings:

@@ -20,7 +20,7 @@ from ..settings.schema import OPTIONS, SEARCHED
 _TRIAL_PIXELS = 2**26
 _TRIAL_FRAMES = (36, 1024)
 _TRIAL_SWEEPS = 4
-_DETECTOR_OPTIONS = ("bin", "mask", "dark", "gain", "detector_offset", "shadows")
+_DETECTOR_OPTIONS = ("bin", "mask", "mask_marks", "dark", "gain", "detector_offset", "shadows")
 _STEPS_ACROSS_A_WINDOW = 16
 
 
@@ -64,7 +64,7 @@ def memory_lines(
         f"Memory: about {show_bytes(needed)}, with {show_bytes(frames)} for {len(places):,} frames "
         f"of {side} x {side} pixels; {show_bytes(room.bytes)} are free."
     )
-    too_big = "The job does not fit in memory. Raise --bin or --every, or use more nodes under MPI."
+    too_big = "The job does not fit in memory. Use --bin, --every, --region or more MPI nodes."
     return [line], [too_big] * (needed > room.bytes)
 
 

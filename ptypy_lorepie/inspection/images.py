@@ -59,7 +59,7 @@ def scan_images(
     bright_field, totals, peaks = np.zeros((3, len(rows)))
     inside = np.ones_like(preview.mask) if disc is None else disc.depth_px(preview.mask.shape) > 0
 
-    shifts = descan_shifts(detector, layout.places, layout.places)[rows]
+    shifts = descan_shifts(detector, layout.places, layout.scan_places)[rows]
     if preview.survey.stretch:
         shifts = shifts @ preview.survey.stretch.matrix
 

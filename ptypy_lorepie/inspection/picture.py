@@ -85,11 +85,12 @@ def _draw_scan(
     (top, left), (bottom, right) = places.min(0), places.max(0)
     drawn: ScalarMappable
     if layout.unit == "step":
-        indices = images.places - images.places.min(0)
+        along = [np.unique(each, return_inverse=True) for each in places.T]
+        indices = np.transpose([inverse for _, inverse in along])
         grid = np.full(indices.max(0) + 1, np.nan)
         grid[tuple(indices.T)] = images.bright_field
-        half = scale / 2
-        extent = (left - half, right + half, bottom + half, top - half)
+        down, across = (np.diff(each)[0] / 2 if len(each) > 1 else scale / 2 for each, _ in along)
+        extent = (left - across, right + across, bottom + down, top - down)
         drawn = bright_axes.imshow(grid, extent=extent, **_greys(images.bright_field))
         names = ("fast", "slow")
     else:

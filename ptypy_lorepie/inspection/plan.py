@@ -7,7 +7,10 @@ from scipy import optimize
 
 from .. import physics, units
 from ..errors import InputError
+from ..messages import Messages
 from ..output.scale import round_down
+from ..preparation.geometry import with_camera
+from ..readers import Header
 from ..settings import Settings
 from ..units import show_length
 
@@ -58,7 +61,9 @@ def _positive(text: str, kind: units.DoseKind) -> float | None:
 
 def plan(settings: Settings, dose: Dose, field: float | None) -> tuple[list[str], list[str]]:
     """The lines of the table, and warnings. `field` is the side of the square to be scanned."""
-    geometry = settings.geometry
+    geometry = with_camera(settings.geometry, Header(), Messages())
+    if geometry.slow_step:
+        raise InputError("A plan is for a square raster. Give one --step.")
     if geometry.energy_ev is None or geometry.semiangle is None:
         raise InputError("A plan needs the optics, like --energy 300keV --semiangle 1.03mrad.")
     wavelength = physics.electron_wavelength(geometry.energy_ev)

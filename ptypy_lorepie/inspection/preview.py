@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..cleaning.detector import DetectorSurvey, survey_detector
+from ..cleaning.layout import Layout
 from ..cleaning.mask import good_pixels
 from ..cleaning.repair import Repair, as_counts
 from ..cleaning.response import Response
@@ -54,18 +55,22 @@ def _as_they_are(sample: NDArray, fault: str) -> DetectorStatistics:
 class Preview:
     source: FrameSource
     survey: DetectorSurvey
+    sampled: NDArray[np.intp]
+    """The numbers in the file of the frames that it is made from."""
 
     @classmethod
-    def of(cls, source: FrameSource, settings: Settings) -> "Preview":
-        sample = source.read(pick_sample(source.count, source.frame_shape))
-        mask = good_pixels(settings.mask, settings.mask_marks, source, np.arange(source.count))[0]
+    def of(cls, source: FrameSource, settings: Settings, layout: Layout | None) -> "Preview":
+        stored = np.arange(source.count) if layout is None else np.sort(layout.stored)
+        sampled = stored[pick_sample(len(stored), source.frame_shape)]
+        sample = source.read(sampled)
+        mask, messages = good_pixels(settings.mask, settings.mask_marks, source, stored)
         corrections = replace(corrections_of(settings), stated=settings.geometry)
         try:
-            return cls(source, survey_detector(sample, mask, corrections, source.name))
+            survey = survey_detector(sample, mask, corrections, source.name)
         except InputError as error:
-            return cls(
-                source, DetectorSurvey(_as_they_are(sample, str(error)), Response(), None, {})
-            )
+            survey = DetectorSurvey(_as_they_are(sample, str(error)), Response(), None, {})
+        survey.statistics.messages.add(messages)
+        return cls(source, survey, sampled)
 
     @property
     def statistics(self) -> DetectorStatistics:
@@ -96,8 +101,16 @@ class Preview:
             frames[~np.isfinite(frames)] = 0
         return self._placed(frames)
 
+    @property
+    def sample_words(self) -> str:
+        return self._part(len(self.sampled))
+
+    def _part(self, seen: int) -> str:
+        count = self.source.count
+        return "" if seen == count else f", in a sample of {seen:,} of the {count:,} frames"
+
     def sample_counts_line(self) -> str:
-        frames = self.read(pick_sample(self.source.count, self.source.frame_shape))
+        frames = self.read(self.sampled)
         return self.counts_line(frames.sum((1, 2), dtype=float), float(frames.max()))
 
     def counts_line(self, totals: NDArray, brightest: float) -> str:
@@ -105,18 +118,17 @@ class Preview:
             f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value:.3g}"
             for value in (totals.mean(), totals.min(), totals.max(), brightest)
         )
-        count = self.source.count
-        part = "" if len(totals) == count else f", in {len(totals):,} of the {count:,} frames"
+        part = self._part(len(totals))
         return f"Counts: {mean} a frame ({low} to {high}), at most {peak} a pixel{part}."
 
     def disc_line(self) -> str:
         disc = self.statistics.disc
         if disc is None:
-            return "Disc: none found in the mean frame."
+            return f"Disc: none found in the mean frame{self.sample_words}."
         row, column = disc.centre_px
         return (
             f"Disc: centre at row {row:.1f}, column {column:.1f}, radius {disc.radius_px:.1f} "
-            f"pixels, {disc.ellipticity:.0%} elliptical."
+            f"pixels, {disc.ellipticity:.0%} elliptical{self.sample_words}."
         )
 
     def _placed(self, frames: NDArray) -> NDArray:

@@ -1,7 +1,7 @@
 """`lorepie inspect`. Whatever stands in the way of one finding is a warning, and the rest go on."""
 
+import math
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -12,15 +12,15 @@ from ..atomic import check_writable, write_all
 from ..cleaning.layout import Layout
 from ..errors import DivergenceError, InputError
 from ..geometry_trials import prepare
-from ..messages import Messages
+from ..messages import Messages, said_before
 from ..pipeline.progress import Progress
 from ..preparation import Experiment, Geometry
-from ..preparation.geometry import stated_geometry, with_disc
+from ..preparation.geometry import merged_geometry, with_disc
 from ..preparation.steps import layout_of
 from ..readers import FrameSource, open_frames
 from ..settings import Settings
 from ..units import show_length
-from . import cost, picture
+from . import cost, picture, stated
 from .images import scan_images
 from .preview import Preview, file_lines
 
@@ -35,11 +35,16 @@ def inspect(data: Path, settings: Settings, picture_path: Path | None) -> None:
         _check_picture(picture_path, data)
     with threadpool_limits(1), open_frames(data, dataset=settings.dataset) as source:
         inspection = _Inspection(data, source, settings)
-        default = Path(f"{data.resolve().stem}_inspect.png")
         try:
-            inspection.run(picture_path or default, must_draw=picture_path is not None)
+            inspection.run(
+                picture_path or default_picture(data), must_draw=picture_path is not None
+            )
         finally:
             inspection.progress.warn(*dict.fromkeys(inspection.warnings))
+
+
+def default_picture(data: Path) -> Path:
+    return Path(f"{data.resolve().stem}_inspect.png")
 
 
 def _check_picture(path: Path, data: Path) -> None:
@@ -59,22 +64,31 @@ class _Inspection:
     def run(self, picture_path: Path, must_draw: bool) -> None:
         source, settings, say = self.source, self.settings, self.progress.say
         say(*file_lines(source))
-        preview = Preview.of(source, settings)
-        say(preview.disc_line())
-        messages = Messages(list(source.header.notes))
+        say(*stated.header_lines(source.header), *stated.given_lines(settings))
+        messages = Messages(list(source.header.notes), list(source.header.warnings))
         layout = self._attempt(lambda: layout_of(source, settings, messages))
-        if layout is None and (settings.scan_shape or settings.positions is not None):
+        is_asked_for = settings.scan_shape or settings.region or settings.positions is not None
+        if layout is None and is_asked_for:
             raise InputError(self.warnings.pop())
+        if layout:
+            say(stated.layout_line(layout))
+        preview = Preview.of(source, settings, layout)
+        say(preview.disc_line())
         most = cost.trial_frames(source, settings)
         trial = None
         if layout:
             trial = self._attempt(lambda: prepare(self.data, settings, most_frames=most))
         if trial:
             geometry = trial.geometry
+            if layout and len(trial.positions) < len(layout.used):
+                say(
+                    f"The next lines are from a sample: the middle {len(trial.positions):,} of the "
+                    f"{len(layout.used):,} frames used. Faults in the others show only in a run."
+                )
             say(*trial.notes, *geometry.lines(), *_sampling(trial))
             self.warnings += trial.warnings
         else:
-            geometry = self._partial_geometry(preview, messages)
+            geometry = self._partial_geometry(preview, layout, messages)
             messages.add(preview.statistics.messages)
             say(
                 *messages.notes,
@@ -117,22 +131,25 @@ class _Inspection:
         self.warnings += warnings
         self.progress.say(cost.time_line(trial, len(layout.used), self.settings))
 
-    def _partial_geometry(self, preview: Preview, messages: Messages) -> Geometry:
+    def _partial_geometry(
+        self, preview: Preview, layout: Layout | None, messages: Messages
+    ) -> Geometry:
         """What is known although a reconstruction could not start."""
-        # Positions in pixels need no optics, so nothing is refused as missing.
-        given = self.settings.geometry
-        plain = replace(self.settings, geometry=replace(given, defocus=None, astigmatism=None))
-        geometry = stated_geometry(plain, self.source.header, "px", Messages())
-        geometry = geometry.with_values("given", defocus=given.defocus)
-        return (
-            self._attempt(lambda: with_disc(geometry, preview.rounded.disc, messages)) or geometry
+        given, unit = self.settings.geometry, layout.unit if layout else "step"
+        geometry = (
+            self._attempt(lambda: merged_geometry(given, self.source.header, unit, messages))
+            or given
         )
+        disc = preview.rounded.disc
+        if given.focus_distance is not None:
+            return geometry
+        return self._attempt(lambda: with_disc(geometry, disc, messages)) or geometry
 
     def _attempt(self, task: Callable[[], Finding]) -> Finding | None:
         try:
             return task()
         except (InputError, DivergenceError) as error:
-            self.warnings.append(str(error))
+            self.warnings += [*said_before(error).warnings, str(error)]
             return None
 
 
@@ -147,6 +164,8 @@ def _sampling(trial: Experiment) -> list[str]:
             trial.pixel_size * len(trial.mean_frame),
         )
     )
+    if summary.steps:
+        step = " and ".join(map(show_length, summary.steps))
     sizes = f"The probe is {probe} wide, in a window of {window}, and moves by {step}."
     return [sizes if summary.in_pixels else f"{sizes} Object pixel {pixel}.", str(summary)]
 
@@ -154,12 +173,13 @@ def _sampling(trial: Experiment) -> list[str]:
 def _partial_sampling(
     preview: Preview, layout: Layout | None, geometry: Geometry, settings: Settings
 ) -> list[str]:
-    if layout is None or layout.unit != "step" or geometry.step is None:
+    if layout is None or layout.unit != "step" or geometry.steps is None:
         return ["The fluence is unknown without the step."]
-    step, wavelength = geometry.step * settings.every, geometry.wavelength
+    slow, fast = (step * settings.every for step in geometry.steps)
+    wavelength = geometry.wavelength
     overlap = f"unknown without the {'defocus' if geometry.defocus is None else 'optics'}"
     if wavelength and geometry.semiangle and geometry.defocus is not None:
         diameter = physics.probe_diameter(wavelength, geometry.semiangle, geometry.defocus)
-        overlap = f"{physics.overlap(diameter, step):.0%}"
-    fluence = physics.fluence(preview.counts, step) * 1e-20
-    return [f"Overlap {overlap}, fluence {fluence:.4g} counts/A2."]
+        overlap = f"{physics.overlap(diameter, max(slow, fast)):.0%}"
+    fluence = physics.fluence(preview.counts, math.sqrt(slow * fast)) * 1e-20
+    return [f"Overlap {overlap}, fluence {fluence:.4g} counts/A2{preview.sample_words}."]

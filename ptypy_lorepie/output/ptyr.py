@@ -24,7 +24,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     path = Path(path).expanduser()
     with opened(path) as file:
         storage, probe = result_storages(file, path)
-        positions = file.get(storage.name.replace("/obj/", "/positions/", 1))
+        positions = _positions(file, storage)
         errors, seconds = _history(file)
         stored = tree.load(file["lorepie"]) if "lorepie" in file else _last_engine(file, storage)
         return Result(
@@ -37,6 +37,14 @@ def load_result(path: str | os.PathLike[str]) -> Result:
             seconds=seconds,
             **_record(stored),
         )
+
+
+def _positions(file: h5py.File, storage: h5py.Group) -> h5py.Dataset | None:
+    """Ptypy's "used_params" format lacks them, so our engines then put them in their record."""
+    name = storage.name.rpartition("/")[2]
+    records = reversed(list(file.get("content/runtime/lorepie", {}).values()))
+    found = (group.get(f"positions/{name}") for group in (file["content"], *records))
+    return next((node for node in found if node is not None), None)
 
 
 def _sweeps(file: h5py.File) -> list[h5py.Group]:

@@ -141,7 +141,8 @@ def with_disc(geometry: Geometry, disc: Disc | None, messages: Messages) -> Geom
         if pixel is None and semiangle is not None:
             raise InputError(
                 "The mean frame shows no bright-field disc, so the semi-angle cannot tell the size "
-                "of a detector pixel. Give --detector-pixel."
+                "of a detector pixel. If these are diffraction patterns, give --detector-pixel. If "
+                "not, check --dataset, and that the file's last two axes are the detector's."
             )
         return geometry
     if pixel is None:

@@ -1,4 +1,4 @@
-"""A probe or object that the user or the file supplies, fitted to the solver's pixels."""
+"""A probe or object that the user or the file supplies, and such a probe fitted to the frames."""
 
 import math
 from contextlib import suppress
@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import fft, ndimage
+from numpy.typing import ArrayLike, NDArray
+from scipy import fft
 
 from ..errors import InputError
 from ..messages import Messages
@@ -39,6 +39,13 @@ def checked_wave(given: Any, role: Literal["probe", "object"]) -> Wave | None:
             f"The start {role} has {show_shape(values.shape)} {values.dtype.name} values. "
             f"Give complex numbers by {wanted}."
         )
+    if role == "object" and values.dtype.kind != "c" and np.isfinite(values).all():
+        if values.dtype.kind != "f" and float(values.max()) - float(values.min()) > 2 * math.pi:
+            raise InputError(
+                f"A real start object is a phase in radians, but this one holds grey levels up to "
+                f"{values.max()}. Give --object a result's .ptyr or _phase.tif."
+            )
+        wave, values = replace(wave, is_phase=True), np.exp(1j * values.astype(float))
     if not (np.isfinite(values).all() and values.any()):
         fault = "holds NaN or infinite values" if values.any() else "is zero everywhere"
         raise InputError(f"The start {role} {fault}. Mend it, or leave out --{role}.")
@@ -131,50 +138,24 @@ def fitted_probe(
     return narrowed
 
 
+def scale_doubts(probe: Wave | None, pixel_sizes: ArrayLike) -> list[str]:
+    """A probe of the frames' shape is taken pixel for pixel, whatever pixel it states."""
+    if probe is None or not probe.pixel_size:
+        return []
+    ratios = probe.pixel_size / np.asarray(pixel_sizes)
+    if np.abs(ratios - 1).min() <= _SAME_PIXEL:
+        return []
+    return [
+        f"The start probe's pixels are {ratios[0]:.3g} times this scan's, but it was not rescaled. "
+        "Check that --probe comes from the same energy and detector distance."
+    ]
+
+
 def _resized(images: NDArray, side: int) -> NDArray:
     """Cropped, or padded with zeros, around the pixel `shape // 2`."""
     padded = np.pad(images, ((0, 0), (side // 2, side // 2), (side // 2, side // 2)))
     top, left = (size // 2 for size in images.shape[1:])
     return padded[:, top : top + side, left : left + side]
-
-
-def fitted_object(
-    obj: Wave,
-    centres_px: NDArray,
-    origin: NDArray,
-    shape: tuple[int, int],
-    pixel_size: float,
-    messages: Messages,
-) -> NDArray[np.complex64]:
-    """`obj` on the solver's grid: by its own coordinates, or else centred on the scan."""
-    values = obj.values[0]
-    size = np.array(values.shape)
-    if obj.pixel_size is not None and obj.origin is not None:
-        scale, offset = pixel_size / obj.pixel_size, (origin - obj.origin) / obj.pixel_size
-    else:
-        scale, offset = 1.0, (size - shape) // 2
-        if values.shape != shape:
-            messages.notes.append(
-                f"Centred the start object of {show_shape(values.shape)} pixels on this scan's "
-                f"{show_shape(shape)}."
-            )
-    visited = centres_px * scale + offset
-    covered = ((visited >= 0) & (visited <= size - 1)).all(axis=1)
-    if covered.mean() < (1 if obj.origin is None else 0.5):
-        raise InputError(
-            f"The start object has {show_shape(values.shape)} pixels and lies under only "
-            f"{covered.sum()} of the {len(covered)} positions. This scan's object has "
-            f"{show_shape(shape)}: give one of that size, or a result with the same geometry."
-        )
-    on_grid = math.isclose(scale, 1, rel_tol=1e-6) and np.allclose(
-        offset, np.round(offset), 0, 1e-3
-    )
-    if on_grid:
-        scale, offset = 1.0, np.round(offset)
-    order = 0 if on_grid else 3
-    return ndimage.affine_transform(
-        values, scale * np.eye(2), offset, shape, order=order, mode="nearest"
-    )
 
 
 def transmitted_share(obj: NDArray, probe: NDArray, centres_px: NDArray) -> float:

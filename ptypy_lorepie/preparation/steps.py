@@ -31,6 +31,7 @@ from .detector import corrected_frames
 from .experiment import Experiment, object_grid
 from .geometry import stated_geometry, with_disc
 from .orientation import oriented
+from .start_object import earlier_scans, fitted_object, located
 from .start_probe import start_probe
 from .trial_scan import Solver
 
@@ -64,7 +65,7 @@ def prepare(
         source = on_each_rank(
             pool, lambda: stack.enter_context(open_frames(data, dataset=settings.dataset))
         )
-        messages = Messages(list(source.header.notes))
+        messages = Messages(list(source.header.notes), list(source.header.warnings))
         with messages.kept_on_error():
             experiment = _prepare(source, settings, pool, most_frames, solver, messages)
     release_freed_memory()
@@ -107,9 +108,13 @@ def _prepare(
     probe_guess = initial_guess.chosen_probe(settings, source, messages)
     object_guess = initial_guess.checked_wave(settings.object, "object")
 
+    def unit_of_places(geometry: Geometry, side: int) -> NDArray | float:
+        file_pixel = _pixel_sizes(geometry, scaling, side, settings.bin, source)[1]
+        return file_pixel if layout.unit == "px" else geometry.step or 1.0
+
     def placed(geometry: Geometry, side: int, frame_bytes: float) -> tuple[NDArray, float]:
-        pixel_size, file_pixel = _pixel_sizes(geometry, scaling, side, settings.bin, source)
-        places = layout.places * (file_pixel if layout.unit == "px" else geometry.step or 1.0)
+        pixel_size = _pixel_sizes(geometry, scaling, side, settings.bin, source)[0]
+        places = layout.places * unit_of_places(geometry, side)
         span_px = np.ptp(places[layout.used], axis=0) / pixel_size
         if span_px.max() < 0.5:
             raise InputError(
@@ -174,11 +179,16 @@ def _prepare(
         ),
     )
     messages.add(probe_messages)
+    if not geometry.in_pixels:
+        pixel_sizes = np.hstack(_pixel_sizes(geometry, scaling, side, settings.bin, source))
+        messages.warnings += initial_guess.scale_doubts(probe_guess, pixel_sizes)
     start_object = None
     if object_guess is not None:
         centres = (positions - origin) / pixel_size
-        start_object = initial_guess.fitted_object(
-            object_guess, centres, origin, object_shape, pixel_size, messages
+        scans = earlier_scans(layout, geometry, unit_of_places(geometry, side))
+        object_guess = located(object_guess, scans, pixel_size, messages)
+        start_object = fitted_object(
+            object_guess, centres, origin, object_shape, pixel_size, geometry, messages
         )
         probe /= math.sqrt(initial_guess.transmitted_share(start_object, probe, centres))
 

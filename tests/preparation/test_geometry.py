@@ -128,7 +128,7 @@ def test_a_run_starts_from_an_earlier_result(scan, prepared, tmp_path):
 
 
 def test_a_dark_start_object_brightens_the_probe(prepared, clean):
-    found = prepared(object=np.full(clean.object_shape, 0.5))
+    found = prepared(object=np.full(clean.object_shape, 0.5 + 0j))
     assert np.allclose(found.probe, 2 * clean.probe, rtol=1e-4)
 
 

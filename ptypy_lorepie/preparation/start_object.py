@@ -1,0 +1,124 @@
+"""The object that the user supplies, laid under the scan."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from .. import physics
+from ..cleaning.layout import Layout
+from ..errors import InputError
+from ..messages import Messages
+from ..model.geometry import Geometry
+from ..readers.limits import show_shape
+from ..readers.waves import Wave
+
+_WIDEST_STRIDE = 32
+_SAME_SIZE = 0.03
+"""A rotation that is measured anew, or refined positions, change a scan's box a little."""
+_FADE_PX = 4
+_ROUGH_RAD = 1.0
+"""The mean step between neighbouring pixels. That of white noise is pi / 2."""
+
+
+def earlier_scans(layout: Layout, geometry: Geometry, unit: NDArray | float) -> Iterator[NDArray]:
+    """The positions that an earlier run on this file may have used. `unit` is the layout's."""
+    for part in filter(None, (layout, layout.whole)):
+        positions = physics.raster_positions(part.places * unit, 1.0, *_orientation(geometry))
+        for stride in range(1, _WIDEST_STRIDE + 1):
+            yield positions[part.every(stride)]
+
+
+def located(obj: Wave, scans: Iterator[NDArray], pixel_size: float, messages: Messages) -> Wave:
+    """With the origin of a phase that is cropped to the box around one of `scans`, as ours are."""
+    if obj.pixel_size and (obj.pixel_size == 1) != (pixel_size == 1):
+        # One of the two has no scale, and counts pixels.
+        obj = Wave(obj.values, is_phase=obj.is_phase)
+    if not obj.is_phase:
+        return obj
+    messages.notes.append("Took the real-valued start object as a phase in radians.")
+    values = obj.values[0]
+    if np.abs(np.angle(values[:, 1:] * values[:, :-1].conj())).sum() > _ROUGH_RAD * values.size:
+        messages.warnings.append(
+            "As a phase, the start object jumps from pixel to pixel. Is --object in radians?"
+        )
+    if obj.origin is not None:
+        return obj
+    own_pixel, boxes = obj.pixel_size or pixel_size, []
+    for positions in scans:
+        # The first position lies on a pixel, and the box ends on whole ones.
+        offsets = (positions - positions[0]) / own_pixel
+        low, high = np.floor(offsets.min(axis=0) + 1e-6), np.ceil(offsets.max(axis=0) - 1e-6)
+        spare = high + 1 - low - values.shape
+        boxes.append((np.abs(spare).max(), positions[0] + (low + spare / 2) * own_pixel))
+    miss, origin = min(boxes, key=lambda box: box[0])
+    if miss > 2 + _SAME_SIZE * max(values.shape):
+        return obj
+    messages.notes.append("By its size it is cropped to the scanned area, and was laid there.")
+    return replace(obj, pixel_size=own_pixel, origin=origin)
+
+
+def fitted_object(
+    obj: Wave,
+    centres_px: NDArray,
+    origin: NDArray,
+    shape: tuple[int, int],
+    pixel_size: float,
+    geometry: Geometry,
+    messages: Messages,
+) -> NDArray[np.complex64]:
+    """`obj` on the solver's grid: by its own coordinates, or else centred on the scan."""
+    values = obj.values[0]
+    size, turn = np.array(values.shape), np.eye(2)
+    scale = pixel_size / (obj.pixel_size or pixel_size)
+    if obj.orientation and geometry.step:
+        # What lay under a frame then lies under it now, even if the rotation has been mended.
+        then, now = (
+            physics.raster_positions(np.eye(2), 1.0, *each)
+            for each in (obj.orientation, _orientation(geometry))
+        )
+        turn = then.T @ now
+    if obj.pixel_size is not None and obj.origin is not None:
+        offset = (turn @ origin - obj.origin) / obj.pixel_size
+    else:
+        offset = (size - scale * np.array(shape)) // 2
+        if values.shape != shape:
+            messages.notes.append(
+                f"Centred the start object of {show_shape(values.shape)} pixels on this scan's "
+                f"{show_shape(shape)}."
+            )
+    matrix = scale * turn
+    visited = centres_px @ matrix.T + offset
+    covered = ((visited > -1) & (visited < size)).all(axis=1)
+    under = f"lies under only {covered.sum()} of the {len(covered)} positions"
+    if not (covered.all() if obj.origin is None else covered.any()):
+        raise InputError(
+            f"The start object has {show_shape(values.shape)} pixels and {under}. This scan's "
+            f"object has {show_shape(shape)}: give --object one of that size, or a result with "
+            "the same geometry."
+        )
+    if covered.mean() < 0.5:
+        messages.warnings.append(f"The start object {under}. Is it of a part of this scan?")
+    on_grid = np.allclose(matrix, np.eye(2), 0, 1e-6) and np.allclose(
+        offset, np.round(offset), 0, 1e-3
+    )
+    if on_grid:
+        matrix, offset = np.eye(2), np.round(offset)
+    order = 0 if on_grid else 3
+    fitted = ndimage.affine_transform(values, matrix, offset, shape, order=order, mode="nearest")
+    if not obj.is_phase:
+        return fitted
+    inside = ndimage.affine_transform(np.ones(values.shape, bool), matrix, offset, shape, order=0)
+    return np.exp(1j * np.angle(_faded(fitted, inside))).astype(np.complex64)
+
+
+def _faded(wave: NDArray, inside: NDArray[np.bool_]) -> NDArray:
+    """Beyond its edge, an image's last pixels would be drawn out into streaks."""
+    weight = np.exp(-ndimage.distance_transform_edt(~inside) / _FADE_PX)
+    return weight * wave + (1 - weight) * ndimage.gaussian_filter(wave, 4 * _FADE_PX)
+
+
+def _orientation(geometry: Geometry) -> tuple[float, bool]:
+    return geometry.rotation or 0.0, bool(geometry.transpose)
