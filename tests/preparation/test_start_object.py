@@ -86,7 +86,12 @@ def test_a_ptyr_may_hold_only_a_probe_or_only_an_object(scan, prepared, clean, t
         return tmp_path / f"{kind}.ptyr"
 
     whole = result_of(clean)
-    obj = lone("obj", whole.obj[2:], _psize=whole.pixel_size, _origin=whole.origin + np.array([2 * whole.pixel_size, 0]))
+    obj = lone(
+        "obj",
+        whole.obj[2:],
+        _psize=whole.pixel_size,
+        _origin=whole.origin + np.array([2 * whole.pixel_size, 0]),
+    )
     found = prepared(probe=lone("probe", scan.probe), object=obj)
     assert np.array_equal(found.start_object[2:], whole.obj[2:])
     assert np.abs(np.corrcoef(found.probe.ravel(), scan.probe.ravel())[0, 1]) > 0.999
