@@ -8,6 +8,8 @@ from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
 from types import ModuleType
 
+from .launch import mpi_hidden_if_alone
+
 _PLUGIN = f"{__package__}.plugin"
 
 
@@ -18,7 +20,8 @@ class _ThenRegister(Loader):
     def exec_module(self, module: ModuleType) -> None:
         assert module.__spec__ is not None
         module.__spec__.loader = module.__loader__ = self._loader
-        self._loader.exec_module(module)
+        with mpi_hidden_if_alone():
+            self._loader.exec_module(module)
         import_module(_PLUGIN)
 
 

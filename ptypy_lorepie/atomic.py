@@ -1,9 +1,10 @@
 """Writing files: checked before the work starts, and then written all or none."""
 
+import errno
 import os
 import re
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -35,8 +36,11 @@ def make_folder(folder: Path) -> None:
         raise _unwritable(folder, error) from error
 
 
-def write_all(contents: Mapping[Path, bytes]) -> None:
-    """Put each file in place, in this order, once all of them are safely on disk."""
+def write_all(contents: Mapping[Path, bytes], only_new: Collection[Path] = ()) -> None:
+    """Put each file in place, in this order, once all of them are safely on disk.
+
+    If one of `only_new` exists by then, FileExistsError is raised and it stays as it is.
+    """
     scratch = {p: p.with_name(f".{p.stem}.{os.getpid()}.part{p.suffix}") for p in contents}
     try:
         for path, content in contents.items():
@@ -44,14 +48,34 @@ def write_all(contents: Mapping[Path, bytes]) -> None:
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
+        require_new(only_new)
         for path in contents:
-            scratch[path].replace(path)
+            if path in only_new:
+                _place_new(scratch[path], path)
+            else:
+                scratch[path].replace(path)
+    except FileExistsError:
+        raise
     except OSError as error:
         raise _unwritable(path, error) from error
     finally:
         for leftover in scratch.values():
             with suppress(OSError):
                 leftover.unlink()
+
+
+def require_new(paths: Collection[Path]) -> None:
+    for path in filter(os.path.lexists, paths):
+        raise FileExistsError(errno.EEXIST, "It exists", str(path))
+
+
+def _place_new(scratch: Path, path: Path) -> None:
+    """Unlike a rename, a link fails if a rival has been quicker. Not every disk has links."""
+    try:
+        os.link(scratch, path)
+    except OSError:
+        require_new([path])
+        scratch.replace(path)
 
 
 def remove_stale_scratch(path: Path) -> None:

@@ -2,23 +2,43 @@
 
 Every rank runs this script, reads its share of the frames and sweeps it. The geometry is that of
 the rotavirus scan in the README. Put in your own; cluster.slurm submits the job.
+
+On SIGUSR1 the ranks finish their sweep, save OUT_sweep_N.ptyr and stop. --resume starts from the
+probe and object in the latest such file, and does the remaining sweeps.
 """
 
 import argparse
+import glob
+import signal
+import sys
+from pathlib import Path
 
 from ptypy.core import Ptycho
-from ptypy.utils import Param
+from ptypy.utils import Param, parallel
 
 import ptypy_lorepie
+
+SWEEPS = 50
+
+notices = []
+signal.signal(signal.SIGUSR1, lambda number, frame: notices.append(number))
 
 parser = argparse.ArgumentParser(description="LoRePIE in Ptypy, on many MPI ranks.")
 parser.add_argument("data")
 parser.add_argument("output", nargs="?", default="out.ptyr")
+parser.add_argument("--resume", action="store_true")
 args = parser.parse_args()
+
+prefix = f"{Path(args.output).with_suffix('')}_sweep_"
+saved = sorted(glob.glob(f"{glob.escape(prefix)}{'[0-9]' * 4}.ptyr"))  # noqa: PTH207
+if saved and not args.resume:
+    sys.exit(f"{saved[-1]} holds an unfinished run. Add --resume, or remove it.")
+start = saved[-1] if saved else None
+done = int(Path(start).stem[-4:]) if start else 0
 
 p = Param(verbose_level="interactive")
 p.io = Param(rfile=args.output)
-# Dumps go to dumps/. After a time limit, pass the last one to electron_scan as probe and object.
+# Dumps go to dumps/. After a crash, pass the last one to electron_scan as probe and object.
 p.io.autosave = Param(active=True, interval=10)
 p.io.autoplot = Param(active=False)
 p.io.interaction = Param(active=False)
@@ -35,12 +55,34 @@ p.scans.scan = ptypy_lorepie.electron_scan(
     rotation="-120.5deg",
     transpose=True,
     bin=2,
+    probe=start,
+    object=start,
 )
 
 p.engines = Param()
-p.engines.engine00 = Param(name="LoRePIE", numiter=50, random_seed=0)
+p.engines.engine00 = Param(name="LoRePIE", numiter=SWEEPS - done, random_seed=0)
 p.engines.engine00.update(object_step="auto", probe_step="auto")
 # Merges in each sweep: more follow the serial result more closely, fewer send less. None chooses.
 p.engines.engine00.merges = None
 
-Ptycho(p, level=5)
+ptycho = Ptycho(p, level=4)
+engine = ptycho.engines["engine00"]
+sweep = engine.iterate
+
+
+def sweep_or_stop():
+    sweep()
+    # The signal reaches the ranks at different times, and all must stop after the same sweep.
+    if not engine.finished and parallel.MPIsum([len(notices)]):
+        engine.finished = True
+        ptycho.paths.recon = f"{prefix}{done + engine.curiter:04d}.ptyr"
+
+
+engine.iterate = sweep_or_stop
+ptycho.run()
+ptycho.finalize()
+if done + engine.curiter < SWEEPS:
+    sys.exit(128 + signal.SIGUSR1)
+if parallel.master:
+    for file in saved:
+        Path(file).unlink()

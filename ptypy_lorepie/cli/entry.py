@@ -2,20 +2,22 @@
 
 import io
 import os
+import signal
 import sys
 from collections.abc import Sequence
-from contextlib import redirect_stdout
 from importlib import import_module
 from typing import Any
 
 from .. import __version__
 from ..errors import InputError
+from ..launch import NO_MPI, OPT_OUT, launched
 from ..parallel import ranks
 from ..pipeline import signals
 from .parser import Parser, with_units_attached
 
-_COMMANDS = ("reconstruct", "inspect", "plan", "demo", "study")
-_SHARED_BY_RANKS = ("reconstruct", "study")
+_COMMANDS = ("reconstruct", "inspect", "plan", "demo", "study", "ptypy")
+_SHARED_BY_RANKS = ("reconstruct", "study", "ptypy")
+_NEED_NO_RANKS = {"-h", "--help", "--version"}
 # Workers and ranks already fill the cores, so BLAS threads would oversubscribe them.
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -39,6 +41,9 @@ def build_parser() -> Parser:
         command = commands.add_parser(
             name, help=text.partition("\n")[0].replace("%", "%%"), description=text
         )
+        command.add_argument(
+            "--no-mpi", action="store_true", help="work alone, also as a task of srun or mpiexec"
+        )
         module.add_arguments(command)
         command.set_defaults(run_command=module.run, command_parser=command)
     return parser
@@ -51,14 +56,31 @@ def main(argv: Sequence[str] | None = None) -> int:
         # A log file in ASCII or a legacy code page must not end a run over an accent.
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    words = list(sys.argv[1:] if argv is None else argv)
+    if "--no-mpi" in words:
+        # In the environment, so that it also holds for Ptypy's import.
+        os.environ[NO_MPI] = "1"
+    words = [word for word in words if word != "--no-mpi"] or ["--help"]
+    if argv is None:
+        # A notice that comes as the process ends must not pass a finished run off as stopped.
+        for number in signals.WARNING:
+            signal.signal(number, signal.SIG_IGN)
+    with signals.handled_by(signals.StopRequest(), signals.WARNING):
+        return _run(words)
+
+
+def _run(words: list[str]) -> int:
     try:
-        comm = ranks.world()
+        comm = None if _NEED_NO_RANKS.intersection(words) else ranks.world()
     except InputError as error:
-        # The other ranks exit with 0, or the launcher might kill rank 0 before it has printed.
-        return _report(error) if ranks.launched()[1] == 0 else 0
+        # Without MPI the tasks cannot agree on who speaks, and each may have a log of its own.
+        size, rank = launched()
+        label = f"task {rank} of {size}" if rank else "error"
+        sys.stderr.write(f"{label}: {error}\n")
+        return 2
     try:
-        with signals.handled_by(signals.StopAtOnce()), ranks.failing_together(comm):
-            return _dispatch(sys.argv[1:] if argv is None else argv, comm)
+        with signals.stopping_at_once(), ranks.failing_together(comm):
+            return _dispatch(words, comm)
     except BrokenPipeError:
         # As after `lorepie inspect scan.h5 | head`. Python would complain again as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -69,18 +91,19 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _dispatch(argv: Sequence[str], comm: Any) -> int:
     parser = build_parser()
-    with redirect_stdout(sys.stdout if comm is None or comm.rank == 0 else io.StringIO()):
-        try:
-            args, unknown = parser.parse_known_args(with_units_attached(argv or ["--help"]))
-        except SystemExit:
-            # Only --help and --version leave this way.
-            return 0
+    try:
+        args, unknown = parser.parse_known_args(with_units_attached(argv))
+    except SystemExit:
+        # Only --help and --version leave this way.
+        return 0
     if unknown:
         getattr(args, "command_parser", parser).refuse_unknown(unknown)
     if args.command is None:
         parser.error("a command is missing")
     if comm is not None and args.command not in _SHARED_BY_RANKS:
-        raise InputError(f"lorepie {args.command} runs in one process. Start it without mpiexec.")
+        raise InputError(
+            f"lorepie {args.command} runs in one process. Start it without mpiexec. {OPT_OUT}"
+        )
     return args.run_command(args) or 0
 
 

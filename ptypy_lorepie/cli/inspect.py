@@ -31,5 +31,11 @@ def run(args: argparse.Namespace) -> None:
     settings = options.settings_from(args).for_method()
     data = options.require(args, "data", "lorepie inspect scan.h5")
     from ..inspection.report import inspect
+    from ..output.inputs import spare_inputs
 
-    inspect(Path(data).expanduser(), settings, args.picture)
+    data = Path(data).expanduser()
+    picture = (
+        args.picture.expanduser() if args.picture else Path(f"{data.resolve().stem}_inspect.png")
+    )
+    spare_inputs([picture], data, settings.to_user(), settings=args.settings)
+    inspect(data, settings, args.picture)

@@ -3,7 +3,7 @@
 example:
   lorepie reconstruct scan.h5 -o out.ptyr --energy 300keV --semiangle 1.03mrad --step 3.125nm
 
-For a cluster, put `mpiexec -n N` in front. Ctrl-C and SIGTERM save a checkpoint.
+For a cluster, put `mpiexec -n N` in front. Ctrl-C, SIGTERM and SIGUSR1 save a checkpoint and stop.
 """
 
 import argparse
@@ -41,4 +41,4 @@ def run(args: argparse.Namespace) -> None:
         from ..pipeline.job import carry_out
 
     keep_freed_memory()
-    carry_out(data, settings, destination, ranks.world(), not args.quiet)
+    carry_out(data, settings, destination, ranks.world(), not args.quiet, args.settings)

@@ -12,7 +12,7 @@ import argparse
 from typing import Any
 
 from ..errors import InputError
-from ..parallel import ranks
+from ..launch import launched
 from ..settings.schema import OPTIONS, Settings
 from ..study.plan import ABLATIONS, FOREIGN_SETTINGS, METHODS, SUBSAMPLINGS, make_plan
 from . import options
@@ -103,7 +103,7 @@ def _simulate(args: argparse.Namespace, keywords: dict[str, Any]) -> Any:
 
     geometry = [name for name in keywords if OPTIONS[name].group == "geometry"]
     optics = {name: keywords.pop(name) for name in geometry}
-    Progress(not args.quiet, ranks.launched()[1] == 0).say(f"Simulating: {args.simulate}")
+    Progress(not args.quiet, launched()[1] == 0).say(f"Simulating: {args.simulate}")
     return simulate(
         specimen=args.simulate,
         scan_shape=keywords.pop("scan_shape", _SIMULATED_SCAN),

@@ -2,15 +2,17 @@
 
 import os
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from itertools import product
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..atomic import check_writable, remove_stale_scratch, write_all
 from ..errors import DivergenceError, InputError
+from .lock import locked
 
 if TYPE_CHECKING:
     from .reconstruction import Reconstruction
@@ -22,6 +24,8 @@ class Destination:
     overwrite: bool = False
     resume: bool = False
     settings_file: Path | None = None
+    only_new: frozenset[Path] = frozenset()
+    """Files that `write` may not replace, should they appear during the run."""
 
     @classmethod
     def at(
@@ -63,19 +67,30 @@ class Destination:
         stack = self.stack if os.path.lexists(self.stack) else None
         return [self.ptyr, self.png, self.tiff, *filter(None, [stack, self.settings_file])]
 
-    def check(self, inputs: Iterable[Path] = ()) -> None:
-        """Refuse now what `write` would fail at, and anything that would lose earlier work."""
-        targets = [self.ptyr, self.png, self.tiff, self.stack, self.checkpoint]
-        targets += filter(None, [self.settings_file])
-        for path in targets:
+    @property
+    def targets(self) -> list[Path]:
+        """All that the run may write or remove."""
+        usual = [self.ptyr, self.png, self.tiff, self.stack, self.checkpoint]
+        return [*usual, *filter(None, [self.settings_file])]
+
+    def check(self) -> None:
+        """Refuse now what `write` would fail at."""
+        for path in self.targets:
             check_writable(path)
-            remove_stale_scratch(path)
-        if len({path.resolve() for path in targets}) < len(targets):
+        # On many disks, names that differ only in case are one file.
+        *results, last = (os.path.realpath(path).casefold() for path in self.targets)
+        if self.settings_file and last in results:
             raise InputError(f"{self.settings_file} is one of the result's files. Name it .toml.")
-        for source, target in product(inputs, targets):
-            if _same_file(source, target):
-                raise InputError(f"The output would replace the input {source}. Name it otherwise.")
-        self._refuse_existing()
+
+    @contextmanager
+    def claimed(self) -> Iterator["Destination"]:
+        """Keep other runs away, and refuse to lose earlier work. Write to what this yields."""
+        with locked(self.ptyr.with_name(f".{self.ptyr.stem}.lock"), self.ptyr):
+            for path in self.targets:
+                remove_stale_scratch(path)
+            self._refuse_existing()
+            absent = {path for path in self.targets if not os.path.lexists(path)}
+            yield self if self.overwrite else replace(self, only_new=frozenset(absent))
 
     def check_for_checkpoint(self) -> None:
         if self.checkpoint.exists() and not (self.resume or self.overwrite):
@@ -94,6 +109,26 @@ class Destination:
             )
 
     def write(self, result: "Reconstruction", settings_text: str = "") -> None:
+        """If a file has appeared that may not be replaced, the result goes under another name."""
+        try:
+            self._write(result, settings_text)
+        except FileExistsError as error:
+            aside = next(each for each in map(self._numbered, count(2)) if each._is_free())
+            aside.write(result, settings_text)
+            raise InputError(
+                f"{error.filename} appeared during this run, and is kept. This run's result is in "
+                f"{aside.ptyr}."
+            ) from None
+
+    def _numbered(self, number: int) -> "Destination":
+        ptyr, text = self.ptyr.with_stem(f"{self.ptyr.stem}-{number}"), self.settings_file
+        other = Destination(ptyr, settings_file=text and text.with_stem(f"{text.stem}-{number}"))
+        return replace(other, only_new=frozenset(other.targets))
+
+    def _is_free(self) -> bool:
+        return not any(map(os.path.lexists, self.targets))
+
+    def _write(self, result: "Reconstruction", settings_text: str) -> None:
         # Imported here, so that `lorepie --help` loads neither NumPy nor Matplotlib.
         import numpy as np
 
@@ -118,7 +153,8 @@ class Destination:
         if self.settings_file:
             contents[self.settings_file] = settings_text.encode(errors="surrogateescape")
         # The .ptyr comes last: where it exists, the run is complete.
-        write_all(contents | {self.ptyr: ptyr_writer.encode(result)})
+        contents[self.ptyr] = ptyr_writer.encode(result)
+        write_all(contents, self.only_new - {self.checkpoint})
         if result.slices is None:
             self._remove_stale_stack()
 
@@ -139,10 +175,3 @@ class Destination:
         for path in [self.ptyr] if continuing else self.files:
             if path.exists():
                 raise InputError(f"{path} exists. Add --overwrite to replace it, or name another.")
-
-
-def _same_file(first: Path, second: Path) -> bool:
-    try:
-        return first.samefile(second)
-    except OSError:
-        return False

@@ -3,6 +3,7 @@
 import os
 
 from .destination import Destination
+from .inputs import spare_inputs
 from .reconstruction import HalfSets, Reconstruction
 
 __all__ = ["HalfSets", "Result"]
@@ -15,7 +16,9 @@ class Result(Reconstruction):
         """Write `path` (a .ptyr), and beside it an overview PNG and TIFFs of the phase."""
         destination = Destination.at(path, overwrite=overwrite)
         destination.check()
-        destination.write(self)
+        spare_inputs(destination.targets, self.provenance.get("data"), self.settings)
+        with destination.claimed() as claimed:
+            claimed.write(self)
 
     def __repr__(self) -> str:
         sliced = "" if self.slices is None else f" in {len(self.slices)} slices"

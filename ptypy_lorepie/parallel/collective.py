@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import TypeVar, cast
 
 from ..errors import InputError
-from ..messages import said_before
+from ..messages import Messages, said_before
 from .pool import WorkerPool
 
 Outcome = TypeVar("Outcome")
@@ -17,9 +17,10 @@ def on_each_rank(pool: WorkerPool, task: Callable[[], Outcome]) -> Outcome:
     except InputError as error:
         pool.gather((str(error), said_before(error)))
         raise
-    for message, said in filter(None, pool.gather(())):
-        with said.kept_on_error():
-            raise InputError(message)
+    for message, said in pool.gather(("", Messages())):
+        if message:
+            with said.kept_on_error():
+                raise InputError(message)
     return outcome
 
 

@@ -9,14 +9,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from ..errors import DivergenceError, InputError
+from ..launch import OPT_OUT, is_alone, launched
 
-# Each launcher's (size, rank). SLURM_NTASKS will not do: a batch script's own shell has it too.
-_LAUNCHERS = (
-    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
-    ("PMI_SIZE", "PMI_RANK"),
-    ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
-    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
-)
 _WAIT_FOR_OTHERS_S = 2.0
 _WAIT_FOR_ABORT_S = 5.0
 # Near the highest tag that every MPI allows, and so far from Ptypy's.
@@ -24,17 +18,10 @@ _TAG = 32749
 _ECHO = "_reported_by_another_rank"
 
 
-def launched() -> tuple[int, int]:
-    """The job's size and this process's rank, as the launcher states them."""
-    for names in _LAUNCHERS:
-        size, rank = (os.environ.get(name, "") for name in names)
-        if size.isdecimal() and rank.isdecimal():
-            return int(size), int(rank)
-    return 1, 0
-
-
 def world() -> Any:
     """The communicator of all ranks, or None in a lone process, where MPI is left unloaded."""
+    if is_alone():
+        return None
     size, _ = launched()
     if size == 1 and "PMIX_RANK" not in os.environ and "mpi4py.MPI" not in sys.modules:
         return None
@@ -47,13 +34,14 @@ def world() -> Any:
         raise InputError(
             f"This was started as {size} MPI ranks, but mpi4py cannot be loaded ({cause}). In the "
             'ptypy-lorepie checkout, run: pip install ".[mpi]". Or start it without mpiexec, and '
-            "it uses every core."
+            f"it uses every core. {OPT_OUT}"
         ) from None
     found = MPI.COMM_WORLD.size if MPI.Is_initialized() and not MPI.Is_finalized() else 1
     if found == 1 and size > 1:
         raise InputError(
             f"This was started as {size} MPI ranks, but mpi4py sees only one. Use the mpiexec of "
-            "the MPI library that mpi4py loads (with srun, try --mpi=pmix or --mpi=pmi2)."
+            "the MPI library that mpi4py loads (with srun, try --mpi=pmix or --mpi=pmi2). "
+            + OPT_OUT
         )
     return MPI.COMM_WORLD if found > 1 else None
 

@@ -1,20 +1,19 @@
 """One whole run: check, prepare, sweep, save. Every rank goes through the same steps."""
 
 import os
-import signal
 from collections.abc import Iterator
-from contextlib import nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..calibration.result import AS_GIVEN
 from ..errors import DivergenceError, InputError
 from ..geometry_trials import prepare
 from ..output.destination import Destination
+from ..output.inputs import spare_inputs
 from ..output.result import HalfSets, Result
 from ..output.scale import length_text
 from ..parallel.collective import on_first_rank
@@ -25,6 +24,7 @@ from ..solver.self_check import AFTER_CALIBRATION, COMMAND, NEAR_FIELD, check
 from . import identity, record, signals
 from .checkpoints import Checkpoints, find_saved, saved_reduction
 from .methods import build_method
+from .one_job import require_one_job
 from .progress import Progress
 from .solve import Run, pool_for, reduction_for
 from .thickness import shows_matter, without_thin_doubts
@@ -33,14 +33,21 @@ _PICTURE_BYTES = 10**6
 
 
 def carry_out(
-    data: Any, settings: Settings, destination: Destination | None, comm: Any, shown: bool
+    data: Any,
+    settings: Settings,
+    destination: Destination | None,
+    comm: Any,
+    shown: bool,
+    settings_file: Path | None = None,
 ) -> Result:
-    """`settings` must have been through `for_method`."""
+    """`settings` must have been through `for_method`. They may have come from `settings_file`."""
     pool = pool_for(settings, comm)
     path = Path(data).expanduser() if isinstance(data, str | os.PathLike) else None
     # The cores go to whole frames. Threads inside BLAS would only fight the workers or the ranks.
-    with threadpool_limits(1):
-        return _Job(settings, destination, pool, Progress(shown, pool.rank == 0)).do(data, path)
+    with threadpool_limits(1), ExitStack() as held:
+        job = _Job(settings, destination, pool, Progress(shown, pool.rank == 0), held)
+        job.claim(data, settings_file)
+        return job.do(data, path)
 
 
 class _Job:
@@ -50,20 +57,43 @@ class _Job:
         destination: Destination | None,
         pool: WorkerPool,
         progress: Progress,
+        held: ExitStack,
     ) -> None:
         self.settings = settings
         self.destination = destination
         self.pool = pool
         self.progress = progress
-        self.stop = signals.StopRequest(progress.announce_stop)
+        self.held = held
+        # Without an output there is nowhere to save, and so no reason to hold a signal back.
+        self.stop = held.enter_context(signals.stop_request()) if destination else None
+        if self.stop:
+            self.stop.on_request = progress.announce_stop
         self.checkpoints: Checkpoints | None = None
         self.doubts: tuple[str, ...] = ()
 
+    def claim(self, data: Any, settings_file: Path | None) -> None:
+        """The checks that need no frames. The first rank then holds the output to the end."""
+        settings, destination, pool = self.settings, self.destination, self.pool
+        build_method(settings)
+        output = destination.ptyr if destination else None
+        require_one_job(pool, data, output, identity.of_settings(settings, pool))
+        if destination is None:
+            return
+
+        def claimed() -> Destination:
+            destination.check()
+            spare_inputs(destination.targets, data, settings.to_user(), settings=settings_file)
+            own = self.held.enter_context(destination.claimed())
+            own.check_for_checkpoint()
+            return own
+
+        self.destination = on_first_rank(pool, claimed)
+
     def do(self, data: Any, path: Path | None) -> Result:
         run = self._begin(data, path)
-        # Without an output there is nowhere to save, and so no reason to hold a signal back.
-        with signals.handled_by(self.stop) if self.destination else nullcontext():
-            self._sweep(run)
+        with signals.handled_by(self.stop, signals.ENDING) if self.stop else nullcontext():
+            with self._warning_on_error(run):
+                self._sweep(run)
             adaptive, warnings = self.settings.method == "adaptive", []
             if adaptive and not run.method.finished:
                 warnings.append("The image had not yet settled. More --iterations may help.")
@@ -98,16 +128,9 @@ class _Job:
     def _begin(self, data: Any, path: Path | None) -> Run:
         """Whatever can be refused is refused here, and the cheapest checks come first."""
         settings, destination, pool = self.settings, self.destination, self.pool
-        build_method(settings)
-        self._require_one_job(path)
         saved = None
-        if destination is not None:
-            files = (path, settings.positions, settings.mask, settings.dark, settings.gain)
-            inputs = [file for file in files if isinstance(file, Path)]
-            on_first_rank(pool, lambda: destination.check(inputs))
-            on_first_rank(pool, destination.check_for_checkpoint)
-            if destination.resume:
-                saved = find_saved(destination.checkpoint, settings, pool)
+        if destination is not None and destination.resume:
+            saved = find_saved(destination.checkpoint, settings, pool)
 
         self.progress.say(f"Reading {path or 'the frames'}")
         with self.progress.telling_on_error():
@@ -139,14 +162,14 @@ class _Job:
                 self.progress.warn(f"There is no {destination.checkpoint}: starting at sweep 1.")
         return run
 
-    def _require_one_job(self, path: Path | None) -> None:
-        output = self.destination and self.destination.ptyr.name
-        own = (path and path.name, output, identity.of_settings(self.settings, self.pool))
-        if any(other != own for other in self.pool.gather(own)):
-            raise InputError(
-                "The MPI ranks were given different data, outputs or settings, but they share one "
-                "reconstruction. For a job on each rank, call reconstruct(comm=MPI.COMM_SELF)."
-            )
+    @contextmanager
+    def _warning_on_error(self, run: Run) -> Iterator[None]:
+        """Warnings that wait for the finished image must not be lost if there is none."""
+        try:
+            yield
+        except Exception:
+            self.progress.warn(*self.doubts, *run.method.warnings)
+            raise
 
     def _sweep(self, run: Run) -> None:
         done, most = len(run.errors), self.settings.iterations
@@ -182,16 +205,11 @@ class _Job:
                 return None
 
     def _leave_if_asked(self, run: Run) -> None:
-        """A signal may reach only one rank, or reach the ranks in different sweeps."""
-        if self.checkpoints is None:
-            return
-        votes = np.array([self.stop.number == signal.SIGINT, self.stop.number != 0], float)
-        interrupted, asked = self.pool.sum(votes)
-        if not asked:
+        if not (self.checkpoints and self.stop and (number := self.stop.agreed(self.pool))):
             return
         self.checkpoints.save()
         raise signals.stop_error(
-            signal.SIGINT if interrupted else signal.SIGTERM,
+            number,
             f"Stopped after sweep {len(run.errors)} and saved {self.checkpoints.path}. "
             "Add --resume to continue.",
         )

@@ -9,10 +9,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from ..atomic import check_writable, make_folder, write_all
+from ..atomic import check_writable, require_new, write_all
 from ..errors import InputError
 from ..metrics.area import scanned_area
 from ..metrics.comparison import Judge
+from ..output.lock import locked
 from ..parallel.pool import WorkerPool
 from ..pipeline.progress import Progress
 from ..pipeline.solve import Run
@@ -34,12 +35,22 @@ _GEOMETRY = ("energy", "semiangle", "step", "detector_pixel", "defocus", "rotati
 
 
 def demonstrate(folder: Path, seed: int, overwrite: bool, shown: bool) -> None:
-    picture, table, scan = paths = [folder / name for name in _FILES]
+    paths = [folder / name for name in _FILES]
     for path in paths:
         check_writable(path, new_folders=True)
-        if path.exists() and not overwrite:
-            raise InputError(f"{path} exists. Add --overwrite to replace it, or name another -o.")
-    progress = Progress(shown)
+    only_new = [] if overwrite else paths
+    with locked(folder / ".demo.lock", folder):
+        try:
+            require_new(only_new)
+            _demonstrate(paths, only_new, seed, Progress(shown))
+        except FileExistsError as error:
+            raise InputError(
+                f"{error.filename} exists. Add --overwrite to replace it, or name another -o."
+            ) from None
+
+
+def _demonstrate(paths: list[Path], only_new: list[Path], seed: int, progress: Progress) -> None:
+    picture, table, scan = paths
     progress.say("Simulating virus-like particles in ice, with the optics of the LoRePIE paper.")
     truth = simulate(scan_shape=_SCAN_SHAPE, every=_EVERY, seed=seed)
     settings = Settings.from_user(**truth.settings, seed=seed)
@@ -73,8 +84,7 @@ def demonstrate(folder: Path, seed: int, overwrite: bool, shown: bool) -> None:
         table: as_csv(rows, _COLUMNS, in_pixels=False),
         picture: render(_draw(judge, experiment, rows, phases), "png"),
     }
-    make_folder(folder)
-    write_all(contents)
+    write_all(contents, only_new)
     flags = " ".join(f"--{name.replace('_', '-')} {truth.settings[name]}" for name in _GEOMETRY)
     progress.say(
         *(f"{METHODS[row['method']]:<9} {_scores(row)}" for row in rows),

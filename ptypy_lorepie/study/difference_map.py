@@ -28,6 +28,15 @@ def ptypy_version() -> str:
         ) from None
 
 
+def require_ptypy(pool: WorkerPool) -> None:
+    ptypy_version()
+    if import_module("ptypy.utils.parallel").size != pool.size:
+        raise InputError(
+            "Ptypy has joined the other MPI ranks, but this study is to work alone. Import "
+            "ptypy_lorepie before ptypy and mpi4py, or use another --reference."
+        )
+
+
 def require_room(experiment: Experiment, pool: WorkerPool) -> None:
     """Ptypy keeps a float frame, a mask and an exit wave of each mode for every position."""
     per_pixel = 4 + 1 + 8 * len(experiment.probe)

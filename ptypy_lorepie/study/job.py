@@ -2,6 +2,7 @@
 
 import math
 import os
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,10 +17,14 @@ from ..messages import counted
 from ..metrics.area import scanned_area
 from ..metrics.comparison import Judge
 from ..output import ptyr_writer
+from ..output.inputs import spare_inputs
+from ..output.lock import locked
 from ..parallel.collective import on_each_rank, on_first_rank
 from ..parallel.memory import Room, solver_bytes
 from ..parallel.pool import WorkerPool, allowed_cores
+from ..pipeline import identity, signals
 from ..pipeline.methods import build_method
+from ..pipeline.one_job import require_one_job
 from ..pipeline.progress import Progress
 from ..preparation import Experiment
 from ..settings import Settings
@@ -28,9 +33,10 @@ from . import difference_map, format_one, references, subsampling
 from .ablations import ablate
 from .findings import Findings, Study, sampling_of
 from .plan import VALIDATION, Plan
-from .publish import publish
+from .publish import publish, published_files
 from .recognition import Recogniser
 from .runner import TrialRunner
+from .stopping import Stop
 from .store import FORMAT_ONE_RELEASE, Key, Store, digest, key_of
 from .trial import Trial
 from .tuning import TUNED_SETTINGS, first_trials, most_sweeps, tune
@@ -46,16 +52,23 @@ def run_plan(
     progress, store = Progress(shown, pool.rank == 0), Store(folder)
     fixed = {name: settings.value(name) for name in TUNED_SETTINGS}
     fixed = {name: value for name, value in fixed.items() if value not in (None, "auto")}
-    _check(plan, settings, fixed, store, pool)
+    frames = data.frames if isinstance(data, Simulation) else data
+    # Nodes may differ in their cores, which changes no run of a study.
+    require_one_job(pool, frames, folder, (plan, identity.of_settings(settings, WorkerPool())))
     # Each core runs a trial, so BLAS threads would oversubscribe the cores.
-    with threadpool_limits(1):
-        experiment = _prepare(data, settings, pool, progress)
+    with threadpool_limits(1), signals.stop_request() as request, ExitStack() as held:
+        stop = Stop(request, pool, folder)
+        _check(plan, settings, fixed)
+        on_first_rank(pool, lambda: _claim(store, frames, plan, settings, held))
+        if plan.reference == "paper":
+            on_each_rank(pool, lambda: difference_map.require_ptypy(pool))
+        experiment = _prepare(frames, _name(data), settings, pool, progress)
         kept = {
             factor: subsampling.kept_frames(experiment, plan.subsampling, factor, settings.seed)
             for factor in plan.factors
         }
         on_each_rank(pool, lambda: _require_room(experiment, kept, pool))
-        builder = references.ReferenceBuilder(plan, settings.seed, store, pool, progress)
+        builder = references.ReferenceBuilder(plan, settings.seed, store, pool, progress, stop)
         # Ranks may measure the geometry differently in the last digits, and must still agree.
         data_key = on_first_rank(pool, lambda: _data_key(experiment, settings, store))
         reference = _reference(builder, data, experiment, data_key, list(kept.values()))
@@ -74,6 +87,7 @@ def run_plan(
             pool,
             progress,
             recogniser,
+            stop,
         )
         first = first_trials(plan, fixed, settings.iterations)
         runner, notes = _with_metric(by_reference, plan, first)
@@ -116,16 +130,22 @@ def run_plan(
     return Study(findings.answer, best, findings.rows, described, folder)
 
 
-def _check(
-    plan: Plan, settings: Settings, fixed: dict[str, Any], store: Store, pool: WorkerPool
-) -> None:
+def _check(plan: Plan, settings: Settings, fixed: dict[str, Any]) -> None:
     """The checks that need no frames."""
     build_method(replace(settings, method="lorepie").for_method())
     if fixed and plan.methods == ("adaptive",) and not plan.ablations:
         replace(settings, method="adaptive").for_method()
-    on_first_rank(pool, store.check)
-    if plan.reference == "paper":
-        on_each_rank(pool, difference_map.ptypy_version)
+
+
+def _claim(store: Store, data: Any, plan: Plan, settings: Settings, held: ExitStack) -> None:
+    folder = store.folder
+    store.check()
+    outputs = [*store.files(), *published_files(folder)]
+    given = plan.reference if isinstance(plan.reference, Path) else None
+    if given is None and plan.reference != "truth":
+        outputs.append(folder / "reference.ptyr")
+    spare_inputs(outputs, data, settings.to_user(), reference=given)
+    held.enter_context(locked(folder / ".study.lock", folder))
 
 
 def _name(data: Any) -> str:
@@ -134,10 +154,11 @@ def _name(data: Any) -> str:
     return "this simulated scan" if isinstance(data, Simulation) else "this scan"
 
 
-def _prepare(data: Any, settings: Settings, pool: WorkerPool, progress: Progress) -> Experiment:
+def _prepare(
+    frames: Any, name: str, settings: Settings, pool: WorkerPool, progress: Progress
+) -> Experiment:
     """All frames on every rank, since a rank does whole runs."""
-    progress.say(f"Reading {_name(data)}")
-    frames = data.frames if isinstance(data, Simulation) else data
+    progress.say(f"Reading {name}")
     with progress.telling_on_error():
         experiment = on_each_rank(pool, lambda: prepare(frames, settings))
     progress.say(*experiment.notes, *experiment.lines())

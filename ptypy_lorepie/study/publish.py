@@ -48,9 +48,16 @@ def publish(findings: Findings, runner: TrialRunner, folder: Path) -> None:
     contents["report.html"] = report.encode(findings, pictures)
     write_all({folder / name: content for name, content in contents.items()})
     # Remove an earlier study's ablations, which would be mistaken for this one's.
-    optional = [f"figures/{name}.{kind}" for name in ABLATIONS for kind in ("png", "pdf")]
-    for name in {"ablations.csv", *optional} - contents.keys():
-        (folder / name).unlink(missing_ok=True)
+    for path in set(published_files(folder)) - {folder / name for name in contents}:
+        path.unlink(missing_ok=True)
+
+
+def published_files(folder: Path) -> list[Path]:
+    """All that `publish` may write or remove."""
+    drawn = ("phases", "quality", "spectrum", *ABLATIONS)
+    names = [f"figures/{name}.{kind}" for name in drawn for kind in ("png", "pdf")]
+    names += ["results.csv", "trials.csv", "ablations.csv", "report.html"]
+    return [folder / name for name in names]
 
 
 def render(figure: Figure, kind: str) -> bytes:

@@ -4,7 +4,6 @@ Those digests took in the last bits of computed arrays, which differ between pro
 """
 
 import json
-import threading
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -139,7 +138,7 @@ class Recogniser:
         trial = replace(run.trial, stops=run.trial.stops[:1])
         thinned = start.subset(self._kept[trial.factor])
         data = Thinned(thinned, np.ones(len(thinned.own), bool), None)
-        outcome = run_trial(trial, data, self._judge, metric, self._seed, threading.Event())
+        outcome = run_trial(trial, data, self._judge, metric, self._seed)
         rows = outcome.rows if outcome else []
         return bool(rows) and all(
             abs(new[name] - old[name]) <= tolerance

@@ -18,6 +18,7 @@ from ..pipeline.solve import Run
 from ..preparation import Experiment
 from . import difference_map
 from .plan import Plan
+from .stopping import Stop
 from .store import Key, Store, key_of
 from .trial import plain_run
 
@@ -77,6 +78,7 @@ class ReferenceBuilder:
     store: Store
     pool: WorkerPool
     progress: Progress
+    stop: Stop
 
     def paper(self, experiment: Experiment, data_key: Key) -> Reference:
         count = self.plan.reference_iterations
@@ -86,7 +88,12 @@ class ReferenceBuilder:
             on_each_rank(self.pool, lambda: difference_map.require_room(experiment, self.pool))
             start = self._epie(experiment, data_key)
             with self.progress.sweeps("Reference, DM", 0, count) as advance:
-                made = difference_map.refine(experiment, start, count, advance)
+
+                def on_sweep(message: str) -> None:
+                    advance(message)
+                    self.stop.leave_if_asked()
+
+                made = difference_map.refine(experiment, start, count, on_sweep)
             if not np.isfinite(made.obj).all():
                 raise DivergenceError("Ptypy's DM diverged. Use another --reference.")
             return made
@@ -124,15 +131,21 @@ class ReferenceBuilder:
         count = self.plan.reference_iterations
         key = key_of("epie", data_key, count, self.seed)
 
-        def reconstruct() -> Result:
+        def sweep() -> Result | None:
             run = self._run(experiment)
             with self.progress.sweeps("Reference, ePIE", 0, count) as advance:
-                while not run.finished:
+                while not (run.finished or self.stop.asked):
                     run.sweep()
                     advance("")
-            return run.result()
+            return run.result() if run.finished else None
 
-        return self._stored_or(lambda: on_first_rank(self.pool, reconstruct), experiment, key)
+        def reconstruct() -> Result:
+            if (made := on_first_rank(self.pool, sweep)) is None:
+                self.stop.leave_if_asked()
+            assert made is not None
+            return made
+
+        return self._stored_or(reconstruct, experiment, key)
 
     def _stored_or(self, make: Callable[[], Result], experiment: Experiment, key: Key) -> Result:
         names = ("obj", "probe", "errors")

@@ -21,6 +21,7 @@ from ..preparation import Experiment
 from ..solver.validation import Validation
 from .plan import METHODS
 from .recognition import Recogniser
+from .stopping import Stop
 from .store import Key, Store, key_of
 from .trial import Row, Thinned, Trial, plain_run, run_trial
 
@@ -42,6 +43,7 @@ class TrialRunner:
     pool: WorkerPool
     progress: Progress
     recogniser: Recogniser
+    stop: Stop
     computed: int = field(default=0, init=False)
     reused: int = field(default=0, init=False)
     _rows: dict[Key, list[Row]] = field(default_factory=dict, init=False)
@@ -71,6 +73,8 @@ class TrialRunner:
         self.computed += len(missing)
         for rows in self.pool.gather(self._compute(label, self._own_share(missing))):
             self._rows |= rows
+        if missing:
+            self.stop.leave_if_asked()
         return [self._rows[key] for key in keys]
 
     def has_made(self, trials: Sequence[Trial], *, in_format_one: bool = False) -> bool:
@@ -137,9 +141,12 @@ class TrialRunner:
 
     def _compute(self, label: str, trials: list[tuple[Key, Trial]]) -> dict[Key, list[Row]]:
         done: dict[Key, list[Row]] = {}
-        if not trials:
+        if not trials or self.stop.asked:
             return done
-        cancelled = threading.Event()
+        ended = threading.Event()
+
+        def cancelled() -> bool:
+            return ended.is_set() or self.stop.asked
 
         def work(key: Key, trial: Trial) -> str:
             scan = self.scans[trial.factor]
@@ -160,9 +167,12 @@ class TrialRunner:
             pool = ThreadPoolExecutor(self.pool.workers)
             try:
                 for future in as_completed([pool.submit(work, *entry) for entry in trials]):
-                    advance(future.result())
+                    message = future.result()
+                    if cancelled():
+                        break
+                    advance(message)
             finally:
-                cancelled.set()
+                ended.set()
                 pool.shutdown(cancel_futures=True)
         return done
 

@@ -126,6 +126,11 @@ class Store:
                 f"{self.folder} holds a {taken[0]} that no study wrote. Name another folder."
             )
 
+    def files(self) -> list[Path]:
+        """The marker, and a name like those of the stored runs and inputs."""
+        example = f"{digest()}.npz"
+        return [self.folder / _MARKER, self._runs / example, self.folder / "inputs" / example]
+
     def create(self) -> None:
         make_folder(self._runs)
         make_folder(self.folder / "inputs")

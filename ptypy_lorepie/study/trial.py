@@ -1,6 +1,5 @@
 """One reconstruction of a study, scored at each of its stopping points."""
 
-import threading
 import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, fields, replace
@@ -95,7 +94,7 @@ def run_trial(
     judge: Judge,
     metric: str,
     seed: int,
-    cancelled: threading.Event,
+    cancelled: Callable[[], bool] = lambda: False,
 ) -> Outcome | None:
     """None if it was cancelled."""
     settings = trial.resolved(seed)
@@ -117,7 +116,7 @@ def run_trial(
             outcome.best[method] = Estimate(scores[metric], phase, validation)
 
     while not run.finished:
-        if cancelled.is_set():
+        if cancelled():
             return None
         start = time.thread_time()
         try:

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from ptypy_lorepie import load_result, metrics, reconstruct
-from ptypy_lorepie.parallel import ranks
 
 COMMAND = ("-m", "ptypy_lorepie", "reconstruct")
 # Only a hang takes this long.
@@ -116,16 +115,3 @@ def test_without_mpi4py_the_ranks_do_not_race(python, scan, tmp_path):
     status, _, err = finished(process)
     assert status == 2 and err.count("error:") == 1 and "3 MPI ranks" in err and "[mpi]" in err
     assert not any(tmp_path.iterdir())
-
-
-@pytest.mark.parametrize(
-    ("variables", "expected"),
-    [
-        ({"OMPI_COMM_WORLD_SIZE": "4", "OMPI_COMM_WORLD_RANK": "3"}, (4, 3)),
-        ({"SLURM_STEP_NUM_TASKS": "8", "SLURM_PROCID": "2"}, (8, 2)),
-        ({"SLURM_NTASKS": "8", "SLURM_PROCID": "0"}, (1, 0)),
-    ],
-)
-def test_launchers_are_told_from_a_batch_shell(monkeypatch, variables, expected):
-    monkeypatch.setattr(os, "environ", variables)
-    assert ranks.launched() == expected

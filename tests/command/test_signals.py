@@ -1,0 +1,101 @@
+"""SIGUSR1 at any time, and a SIGTERM where Python would drop the exception."""
+
+import ctypes
+import os
+import signal
+import time
+
+import pytest
+
+from ptypy_lorepie import reconstruct, run_study
+from ptypy_lorepie.output.checkpoint import read_checkpoint
+from ptypy_lorepie.pipeline import job, signals
+from ptypy_lorepie.pipeline.solve import Run
+from ptypy_lorepie.study.store import Store
+
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+
+
+@pytest.fixture
+def notice_in(monkeypatch):
+    """Send SIGUSR1 as the first call of a function begins."""
+
+    def arrange(owner, name):
+        function = getattr(owner, name)
+
+        def signalling(*arguments):
+            monkeypatch.setattr(owner, name, function)
+            signal.raise_signal(signal.SIGUSR1)
+            return function(*arguments)
+
+        monkeypatch.setattr(owner, name, signalling)
+
+    return arrange
+
+
+def test_a_notice_during_the_reading_waits_for_the_first_sweep(lorepie, scan, notice_in, tmp_path):
+    notice_in(job, "prepare")
+    ran = lorepie("reconstruct", *scan.arguments, "-o", "out.ptyr")
+    assert ran.status == 128 + signal.SIGUSR1 and "Add --resume" in ran.err
+    assert [path.name for path in tmp_path.iterdir()] == ["out.checkpoint"]
+    assert len(read_checkpoint(tmp_path / "out.checkpoint")[1].errors) == 1
+
+
+def test_python_stops_too_unless_the_program_has_a_handler(scan, notice_in, tmp_path):
+    keywords = scan.keywords | {"output": tmp_path / "out.ptyr", "progress": False}
+    notice_in(job, "prepare")
+    with pytest.raises(SystemExit) as caught:
+        reconstruct(scan.path, **keywords)
+    assert caught.value.code == 128 + signal.SIGUSR1
+    assert signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL
+
+    seen = []
+    notice_in(Run, "sweep")
+    with signals.handled_by(lambda *_: seen.append(1), [signal.SIGUSR1]):
+        assert len(reconstruct(scan.path, resume=True, **keywords).errors) == 4
+    assert seen == [1]
+
+
+@pytest.mark.parametrize(("owner", "name", "kept"), [(Run, "sweep", 0), (Store, "save", 1)])
+def test_a_study_stops_and_keeps_what_is_finished(scan, notice_in, tmp_path, owner, name, kept):
+    notice_in(owner, name)
+    keywords = scan.keywords | {"method": None, "reference_iterations": 2, "progress": False}
+    with pytest.raises(SystemExit) as caught:
+        run_study(scan.path, output=tmp_path, reference="independent", factors=[2], **keywords)
+    assert caught.value.code == 128 + signal.SIGUSR1
+    assert len(list(tmp_path.glob("runs/*.npz"))) == kept and not list(tmp_path.glob(".*"))
+
+
+def terminate():
+    signal.raise_signal(signal.SIGTERM)
+
+
+class Finalised:
+    def __del__(self):
+        terminate()
+
+
+def in_llvm():
+    """The compiler calls back for its cache, and must not be left without an answer."""
+    from llvmlite import binding
+
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    machine = binding.Target.from_default_triple().create_target_machine()
+    module = binding.parse_assembly("define void @f() { ret void }")
+    engine, answered = binding.create_mcjit_compiler(module, machine), []
+    engine.set_object_cache(getbuffer_func=lambda module: answered.append(terminate()))
+    try:
+        engine.finalize_object()
+    finally:
+        assert answered
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize("place", [Finalised, ctypes.CFUNCTYPE(None)(terminate), in_llvm])
+def test_sigterm_is_not_lost_in_a_finaliser_or_a_callback(place):
+    with pytest.raises(SystemExit) as caught, signals.stopping_at_once():
+        place()
+        for _ in range(3000):
+            time.sleep(0.01)
+    assert caught.value.code == 143
