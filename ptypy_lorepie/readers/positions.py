@@ -1,31 +1,31 @@
-"""Probe positions from a table in text, or from an array in a file."""
+"""Probe positions from a table in text, or from an array in a file.
+
+1. The lowest heading that names both axes says which columns they are.
+2. Without one, they are the two columns of numbers that are no counter, constant or other
+   quantity, y before x.
+3. An axis has the unit that is typed in its cells, in its heading or below that. Failing these,
+   that of a title about the positions, or of the other axis.
+"""
 
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..units import unit_of
+from ..messages import counted
+from . import headings
 from .arrays import opened_arrays
 from .container import Container, listing
 from .formats import UnknownFormat
+from .headings import Unit, length_unit, named_pair, unit_in
 from .limits import show_shape
 from .stored import Stored
-from .tables import Table, read_table
+from .tables import Table, is_number, read_table
 
-Unit = float | Literal["px"] | None
-
-_AXIS_WORDS = {
-    **dict.fromkeys(("y", "row", "rows", "vertical"), "y"),
-    **dict.fromkeys(("x", "col", "column", "columns", "horizontal"), "x"),
-}
-_AROUND = r"(?:pos(?:ition)?s?|scan|probe|coord(?:inate)?s?|stage|sample|sam|r|p)?"
-_AXIS_WORD = re.compile(rf"{_AROUND}({'|'.join(_AXIS_WORDS)}){_AROUND}")
 _POSITIONS = re.compile(r"pos|scan|coord|translation")
 
 
@@ -38,13 +38,16 @@ class PositionTable:
     notes: tuple[str, ...] = ()
 
 
-def read_positions(path: str | os.PathLike[str]) -> PositionTable:
-    """Columns are (y, x) unless they are named. "file.h5:name" chooses an array by its name."""
+def read_positions(path: str | os.PathLike[str], frames: int | None = None) -> PositionTable:
+    """Columns are (y, x) unless they are named. "file.h5:name" chooses an array by its name.
+
+    The number of `frames` tells whether a first row "0,1" above whole numbers is a heading.
+    """
     try:
         with opened_arrays(path) as (container, name):
             table = _from_array(container.named(name)) if name else _from_arrays(container)
     except UnknownFormat:
-        table = _from_text(read_table(path))
+        table = _from_text(_without_numbered_heading(read_table(path), frames))
     faulty = np.flatnonzero(~np.isfinite(table.values).all(axis=1))
     if len(faulty):
         raise InputError(
@@ -62,17 +65,17 @@ def _from_arrays(container: Container) -> PositionTable:
     if len(container.arrays) == 1:
         return _from_array(container.arrays[0])
     tables = [a for a in container.arrays if len(a.sides) in (2, 3) and min(a.sides) <= 3]
-    tables += [a for a in container.arrays if _named_pair(a.dtype.names or ())]
+    tables += [a for a in container.arrays if named_pair(a.dtype.names or ())]
     matches = (
         [array for array in tables if array.name.startswith("content/positions/")]
         or [array for array in tables if array.leaf in ("positions", "scan")]
         or [array for array in tables if _POSITIONS.search(array.name.lower())]
     )
     columns = [a for a in container.arrays if a.sides and a.dtype.kind in "uif"]
-    pair = _named_pair([array.leaf for array in columns])
+    pair = named_pair([array.leaf for array in columns])
     if not matches and pair and columns[pair[0]].sides == columns[pair[1]].sides:
         y, x = (columns[k] for k in pair)
-        units = [_unit(array.unit) or _heading_unit(array.leaf) for array in (y, x)]
+        units = [length_unit(array.unit) or unit_in(array.leaf) for array in (y, x)]
         return _table(container.name, np.stack([y.load().ravel(), x.load().ravel()], 1), units)
     if len(matches or tables) == 1:
         return _from_array((matches or tables)[0])
@@ -84,10 +87,10 @@ def _from_arrays(container: Container) -> PositionTable:
 
 def _from_array(array: Stored) -> PositionTable:
     fields = array.dtype.names or ()
-    if pair := _named_pair(fields):
+    if pair := named_pair(fields):
         records = array.load().ravel()
         values = np.stack([records[fields[k]] for k in pair], 1)
-        return _table(array.label, values, [_heading_unit(fields[k]) for k in pair])
+        return _table(array.label, values, [unit_in(fields[k]) for k in pair])
     sides = array.sides if len(array.sides) > 1 else (1, *array.sides)
     if array.dtype.kind not in "uif" or len(sides) > 3 or not {sides[0], sides[-1]} & {2, 3}:
         raise InputError(
@@ -98,123 +101,147 @@ def _from_array(array: Stored) -> PositionTable:
     if sides[-1] != 2 and (sides[0] == 2 or sides[-1] != 3):
         values = np.moveaxis(values, 0, -1)
     values = values.reshape(-1, values.shape[-1]).astype(float)
-    unit = 1.0 if array.name.startswith("content/positions/") else _unit(array.unit)
-    unit = unit or _heading_unit(array.leaf)
+    unit = 1.0 if array.name.startswith("content/positions/") else length_unit(array.unit)
+    unit = unit or unit_in(array.leaf)
     return PositionTable(values[:, _unnamed_pair(array.label, values)], unit)
 
 
+def _without_numbered_heading(table: Table, frames: int | None) -> Table:
+    """pandas heads unnamed columns 0, 1, and writes every float with a decimal mark."""
+    first, *rest = table.rows
+    if not rest or first != [str(k) for k in range(len(first))]:
+        return table
+    has_floats = any(not any(map(_is_whole, cells)) for cells in zip(*rest, strict=False))
+    if has_floats or len(rest) == frames:
+        return replace(table, rows=rest, line_numbers=table.line_numbers[1:])
+    return table
+
+
+def _is_whole(cell: str) -> bool:
+    return cell.lstrip("-").isdecimal()
+
+
 def _from_text(table: Table) -> PositionTable:
-    width = len(table.rows[0])
-    for number in reversed(range(len(table.headings))):
-        names = _aligned(table.headings[number], width)
-        if len(names) >= max(table.numeric_columns) + 1 and (pair := _named_pair(names)):
-            values, typed = table.numbers(pair)
-            below = [row for row in table.headings[number + 1 :] if len(row) > max(pair)]
-            units = [
-                _typed_unit(table.name, cells)
-                or _heading_unit(names[column])
-                or next(filter(None, (_unit(row[column]) for row in below)), None)
-                or _title_unit(table)
-                for column, cells in zip(pair, typed, strict=True)
-            ]
-            return _table(table.name, values, units)
-    values, typed = table.numbers(table.numeric_columns)
+    lowest_first = table.headings[::-1]
+    aligned = (_column_names(table, line) for line in lowest_first)
+    if names := next((names for names in aligned if all(headings.best_columns(names))), None):
+        pair = _named_columns(table, names)
+        y, x = (f"column {k + 1} ('{names[k]}')" for k in pair)
+        note = f"Took {y} of {table.name} for y, and {x} for x."
+    else:
+        line = next((line for line in lowest_first if _column_names(table, line)), "")
+        names = _column_names(table, line) if line else []
+        pair = _unnamed_columns(table, names)
+        names = [] if line in table.comments else names
+        y, x = (f"column {k + 1}" for k in pair)
+        note = f"{table.name} does not name its columns: took {y} for y, and {x} for x."
+    values, typed = table.numbers(pair)
+    units = []
+    for axis, column, cells in zip("yx", pair, typed, strict=True):
+        name = names[column] if names else ""
+        unit = _typed_unit(table.name, cells) or unit_in(name) or _row_unit(table, pair, column)
+        if not unit and not re.search(r"[(\[]", name):  # No title overrules "x (steps)".
+            unit = headings.unit_in_titles(table.headings, axis)
+        units.append(unit)
+    return _table(table.name, values, units, note)
+
+
+def _row_unit(table: Table, pair: list[int], column: int) -> Unit:
+    """From a last heading that has a unit for each axis, as in "nm, nm"."""
+    cells = table.cells(table.headings[-1]) if table.headings else []
+    units = dict(zip(sorted(pair), cells, strict=True) if len(cells) == 2 else enumerate(cells))
+    return length_unit(units[column]) if all(length_unit(units.get(k, "")) for k in pair) else None
+
+
+def _column_names(table: Table, line: str) -> list[str]:
+    """One name a column, or none if the line is no heading."""
+    filled = [k for k, cell in enumerate(table.rows[0]) if cell]
+    width = max(filled + table.numeric_columns) + 1
+    cells = table.cells(line)
+    words, shorter = headings.names_in(line)
+    is_parted = table.delimiter != " " or '"' in line
+    if is_parted and len(cells) >= width:
+        return cells
+    for names in [cells] * is_parted + [words, shorter]:
+        if len(names) == width or (len(names) == width - 1 > 1 and _has_row_labels(table)):
+            return [""] * (width - len(names)) + names
+    if is_parted and len(cells) > max(table.numeric_columns, default=0):
+        return cells
+    # The words do not match the columns. If they list the axes, they still give their order.
+    pair = named_pair(shorter)
+    if not pair or abs(pair[0] - pair[1]) > 1 or re.search(r"[xy]\W*\d", line.lower()):
+        return []
+    ordered = dict(zip(_unnamed_columns(table, []), sorted(pair), strict=True))
+    return [shorter[ordered[k]] if k in ordered else "" for k in range(width)]
+
+
+def _has_row_labels(table: Table) -> bool:
+    """Names, or numbers in order, or a shuffled count. R and pandas give them no heading."""
+    labels = [row[0] for row in table.rows]
+    if not all(map(_is_whole, labels)):
+        return not is_number(labels[0])
+    numbers = np.array(labels, float)
+    return set(np.sign(np.diff(numbers))) in ({1}, {-1}) or _is_counter(np.sort(numbers))
+
+
+def _named_columns(table: Table, names: list[str]) -> list[int]:
+    y, x = headings.best_columns(names)
+    if len(y + x) > 2:
+        raise InputError(
+            f"{table.name} has several columns that could be the positions: "
+            f"{', '.join(names[k] for k in sorted(y + x))}. Head two of them with just x and y."
+        )
+    return y + x
+
+
+def _unnamed_columns(table: Table, names: list[str]) -> list[int]:
+    for name, axis in zip(names, headings.axes_of(names), strict=True):
+        if axis and axis in name.lower():
+            raise InputError(
+                f"{table.name} has the column '{name}', but none for {'xy'.replace(axis, '')}. "
+                "Positions need two columns, headed x and y."
+            )
+    columns = table.numeric_columns
+    if names and not any(map(is_number, " ".join(names).split())):
+        columns = [k for k in columns if not headings.is_no_coordinate(names[k])]
+    if len(columns) > 2 and names[:1] == [""]:
+        columns = [k for k in columns if k]
+    values = table.numbers(columns)[0]
     pair = _unnamed_pair(table.name, values)
-    names = _aligned(table.headings[-1], width) if table.headings else []
-    stated = [_heading_unit(names[table.numeric_columns[k]]) for k in pair if len(names) == width]
-    units = [
-        _typed_unit(table.name, typed[k]) or unit or _title_unit(table)
-        for k, unit in zip(pair, stated or [None, None], strict=True)
-    ]
-    note = f"{table.name} does not name its columns: took them for y, then x."
-    return _table(table.name, values[:, pair], units, note)
+    for one, other in (pair, pair[::-1]):
+        if len(values) > 2 and _is_counter(values[:, one]) and len(set(values[:, other])) > 1:
+            raise InputError(
+                f"Column {columns[one] + 1} of {table.name} counts the rows, which leaves one "
+                "column of positions. If it is a coordinate, head the columns with x and y."
+            )
+    return [columns[k] for k in pair]
 
 
-def _aligned(heading: list[str], width: int) -> list[str]:
-    """One name a column, though the heading is split otherwise: "x (nm) y (nm)" or "# x, y"."""
-    if len(heading) == width:
-        return heading
-    names: list[str] = []
-    for word in re.findall(r"[(\[][^)\]]*[)\]]|[^\s,;(\[]+", " ".join(heading)):
-        if names and (word[0] in "([/" or word == "in" or _unit(word) or _is_filler(word, names)):
-            names[-1] += " " + word
-        else:
-            names.append(word)
-    return names if len(names) == width else heading
+def _is_counter(column: NDArray) -> bool:
+    return float(column[0]).is_integer() and bool(np.all(np.diff(column) == 1))
 
 
-def _is_filler(word: str, names: list[str]) -> bool:
-    """Whether `word` and the name before it are one, as in "x position" and "position x"."""
-    if _axis(names[-1]) and not re.fullmatch(_AROUND, names[0].split()[0].lower()):
-        return bool(re.fullmatch(_AROUND, word.lower()))
-    return bool(_axis(word) and re.fullmatch(_AROUND, names[-1].lower()))
-
-
-def _words(name: str) -> list[str]:
-    return re.findall(r"[^\W\d_]+", name.lower())
-
-
-def _axis(name: str) -> str | None:
-    """The word for an axis in a column's name, if there is just one."""
-    plain = [word for place, word in enumerate(_words(name)) if not (place and word == "px")]
-    words = [match[1] for word in plain if (match := _AXIS_WORD.fullmatch(word))]
-    return words[0] if len(words) == 1 else None
-
-
-def _named_pair(names: Sequence[str]) -> list[int]:
-    """The columns of y and x. "x" outranks "column", and a name with a unit one without."""
-    pair = []
-    for axis in "yx":
-        ranks = {
-            column: (word == axis, _heading_unit(name) is not None, -len(_words(name)))
-            for column, name in enumerate(names)
-            if (word := _axis(name)) and _AXIS_WORDS[word] == axis
-        }
-        best = [column for column, rank in ranks.items() if rank == max(ranks.values())]
-        if len(best) != 1:
-            return []
-        pair += best
-    return pair
+def _is_no_position(column: NDArray) -> bool:
+    return bool(np.all(column == column[0])) or _is_counter(column)
 
 
 def _unnamed_pair(name: str, values: NDArray) -> list[int]:
-    """The two columns that are left without a leading counter and a trailing constant."""
+    """The two columns left without a leading counter, and trailing counters and constants."""
     columns = list(range(values.shape[1]))
-    if len(columns) > 2 and np.all(np.diff(values[:, 0]) == 1):
+    if len(columns) > 2 and _is_counter(values[:, 0]):
         columns.pop(0)
-    while len(columns) > 2 and np.ptp(values[:, columns[-1]]) == 0:
+    while len(columns) > 2 and _is_no_position(values[:, columns[-1]]):
         columns.pop()
     if len(columns) != 2:
         raise InputError(
-            f"{name} has {values.shape[1]} columns of numbers, and does not say which are the "
-            "positions. Keep two, y then x, or head them with x and y."
+            f"{name} has {counted(values.shape[1], 'column')} that could be positions, and does "
+            "not say which are y and x. Keep two, y then x, or head them with x and y."
         )
     return columns
 
 
-def _unit(text: str) -> Unit:
-    kind, size = unit_of(text) or (None, None)
-    return "px" if kind == "pixel" else size if kind == "length" else None
-
-
-def _heading_unit(name: str) -> Unit:
-    """The unit in "x (nm)", "x_nm" or "x / nm"."""
-    words = _words(name)
-    likely = words[-1:] + [word for word in words[1:-1] if len(word) > 1]
-    return next(filter(None, map(_unit, likely)), None) if len(words) > 1 else None
-
-
-def _title_unit(table: Table) -> Unit:
-    """The unit in a title such as "Positions in nm" or "units: um", but not "step 3 nm"."""
-    text = " ".join(cell for heading in table.headings for cell in heading).lower()
-    words = re.findall(r"(?:\bin |\bunits?\W+)([^\W\d_]{2,}|[må])\b", text)
-    words += re.findall(r"(?:positions?|coordinates)\s*[(\[](\w+)[)\]]", text)
-    units = set(filter(None, map(_unit, words)))
-    return units.pop() if len(units) == 1 else None
-
-
 def _typed_unit(name: str, typed: set[str]) -> Unit:
-    units = set(map(_unit, typed))
+    units = set(map(length_unit, typed))
     if len(units) > 1 or None in units:
         raise InputError(
             f"{name} has numbers followed by {' and '.join(sorted(typed))} in one column. "

@@ -1,15 +1,17 @@
 """Tables of numbers in text, as people and spreadsheets save them."""
 
 import csv
+import math
 import os
 import re
-import unicodedata
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import numerals
 from ..errors import InputError
 from ..reading import read_text
 
@@ -17,30 +19,29 @@ _DELIMITERS = ("\t", ";", "|", ",", " ")
 _FAULT = r"#[A-Z/0]+[!?]|#N/A"  # What a spreadsheet leaves in a cell that it could not work out.
 _COMMENT = re.compile(rf"\s*(?!{_FAULT})(#+|%+|//|!)\s*")
 _MISSING = re.compile(rf"{_FAULT}|n/?a|null|none|[-?]*|.*\d.*", re.IGNORECASE)
-_NUMBER = re.compile(
-    r"([-+]?(?:\d[\d.,' ]*|[.,]\d+)(?:[ed][-+]?\d+)?)\s*([a-zåμ]{1,2}|pixels?)?", re.IGNORECASE
-)
-_PUNCTUATION = str.maketrans(
-    {"−": "-", "–": "-", "\u2019": "'", "\u200b": None, "“": '"', "”": '"'}
-)
+_NUMBER = re.compile(rf"({numerals.NUMBER})\s*([a-zåμ]{{1,2}}|pixels?)?", re.IGNORECASE)
 _SAMPLED_LINES = 400
 
 
 @dataclass(frozen=True)
 class Table:
     name: str
-    headings: list[list[str]]
-    """The cells of every line above the numbers, and of the comments there."""
+    headings: list[str]
+    """Every line above the numbers, comments too, without their marks."""
+    comments: list[str]
     rows: list[list[str]]
     line_numbers: list[int]
     delimiter: str
 
-    @property
+    @cached_property
     def numeric_columns(self) -> list[int]:
         """The columns in which most of the first rows have a number."""
         sample = self.rows[:_SAMPLED_LINES]
         counts = Counter(k for row in sample for k, cell in enumerate(row) if is_number(cell))
         return sorted(column for column, count in counts.items() if 2 * count > len(sample))
+
+    def cells(self, heading: str) -> list[str]:
+        return _cells(heading, self.delimiter)
 
     def numbers(self, columns: list[int]) -> tuple[NDArray[np.float64], list[set[str]]]:
         """The values in these columns, and for each the units that were typed after them."""
@@ -61,7 +62,7 @@ class Table:
     def _check_widths(self) -> None:
         """Decimal commas between commas tear numbers in two, and the halves look like numbers."""
         usual = Counter(map(len, self.rows)).most_common(1)[0][0]
-        named = max(map(len, self.headings), default=0)
+        named = max((len(self.cells(line)) for line in self.headings), default=0)
         for row, line in zip(self.rows, self.line_numbers, strict=True):
             if self.delimiter == "," and any(map(is_number, row[max(usual, named) :])):
                 raise InputError(
@@ -71,23 +72,21 @@ class Table:
 
     def _decimal_mark(self, numbers: list[str]) -> str:
         """Only a number that cannot be grouped in thousands, unlike 1,250, shows the mark."""
-        votes: Counter[str] = Counter()
-        for number in numbers:
-            marks = re.findall(r"[.,]", number)
-            if marks and not re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}[{marks[-1]}]\d{{3}}", number):
-                is_grouping = marks.count(marks[-1]) > 1
-                votes[".,".replace(marks[-1], "") if is_grouping else marks[-1]] += 1
+        votes = Counter(filter(None, map(numerals.decimal_mark, numbers)))
         if votes:
             return votes.most_common(1)[0][0]
-        with_comma = [number for number in numbers if "," in number]
-        if not with_comma:
+        marked = [number for number in numbers if re.search("[.,]", number)]
+        marks = {mark for mark in ".," if any(mark in number for number in marked)}
+        # What writes the decimals of 1.250 in full would not write 625 with none.
+        is_bare = len(marked) < len(numbers)
+        is_grouped = is_bare and any(number.endswith("0") for number in marked)
+        if marks <= {"."} and not (is_grouped and self.delimiter in ";\t"):
             return "."
-        is_mixed = any("." in number for number in numbers)
-        if len(with_comma) == len(numbers) or (self.delimiter == ";" and not is_mixed):
+        if marks == {","} and (not is_bare or (self.delimiter == ";" and not is_grouped)):
             return ","
         raise InputError(
-            f"{self.name} has '{with_comma[0]}', whose comma may mark decimals or thousands. "
-            "Save it with decimal points and without thousands separators."
+            f"{self.name} has '{marked[0]}', whose mark may stand for decimals or thousands. "
+            "Save it with decimal points, and without thousands separators."
         )
 
     def _match(self, row: list[str], line: int, column: int) -> re.Match[str]:
@@ -100,18 +99,12 @@ class Table:
         )
 
     def _value(self, text: str, decimal: str, line: int) -> float:
-        group = r"[,' ]" if decimal == "." else r"[.' ]"
-        if re.match(rf"[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+($|[{decimal}])", text):
-            text = re.sub(group, "", text)
-        elif re.search(group, text):
+        if math.isnan(value := numerals.to_float(text, decimal)):
             raise InputError(
-                f"{self.name}, line {line}: '{text}' does not use '{decimal}' as its decimal mark, "
-                "as other numbers do. Use one mark throughout."
+                f"{self.name}, line {line}: '{text}' is not a number with '{decimal}' as its "
+                "decimal mark, as the others are. Use one mark throughout."
             )
-        try:
-            return float(text.lower().replace(decimal, ".").replace("d", "e"))
-        except ValueError:
-            raise InputError(f"{self.name}, line {line}: '{text}' is not a number.") from None
+        return value
 
 
 def is_number(cell: str) -> bool:
@@ -121,7 +114,7 @@ def is_number(cell: str) -> bool:
 
 def read_table(path: str | os.PathLike[str]) -> Table:
     """The block of numbers in a file, without titles, blank lines, comments and footers."""
-    text = unicodedata.normalize("NFKC", read_text(path)).translate(_PUNCTUATION)
+    text = re.sub("[“”]", '"', numerals.plain(read_text(path)))
     lines = re.sub(r'(?<![^,;\t\n])"[^"]*"(?![^,;\t\n])', _on_one_line, text).split("\n")
     delimiter = _delimiter(lines)
     split = [_cells(line, delimiter) for line in lines]
@@ -133,26 +126,30 @@ def read_table(path: str | os.PathLike[str]) -> Table:
     last = max(
         k for k, cells in enumerate(split) if counts[k] and not _is_footer(cells, split[first])
     )
-    headings = [cells for cells in split[:first] if any(cells)]
+    headings = [_uncommented(lines[k]) for k in range(first) if any(split[k])]
     kept = [
         k
         for k in range(first, last + 1)
         if any(split[k])
         and not _COMMENT.match(lines[k])
-        and (counts[k] or split[k] not in headings)
+        and (counts[k] or split[k] not in split[:first])
     ]
-    return Table(str(path), headings, [split[k] for k in kept], [k + 1 for k in kept], delimiter)
+    comments = [_uncommented(line) for line in lines[:first] if _COMMENT.match(line)]
+    rows = [split[k] for k in kept]
+    return Table(str(path), headings, comments, rows, [k + 1 for k in kept], delimiter)
 
 
 def _on_one_line(quoted: re.Match[str]) -> str:
     return quoted[0].replace("\n", " ")
 
 
+def _uncommented(line: str) -> str:
+    comment = _COMMENT.match(line)
+    return line[comment.end() :] if comment else line
+
+
 def _cells(line: str, delimiter: str) -> list[str]:
-    if comment := _COMMENT.match(line):
-        line = line[comment.end() :]
-    elif " #" in line:
-        line = line.partition(" #")[0]
+    line = re.sub(r" #(?![,;\t]).*", "", _uncommented(line))
     if delimiter == " ":
         line = " ".join(line.split())
     if '"' in line:
@@ -163,7 +160,11 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _count(line: str, cells: list[str]) -> int:
-    return 0 if _COMMENT.match(line) else sum(map(is_number, cells))
+    """How many numbers a line holds. Those of pandas' heading ",0,1" do not count."""
+    is_numbered = len(cells) > 2 and cells[1:] == [str(k) for k in range(len(cells) - 1)]
+    if _COMMENT.match(line) or (is_numbered and cells[0] in ("", "Unnamed: 0")):
+        return 0
+    return sum(map(is_number, cells))
 
 
 def _delimiter(lines: list[str]) -> str:

@@ -96,6 +96,7 @@ def test_columns_in_two_units(tmp_path):
         ("0\t625\n1,250\t625\n", "decimals or thousands"),
         ("n/a,2\n3,4\n5,6\n", "line 1, column 1: 'n/a'"),
         ("x,y\n#DIV/0!,2\n3,4\n5,6\n", "line 2, column 1: '#DIV/0!'"),
+        ("0;625\n1.250;625\n", "decimals or thousands"),
         ("1\n2\n3\n", "no rows"),
         ("1,2\n1e999,3\n", "infinite"),
     ],

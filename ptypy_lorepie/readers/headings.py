@@ -1,0 +1,133 @@
+"""What the headings of a table say: which columns are y and x, and in which unit."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import Literal
+
+from ..units import unit_of
+
+Unit = float | Literal["px"] | None
+
+_AXES = {
+    **dict.fromkeys(("y", "row", "rows", "vertical", "slow"), "y"),
+    **dict.fromkeys(("x", "col", "cols", "column", "columns", "horizontal", "fast"), "x"),
+}
+_PLACE = r"(?:pos(?:ition)?s?|coord(?:inate)?s?|scan|probe|beam|stage|sample|sam|in)"
+_AXIS = re.compile(rf"(?:{_PLACE}|r|p)?({'|'.join(_AXES)}){_PLACE}?")
+_OTHER = re.compile(
+    r"frames?|index|idx|id|n|no|nr|number|count(er|s)?|unnamed|t|time(stamp)?|intensity|z"
+)
+# "x step 3 nm", "5 x 6 points", "x is fast" and "X-ray" name no column.
+_PROSE = re.compile(r"^\d+\s|[\s=:]\d[\d.]*\s*[a-wμå]*$|\d ?x ?\d|\bis\b|x-ray", re.IGNORECASE)
+_WORD = re.compile(r"[(\[][^)\]]*[)\]]|[^\s,;|(\[\"']+")
+
+
+def length_unit(text: str) -> Unit:
+    kind, size = unit_of(text) or (None, None)
+    return "px" if kind == "pixel" else size if kind == "length" else None
+
+
+def _words(name: str) -> list[str]:
+    parted = re.sub(r"(?<=[a-z])(?=[XY]|[A-Z][a-z])", " ", name).lower()
+    return re.findall(r"[^\s\d_.,:;/#(){}\[\]\"'-]+", parted)
+
+
+def unit_in(name: str) -> Unit:
+    """The unit in "x (nm)", "x_nm" or "x / nm", but not in "x (10 nm)"."""
+    if re.search(r"[(\[/].*\d", name):
+        return None
+    words = _words(name)[1:]
+    likely = words[-1:] + [word for word in words if len(word) > 1]
+    return next(filter(None, map(length_unit, likely)), None)
+
+
+def _stem(name: str) -> list[str]:
+    """The words of a name without its unit."""
+    return [word for k, word in enumerate(_words(name)) if not (k and length_unit(word))]
+
+
+def axes_of(names: Sequence[str]) -> list[str | None]:
+    """Each name's axis: by a twin, as "dx" has in "dy", or by a word, as in "Stage Y"."""
+    stems = {"".join(_stem(name)) for name in names}
+
+    def axis(name: str) -> str | None:
+        stem = "".join(_stem(name))
+        found = {
+            letter
+            for k, letter in enumerate(stem)
+            if letter in "xy" and stem[:k] + "xy".replace(letter, "") + stem[k + 1 :] in stems
+        } or {_AXES[match[1]] for word in _stem(name) if (match := _AXIS.fullmatch(word))}
+        return found.pop() if len(found) == 1 and not _PROSE.search(name) else None
+
+    return list(map(axis, names))
+
+
+def best_columns(names: Sequence[str]) -> list[list[int]]:
+    """For y and for x, the columns with the best claim.
+
+    "x" or "pos_x" outranks "dx" or "x_error", and these outrank "column". Then a length outranks
+    pixels, these outrank no unit, and a short name outranks a long one.
+    """
+
+    def rank(name: str, axis: str) -> tuple[int, ...]:
+        stem, unit = "".join(_stem(name)), unit_in(name)
+        is_plain = re.fullmatch(rf"{_PLACE}*{axis}{_PLACE}*", stem) is not None
+        return is_plain, axis in stem, isinstance(unit, float), unit == "px", -len(_stem(name))
+
+    best, axes = [], axes_of(names)
+    for axis in "yx":
+        ranks = {k: rank(name, axis) for k, name in enumerate(names) if axes[k] == axis}
+        best.append([column for column in ranks if ranks[column] == max(ranks.values())])
+    return best
+
+
+def named_pair(names: Sequence[str]) -> list[int]:
+    """The columns of y and x, or none."""
+    y, x = best_columns(names)
+    return y + x if len(y) == len(x) == 1 else []
+
+
+def is_no_coordinate(name: str) -> bool:
+    """Whether this heads a counter, a time, an intensity or z."""
+    return any(map(_OTHER.fullmatch, _stem(name)))
+
+
+def names_in(line: str) -> list[list[str]]:
+    """The ways to part a line at blanks, each unit with its name: "Beam X (nm) Beam Y (nm)".
+
+    First each word is a name. Then those are left out that only go with one.
+    """
+    names: list[str] = []
+    for word in _WORD.findall(re.sub(r"\(([xy]\W+[xy])\)", r" \1 ", line, flags=re.IGNORECASE)):
+        is_unit = length_unit(word) and not (word == "px" and "py" in line)
+        if names and (word[0] in "([/" or word == "in" or is_unit):
+            names[-1] += f" {word}"
+        else:
+            names.append(word)
+    shorter: list[str] = []
+    counts = Counter(name.partition(" ")[0] for name in names)
+    for name in names:
+        word, _, unit = name.partition(" ")
+        is_filler = counts[word] > 1 or re.fullmatch(rf"{_PLACE}|and|.*:", word.lower())
+        if not is_filler or word.lower() in ("x", "y"):
+            shorter.append(name)
+        elif shorter:
+            shorter[-1] += f" {unit}"
+    return [names, [name.strip() for name in shorter]]
+
+
+def unit_in_titles(lines: Sequence[str], axis: str) -> Unit:
+    """The unit in "Positions in nm", "x and y (um)" or "Units: A", but in no other quantity's."""
+    subject = (
+        r"^position\b|(?<!\bz )(?<!focus )(?<!detector )\b(?:positions|coordinates)"
+        rf"|(?:^|[,;] *|and ){axis}\b|\bposition(?= unit)"
+    )
+    link = r"(?:[^\w\n]|\b(?:[xy]|and|are|given|in|units?|of|for|the|probe|scan(?: \d+)?)\b)*"
+    unit = r"\b([^\W\d_]{2,}|[må]|a(?=\W*$))\b"
+    text = "\n".join(line.strip("\"' ,;\t") for line in lines).lower().replace("_", " ")
+    words = re.findall(rf"(?:{subject}){link}{unit}(?![^\w\n]*\d|/)", text, re.MULTILINE)
+    bare = rf"^(?:all |values |lengths )*(?:units?|in)\b{link}{unit}\W*$"
+    words = words or re.findall(bare, text, re.MULTILINE)
+    units = set(filter(None, map(length_unit, words)))
+    return units.pop() if len(units) == 1 else None
