@@ -18,8 +18,8 @@ _AXIS = re.compile(rf"(?:{_PLACE}|r|p)?({'|'.join(_AXES)}){_PLACE}?")
 _OTHER = re.compile(
     r"frames?|index|idx|id|n|no|nr|number|count(er|s)?|unnamed|t|time(stamp)?|intensity|z"
 )
-# "x step 3 nm", "5 x 6 points", "x is fast" and "X-ray" name no column.
-_PROSE = re.compile(r"^\d+\s|[\s=:]\d[\d.]*\s*[a-wμå]*$|\d ?x ?\d|\bis\b|x-ray", re.IGNORECASE)
+# "x step 3 nm", "x: 1", "5 x 6 points" and "x is fast" name no column, but "x 1" does.
+_PROSE = re.compile(r"^\d+\s|([=:]\s*|\s(?![012]$))\d[\d.]*\s*[a-wμå]*$|\d ?x ?\d|\bis\b", re.I)
 _WORD = re.compile(r"[(\[][^)\]]*[)\]]|[^\s,;|(\[\"']+")
 
 
@@ -29,13 +29,13 @@ def length_unit(text: str) -> Unit:
 
 
 def _words(name: str) -> list[str]:
-    parted = re.sub(r"(?<=[a-z])(?=[XY]|[A-Z][a-z])", " ", name).lower()
+    parted = re.sub(r"(?<=[a-z])(?=[XY]|[A-Z][a-z])", " ", name).lower().replace("x-ray", "")
     return re.findall(r"[^\s\d_.,:;/#(){}\[\]\"'-]+", parted)
 
 
 def unit_in(name: str) -> Unit:
     """The unit in "x (nm)", "x_nm" or "x / nm", but not in "x (10 nm)"."""
-    if re.search(r"[(\[/].*\d", name):
+    if re.search(r"[(\[].*\d|/\s*\d", name):
         return None
     words = _words(name)[1:]
     likely = words[-1:] + [word for word in words if len(word) > 1]
@@ -52,12 +52,15 @@ def axes_of(names: Sequence[str]) -> list[str | None]:
     stems = {"".join(_stem(name)) for name in names}
 
     def axis(name: str) -> str | None:
-        stem = "".join(_stem(name))
-        found = {
+        words = _stem(name)
+        stem = "".join(words)
+        twinned = {
             letter
             for k, letter in enumerate(stem)
             if letter in "xy" and stem[:k] + "xy".replace(letter, "") + stem[k + 1 :] in stems
-        } or {_AXES[match[1]] for word in _stem(name) if (match := _AXIS.fullmatch(word))}
+        }
+        meant = {_AXES[match[1]] for word in words if (match := _AXIS.fullmatch(word))}
+        found = twinned or {"x", "y"} & set(words) or meant
         return found.pop() if len(found) == 1 and not _PROSE.search(name) else None
 
     return list(map(axis, names))
@@ -90,7 +93,7 @@ def named_pair(names: Sequence[str]) -> list[int]:
 
 def is_no_coordinate(name: str) -> bool:
     """Whether this heads a counter, a time, an intensity or z."""
-    return any(map(_OTHER.fullmatch, _stem(name)))
+    return any(map(_OTHER.fullmatch, _stem(name)[:1]))
 
 
 def names_in(line: str) -> list[list[str]]:
@@ -100,8 +103,10 @@ def names_in(line: str) -> list[list[str]]:
     """
     names: list[str] = []
     for word in _WORD.findall(re.sub(r"\(([xy]\W+[xy])\)", r" \1 ", line, flags=re.IGNORECASE)):
-        is_unit = length_unit(word) and not (word == "px" and "py" in line)
-        if names and (word[0] in "([/" or word == "in" or is_unit):
+        is_unit = length_unit(word) and len(word) > 1 and not (word == "px" and "py" in line)
+        if names and (
+            word[0] in "([/" or word == "in" or is_unit or names[-1].endswith((" in", "/"))
+        ):
             names[-1] += f" {word}"
         else:
             names.append(word)
@@ -120,14 +125,15 @@ def names_in(line: str) -> list[list[str]]:
 def unit_in_titles(lines: Sequence[str], axis: str) -> Unit:
     """The unit in "Positions in nm", "x and y (um)" or "Units: A", but in no other quantity's."""
     subject = (
-        r"^position\b|(?<!\bz )(?<!focus )(?<!detector )\b(?:positions|coordinates)"
-        rf"|(?:^|[,;] *|and ){axis}\b|\bposition(?= unit)"
+        r"(?:^|probe |scan )(?:position|points|grid)\b"
+        r"|(?<!\bz )(?<!focus )(?<!detector )\b(?:positions|coordinates)"
+        rf"|(?:^|[,;] *|and ){axis}\b"
     )
     link = r"(?:[^\w\n]|\b(?:[xy]|and|are|given|in|units?|of|for|the|probe|scan(?: \d+)?)\b)*"
-    unit = r"\b([^\W\d_]{2,}|[må]|a(?=\W*$))\b"
+    unit = r"(?:\b(?:in|units?|of)\b|[(\[:=/])[^\w\n]*([^\W\d_]{2,}|[må]|a(?=\W*$))\b"
+    bare = r"^(?:(?:\w+ )?scan(?: \d+)? ?[,;(] ?|all |values |lengths )*(?=units?\b|in\b)"
     text = "\n".join(line.strip("\"' ,;\t") for line in lines).lower().replace("_", " ")
-    words = re.findall(rf"(?:{subject}){link}{unit}(?![^\w\n]*\d|/)", text, re.MULTILINE)
-    bare = rf"^(?:all |values |lengths )*(?:units?|in)\b{link}{unit}\W*$"
-    words = words or re.findall(bare, text, re.MULTILINE)
+    words = re.findall(rf"(?:{subject}){link}{unit}(?![)\] :=-]*\d|/)", text, re.M)
+    words = words or re.findall(rf"{bare}{link}{unit}(?:[,;]|\W*$)", text, re.M)
     units = set(filter(None, map(length_unit, words)))
     return units.pop() if len(units) == 1 else None

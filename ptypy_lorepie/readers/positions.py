@@ -1,6 +1,6 @@
 """Probe positions from a table in text, or from an array in a file.
 
-1. The lowest heading that names both axes says which columns they are.
+1. The lowest heading that names both axes says which columns they are. Comments come last.
 2. Without one, they are the two columns of numbers that are no counter, constant or other
    quantity, y before x.
 3. An axis has the unit that is typed in its cells, in its heading or below that. Failing these,
@@ -122,14 +122,14 @@ def _is_whole(cell: str) -> bool:
 
 
 def _from_text(table: Table) -> PositionTable:
-    lowest_first = table.headings[::-1]
+    lowest_first = sorted(table.headings[::-1], key=table.comments.__contains__)
     aligned = (_column_names(table, line) for line in lowest_first)
     if names := next((names for names in aligned if all(headings.best_columns(names))), None):
         pair = _named_columns(table, names)
         y, x = (f"column {k + 1} ('{names[k]}')" for k in pair)
         note = f"Took {y} of {table.name} for y, and {x} for x."
     else:
-        line = next((line for line in lowest_first if _column_names(table, line)), "")
+        line = next((line for line in lowest_first if _is_heading(table, line)), "")
         names = _column_names(table, line) if line else []
         pair = _unnamed_columns(table, names)
         names = [] if line in table.comments else names
@@ -140,17 +140,27 @@ def _from_text(table: Table) -> PositionTable:
     for axis, column, cells in zip("yx", pair, typed, strict=True):
         name = names[column] if names else ""
         unit = _typed_unit(table.name, cells) or unit_in(name) or _row_unit(table, pair, column)
-        if not unit and not re.search(r"[(\[]", name):  # No title overrules "x (steps)".
+        if not unit and not re.search(
+            r"[(\[](?!fast|slow|row|col)", name
+        ):  # No title overrules "x (steps)".
             unit = headings.unit_in_titles(table.headings, axis)
         units.append(unit)
     return _table(table.name, values, units, note)
 
 
+def _is_heading(table: Table, line: str) -> bool:
+    """Whether a line that does not name both axes is more than a title with as many words."""
+    is_parted = len(table.cells(line)) > 1 or line in table.comments
+    return is_parted and ": " not in line and bool(_column_names(table, line))
+
+
 def _row_unit(table: Table, pair: list[int], column: int) -> Unit:
-    """From a last heading that has a unit for each axis, as in "nm, nm"."""
-    cells = table.cells(table.headings[-1]) if table.headings else []
-    units = dict(zip(sorted(pair), cells, strict=True) if len(cells) == 2 else enumerate(cells))
-    return length_unit(units[column]) if all(length_unit(units.get(k, "")) for k in pair) else None
+    """From a heading that has nothing but units for the axes, as in "nm, nm"."""
+    for cells in map(table.cells, reversed(table.headings)):
+        row = dict(zip(sorted(pair), cells, strict=True) if len(cells) == 2 else enumerate(cells))
+        if set(pair) <= row.keys() and all(length_unit(row[k]) or not row[k] for k in pair):
+            return length_unit(row[column])
+    return None
 
 
 def _column_names(table: Table, line: str) -> list[str]:

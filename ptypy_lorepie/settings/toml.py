@@ -34,6 +34,7 @@ _LAYOUT = re.compile(r"\W*|(#|;|//|%).*|\[[^=:]*\]\s*(#.*)?")
 _CAPTION = (
     r"title|name|sample|specimen|experiment|project|session|date|created|exported|author|user"
     r"|operator|microscope|instrument|beamline|notes?|comments?|description|version"
+    r"|settings|grid|\w+ by|https?"
 )
 # A number, a shape, a switch or a method.
 _PLAIN_VALUE = re.compile(

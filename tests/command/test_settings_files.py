@@ -208,6 +208,12 @@ def test_only_a_number_shows_a_decimal_comma(tmp_path):
     assert len(warnings) == 1 and "line 2: took the comma in 1,034mrad" in warnings[0]
 
 
+def test_commas_between_values_stay(tmp_path):
+    lists = {"step": "3nm,4nm", "region": "0:100,100:200", "descan": "2,0,0,1"}
+    text = "".join(f"{key} = {value}\n" for key, value in lists.items()) + "defocus = 1,5um"
+    assert read_settings(written(tmp_path, text)) == lists | {"defocus": "1.5um"}
+
+
 def test_toml_over_several_lines(tmp_path):
     text = 'geometry = {energy = "3keV"}\ndata.descan = [\n  1.5, 2,  # slow\n  3, 4,\n]\nbin: 2'
     found = read_settings(written(tmp_path, text))
