@@ -2,6 +2,7 @@
 
 import codecs
 import importlib
+import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -42,6 +43,18 @@ def explained(name: str) -> Iterator[None]:
             f"{name} cannot be read ({cause}). It may be damaged or incomplete: "
             "copy or export it again."
         ) from error
+
+
+@contextmanager
+def quiet(package: str) -> Iterator[None]:
+    """Damage gets one message of ours, and not the parser's log as well."""
+    logger = logging.getLogger(package)
+    level = logger.level
+    logger.setLevel(logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 def truncated(

@@ -7,9 +7,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..errors import InputError
+from .direct_electron import sidecars
 from .empad import empad_files
 from .folder import chosen_files
-from .formats import START_BYTES, SUFFIXES, is_hdf5, series_of_header, split_name
+from .formats import START_BYTES, SUFFIXES, is_hdf5, is_store, series_of_header, split_name
+from .mrc import MRC_SUFFIXES
 
 # By a file's suffix, what follows its stem in the names of the files that belong to it.
 _SIDECARS = {
@@ -17,10 +19,9 @@ _SIDECARS = {
     ".raw": r"\.rpl",
     ".emi": r"_\d+\.ser",
     ".ser": r"\.emi",
-    ".mrc": r"_info\.txt",
     ".tvips": r"_\d+\.tvips",
 }
-_COUNTER = re.compile(r"_\d+(?=\.(ser|tvips)$)|_movie(?=\.mrc$)", re.IGNORECASE)
+_COUNTER = re.compile(r"_\d+(?=\.(ser|tvips)$)", re.IGNORECASE)
 _SINGLE_FRAMES = (".png", ".tif", ".tiff", ".npy")
 
 
@@ -68,7 +69,7 @@ def would_disturb(
 
 
 def _members(folder: Path, dataset: str | None) -> list[Path]:
-    if folder.suffix.lower() in (".zspy", ".zarr"):
+    if is_store(folder):
         return sorted(folder.rglob("*"))
     try:
         return chosen_files(folder, dataset, SUFFIXES)[0]
@@ -83,6 +84,8 @@ def _companions(path: Path) -> Iterator[Path]:
     elif suffix in _SIDECARS:
         name = re.escape(Path(_COUNTER.sub("", path.name)).stem) + _SIDECARS[suffix]
         yield from (file for file in path.parent.iterdir() if re.fullmatch(name, file.name, re.I))
+    if suffix in MRC_SUFFIXES:
+        yield from filter(None, sidecars(path))
     if suffix in (".xml", ".raw"):
         yield from empad_files(path)
     with path.open("rb") as file:

@@ -13,6 +13,7 @@ from typing import Any
 from ..errors import InputError
 from .binary import PIECE_BYTES, scratch_space
 from .limits import BLOCK_BYTES
+from .rosetta import ROSETTA_SUFFIXES
 
 PACKERS: dict[bytes, Any] = {b"\x1f\x8b\x08": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _QUICK_BYTES = 2**18
@@ -25,7 +26,7 @@ def unpacked(name: str, path: Path, start: bytes, resources: ExitStack) -> Itera
     """An unpacked copy of the file, whose first bytes are `start`, to be opened within the block.
 
     The copy then loses its name, where the system allows that, so that not even a killed run
-    leaves it behind.
+    leaves it behind. RosettaSciIO alone opens its files by name again and again.
     """
     folder = Path(tempfile.mkdtemp(prefix="lorepie-"))
     resources.callback(shutil.rmtree, folder, ignore_errors=True)
@@ -41,7 +42,8 @@ def unpacked(name: str, path: Path, start: bytes, resources: ExitStack) -> Itera
             if status.st_size > _QUICK_BYTES and copy.stat().st_size <= 4 * BLOCK_BYTES:
                 _last_unpacked[key] = copy.read_bytes()
     yield copy
-    shutil.rmtree(folder, ignore_errors=True)
+    if copy.suffix.lower() not in ROSETTA_SUFFIXES:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _unpack(name: str, path: Path, start: bytes, copy: Path) -> None:

@@ -1,9 +1,10 @@
-"""The EMPAD: an .xml file that describes a .raw file of float32 frames.
+"""The EMPAD and EMPAD2: an .xml file that describes a .raw file of float32 frames.
 
 RosettaSciIO reads these through dask and a memory map, and checks no size. The layout is three
 lines of NumPy, and the step is worked out as there.
 """
 
+import math
 import re
 from contextlib import ExitStack
 from dataclasses import replace
@@ -21,8 +22,12 @@ from .scales import electron_beam, positive, raster
 from .source import FrameSource
 
 _SIDE = 128
+_PITCH = 150e-6
 # Two more rows follow each frame. They hold the detector's own status, and no counts.
 _RECORD_BYTES = (_SIDE + 2) * _SIDE * 4
+_BARE_BYTES = _SIDE * _SIDE * 4
+_SECOND_FIELD = "ColumnOpticsGetFullScanFieldOfViewx"
+_FIELD_IN_PIXELS = 25_000
 _SCAN_IN_NAME = re.compile(r"x(\d+)_y(\d+)", re.IGNORECASE)
 
 
@@ -67,17 +72,22 @@ def _header_of(raw: Path) -> Path | None:
 
 def _raw_name(root: ElementTree.Element) -> str:
     raw_file = root.find("raw_file")
-    return "" if raw_file is None else PureWindowsPath(raw_file.get("filename", "")).name
+    named = root.findtext("rawfile/filename") if raw_file is None else raw_file.get("filename")
+    return PureWindowsPath((named or "").strip()).name
 
 
 def _frames(name: str, path: Path, root: ElementTree.Element, resources: ExitStack) -> FrameSource:
     content = Bytes(name, path.open("rb"), resources)
     found, left_over = divmod(content.size, _RECORD_BYTES)
     scan = _scan(root, _raw_name(root) or path.name)
+    is_second = root.find("rawfile") is not None or "EMPAD2" in root.findtext("sensor/type", "")
+    if is_second or (not len(root) and scan and content.size == math.prod(scan) * _BARE_BYTES):
+        return _second_generation(content, root, scan)
     if not scan and left_over:
         raise InputError(
             f"{name} holds {content.size:,} bytes, which is no whole number of EMPAD frames of "
-            f"{_RECORD_BYTES:,}. It is truncated, or from another detector: convert it to .npy."
+            f"{_RECORD_BYTES:,}. It is truncated, or from an EMPAD2 (keep its .xml file beside "
+            "it), or from another detector (convert it to .npy)."
         )
     shape = (*(scan or [found]), _SIDE, _SIDE)
     source = RecordFrames(content, shape, "<f4", _RECORD_BYTES, _frame)
@@ -87,9 +97,52 @@ def _frames(name: str, path: Path, root: ElementTree.Element, resources: ExitSta
             f"{show_shape(scan)} has {source.count * _RECORD_BYTES:,} ({source.count:,} frames). "
             "Check that the .xml file and the file's name belong to this scan."
         )
-    source.header = _optics(root).filled_from(_step(root, source.scan_shape))
+    source.header = _optics(root).filled_from(_step(root, source.scan_shape or source.line))
     source.description = f"{name} (EMPAD)"
     return source
+
+
+def _second_generation(
+    content: Bytes, root: ElementTree.Element, scan: tuple[int, ...]
+) -> FrameSource:
+    """No status rows. Its framecount includes flyback frames, which the file may or may not."""
+    kind, sensor = root.findtext("rawfile/datatype", "float32"), _numbers(root, "sensor/shape")
+    if kind.strip() != "float32" or sensor not in ((), (_SIDE, _SIDE)):
+        raise InputError(
+            f"{content.name} holds EMPAD2 frames of {show_shape(sensor or (_SIDE, _SIDE))} {kind}. "
+            "Export them calibrated, as 128 x 128 float32."
+        )
+    found, header = -(-content.size // _BARE_BYTES), _optics(root)
+    if len(scan) == 2:
+        header = header.filled_from(_step(root, (scan[0], scan[1])))
+    if not scan or found > math.prod(scan):
+        if scan:
+            header = header.warning(_extra_frames(found, scan))
+        scan = (found,)
+    source = RecordFrames(content, (*scan, _SIDE, _SIDE), "<f4", _BARE_BYTES, _frame)
+    # The sensor's own words are labelled float32 too. Taken so, they are next to nothing.
+    sample = np.abs(source.read([0, source.count // 2]))
+    if np.mean((sample > 0) & (sample < 1e-20)) > 0.1:
+        raise InputError(
+            f"{content.name} holds the EMPAD2's encoded words, which only its sensor's calibration "
+            "turns into counts. Export the frames calibrated, as float32."
+        )
+    source.header, source.description = header, f"{content.name} (EMPAD2)"
+    return source
+
+
+def _extra_frames(found: int, scan: tuple[int, ...]) -> str:
+    extra, left_over = divmod(found - math.prod(scan), scan[0])
+    flags = f"--scan-shape {scan[0]}x{scan[-1]} --flyback {extra}"
+    return (
+        f"The EMPAD2 file holds {found:,} frames for a scan of {show_shape(scan)}, and is read as "
+        "a flat stack. "
+        + ("Give --scan-shape." if left_over else f"If each row ends in flyback, give {flags}.")
+    )
+
+
+def _numbers(root: ElementTree.Element, key: str) -> tuple[int, ...]:
+    return tuple(map(int, re.findall(r"\d+", root.findtext(key, ""))))
 
 
 def _frame(record: bytes) -> NDArray:
@@ -98,6 +151,8 @@ def _frame(record: bytes) -> NDArray:
 
 def _scan(root: ElementTree.Element, raw_name: str) -> tuple[int, ...]:
     """The file's name outranks scan_parameters, which also lists a mode that was not used."""
+    if shape := _numbers(root, "scan/shape"):
+        return shape
     if count := root.findtext("scan_parameters/series_count"):
         return (int(count),)
     if (rows := root.findtext("pix_y")) and (columns := root.findtext("pix_x")):
@@ -114,12 +169,34 @@ def _measurements(root: ElementTree.Element) -> dict[str, str]:
 
 def _optics(root: ElementTree.Element) -> Header:
     values = _measurements(root)
-    header = electron_beam(positive(values.get("high_voltage") or values.get("source.get_voltage")))
-    # RosettaSciIO takes calibrated_pixelsize for 1e-9 / nm. In its own sample that number is the
-    # field of view over 25,000, so the angle is believed first.
+    voltages = ("high_voltage", "source.get_voltage", "ColumnSourceHighVoltage")
+    header = electron_beam(next(filter(None, (positive(values.get(k)) for k in voltages)), None))
+    # Its nominal camera length is left out: in real files it is far from the calibrated angle.
+    header = header.stating(pixel_pitch=_PITCH)
     if angle := positive(values.get("calibrated_diffraction_angle")):
         return header.stating(detector_pixel=angle)
-    return replace(header, reciprocal_pixel=positive(values.get("calibrated_pixelsize"), 1e18))
+    size = positive(values.get("calibrated_pixelsize"))
+    if size is None:
+        return header
+    # RosettaSciIO takes it for 1e-9 / nm, but in real files it only repeats the field of view.
+    fields = [field / _FIELD_IN_PIXELS for field in _fields_of_view(values)]
+    if not fields or any(math.isclose(size, field, rel_tol=1e-2) for field in fields):
+        return header.noting(
+            "The EMPAD's calibrated_pixelsize follows the scan's field of view, and is not used "
+            "as the detector's scale."
+        )
+    return replace(header, reciprocal_pixel=size * 1e18).warning(
+        f"The EMPAD's calibrated_pixelsize is taken as {size * 1e9:.4g} / nm a detector pixel, "
+        "though it is often no such scale. Check it, or give --detector-pixel."
+    )
+
+
+def _fields_of_view(values: dict[str, str]) -> list[float]:
+    """In metres, under each name that the software has had for it."""
+    texts = values.get("optics.get_full_scan_field_of_view", "").strip("[]() ").split(",")
+    texts += [values.get(key, "") for key in ("x", "y", _SECOND_FIELD)]
+    fields = [field for text in texts if (field := positive(text))]
+    return fields + [field / (positive(values.get("scale_factor")) or 1) for field in fields]
 
 
 def _step(root: ElementTree.Element, scan_shape: tuple[int, int] | None) -> Header:
@@ -130,9 +207,15 @@ def _step(root: ElementTree.Element, scan_shape: tuple[int, int] | None) -> Head
     if len(old) == 2 and (height := positive(old[0])) and (width := positive(old[1])):
         # Equal sides describe the full square, which the longer axis of the scan spans.
         lengths = (max(scan_shape),) * 2 if height == width else scan_shape
-        header = raster(height / lengths[0], width / lengths[1], scan_shape)
+        header = raster(height / lengths[0], width / lengths[1])
     elif (field := positive(values.get("x"))) and (factor := positive(values.get("scale_factor"))):
         header = Header().stating(step=field / factor / max(scan_shape))
+    elif field := positive(values.get(_SECOND_FIELD)):
+        header = Header().stating(step=field / max(scan_shape))
+        return header.noting(
+            "The EMPAD2's step is the microscope's full field of view over the scan: give --step "
+            "if the scan covered less."
+        )
     else:
         return Header()
     size = positive(root.findtext("scan_parameters[@mode='acquire']/scan_size"))

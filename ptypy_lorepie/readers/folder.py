@@ -8,9 +8,13 @@ from pathlib import Path
 
 from ..errors import InputError
 from .joined import JoinedFrames, name_pattern, natural_key, numbering
+from .rosetta import ROSETTA_SUFFIXES
 from .source import FrameSource
 
 Opener = Callable[[Path, str | None], FrameSource]
+CAMERA_SUFFIXES = (".de5", ".mrc", ".mrcs", *ROSETTA_SUFFIXES)
+# The file that stands for a whole set.
+_LEADERS = (("_master.h5", ".xml"), ("_movie.mrc", "_000.tvips", ".emi", ".rpl"))
 
 
 def open_folder(
@@ -44,7 +48,7 @@ def chosen_files(
         if not chosen:
             raise InputError(f"None of the {len(files):,} files in {folder} matches '{dataset}'.")
         return chosen, ()
-    known = [path for path in files if path.suffix.lower() in suffixes]
+    known = _without_by_products([path for path in files if path.suffix.lower() in suffixes])
     if not known:
         raise InputError(
             f"{folder} holds no frames: none of its {len(files):,} files ends in "
@@ -53,15 +57,26 @@ def chosen_files(
     return _one_series(folder, known)
 
 
+def _without_by_products(files: list[Path]) -> list[Path]:
+    """A camera leaves small files of its own format, such as a gain, beside an exported scan."""
+    own = [path for path in files if path.suffix.lower() in CAMERA_SUFFIXES]
+    rest = [path for path in files if path.suffix.lower() not in CAMERA_SUFFIXES]
+    if not own or not rest or any(path.suffix.lower() == ".rpl" for path in own):
+        return files
+    sizes = [sum(path.stat().st_size for path in group if path.exists()) for group in (own, rest)]
+    return own if sizes[0] > sizes[1] else rest
+
+
 def _is_pattern(dataset: str | None) -> bool:
     return any(wildcard in (dataset or "") for wildcard in "*?[")
 
 
 def _one_series(folder: Path, files: list[Path]) -> tuple[list[Path], tuple[str, ...]]:
     """The files of the scan, without the masks, darks and pictures that lie among them."""
-    leaders = [path for path in files if path.name.lower().endswith(("_master.h5", ".xml"))]
-    if len(leaders) == 1 and (leaders[0].suffix.lower() != ".xml" or any(folder.glob("*.raw"))):
-        return leaders, ()
+    for ends in _LEADERS:
+        leaders = [path for path in files if path.name.lower().endswith(ends)]
+        if len(leaders) == 1 and (leaders[0].suffix.lower() != ".xml" or any(folder.glob("*.raw"))):
+            return leaders, ()
     series: dict[str, list[Path]] = defaultdict(list)
     for path in files:
         series[name_pattern(path.name)].append(path)

@@ -1,7 +1,9 @@
 """Which reader opens which file. Its first bytes decide, and its suffix only if they cannot."""
 
+import codecs
 import os
 import re
+import zipfile
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -13,18 +15,22 @@ from ..reading import explained
 from .compressed import PACKERS, unpacked
 from .container import Container
 from .empad import open_empad_raw, open_empad_xml
-from .folder import open_folder
+from .folder import CAMERA_SUFFIXES, open_folder
 from .gatan import open_gatan
 from .matlab import open_matlab
 from .merlin import open_merlin
+from .mrc import MRC_SUFFIXES, byte_order, open_mrc
 from .numpy_files import open_npy, open_npz
+from .rosetta import ROSETTA_SUFFIXES, is_safe, open_rosetta, plugin_for
 from .source import ArrayFrames, FrameSource
 
 SUFFIXES = {
     *(".h5", ".hdf5", ".hdf", ".nxs", ".emd", ".hspy", ".cxi", ".ptyd", ".mat", ".npy", ".npz"),
     *(".tif", ".tiff", ".png", ".mib", ".xml", ".raw", ".dm3", ".dm4", ".gz", ".bz2", ".xz"),
+    *CAMERA_SUFFIXES,
 }
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_LFS = b"version https://git-lfs"
 START_BYTES = 4096 + len(_HDF5)
 
 
@@ -37,7 +43,7 @@ def open_frames(data: Any, *, dataset: str | None = None) -> FrameSource:
     if isinstance(data, str | os.PathLike):
         with explained(str(data)):
             path, name = split_name(data)
-            if path.is_dir():
+            if path.is_dir() and not is_store(path):
                 return open_folder(path, dataset, SUFFIXES, _frames_in_file)
             if pattern := series_of_header(path):
                 return open_folder(path.parent, pattern, SUFFIXES, _frames_in_file)
@@ -65,6 +71,11 @@ def series_of_header(path: Path) -> str | None:
     return f"{path.stem}*.mib" if is_split else None
 
 
+def is_store(path: Path) -> bool:
+    """Whether this is a Zarr store, a folder that stands for one file."""
+    return path.suffix.lower() == ".zspy"
+
+
 def is_hdf5(start: bytes) -> bool:
     return any(start.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096))
 
@@ -82,11 +93,19 @@ def _frames_in_file(path: Path, dataset: str | None) -> FrameSource:
 
 def open_file(name: str, path: Path, resources: ExitStack) -> Container | FrameSource:
     """The file's named arrays or, if it is a detector's stream, its frames."""
+    if is_store(path) and path.exists() and (plugin := plugin_for(name, path)):
+        return open_rosetta(name, path, plugin)
     with path.open("rb") as file:
         start = file.read(START_BYTES)
     suffix = path.suffix.lower()
     if not start:
         raise InputError(f"{name} is empty (0 bytes). Copy it again.")
+    if suffix == ".raw" and (ripple := path.with_suffix(".rpl")).is_file():
+        return open_file(str(ripple), ripple, resources)
+    if _is_for_rosetta(path, start) and (plugin := plugin_for(name, path)):
+        return open_rosetta(name, path, plugin)
+    if (start[208:211] == b"MAP" or suffix in MRC_SUFFIXES) and (order := byte_order(start)):
+        return open_mrc(name, path, order, resources)
     if suffix == ".raw":
         return open_empad_raw(name, path, resources)
     if is_hdf5(start):
@@ -114,11 +133,32 @@ def open_file(name: str, path: Path, resources: ExitStack) -> Container | FrameS
         return open_gatan(name, path, resources)
     if suffix == ".xml":
         return open_empad_xml(name, path, resources)
+    # Text is left to the reader of tables, whatever its suffix.
+    is_text = b"\0" not in start or start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    is_other = suffix in ROSETTA_SUFFIXES or (suffix not in SUFFIXES and not is_text)
+    is_other = (is_other or _is_packed_mrc(start)) and not start.startswith(_LFS)
+    if is_other and (plugin := plugin_for(name, path)):
+        return open_rosetta(name, path, plugin)
     raise _unknown(name, path, start)
 
 
+def _is_for_rosetta(path: Path, start: bytes) -> bool:
+    """Formats on top of HDF5 and .npz. Without RosettaSciIO their bare arrays are still read."""
+    if path.suffix.lower() == ".app5" and is_hdf5(start):
+        return is_safe("Topspin")
+    if path.suffix == ".prz" and zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:  # Older files pickle their metadata.
+            return "meta_data_json.npy" in archive.namelist() and is_safe("PantaRhei")
+    return False
+
+
+def _is_packed_mrc(start: bytes) -> bool:
+    """MRCZ adds a thousand times its compressor's number to the mode."""
+    return 1000 <= int.from_bytes(start[12:16], "little") < 10_000 and start[208:211] == b"MAP"
+
+
 def _unknown(name: str, path: Path, start: bytes) -> InputError:
-    if start.startswith(b"version https://git-lfs"):
+    if start.startswith(_LFS):
         return InputError(f"{name} is a Git LFS pointer, and not the data. Run: git lfs pull")
     if path.suffix.lower() in SUFFIXES:
         return InputError(
@@ -126,6 +166,7 @@ def _unknown(name: str, path: Path, start: bytes) -> InputError:
             "It is damaged or misnamed: copy or export it again."
         )
     return UnknownFormat(
-        f"{name} is in no format that can be read. These can: HDF5 (also EMD, .hspy, ARINA, .ptyd "
-        "and .cxi), .npy, .npz, .mat, TIFF, Merlin .mib, EMPAD .xml, .dm4, and folders of frames."
+        f"{name} is in no format that can be read. These can: HDF5 (also NeXus, EMD, .hspy, ARINA, "
+        ".ptyd and .cxi), .npy, .npz, .mat, TIFF, MRC, Merlin .mib, EMPAD .xml, folders of frames "
+        "and, with the 'formats' extra, .dm4 and what else RosettaSciIO reads."
     )

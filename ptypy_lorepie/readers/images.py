@@ -1,12 +1,11 @@
 """TIFF stacks, and PNG frames."""
 
 import html
-import logging
 import math
 import re
 import threading
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ import tifffile
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..reading import truncated
+from ..reading import quiet, truncated
 from .binary import Bytes
 from .container import Container
 from .limits import check_cube
@@ -82,7 +81,7 @@ class _Pages(Stored):
 
 def open_tiff(name: str, path: Path, resources: ExitStack) -> Container:
     content = Bytes(name, path.open("rb"), resources)
-    with _quiet_tifffile():
+    with quiet("tifffile"):
         tiff = resources.enter_context(tifffile.TiffFile(path))
         _check_whole(content, tiff)
         series = tiff.series
@@ -110,7 +109,7 @@ def open_tiff(name: str, path: Path, resources: ExitStack) -> Container:
 
 def ome_files(path: Path) -> list[Path]:
     """The files over which an OME-TIFF spreads its pages."""
-    with _quiet_tifffile(), tifffile.TiffFile(path) as tiff:
+    with quiet("tifffile"), tifffile.TiffFile(path) as tiff:
         names = re.findall(r'FileName="([^"]+)"', tiff.ome_metadata or "")
     return [path.parent / html.unescape(name) for name in dict.fromkeys(names)]
 
@@ -143,17 +142,6 @@ def _imagej_pixel(tiff: Any) -> list[Axis]:
     unit = unit.encode("latin-1", "backslashreplace").decode("unicode_escape", "replace")
     per_unit = [tiff.pages.first.tags.valueof(f"{axis}Resolution", (1, 1)) for axis in "YX"]
     return [Axis(under / over, unit) if over else Axis() for over, under in per_unit]
-
-
-@contextmanager
-def _quiet_tifffile() -> Iterator[None]:
-    """Damage gets one message of ours, and not its log as well."""
-    logger = logging.getLogger("tifffile")
-    was_disabled, logger.disabled = logger.disabled, True
-    try:
-        yield
-    finally:
-        logger.disabled = was_disabled
 
 
 class _Picture(Stored):

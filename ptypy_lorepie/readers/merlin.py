@@ -22,6 +22,7 @@ from .source import FrameSource
 
 _PROCESSED = {"U01": ">u1", "U08": ">u1", "U16": ">u2", "U32": ">u4", "U64": ">u8"}
 _RAW_BITS = {1: 1, 6: 8, 12: 16, 24: 32}
+_PITCH = 55e-6
 _LONGEST_LINE = 4096
 
 
@@ -71,6 +72,8 @@ def open_merlin(name: str, path: Path, resources: ExitStack) -> FrameSource:
     blank = decode(bytes(record_bytes - record.header_bytes))
     shape = (*(scan or [count]), *blank.shape)
     source = RecordFrames(content, shape, blank.dtype, record_bytes, frame_of)
+    if blank.shape[1] >= 256:  # In colour mode, pixels are joined in fours.
+        source.header = source.header.stating(pixel_pitch=_PITCH)
     source.description = f"{name} (Merlin{', RAW' * (record.encoding == 'R64')})"
     return source
 

@@ -8,13 +8,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import physics
-from ..units import FileKind, unit_of
+from ..units import FileKind, show, unit_of
 from .header import Header
 
 # Nobody does ptychography with harder X-rays, or with electrons of so little energy (15 keV).
 _HARDEST_XRAY_EV = 120e3
 # Microscopes commonly start at 60 kV, and X-ray ptychography stays well below that.
 _ELECTRONS_FROM_EV = 59e3
+_SQUARE = 1e-2
+HIGHEST_BEAM_EV = 1e7
+"""Above any microscope's electrons, and below any storage ring's."""
 
 
 def positive(value: object, scale: float = 1.0) -> float | None:
@@ -88,10 +91,8 @@ def header_of_axes(
     if has_step:
         if (step_is_one and (pixel_is_one or not has_pixel)) or scan[0].spacing >= 1e-3:
             header = header.noting(_placeholder("step", scan[0]))
-        elif scan_shape:
-            header = raster(scan[0].spacing, scan[1].spacing, scan_shape)
         else:
-            header = header.stating(step=scan[0].spacing)
+            header = raster(scan[0].spacing, scan[-1].spacing)
     if not has_pixel:
         return header
     across, is_angle = detector[1].spacing, detector[1].kind == "angle"
@@ -99,11 +100,20 @@ def header_of_axes(
         is_angle and across > 0.1
     ):
         return header.noting(_placeholder("detector pixel", detector[1]))
-    if not math.isclose(detector[0].spacing, across, rel_tol=1e-2):
+    if not math.isclose(detector[0].spacing, across, rel_tol=_SQUARE):
         return header.warning(not_square(str(detector[0]), str(detector[1])))
     if is_angle:
         return header.stating(detector_pixel=across)
     return replace(header, reciprocal_pixel=across)
+
+
+def camera(distance: float | None, height: float | None, width: float | None) -> Header:
+    """A detector at this distance from the specimen, with pixels of this physical size."""
+    header = Header(detector_distance=distance).stating(camera_length=distance)
+    if height and width and not math.isclose(height, width, rel_tol=_SQUARE):
+        return header.warning(not_square(show(height, "um"), show(width, "um")))
+    pitch = width or height
+    return header.stating(pixel_pitch=pitch, detector_pixel=pitch and distance and pitch / distance)
 
 
 def not_square(height: str, width: str) -> str:
@@ -114,11 +124,9 @@ def not_square(height: str, width: str) -> str:
     )
 
 
-def raster(slow_step: float, fast_step: float, scan_shape: tuple[int, int]) -> Header:
-    """A step or, where the two axes differ, every position."""
-    if math.isclose(slow_step, fast_step, rel_tol=1e-4):
-        return Header().stating(step=fast_step)
-    return Header(positions=np.indices(scan_shape).reshape(2, -1).T * [slow_step, fast_step])
+def raster(slow_step: float, fast_step: float) -> Header:
+    is_square = math.isclose(slow_step, fast_step, rel_tol=1e-4)
+    return Header().stating(step=fast_step, slow_step=None if is_square else slow_step)
 
 
 def _on_detector(pair: Sequence[Axis]) -> bool:

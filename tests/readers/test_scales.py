@@ -58,9 +58,9 @@ def test_a_scale_of_one_is_believed_beside_a_real_calibration():
     assert header_of((0.3, "A"), (1, "1/A")).reciprocal_pixel is None
 
 
-def test_unequal_steps_give_positions_and_unequal_pixels_a_warning():
+def test_unequal_steps_are_stated_and_unequal_pixels_give_a_warning():
     axes = [Axis(2, "nm"), Axis(30, "A"), Axis(0.1, "mrad"), Axis(0.2, "mrad")]
     header = header_of_axes(axes[:2], axes[2:], (2, 2))
-    np.testing.assert_allclose(header.positions * 1e9, [[0, 0], [0, 3], [2, 0], [2, 3]])
-    assert header.geometry.step is header.geometry.detector_pixel is None
+    assert np.multiply(header.geometry.steps, 1e9) == pytest.approx((2, 3))
+    assert header.positions is header.geometry.detector_pixel is None
     assert "not square" in header.warnings[0]

@@ -4,13 +4,14 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from ..container import Container
-from .cxi import CxiFile
 from .datasets import open_h5py
 from .dectris import DectrisFile, master_of
 from .emd import EmdFile
 from .generic import Hdf5File, MatlabHdf5File
 from .hyperspy import HyperSpyFile
+from .nexus import CxiFile, NexusFile
 from .ptyd import PtydFile
+from .velox import VeloxFile
 
 
 def open_hdf5(name: str, path: Path, matlab: bool, resources: ExitStack) -> Container:
@@ -19,7 +20,7 @@ def open_hdf5(name: str, path: Path, matlab: bool, resources: ExitStack) -> Cont
     file = open_h5py(name, path, resources)
     if matlab:
         return MatlabHdf5File(name, file, resources)
-    for layout in (DectrisFile, PtydFile, CxiFile, HyperSpyFile, EmdFile):
+    for layout in (DectrisFile, PtydFile, CxiFile, HyperSpyFile, VeloxFile, EmdFile, NexusFile):
         if layout.recognises(file):
             return layout(name, file, resources)
     return Hdf5File(name, file, resources)

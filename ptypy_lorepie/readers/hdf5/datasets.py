@@ -1,9 +1,11 @@
 """Opening HDF5 files, and reading rows of their datasets a chunk at a time."""
 
+import glob
 import itertools
 import math
+import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
@@ -14,9 +16,14 @@ from numpy.typing import NDArray
 
 from ...errors import InputError
 from ...reading import import_extra, truncated
+from ..cubes import frames_of
 from ..limits import BLOCK_BYTES, show_shape
 from ..stored import Stored
 from .direct import read_directly
+
+_PREFIXES = ("HDF5_EXT_PREFIX", "HDF5_VDS_PREFIX", "HDF5_EXTFILE_PREFIX")
+_MASKS_SAMPLED = 16
+_DEEPEST_VIRTUAL = 8
 
 
 def open_h5py(name: str, path: Path, resources: ExitStack) -> h5py.File:
@@ -32,6 +39,18 @@ def open_h5py(name: str, path: Path, resources: ExitStack) -> h5py.File:
         if stored := re.search(r"truncated file.*stored_eof = (\d+)", str(error)):
             raise truncated(name, int(stored[1]), path.stat().st_size) from error
         raise
+
+
+def places_of(name: str, holder: Path) -> list[Path]:
+    """The files that HDF5 may take for `name`, where the file `holder` refers to it."""
+    prefixes = [part for key in _PREFIXES for part in os.environ.get(key, "").split(os.pathsep)]
+    folders = [holder.parent, holder.resolve().parent, Path()]
+    folders += [Path(part.replace("${ORIGIN}", str(holder.parent))) for part in prefixes if part]
+    places = [folder / tail for folder in folders for tail in (name, Path(name).name)]
+    if "%" in name:  # A virtual dataset's %b stands for a block's number.
+        patterns = [glob.escape(str(p)).replace("%b", "[0-9]*").replace("%%", "%") for p in places]
+        places += [Path(found) for pattern in patterns for found in glob.glob(pattern)]  # noqa: PTH207
+    return [place for place in dict.fromkeys(places) if os.path.isfile(place)]  # noqa: PTH113
 
 
 def walk(group: h5py.Group, prefix: str = "", seen: Any = None) -> Iterator[tuple[str, Any]]:
@@ -85,6 +104,31 @@ def unit_text(dataset: h5py.Dataset) -> str:
     return str(value(dataset, "units") or value(dataset, "unit") or "")
 
 
+def texts(stored: Any) -> list[str]:
+    """One text or several, however they are stored. Empty for anything else."""
+    items = np.ravel(stored).tolist()
+    items = [item.decode("latin-1") if isinstance(item, bytes) else item for item in items]
+    return items if all(isinstance(item, str) for item in items) else []
+
+
+def axis_names(dataset: h5py.Dataset, group: h5py.Group) -> list[str]:
+    """As NeXus, CXI or HDF5's own labels give them, with "" for an axis that has none."""
+    for node, key in ((group, "axes"), (dataset, "axes"), (dataset, "DIMENSION_LABELS")):
+        names = texts(node.attrs.get(key))
+        if len(names) == 1:
+            names = re.split(r"\s*[:,]\s*", names[0].strip("[] "))
+        if len(names) == dataset.ndim:
+            return ["" if name == "." else name for name in names]
+    return [""] * dataset.ndim
+
+
+def mostly(array: Stored, holds: Callable[[NDArray], NDArray]) -> NDArray[np.bool_]:
+    """The pixels of a mask for which this holds. Of one mask a frame: in most of a sample."""
+    with frames_of(array) as masks:
+        sample = np.unique(np.linspace(0, masks.count - 1, _MASKS_SAMPLED).astype(int))
+        return holds(masks.read(sample)).mean(0) > 0.5
+
+
 def linked(name: str, group: h5py.Group, key: str, resources: ExitStack) -> Any:
     """`group[key]`, with a message of its own for a linked file that is missing or damaged."""
     if (item := member(group, key)) is not None:
@@ -120,7 +164,9 @@ class Hdf5Array(Stored):
     def check(self) -> None:
         dataset = self.dataset
         if dataset.is_virtual:
-            self._check_virtual()
+            _check_sources(self.label, dataset, _DEEPEST_VIRTUAL)
+            with suppress(InputError):  # The other files' filters do not show from here.
+                import_extra("hdf5plugin", self.label)
         elif dataset.size and not dataset.external and not dataset.id.get_storage_size():
             raise InputError(
                 f"{self.label} claims {show_shape(self.shape)} values and holds 0: they were "
@@ -136,19 +182,6 @@ class Hdf5Array(Stored):
                     f"{self.label} is compressed with HDF5 filter {code}, which is not installed. "
                     "Export it with gzip or without compression."
                 )
-
-    def _check_virtual(self) -> None:
-        """HDF5 fills in the part of a missing file with zeros, and says nothing."""
-        folder = Path(self.dataset.file.filename).parent
-        for file in {source.file_name for source in self.dataset.virtual_sources()} - {"."}:
-            places = (Path(file), folder / file, folder / Path(file).name)
-            if "%" not in file and not any(place.is_file() for place in places):
-                raise InputError(
-                    f"{self.label} keeps frames in {file}, which is missing. "
-                    "Copy all the files of the scan into one folder."
-                )
-        with suppress(InputError):  # The other files' filters do not show from here.
-            import_extra("hdf5plugin", self.label)
 
     def chunk_numbers(self, split: int, indices: NDArray[np.intp]) -> NDArray[np.intp]:
         if self.dataset.chunks is None or split == 0:
@@ -195,3 +228,37 @@ class Hdf5Array(Stored):
         for corner in itertools.product(*starts):
             part: Any = tuple(slice(at, at + size) for at, size in zip(corner, tile, strict=True))
             planes[(sharing, *part)] = self.dataset[box + part][tuple((places - low).T)]
+
+
+def _check_sources(label: str, dataset: h5py.Dataset, depth: int) -> None:
+    """HDF5 fills in whatever a virtual dataset's sources lack with zeros, and says nothing."""
+    settings, holder = dataset.id.get_create_plist(), Path(dataset.file.filename)
+    needed: dict[tuple[str, str], int] = {}
+    for number in range(settings.get_virtual_count()):
+        key = settings.get_virtual_filename(number), settings.get_virtual_dsetname(number)
+        size = 0
+        with suppress(Exception):  # A selection without end has no size.
+            size = settings.get_virtual_vspace(number).get_select_npoints()
+        needed[key] = max(needed.get(key, 0), size if size <= dataset.size else 0)
+    for (file, path), size in needed.items():
+        if "%" in file + path:
+            continue
+        places = [holder] if file == "." else places_of(file, holder)
+        if not places:
+            raise InputError(
+                f"{label} keeps frames in {file}, which is missing. "
+                "Copy all the files of the scan into one folder."
+            )
+        with ExitStack() as resources:
+            part = str(places[0])
+            opened = dataset.file if file == "." else open_h5py(part, places[0], resources)
+            source = member(opened, path)
+            if not isinstance(source, h5py.Dataset):
+                raise InputError(
+                    f"{label} keeps frames in {part}, which has no {path} that can be opened. "
+                    "Copy all the files of the scan again."
+                )
+            if source.size < size:
+                raise truncated(f"{part}:{path}", size, source.size, "values")
+            if source.is_virtual and depth:
+                _check_sources(label, source, depth - 1)

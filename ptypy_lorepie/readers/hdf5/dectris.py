@@ -1,7 +1,6 @@
 """Dectris ARINA and EIGER scans: a master file, its data files, and the scan generator's file."""
 
 import re
-from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -9,12 +8,12 @@ import h5py
 from ...reading import truncated
 from ..header import Header
 from ..scales import electron_beam, positive
-from ..source import FrameSource
+from ..source import FrameSource, line_of
 from .datasets import Hdf5Array, linked, member, open_h5py, value
-from .generic import Hdf5File
-from .metadata import stated_near
+from .nexus import NexusFile
 
 _PART = re.compile(r"data_\d{6}")
+_MARK = re.compile(r"data_\d{6}|detectorSpecific|.+_channel")
 _DETECTOR = "entry/instrument/detector"
 
 
@@ -33,46 +32,57 @@ def _scan_file(master: Path) -> Path:
     return master.with_name(master.name.replace("_master.", "."))
 
 
-class DectrisFile(Hdf5File):
+class DectrisFile(NexusFile):
+    """The frames are linked one data file at a time, or are one dataset, which may be virtual."""
+
     KIND = "Dectris"
+    MASKS_BY_ALL_BITS = True
 
     @staticmethod
     def recognises(file: h5py.File) -> bool:
-        data = member(file, "entry/data")
-        return isinstance(data, h5py.Group) and any(_PART.fullmatch(key) for key in data)
+        data, detector = member(file, "entry/data"), member(file, _DETECTOR)
+        keys = [key for g in (data, detector) if isinstance(g, h5py.Group) for key in g]
+        is_marked = any(_MARK.fullmatch(key) for key in keys)
+        return isinstance(data, h5py.Group) and (is_marked or file.filename.endswith("_master.h5"))
 
     def frames(self, dataset: str | None) -> FrameSource:
-        if dataset is not None:
-            return super().frames(dataset)
         specific = member(self.file, f"{_DETECTOR}/detectorSpecific")
         promised = int(value(specific, "nimages") or 0) * int(value(specific, "ntrigger") or 1)
-        source = self.joined(self._parts(promised))
+        if parts := self._parts(promised, dataset):
+            source = self.joined(parts)
+            source.header = self.header(parts[0], source).noting(*source.header.notes)
+            source.header = source.header.noting(*parts[0].notes)
+        else:
+            source = super().frames(dataset)
         scan = self._scan_generator()
         rows, columns = (int(value(scan, f"NumPixels{axis}") or 0) for axis in "YX")
-        if rows * columns > source.count:
+        if rows * columns > source.count and not _PART.search(dataset or ""):
             raise truncated(self.name, rows * columns, source.count, "frames")
-        if rows * columns == source.count and min(rows, columns) > 1:
-            source.scan_shape = rows, columns
-        header = _stated_by_scan(scan).filled_from(stated_near(self.file, "entry/data"))
+        if rows * columns == source.count:
+            source.line = line_of((rows, columns))
+            source.scan_shape = (rows, columns) if min(rows, columns) > 1 else None
+        header = _stated_by_scan(scan).filled_from(source.header)
         header = header.filled_from(
             Header().stating(energy_ev=positive(value(specific, "photon_energy")))
         )
         if "ARINA" in str(value(member(self.file, _DETECTOR), "description")):
             header = header.stating(xray=False)
-        for array in self.arrays:
-            if array.leaf == "pixel_mask" and array.shape == source.frame_shape:
-                header = replace(header, mask=array.load() == 0)
         source.header = header
         return source
 
-    def _parts(self, promised: int) -> list[Hdf5Array]:
-        """Some masters link to more data files than the scan came to need."""
+    def _parts(self, promised: int, channel: str | None) -> list[Hdf5Array]:
+        """The linked data files, unless `channel` names something other than a channel of theirs.
+
+        Some masters link to more of them than the scan came to need.
+        """
         data = self.file["entry/data"]
         parts: list[Hdf5Array] = []
         for key in sorted(filter(_PART.fullmatch, data)):
             if 0 < promised <= sum(part.shape[0] for part in parts) and member(data, key) is None:
                 break
-            parts.append(Hdf5Array(self.name, key, linked(self.name, data, key, self.resources)))
+            dataset = linked(self.name, data, key, self.resources)
+            options = self.channels(Hdf5Array(self.name, f"entry/data/{key}", dataset))
+            parts += [a for a in options if not channel or a.name.endswith(f"{key}/{channel}")][:1]
         return parts
 
     def _scan_generator(self) -> h5py.Group | None:

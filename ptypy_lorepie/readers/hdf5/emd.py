@@ -22,16 +22,16 @@ class EmdFile(Hdf5File):
         tops = [file, *(member(file, key) for key in list(file)[:20])]
         marks = ("emd_group_type", "version_major")
         is_marked = any(mark in top.attrs for top in tops if top is not None for mark in marks)
-        return is_marked or file.filename.lower().endswith(".emd")
+        return is_marked or file.filename.lower().endswith((".emd", ".de5"))
 
     def is_column_major(self, dataset: h5py.Dataset) -> bool:
         """HyperSpy stores every array transposed, and turns it back on reading."""
         return dataset.name.startswith("/signals/") and "signal_type" in dataset.parent.attrs
 
-    def axes(self, array: Stored) -> list[Axis]:
+    def dataset_axes(self, array: Stored) -> list[Axis]:
         group = dataset_of(array).parent
         first = 0 if "dim0" in group else 1
-        axes = [axis_of(member(group, f"dim{first + n}")) for n in range(len(array.shape))]
+        axes = [axis_of(member(group, f"dim{first + n}")) for n in range(dataset_of(array).ndim)]
         if member(self.file, _PRISMATIC) is not None:
             # Prismatic works in ångströms, but labels them as nanometres.
             axes = [replace(axis, unit=axis.unit.replace("n_m", "A")) for axis in axes]

@@ -18,7 +18,8 @@ from ..matlab import MatlabFile
 from ..scales import Axis
 from ..source import FrameSource
 from ..stored import Stored
-from .datasets import Hdf5Array, linked, member, unit_text, value, walk
+from .channels import Channel, channels_of
+from .datasets import Hdf5Array, axis_names, linked, member, unit_text, value, walk
 from .metadata import stated_near
 
 
@@ -35,7 +36,23 @@ class Hdf5File(Container):
             for path, item in items
             if isinstance(item, h5py.Dataset) and item.shape and _is_numeric(item)
         ]
-        super().__init__(name, self.KIND, arrays)
+        super().__init__(name, self.KIND, [one for a in arrays for one in self.channels(a)])
+
+    def channels(self, array: Hdf5Array) -> list[Hdf5Array]:
+        if len(array.shape) < 4:
+            return [array]
+        group = member(self.file, array.name.rpartition("/")[0] or "/")
+        return channels_of(array, group, self.axis_names(array.dataset, group))
+
+    def axis_names(self, dataset: h5py.Dataset, group: h5py.Group) -> list[str]:
+        return axis_names(dataset, group)
+
+    def cubes(self) -> list[Stored]:
+        """Of a dataset with channels, only the default one."""
+        cubes = super().cubes()
+        return [
+            a for a in cubes if not (isinstance(a, Channel) and a.name.endswith(f"/{a.channel}"))
+        ]
 
     def is_column_major(self, dataset: h5py.Dataset) -> bool:
         return False
@@ -46,7 +63,7 @@ class Hdf5File(Container):
                 folder, _, key = path.rpartition("/")
                 item = linked(self.name, self.file[folder or "/"], key, self.resources)
                 if isinstance(item, h5py.Dataset):
-                    self.arrays.append(Hdf5Array(self.name, path, item))
+                    self.arrays += self.channels(Hdf5Array(self.name, path, item))
         series = self._series(dataset)
         if not series:
             return super().frames(dataset)
@@ -62,20 +79,29 @@ class Hdf5File(Container):
         return super().named(name)
 
     def axes(self, array: Stored) -> list[Axis]:
-        """From HDF5's dimension scales, or from the axes that a NeXus group names."""
+        axes = self.dataset_axes(array)
+        if isinstance(array, Channel):
+            del axes[array.axis]
+        return axes
+
+    def dataset_axes(self, array: Stored) -> list[Axis]:
+        """From the axes that a NeXus group names, or from HDF5's dimension scales."""
         dataset = dataset_of(array)
-        names = np.atleast_1d(dataset.parent.attrs.get("axes", []))
-        if len(names) == dataset.ndim:
-            keys = [key.decode() if isinstance(key, bytes) else str(key) for key in names]
-            scales = [member(dataset.parent, key) for key in keys]
-        elif "DIMENSION_LIST" in dataset.attrs:
+        scales = [
+            key and member(dataset.parent, key) for key in axis_names(dataset, dataset.parent)
+        ]
+        if not any(scales) and "DIMENSION_LIST" in dataset.attrs:
             scales = [dimension[0] if len(dimension) else None for dimension in dataset.dims]
-        else:
-            return super().axes(array)
         return [axis_of(scale) for scale in scales]
 
+    def stated_order(self, array: Stored, axes: Sequence[Axis]) -> bool | None:
+        return False if isinstance(array, Channel) else super().stated_order(array, axes)
+
     def header(self, array: Stored, source: FrameSource) -> Header:
-        header = stated_near(self.file, array.name)
+        return self.stated_by_names(array, source, with_camera=True)
+
+    def stated_by_names(self, array: Stored, source: FrameSource, with_camera: bool) -> Header:
+        header = stated_near(self.file, array.name, with_camera)
         for table in self.arrays if source.scan_shape is None else ():
             if table.leaf == "positions" and table.shape == (source.count, 2):
                 kind, metres = unit_of(table.unit) or (None, 0.0)

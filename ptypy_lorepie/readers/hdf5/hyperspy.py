@@ -21,17 +21,20 @@ class HyperSpyFile(Hdf5File):
         cubes = super().cubes()
         return [cube for cube in cubes if cube.name.count("/") == 2] or cubes
 
-    def axes(self, array: Stored) -> list[Axis]:
+    def axis_names(self, dataset: h5py.Dataset, group: h5py.Group) -> list[str]:
+        return [str(value(member(group, f"axis-{k}"), "name")) for k in range(dataset.ndim)]
+
+    def dataset_axes(self, array: Stored) -> list[Axis]:
         signal = dataset_of(array).parent
-        groups = [member(signal, f"axis-{number}") for number in range(len(array.shape))]
+        groups = [member(signal, f"axis-{number}") for number in range(dataset_of(array).ndim)]
         return [Axis(float(value(g, "scale") or 0), str(value(g, "units"))) for g in groups]
 
     def header(self, array: Stored, source: FrameSource) -> Header:
         instrument = "metadata/Acquisition_instrument/"
         signal = dataset_of(array).parent
         beam = member(signal, instrument + "TEM") or member(signal, instrument + "SEM")
-        # HyperSpy fixes the units, keV and mrad, and its convergence angle is the semi-angle.
+        # HyperSpy fixes the units, keV, mrad and mm, and its convergence angle is the semi-angle.
         return electron_beam(
             positive(value(beam, "beam_energy"), 1e3),
             positive(value(beam, "convergence_angle"), 1e-3),
-        )
+        ).stating(camera_length=positive(value(beam, "camera_length"), 1e-3))

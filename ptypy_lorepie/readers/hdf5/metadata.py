@@ -8,7 +8,7 @@ import h5py
 
 from ...units import FileKind, unit_of
 from ..header import Header
-from ..scales import beam_of_energy, beam_of_wavelength, positive
+from ..scales import HIGHEST_BEAM_EV, beam_of_energy, beam_of_wavelength, camera, positive
 from .datasets import member, unit_text, value
 
 # Defocus and rotation are not here: no two programs agree on their signs.
@@ -23,6 +23,7 @@ _NAMES: dict[tuple[str, FileKind], str] = {
     ("reciprocal_pixel", "reciprocal"): r"(detector|reciprocal|q|k)pixel(size)?",
     ("distance", "length"): r"(detector)?distance",
     ("pitch", "length"): r"xpixelsize",
+    ("height", "length"): r"ypixelsize",
 }
 _METADATA_GROUP = re.compile(
     r"meta.*|param.*|calibration|microscope|instrument|beam|source|monochromator|detector", re.I
@@ -30,7 +31,7 @@ _METADATA_GROUP = re.compile(
 _LARGEST_GROUP = 200
 
 
-def stated_near(file: h5py.File, path: str) -> Header:
+def stated_near(file: h5py.File, path: str, with_camera: bool) -> Header:
     """What is stated on the dataset at `path`, in the groups above it and in their metadata.
 
     A number without a unit is ignored, as on the command line.
@@ -38,21 +39,25 @@ def stated_near(file: h5py.File, path: str) -> Header:
     found: dict[str, float] = {}
     parts = path.split("/")
     for depth in range(len(parts), -1, -1):
-        for key, number, unit in _entries(file["/".join(parts[:depth]) or "/"], depth=3):
+        node = member(file, "/".join(parts[:depth]) or "/")
+        for key, number, unit in () if node is None else _entries(node, depth=3):
             known = unit_of(unit)
             for (quantity, kind), pattern in _NAMES.items():
                 is_named = re.fullmatch(pattern, re.sub(r"[^a-z]", "", key.lower()))
-                if is_named and known and known[0] == kind and (size := positive(number, known[1])):
+                size = is_named and known and known[0] == kind and positive(number, known[1])
+                if size and (kind != "energy" or size < HIGHEST_BEAM_EV):
                     found.setdefault(quantity, size)
     header = Header().stating(energy_ev=found.get("voltage") or found.get("energy"))
     if "photon" in found and "voltage" not in found:
         header = beam_of_energy(found["photon"])
     if "wavelength" in found and "voltage" not in found:
         header = beam_of_wavelength(found["wavelength"])
-    if "distance" in found and "pitch" in found:
-        found.setdefault("detector_pixel", found["pitch"] / found["distance"])
-    stated = {name: found.get(name) for name in ("semiangle", "step", "detector_pixel")}
-    return replace(header.stating(**stated), reciprocal_pixel=found.get("reciprocal_pixel"))
+    header = header.stating(
+        **{key: found.get(key) for key in ("semiangle", "step", "detector_pixel")}
+    )
+    if with_camera:
+        header = header.filled_from(camera(*map(found.get, ("distance", "height", "pitch"))))
+    return replace(header, reciprocal_pixel=found.get("reciprocal_pixel"))
 
 
 def _entries(node: h5py.HLObject, depth: int) -> Iterator[tuple[str, object, str]]:

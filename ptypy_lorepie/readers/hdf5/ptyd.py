@@ -9,14 +9,11 @@ from numpy.typing import NDArray
 from ... import physics
 from ...errors import InputError
 from ...reading import truncated
-from ..cubes import frames_of
 from ..header import Header
-from ..scales import beam_of_wavelength, positive
+from ..scales import beam_of_wavelength, camera, positive
 from ..source import FrameSource
-from .datasets import Hdf5Array, linked, member, value
+from .datasets import Hdf5Array, linked, member, mostly, value
 from .generic import Hdf5File
-
-_WEIGHTS_SAMPLED = 16
 
 
 class PtydFile(Hdf5File):
@@ -41,13 +38,11 @@ class PtydFile(Hdf5File):
         # Ptypy keeps a photon's energy, in keV, for electrons too.
         photon_ev = positive(value(meta, "energy"), 1e3)
         beam = beam_of_wavelength(physics.photon_wavelength(photon_ev)) if photon_ev else Header()
-        pitch = positive(np.ravel(value(meta, "psize"))[-1])
+        pitches = np.ravel(value(meta, "psize"))
         distance = positive(value(meta, "distance"))
+        header = beam.filled_from(camera(distance, positive(pitches[0]), positive(pitches[-1])))
         positions = self._positions(chunks, source.count)
-        header = beam.stating(
-            detector_pixel=pitch and distance and pitch / distance,
-            rotation=None if positions is None else 0.0,
-        )
+        header = header.stating(rotation=None if positions is None else 0.0)
         mask = self._mask(chunks, source.frame_shape)
         source.header = replace(header, positions=positions, mask=mask)
         return source
@@ -70,6 +65,4 @@ class PtydFile(Hdf5File):
         parts = self._in_chunks(chunks, "weights")
         if not parts or parts[0].shape[-2:] != frame_shape:
             return None
-        weights = frames_of(parts[0])
-        sample = np.unique(np.linspace(0, weights.count - 1, _WEIGHTS_SAMPLED).astype(int))
-        return (weights.read(sample) > 0).mean(0) > 0.5
+        return mostly(parts[0], lambda weights: weights > 0)

@@ -1,0 +1,100 @@
+"""MRC stacks, by the MRC2014 standard and IMOD's additions to it.
+
+RosettaSciIO 0.16 swaps no bytes, takes no byte for signed and lacks the 4-bit mode.
+"""
+
+import struct
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from .binary import Bytes
+from .container import Container
+from .direct_electron import stated_beside
+from .header import Header
+from .scales import Axis
+from .source import FrameSource
+from .stored import PlainArray, Stored
+
+MRC_SUFFIXES = (".mrc", ".mrcs", ".st", ".ali", ".map")
+_HEADER_BYTES = 1024
+_MODES = {0: "i1", 1: "i2", 2: "f4", 4: "c8", 6: "u2", 12: "f2", 101: "u1"}
+_OTHER_MODES = {3: "complex integers", 16: "colour pictures"}
+_IMOD_STAMP = 1146047817
+_VOLUME_STACKS = range(401, 631)
+
+
+class MrcFile(Container):
+    def __init__(self, name: str, path: Path, array: Stored) -> None:
+        super().__init__(name, "MRC", [array])
+        self._path = path
+
+    def stated_order(self, array: Stored, axes: Sequence[Axis]) -> bool:
+        return False
+
+    def header(self, array: Stored, source: FrameSource) -> Header:
+        """The cell's size is not used: it has no unit for diffraction, and holds placeholders."""
+        return stated_beside(self._path, source)
+
+
+class _HalfBytes(Stored):
+    """Two pixels a byte, the first in the lower half. Each row begins a new byte."""
+
+    def __init__(self, packed: PlainArray, columns: int) -> None:
+        super().__init__(packed.label, "", (*packed.shape[:-1], columns), "u1", column_major=False)
+        self._packed = packed
+
+    def check(self) -> None:
+        self._packed.check()
+
+    def rows(self, split: int, indices: NDArray[np.intp]) -> NDArray:
+        packed = self._packed.rows(split, indices).reshape(-1, self._packed.shape[-1])
+        pixels = np.stack([packed & 15, packed >> 4], axis=-1).reshape(len(packed), -1)
+        return pixels[:, : self.shape[-1]].reshape(len(indices), -1)
+
+
+def byte_order(start: bytes) -> str | None:
+    """The order in which the header's sizes and mode make sense. Many a stamp is blank or wrong."""
+    for order in "<>" if len(start) >= _HEADER_BYTES else ():
+        *sides, mode = struct.unpack_from(f"{order}4i", start)
+        is_sized = min(sides) >= 0 and max(sides[:2]) < 2**16 and sides[2] <= 2**24
+        if is_sized and mode in _MODES | _OTHER_MODES:
+            return order
+    return None
+
+
+def open_mrc(name: str, path: Path, order: str, resources: ExitStack) -> Container:
+    content = Bytes(name, path.open("rb"), resources)
+    header = content.read(0, _HEADER_BYTES)
+    words = np.frombuffer(header, f"{order}i4").tolist()
+    columns, rows, count, mode = words[:4]
+    if mode in _OTHER_MODES:
+        raise InputError(
+            f"{name} holds {_OTHER_MODES[mode]} (MRC mode {mode}). Save the counts themselves."
+        )
+    depth, space_group, extended_bytes = words[9], words[22], words[23]
+    if extended_bytes < 0:
+        raise ValueError("its extended header has a negative size")
+    is_volumes = space_group in _VOLUME_STACKS and depth > 0 and count % depth == 0
+    scan = (count // depth, depth) if is_volumes else (count,)
+    kind = "u1" if mode == 0 and not _has_signed_bytes(header, order) else _MODES[mode]
+    shape = (*scan, rows, (columns + 1) // 2 if mode == 101 else columns)
+    start = _HEADER_BYTES + extended_bytes
+    array = PlainArray(content, "", shape, order + kind, start, content.size)
+    return MrcFile(name, path, _HalfBytes(array, columns) if mode == 101 else array)
+
+
+def _has_signed_bytes(header: bytes, order: str) -> bool:
+    """They are signed since 2014. IMOD has a flag for it, and the stated range can tell too."""
+    lowest, highest = struct.unpack_from(f"{order}2f", header, 76)
+    (version,) = struct.unpack_from(f"{order}i", header, 108)
+    stamp, flags = struct.unpack_from(f"{order}2i", header, 152)
+    if stamp == _IMOD_STAMP:
+        return bool(flags & 1)
+    if lowest < highest and (lowest < 0 or highest > 127):
+        return lowest < 0
+    return version // 10 == 2014
