@@ -1,6 +1,5 @@
 """Which reader opens which file. Its first bytes decide, and its suffix only if they cannot."""
 
-import codecs
 import os
 import re
 import zipfile
@@ -134,7 +133,7 @@ def open_file(name: str, path: Path, resources: ExitStack) -> Container | FrameS
     if suffix == ".xml":
         return open_empad_xml(name, path, resources)
     # Text is left to the reader of tables, whatever its suffix.
-    is_text = b"\0" not in start or start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    is_text = b"\0" not in start or suffix in (".csv", ".txt")
     is_other = suffix in ROSETTA_SUFFIXES or (suffix not in SUFFIXES and not is_text)
     is_other = (is_other or _is_packed_mrc(start)) and not start.startswith(_LFS)
     if is_other and (plugin := plugin_for(name, path)):

@@ -154,6 +154,19 @@ def test_a_raster_is_read_before_its_flat_copy_and_a_ring_is_no_beam(tmp_path):
         assert source.header.geometry.energy_ev is None
 
 
+def test_data_groups_beside_their_entry(tmp_path):
+    fields = {
+        "data_1/data": STACK,
+        "sample_1/geometry_1/translation": POSITIONS[:, ::-1],
+        DETECTOR + "data": h5py.SoftLink("/data_1/data"),
+        DETECTOR + "distance": 2,
+        DETECTOR + "x_pixel_size": 1e-4,
+    }
+    header = header_of(tmp_path / "a.nxs", fields)
+    assert header.geometry.detector_pixel == pytest.approx(5e-5)
+    np.testing.assert_allclose(header.positions, POSITIONS)
+
+
 CHANNELS = np.stack([STACK, STACK // 2], axis=1)
 MASKS = {
     "entry/instrument/detector/threshold_1_channel/pixel_mask": BAD * 16,

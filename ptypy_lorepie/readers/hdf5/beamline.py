@@ -43,6 +43,12 @@ def groups_of(parents: Sequence[h5py.Group], kind: str) -> list[h5py.Group]:
     return found
 
 
+def groups_above(file: h5py.File, path: str) -> list[h5py.Group]:
+    """From the top down."""
+    items = (member(file, path[: slash.start()]) for slash in re.finditer("/", path))
+    return [item for item in items if isinstance(item, h5py.Group)]
+
+
 class Beamline:
     """One entry, as it bears on one cube of frames."""
 
@@ -52,11 +58,8 @@ class Beamline:
         self.is_cxi |= bool(re.fullmatch(r"/entry_\d+", entry.name)) and not entry.attrs
         self.definition = str(value(entry, "definition") or "").lower()
         self.instruments = [*groups_of([entry], "instrument"), entry]
-        self.samples = groups_of([entry], "sample")
-        self.home = entry
-        for key in array.name.split("/")[1:]:
-            if isinstance(inner := member(self.home, key), h5py.Group):
-                self.home = inner
+        self.samples = groups_of([entry, entry.file], "sample")
+        self.home = [entry, *groups_above(entry.file, array.name)][-1]
         every = groups_of(self.instruments, "detector")
         self.has_rivals = len(every) > 1
         self.detectors = self._detectors(every)
@@ -230,7 +233,9 @@ class Beamline:
 
     def _positions(self, basis: NDArray | None) -> NDArray | None:
         """The probe's place along the detector's rows and columns, from the sample's (x, y, z)."""
-        tables = [self.home] * (self.home not in self.detectors) + groups_of([self.entry], "data")
+        tables = [self.home] * (self.home not in self.detectors) + groups_of(
+            [self.entry, self.entry.file], "data"
+        )
         places = [*tables, *groups_of(self.samples, "geometry"), *self.samples, *self.detectors]
         moves = self._listed_moves(places)
         if moves is None:

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from .datasets import Hdf5Array, member, texts, value
 
 _CHANNEL = re.compile(r"(channel|threshold)s?(_?(id|index|name|energy))?|module_identifier", re.I)
-_DECTRIS_PART = re.compile(r"_data_\d{6}\.h5$")
+_DECTRIS_FILE = re.compile(r"_(master|data_\d{6})\.h5$")
+_DECTRIS_CHANNELS = 4
 _MOST_CHANNELS = 256
 
 
@@ -78,8 +79,10 @@ def _channel_axis(array: Hdf5Array, group: h5py.Group, names: list[str]) -> int 
         return None
     listed = member(group, "channel")
     counts = getattr(listed, "size", 0), len(_detector_channels(group))
-    is_part = _DECTRIS_PART.search(array.dataset.file.filename) and array.layout[1] <= 4
-    return 1 if array.layout[1] in counts or is_part else None
+    is_few = (
+        _DECTRIS_FILE.search(array.dataset.file.filename) and array.layout[1] <= _DECTRIS_CHANNELS
+    )
+    return 1 if array.layout[1] in counts or (is_few and array.name.startswith("entry/")) else None
 
 
 def _detector_channels(group: h5py.Group) -> list[str]:

@@ -7,7 +7,7 @@ import h5py
 from ..header import Header
 from ..source import FrameSource
 from ..stored import Stored
-from .beamline import Beamline, groups_of, is_reshaped
+from .beamline import Beamline, groups_above, groups_of, is_reshaped
 from .datasets import Hdf5Array, member, value
 from .generic import Hdf5File, dataset_of
 
@@ -28,7 +28,7 @@ class NexusFile(Hdf5File):
         """Those that the entries' data groups show, and a raster before its flattened copy."""
         shown = [
             member(group, str(value(group, "signal") or "data"))
-            for group in groups_of(groups_of([self.file], "entry"), "data")
+            for group in groups_of([*groups_of([self.file], "entry"), self.file], "data")
         ]
         cubes = [cube for cube in cubes if dataset_of(cube) in shown] or cubes
         rasters = [dataset_of(cube) for cube in cubes if len(cube.shape) == 4]
@@ -39,14 +39,21 @@ class NexusFile(Hdf5File):
         ]
 
     def header(self, array: Stored, source: FrameSource) -> Header:
-        entry = member(self.file, array.name.partition("/")[0])
-        if not isinstance(entry, h5py.Group) or not isinstance(array, Hdf5Array):
+        entry = self._entry_of(array)
+        if entry is None or not isinstance(array, Hdf5Array):
             return super().header(array, source)
         beamline = Beamline(self.name, entry, array, source)
         stated = beamline.header(self.MASKS_BY_ALL_BITS)
         # A search by names alone might mix the values of two detectors.
         is_described = stated.warnings or stated.geometry.detector_pixel or beamline.has_rivals
         return stated.filled_from(self.stated_by_names(array, source, not is_described))
+
+    def _entry_of(self, array: Stored) -> h5py.Group | None:
+        """The entry or subentry above it. NXcxi_ptycho lets data groups lie beside their entry."""
+        above, entries = groups_above(self.file, array.name), groups_of([self.file], "entry")
+        defined = [g for g in above if "definition" in g and groups_of([g], "instrument")]
+        own = defined[::-1] + [group for group in above if group in entries]
+        return next(iter(own or (entries if len(entries) == 1 else above)), None)
 
 
 class CxiFile(NexusFile):
