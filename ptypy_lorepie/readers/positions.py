@@ -122,7 +122,7 @@ def _is_whole(cell: str) -> bool:
 
 
 def _from_text(table: Table) -> PositionTable:
-    lowest_first = sorted(table.headings[::-1], key=table.comments.__contains__)
+    lowest_first = sorted(table.headings, key=lambda line: line not in table.comments)[::-1]
     aligned = (_column_names(table, line) for line in lowest_first)
     if names := next((names for names in aligned if all(headings.best_columns(names))), None):
         pair = _named_columns(table, names)
