@@ -14,7 +14,12 @@ from .reconstruction import Reconstruction
 from .tree import Param
 
 FORMAT_VERSION = NEWEST_RESULT_FORMAT
-_STORAGE = "Sscan00G00"
+NO_FRAMES = "placeholder: a result holds no frames"
+"""The `experimentID` of a Ptypy scan that only keeps `Ptycho.load_run` from waiting for frames."""
+NOMINAL_WAVELENGTH = 1e-10
+"""Ptypy needs one, also for data with no physical scale."""
+_SCAN = "scan00"
+_STORAGE = f"S{_SCAN}G00"
 RECORDED = ("settings", "geometry", "origins", "report", "notes", "provenance")
 
 
@@ -35,7 +40,7 @@ def encode(result: Reconstruction) -> bytes:
                 obj={_STORAGE: _storage(result, result.obj[None], result.origin)},
                 probe={_STORAGE: _storage(result, result.probe, probe_origin)},
                 positions={_STORAGE: np.asarray(result.positions, float)},
-                pars=_ptypy_parameters(),
+                pars=_ptypy_parameters(result),
                 runtime=_runtime(result),
             ),
             "lorepie": {"format_version": FORMAT_VERSION, **record},
@@ -72,14 +77,37 @@ def _storage(result: Reconstruction, data: NDArray, origin: NDArray) -> dict[str
         "fill_value": 0.0,
         "model_initialized": True,
         "padding": 0,
-        "padonly": False,
+        # Otherwise Ptypy would crop the object to the placeholder's one view.
+        "padonly": True,
     }
 
 
-def _ptypy_parameters() -> Param:
+def _ptypy_parameters(result: Reconstruction) -> Param:
     """Enough for `Ptycho.load_run`, which then starts no server and opens no window."""
     switched_off = {name: Param(active=False) for name in ("interaction", "autoplot", "autosave")}
-    return Param(scans=Param(), engines=Param(), io=Param(switched_off))
+    scans = Param({_SCAN: _placeholder_scan(result)})
+    return Param(scans=scans, engines=Param(), io=Param(switched_off))
+
+
+def _placeholder_scan(result: Reconstruction) -> Param:
+    """One empty frame in the object's middle, from the loader that every Ptypy has.
+
+    `load_run` does not return until some scan has sent a frame.
+    """
+    wavelength = result.geometry.get("wavelength") or NOMINAL_WAVELENGTH
+    side, distance = result.probe.shape[-1], 1.0
+    middle = result.origin + np.array(result.obj.shape) // 2 * result.pixel_size
+    data = Param(
+        name="PtyScan",
+        experimentID=NO_FRAMES,
+        positions_theory=middle[None],
+        shape=side,
+        auto_center=False,
+        energy=physics.photon_energy_ev(wavelength) / 1e3,
+        distance=distance,
+        psize=float(distance * wavelength / (side * result.pixel_size)),
+    )
+    return Param(name="Full", data=data, coherence=Param(num_probe_modes=len(result.probe)))
 
 
 def _runtime(result: Reconstruction) -> Param:

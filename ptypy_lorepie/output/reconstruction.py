@@ -37,7 +37,12 @@ class Reconstruction:
     origin: NDArray[np.float64]
     """Where `obj[0, 0]` lies."""
     errors: NDArray[np.float64] = field(default_factory=lambda: np.empty((0, 3)))
-    """The mean Fourier, photon and exit-wave error of each sweep."""
+    """(sweep, 3): the Fourier, photon and exit-wave error, as means over the frames that it used.
+
+    With counts n and the model's counts I, as it stood before the frame's update, they are the
+    means over pixels of (sqrt(I) - sqrt(n))^2, of (I - n)^2 / (n + 1), and of the squared
+    correction to the exit wave. docs/files.md has the details.
+    """
     seconds: float = 0.0
     """Time spent in sweeps."""
     settings: dict[str, Any] = field(default_factory=dict)

@@ -4,6 +4,8 @@ from ptypy.utils import parallel
 
 from ..parallel.ranks import abort_on_uncaught
 from . import adaptive, engine, loader  # noqa: F401
+from .saving import never_wait_without_scans
 
 # Otherwise an error on one rank, anywhere in a run script, leaves the others waiting for ever.
 abort_on_uncaught(parallel.comm)
+never_wait_without_scans()

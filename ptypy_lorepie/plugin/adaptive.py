@@ -15,6 +15,14 @@ from .base import SolverEngine
 from .internals import refiner
 from .loader import LoRePIELoader
 
+_ONLY_FOR_EPIE = (
+    "alpha",
+    "beta",
+    "object_norm_is_global",
+    "probe_center_tol",
+    "compute_log_likelihood",
+)
+
 
 @register()
 class AdaptiveLoRePIE(SolverEngine):
@@ -69,6 +77,36 @@ class AdaptiveLoRePIE(SolverEngine):
     help = Seed of the tiles, the noise samples and position refinement
     doc = If None, one is drawn, and saved as runtime.lorepie.<engine label>.random_seed.
 
+    [alpha]
+    default = None
+    type = float, None
+    help = EPIE's, and not used. The steps are taken from the data
+    userlevel = 2
+
+    [beta]
+    default = None
+    type = float, None
+    help = EPIE's, and not used. The steps are taken from the data
+    userlevel = 2
+
+    [object_norm_is_global]
+    default = None
+    type = bool, None
+    help = EPIE's, and not used. The steps are taken from the data
+    userlevel = 2
+
+    [probe_center_tol]
+    default = None
+    type = float, None
+    help = EPIE's, and not used. The probe is not moved
+    userlevel = 2
+
+    [compute_log_likelihood]
+    default = None
+    type = bool, None
+    help = EPIE's, and not used. The photon error is always computed
+    userlevel = 2
+
     """
 
     method: Adaptive
@@ -79,6 +117,9 @@ class AdaptiveLoRePIE(SolverEngine):
             raise InputError(
                 f"detector_blur is {blur!r}. Use 0 to {MOST_BLUR_PX} pixels, or None to measure it."
             )
+
+    def unused(self, given: set[str]) -> list[str]:
+        return [name for name in _ONLY_FOR_EPIE if name in given and self.p[name] is not None]
 
     def make_method(self) -> Adaptive:
         loaders = [model.ptyscan for model in self.ptycho.model.scans.values()]

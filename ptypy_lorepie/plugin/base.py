@@ -2,6 +2,7 @@
 
 import secrets
 import sys
+from collections.abc import Mapping
 from contextlib import suppress
 from numbers import Integral
 from typing import Any
@@ -14,7 +15,7 @@ from ptypy.utils import parallel
 from .. import __version__
 from ..errors import InputError
 from ..model.scan import Scan
-from ..output.ptyr_writer import FORMAT_VERSION, validation_record
+from ..output.ptyr_writer import FORMAT_VERSION, NO_FRAMES, validation_record
 from ..parallel.pool import WorkerPool
 from ..parallel.ranks import failing_together
 from ..solver.adaptive.notes import notes
@@ -22,8 +23,10 @@ from ..solver.method import Method
 from ..solver.self_check import SCRIPT, check
 from ..solver.worker import BeforeVisit
 from .positions import check_ranks_agree, check_refinement, refining
+from .saving import prepare_to_save, unsaved_positions
 from .slices import slicing
 from .views import ViewedScan, view_scans
+from .warn import warn
 
 _PAPER = {
     "comment": "The LoRePIE reconstruction algorithm",
@@ -97,12 +100,18 @@ class SolverEngine(PositionCorrectionEngine):
             self.seed = self.pool.gather(seed)[0]
             self.check_whole_number("number_of_slices", 1)
             self.check_parameters()
+            prepare_to_save(ptycho_parent)
             self._slices, self._spacing = slicing(self.p.number_of_slices, self.p.slice_thickness)
+        self._given = set(pars or ())
         self._viewed: list[ViewedScan] = []
         ptycho_parent.citations.add_article(**_PAPER)
 
     def check_parameters(self) -> None:
         """Refuse bad values before any engine of the run has started."""
+
+    def unused(self, given: set[str]) -> list[str]:
+        """Those of the `given` parameters that will have no effect."""
+        return []
 
     def check_whole_number(self, name: str, least: int) -> None:
         value = self.p[name]
@@ -128,10 +137,19 @@ class SolverEngine(PositionCorrectionEngine):
                         f"{self.p.name} cannot run scan '{label}', whose model is "
                         f"{type(model).__name__}. Use one of {names}."
                     )
+                if model.ptyscan.info.get("experimentID") == NO_FRAMES:
+                    raise InputError(
+                        f"Scan '{label}' has no frames, since a result holds none. To go on from "
+                        "it, call electron_scan(frames, probe=result, object=result, ...)."
+                    )
             super().initialize()
 
     def engine_initialize(self) -> None:
-        check_refinement(self)
+        unused = self.unused(self._given)
+        if cause := check_refinement(self):
+            unused.append(f"position_refinement ({cause})")
+        if unused:
+            warn(f"{self.p.name} does not use {', '.join(unused)}.")
         super().engine_initialize()
         self.method = self.make_method()
         if self.p.position_refinement.record:
@@ -187,6 +205,7 @@ class SolverEngine(PositionCorrectionEngine):
             # By this, `load_result` knows whether another engine has changed the object since.
             iterations=int(self.alliter),
             **self._depth(),
+            **unsaved_positions(self.ptycho),
         )
 
     def _depth(self) -> dict[str, Any]:
@@ -207,12 +226,16 @@ class SolverEngine(PositionCorrectionEngine):
 
     def _refuse_unknown(self, pars: Any) -> None:
         """`Ptycho.run(epars=...)` skips Ptypy's own validation."""
-        unknown = sorted(set(pars or ()) - set(self.DEFAULT))
-        if unknown:
-            raise InputError(
-                f"{self.p.name} has no parameter {', '.join(unknown)}. "
-                f"It takes {', '.join(sorted(self.DEFAULT))}."
-            )
+        refinement = (pars or {}).get("position_refinement")
+        for owner, given, known in (
+            (self.p.name, pars, self.DEFAULT),
+            ("position_refinement", refinement, self.DEFAULT.position_refinement),
+        ):
+            if isinstance(given, Mapping) and (unknown := sorted(set(given) - set(known))):
+                raise InputError(
+                    f"{owner} has no parameter {', '.join(unknown)}. "
+                    f"It takes {', '.join(sorted(known))}."
+                )
 
     def _record(self, **outcome: Any) -> None:
         """Put what is needed to repeat the run where Ptypy saves it with the result."""

@@ -7,7 +7,6 @@ from typing import Any
 from numpy.typing import NDArray
 from ptypy.engines import register
 from ptypy.engines.stochastic import EPIE
-from ptypy.utils.verbose import logger
 
 from ..errors import InputError
 from ..model.scan import Scan
@@ -21,6 +20,7 @@ from .base import SolverEngine
 from .internals import epie_steps, start_epie
 
 _BASES = ("amplitude_basis", "phase_basis")
+_EPIE_NAMES = {"object_step": "beta", "probe_step": "alpha"}
 
 
 @register()
@@ -122,7 +122,7 @@ class LoRePIE(SolverEngine, EPIE):
             )
         self._denoiser()
         self.check_whole_number("merges", 1)
-        for step, older in (("object_step", "beta"), ("probe_step", "alpha")):
+        for step, older in _EPIE_NAMES.items():
             name = older if self.p[step] is None else step
             is_number = isinstance(self.p[name], Real) and 0 <= self.p[name] < math.inf
             if not (is_number or self.p[step] == "auto"):
@@ -130,8 +130,13 @@ class LoRePIE(SolverEngine, EPIE):
                     f"{name} is {self.p[name]!r}. Use a number from 0 up, such as 0.1, "
                     f'or {step}="auto".'
                 )
-            if name == step and self.p[older] not in (self.DEFAULT[older], self.p[step]):
-                logger.warning(f"{step}={self.p[step]} takes the place of {older}={self.p[older]}.")
+
+    def unused(self, given: set[str]) -> list[str]:
+        return [
+            f"{older} ({step} takes its place)"
+            for step, older in _EPIE_NAMES.items()
+            if older in given and self.p[step] not in (None, self.p[older])
+        ]
 
     def make_method(self) -> TunedPie:
         return TunedPie(
@@ -154,7 +159,7 @@ class LoRePIE(SolverEngine, EPIE):
         self.center_probe()
 
     def _settings(self) -> dict[str, float | str]:
-        steps = zip(("object_step", "probe_step"), epie_steps(self), strict=True)
+        steps = zip(_EPIE_NAMES, epie_steps(self), strict=True)
         settings = {name: older if self.p[name] is None else self.p[name] for name, older in steps}
         if self.p.denoiser is None:
             settings |= {name: self.p[name] for name in FRACTIONS}

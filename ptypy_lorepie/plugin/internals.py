@@ -1,5 +1,7 @@
 """Every name that the engines use of Ptypy's and that Ptypy does not document."""
 
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import ptypy
@@ -15,6 +17,17 @@ def _need(owner: Any, name: str) -> Any:
             "Use Ptypy 0.9, or update ptypy-lorepie."
         )
     return getattr(owner, name)
+
+
+@contextmanager
+def replaced(owner: Any, name: str, value: Any) -> Iterator[Any]:
+    """Yield the attribute's former value."""
+    former = _need(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield former
+    finally:
+        setattr(owner, name, former)
 
 
 def start_epie(engine: Any) -> None:
@@ -33,11 +46,9 @@ def fft_carrier(propagator: Any) -> Any:
     return getattr(propagator, "pre_fft", None)
 
 
-def swap_metric(search: Any, metric: Any) -> Any:
-    """Let a position refinement judge by `metric(view, patch)`, and return what it judged by."""
-    former = _need(search, "fourier_error")
-    search.fourier_error = metric
-    return former
+def judging_by(search: Any, metric: Any) -> AbstractContextManager:
+    """Let a position refinement judge by `metric(view, patch)`."""
+    return replaced(search, "fourier_error", metric)
 
 
 def refiner(engine: Any) -> Any:

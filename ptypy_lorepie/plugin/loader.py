@@ -2,8 +2,8 @@
 
 import math
 import os
-import warnings
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,14 @@ from ptypy.utils import parallel
 from .. import physics
 from ..errors import InputError
 from ..geometry_trials import prepare
+from ..messages import said_before
+from ..output.ptyr_writer import NO_FRAMES, NOMINAL_WAVELENGTH
 from ..parallel.pool import WorkerPool
 from ..parallel.ranks import failing_together
 from ..preparation import Experiment
 from ..settings import Settings
-from ..settings.schema import OPTIONS
+from ..settings.schema import FILES, OPTIONS
+from .warn import warn
 
 MODELS = ("BlockGradFull", "BlockFull", "GradFull", "Full")
 
@@ -43,7 +46,6 @@ _ON_THE_ENGINE = {
     "detector_blur": "Set it on the engine AdaptiveLoRePIE",
     "background": "AdaptiveLoRePIE decides that for itself, so leave it out",
 }
-_NOMINAL_WAVELENGTH = 1e-10
 _LARGEST_CURVATURE = 1e-6
 _FRAMES_PER_EXCHANGE = 256
 
@@ -55,6 +57,20 @@ class PreparedScan:
     experiment: Experiment
     file: str | None
     settings: dict[str, Any]
+
+    def unless_changed(self, file: str | None, settings: Any) -> Experiment:
+        keywords = dict(settings or {})
+        changed = ["file"] * (file != self.file) + [
+            name
+            for name in sorted(keywords.keys() | self.settings.keys())
+            if not np.array_equal(keywords.get(name, ()), self.settings.get(name, ()))
+        ]
+        if changed:
+            raise InputError(
+                f"'{changed[0]}' was changed after electron_scan read the frames and made the "
+                "probe. Pass it to electron_scan."
+            )
+        return self.experiment
 
 
 @register()
@@ -87,7 +103,15 @@ class LoRePIELoader(PtyScan):
     type = PreparedScan
     help = Set by electron_scan, so that the file is read once
     userlevel = 2
+
+    [outline]
+    default = None
+    type = Param, dict
+    help = Set by electron_scan: the optics and the outermost positions, for Ptycho.load_run
+    userlevel = 2
     """
+
+    experiment: Experiment | None
 
     def __init__(self, pars: Any = None, **kwargs: Any) -> None:
         super().__init__(pars, **kwargs)
@@ -96,25 +120,24 @@ class LoRePIELoader(PtyScan):
             if not np.array_equal(info[name], 1 if name == "rebin" else self.DEFAULT[name]):
                 raise InputError(f"LoRePIELoader sets '{name}' itself. {instead}.")
         self.load_in_parallel = self.load_common_in_parallel = True
-        experiment = self.experiment = _experiment(info.pop("prepared"), info.file, info.settings)
+        prepared = info.pop("prepared")
+        self.experiment = prepared and prepared.unless_changed(info.file, info.settings)
+        self.p = info.copy(99)  # Saved by io.rformat="used_params".
 
-        side = len(experiment.mean_frame)
-        energy = physics.photon_energy_ev(experiment.geometry.wavelength or _NOMINAL_WAVELENGTH)
-        # By Ptypy's own constants, so that its object pixel is ours to the last digits.
-        wavelength = Geo(energy=energy / 1e3, shape=2).lam
-        window = side * experiment.pixel_size
-        # Ptypy curves the exit wave by pi r^2 / (wavelength distance), which a real camera length
-        # would turn into a defocus. From this far away the wave is flat.
-        distance = math.pi * window**2 / (2 * wavelength * _LARGEST_CURVATURE)
-        psize = distance * wavelength / window
-        if experiment.near_field:
-            psize = experiment.pixel_size
-            distance = experiment.near_field.distance_px2 * psize**2 / wavelength
-        optics = {"shape": side, "distance": distance, "psize": psize, "energy": energy / 1e3}
+    def initialize(self) -> None:
+        """The file is read only now, so that `load_run(load_data=False)` does not need it."""
+        info = self.info
+        if self.experiment is None and info.file is None and info.outline:
+            warn("The frames were an array, which no result holds. Two masked ones stand in.")
+            info.experimentID, info.save, optics = NO_FRAMES, None, info.outline["optics"]
+        else:
+            self.experiment = self.experiment or _read(info.file, info.settings, bool(info.outline))
+            optics = _optics(self.experiment)
+            for line in (*self.experiment.lines(), *self.experiment.notes):
+                u.verbose.log("interactive", line)
         info.update(optics, auto_center=False)
         self.meta.update(optics)
-        for line in (*experiment.lines(), *experiment.notes):
-            u.verbose.log("interactive", line)
+        super().initialize()
 
     @property
     def modes_are_known(self) -> bool:
@@ -128,14 +151,18 @@ class LoRePIELoader(PtyScan):
         return not OPTIONS["refine_aberrations"].parse(given, "refine_aberrations")
 
     def load_positions(self) -> NDArray:
-        return self.experiment.positions
+        return self.experiment.positions if self.experiment else self.info.outline["corners"]
 
     def load_weight(self) -> NDArray:
+        if self.experiment is None:
+            return np.zeros(u.expect2(self.info.shape), bool)
         mask = self.experiment.mask
         return np.ones(self.experiment.mean_frame.shape, bool) if mask is None else mask
 
     def load(self, indices: list[int]) -> tuple[dict, dict, dict]:
         experiment = self.experiment
+        if experiment is None:
+            return dict.fromkeys(indices, self.load_weight().astype(np.float32)), {}, {}
         frames = _fetch(experiment, indices)
         good = self.load_weight()
         weights = dict.fromkeys(indices, good)
@@ -163,26 +190,39 @@ def _fetch(experiment: Experiment, wanted: list[int]) -> dict[int, NDArray]:
     return frames
 
 
-def _experiment(prepared: PreparedScan | None, file: str | None, settings: Any) -> Experiment:
+def _optics(experiment: Experiment) -> dict[str, Any]:
+    side = len(experiment.mean_frame)
+    energy = physics.photon_energy_ev(experiment.geometry.wavelength or NOMINAL_WAVELENGTH)
+    # By Ptypy's own constants, so that its object pixel is ours to the last digits.
+    wavelength = Geo(energy=energy / 1e3, shape=2).lam
+    window = side * experiment.pixel_size
+    # Ptypy curves the exit wave by pi r^2 / (wavelength distance), which a real camera length
+    # would turn into a defocus. From this far away the wave is flat.
+    distance = math.pi * window**2 / (2 * wavelength * _LARGEST_CURVATURE)
+    psize = distance * wavelength / window
+    if experiment.near_field:
+        psize = experiment.pixel_size
+        distance = experiment.near_field.distance_px2 * psize**2 / wavelength
+    return {"shape": side, "distance": distance, "psize": psize, "energy": energy / 1e3}
+
+
+def _read(file: str | None, settings: Any, of_a_saved_run: bool) -> Experiment:
     keywords = dict(settings or {})
-    if prepared is None:
-        if file is None:
-            raise InputError("LoRePIELoader has no frames. Set its 'file', or use electron_scan.")
-        for name in ("probe", "object", "focus_distance", *_OF_THE_PROBE):
-            if name in keywords:
-                raise InputError(f"A loader gives only frames. For '{name}', use electron_scan.")
-        return _prepare(file, keywords)
-    changed = ["file"] * (file != prepared.file) + [
-        name
-        for name in sorted(keywords.keys() | prepared.settings.keys())
-        if not np.array_equal(keywords.get(name, ()), prepared.settings.get(name, ()))
-    ]
-    if changed:
+    without = "Ptycho.load_run(result, load_data=False) opens a result without them."
+    if file is None:
         raise InputError(
-            f"'{changed[0]}' was changed after electron_scan read the frames and made the probe. "
-            "Pass it to electron_scan."
+            f"LoRePIELoader has no frames. Set its 'file', or use electron_scan. {without}"
         )
-    return prepared.experiment
+    if of_a_saved_run:
+        try:
+            return _prepare(file, keywords)
+        except InputError as error:
+            error.args = (f"The run's frames cannot be read again. {error} {without}",)
+            raise
+    for name in ("probe", "object", "focus_distance", *_OF_THE_PROBE):
+        if name in keywords:
+            raise InputError(f"A loader gives only frames. For '{name}', use electron_scan.")
+    return _prepare(file, keywords)
 
 
 def _prepare(data: Any, keywords: dict[str, Any]) -> Experiment:
@@ -193,17 +233,24 @@ def _prepare(data: Any, keywords: dict[str, Any]) -> Experiment:
             if OPTIONS[name].group not in ("data", "geometry") and name not in _OF_THE_PROBE:
                 mend = _ON_THE_ENGINE.get(name, "Set it on the engine")
                 raise InputError(f"'{name}' does not describe the scan. {mend}.")
-        experiment = prepare(data, settings, pool)
-    if parallel.master:
-        for warning in experiment.warnings:
-            warnings.warn(warning, stacklevel=3)
-        if experiment.descan is not None:
-            warnings.warn(
-                "Only the engines LoRePIE and AdaptiveLoRePIE correct this scan's descan. "
-                "With Ptypy's own, expect a false bowl in the phase.",
-                stacklevel=3,
-            )
+        try:
+            experiment = prepare(data, settings, pool)
+        except Exception as error:
+            warn(*said_before(error).warnings)
+            raise
+    warn(*experiment.warnings)
+    if experiment.descan is not None:
+        warn(
+            "Only the engines LoRePIE and AdaptiveLoRePIE correct this scan's descan. "
+            "With Ptypy's own, expect a false bowl in the phase."
+        )
     return experiment
+
+
+def _absolute(value: Any) -> Any:
+    """A path that `load_run` will find from any folder."""
+    is_path = isinstance(value, str | os.PathLike)
+    return str(Path(value).expanduser().absolute()) if is_path else value
 
 
 def electron_scan(
@@ -236,12 +283,15 @@ def electron_scan(
         if value is not None
     }
     experiment = _prepare(data, keywords)
-    file = os.fspath(data) if isinstance(data, str | os.PathLike) else None
+    keywords |= {name: _absolute(keywords[name]) for name in FILES if name in keywords}
+    file = _absolute(data) if isinstance(data, str | os.PathLike) else None
     probe, obj = experiment.probe, experiment.start_object
 
     scan = u.Param(name=model, propagation="nearfield" if experiment.near_field else "farfield")
     scan.data = u.Param(name=LoRePIELoader.__name__, file=file, settings=u.Param(keywords))
     scan.data.prepared = PreparedScan(experiment, file, keywords)
+    corners = np.array([experiment.positions.min(axis=0), experiment.positions.max(axis=0)])
+    scan.data.outline = {"optics": _optics(experiment), "corners": corners}
     scan.coherence = u.Param(num_probe_modes=len(probe))
     scan.illumination = u.Param(model=probe, aperture=u.Param(form=None))
     scan.illumination.photons = len(probe) * float(np.linalg.norm(probe.astype(complex)) ** 2)

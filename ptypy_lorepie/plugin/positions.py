@@ -13,16 +13,22 @@ from ..errors import InputError
 from ..model.forward import ForwardModel, patch_at, shifted
 from ..parallel.pool import WorkerPool
 from ..solver.worker import BeforeVisit
-from .internals import refiner, swap_metric
+from .internals import judging_by, refiner
 from .views import ViewedScan
 
+_MOST_SHIFT_PX = 1000
+"""Ptypy pads the object by `max_shift`, whose default of 2 um is far too much for electrons."""
 
-def check_refinement(engine: Any) -> None:
-    """Ptypy would silently skip refinement that has no start, or that cannot move a view."""
+
+def check_refinement(engine: Any) -> str | None:
+    """Turn off a refinement that cannot work, and return why.
+
+    Ptypy would silently skip one that has no start, or that cannot move a view.
+    """
     settings, defaults = engine.p.position_refinement, engine.DEFAULT.position_refinement
     if settings.start is None and settings.stop is None:
         if all(settings[name] == defaults[name] for name in defaults if name != "record"):
-            return
+            return None
         settings.start = 0
     for name, choices in (("method", engine.POSREF_ENGINES), ("metric", ("fourier", "photon"))):
         if settings[name] not in choices:
@@ -30,11 +36,15 @@ def check_refinement(engine: Any) -> None:
                 f"position_refinement.{name} is '{settings[name]}'. Choose {' or '.join(choices)}."
             )
     pixel = max(storage.psize.max() for storage in engine.ob.storages.values())
+    widest = max(max(storage.shape[1:]) for storage in engine.ob.storages.values())
     if settings.amplitude <= pixel:
-        raise InputError(
-            f"position_refinement.amplitude is {settings.amplitude:.3g} m, but Ptypy moves "
-            f"positions by whole pixels of {pixel:.3g} m. Raise it, or turn the refinement off."
-        )
+        cause = f"its amplitude of {settings.amplitude:.3g} m is not above a pixel"
+    elif settings.max_shift > pixel * max(widest, _MOST_SHIFT_PX):
+        cause = f"its max_shift of {settings.max_shift:.3g} m is wider than the object"
+    else:
+        return None
+    settings.start = settings.stop = None
+    return f"{cause}; Ptypy moves positions by whole pixels of {pixel:.3g} m"
 
 
 def check_ranks_agree(engine: Any, pool: WorkerPool) -> None:
@@ -68,9 +78,8 @@ def refining(
         if seen.slices > 1 or seen.blur_px or seen.descan is not None:
             subpixel = bool(engine.p.get("subpixel"))
             ours = partial(_error, viewed[scan], frame, settings.metric, subpixel)
-            theirs = swap_metric(search, ours)
-            search.update_view_position(view)
-            swap_metric(search, theirs)
+            with judging_by(search, ours):
+                search.update_view_position(view)
         else:
             search.update_view_position(view)
         moved[view.ID] = view.pod.ob_view.coord.copy()

@@ -138,7 +138,7 @@ def test_chaining_carries_the_estimate_on(xray, other, ours_first):
         ({"random_seed": -1}, "random_seed"),
         ({"keep": 0.1}, "no parameter keep"),
         ({"denoiser": lambda patch: patch, "keep_phase": 0.1}, "keep_phase"),
-        ({"position_refinement": {"start": 0, "amplitude": 1e-12}}, "amplitude"),
+        ({"position_refinement": {"strat": 0}}, "position_refinement has no parameter strat"),
         ({"position_refinement": {"method": "Guess"}}, "Annealing or GridSearch"),
     ],
 )
