@@ -7,10 +7,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
 from ptypy_lorepie import load_result, metrics, reconstruct, simulate
+from ptypy_lorepie.cli import main
 
 TEMPLATES = Path(__file__).parents[2] / "templates"
 ROTAVIRUS = {
@@ -72,6 +74,18 @@ def test_electron_file_on_the_rotavirus_scan(run, real_data, tmp_path):
     found = load_result(tmp_path / "real.ptyr")
     assert len(found.positions) == 22 * 22
     assert metrics.compare(by_command(data, every=3), found).correlation > 0.85
+
+
+def test_the_parameter_file(ptypy, small_scan, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(os, "environ", os.environ.copy())
+    with h5py.File("scan.h5", "w") as file:
+        file["data"] = np.load(small_scan)
+    level = ptypy.utils.verbose.logger.level
+    assert main(["ptypy", str(TEMPLATES / "parameters.yaml")]) == 0
+    ptypy.utils.verbose.logger.setLevel(level)
+    expected = reconstruct(small_scan, **ROTAVIRUS, every=3, bin=2, workers=1)
+    assert metrics.compare(expected, load_result("out.ptyr")).correlation > 0.9
 
 
 def test_cluster(ptypy, mpiexec, small_scan, tmp_path):
