@@ -81,7 +81,7 @@ def clean_frames(
         corrections = _in_own_pixels(corrections)
 
     survey = on_first_rank(
-        pool, lambda: survey_detector(_in_order(parts), given_mask, corrections, source.name)
+        pool, lambda: _surveyed(_in_order(parts), given_mask, corrections, source.name)
     )
     parts.clear()
     statistics, stretch = survey.rounded(), survey.stretch
@@ -146,6 +146,17 @@ def clean_frames(
     y, x = disc.centre_px if disc else ndimage.center_of_mass(mean)
     axis, detector = (float(y), float(x)), survey.found | descan
     return CleanFrames(frames, own, left_out, mask, mean, disc, axis, converter, shifts, detector)
+
+
+def _surveyed(
+    sample: NDArray, mask: NDArray | None, corrections: Corrections, name: str
+) -> DetectorSurvey:
+    if corrections.offset and (sample <= corrections.offset).all():
+        raise InputError(
+            f"--detector-offset {corrections.offset:g} leaves no counts: the frames read at most "
+            f"{sample.max():g}. Lower it."
+        )
+    return survey_detector(sample, mask, corrections, name)
 
 
 def _in_own_pixels(corrections: Corrections) -> Corrections:

@@ -231,7 +231,7 @@ def _table(
     if isinstance(positions, np.ndarray):
         values = _checked_table(positions)
     else:
-        table = read_positions(positions)
+        table = read_positions(positions, source.count)
         values, stated = _checked_table(table.values), table.unit
         messages.notes += table.notes
     unit = (units.size(position_unit, "length") or position_unit) if position_unit else stated

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..parallel import ranks
+from ..launch import launched
 from ..settings import Settings, values
 from ..settings.schema import METHOD_DEFAULTS, OPTIONS
 
@@ -86,7 +86,7 @@ def _drop_other_methods_keys(stored: dict[str, Any], method: str) -> None:
 
 
 def _warn(text: str) -> None:
-    if ranks.launched()[1] == 0:
+    if launched()[1] == 0:
         print(f"Warning: {text}", file=sys.stderr)
 
 

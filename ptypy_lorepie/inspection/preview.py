@@ -57,6 +57,8 @@ class Preview:
     survey: DetectorSurvey
     sampled: NDArray[np.intp]
     """The numbers in the file of the frames that it is made from."""
+    count: int
+    """Of the frames in the scan, or in its region."""
 
     @classmethod
     def of(cls, source: FrameSource, settings: Settings, layout: Layout | None) -> "Preview":
@@ -70,7 +72,7 @@ class Preview:
         except InputError as error:
             survey = DetectorSurvey(_as_they_are(sample, str(error)), Response(), None, {})
         survey.statistics.messages.add(messages)
-        return cls(source, survey, sampled)
+        return cls(source, survey, sampled, len(stored))
 
     @property
     def statistics(self) -> DetectorStatistics:
@@ -106,7 +108,7 @@ class Preview:
         return self._part(len(self.sampled))
 
     def _part(self, seen: int) -> str:
-        count = self.source.count
+        count = self.count
         return "" if seen == count else f", in a sample of {seen:,} of the {count:,} frames"
 
     def sample_counts_line(self) -> str:

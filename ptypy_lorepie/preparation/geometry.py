@@ -147,18 +147,23 @@ def with_disc(geometry: Geometry, disc: Disc | None, messages: Messages) -> Geom
         return geometry
     if pixel is None:
         return geometry.filled("measured", detector_pixel=semiangle and semiangle / disc.radius_px)
-    if semiangle is not None:
-        expected = semiangle / pixel
-        if abs(disc.radius_px - expected) > max(_DISC_TOLERANCE * expected, 1):
-            mend = f"--detector-pixel {units.show(semiangle / disc.radius_px, 'urad')}"
-            if geometry.pixel_pitch and geometry.camera_length:
-                length = geometry.pixel_pitch * disc.radius_px / semiangle
-                mend = f"--camera-length {units.show(length, 'mm')}"
-            messages.warnings.append(
-                f"The semi-angle and the detector pixel mean a disc of radius {expected:.1f} "
-                f"pixels, but the frames show {disc.radius_px:.1f}. The image's scale follows the "
-                f"detector pixel of {units.show(pixel, 'urad')} (before binning). If the "
-                f"semi-angle is right, give {mend}. If the pixel is, give --semiangle "
-                f"{units.show(pixel * disc.radius_px, 'mrad')}."
-            )
+    if semiangle and contradicts_disc(geometry, disc):
+        mend = f"--detector-pixel {units.show(semiangle / disc.radius_px, 'urad')}"
+        if geometry.pixel_pitch and geometry.camera_length:
+            length = geometry.pixel_pitch * disc.radius_px / semiangle
+            mend = f"--camera-length {units.show(length, 'mm')}"
+        messages.warnings.append(
+            f"The semi-angle and the detector pixel mean a disc of radius {semiangle / pixel:.1f} "
+            f"pixels, but the frames show {disc.radius_px:.1f}. The image's scale follows the "
+            f"detector pixel of {units.show(pixel, 'urad')} (before binning). If the "
+            f"semi-angle is right, give {mend}. If the pixel is, give --semiangle "
+            f"{units.show(pixel * disc.radius_px, 'mrad')}."
+        )
     return geometry.filled("measured", semiangle=pixel * disc.radius_px)
+
+
+def contradicts_disc(geometry: Geometry, disc: Disc | None) -> bool:
+    if not (disc and geometry.semiangle and geometry.detector_pixel):
+        return False
+    expected = geometry.semiangle / geometry.detector_pixel
+    return abs(disc.radius_px - expected) > max(_DISC_TOLERANCE * expected, 1)

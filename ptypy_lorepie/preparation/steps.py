@@ -25,11 +25,11 @@ from ..parallel.memory import Room, release_freed_memory, solver_bytes
 from ..parallel.pool import WorkerPool
 from ..readers import FrameSource, open_frames
 from ..settings import Settings
-from ..solver.slices import MOST_SLICES
 from . import initial_guess, near_field, near_field_checks
 from .detector import corrected_frames
 from .experiment import Experiment, object_grid
-from .geometry import stated_geometry, with_disc
+from .geometry import contradicts_disc, stated_geometry, with_disc
+from .limits import refuse_absurd
 from .orientation import oriented
 from .start_object import earlier_scans, fitted_object, located
 from .start_probe import start_probe
@@ -85,8 +85,7 @@ def _prepare(
     solver: Solver | None,
     messages: Messages,
 ) -> Experiment:
-    if (settings.slices or 1) > MOST_SLICES:
-        raise InputError(f"The limit is {MOST_SLICES} slices. Lower --slices {settings.slices}.")
+    refuse_absurd(settings, source.frame_shape)
     side = likely_side(source.frame_shape, settings.bin)
     layout = layout_of(source, settings, messages)
     if most_frames is not None:
@@ -234,6 +233,9 @@ def _oriented_far_field(
     warning = near_field_checks.near_field_warning(
         geometry, _distance(geometry, source), cleaned, places[layout.used], window, pool
     )
+    if contradicts_disc(geometry, cleaned.unbinned()[1]):
+        # The beam's width is judged by the detector pixel, which is in doubt.
+        warning = None
     try:
         geometry, messages = on_first_rank(
             pool,

@@ -172,6 +172,10 @@ def test_optics_that_contradict_the_disc_are_named_before_a_refusal(prepared):
     [
         {"probe_modes": 100_000},
         {"slices": 100_000, "thickness": "20nm"},
+        {"detector_blur": 1e6},
+        {"semiangle": "1.03rad"},
+        {"detector_pixel": "132mrad"},
+        {"camera_length": "0.4mm", "pixel_pitch": "55um", "detector_pixel": None},
         {"workers": 100_000},
         {"bin": 100_000},
         {"every": 100_000},
