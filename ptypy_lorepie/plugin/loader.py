@@ -133,7 +133,8 @@ class LoRePIELoader(PtyScan):
         else:
             self.experiment = self.experiment or _read(info.file, info.settings, bool(info.outline))
             optics = _optics(self.experiment)
-            for line in (*self.experiment.lines(), *self.experiment.notes):
+            # The empty one ends Ptypy's line of progress.
+            for line in ("", *self.experiment.lines(), *self.experiment.notes):
                 u.verbose.log("interactive", line)
         info.update(optics, auto_center=False)
         self.meta.update(optics)
