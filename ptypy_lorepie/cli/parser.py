@@ -9,7 +9,10 @@ from .. import units
 from ..errors import InputError
 from ..settings.values import suggestion
 
-_NUMBER = re.compile(r"(--[\w-]+=)?[-+−]?[\d.]+(e[-+]?\d+)?", re.IGNORECASE)
+_NUMBER = re.compile(
+    r"(--[\w-]+=)?[-+−]?[\d.][\d.,' \u00a0\u2009\u202f\u2019]*(e[-+]?\d+)?", re.IGNORECASE
+)
+_LENGTH_OR_RANGE = re.compile(r"[\d.]+([a-zµ]?m|[AÅ])|-?\d*:-?\d*")
 
 
 class Parser(argparse.ArgumentParser):
@@ -33,12 +36,14 @@ class Parser(argparse.ArgumentParser):
 
 
 def with_units_attached(argv: Sequence[str]) -> list[str]:
-    """Join what a shell splits: `--energy 300 keV` and `--scan-shape 64 64`."""
+    """Join what a shell splits: `--energy 300 keV`, `--scan-shape 64 64`, `--step 3nm 4nm`."""
     words: list[str] = []
     for word in argv:
         after_number = bool(words) and _NUMBER.fullmatch(words[-1])
         second_side = words[-2:-1] == ["--scan-shape"] and word.isdecimal()
-        if after_number and (second_side or _is_unit(word)):
+        if words[-2:-1] in (["--step"], ["--region"]) and _LENGTH_OR_RANGE.fullmatch(word):
+            words[-1] = f"{words[-1].rstrip(',')},{word}"
+        elif after_number and (second_side or _is_unit(word)):
             words[-1] += f" {word}"
         else:
             words.append(word)

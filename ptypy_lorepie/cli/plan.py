@@ -20,6 +20,8 @@ _OPTICS = {
     "defocus": "like 13um; by default the probe is in focus",
     "step": "the finest step to consider, like 3.125nm",
     "detector_pixel": "angle of one detector pixel, like 16.54urad; adds the oversampling",
+    "camera_length": "with --pixel-pitch, in place of --detector-pixel",
+    "pixel_pitch": "physical size of a detector pixel, like 55um",
 }
 
 

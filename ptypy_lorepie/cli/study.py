@@ -101,6 +101,8 @@ def _simulate(args: argparse.Namespace, keywords: dict[str, Any]) -> Any:
     from ..pipeline.progress import Progress
     from ..simulation.scan import simulate
 
+    if keywords.keys() & {"camera_length", "pixel_pitch"}:
+        raise InputError("A simulation has no camera. Give --detector-pixel in its place.")
     geometry = [name for name in keywords if OPTIONS[name].group == "geometry"]
     optics = {name: keywords.pop(name) for name in geometry}
     Progress(not args.quiet, launched()[1] == 0).say(f"Simulating: {args.simulate}")

@@ -208,7 +208,7 @@ def sampling_of(experiment: Experiment, factor: int, frames: int) -> Row:
     full = experiment.summary()
     return {
         "frames": frames,
-        "overlap": physics.overlap(full.probe_diameter, factor * full.step),
+        "overlap": physics.overlap(full.probe_diameter, factor * full.widest_step),
         "fluence": full.fluence / factor**2 * (1 if full.in_pixels else 1e-20),
         "subsampling": 1 / factor**2,
         "oversampling": full.oversampling / factor,

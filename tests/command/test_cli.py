@@ -33,6 +33,12 @@ def test_values_may_be_negative_or_split_by_the_shell():
     assert (settings.value("energy"), settings.scan_shape, args.data) == (80e3, (4, 6), "a.h5")
 
 
+def test_pairs_and_grouped_digits_may_be_split_by_the_shell():
+    words = "--step 3nm 4nm --region 1:5, :-2 --energy 300'000 eV a.h5"
+    joined = ["--step", "3nm,4nm", "--region", "1:5,:-2", "--energy", "300'000 eV", "a.h5"]
+    assert with_units_attached(words.split()) == joined
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
