@@ -9,6 +9,9 @@ from hypothesis import settings
 from ptypy_lorepie.model import fallback
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Some tests start more ranks than there are cores, and several tests run at once.
+os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
+os.environ.setdefault("PRTE_MCA_hwloc_default_binding_policy", "none")
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True)
 settings.load_profile("quick")
 

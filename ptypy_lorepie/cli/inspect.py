@@ -30,12 +30,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     settings = options.settings_from(args).for_method()
     data = options.require(args, "data", "lorepie inspect scan.h5")
-    from ..inspection.report import inspect
+    from ..inspection.report import default_picture, inspect
     from ..output.inputs import spare_inputs
 
     data = Path(data).expanduser()
-    picture = (
-        args.picture.expanduser() if args.picture else Path(f"{data.resolve().stem}_inspect.png")
-    )
+    picture = args.picture.expanduser() if args.picture else default_picture(data)
     spare_inputs([picture], data, settings.to_user(), settings=args.settings)
     inspect(data, settings, args.picture)

@@ -1,5 +1,7 @@
 import os
+import re
 import signal
+import subprocess
 
 import numpy as np
 import pytest
@@ -13,11 +15,14 @@ PATIENCE_S = 300
 
 def finished(process):
     out, err = process.communicate(timeout=PATIENCE_S)
-    return process.returncode, out, err
+    # Open MPI's mpiexec adds a box of its own.
+    return process.returncode, out, re.sub(r"(?s)-{70,}\n.*?-{70,}\n", "", err)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
-def test_two_ranks_stop_on_a_signal_and_resume_to_the_same_bits(python, lorepie, scan, tmp_path):
+def test_two_ranks_stop_on_a_signal_and_resume_to_the_same_bits(
+    python, lorepie, scan, tmp_path, mpiexec
+):
     keywords = {**scan.keywords, "iterations": 40}
     (tmp_path / "run.toml").write_text(scan.toml.replace("workers = 1\n", ""))
     arguments = [scan.path, "--settings", "run.toml", "--iterations", 40, "-o"]
@@ -28,8 +33,11 @@ def test_two_ranks_stop_on_a_signal_and_resume_to_the_same_bits(python, lorepie,
     serial = reconstruct(scan.path, progress=False, **keywords)
     assert metrics.compare(serial, whole).correlation > 0.9
 
+    # Open MPI kills the ranks after the other two.
+    open_mpi = "Open" in subprocess.check_output([mpiexec, "--version"], text=True)
+    first, second = [signal.SIGUSR1] * 2 if open_mpi else (signal.SIGTERM, signal.SIGINT)
     # Saving after every sweep slows the run enough for the signal to find it unfinished.
-    for number, flags in ((signal.SIGTERM, []), (signal.SIGINT, ["--resume"])):
+    for number, flags in ((first, []), (second, ["--resume"])):
         process = python(*COMMAND, *arguments, "out.ptyr", "--checkpoint-every", 1, *flags, ranks=2)
         assert any(line.startswith("Sweep") for line in process.stdout)
         process.send_signal(number)

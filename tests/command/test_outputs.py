@@ -166,6 +166,21 @@ def test_a_disk_without_hard_links_is_written_all_the_same(tmp_path, monkeypatch
     assert contents(tmp_path) == {file: b"first"}
 
 
+@pytest.mark.parametrize("command", ["reconstruct", "study", "inspect"])
+def test_a_refusal_keeps_the_warnings_before_it(lorepie, scan, simulation, command):
+    """The clipped counts are found first, and the start probe is refused much later."""
+    frames = simulation.frames
+    np.save("scan.npy", np.minimum(frames, int(np.percentile(frames, 96))))
+    np.save("probe.npy", np.ones((5, 3), complex))
+    words = ["scan.npy", "--probe", "probe.npy", "--energy", "300keV", "--step", "1.5nm"]
+    words += ["--semiangle", scan.keywords["semiangle"], "--defocus", "3um", "--rotation", "0deg"]
+    words += {"study": ["-o", "study", "--reference", "independent"], "inspect": []}.get(
+        command, ["-o", "out"]
+    )
+    *earlier, last = lorepie(command, *words).err.splitlines()
+    assert "probe" in last and any("saturat" in line for line in earlier), (earlier, last)
+
+
 def test_an_error_carries_what_was_said_at_each_depth_in_order():
     outer, inner = Messages(["note"], ["first"]), Messages([], ["first", "second"])
     with pytest.raises(InputError) as caught, outer.kept_on_error():
