@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..messages import Messages
 from .source import FrameSource
@@ -33,14 +34,27 @@ def line_shape(source: FrameSource, messages: Messages) -> tuple[int, int] | Non
 
 
 def _runs_on(source: FrameSource, side: int) -> bool:
-    """Whether the frame that would start a row is more like the one before it than the one above.
+    """Whether the scan runs on where a square's rows would end.
 
-    In a square the frame above is its neighbour, and on a line the frame before is.
+    In a square, a frame is as like the one a row back as the one before it, except at the start
+    of a row. On a line, it is always more like the one before.
     """
+    anywhere = np.unique(np.linspace(side, source.count - 1, _PAIRS).astype(int))
     starts = side * np.unique(np.linspace(1, side - 1, _PAIRS).astype(int))
-    gains = []
-    for start in starts:
-        frames = np.nan_to_num(source.read([start, start - 1, start - side]).astype(float))
-        own, before, above = np.sqrt(frames.clip(0, 1e30))
-        gains.append(np.sum((own - above) ** 2) - np.sum((own - before) ** 2))
-    return bool(np.mean(gains) > _STANDARD_ERRORS * np.std(gains) / math.sqrt(len(gains)))
+    mean = sum(_amplitude(source, index) for index in anywhere) / len(anywhere)
+
+    def gain(index: int) -> float:
+        # Under a defocused probe the shadow image moves, so likeness is taken at the best shift.
+        own, *others = (np.fft.rfft2(_amplitude(source, index - k) - mean) for k in (0, 1, side))
+        before, above = (
+            np.fft.irfft2(own * f.conj()).max() / (np.linalg.norm(f) or 1) for f in others
+        )
+        return (before - above) / (abs(before) + abs(above) or 1)
+
+    gains = [gain(index) for index in anywhere]
+    is_clear = np.mean(gains) > _STANDARD_ERRORS * np.std(gains) / math.sqrt(len(gains))
+    return bool(is_clear and np.mean([gain(index) for index in starts]) > 0)
+
+
+def _amplitude(source: FrameSource, index: int) -> NDArray:
+    return np.sqrt(np.nan_to_num(source.read([index])[0].astype(float)).clip(0, 1e30))
