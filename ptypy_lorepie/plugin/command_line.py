@@ -24,7 +24,8 @@ _PARTS = ("base_file", "parameter_tree")
 _RUNS_AT_LEVEL = 5
 
 
-def run_ptypy(words: Sequence[str]) -> None:
+def run_ptypy(words: Sequence[str]) -> Any:
+    """Return the `Ptycho`."""
     args = _arguments(words)
     document = _document(args)
     given = document.parameter_tree.copy(99)
@@ -59,6 +60,7 @@ def run_ptypy(words: Sequence[str]) -> None:
         raise InputError(f"Ptypy stopped: {str(error) or type(error).__name__}") from None
     if u.parallel.master and ptycho.p.io.rfile and args.ptypy_level >= _RUNS_AT_LEVEL:
         print(f"Wrote {ptycho.paths.recon_file(ptycho.runtime)}")
+    return ptycho
 
 
 def _arguments(words: Sequence[str]) -> argparse.Namespace:

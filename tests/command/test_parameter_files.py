@@ -58,13 +58,12 @@ def test_a_run_that_saves_nothing_says_so(lorepie, tree):
         assert lorepie("ptypy", saved_as("p.json", tree)).status == 0
 
 
-def test_the_server_stays_off_unless_asked_for(lorepie, tree, monkeypatch, ptypy):
+def test_the_server_stays_off_unless_asked_for(tree):
+    from ptypy_lorepie.plugin.command_line import run_ptypy
+
     del tree["io"]
-    seen = []
-    monkeypatch.setattr(ptypy.core.Ptycho, "init_data", lambda self: seen.append(self.p.io))
     # Level 2 stops before any server would start.
-    assert lorepie("ptypy", saved_as("p.json", tree), "-l", "2").status == 0
-    assert seen[0].interaction.active is False
+    assert run_ptypy(["-j", json.dumps(tree), "-l", "2"]).p.io.interaction.active is False
 
 
 @pytest.mark.parametrize(
