@@ -224,11 +224,12 @@ def _disagreements(measurement: Measurement, given: Geometry, unit: float) -> li
         least = max(_HARMLESS_TURN, _CLEAR_ERRORS * fit.rotation_error)
         if given.transpose not in (None, parallax.transpose):
             flag = "--transpose" if parallax.transpose else "--no-transpose"
-            clashes.append(
-                ("transposition", f"{flag} --rotation {show_degrees(parallax.rotation)}")
-            )
+            wanted = f"{flag} --rotation {show_degrees(parallax.rotation)}, a mirrored scan"
+            clashes.append(("transposition", wanted))
         elif given.rotation is not None and abs(wrap(given.rotation - parallax.rotation)) > least:
             wanted = f"--rotation {show_degrees(parallax.rotation)}"
+            if given.transpose is None and parallax.transpose:
+                wanted = f"--transpose {wanted}, a mirrored scan"
             clashes.append((f"rotation, {show_degrees(given.rotation)}", wanted))
     if measurement.has_focus:
         least = max(_HARMLESS_RELATIVE_DEFOCUS * abs(parallax.defocus), _HARMLESS_FRESNEL_NUMBER)

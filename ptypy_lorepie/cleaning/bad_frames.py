@@ -1,8 +1,11 @@
-"""Frames taken with the beam off, or struck by a flash, told from their totals."""
+"""Frames taken with the beam off, struck by a flash or written twice, told from their totals."""
+
+import zlib
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..parallel.pool import WorkerPool
 from .layout import nearest_neighbours
 
 FLASH_RATIO = 1.25
@@ -10,6 +13,7 @@ _EMPTY_RATIO = 0.25
 _DEVIATIONS = 8
 _JUMPS = 5
 _SURE_EVENTS = 25
+_MOST_REPEATED = 0.1
 
 
 def find_bad_frames(
@@ -40,6 +44,30 @@ def find_bad_frames(
         empty[suspects] &= (own == 0) | dim
         flashed[suspects] &= own > high * np.maximum(FLASH_RATIO, natural)
     return empty, flashed
+
+
+def find_repeats(
+    frames: NDArray, own: NDArray, stored: NDArray, totals: NDArray, gain: float, pool: WorkerPool
+) -> NDArray[np.bool_]:
+    """Which frames are copies of the one before in the file, as shot noise would never make them.
+
+    `frames` are this rank's: the rows `own` of `stored` and `totals`. Every rank calls this.
+    """
+    order = np.argsort(stored)
+    before, after = order[:-1], order[1:]
+    alike = (np.diff(stored[order]) == 1) & (totals[before] == totals[after])
+    alike &= totals[after] > _SURE_EVENTS * gain
+    before, after = before[alike], after[alike]
+    digests = np.zeros(len(stored))
+    for place in np.flatnonzero(np.isin(own, [before, after])):
+        digests[own[place]] = zlib.crc32(frames[place].tobytes())
+    pool.sum(digests)
+    repeated = np.zeros(len(stored), bool)
+    repeated[after] = digests[before] == digests[after]
+    # A simulation without noise repeats its frames of vacuum, but in many places.
+    firsts = np.unique(before[repeated[after] & ~repeated[before]])
+    is_noisy = len(set(digests[firsts])) == len(firsts) and repeated.mean() < _MOST_REPEATED
+    return repeated & is_noisy
 
 
 def _usual_jump(totals: NDArray) -> float:

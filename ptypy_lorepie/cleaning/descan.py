@@ -66,7 +66,9 @@ def find_descan(
                     "Measuring descan needs a disc and 5 x 5 frames. Give its four numbers."
                 )
             return None, {}
-        across = np.linalg.solve(to_frames, motion.plane) * _spans(layout.places) / _spans(places)
+        across = (
+            np.linalg.solve(to_frames, motion.plane) * _spans(layout.scan_places) / _spans(places)
+        )
         window = _window(layout, corrections.stated, len(mask), disc, to_frames)
         windows = _spans(places) / window if window else np.ones(2)
         if not (given or _is_descan(motion, windows, float(np.linalg.norm(across)), messages)):
@@ -83,7 +85,7 @@ def find_descan(
         f"(y, x) along the slow axis and ({fast_y:g}, {fast_x:g}) along the fast one, {how}"
     )
     found = dict(zip(_NAMES, map(float, across.T.ravel()), strict=True))
-    return descan_shifts(found, places, layout.places) @ to_frames.T, found
+    return descan_shifts(found, places, layout.scan_places) @ to_frames.T, found
 
 
 def descan_shifts(found: dict[str, float], places: NDArray, all_places: NDArray) -> NDArray:

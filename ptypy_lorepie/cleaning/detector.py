@@ -17,6 +17,7 @@ from .response import Response, gain_warnings, read_response
 from .shadows import find_shadows, unshadowed
 from .statistics import DetectorStatistics, detector_statistics, floor_warnings
 from .stretch import Stretch, choose_stretch
+from .wrapping import find_wrapping
 
 _MOST_DARK_READINGS = 2**20
 _SURE_ELLIPTICITY = 6  # Over the root of the events: five times the scatter of the fit.
@@ -47,7 +48,20 @@ class DetectorSurvey:
 def survey_detector(
     sample: NDArray, mask: NDArray | None, given: Corrections, name: str
 ) -> DetectorSurvey:
-    messages, found = Messages(), {}
+    messages = Messages()
+    with messages.kept_on_error():
+        wrapping = find_wrapping(sample)
+        if wrapping:
+            sample = wrapping.undone(sample)
+            messages.warnings.append(str(wrapping))
+        survey = _survey(sample, mask, given, name, messages)
+    return replace(survey, response=replace(survey.response, wrapping=wrapping))
+
+
+def _survey(
+    sample: NDArray, mask: NDArray | None, given: Corrections, name: str, messages: Messages
+) -> DetectorSurvey:
+    found = {}
     shape = sample.shape[1], sample.shape[2]
     response = read_response(given.dark, given.gain, given.offset, shape, messages)
     statistics = detector_statistics(sample, mask, name, response, given.near_field)

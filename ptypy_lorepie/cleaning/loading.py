@@ -14,7 +14,7 @@ from ..parallel.collective import on_each_rank
 from ..parallel.pool import WorkerPool
 from ..readers import FrameSource
 from ..readers.limits import BLOCK_BYTES
-from .bad_frames import FLASH_RATIO, find_bad_frames
+from .bad_frames import FLASH_RATIO, find_bad_frames, find_repeats
 from .framing import Framing
 from .repair import NOISE_DEVIATIONS, Repair
 from .response import Response
@@ -142,8 +142,11 @@ def load_frames(
     empty, flashed = find_bad_frames(totals, places, gain)
     bad = empty | flashed
     on_each_rank(pool, read_postponed)
+    repeated = find_repeats(store.frames, own, stored, totals * ~bad, gain, pool)
+    bad |= repeated
     store.keep(~bad[own])
-    _report(sum(pool.gather(mended), Counter()), stored[empty], stored[flashed], messages)
+    left_out = {"empty": stored[empty], "flashed": stored[flashed], "repeated": stored[repeated]}
+    _report(sum(pool.gather(mended), Counter()), left_out, messages)
     return store.frames, own[~bad[own]], np.flatnonzero(bad)
 
 
@@ -152,7 +155,7 @@ def _in_blocks(sample: Block) -> Iterator[Block]:
     return zip(np.array_split(sample[0], count), np.array_split(sample[1], count), strict=True)
 
 
-def _report(mended: Counter[str], empty: NDArray, flashed: NDArray, messages: Messages) -> None:
+def _report(mended: Counter[str], left_out: dict[str, NDArray], messages: Messages) -> None:
     if noise := mended.pop("noise", 0):
         messages.notes.append(
             f"Set {counted(noise, 'negative reading')} to zero, and in the dark field all that "
@@ -162,7 +165,7 @@ def _report(mended: Counter[str], empty: NDArray, flashed: NDArray, messages: Me
         messages.notes.append(
             f"Replaced {counted(count, f'{kind} reading')} in single frames from the pixels around."
         )
-    for kind, numbers in (("empty", empty), ("flashed", flashed)):
+    for kind, numbers in left_out.items():
         if len(numbers):
             named = ", ".join(str(number) for number in np.sort(numbers)[:_FRAMES_NAMED])
             more = ", ..." if len(numbers) > _FRAMES_NAMED else ""

@@ -12,6 +12,7 @@ from ..messages import Messages
 from ..readers.limits import show_shape
 from ..readers.reference_frames import read_reference
 from .repair import as_counts
+from .wrapping import Wrapping
 
 _USABLE_GAINS = (0.1, 10.0)
 _NORMALISED_BELOW = 2.0
@@ -25,6 +26,7 @@ class Response:
     unusable: NDArray[np.bool_] | None = None
     """The pixels for which these two have no sound value."""
     offset: float = 0.0
+    wrapping: Wrapping | None = None
 
     @property
     def is_ideal(self) -> bool:
@@ -37,6 +39,8 @@ class Response:
 
     def apply(self, raw: NDArray) -> NDArray:
         """Counts, which noise may leave negative."""
+        if self.wrapping:
+            raw = self.wrapping.undone(raw)
         if self.is_ideal:
             return as_counts(raw)
         level = self.offset if self.dark is None else self.dark + np.float32(self.offset)

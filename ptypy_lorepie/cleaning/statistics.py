@@ -76,7 +76,7 @@ def detector_statistics(
     pixels = _Pixels.of(sample)
     pixel_mask = _PixelMask(pixels.largest > 0, name)
     if given_mask is not None:
-        pixel_mask.remove(~_good_pixels(given_mask, pixels.median, messages))
+        pixel_mask.remove(~given_mask)
     pixel_mask.remove(pixels.mostly_undefined, "NaN")
     if response.unusable is not None:
         pixel_mask.remove(response.unusable, "without a dark or gain value")
@@ -218,21 +218,6 @@ def _is_in_corner(mean: NDArray) -> bool:
         if not (peaks_at_ends and wraps_around):
             return False
     return True
-
-
-def _good_pixels(mask: NDArray, typical: NDArray, messages: Messages) -> NDArray[np.bool_]:
-    """Masks come both ways round. The good side has most of the pixels or most of the counts."""
-    marked = np.nan_to_num(mask) > 0 if mask.min() < 0 < mask.max() else np.nan_to_num(mask) != 0
-    counts = ndimage.median_filter(typical, 3)
-    count_share = counts[marked].sum() / counts.sum() if counts.any() else marked.mean()
-    inverted = marked.mean() + count_share < 1
-    good = ~marked if inverted else marked
-    if not good.all():
-        side = "non-zero" if inverted else "zero"
-        messages.notes.append(
-            f"The mask leaves out {(~good).sum():,} of {good.size:,} pixels, where it is {side}."
-        )
-    return good
 
 
 def _stuck(pixels: _Pixels, gain: float) -> NDArray[np.bool_]:

@@ -18,6 +18,7 @@ from ..parallel.pool import WorkerPool
 from ..readers import FrameSource
 from .geometry import with_disc
 from .orientation import measured_focus
+from .scan_order import order_warnings
 
 
 def corrected_frames(
@@ -31,7 +32,8 @@ def corrected_frames(
     messages: Messages,
 ) -> CleanFrames:
     said, stated = Messages(), corrections.stated
-    cleaned = clean_frames(source, layout, mask, binning, corrections, reserve, pool, said)
+    with said.kept_on_error():
+        cleaned = clean_frames(source, layout, mask, binning, corrections, reserve, pool, said)
     is_open = cleaned.converter.stretch and corrections.stretch is corrections.stretch_angle is None
     if is_open and on_first_rank(pool, lambda: _has_oval_aperture(source, layout, cleaned, stated)):
         ratio = cleaned.detector["detector_stretch"]
@@ -41,8 +43,10 @@ def corrected_frames(
             "aperture was taken as oval. --detector-stretch overrules that."
         )
         corrections = replace(corrections, stretch=1.0)
-        return clean_frames(source, layout, mask, binning, corrections, reserve, pool, messages)
-    messages.add(said)
+        cleaned = clean_frames(source, layout, mask, binning, corrections, reserve, pool, messages)
+    else:
+        messages.add(said)
+    messages.warnings += on_first_rank(pool, lambda: order_warnings(source, layout, cleaned, pool))
     return cleaned
 
 

@@ -47,7 +47,9 @@ def oriented(
     assert found.rotation is not None
     other_side = _focus_flag(-scaling.distance * motion.pixel_size / scaling.pixel_size, z2)
     if found.transpose != motion.transpose or not is_turned_by(found.rotation):
-        flags = f"--rotation {units.show_degrees(rotation)}{' --transpose' * motion.transpose}"
+        flags = f"--rotation {units.show_degrees(rotation)}"
+        if motion.transpose or found.transpose:
+            flags += " --transpose" if motion.transpose else " --no-transpose"
         reversed_only = found.transpose == motion.transpose and is_turned_by(
             found.rotation + math.pi
         )
@@ -61,6 +63,8 @@ def oriented(
             "the specimen's: --rotation 180deg confirms that. If they are the probe's, the focus "
             f"is on the specimen's other side and this phase is negated: give {other_side}."
         )
+    if geometry.transpose is None and motion.transpose:
+        messages.notes.append("The image in the frames shows the scan mirrored, which was undone.")
     ratio = motion.pixel_size / scaling.pixel_size
     if abs(math.log(ratio)) > SAME_SCALE:
         messages.warnings.append(

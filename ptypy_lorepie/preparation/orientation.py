@@ -19,6 +19,7 @@ from ..model.disc import Disc
 from ..model.geometry import Geometry
 from ..parallel.pool import WorkerPool
 from ..readers import FrameSource
+from .pattern import pattern_warnings
 from .trial_scan import Solver, TrialScan
 
 _ROTATION_TOLERANCE = math.radians(1)
@@ -58,6 +59,25 @@ def oriented(
     pool: WorkerPool,
 ) -> CalibrationResult:
     """`places` are the positions of the layout's rows in metres, before any rotation."""
+    messages = Messages(warnings=pattern_warnings(cleaned, geometry, has_probe))
+    with messages.kept_on_error():
+        geometry, said = _oriented(
+            geometry, source, layout, places, cleaned, has_probe, solver, pool
+        )
+    messages.add(said)
+    return geometry, messages
+
+
+def _oriented(
+    geometry: Geometry,
+    source: FrameSource,
+    layout: Layout,
+    places: NDArray,
+    cleaned: CleanFrames,
+    has_probe: bool,
+    solver: Solver | None,
+    pool: WorkerPool,
+) -> CalibrationResult:
     listed = layout.unit != "step"
     # A table's axes are usually the detector's, and here the parallax could not tell otherwise.
     if geometry.in_pixels or (listed and (has_probe or geometry.xray)):
@@ -108,6 +128,8 @@ def _of_table(geometry: Geometry, frames: _CalibrationFrames) -> CalibrationResu
         if math.cos(turn) > 0:
             messages.notes.append("Within its accuracy that is no rotation, so none is applied.")
             found = replace(found, rotation=0.0)
+    if found.transpose and geometry.transpose is None:
+        messages.notes.append("So the listed positions were mirrored or swapped, which was undone.")
     return found, messages
 
 

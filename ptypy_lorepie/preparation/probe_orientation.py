@@ -1,0 +1,70 @@
+"""A warning for positions that are mirrored or turned against a given probe."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import units
+from ..calibration.bright_field import central_frames
+from ..calibration.known_probe import Turn, better_turn
+from ..calibration.result import AS_GIVEN
+from ..cleaning.frames import CleanFrames
+from ..messages import Messages
+from ..model.geometry import Geometry
+from ..parallel.collective import on_first_rank
+from ..parallel.pool import WorkerPool
+
+_FRAMES, _MOST_PIXELS = (36, 144), 2**22  # These bound the time.
+_SAME_ROTATION = math.radians(3)
+
+
+def check_orientation(
+    cleaned: CleanFrames,
+    places_px: NDArray,
+    geometry: Geometry,
+    probe: NDArray,
+    pool: WorkerPool,
+    messages: Messages,
+) -> None:
+    """`places_px` are the used frames', before any rotation. Every rank calls this."""
+    if any(AS_GIVEN in line and "--rotation" in line for line in messages.warnings):
+        return
+    usable = np.delete(np.arange(len(places_px)), cleaned.left_out)
+    count = int(np.clip(_MOST_PIXELS // cleaned.mask.size, *_FRAMES))
+    rows = on_first_rank(pool, lambda: usable[central_frames(places_px[usable], count)])
+    held = np.flatnonzero(np.isin(cleaned.own, rows))
+    parts = pool.gather({cleaned.own[place]: cleaned.frames[place] for place in held})
+    given = Turn(geometry.rotation or 0.0, bool(geometry.transpose))
+
+    def search() -> Turn | None:
+        by_row = {row: frame for part in parts for row, frame in part.items()}
+        frames = np.array([by_row[row] for row in rows]).reshape(-1, *cleaned.mask.shape)
+        return better_turn(frames, probe[0], places_px[rows], given)
+
+    if found := on_first_rank(pool, search):
+        messages.warnings.append(_warning(found, given))
+
+
+def _warning(found: Turn, given: Turn) -> str:
+    # Mirrored or swapped columns of a table turn the scan by whole quarters.
+    nearest = [
+        base + round((found.rotation - base) / (math.pi / 2)) * math.pi / 2
+        for base in (0.0, given.rotation, -given.rotation)
+    ]
+    rotation = next(
+        (each for each in nearest if abs(each - found.rotation) < _SAME_ROTATION), found.rotation
+    )
+    flags = f"--rotation {units.show_degrees(rotation)}"
+    if found.transpose or given.transpose:
+        flags += " --transpose" if found.transpose else " --no-transpose"
+    if found.transpose != given.transpose:
+        cause = "are mirrored, or their axes swapped"
+    elif math.cos(rotation - given.rotation) < -math.cos(_SAME_ROTATION):
+        cause = "are mirrored along both axes, or the probe's defocus has the wrong sign"
+    else:
+        cause = "are turned"
+    return (
+        f"Seen through the given probe, the positions {cause}: overlapping frames match with "
+        f"{flags}. The orientation is {AS_GIVEN}."
+    )

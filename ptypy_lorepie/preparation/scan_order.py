@@ -1,0 +1,122 @@
+"""Warnings for frames that are out of order: a serpentine, a wrong row length, a lost frame."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..calibration.frame_order import Fault, Reversal, RowLength, Thumbnails, misorder
+from ..cleaning.frames import CleanFrames
+from ..cleaning.framing import Framing
+from ..cleaning.layout import Layout
+from ..messages import counted
+from ..parallel.pool import WorkerPool
+from ..readers import FrameSource
+
+_THUMBNAIL_SIDE = 24
+_BOX_RADII = 1.1
+_BATCH_PIXELS = 2**22
+
+
+def order_warnings(
+    source: FrameSource, layout: Layout, cleaned: CleanFrames, pool: WorkerPool
+) -> list[str]:
+    """On one rank. It looks at whole rows, with the frames that down-sampling skips."""
+    grid = _grid(layout.whole or layout)
+    if grid is None:
+        return []
+    rows = np.flatnonzero(np.isin(grid, layout.stored).any(axis=1))
+    read = _thumbnails(source, layout, cleaned, pool)
+    faults = misorder(read, grid[rows[0] : rows[-1] + 1], source.count)
+    return [_warning(fault, grid, source.count, layout.unit != "step") for fault in faults]
+
+
+def _grid(layout: Layout) -> NDArray[np.intp] | None:
+    """The number in the file of the frame at each (slow, fast), if they lie on a raster."""
+    if layout.unit == "step":
+        assert layout.raster is not None
+        return layout.stored.reshape(np.ptp(layout.raster, axis=0) + 1)
+    order = np.argsort(layout.stored)
+    places = layout.places[order] @ [1j, 1]
+    steps = np.diff(places)
+    columns = int(np.argmax(np.abs(steps - steps[0]) > abs(steps[0]) / 2)) + 1
+    if len(places) % columns or columns == 1:
+        return None
+    rows = np.arange(len(places)).reshape(-1, columns)
+    backward = ((places[rows[:, -1]] - places[rows[:, 0]]) * steps[0].conjugate()).real < 0
+    rows[backward] = rows[backward, ::-1]
+    down = np.diff(places[rows], axis=0)
+    is_raster = np.abs(down - down.mean()).max() < abs(down.mean()) / 2
+    return layout.stored[order][rows] if is_raster else None
+
+
+def _thumbnails(
+    source: FrameSource, layout: Layout, cleaned: CleanFrames, pool: WorkerPool
+) -> Thumbnails:
+    """The disc, or else the whole frame, binned. Only frames that are not in memory are read."""
+    side = len(cleaned.mask)
+    width = min(side, 2 * _BOX_RADII * cleaned.disc.radius_px) if cleaned.disc else side
+    factor = max(1, round(width / _THUMBNAIL_SIDE))
+    width = int(width) // factor * factor
+    top, left = (min(max(round(at - width / 2), 0), side - width) for at in cleaned.axis_px)
+    box = np.s_[..., top : top + width, left : left + width]
+    framing = Framing(np.arange(width), np.arange(width), factor)
+    in_memory = np.full(source.count, -1)
+    in_memory[layout.stored[layout.used[cleaned.own]]] = np.arange(len(cleaned.own))
+
+    def read(numbers: NDArray[np.intp]) -> NDArray[np.float32]:
+        images = np.empty((len(numbers), framing.side, framing.side), np.float32)
+        held, absent = (np.flatnonzero((in_memory[numbers] < 0) == flag) for flag in (0, 1))
+
+        def copy(part: NDArray[np.intp]) -> None:
+            images[part] = framing.apply(cleaned.frames[box][in_memory[numbers[part]]])
+
+        def load(part: NDArray[np.intp]) -> None:
+            frames = cleaned.converter.convert(source.read(numbers[absent[part]]))
+            images[absent[part]] = framing.apply(frames[box] * cleaned.mask[box])
+
+        pool.map(copy, np.array_split(held, math.ceil(len(numbers) * width**2 / _BATCH_PIXELS)))
+        pool.map(load, source.batches(numbers[absent]))
+        return images
+
+    return read
+
+
+def _warning(fault: Fault, grid: NDArray[np.intp], count: int, listed: bool) -> str:
+    if isinstance(fault, Reversal):
+        is_serpentine = (np.diff(grid) < 0).any()
+        if is_serpentine:
+            mend = "List the positions row by row" if listed else "Leave out --serpentine"
+            return f"The scan is no serpentine: its rows match only if all run one way. {mend}."
+        mend = "Reverse those rows of the positions" if listed else "Give --serpentine"
+        return (
+            "The scan is a serpentine: neighbouring rows match only if every second one is read "
+            f"backward. As it is, the image will show ghosts. {mend}."
+        )
+    if isinstance(fault, RowLength):
+        rows, spare = -(-count // fault.frames), -count % fault.frames
+        shape = f"--scan-shape {rows}x{fault.frames - spare}"
+        mend = (
+            "Check the positions"
+            if listed
+            else f"Give {shape} --flyback {spare}"
+            if spare
+            else f"Give {shape}, but count any flyback frames in --flyback, not in the columns"
+        )
+        return (
+            f"The frames show a new scan row every {fault.frames} frames, not every "
+            f"{grid[1, 0] - grid[0, 0]}, so the rows are sheared. {mend}."
+        )
+    row = np.searchsorted(grid.min(axis=1), fault.frame, side="right") - 1
+    frames = counted(abs(fault.lost), "frame")
+    if fault.lost > 0:
+        cause, when = f"to have lost {frames}", "early"
+        mend = f"Insert {counted(fault.lost, 'blank frame')} there and drop as many at the end"
+    else:
+        cause, when = f"to have {frames} too many, perhaps doubled,", "late"
+        mend = f"Drop {frames} there and add as many blank ones at the end"
+    return (
+        f"The scan seems {cause} in row {row}, near frame {fault.frame} (counting from 0): "
+        f"all later frames come too {when}, which shifts the rest of the image. {mend}. "
+        "Blank frames are left out."
+    )

@@ -1,0 +1,108 @@
+"""Frames that are not in the order that the layout says."""
+
+import numpy as np
+import pytest
+
+from ptypy_lorepie import InputError, simulate
+from ptypy_lorepie.calibration.frame_order import Reversal, RowLength, misorder
+from ptypy_lorepie.messages import said_before
+from ptypy_lorepie.preparation import prepare
+from ptypy_lorepie.settings import Settings
+
+
+@pytest.fixture(scope="module")
+def film():
+    return simulate(
+        specimen="film", scan_shape=(15, 16), frame_size=32, fluence="3000e/A2", rotation="20deg"
+    )
+
+
+def warnings_of(frames, scan, **keywords):
+    try:
+        found = prepare(frames, Settings.from_user(**scan.settings | keywords))
+    except InputError as error:
+        found = said_before(error)
+    return " ".join(found.warnings)
+
+
+def flat(frames):
+    return frames.reshape(-1, *frames.shape[-2:])
+
+
+def snaking(frames, first=1):
+    frames = frames.copy()
+    frames[first::2] = frames[first::2, ::-1]
+    return frames
+
+
+def slipped(frames, at, lost):
+    stack = flat(frames)
+    parts = [stack[:at], stack[at + lost :], 0 * stack[: max(lost, 0)]]
+    return np.concatenate(parts)[: len(stack)].reshape(frames.shape)
+
+
+def faults(frames, shape, serpentine=False):
+    stack = flat(frames).astype(np.float32)[:, 12:36, 12:36]
+    grid = np.arange(len(stack)).reshape(shape)
+    return misorder(stack.__getitem__, snaking(grid) if serpentine else grid, len(stack))
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_rows_that_run_the_other_way(dots, first):
+    frames = dots.frames.reshape(26, 26, 48, 48)
+    assert faults(snaking(frames, first), (26, 26)) == [Reversal()]
+    assert faults(snaking(frames, first), (26, 26), serpentine=True) == []
+    assert faults(frames, (26, 26), serpentine=True) == [Reversal()]
+
+
+@pytest.mark.parametrize(("at", "lost"), [(140, 1), (333, -1), (400, 2), (290, 5)])
+def test_a_slip_is_found_where_it_is(dots, at, lost):
+    (slip,) = faults(slipped(dots.frames, at, lost), (26, 26))
+    assert slip.lost == lost and abs(slip.frame - at) <= 2 + abs(lost)
+
+
+def test_a_slip_in_a_serpentine(dots):
+    frames = slipped(snaking(dots.frames.reshape(26, 26, 48, 48)), 333, 1)
+    (slip,) = faults(frames, (26, 26), serpentine=True)
+    assert slip.lost == 1 and abs(slip.row - 333 // 26) <= 1
+
+
+@pytest.mark.parametrize(("true", "taken"), [((25, 26), (26, 25)), ((16, 25), (20, 20))])
+def test_a_wrong_row_length(dots, true, taken):
+    frames = dots.frames.reshape(26, 26, 48, 48)[: true[0], : true[1]]
+    assert faults(frames, taken) == [RowLength(true[1])]
+
+
+@pytest.mark.parametrize(
+    "scan",
+    [
+        {"specimen": "empty"},
+        {"specimen": "stripes", "counts": 1e6},
+        {"specimen": "lattice", "counts": 1e6, "step": 3.96e-9, "rotation_deg": 12.1},
+        {"specimen": "lattice", "step": 1.98e-9, "rotation_deg": -12.1},
+        {"counts": 20},
+        {"defocus": 0, "step": 0.7e-9},
+    ],
+    ids=str,
+)
+def test_sound_scans_are_in_order(record, scan):
+    assert faults(record(shape=(16, 16), **scan).frames, (16, 16)) == []
+
+
+def test_the_warnings_name_the_mend(film):
+    frames = film.frames
+    assert warnings_of(frames, film) == ""
+    assert "Give --serpentine" in warnings_of(snaking(frames), film, every=2)
+    assert "Leave out --serpentine" in warnings_of(frames, film, serpentine=True)
+    assert "--scan-shape 15x16" in warnings_of(flat(frames), film, scan_shape="16x15")
+    assert "lost 1 frame in row 7" in warnings_of(slipped(frames, 120, 1), film)
+    padded = flat(snaking(frames)[:, [*range(16), 0]])
+    assert "Give --serpentine" in warnings_of(padded, film, scan_shape="15x16", flyback=1)
+
+
+def test_listed_positions_say_how_the_rows_run(film):
+    table = {"step": None, "rotation": None, "position_unit": "m"}
+    places = film.positions.reshape(15, 16, 2)
+    frames = flat(snaking(film.frames))
+    assert "serpentine" in warnings_of(frames, film, positions=places, **table)
+    assert "serpentine" not in warnings_of(frames, film, positions=snaking(places), **table)
