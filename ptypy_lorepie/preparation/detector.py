@@ -46,7 +46,7 @@ def corrected_frames(
         cleaned = clean_frames(source, layout, mask, binning, corrections, reserve, pool, messages)
     else:
         messages.add(said)
-    messages.warnings += on_first_rank(pool, lambda: order_warnings(source, layout, cleaned, pool))
+    messages.warnings += order_warnings(source, layout, cleaned, stated, pool)
     return cleaned
 
 

@@ -1,6 +1,7 @@
 """Warnings for frames that are out of order: a serpentine, a wrong row length, a lost frame."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,8 @@ from ..cleaning.frames import CleanFrames
 from ..cleaning.framing import Framing
 from ..cleaning.layout import Layout
 from ..messages import counted
+from ..model.geometry import Geometry
+from ..parallel.collective import on_each_rank, on_first_rank
 from ..parallel.pool import WorkerPool
 from ..readers import FrameSource
 
@@ -19,16 +22,46 @@ _BATCH_PIXELS = 2**22
 
 
 def order_warnings(
-    source: FrameSource, layout: Layout, cleaned: CleanFrames, pool: WorkerPool
+    source: FrameSource, layout: Layout, cleaned: CleanFrames, stated: Geometry, pool: WorkerPool
 ) -> list[str]:
-    """On one rank. It looks at whole rows, with the frames that down-sampling skips."""
-    grid = _grid(layout.whole or layout)
+    """Every rank calls this. The first one decides, and the others hand it their frames."""
+    grid = on_first_rank(pool, lambda: _grid(layout.whole or layout))
     if grid is None:
         return []
+    own_share = _thumbnails(source, layout, cleaned, pool)
+
+    def gathered(numbers: NDArray[np.intp]) -> NDArray[np.float32]:
+        return pool.sum(on_each_rank(pool, lambda: own_share(numbers)))
+
+    def read(numbers: NDArray[np.intp]) -> NDArray[np.float32]:
+        pool.gather(numbers)
+        return gathered(numbers)
+
+    faults: Sequence[Fault] = []
+    if pool.rank == 0:
+        is_measured = stated.rotation is None or stated.defocus is None
+        faults = _faults(read, grid, layout, source.count, is_measured)
+        pool.gather(None)
+    else:
+        while (asked := pool.gather(None)[0]) is not None:
+            gathered(asked)
+    listed = layout.unit != "step"
+    return [_warning(fault, grid, source.count, listed) for fault in pool.gather(faults)[0]]
+
+
+def _faults(
+    read: Thumbnails, grid: NDArray[np.intp], layout: Layout, count: int, is_measured: bool
+) -> Sequence[Fault]:
+    """With the geometry given, frames that are not used are read only upon suspicion."""
     rows = np.flatnonzero(np.isin(grid, layout.stored).any(axis=1))
-    read = _thumbnails(source, layout, cleaned, pool)
-    faults = misorder(read, grid[rows[0] : rows[-1] + 1], source.count)
-    return [_warning(fault, grid, source.count, layout.unit != "step") for fault in faults]
+    grid = grid[rows[0] : rows[-1] + 1]
+    is_used = np.isin(grid, layout.stored[layout.used])
+    used = grid[np.ix_(is_used.any(axis=1), is_used.any(axis=0))]
+    if not is_measured and used.size < grid.size:
+        renumbered = np.arange(used.size).reshape(used.shape)
+        if not misorder(lambda numbers: read(used.ravel()[numbers]), renumbered, used.size):
+            return []
+    return misorder(read, grid, count)
 
 
 def _grid(layout: Layout) -> NDArray[np.intp] | None:
@@ -53,7 +86,7 @@ def _grid(layout: Layout) -> NDArray[np.intp] | None:
 def _thumbnails(
     source: FrameSource, layout: Layout, cleaned: CleanFrames, pool: WorkerPool
 ) -> Thumbnails:
-    """The disc, or else the whole frame, binned. Only frames that are not in memory are read."""
+    """The disc, or else the whole frame, binned. Zero for the frames that are other ranks' work."""
     side = len(cleaned.mask)
     width = min(side, 2 * _BOX_RADII * cleaned.disc.radius_px) if cleaned.disc else side
     factor = max(1, round(width / _THUMBNAIL_SIDE))
@@ -61,12 +94,14 @@ def _thumbnails(
     top, left = (min(max(round(at - width / 2), 0), side - width) for at in cleaned.axis_px)
     box = np.s_[..., top : top + width, left : left + width]
     framing = Framing(np.arange(width), np.arange(width), factor)
-    in_memory = np.full(source.count, -1)
-    in_memory[layout.stored[layout.used[cleaned.own]]] = np.arange(len(cleaned.own))
+    used = layout.stored[layout.used]
+    in_memory, is_unread = np.full(source.count, -1), np.ones(source.count, bool)
+    in_memory[used[cleaned.own]], is_unread[used] = np.arange(len(cleaned.own)), False
 
     def read(numbers: NDArray[np.intp]) -> NDArray[np.float32]:
-        images = np.empty((len(numbers), framing.side, framing.side), np.float32)
-        held, absent = (np.flatnonzero((in_memory[numbers] < 0) == flag) for flag in (0, 1))
+        images = np.zeros((len(numbers), framing.side, framing.side), np.float32)
+        held = np.flatnonzero(in_memory[numbers] >= 0)
+        absent = np.array_split(np.flatnonzero(is_unread[numbers]), pool.size)[pool.rank]
 
         def copy(part: NDArray[np.intp]) -> None:
             images[part] = framing.apply(cleaned.frames[box][in_memory[numbers[part]]])

@@ -92,7 +92,8 @@ def test_sound_scans_are_in_order(record, scan):
 def test_the_warnings_name_the_mend(film):
     frames = film.frames
     assert warnings_of(frames, film) == ""
-    assert "Give --serpentine" in warnings_of(snaking(frames), film, every=2)
+    assert "Give --serpentine" in warnings_of(snaking(frames), film, every=2, defocus=None)
+    assert "Give --serpentine" in warnings_of(snaking(frames), film, every=3)
     assert "Leave out --serpentine" in warnings_of(frames, film, serpentine=True)
     assert "--scan-shape 15x16" in warnings_of(flat(frames), film, scan_shape="16x15")
     assert "lost 1 frame in row 7" in warnings_of(slipped(frames, 120, 1), film)

@@ -55,7 +55,7 @@ def test_each_used_frame_is_read_once_and_no_other(scan, prepared, monkeypatch):
     monkeypatch.setattr(
         FrameSource, "read", lambda self, rows: asked.extend(rows) or read(self, rows)
     )
-    prepared(np.tile(scan.frames, (3, 4, 1, 1)), every=2)
+    prepared(np.random.default_rng(0).poisson(scan.frames.mean((0, 1)), (36, 40, 32, 32)), every=2)
     assert sorted(asked) == np.arange(36 * 40).reshape(36, 40)[::2, ::2].ravel().tolist()
 
 
