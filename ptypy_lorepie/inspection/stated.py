@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ..cleaning.layout import Layout
 from ..pipeline.record import plain
+from ..preparation.geometry import camera_of
 from ..readers import Header
 from ..readers.limits import show_shape
 from ..settings import Settings
@@ -15,7 +16,7 @@ from ..units import show_length
 
 
 def header_lines(header: Header) -> list[str]:
-    length = header.geometry.camera_length or header.detector_distance
+    length = camera_of(header)[0]
     values = replace(header.geometry, camera_length=length).to_user(6)
     parts = [_named(name, value) for name, value in values.items()]
     if header.reciprocal_pixel:

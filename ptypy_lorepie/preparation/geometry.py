@@ -101,8 +101,7 @@ def with_camera(given: Geometry, header: Header, messages: Messages) -> Geometry
         raise InputError(
             f"--pixel-pitch {units.show(pitch, 'um')} at --camera-length "
             f"{units.show(length, 'mm')} spans {units.show(pixel, 'urad')}, but "
-            "--detector-pixel is "
-            f"{units.show(given.detector_pixel, 'urad')}. Leave out what is wrong."
+            f"--detector-pixel is {units.show(given.detector_pixel, 'urad')}. Leave one out."
         )
     return geometry.filled("given", detector_pixel=pixel)
 

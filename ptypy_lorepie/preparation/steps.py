@@ -28,7 +28,7 @@ from ..settings import Settings
 from . import initial_guess, near_field, near_field_checks
 from .detector import corrected_frames
 from .experiment import Experiment, object_grid
-from .geometry import contradicts_disc, stated_geometry, with_disc
+from .geometry import camera_of, contradicts_disc, stated_geometry, with_disc
 from .limits import refuse_absurd
 from .orientation import oriented
 from .start_object import earlier_scans, fitted_object, located
@@ -249,7 +249,7 @@ def _oriented_far_field(
 
 
 def _distance(geometry: Geometry, source: FrameSource) -> float | None:
-    return geometry.camera_length or source.header.detector_distance
+    return geometry.camera_length or camera_of(source.header)[0]
 
 
 def _pixel_size(geometry: Geometry, window_px: int) -> float:
