@@ -31,6 +31,7 @@ from .experiment import Experiment, object_grid
 from .geometry import camera_of, contradicts_disc, stated_geometry, with_disc
 from .limits import refuse_absurd
 from .orientation import oriented
+from .probe_orientation import check_orientation
 from .start_object import earlier_scans, fitted_object, located
 from .start_probe import start_probe
 from .trial_scan import Solver
@@ -178,6 +179,9 @@ def _prepare(
         ),
     )
     messages.add(probe_messages)
+    if probe_guess is not None and not scaling:
+        places_px = places[layout.used] / pixel_size
+        check_orientation(cleaned, places_px, geometry, probe, pool, messages)
     if not geometry.in_pixels:
         pixel_sizes = np.hstack(_pixel_sizes(geometry, scaling, side, settings.bin, source))
         messages.warnings += initial_guess.scale_doubts(probe_guess, pixel_sizes)
