@@ -11,8 +11,12 @@ from numpy.typing import NDArray
 from scipy import fft, ndimage
 
 from .. import physics
-from .measure import SIGNIFICANT
+from ..model.disc import Disc
+from .bright_field import read_bright_field
+from .centre_of_mass import curl_free_orientations
+from .measure import FINE_STEP, SIGNIFICANT
 from .significance import sign_test
+from .spectrum import Spectrum, covers_an_area
 
 _MOST_PAIRS, _MOST_SIDE = 300, 64  # These bound the time.
 _NEAREST_PX = 2.0  # What stays with the probe matches at smaller offsets, in any orientation.
@@ -55,6 +59,22 @@ def better_turn(frames: NDArray, probe: NDArray, places_px: NDArray, given: Turn
     rival, own = matches(best, given)[:, moved]
     is_sure = min(sign_test(rival), sign_test(rival - own)) > SIGNIFICANT
     return best if is_sure and rival.sum() > 2 * own.sum() else None
+
+
+def mirrored_turn(frames: NDArray, disc: Disc, places_px: NDArray, given: Turn) -> Turn | None:
+    """A probe in focus gives no views, but the centre of mass still shows the other handedness.
+
+    The rotation is known only up to half a turn.
+    """
+    positions = places_px * disc.radius_px / frames.shape[-1]
+    field = read_bright_field(frames.__getitem__, np.arange(len(frames)), positions, disc, None)
+    if not (field and covers_an_area(field.positions)):
+        return None
+    spectrum = Spectrum(field)
+    found = curl_free_orientations(spectrum) if spectrum.step <= FINE_STEP else []
+    if found and found[0].significance > SIGNIFICANT and found[0].transpose != given.transpose:
+        return Turn(found[0].rotation, found[0].transpose)
+    return None
 
 
 def _views(frames: NDArray, probe: NDArray, side: int) -> NDArray:

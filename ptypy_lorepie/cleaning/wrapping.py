@@ -13,6 +13,7 @@ _REACH = 12
 """In medians of the negative readings. For normal noise that is 8 deviations."""
 _FEWEST_PIXELS = 10
 _STANDARD_ERRORS = 5
+_MOST_STRAY_SHARE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ def find_wrapping(sample: NDArray) -> Wrapping | None:
     """Noise about zero makes a pixel jump between the two ends of the range, and skip the middle.
 
     A hot or flagged pixel stays at the top. Saturation strikes the brightest pixels, and a stray
-    reading of full scale strikes all alike, with one value.
+    reading of full scale is rare, strikes all alike, and has one value.
     """
     largest = float(np.fmax.reduce(sample, axis=None))
     own = (2 ** (8 * sample.itemsize),) if sample.dtype.kind == "u" and sample.itemsize < 8 else ()
@@ -63,7 +64,8 @@ def find_wrapping(sample: NDArray) -> Wrapping | None:
     in_dark = wrapped[:, is_dark & jumps].sum()
     in_gap = ((readings >= span - 2 * reach) & ~bottom & ~wrapped)[:, is_dark].sum()
     is_piled = in_dark - in_gap > _STANDARD_ERRORS * np.sqrt(in_dark + in_gap)
-    if not (is_piled and (_varies(depths) or _spares_the_bright(wrapped, level))):
+    is_common = jumps.mean() > 0.5 and in_dark > _MOST_STRAY_SHARE * readings.size
+    if not (is_piled and (is_common or _varies(depths) or _spares_the_bright(wrapped, level))):
         return None
     return Wrapping(span, span - reach, (level < span / 2).reshape(sample.shape[1:]))
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from .. import units
 from ..calibration.bright_field import central_frames
-from ..calibration.known_probe import Turn, better_turn
+from ..calibration.known_probe import Turn, better_turn, mirrored_turn
 from ..calibration.result import AS_GIVEN
 from ..cleaning.frames import CleanFrames
 from ..messages import Messages
@@ -15,7 +15,7 @@ from ..model.geometry import Geometry
 from ..parallel.collective import on_first_rank
 from ..parallel.pool import WorkerPool
 
-_FRAMES, _MOST_PIXELS = (36, 144), 2**22  # These bound the time.
+_FRAMES, _VIEWS, _MOST_PIXELS = (36, 1024), (36, 144), 2**24  # These bound time and memory.
 _SAME_ROTATION = math.radians(3)
 
 
@@ -37,13 +37,21 @@ def check_orientation(
     parts = pool.gather({cleaned.own[place]: cleaned.frames[place] for place in held})
     given = Turn(geometry.rotation or 0.0, bool(geometry.transpose))
 
-    def search() -> Turn | None:
+    def search() -> list[str]:
         by_row = {row: frame for part in parts for row, frame in part.items()}
-        frames = np.array([by_row[row] for row in rows]).reshape(-1, *cleaned.mask.shape)
-        return better_turn(frames, probe[0], places_px[rows], given)
+        frames, places = np.array([by_row[row] for row in rows]), places_px[rows]
+        middle = central_frames(places, int(np.clip(count // 4, *_VIEWS)))
+        if len(middle) > 1 and (
+            found := better_turn(frames[middle], probe[0], places[middle], given)
+        ):
+            return [_warning(found, given)]
+        # Absorption under an astigmatic X-ray probe can feign either handedness.
+        disc = None if geometry.xray or geometry.in_pixels else cleaned.disc
+        if disc and len(rows) and (found := mirrored_turn(frames, disc, places, given)):
+            return [f"{_warning(found, given)} If that gives the negative image, add 180deg."]
+        return []
 
-    if found := on_first_rank(pool, search):
-        messages.warnings.append(_warning(found, given))
+    messages.warnings += on_first_rank(pool, search)
 
 
 def _warning(found: Turn, given: Turn) -> str:
@@ -64,7 +72,4 @@ def _warning(found: Turn, given: Turn) -> str:
         cause = "are mirrored along both axes, or the probe's defocus has the wrong sign"
     else:
         cause = "are turned"
-    return (
-        f"Seen through the given probe, the positions {cause}: overlapping frames match with "
-        f"{flags}. The orientation is {AS_GIVEN}."
-    )
+    return f"The positions {cause}: the frames match with {flags}. The orientation is {AS_GIVEN}."

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ..calibration.frame_order import Fault, Reversal, RowLength, Thumbnails, misorder
+from ..calibration.frame_order import Fault, Reversal, RowLength, misorder
+from ..calibration.likeness import Thumbnails
 from ..cleaning.frames import CleanFrames
 from ..cleaning.framing import Framing
 from ..cleaning.layout import Layout

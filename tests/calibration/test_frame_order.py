@@ -1,4 +1,6 @@
-"""Frames that are not in the order that the layout says."""
+"""Frames out of order, and positions that are mirrored against a given probe."""
+
+import re
 
 import numpy as np
 import pytest
@@ -107,3 +109,26 @@ def test_listed_positions_say_how_the_rows_run(film):
     frames = flat(snaking(film.frames))
     assert "serpentine" in warnings_of(frames, film, positions=places, **table)
     assert "serpentine" not in warnings_of(frames, film, positions=snaking(places), **table)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "cause"),
+    [([[1, 0], [0, -1]], "mirrored"), ([[0, 1], [1, 0]], "swapped"), (-np.eye(2), "both axes")],
+)
+def test_the_advice_on_mirrored_positions_restores_them(film, matrix, cause):
+    optics = {name: film.settings[name] for name in ("energy", "semiangle")}
+    given = optics | {"positions": film.positions @ matrix, "probe": film.probe}
+    (warning,) = prepare(flat(film.frames), Settings.from_user(**given)).warnings
+    assert cause in warning
+    given |= {"rotation": re.search(r"--rotation (\S+deg)", warning)[1]}
+    given |= {"transpose": "--transpose" in warning}
+    mended = prepare(flat(film.frames), Settings.from_user(**given))
+    assert not mended.warnings
+    np.testing.assert_allclose(mended.positions, film.positions, atol=1e-12)
+
+
+def test_a_mirror_shows_under_a_probe_in_focus():
+    scan = simulate(specimen="crystal", scan_shape=(24, 24), frame_size=32, fluence="1e6e/A2")
+    given = {"probe": scan.probe, "defocus": None}
+    assert warnings_of(scan.frames, scan, **given) == ""
+    assert "mirrored" in warnings_of(scan.frames[:, ::-1], scan, **given)
