@@ -82,6 +82,8 @@ engine.iterate = sweep_or_stop
 ptycho.run()
 ptycho.finalize()
 if done + engine.curiter < SWEEPS:
+    if parallel.master:
+        print(f"Stopped and saved {ptycho.paths.recon}. Add --resume to continue.")
     sys.exit(128 + signal.SIGUSR1)
 if parallel.master:
     for file in saved:
