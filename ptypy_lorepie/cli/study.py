@@ -9,6 +9,7 @@ A step or a fraction that you give is held fixed; the others are tuned.
 """
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
@@ -91,8 +92,11 @@ def run(args: argparse.Namespace) -> None:
         raise InputError(f"Give either {args.data} or --simulate, not both.")
     else:
         data = _simulate(args, keywords)
+    from ..output.inputs import spare_inputs
+    from ..study.publish import published_files
     from ..study.run import run_study
 
+    spare_inputs(published_files(Path(args.output).expanduser()), None, {}, settings=args.settings)
     run_study(data, output=args.output, progress=not args.quiet, **asked, **keywords)
 
 

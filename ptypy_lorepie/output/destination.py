@@ -2,9 +2,8 @@
 
 import os
 import shutil
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
@@ -82,15 +81,16 @@ class Destination:
         if self.settings_file and last in results:
             raise InputError(f"{self.settings_file} is one of the result's files. Name it .toml.")
 
-    @contextmanager
-    def claimed(self) -> Iterator["Destination"]:
-        """Keep other runs away, and refuse to lose earlier work. Write to what this yields."""
-        with locked(self.ptyr.with_name(f".{self.ptyr.stem}.lock"), self.ptyr):
-            for path in self.targets:
-                remove_stale_scratch(path)
-            self._refuse_existing()
-            absent = {path for path in self.targets if not os.path.lexists(path)}
-            yield self if self.overwrite else replace(self, only_new=frozenset(absent))
+    def locked(self) -> AbstractContextManager[None]:
+        return locked(self.ptyr.with_name(f".{self.ptyr.stem}.lock"), self.ptyr)
+
+    def guarded(self) -> "Destination":
+        """Refuse to lose earlier work. What this returns will also spare files that come later."""
+        for path in self.targets:
+            remove_stale_scratch(path)
+        self._refuse_existing()
+        absent = {path for path in self.targets if not os.path.lexists(path)}
+        return self if self.overwrite else replace(self, only_new=frozenset(absent))
 
     def check_for_checkpoint(self) -> None:
         if self.checkpoint.exists() and not (self.resume or self.overwrite):

@@ -17,8 +17,8 @@ class Result(Reconstruction):
         destination = Destination.at(path, overwrite=overwrite)
         destination.check()
         spare_inputs(destination.targets, self.provenance.get("data"), self.settings)
-        with destination.claimed() as claimed:
-            claimed.write(self)
+        # No lock: every rank of a script may save the same result.
+        destination.guarded().write(self)
 
     def __repr__(self) -> str:
         sliced = "" if self.slices is None else f" in {len(self.slices)} slices"

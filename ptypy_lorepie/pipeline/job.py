@@ -83,7 +83,8 @@ class _Job:
         def claimed() -> Destination:
             destination.check()
             spare_inputs(destination.targets, data, settings.to_user(), settings=settings_file)
-            own = self.held.enter_context(destination.claimed())
+            self.held.enter_context(destination.locked())
+            own = destination.guarded()
             own.check_for_checkpoint()
             return own
 

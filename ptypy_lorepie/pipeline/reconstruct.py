@@ -1,6 +1,7 @@
 """From a detector's frames to a result, in one call."""
 
 import os
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
@@ -8,6 +9,7 @@ from ..output.destination import Destination
 from ..parallel import ranks
 from ..settings import Settings
 from ..settings.schema import refuse_unknown
+from . import signals
 
 if TYPE_CHECKING:
     from ..output.result import Result
@@ -32,11 +34,12 @@ def reconstruct(
         result.phase
 
     With `output`, a .ptyr path, the result and its pictures are written there and the run keeps
-    a checkpoint, from which `resume` continues. Existing files are kept unless `overwrite` is set.
-    `progress=False` prints only warnings.
+    a checkpoint, from which `resume` continues. Existing files are kept unless `overwrite` is set,
+    and inputs always are. `progress=False` prints only warnings.
 
     Under mpiexec, all ranks make the same call, share the frames and get the same result. `comm`
-    picks other ranks than all of them: `MPI.COMM_SELF` lets each do a job of its own.
+    picks other ranks than all of them: `MPI.COMM_SELF` lets each do a job of its own, and so does
+    LOREPIE_NO_MPI=1 in the environment.
 
     Raises InputError for what cannot be used, and DivergenceError if the run blows up.
     """
@@ -49,6 +52,8 @@ def reconstruct(
             destination = Destination.at(output, overwrite=overwrite, resume=resume)
         elif resume or checked.checkpoint_every:
             raise InputError("Checkpoints are kept beside the result, so give output='out.ptyr'.")
-        from .job import carry_out
+        # The import takes a second, in which SIGUSR1 must not end the process either.
+        with signals.stop_request() if destination else nullcontext():
+            from .job import carry_out
 
-        return carry_out(data, checked, destination, comm, progress)
+            return carry_out(data, checked, destination, comm, progress)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
 from ..parallel import ranks
+from ..pipeline import signals
 from ..settings import Settings
 from ..settings.schema import refuse_unknown
 from .plan import FOREIGN_SETTINGS, make_plan
@@ -46,7 +47,7 @@ def run_study(
     from ..simulation.scan import Simulation
 
     comm = ranks.world()
-    with ranks.failing_together(comm):
+    with ranks.failing_together(comm), signals.stop_request():
         asked = {
             "factors": factors,
             "reference": reference,

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from ptypy_lorepie import launch, load_result
+from ptypy_lorepie.output.checkpoint import read_checkpoint
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs a POSIX shell and signals")
 
@@ -92,33 +93,49 @@ def test_ptypy_stays_alone_after_the_opt_out(python):
     assert (task.communicate(timeout=PATIENCE_S), task.returncode)[1] == 0
 
 
-def test_the_slurm_job_saves_requeues_and_resumes(mpiexec, scan, tmp_path):
-    """Slurm is not at hand, so its srun is a real mpiexec here, and its scontrol only prints."""
-    stand_ins = {
-        "srun": f'exec {shlex.quote(mpiexec)} -n 2 "$@"',
-        "lorepie": f'exec {shlex.quote(sys.executable)} -m ptypy_lorepie "$@"',
-        "scontrol": 'echo scontrol "$@"',
-    }
-    for name, line in stand_ins.items():
-        (tmp_path / name).write_text(f"#!/bin/sh\n{line}\n")
-        (tmp_path / name).chmod(0o755)
-    variables = {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}", "SLURM_JOB_ID": "7"}
-    words = [*scan.arguments, "-o", "out.ptyr", "--iterations", 5000]
+@pytest.fixture
+def slurm_job(tmp_path):
+    """Slurm is not at hand, so shell lines stand in for its commands and for `lorepie`."""
 
-    def until_the_notice(awaited, **more):
-        with subprocess.Popen(
+    def start(words, variables, **lines):
+        for name, line in (lines | {"scontrol": 'echo scontrol "$@"'}).items():
+            (tmp_path / name).write_text(f"#!/bin/sh\n{line}\n")
+            (tmp_path / name).chmod(0o755)
+        path = f"{tmp_path}{os.pathsep}{os.environ['PATH']}"
+        return subprocess.Popen(
             ["bash", TEMPLATES / "cluster.slurm", *map(str, words)],
             cwd=tmp_path,
-            env=os.environ | variables | more,
+            env=os.environ | {"PATH": path, "SLURM_JOB_ID": "7"} | variables,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
-        ) as shell:
-            assert any(line.startswith(awaited) for line in shell.stdout)
-            shell.send_signal(signal.SIGUSR1)
-            said = shell.stdout.read()
-        assert shell.returncode == 128 + signal.SIGUSR1 and said.count("Add --resume") == 1, said
-        return said
+        )
 
-    assert "scontrol requeue 7" in until_the_notice("Reading")
-    assert "scontrol" not in until_the_notice("Resuming after sweep", SLURM_RESTART_COUNT="10")
+    return start
+
+
+def test_the_slurm_job_saves_and_requeues(slurm_job, mpiexec, scan, tmp_path):
+    with slurm_job(
+        [*scan.arguments, "-o", "out.ptyr", "--iterations", 5000],
+        {},
+        srun=f'exec {shlex.quote(mpiexec)} -n 2 "$@"',
+        lorepie=f'exec {shlex.quote(sys.executable)} -m ptypy_lorepie "$@"',
+    ) as shell:
+        assert any(line.startswith("Reading") for line in shell.stdout)
+        shell.send_signal(signal.SIGUSR1)
+        said = shell.stdout.read()
+    assert shell.returncode == 128 + signal.SIGUSR1 and said.count("Add --resume") == 1, said
+    assert "scontrol requeue 7" in said
+    assert read_checkpoint(tmp_path / "out.checkpoint")[0]["settings"]["ranks"] == 2
+
+
+@pytest.mark.parametrize(
+    ("restarts", "stopped", "requeued"), [(1, True, True), (10, True, False), (1, False, False)]
+)
+def test_a_requeued_job_resumes_but_not_for_ever(slurm_job, restarts, stopped, requeued):
+    status = 128 + signal.SIGUSR1 if stopped else 2
+    variables = {"SLURM_RESTART_COUNT": str(restarts)}
+    with slurm_job(["scan.h5"], variables, srun=f'echo "$@"; exit {status}') as shell:
+        said = shell.stdout.read()
+    assert said.startswith("lorepie reconstruct scan.h5 --resume\n")
+    assert (shell.returncode, "requeue" in said) == (status, requeued)

@@ -77,6 +77,12 @@ def test_saving_a_result_spares_what_its_run_read(inputs, scan):
         result.save("mask.ptyr", overwrite=True)
 
 
+def test_every_rank_of_a_script_may_save_one_result(saved, tmp_path):
+    with locked(tmp_path / ".out.lock", Path()):
+        saved.result.save(tmp_path / "out.ptyr", overwrite=True)
+    assert np.array_equal(load_result(tmp_path / "out.ptyr").obj, saved.result.obj)
+
+
 def test_a_study_spares_its_inputs(scan, saved, tmp_path):
     (tmp_path / "study.json").write_text('{"format_version": 2}')
     start = shutil.copy(saved.path, tmp_path / "reference.ptyr")
