@@ -13,7 +13,7 @@ This is Ptypy's own command line, ptypy.cli, and it takes the same arguments:
   -s, --ptyscan-modules ...  more of Ptypy's loaders, such as hdf5_loader
   -b, --backends ...         more of Ptypy's engines, such as serial
 
-Start from templates/parameters.yaml. It also runs under mpiexec.
+Start from templates/parameters.yaml. It also runs under mpiexec, or there alone with --no-mpi.
 """
 
 import argparse
