@@ -129,31 +129,27 @@ class Destination:
         return not any(map(os.path.lexists, self.targets))
 
     def _write(self, result: "Reconstruction", settings_text: str) -> None:
-        # Imported here, so that `lorepie --help` loads neither NumPy nor Matplotlib.
+        # Imported here, so that `lorepie --help` loads no NumPy.
         import numpy as np
 
-        from . import ptyr_writer, tiff
+        from . import overview, ptyr_writer, tiff
         from .field import scanned_field
-        from .upright import Images
 
         arrays = (result.obj, result.probe, result.positions, result.errors, result.slices)
         if not all(array is None or np.isfinite(array).all() for array in arrays):
             raise DivergenceError("The result holds NaN or infinite values, so it is not saved.")
         field = scanned_field(result.obj, result.centres_px, result.probe, result.slices)
+        contents = {self.tiff: tiff.encode(result, field.phase)}
         with ThreadPoolExecutor(1) as meanwhile:
-            # Matplotlib takes as long to load as the phase does to unwrap and to turn.
-            images = meanwhile.submit(Images.of, result, field)
-            from . import overview
-        contents = {
-            self.png: overview.encode(result, images.result()),
-            self.tiff: tiff.encode(result, field.phase),
-        }
+            picture = meanwhile.submit(overview.encode, result, field)
+            ptyr = ptyr_writer.encode(result)
+        contents[self.png] = picture.result()
         if result.slices is not None:
             contents[self.stack] = tiff.encode(result, field.slice_phases)
         if self.settings_file:
             contents[self.settings_file] = settings_text.encode(errors="surrogateescape")
         # The .ptyr comes last: where it exists, the run is complete.
-        contents[self.ptyr] = ptyr_writer.encode(result)
+        contents[self.ptyr] = ptyr
         write_all(contents, self.only_new - {self.checkpoint})
         if result.slices is None:
             self._remove_stale_stack()

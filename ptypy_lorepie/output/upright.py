@@ -1,6 +1,7 @@
 """A result's images along the scan's axes, and no finer than the overview shows them."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -60,10 +61,16 @@ def upright(field: FieldOfView, axes: NDArray, pitch: int = 1) -> tuple[NDArray,
     """
     along = field.outline_px @ axes.T
     low, high = np.ceil(along.min(axis=0) - 1e-6), np.floor(along.max(axis=0) + 1e-6)
-    grid = np.mgrid[low[0] : high[0] + 1 : pitch, low[1] : high[1] + 1 : pitch]
-    pixels = np.tensordot(axes.T, grid, axes=1)
-    smooth = ndimage.uniform_filter(field.wave, pitch)
-    wave = ndimage.map_coordinates(smooth, pixels, order=3 if pitch == 1 else 1, mode="nearest")
+    shape = tuple(((high - low) // pitch + 1).astype(int))
+    resampled = partial(
+        ndimage.affine_transform,
+        matrix=axes.T * pitch,
+        offset=axes.T @ low,
+        output_shape=shape,
+        mode="nearest",
+    )
+    # Only an image that is much enlarged shows what a spline does better.
+    order = 3 if max(shape) * pitch < _PHASE_DOTS / 2 and pitch == 1 else 1
+    wave = resampled(ndimage.uniform_filter(field.wave, pitch), order=order)
     # The raster's edge runs between pixels, and would look jagged without this dilation.
-    padded = ndimage.binary_dilation(field.inside, iterations=2)
-    return wave, ndimage.map_coordinates(padded, pixels, order=0, mode="nearest")
+    return wave, ndimage.binary_dilation(resampled(field.inside, order=0), iterations=2)

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import ptypy_lorepie
 from ptypy_lorepie import DivergenceError, InputError, Result, load_result, physics
 from ptypy_lorepie.output import overview, tiff, upright
+from ptypy_lorepie.output.canvas import Axis
 from ptypy_lorepie.output.field import scanned_field
 from ptypy_lorepie.output.result import HalfSets
 
@@ -104,18 +105,25 @@ def test_a_turned_raster_is_drawn_upright(rotation, transpose):
     np.testing.assert_allclose(np.diff(np.angle(wave[3:-3, 3:-3]), axis=1), 0.02, atol=2e-3)
 
 
+def drawn(canvas, panel):
+    left, top, width, height = overview.PANELS[panel]
+    return np.asarray(canvas.picture.convert("L"))[top : top + height, left : left + width]
+
+
 def test_the_scale_bar_has_the_length_that_it_states():
-    figure = overview.draw(made_up([(0, 0), (0, 79), (79, 0), (79, 79)]))
-    titles = [axes.get_title() for axes in figure.axes]
-    assert titles == ["Phase (rad)", "Amplitude", "Probe (hue: phase)", "Fourier error"]
-    (bar,) = figure.axes[0].artists
-    assert bar.txt_label.get_text() == "10 nm"
-    assert bar.size_bar.get_children()[0].get_width() == pytest.approx(20)
+    canvas = overview.draw(made_up([(0, 0), (0, 79), (79, 0), (79, 79)]))
+    titles = {"Phase (rad)", "Amplitude", "Probe (hue: phase)", "Fourier error"}
+    assert titles | {"10 nm"} <= set(canvas.texts)
+    phase = drawn(canvas, "phase")
+    # The image is 80 pixels of 0.5 nm wide, and the bar lies on a pale patch in its corner.
+    row = phase[phase.shape[1] - 38, phase.shape[1] * 3 // 4 - 20 : -8]
+    assert (row == 0).sum() == pytest.approx(phase.shape[1] / 4, abs=2)
 
 
 def test_data_without_a_scale_is_not_given_one(tmp_path):
     result = made_up([(0, 0), (0, 79), (79, 0)], geometry={"in_pixels": True})
-    assert overview.draw(result).axes[0].artists[0].txt_label.get_text() == "20 px"
+    texts = overview.draw(result).texts
+    assert "20 px" in texts and not any("nm" in text for text in texts)
     (tmp_path / "a.tif").write_bytes(tiff.encode(result, result.phase))
     with tifffile.TiffFile(tmp_path / "a.tif") as file:
         assert (file.imagej_metadata["unit"], file.pages[0].resolution) == ("pixel", (1, 1))
@@ -129,8 +137,8 @@ def test_half_sets_and_odd_names_are_stored_and_drawn(saved, tmp_path):
     again = load_result(tmp_path / "out.ptyr")
     assert again.half_sets.resolution == 6e-9 and again.report == {"a/b": 1.0}
     assert np.array_equal(again.half_sets.correlation, halves.correlation)
-    figure = overview.draw(again)
-    assert figure.axes[-1].get_title() == "Half sets: 6 nm" and name in figure.get_suptitle()
+    texts = overview.draw(again).texts
+    assert "Half sets: 6 nm" in texts and name in texts[0]
     with pytest.raises(InputError, match="exists"):
         result.save(tmp_path / "out.ptyr")
 
@@ -186,8 +194,19 @@ def test_a_stack_is_neither_overwritten_unasked_nor_left_stale(tmp_path):
 
 
 def test_the_section_has_the_first_slice_on_top():
-    (section,) = overview.draw(thick_oxide((2, 0, 0))[0]).axes[1].child_axes
-    (image,) = section.images
-    assert section.get_ylim() == pytest.approx((7.2, 0)) and image.origin == "upper"
-    top, *lower = np.ptp(image.get_array(), axis=1)
-    assert top > 1.5 and max(lower) < 0.4
+    canvas = overview.draw(thick_oxide((2, 0, 0))[0])
+    section = drawn(canvas, "section")
+    middle = section[:, section.shape[1] // 2 - 200 : section.shape[1] // 2 + 200]
+    top, *lower = np.ptp(middle[len(middle) // 6 :: len(middle) // 3], axis=1)
+    assert top > 200 and max(lower) < 55
+    assert "Section: depth (nm), rad in each of 3 slices" in canvas.texts
+
+
+@given(st.floats(-1e6, 1e6), st.floats(1e-3, 1e6), st.integers(3, 10), st.booleans())
+def test_ticks_stand_where_their_labels_say(low, span, most, log):
+    ends = (span, span * (11 + abs(low))) if log else (low, low + span)
+    ticks = Axis(*ends, log).ticks(most)
+    assert 1 <= len(ticks) <= most + 1
+    for fraction, label in ticks:
+        start, end, value = np.log([*ends, float(label)]) if log else (*ends, float(label))
+        assert (value - start) / (end - start) == pytest.approx(fraction, abs=1e-3)
