@@ -106,8 +106,8 @@ def aligned_floats(count: int) -> NDArray[np.float32]:
     return spare[start : start + count]
 
 
-def _axis(carrier: NDArray, scan: Scan) -> Axis:
-    length = len(carrier)
+def fft_tables(length: int) -> tuple[NDArray, NDArray, NDArray]:
+    """`Axis.radices`, `twiddles` and `fft_slots`."""
     radices, twiddles = [], [np.empty(0)]
     span, slots = FIRST_RADIX, np.arange(FIRST_RADIX)
     while span < length:
@@ -117,6 +117,16 @@ def _axis(carrier: NDArray, scan: Scan) -> Axis:
         twiddles.append(np.exp(-2j * np.pi * turns).ravel())
         slots = (slots[:, None] + span * np.arange(radix)).ravel()
         span *= radix
+    return (
+        np.array(radices, np.int64),
+        np.concatenate(twiddles).astype(np.complex64),
+        (slots * POINT).astype(np.int32),
+    )
+
+
+def _axis(carrier: NDArray, scan: Scan) -> Axis:
+    length = len(carrier)
+    radices, twiddles, slots = fft_tables(length)
     # Makhoul's DCT is an FFT of the even samples, followed by the odd ones backwards.
     sample = np.arange(length)
     folded = np.where(sample % 2, length - 1 - sample // 2, sample // 2)
@@ -128,10 +138,10 @@ def _axis(carrier: NDArray, scan: Scan) -> Axis:
     carriers = (carrier, np.ones(length))[:: 1 if scan.slices == 1 else -1]
     return Axis(
         length,
-        np.array(radices, np.int64),
-        np.concatenate(twiddles).astype(np.complex64),
-        (slots * POINT).astype(np.int32),
-        (slots[folded] * POINT).astype(np.int32),
+        radices,
+        twiddles,
+        slots,
+        slots[folded],
         _along_cycles(folded),
         quarter_turns.astype(np.complex64),
         np.array(carriers[0], np.complex64),

@@ -24,7 +24,7 @@ from ...model.compiled.memory import (
 )
 from ...model.compiled.transforms import Pointer, fft, inverse_fft
 from ...model.compiled.vectors import LANES, conj, pair
-from ...model.compiled.workspace import FIRST_RADIX, aligned_floats
+from ...model.compiled.workspace import aligned_floats, fft_tables
 
 _FORWARD, _DOWN, _BACK = range(3)
 _BLOCK = LANES * POINT
@@ -73,14 +73,7 @@ def _run(stage: int, length: int, reals: NDArray, spectra: NDArray) -> None:
 
 @lru_cache(maxsize=8)
 def _plan(length: int) -> _Plan:
-    radices, twiddles, slots = [], [np.empty(0)], np.arange(FIRST_RADIX)
-    while (span := len(slots)) < length:
-        radices.append(radix := next(n for n in (8, 4, 2, 3, 5) if length // span % n == 0))
-        turns = np.outer(np.arange(span), np.arange(1, radix)) / (span * radix)
-        twiddles.append(np.exp(-2j * np.pi * turns).ravel())
-        slots = (slots[:, None] + span * np.arange(radix)).ravel()
-    factors = np.concatenate(twiddles).astype(np.complex64)
-    return _Plan(length, np.array(radices, np.int64), factors, (slots * POINT).astype(np.int32))
+    return _Plan(length, *fft_tables(length))
 
 
 @inner
