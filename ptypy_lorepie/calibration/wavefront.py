@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from ..model.aberrations import TERMS, shapes
 from ..model.disc import Disc
@@ -21,7 +22,9 @@ def fit_wavefront(field: NDArray, disc: Disc, start: NDArray, error: float) -> N
     inside = disc.depth_px(field.shape) > 0.5
     if inside.sum() < _FEWEST_PIXELS or not field[inside].any():
         return None
-    y, x = (np.indices(field.shape).T - disc.centre_px).T / disc.radius_px
+    (box,) = ndimage.find_objects(inside.astype(np.uint8))
+    y, x = (np.mgrid[box].T - disc.centre_px).T / disc.radius_px
+    field, inside = field[box], inside[box]
     basis = np.concatenate([-shapes(y, x), [y, x, np.ones_like(y)]])
     terms = np.r_[start, 0, 0, 0]
 

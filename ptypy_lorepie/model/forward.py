@@ -12,7 +12,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,8 @@ from .scan import Optics, Scan
 
 _TINY_MODULUS = 1e-10
 _HALO_SMOOTHING_PX = 1.5
+_LARGEST_BLUR_MATRIX = 160
+"""Up to this side, BLAS multiplies by a whole matrix faster than SciPy applies the few taps."""
 MOST_BLUR_PX = 5
 MOST_POISSON_FACTOR = 3.0
 """Poisson's slope is ePIE's times (1 + sqrt(counts' / I')) / 2. This bounds that factor where the
@@ -66,11 +68,16 @@ def shifted(waves: NDArray, shift_px: NDArray) -> NDArray:
     """F^-1 exp(-2 pi i k.shift) F waves: toward higher indices. The adjoint shifts back."""
     for axis, distance in zip((-2, -1), shift_px, strict=True):
         if distance:
-            ramp = np.exp(-2j * np.pi * distance * fft.fftfreq(waves.shape[axis]))
+            ramp = _ramp(waves.shape[axis], float(distance), waves.dtype)
             spectrum = fft.fft(waves, axis=axis)
-            spectrum *= (ramp[:, None] if axis == -2 else ramp).astype(waves.dtype)
+            spectrum *= ramp[:, None] if axis == -2 else ramp
             waves = fft.ifft(spectrum, axis=axis, overwrite_x=True)
     return waves
+
+
+@lru_cache(64)
+def _ramp(side: int, distance_px: float, dtype: np.dtype) -> NDArray:
+    return np.exp(-2j * np.pi * distance_px * fft.fftfreq(side)).astype(dtype)
 
 
 def tilted(waves: NDArray, descan_px: NDArray | None) -> NDArray:
@@ -91,9 +98,19 @@ def blur_taps(blur_px: float) -> NDArray:
 
 def blurred(frame: NDArray, blur_px: float) -> NDArray:
     """Its own adjoint. It wraps around, as a discrete far field does."""
-    for axis in (-2, -1) if blur_px else ():
+    if not blur_px:
+        return frame
+    if frame.dtype.kind == "f" and max(frame.shape[-2:]) <= _LARGEST_BLUR_MATRIX:
+        down, across = (_blur_matrix(side, blur_px, frame.dtype) for side in frame.shape[-2:])
+        return down @ frame @ across
+    for axis in (-2, -1):
         frame = ndimage.correlate1d(frame, blur_taps(blur_px), axis, mode="wrap")
     return frame
+
+
+@lru_cache(8)
+def _blur_matrix(side: int, blur_px: float, dtype: np.dtype) -> NDArray:
+    return ndimage.correlate1d(np.eye(side), blur_taps(blur_px), mode="wrap").astype(dtype)
 
 
 def slopes(frame: NDArray) -> NDArray:

@@ -60,6 +60,11 @@ class WorkerPool:
             helper.result()
         return [outcomes[number] for number in range(len(outcomes))]
 
+    def share(self, task: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+        """Like `map`, for `items` that all ranks have. Each does some, and gets all outcomes."""
+        parts = self.gather(self.map(task, items[self.rank :: self.size]))
+        return [parts[number % self.size][number // self.size] for number in range(len(items))]
+
     def sum(self, array: NDArray) -> NDArray:
         """Add a contiguous `array` over all ranks, in place."""
         if self.comm:

@@ -56,21 +56,23 @@ def choose_reduction(full: Experiment, depth_px2: float, pool: WorkerPool) -> Re
     wanted = np.unique(np.r_[patches.ravel(), pairs.ravel()])
     frames = _gathered(full, wanted, widest, pool)
 
+    mask = widest.mask(full.mask)
+    mean = binned(widest.cropped(full.mean_frame), widest.binning)
+    valid = np.ones(mean.shape, bool) if mask is None else mask
+    probe = widest.reduced_probe(full.probe)
+    strongest, centres = probe[power(probe).sum(axis=(1, 2)).argmax()], full.centres_px
+
+    def finest_detail_px(rows: NDArray) -> int | None:
+        some = frames[np.searchsorted(wanted, rows)]
+        spectra = signal.half_spectra(some, centres[rows] / widest.scale, strongest, valid)
+        return signal.finest_detail_px(spectra)
+
+    details = pool.share(finest_detail_px, list(patches))
+    if not any(details):  # Then nothing bears the probe out, and its width may be wrong too.
+        return None
+
     def first_safe() -> Reduction | None:
         assert full.disc
-        mask = widest.mask(full.mask)
-        mean = binned(widest.cropped(full.mean_frame), widest.binning)
-        valid = np.ones(mean.shape, bool) if mask is None else mask
-        probe = widest.reduced_probe(full.probe)
-        strongest, centres = probe[power(probe).sum(axis=(1, 2)).argmax()], full.centres_px
-
-        def spectra(rows: NDArray) -> NDArray:
-            some = frames[np.searchsorted(wanted, rows)]
-            return signal.half_spectra(some, centres[rows] / widest.scale, strongest, valid)
-
-        details = [signal.finest_detail_px(each) for each in pool.map(spectra, patches)]
-        if not any(details):  # Then nothing bears the probe out, and its width may be wrong too.
-            return None
         finest = max(filter(None, details)) * widest.binning
         reach = max(_DETAIL_MARGIN * finest, signal.farthest_spot_px(full.mean_frame, full.disc))
         neighbours = frames[np.searchsorted(wanted, pairs)]
@@ -141,7 +143,7 @@ def _choices(full: Experiment, most_binning: int) -> list[Reduction]:
 
 def _samples(full: Experiment) -> tuple[NDArray, NDArray]:
     """Rows of `positions`: a few compact patches, and pairs of neighbours from all over."""
-    used = np.setdiff1d(np.arange(len(full.positions)), full.left_out)
+    used = np.delete(np.arange(len(full.positions)), full.left_out)
     centres = full.centres_px[used]
     tree = KDTree(centres, balanced_tree=False)
     middles = centres.min(axis=0) + _PATCHES * np.ptp(centres, axis=0)

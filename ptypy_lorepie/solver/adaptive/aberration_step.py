@@ -6,6 +6,7 @@ cross many radians in a few sweeps.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,7 @@ from scipy import ndimage
 from ...model.aberrations import TERMS, shapes
 from ...model.forward import ForwardModel, patch_at, power
 from ...model.scan import FarField, Propagator, Scan
+from ...parallel.pool import WorkerPool
 from .evaluation import Evaluation, total
 from .noise_model import trial_corners
 
@@ -85,18 +87,22 @@ class Pupil:
         return change - self.path.backward(1j * phase * self.field)
 
 
-def curvature(pupil: Pupil, evaluations: Sequence[Evaluation]) -> NDArray:
+def curvature(pupil: Pupil, evaluations: Sequence[Evaluation], pool: WorkerPool) -> NDArray:
     """Gauss and Newton's matrix, sum dI dI^T / 2I over all frames, from a few of them."""
     probe = pupil.path.backward(pupil.field)
     nudged = [pupil.turned(probe, amounts) for amounts in _NUDGE * np.eye(COUNT)]
+
+    def of_frame(scan: Scan, model: ForwardModel, corner: NDArray) -> NDArray:
+        patch = patch_at(scan.obj, corner, probe.shape)
+        frame, *others = (model.frame(wave, patch).ravel() for wave in (probe, *nudged))
+        slopes = (others - frame) / (_NUDGE * np.sqrt(2 * (frame + _OFFSET * pupil.level)))
+        return slopes @ slopes.T
+
     matrix = np.zeros((COUNT, COUNT))
     for each in evaluations:
-        model, corners = ForwardModel.of(each.scan), trial_corners(each.corners)
-        for corner in corners:
-            patch = patch_at(each.scan.obj, corner, probe.shape)
-            frame, *others = (model.frame(wave, patch).ravel() for wave in (probe, *nudged))
-            slopes = (others - frame) / (_NUDGE * np.sqrt(2 * (frame + _OFFSET * pupil.level)))
-            matrix += slopes @ slopes.T * np.float64(len(each.corners) / len(corners))
+        task = partial(of_frame, each.scan, ForwardModel.of(each.scan))
+        parts = pool.share(task, list(trial_corners(each.corners)))
+        matrix += np.mean(parts, axis=0, dtype=float) * len(each.corners)
     return matrix
 
 

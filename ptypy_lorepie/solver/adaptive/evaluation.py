@@ -34,17 +34,16 @@ def evaluate(
     subpixel: bool,
     pool: WorkerPool,
     rng: np.random.Generator,
+    unfitted: int = NEITHER_HALF,
 ) -> Evaluation:
     """`corners` are those of all ranks' fitted frames, whose misfit is noted in `noise`.
 
-    This rank's `held_out` frames get their errors, and add nothing to the gradient.
+    This rank's `held_out` frames add nothing to the gradient, and are marked `unfitted`.
     """
     # Drawn by position, so that a frame joins the same half whichever rank holds it.
     bits = rng.integers(2**32, size=-(-scan.obj[0].size // 32), dtype=np.uint32)
     places = np.ravel_multi_index(tuple(scan.corners().T), scan.obj.shape[1:])
-    halves = np.where(held_out, NEITHER_HALF, bits[places // 32] >> places % 32 & 1).astype(
-        np.int64
-    )
+    halves = np.where(held_out, unfitted, bits[places // 32] >> places % 32 & 1).astype(np.int64)
     shifts = rounded_shifts(scan.shifts_px()) * subpixel
     gradients, errors = gradient_pass(scan, pool, noise.detector, halves, shifts)
     for array in (gradients.object_illumination, gradients.probe, gradients.probe_illumination):

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ...model.forward import ForwardModel, patch_at, shifted
 from ...parallel.pool import WorkerPool
+from ...priors.phase import phasor
 from ..gradient_pass import rounded_shifts
 from ..validation import by_position
 from .evaluation import Evaluation
@@ -49,21 +50,26 @@ def _missing_variance(evaluation: Evaluation, pool: WorkerPool) -> tuple[float, 
     if len(corners) < _FEWEST_FRAMES:
         return 0.0, np.inf
     picked = corners[np.random.default_rng(0).permutation(len(corners))[:_FRAMES]]
-    own, shifts, rows = scan.corners(), rounded_shifts(scan.shifts_px()), []
-    for number in np.flatnonzero((own[:, None] == picked).all(axis=2).any(axis=1)).tolist():
+    own, shifts = scan.corners(), rounded_shifts(scan.shifts_px())
+
+    def of_frame(number: int) -> tuple[NDArray, NDArray]:
         probe, descan = shifted(scan.probe, shifts[number]), scan.descan_px(own[number])
         patch = patch_at(scan.obj, own[number], probe.shape)
         around = [patch_at(scan.obj, own[number] + move, probe.shape) for move in _NEIGHBOURS]
-        bend = np.log(np.prod(_nonzero(np.array(around)) / _nonzero(patch), axis=0))
+        bend = np.prod(_nonzero(np.array(around)) / _nonzero(patch), axis=0)
+        # NumPy's complex logarithm and power take many times as long.
+        bent = np.abs(bend) ** (-_NUDGE / 2) * phasor(-_NUDGE / 2 * np.angle(bend))
         frame, sharper, *others = (
-            model.frame(probe, each, descan)
-            for each in (patch, patch * np.exp(-_NUDGE / 2 * bend), *around)
+            model.frame(probe, each, descan) for each in (patch, patch * bent, *around)
         )
         sharpening = (sharper - frame) / _NUDGE
         change = (sum(others) - 4 * frame) / 2 + sharpening
         valid = True if (mask := scan.mask(number)) is None else mask
         images = np.array([frame, scan.frames[number] - frame, change, sharpening]) * valid
-        rows.append((np.reshape(scan.centres_px, (-1, 2))[number], images))
+        return np.reshape(scan.centres_px, (-1, 2))[number], images
+
+    key = np.array([scan.obj.shape[2], 1])
+    rows = pool.map(of_frame, np.flatnonzero(np.isin(own @ key, picked @ key)).tolist())
     centres, images = map(
         np.array, zip(*(r for part in pool.gather(rows) for r in part), strict=True)
     )

@@ -81,7 +81,7 @@ class ProbeSolver:
         self.velocity += control.step_scale * step
         probe += self.velocity
         if pupil and parts.aberrations and control.sweeps >= _FIRST_ABERRATION_SWEEP:
-            self._find_turn(pupil, evaluations, scattered, control, momentum)
+            self._find_turn(pupil, evaluations, scattered, control, momentum, pool)
             for waves in (probe, self.velocity) if self.turn.any() else ():
                 waves[:] = pupil.turned(waves, self.turn)
         if pupil and len(probe) == 1 and self.incoherence < 0 and control.sweeps >= _SOURCE_SWEEP:
@@ -98,12 +98,13 @@ class ProbeSolver:
         scattered: float,
         control: StepControl,
         momentum: float,
+        pool: WorkerPool,
     ) -> None:
         if not scattered > 0:
             self.turn[:] = 0
             return
         if control.refresh_due or not self.curvature.size:
-            self.curvature = curvature(pupil, evaluations) / scattered
+            self.curvature = curvature(pupil, evaluations, pool) / scattered
         matrix = self.curvature * scattered
         slope, noise = slope_and_noise(pupil, evaluations)
         self.phase_error = float(np.sqrt(noise * np.linalg.pinv(matrix).diagonal()[:8].max()))

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ...model.forward import power
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
+from ..gradient_pass import SKIPPED
 from ..validation import by_position, own_part
 from .evaluation import Evaluation, evaluate
 from .noise_model import NoiseModel
@@ -30,7 +31,9 @@ def thinning_of(scan: Scan, pool: WorkerPool) -> float:
     if len(centres) < _FEWEST_FRAMES:
         return 1.0
     intensity = power(scan.probe).sum(axis=0, dtype=float)
-    overlap = intensity.sum() ** 2 / np.sum(intensity**2) / _area_per_frame(centres)
+    overlap = (
+        intensity.sum() ** 2 / np.sum(intensity**2) / _area_per_frame(centres[by_position(centres)])
+    )
     thinning = min(overlap / _OVERLAP_KEPT, len(centres) / _FEWEST_VISITED)
     return float(thinning) if thinning > _LEAST_THINNING else 1.0
 
@@ -47,13 +50,13 @@ def evaluate_subset(
     """`held_out` flags the frames of all ranks. Those not visited get the others' mean errors."""
     centres = np.concatenate(pool.gather(np.reshape(scan.centres_px, (-1, 2))))
     chosen = even_subset(centres, ~held_out, thinning, rng)
-    own, corners = own_part(chosen, scan, pool), replace(scan, centres_px=centres[chosen]).corners()
-    found = evaluate(
-        scan.subset(own), noise, corners, np.zeros(own.sum(), bool), subpixel, pool, rng
+    others, corners = (
+        ~own_part(chosen, scan, pool),
+        replace(scan, centres_px=centres[chosen]).corners(),
     )
-    errors = np.tile(pool.sum(found.errors.sum(axis=0)) / chosen.sum(), (len(own), 1))
-    errors[own] = found.errors
-    return found._replace(scan=scan, errors=errors)
+    found = evaluate(scan, noise, corners, others, subpixel, pool, rng, SKIPPED)
+    found.errors[others] = pool.sum(found.errors.sum(axis=0)) / len(corners)
+    return found
 
 
 def even_subset(
@@ -61,11 +64,13 @@ def even_subset(
 ) -> NDArray[np.bool_]:
     """The `allowed` frame nearest the middle of each cell of a grid."""
     order = by_position(centres)
+    side = np.sqrt(thinning * _area_per_frame(centres[order]))
     order = order[allowed[order]]
-    places = centres[order] / np.sqrt(thinning * _area_per_frame(centres)) + rng.random(2)
-    cells = np.floor(places - np.floor(places.min(axis=0))).astype(np.int64)
-    cell = cells[:, 0] * (cells[:, 1].max() + 1) + cells[:, 1]
-    ranked = np.lexsort((np.hypot(*(places % 1 - 0.5).T).round(4), cell))
+    places = centres[order].T / side + rng.random(2)[:, None]
+    cells = np.floor(places)
+    distances = np.hypot(*(places - cells - 0.5)).round(4)
+    cell = (cells[0] - cells[0].min()) * (np.ptp(cells[1]) + 1) + cells[1] - cells[1].min()
+    ranked = np.argsort(cell + distances, kind="stable")
     chosen = np.zeros(len(centres), bool)
     chosen[order[ranked[np.diff(cell[ranked], prepend=-1) > 0]]] = True
     return chosen
@@ -73,5 +78,5 @@ def even_subset(
 
 def _area_per_frame(centres: NDArray) -> float:
     """As if they filled a rectangle evenly, whose variances are a twelfth of its sides squared."""
-    variances = np.linalg.eigvalsh(np.cov(centres[by_position(centres)].T)).clip(0)
+    variances = np.linalg.eigvalsh(np.cov(centres.T)).clip(0)
     return float(np.prod(np.sqrt(12 * variances) + 1) / len(centres))

@@ -52,8 +52,8 @@ def contrast_transfer(
         spectrum = power(fft.rfft2(np.stack([gradient.real, gradient.imag], axis=1)))
         return spectrum, expected, np.mean([power(wave).sum(dtype=float) for wave in incident])
 
-    jobs = zip(corners, rng.spawn(len(corners)), strict=True)
-    spectra, frames, sent = zip(*pool.map(trial, jobs), strict=True)
+    jobs = list(zip(corners, rng.spawn(len(corners)), strict=True))
+    spectra, frames, sent = zip(*pool.share(trial, jobs), strict=True)
     illumination = np.mean(sent) * len(model.paths)
     transfer = _smoothed(np.mean(spectra, axis=0) / illumination, scan.probe.shape[1:])
     return transfer, np.array(frames)
