@@ -1,6 +1,6 @@
 """Algorithm 1 of the paper at one position, in NumPy, for any propagator, modes and precision."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,7 +67,9 @@ def visit(
         update()
     if rule.denoiser is not None:
         denoise_modes(patch, rule.denoiser)
-    return [errors[0], errors[1] * rule.photon_error, _keep_exits(scan, frame, updated)]
+    # By Parseval's theorem, the misfit is the mean of |psi' - psi|^2.
+    exit_error = errors[2] if scan.exits is None else _keep_exits(scan.exits[frame], updated)
+    return [errors[0], errors[1] * rule.photon_error, exit_error]
 
 
 def denoise_modes(patch: NDArray, denoiser: PatchDenoiser) -> None:
@@ -81,11 +83,10 @@ def denoise_modes(patch: NDArray, denoiser: PatchDenoiser) -> None:
         mode[:] = denoised
 
 
-def _keep_exits(scan: Scan, frame: int, waves: NDArray) -> float:
-    """Store the exit waves if the host keeps them, and return their mean squared change."""
+def _keep_exits(exits: Sequence[NDArray], waves: NDArray) -> float:
+    """Store a frame's exit waves in the host's, and return their mean squared change."""
     change = 0.0
-    if scan.exits is not None:
-        for kept, wave in zip(scan.exits[frame], waves.reshape(-1, *waves.shape[-2:]), strict=True):
-            change += power(wave - kept).mean()
-            kept[:] = wave
+    for kept, wave in zip(exits, waves.reshape(-1, *waves.shape[-2:]), strict=True):
+        change += power(wave - kept).mean()
+        kept[:] = wave
     return change

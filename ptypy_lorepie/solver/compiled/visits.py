@@ -56,7 +56,8 @@ def visit(
         if probe_first or exits[0]:
             gain = steps.probe_step / object_norm if probe_first else 0.0
             probe_norm, change = update_probe(space, patch, stride, gain, exits)
-        errors[place, 2] = change / (space.y.length * space.x.length)
+        if exits[0]:
+            errors[place, 2] = change / (space.y.length * space.x.length)
         # The denoiser takes the first mode's update on its way, unless the probe waits for it.
         gain, probe_last = steps.object_step / probe_norm, steps.probe_step != 0 and not probe_first
         deferred = steps.counts[0] > 0 and not probe_last
