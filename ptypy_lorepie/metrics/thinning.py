@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from .. import physics
+from ..settings.scan_values import LENGTH
 from ..settings.schema import OPTIONS
 from ..settings.values import whole_number
 from ..units import parse_fluence
@@ -38,13 +39,12 @@ def sampling(
         "energy": energy,
         "semiangle": semiangle,
         "defocus": defocus,
-        "step": step,
         "detector_pixel": detector_pixel,
     }
     value = {name: OPTIONS[name].parse(text, name) for name, text in given.items()}
     wavelength = physics.electron_wavelength(value["energy"])
     diameter = physics.probe_diameter(wavelength, value["semiangle"], value["defocus"])
-    pitch = factor * value["step"]
+    pitch = factor * LENGTH(step, "step")
     return Sampling(
         overlap=physics.overlap(diameter, pitch),
         subsampling=1 / factor**2,

@@ -94,7 +94,7 @@ def scaling_messages(scaling: FresnelScaling, side: int, binning: int) -> Messag
     z2 = scaling.z2
     distance = f"as {show_distance(scaling.distance)} of propagation in a parallel beam"
     note = (
-        f"Near field: the file's detector, {show_distance(z2)} behind the specimen, magnifies it "
+        f"Near field: the detector, {show_distance(z2)} behind the specimen, magnifies it "
         f"{abs(z2 / scaling.distance):.4g} times, and acts {distance}."
         if z2
         else "Near field: assumed that the detector is much further from the specimen than the "

@@ -17,6 +17,7 @@ from . import detector, optics, sample
 from .scattering import Passage, stretch_matrix
 
 _PARSERS: dict[str, values.Parser] = {name: option.parse for name, option in OPTIONS.items()} | {
+    "step": values.Quantity("length", "nm", "3.125nm", True),
     "frame_size": values.whole_number(8),
     "fluence": lambda value, _: units.parse_fluence(value),
     "background": values.number(0, "0.2"),
