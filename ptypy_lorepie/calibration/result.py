@@ -31,6 +31,14 @@ AS_GIVEN = "used as given"
 """In every warning that names better values than the user's."""
 
 
+class IfThin(str):
+    """A warning that holds only for a thin specimen.
+
+    A thick one shows the defocus of the layer that scatters most, and heavy columns can reverse
+    their contrast.
+    """
+
+
 def sides_given(measurement: Measurement, given: Geometry, unit: float) -> dict[str, int]:
     """For each given value that picks one, 1 for the measurement or -1 for its twin.
 
@@ -69,15 +77,17 @@ def conclude(
     measurement = _beside_given_cs(measurement, given, unit)
     fit, parallax = measurement.fit, measurement.fit.parallax
     clashes = _disagreements(measurement, given, unit)
-    warnings = [
-        f"The frames disagree with the given {what}: they show {wanted}. It is {AS_GIVEN}."
+    warnings: list[str] = [
+        (IfThin if what.startswith("defocus") else str)(
+            f"The frames disagree with the given {what}: they show {wanted}. It is {AS_GIVEN}."
+        )
         for what, wanted in clashes
     ]
     ratio = parallax.defocus * unit / given.defocus if given.defocus else 1.0
     # A defocus of the other sign may as well mean a rotation that is 180 degrees off.
     if len(clashes) == 1 and clashes[0][0].startswith("defocus") and ratio > 0:
         given = replace(given, shown_defocus=parallax.defocus * unit)
-        warnings = [f"{warnings[0][:-1]}, unless the method refines the aberrations."]
+        warnings = [IfThin(f"{warnings[0][:-1]}, unless the method refines the aberrations.")]
     found: dict[str, tuple[float, str]] = {}
     if given.rotation is None:
         error = show(fit.rotation_error, "deg", 1)
@@ -183,7 +193,7 @@ def negative(right: Parallax, given: Geometry, unit: float, evidence: SignEviden
         flags += (
             f" --astigmatism-angle {show_degrees((given.astigmatism_angle or 0) + math.pi / 2)}"
         )
-    return (
+    return IfThin(
         f"The geometry is {AS_GIVEN}, but it gives the negative image. Matter advances the "
         f"phase with {flags} (positive is underfocus): {evidence}."
     )

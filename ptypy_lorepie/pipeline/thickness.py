@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import units
-from ..calibration.result import AS_GIVEN
+from ..calibration.result import IfThin
 from ..errors import InputError
 from ..model.scan import Scan
 from ..parallel.collective import on_each_rank
@@ -82,16 +82,8 @@ def most_thickness_px2(experiment: Experiment, settings: Settings) -> float:
 
 
 def without_thin_doubts(experiment: Experiment) -> tuple[Experiment, tuple[str, ...]]:
-    """Set aside the calibration's doubts of a given defocus and sign, until the image is there.
-
-    They take the specimen as thin. A thick one shows the defocus of the layer that scatters most,
-    and heavy columns can reverse their contrast.
-    """
-    doubts = tuple(
-        line
-        for line in experiment.warnings
-        if AS_GIVEN in line and ("given defocus" in line or "negative image" in line)
-    )
+    """Set aside the calibration's doubts of a given defocus and sign, until the image is there."""
+    doubts = tuple(line for line in experiment.warnings if isinstance(line, IfThin))
     others = tuple(line for line in experiment.warnings if line not in doubts)
     return replace(experiment, warnings=others), doubts
 
