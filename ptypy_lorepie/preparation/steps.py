@@ -3,12 +3,13 @@
 import math
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import physics, units
+from .. import physics
 from ..calibration.bright_field import central_frames
 from ..cleaning.corrections import Corrections
 from ..cleaning.frames import CleanFrames
@@ -20,23 +21,24 @@ from ..errors import InputError
 from ..messages import Messages
 from ..model.geometry import Geometry
 from ..model.scan import NearField
-from ..parallel.collective import on_each_rank, on_first_rank
-from ..parallel.memory import Room, release_freed_memory, solver_bytes
+from ..parallel.collective import on_each_rank, on_first_node, on_first_rank
+from ..parallel.memory import Room, release_freed_memory
 from ..parallel.pool import WorkerPool
 from ..readers import FrameSource, open_frames
 from ..settings import Settings
 from . import initial_guess, near_field, near_field_checks
 from .detector import corrected_frames
 from .experiment import Experiment, object_grid
+from .extent import Extent, far_field_pixel
 from .geometry import camera_of, contradicts_disc, stated_geometry, with_disc
 from .limits import refuse_absurd
 from .orientation import oriented
 from .probe_orientation import check_orientation
+from .sampling import sampling_warnings
 from .start_object import earlier_scans, fitted_object, located
 from .start_probe import start_probe
 from .trial_scan import Solver
 
-_LOW_OVERLAP = 0.1
 _OF_THE_LAYOUT = (
     "scan_shape",
     "flyback",
@@ -92,47 +94,16 @@ def _prepare(
     if most_frames is not None:
         central = central_frames(layout.places[layout.used], most_frames)
         layout = replace(layout, used=layout.used[central])
-    room = Room.measure(pool)
-
-    def reserve(side: int, dtype: np.dtype) -> float:
-        count = math.ceil(len(layout.used) / pool.size)
-        on_raster = layout.raster is not None
-        return room.require_frames(
-            count, side, dtype.itemsize, settings.every, settings.bin, on_raster
-        )
-
-    frame_bytes = on_each_rank(pool, lambda: reserve(side, stored_type(source.dtype)))
+    extent = Extent(layout, source.frame_shape, settings, Room.measure(pool), pool.size)
+    frame_bytes = on_each_rank(pool, lambda: extent.reserve(side, stored_type(source.dtype)))
     near_field.refuse_far_field_settings(settings)
     stated = stated_geometry(settings, source.header, layout.unit, messages)
     scaling = near_field.FresnelScaling.of(stated, _distance(stated, source), settings.bin)
     probe_guess = initial_guess.chosen_probe(settings, source, messages)
     object_guess = initial_guess.checked_wave(settings.object, "object")
 
-    def unit_of_places(geometry: Geometry, side: int) -> NDArray | float:
-        file_pixel = _pixel_sizes(geometry, scaling, side, settings.bin, source)[1]
-        return file_pixel if layout.unit == "px" else geometry.step or 1.0
-
-    def placed(geometry: Geometry, side: int, frame_bytes: float) -> tuple[NDArray, float]:
-        pixel_size = _pixel_sizes(geometry, scaling, side, settings.bin, source)[0]
-        places = layout.places * unit_of_places(geometry, side)
-        span_px = np.ptp(places[layout.used], axis=0) / pixel_size
-        if span_px.max() < 0.5:
-            raise InputError(
-                f"The whole scan spans {span_px.max():.2g} object pixels, so the probe never "
-                f"moves. {_check_the_scale(layout, settings)}."
-            )
-        _require_room(span_px, side, frame_bytes, room, layout, settings)
-        return places, pixel_size
-
-    if not stated.in_pixels:
-        on_each_rank(pool, lambda: placed(stated, side, frame_bytes))
-    elif stated.wavelength and stated.semiangle and layout.unit != "px":
-        # A disc that fits on the detector makes the object's pixel no coarser than this.
-        coarsest = stated.wavelength / stated.semiangle
-        span = np.ptp(layout.places[layout.used], axis=0) * (stated.step or 1.0)
-        on_each_rank(
-            pool, lambda: _require_room(span / coarsest, side, frame_bytes, room, layout, settings)
-        )
+    extent = replace(extent, scaling=scaling)
+    on_each_rank(pool, lambda: extent.check_early(stated, side, frame_bytes))
     mask, mask_messages = on_first_rank(
         pool, lambda: good_pixels(settings.mask, settings.mask_marks, source, layout.stored)
     )
@@ -140,11 +111,11 @@ def _prepare(
 
     corrections = replace(corrections_of(settings), stated=stated)
     cleaned = corrected_frames(
-        source, layout, mask, settings.bin, corrections, reserve, pool, messages
+        source, layout, mask, settings.bin, corrections, extent.reserve, pool, messages
     )
     if scaling:
         side = near_field.window_side(source.frame_shape, settings.bin, scaling)
-        on_each_rank(pool, lambda: reserve(side, cleaned.frames.dtype))
+        on_each_rank(pool, lambda: extent.reserve(side, cleaned.frames.dtype))
         if side > len(cleaned.mask):
             messages.notes.append(
                 f"Left room for the fringes, in frames of {side} x {side} pixels."
@@ -152,7 +123,9 @@ def _prepare(
         cleaned = near_field.framed(cleaned, scaling, side)
     side = len(cleaned.mean_frame)
     geometry = with_disc(stated, cleaned.unbinned()[1], messages)
-    places, pixel_size = on_each_rank(pool, lambda: placed(geometry, side, cleaned.frames.nbytes))
+    places, pixel_size = on_each_rank(
+        pool, lambda: extent.placed(geometry, side, cleaned.frames.nbytes)
+    )
     if scaling:
         messages.add(near_field.scaling_messages(scaling, max(source.frame_shape), settings.bin))
         geometry, calibration_messages = near_field_checks.oriented(
@@ -183,12 +156,12 @@ def _prepare(
         places_px = places[layout.used] / pixel_size
         check_orientation(cleaned, places_px, geometry, probe, pool, messages)
     if not geometry.in_pixels:
-        pixel_sizes = np.hstack(_pixel_sizes(geometry, scaling, side, settings.bin, source))
+        pixel_sizes = np.hstack(extent.pixel_sizes(geometry, side))
         messages.warnings += initial_guess.scale_doubts(probe_guess, pixel_sizes)
     start_object = None
     if object_guess is not None:
         centres = (positions - origin) / pixel_size
-        scans = earlier_scans(layout, geometry, unit_of_places(geometry, side))
+        scans = earlier_scans(layout, geometry, extent.unit_of_places(geometry, side))
         object_guess = located(object_guess, scans, pixel_size, messages)
         start_object = fitted_object(
             object_guess, centres, origin, object_shape, pixel_size, geometry, messages
@@ -218,7 +191,7 @@ def _prepare(
         detector=cleaned.detector | ({"fresnel_distance": scaling.distance} if scaling else {}),
         near_field=NearField(scaling.distance_px2) if scaling else None,
     )
-    return replace(experiment, warnings=(*messages.warnings, *_sampling_warnings(experiment)))
+    return replace(experiment, warnings=(*messages.warnings, *sampling_warnings(experiment)))
 
 
 def _oriented_far_field(
@@ -233,7 +206,7 @@ def _oriented_far_field(
 ) -> tuple[Geometry, Messages]:
     """If the frames look like near field, that is said in the place of the calibration's doubts."""
     window_px = len(cleaned.mask) * cleaned.converter.framing.binning
-    window = _pixel_size(geometry, window_px) * window_px
+    window = far_field_pixel(geometry, window_px) * window_px
     warning = near_field_checks.near_field_warning(
         geometry, _distance(geometry, source), cleaned, places[layout.used], window, pool
     )
@@ -241,9 +214,8 @@ def _oriented_far_field(
         # The beam's width is judged by the detector pixel, which is in doubt.
         warning = None
     try:
-        geometry, messages = on_first_rank(
-            pool,
-            lambda: oriented(geometry, source, layout, places, cleaned, has_probe, solver, pool),
+        geometry, messages = on_first_node(
+            pool, partial(oriented, geometry, source, layout, places, cleaned, has_probe, solver)
         )
     except InputError as error:
         if warning:
@@ -254,48 +226,6 @@ def _oriented_far_field(
 
 def _distance(geometry: Geometry, source: FrameSource) -> float | None:
     return geometry.camera_length or camera_of(source.header)[0]
-
-
-def _pixel_size(geometry: Geometry, window_px: int) -> float:
-    if geometry.wavelength is None or geometry.detector_pixel is None:
-        return 1.0
-    return physics.object_pixel(geometry.wavelength, geometry.detector_pixel, window_px)
-
-
-def _pixel_sizes(
-    geometry: Geometry,
-    scaling: near_field.FresnelScaling | None,
-    side: int,
-    binning: int,
-    source: FrameSource,
-) -> tuple[float, NDArray | float]:
-    """The object's pixel for the solver's frames, and for the file's, in which positions may be."""
-    if scaling:
-        return scaling.pixel_size, scaling.pixel_size / binning
-    pixel_size = _pixel_size(geometry, side * binning)
-    return pixel_size, pixel_size * (side * binning) / np.array(source.frame_shape)
-
-
-def _check_the_scale(layout: Layout, settings: Settings) -> str:
-    """A wrong unit shows as an object that is absurdly small or large."""
-    optics = ("energy", "semiangle", "detector_pixel", "camera_length", "pixel_pitch")
-    given = ", ".join(f"--{name.replace('_', '-')}" for name in optics if settings.value(name))
-    flag = "--step" if layout.unit == "step" else "--position-unit"
-    return f"Check {flag} and the optics" + f" ({given})" * bool(given)
-
-
-def _require_room(
-    span_px: NDArray, side: int, frame_bytes: float, room: Room, layout: Layout, settings: Settings
-) -> None:
-    rows, columns = span_px + side
-    room.require(
-        frame_bytes + solver_bytes(rows * columns, side),
-        f"its frames and an object of at least {rows:,.0f} x {columns:,.0f} pixels",
-        f"{_check_the_scale(layout, settings)}, or take a smaller part of the scan with --region.",
-    )
-    if modes := settings.probe_modes:
-        needed = frame_bytes + solver_bytes(rows * columns, side, modes)
-        room.require(needed, f"{modes} probe modes", "Lower --probe-modes.")
 
 
 def corrections_of(settings: Settings) -> Corrections:
@@ -318,26 +248,3 @@ def _descan(shifts_px: NDArray | None, positions: NDArray) -> NDArray | None:
     middle = positions.mean(axis=0)
     slopes = np.linalg.lstsq(positions - middle, shifts_px - shifts_px.mean(axis=0))[0].T
     return np.c_[slopes, shifts_px.mean(axis=0) - slopes @ middle]
-
-
-def _sampling_warnings(experiment: Experiment) -> list[str]:
-    def shown(length: float) -> str:
-        return f"{length:.3g} pixels" if summary.in_pixels else units.show(length, "nm", 3)
-
-    summary = experiment.summary()
-    window = experiment.pixel_size * len(experiment.mean_frame)
-    warnings = []
-    if summary.probe_diameter > window and not experiment.near_field:
-        mend = "Lower --bin" if experiment.binning > 1 else "Check --defocus and --detector-pixel"
-        warnings.append(
-            f"The probe is {shown(summary.probe_diameter)} wide and does not fit its window of "
-            f"{shown(window)}. {mend}."
-        )
-    if summary.overlap < _LOW_OVERLAP:
-        warnings.append(
-            f"Neighbouring probes {'hardly' if summary.overlap else 'do not'} overlap: they are "
-            f"{shown(summary.probe_diameter)} wide and {shown(summary.widest_step)} apart. "
-            "Lower --every, or check --step and "
-            f"{'--focus-distance' if experiment.near_field else '--defocus'}."
-        )
-    return warnings

@@ -1,0 +1,101 @@
+"""The object's pixel and size, and whether it fits in memory beside the frames."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import physics
+from ..cleaning.layout import Layout
+from ..errors import InputError
+from ..model.geometry import Geometry
+from ..parallel.memory import Room, solver_bytes
+from ..settings import Settings
+from .near_field import FresnelScaling
+
+_OPTICS = ("energy", "semiangle", "detector_pixel", "camera_length", "pixel_pitch")
+
+
+def far_field_pixel(geometry: Geometry, window_px: int) -> float:
+    """For a window of so many unbinned pixels. 1 for data without a scale."""
+    if geometry.wavelength is None or geometry.detector_pixel is None:
+        return 1.0
+    return physics.object_pixel(geometry.wavelength, geometry.detector_pixel, window_px)
+
+
+@dataclass(frozen=True, eq=False)
+class Extent:
+    """Of one scan, whose geometry and frames' `side` become known only step by step."""
+
+    layout: Layout
+    frame_shape: tuple[int, int]
+    settings: Settings
+    room: Room
+    ranks: int
+    scaling: FresnelScaling | None = None
+
+    def reserve(self, side: int, dtype: np.dtype) -> float:
+        """The bytes of a rank's frames. Refused if they do not fit."""
+        count, settings = math.ceil(len(self.layout.used) / self.ranks), self.settings
+        on_raster = self.layout.raster is not None
+        return self.room.require_frames(
+            count, side, dtype.itemsize, settings.every, settings.bin, on_raster
+        )
+
+    def pixel_sizes(self, geometry: Geometry, side: int) -> tuple[float, NDArray | float]:
+        """The object's pixel for the solver's frames, and for the file's, as positions use it."""
+        if self.scaling:
+            return self.scaling.pixel_size, self.scaling.pixel_size / self.settings.bin
+        window_px = side * self.settings.bin
+        pixel_size = far_field_pixel(geometry, window_px)
+        return pixel_size, pixel_size * window_px / np.array(self.frame_shape)
+
+    def unit_of_places(self, geometry: Geometry, side: int) -> NDArray | float:
+        if self.layout.unit == "px":
+            return self.pixel_sizes(geometry, side)[1]
+        return geometry.step or 1.0
+
+    def placed(self, geometry: Geometry, side: int, frame_bytes: float) -> tuple[NDArray, float]:
+        """The layout's places in metres, and the object's pixel."""
+        pixel_size = self.pixel_sizes(geometry, side)[0]
+        places = self.layout.places * self.unit_of_places(geometry, side)
+        span_px = np.ptp(places[self.layout.used], axis=0) / pixel_size
+        if span_px.max() < 0.5:
+            raise InputError(
+                f"The whole scan spans {span_px.max():.2g} object pixels, so the probe never "
+                f"moves. {self._check_the_scale()}."
+            )
+        self._require_room(span_px, side, frame_bytes)
+        return places, pixel_size
+
+    def check_early(self, stated: Geometry, side: int, frame_bytes: float) -> None:
+        """Refuse what the `stated` geometry already rules out, before any frame is read."""
+        layout = self.layout
+        if not stated.in_pixels:
+            self.placed(stated, side, frame_bytes)
+        elif stated.wavelength and stated.semiangle and layout.unit != "px":
+            # A disc that fits on the detector makes the object's pixel no coarser than this.
+            coarsest = stated.wavelength / stated.semiangle
+            span = np.ptp(layout.places[layout.used], axis=0) * (stated.step or 1.0)
+            self._require_room(span / coarsest, side, frame_bytes)
+
+    def _check_the_scale(self) -> str:
+        """A wrong unit shows as an object that is absurdly small or large."""
+        flags = (f"--{name.replace('_', '-')}" for name in _OPTICS if self.settings.value(name))
+        given, flag = (
+            ", ".join(flags),
+            "--step" if self.layout.unit == "step" else "--position-unit",
+        )
+        return f"Check {flag} and the optics" + f" ({given})" * bool(given)
+
+    def _require_room(self, span_px: NDArray, side: int, frame_bytes: float) -> None:
+        rows, columns = span_px + side
+        self.room.require(
+            frame_bytes + solver_bytes(rows * columns, side),
+            f"its frames and an object of at least {rows:,.0f} x {columns:,.0f} pixels",
+            f"{self._check_the_scale()}, or take a smaller part of the scan with --region.",
+        )
+        if modes := self.settings.probe_modes:
+            needed = frame_bytes + solver_bytes(rows * columns, side, modes)
+            self.room.require(needed, f"{modes} probe modes", "Lower --probe-modes.")
