@@ -1,6 +1,6 @@
 """The default command on the paper's whole scan, against fifty sweeps of Ptypy's EPIE_serial.
 
-    python benchmarks/whole_scan.py [--folder scans] [--workers 1 | --ranks 2] [-- FLAGS]
+    python benchmarks/whole_scan.py [--folder scans] [--workers 1 | --ranks 2 | --cores] [-- FLAGS]
 
 The scan is simulated: 127 x 127 frames of 256 x 256, rotated and transposed, from a detector that
 blurs. It takes a few minutes to make and 1 GB to keep, and --folder keeps it for the next run. The
@@ -11,12 +11,14 @@ import argparse
 import compileall
 import contextlib
 import io
+import itertools
 import os
 import subprocess
 import sys
 import tempfile
 import time
 import timeit
+from concurrent.futures import ThreadPoolExecutor
 from importlib.util import find_spec
 from pathlib import Path
 from types import SimpleNamespace
@@ -113,6 +115,49 @@ def quality(truth: SimpleNamespace, result: ptypy_lorepie.Result) -> tuple[float
     return correlation, slow_true @ slow_found / (slow_true @ slow_true)
 
 
+def command_for(path: Path, name: str, workers: int | None, ranks: int = 1) -> list[str]:
+    command = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    command += [sys.executable, "-m", "ptypy_lorepie", "reconstruct", str(path), "--overwrite"]
+    command += ["-o", str(path.with_name(f"{path.stem}_{name}.ptyr"))]
+    command += [f"--{key}={value}" for key, value in GIVEN.items()]
+    return command + [f"--workers={workers}"] * bool(workers)
+
+
+def compare_cores(path: Path, flags: list[str], rounds: int) -> None:
+    """Medians over rounds in which the contenders take turns, since a shared host's speed drifts.
+
+    Two separate one-core commands at once show the most that this machine's second core can give.
+    """
+    contenders = {
+        "one core": [command_for(path, "result", 1)],
+        "two threads": [command_for(path, "result", 2)],
+        "two ranks": [command_for(path, "result", 1, 2)],
+        "two separate": [command_for(path, name, 1) for name in ("result", "other")],
+    }
+    timed([*contenders["two threads"][0], *flags], False)  # Warms the caches.
+    times: dict[str, list[list[float]]] = {name: [] for name in contenders}
+    with ThreadPoolExecutor(2) as threads:
+        for _, (name, commands) in itertools.product(range(rounds), contenders.items()):
+            runs = threads.map(lambda command: timed([*command, *flags], False)[0], commands)
+            stages = np.mean([list(run.values()) for run in runs], axis=0)
+            times[name].append([*stages, stages.sum()])
+    table = np.array(list(times.values()))
+    gains = table[0] / table * np.array([len(each) for each in contenders.values()])[:, None, None]
+    sweeps = list(STAGES).index("Finished")
+    rows = zip(
+        (*STAGES.values(), "leaving", "the whole command"), np.median(table, 1).T, strict=True
+    )
+    print(f"{'seconds':38}", *(f"{name:>13}" for name in contenders))
+    for name, values in (
+        *rows,
+        ("speed-up, whole command", np.median(gains[..., -1], axis=1)),
+        ("  least", gains[..., -1].min(axis=1)),
+        ("  most", gains[..., -1].max(axis=1)),
+        ("speed-up, the other sweeps", np.median(gains[..., sweeps], axis=1)),
+    ):
+        print(f"{name:38}", *(f"{value:13.2f}" for value in values))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--folder", type=Path, help="keeps the scan and the result")
@@ -120,6 +165,9 @@ def main() -> None:
     parser.add_argument("--compressed", action="store_true", help="a gzip chunk for each frame")
     parser.add_argument("--workers", type=int, help="threads in each rank; by default, all cores")
     parser.add_argument("--ranks", type=int, default=1)
+    parser.add_argument(
+        "--cores", action="store_true", help="one core against two, in --runs rounds"
+    )
     parser.add_argument("--runs", type=int, default=1, help="the last counts; one warms the caches")
     parser.add_argument("--echo", action="store_true", help="show the command's lines and times")
     parser.add_argument("flags", nargs="*", help="more flags for the command, after --")
@@ -128,11 +176,11 @@ def main() -> None:
     compileall.compile_dir(Path(ptypy_lorepie.__file__).parent, quiet=2)  # As pip would have.
     with tempfile.TemporaryDirectory() as scratch:
         path, truth = cached_scan(args.folder or Path(scratch), args.side, args.compressed)
+        if args.cores:
+            compare_cores(path, args.flags, args.runs)
+            return
         output = path.with_name(f"{path.stem}_result.ptyr")
-        command = ["mpiexec", "-n", str(args.ranks)] if args.ranks > 1 else []
-        command += [sys.executable, "-m", "ptypy_lorepie", "reconstruct", str(path)]
-        command += ["-o", str(output), "--overwrite", *(f"--{k}={v}" for k, v in GIVEN.items())]
-        command += [f"--workers={args.workers}"] if args.workers else []
+        command = command_for(path, "result", args.workers, args.ranks)
         for _ in range(args.runs):
             seconds, processor_s, peak_mb = timed([*command, *args.flags], args.echo)
         result = ptypy_lorepie.load_result(output)
