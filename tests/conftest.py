@@ -6,8 +6,9 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from ptypy_lorepie.model import fallback
-
+# Before NumPy loads: tests run side by side, and BLAS threads would spin on each other's cores.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Some tests start more ranks than there are cores, and several tests run at once.
 os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
@@ -19,6 +20,8 @@ settings.load_profile("quick")
 @pytest.fixture(autouse=True)
 def kernels_are_in_use():
     """Otherwise a broken kernel would pass every test, in NumPy."""
+    from ptypy_lorepie.model import fallback
+
     yield
     assert not fallback._given_up.locked(), "a compiled kernel failed"
 
