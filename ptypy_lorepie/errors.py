@@ -2,7 +2,7 @@
 
 
 class InputError(ValueError):
-    """A setting, an array or a file cannot be used as given."""
+    """A setting, an array or a file cannot be used as given. The message says why."""
 
 
 class DivergenceError(ArithmeticError):

@@ -17,6 +17,8 @@ EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>'
 def on_page_content(content: str, *, page: Any, **_: Any) -> str:
     def drawn(match: re.Match[str]) -> str:
         tag, tex = match[1], html.unescape(match[2])
+        # The converter knows this layout only by its other name.
+        tex = tex.replace("{aligned}", "{align*}")
         mathml = convert(tex, display="inline" if tag == "span" else "block")
         # The converter passes on what it does not know as text.
         if unknown := re.search(r"\\[a-zA-Z]+|&(?!#?\w+;)", mathml):

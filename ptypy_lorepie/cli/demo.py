@@ -11,10 +11,17 @@ from ..settings.schema import OPTIONS
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "-o", "--output", type=Path, default=Path("demo"), metavar="DIR", help="the folder (demo)"
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("demo"),
+        metavar="DIR",
+        help="the folder to write (default: demo)",
     )
     parser.add_argument("--overwrite", action="store_true", help="replace existing files")
-    parser.add_argument("--seed", default=0, metavar="N", help="another specimen and noise (0)")
+    parser.add_argument(
+        "--seed", default=0, metavar="N", help="seed of the specimen and the noise (default: 0)"
+    )
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
 

@@ -42,7 +42,7 @@ def build_parser() -> Parser:
             name, help=text.partition("\n")[0].replace("%", "%%"), description=text
         )
         command.add_argument(
-            "--no-mpi", action="store_true", help="work alone, also as a task of srun or mpiexec"
+            "--no-mpi", action="store_true", help="work alone, even if started by srun or mpiexec"
         )
         module.add_arguments(command)
         command.set_defaults(run_command=module.run, command_parser=command)

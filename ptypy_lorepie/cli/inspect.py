@@ -1,4 +1,4 @@
-"""Describe and draw a scan, measure its geometry, and foresee a reconstruction's memory and time.
+"""Describe and draw a scan, measure its geometry, and estimate a reconstruction's memory and time.
 
 examples:
   lorepie inspect scan.h5
@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         dest="picture",
         type=Path,
         metavar="PICTURE.png",
-        help="the picture, which is replaced if it exists; by default NAME_inspect.png, here",
+        help="the picture to write or replace (default: NAME_inspect.png)",
     )
     options.add_settings(parser, ("data", "geometry", "method", "running"), ("checkpoint_every",))
 

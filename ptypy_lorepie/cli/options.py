@@ -30,7 +30,10 @@ def add_settings(
 ) -> None:
     """Add --settings, and a flag for each setting of `groups` that is not in `leave_out`."""
     parser.add_argument(
-        "--settings", type=Path, metavar="TOML", help="read settings from a file; flags win"
+        "--settings",
+        type=Path,
+        metavar="TOML",
+        help="read settings from a file, which flags overrule",
     )
     added = []
     for group in groups:

@@ -17,7 +17,7 @@ from .options import flag
 _OPTICS = {
     "energy": "beam energy, like 300keV",
     "semiangle": "convergence semi-angle, like 1.03mrad",
-    "defocus": "like 13um; by default the probe is in focus",
+    "defocus": "defocus, like 13um (default: in focus)",
     "step": "the finest step to consider, like 3.125nm",
     "detector_pixel": "angle of one detector pixel, like 16.54urad; adds the oversampling",
     "camera_length": "with --pixel-pitch, in place of --detector-pixel",
@@ -32,7 +32,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--dose", "--fluence", help="per area, like 22.8e/A2, or per frame, like 22000e"
     )
-    parser.add_argument("--current", help="beam current, like 4pA; with --dwell, it is the dose")
+    parser.add_argument(
+        "--current", help="beam current, like 4pA; with --dwell, in place of --dose"
+    )
     parser.add_argument("--dwell", metavar="TIME", help="time for each frame, like 1ms")
     parser.add_argument("--field", metavar="LENGTH", help="side of the scanned square, like 400nm")
 

@@ -18,12 +18,17 @@ from .process import keep_freed_memory, lasting_objects
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s DATA -o OUT.ptyr [options]"
     parser.add_argument("data", nargs="?", metavar="DATA", help="the detector's file or folder")
-    parser.add_argument("-o", "--output", metavar="OUT.ptyr", help="the result")
+    parser.add_argument(
+        "-o", "--output", metavar="OUT.ptyr", help="the result, in a folder that exists"
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace existing files")
     parser.add_argument("--resume", action="store_true", help="continue from OUT.checkpoint")
     parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
     parser.add_argument(
-        "--save-settings", type=Path, metavar="TOML", help="write a file that repeats this run"
+        "--save-settings",
+        type=Path,
+        metavar="TOML",
+        help="write a settings file that repeats this run",
     )
     options.add_settings(parser, ("data", "geometry", "method", "running"))
 

@@ -21,30 +21,49 @@ from . import options
 _SIMULATED_SCAN = (48, 48)
 _SIMULATED_SIDE = 128
 _STUDY_FLAGS: dict[str, dict[str, Any]] = {
-    "factors": {"nargs": "+", "metavar": "N", "help": "keep every N-th row and column (1 2 3 4 5)"},
+    "factors": {
+        "nargs": "+",
+        "metavar": "N",
+        "help": "thin to every N-th row and column (default: 1 2 3 4 5)",
+    },
     "reference": {
         "metavar": "KIND",
         "help": "paper (ePIE, then Ptypy's DM; the default for DATA), truth (the default with "
         "--simulate), independent (from the frames that no run uses) or a .ptyr file",
     },
-    "reference_iterations": {"metavar": "N", "help": "sweeps of each stage of the reference (100)"},
-    "methods": {"nargs": "+", "metavar": "NAME", "help": f"of {', '.join(METHODS)} (all)"},
-    "subsampling": {"default": "uniform", "metavar": "KIND", "help": ", ".join(SUBSAMPLINGS)},
+    "reference_iterations": {
+        "metavar": "N",
+        "help": "sweeps of each stage of the reference (default: 100)",
+    },
+    "methods": {
+        "nargs": "+",
+        "metavar": "NAME",
+        "help": f"any of {', '.join(METHODS)} (default: all)",
+    },
+    "subsampling": {
+        "default": "uniform",
+        "metavar": "KIND",
+        "help": f"how to thin: {', '.join(SUBSAMPLINGS)} (default: uniform)",
+    },
     "metric": {
         "metavar": "NAME",
-        "help": "to tune and answer by: validation (on frames that no run sees; the default), or "
-        "correlation or ssim (the paper's) with the reference",
+        "help": "the score that decides: validation (on unseen frames; the default), or "
+        "correlation or ssim with the reference",
     },
     "quality": {
         "metavar": "SCORE",
-        "help": "the score to keep (90%% of the best run's); name its --metric too",
+        "help": "the lowest acceptable score; give --metric too (default: 90%% of the best run's)",
     },
     "tune": {
         "action": argparse.BooleanOptionalAction,
         "default": True,
         "help": "--no-tune makes one run for each method and factor, not ten",
     },
-    "ablate": {"nargs": "+", "metavar": "NAME", "help": f"{', '.join(ABLATIONS)} or all"},
+    "ablate": {
+        "nargs": "+",
+        "metavar": "NAME",
+        "help": f"also vary these, one at a time: {', '.join(ABLATIONS)} or all",
+    },
     "ablation_factors": {"nargs": "+", "metavar": "N", "help": "ablate only at these factors"},
 }
 
@@ -63,11 +82,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         const="particles",
         metavar="SPECIMEN",
-        help="in place of DATA: particles (default), film or crystal",
+        help="simulate in place of DATA: particles (default), film or crystal",
     )
-    simulation.add_argument("--fluence", metavar="DOSE", help="of the full scan, like 22.8e/A2")
     simulation.add_argument(
-        "--frame-size", metavar="N", help="detector pixels a side (128 x --bin)"
+        "--fluence", metavar="DOSE", help="fluence of the full simulated scan, like 22.8e/A2"
+    )
+    simulation.add_argument(
+        "--frame-size",
+        metavar="N",
+        help="side of a simulated frame in pixels (default: 128 times --bin)",
     )
     options.add_settings(parser, ("data", "geometry", "method", "running"), FOREIGN_SETTINGS)
 

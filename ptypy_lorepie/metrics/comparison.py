@@ -22,23 +22,24 @@ _FLAT_RAD = 1e-5
 
 @dataclass(frozen=True)
 class Scores:
-    """How like the reference an image is. But for the resolutions, higher is better."""
+    """How like the reference an image is. Higher is better, except for `resolution`."""
 
     ssim: float
-    """Of the phases, each scaled to [0, 1], as in the LoRePIE paper."""
+    """SSIM of the phases, each scaled to [0, 1], as in the LoRePIE paper."""
     psnr_db: float
-    """Of the same scaled phases."""
+    """PSNR of the same scaled phases."""
     nrmse_db: float
-    """Of the complex objects."""
+    """`nrmse_db` of the complex objects."""
     unscaled_psnr_db: float
-    """Of the phases in radians, so that lost contrast counts and one stray pixel does not."""
+    """PSNR of the phases in radians, so that lost contrast counts and one stray pixel does not."""
     correlation: float
-    """Pearson's, of the phases."""
+    """Pearson's correlation of the phases."""
     frc: float
-    """`rings.mean`."""
+    """The mean Fourier ring correlation, `rings.mean`."""
     resolution: float | None
     """The half-bit resolution in metres. None for bare arrays, or if no ring agrees."""
     rings: RingCorrelation = field(repr=False)
+    """The whole `RingCorrelation`."""
 
 
 def compare(

@@ -14,7 +14,10 @@ _WINDOW_RADIUS_PX = 5
 
 
 def nrmse_db(reference: ArrayLike, image: ArrayLike, *, mask: ArrayLike | None = None) -> float:
-    """-10 log10(|u - g v|^2 / |u|^2) for the reference u, the image v and the best complex g."""
+    """The normalised error, in decibels below the reference u. Higher is better.
+
+    It is -10 log10(‖u - g v‖² / ‖u‖²), for the image v and the best complex factor g.
+    """
     u, v, inside = checked_pair(reference, image, mask)
     u, v = u[inside], v[inside]
     gain = np.vdot(v, u) / np.vdot(v, v).real if v.any() else 0
@@ -22,7 +25,7 @@ def nrmse_db(reference: ArrayLike, image: ArrayLike, *, mask: ArrayLike | None =
 
 
 def psnr_db(reference: ArrayLike, image: ArrayLike, *, mask: ArrayLike | None = None) -> float:
-    """10 log10 of the reference's range squared over the mean squared difference."""
+    """Peak signal-to-noise ratio: 10 log10(the reference's range² / mean squared difference)."""
     u, v, inside = checked_pair(reference, image, mask, real=True)
     return _decibels(np.ptp(u[inside]) ** 2, np.mean((u - v)[inside] ** 2))
 

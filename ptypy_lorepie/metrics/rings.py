@@ -19,8 +19,9 @@ class RingCorrelation:
     """Two images' correlation in rings of equal width, out to the Nyquist frequency."""
 
     frequency: NDArray[np.float64]
-    """Cycles per pixel."""
+    """Each ring's frequency, in cycles per pixel."""
     correlation: NDArray[np.float64]
+    """Each ring's correlation."""
     half_bit: NDArray[np.float64]
     """The correlation at which a ring holds half a bit of information."""
 
@@ -31,11 +32,9 @@ class RingCorrelation:
 
     @property
     def resolution_px(self) -> float | None:
-        """The full period at which the curve falls below `half_bit`. None if it is never above.
-
-        The first fall after the largest excess counts: the lowest rings hold few terms and
-        little signal, so they dip by chance.
-        """
+        """The full period at which the curve falls below `half_bit`. None if it is never above."""
+        # The first fall after the largest excess counts: the lowest rings hold few terms and
+        # little signal, so they dip by chance.
         excess = self.correlation - self.half_bit
         if not (excess > 0).any():
             return None
@@ -50,7 +49,7 @@ class RingCorrelation:
 def ring_correlation(
     reference: ArrayLike, image: ArrayLike, *, mask: ArrayLike | None = None
 ) -> RingCorrelation:
-    """The FRC of two real images that are already aligned. Edges of `mask` are faded out."""
+    """The Fourier ring correlation of two aligned real images. Edges of `mask` are faded out."""
     first, second, inside = checked_pair(reference, image, mask, real=True)
     return Rings(inside).correlate(first, second)
 

@@ -11,6 +11,8 @@ from ..units import parse_fluence
 
 @dataclass(frozen=True)
 class Sampling:
+    """How densely a raster samples the specimen."""
+
     overlap: float
     """The fraction of the probe's area that it shares with its neighbour."""
     subsampling: float
@@ -20,7 +22,7 @@ class Sampling:
     fluence: float | None
     """Electrons per square metre, if the full raster's was given."""
     wavelength: float
-    """In metres."""
+    """The wavelength, in metres."""
 
 
 def sampling(
@@ -33,7 +35,10 @@ def sampling(
     fluence: str | None = None,
     factor: int = 1,
 ) -> Sampling:
-    """The figures of an electron scan when only every `factor`-th row and column is kept."""
+    """Overlap and fluence of an electron scan, thinned to every `factor`-th row and column.
+
+    Quantities are text with a unit, and describe the full raster.
+    """
     factor = whole_number(1)(factor, "factor")
     given = {
         "energy": energy,

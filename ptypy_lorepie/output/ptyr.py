@@ -18,8 +18,8 @@ from .result import HalfSets, Result
 def load_result(path: str | os.PathLike[str]) -> Result:
     """Read a .ptyr file, written by this package or by Ptypy.
 
-    Of several objects or object modes, the first is read. `positions` is empty if Ptypy was not
-    asked to record them.
+    Of Ptypy's objects or object modes the first is read, and its pixels must be square. What Ptypy
+    did not record, such as `settings` or perhaps `positions`, is empty.
     """
     path = Path(path).expanduser()
     with opened(path) as file:

@@ -15,12 +15,15 @@ class HalfSets:
     """The Fourier ring correlation of two reconstructions that share no counts."""
 
     frequency: NDArray
-    """Of each ring, in cycles per metre."""
+    """Each ring's frequency, in cycles per metre."""
     correlation: NDArray
+    """Each ring's correlation."""
     threshold: NDArray
+    """The correlation that each ring must exceed."""
     resolution: float | None
     """The finest period, in metres, on which the halves agree. None if they agree on none."""
     notes: tuple[str, ...] = ()
+    """Remarks on how to read the curve."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -30,40 +33,37 @@ class Reconstruction:
     obj: NDArray[np.complex64]
     """The complex object, (row, column), with the margin that the probe's window covers."""
     probe: NDArray[np.complex64]
-    """(mode, row, column)."""
+    """The complex probe, (mode, row, column). With slices, the vacuum wave at the mid-plane."""
     positions: NDArray[np.float64]
     """The probe's centre for each frame used, in scan order, after any refinement."""
     pixel_size: float
+    """The side of an object pixel."""
     origin: NDArray[np.float64]
     """Where `obj[0, 0]` lies."""
     errors: NDArray[np.float64] = field(default_factory=lambda: np.empty((0, 3)))
-    """(sweep, 3): the Fourier, photon and exit-wave error, as means over the frames that it used.
-
-    With counts n and the model's counts I, as it stood before the frame's update, they are the
-    means over pixels of (sqrt(I) - sqrt(n))^2, of (I - n)^2 / (n + 1), and of the squared
-    correction to the exit wave. docs/files.md has the details.
-    """
+    """The Fourier, photon and exit-wave error of each sweep, (sweep, 3). See docs/files.md."""
     seconds: float = 0.0
     """Time spent in sweeps."""
     settings: dict[str, Any] = field(default_factory=dict)
     """The keywords of the run, with defaults filled in. Arrays and functions are only named."""
     geometry: dict[str, Any] = field(default_factory=dict)
-    """The geometry that was used, in SI units and eV."""
+    """The geometry used, in SI units and eV, with wavelength, overlap, fluence and oversampling."""
     origins: dict[str, str] = field(default_factory=dict)
-    """Where each value of `geometry` came from."""
+    """For each geometry setting: "given", "file", "measured" or "assumed"."""
     report: dict[str, float] = field(default_factory=dict)
     """What the method chose for itself."""
     notes: tuple[str, ...] = ()
-    """What was done to the data, and any warnings."""
+    """What was done to the data, any warnings, and the self-check's verdict."""
     provenance: dict[str, Any] = field(default_factory=dict)
     """The data's name, the number of ranks, and the versions of the software."""
     half_sets: HalfSets | None = None
+    """A `HalfSets`, if the run had `half_sets=True`."""
     validation: Validation | None = None
-    """How well the run predicted the frames that it held out at first, if it could."""
+    """The self-check's `metrics.Validation`, or None if no frames were held out."""
     slices: NDArray[np.complex64] | None = None
-    """Of a thick specimen, (slice, row, column), in the beam's order. `obj` is their product."""
+    """A thick specimen's (slice, row, column), in the beam's order. `obj` is their product."""
     slice_thickness: float | None = None
-    """From one slice to the next. `probe` is the wave that vacuum would hold at the mid-plane."""
+    """The distance from one slice to the next."""
 
     @property
     def centres_px(self) -> NDArray[np.float64]:
@@ -72,15 +72,15 @@ class Reconstruction:
 
     @property
     def phase(self) -> NDArray[np.float32]:
-        """Unwrapped radians about the mean wave, in the box of `obj` around the scanned area.
+        """The unwrapped phase in radians about its mean, cropped to the scanned area.
 
-        Of a thick specimen, it is the sum over the slices.
+        With slices it is their sum, which keeps the turns that `np.angle(obj)` loses.
         """
         return self._field().phase
 
     @property
     def amplitude(self) -> NDArray[np.float32]:
-        """The modulus of `obj`, in the same box as `phase`."""
+        """The modulus of `obj`, cropped like `phase`."""
         return np.abs(self._field().wave).astype(np.float32)
 
     def _field(self) -> FieldOfView:

@@ -10,7 +10,10 @@ __all__ = ["HalfSets", "Result"]
 
 
 class Result(Reconstruction):
-    """A reconstruction. Lengths are in metres, and axes are (y, x) as on the detector."""
+    """A reconstruction. Lengths are in metres, and axes are (y, x) as on the detector.
+
+    Data with no physical scale have a pixel size of 1, and `geometry["in_pixels"]` is set.
+    """
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write `path` (a .ptyr), and beside it an overview PNG and TIFFs of the phase."""

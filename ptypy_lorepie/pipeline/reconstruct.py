@@ -28,20 +28,17 @@ def reconstruct(
     """Reconstruct `data`: a file's path, or frames as a (slow, fast, row, column) array or a stack.
 
     `settings` are the flags of `lorepie reconstruct`, with underscores. Quantities are text with a
-    unit. Where a flag takes a file, an array will do, and `denoiser` takes a function::
-
-        result = reconstruct("scan.h5", energy="300keV", semiangle="1.03mrad", step="3.125nm")
-        result.phase
+    unit. Where a flag takes a file, an array will do. With `method="lorepie"`, `denoiser` may be
+    your own function from a complex patch to a patch, which several threads may call at once.
 
     With `output`, a .ptyr path, the result and its pictures are written there and the run keeps
     a checkpoint, from which `resume` continues. Existing files are kept unless `overwrite` is set,
     and inputs always are. `progress=False` prints only warnings.
 
     Under mpiexec, all ranks make the same call, share the frames and get the same result. `comm`
-    picks other ranks than all of them: `MPI.COMM_SELF` lets each do a job of its own, and so does
-    LOREPIE_NO_MPI=1 in the environment.
+    is another mpi4py communicator: `MPI.COMM_SELF` gives each rank a job of its own.
 
-    Raises InputError for what cannot be used, and DivergenceError if the run blows up.
+    Raises `InputError` for what cannot be used, and `DivergenceError` if the run blows up.
     """
     comm = ranks.world() if comm is None else comm
     with ranks.failing_together(comm):

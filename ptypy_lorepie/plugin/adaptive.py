@@ -61,21 +61,14 @@ class AdaptiveLoRePIE(SolverEngine):
     default = True
     type = bool
     help = Take the phase as sparse peaks on a floor, if the image and held-out frames agree
-    doc = The engine says when this has acted.
+    doc = The engine says when it does.
 
     [detector_blur]
     default = None
     type = float, None
     lowlim = 0.0
-    help = Deviation of the detector's Gaussian point spread, in pixels of Ptypy's frames
+    help = Sigma of the detector's Gaussian point spread, in pixels of Ptypy's frames
     doc = If None, it is measured. 0 turns it off.
-
-    [random_seed]
-    default = None
-    type = int, None
-    lowlim = 0
-    help = Seed of the tiles, the noise samples and position refinement
-    doc = If None, one is drawn, and saved as runtime.lorepie.<engine label>.random_seed.
 
     [alpha]
     default = None

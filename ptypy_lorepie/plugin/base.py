@@ -52,20 +52,20 @@ class SolverEngine(PositionCorrectionEngine):
     default = None
     type = int, None
     lowlim = 0
-    help = Seed of the order of frames and of position refinement
-    doc = If None, one is drawn, and saved as runtime.lorepie.<engine label>.random_seed.
+    help = Seed of every random choice
+    doc = If None, one is drawn, and saved in runtime.lorepie.
 
     [number_of_slices]
     default = None
     type = int, None
     lowlim = 1
-    help = Slices of a thick specimen, for AdaptiveLoRePIE. If None, 1, or 2 with a slice_thickness
-    doc = The object holds their product, and the probe is the one at the specimen's mid-plane.
+    help = Slices of a thick specimen, for AdaptiveLoRePIE only
+    doc = If None, 1, or 2 where a slice_thickness is given.
 
     [slice_thickness]
     default = None
     type = float, list, tuple, None
-    help = Metres from one slice to the next
+    help = Metres from one slice to the next. A list must hold equal values
 
     [probe_support]
     default = None

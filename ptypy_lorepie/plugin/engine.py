@@ -53,12 +53,13 @@ class LoRePIE(SolverEngine, EPIE):
     [phase_basis]
     default = dct
     type = str
-    help = Basis for the phase: dct, dft or an orthogonal wavelet such as db4
+    help = Basis for the phase, likewise
 
     [denoiser]
     default = None
     type = function, partial, method, None
     help = A function from a complex patch to its denoised form, in place of the l0 denoiser
+    doc = Wrap a callable object in a lambda, since Ptypy accepts only functions.
 
     [object_step]
     default = None

@@ -96,7 +96,7 @@ class LoRePIELoader(PtyScan):
     default = None
     type = Param, dict
     help = The data and geometry keywords of ptypy_lorepie.reconstruct
-    doc = Such as ``dict(energy="300keV", semiangle="1.03mrad", step="3.125nm", bin=2)``.
+    doc = For example, ``dict(energy="300keV", semiangle="1.03mrad", step="3.125nm")``.
 
     [prepared]
     default = None
@@ -272,8 +272,8 @@ def electron_scan(
     `reconstruct` (`transpose`, `every`, `bin`, `mask`, `probe`, `object`...), `probe_modes`,
     `source_size` and `refine_aberrations`.
 
-    The default `model` keeps one exit wave in all. DM and Ptypy's own EPIE need "BlockFull".
-    Under MPI every rank calls this, and reads only its share of the frames.
+    The default `model` saves memory by keeping only one exit wave. DM and Ptypy's own EPIE need
+    "BlockFull". Under MPI every rank calls this, and reads only its share of the frames.
     """
     if model not in MODELS:
         raise InputError(f"model '{model}' cannot take a start probe. Use {', '.join(MODELS)}.")

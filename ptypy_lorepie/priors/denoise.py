@@ -62,7 +62,7 @@ def denoise(
     Of the amplitude's N terms `K = max(1, round(keep_amplitude * N))` survive, and likewise for
     the phase. The constant term is always one of them, and of equal terms the first wins.
     Fractions lie in (0, 1], and 1 changes nothing. A basis is "dct", "dft" or the name of an
-    orthogonal PyWavelets wavelet, such as "db4". Single precision stays single.
+    orthogonal PyWavelets wavelet, such as "db4". The result has the precision of `patch`.
     """
     denoiser = Denoiser(keep_amplitude, keep_phase, amplitude_basis, phase_basis)
     values = np.asarray(patch)

@@ -26,19 +26,23 @@ GEOMETRY = {
         "angle", "urad", "16.54urad", "angle of one detector pixel before binning", True
     ),
     "camera_length": _quantity(
-        "length", "mm", "3.3m", "with --pixel-pitch, gives the detector pixel", True
+        "length", "mm", "3.3m", "gives the detector pixel, with --pixel-pitch", True
     ),
     "pixel_pitch": _quantity("length", "um", "55um", "physical size of a pixel in the file", True),
-    "defocus": _quantity("length", "um", "13.3um", "positive for underfocus"),
+    "defocus": _quantity("length", "um", "13.3um", "defocus, positive for underfocus"),
     "astigmatism": _quantity("length", "um", "250nm", "twofold astigmatism"),
-    "astigmatism_angle": _quantity("angle", "deg", "30deg", "its direction"),
+    "astigmatism_angle": _quantity("angle", "deg", "30deg", "direction of the astigmatism"),
     "coma": _quantity("length", "nm", "200nm", "axial coma, C21"),
-    "coma_angle": _quantity("angle", "deg", "40deg", "its direction"),
+    "coma_angle": _quantity("angle", "deg", "40deg", "direction of the coma"),
     "trefoil": _quantity("length", "nm", "100nm", "threefold astigmatism, C23"),
-    "trefoil_angle": _quantity("angle", "deg", "10deg", "its direction"),
+    "trefoil_angle": _quantity("angle", "deg", "10deg", "direction of the trefoil"),
     "cs": _quantity("length", "um", "20um", "spherical aberration, C30"),
-    "focus_distance": _quantity("length", "mm", "3.65mm", "near field: from focus to specimen"),
-    "rotation": _quantity("angle", "deg", "-120.5deg", "scan against detector"),
-    "transpose": Option("geometry", values.switch, "", "swap the scan's axes before rotating"),
+    "focus_distance": _quantity(
+        "length", "mm", "3.65mm", "selects the near field: the distance from focus to specimen"
+    ),
+    "rotation": _quantity("angle", "deg", "-120.5deg", "rotation of the scan against the detector"),
+    "transpose": Option(
+        "geometry", values.switch, "", "swap the scan's axes before rotating (default: measured)"
+    ),
 }
 GEOMETRY_FIELDS = {keyword(name): name for name in GEOMETRY}

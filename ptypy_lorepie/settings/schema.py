@@ -50,7 +50,7 @@ def ignored_by(method: str) -> list[str]:
 
 
 def _searched(parse: Parser, metavar: str, help: str) -> Any:
-    return option("method", values.or_auto(parse), metavar, f"{help} (auto)")
+    return option("method", values.or_auto(parse), metavar, f"{help} (default: auto)")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -63,42 +63,58 @@ class Settings(DataSettings):
         "method",
         values.one_of(*METHODS),
         "NAME",
-        f"adaptive (tunes itself), lorepie (the paper's) or epie; default {DEFAULT_METHOD}",
+        f"adaptive (tunes itself), lorepie (the paper's) or epie (default: {DEFAULT_METHOD})",
         DEFAULT_METHOD,
     )
-    iterations: int | None = count("method", 1, "sweeps (50; adaptive stops itself, by 100)")
-    seed: int = count("method", 0, "seed of the random order (0)", 0)
+    iterations: int | None = count(
+        "method",
+        1,
+        "sweeps over the frames (default: 50; adaptive stops itself, after 100 at most)",
+    )
+    seed: int = count("method", 0, "seed of every random choice (default: 0)", 0)
     object_step: float | str | None = _searched(
-        values.step_size(zero_allowed=False), "STEP", "of lorepie and epie, like 0.03"
+        values.step_size(zero_allowed=False),
+        "STEP",
+        "lorepie, epie: size of the object's update, like 0.03",
     )
     probe_step: float | str | None = _searched(
-        values.step_size(zero_allowed=True), "STEP", "like 0.01; 0 holds the probe fixed"
+        values.step_size(zero_allowed=True),
+        "STEP",
+        "lorepie, epie: size of the probe's update; 0 holds it fixed",
     )
     keep_amplitude: float | str | None = _searched(
-        values.fraction, "FRACTION", "amplitude terms that lorepie keeps, like 0.05"
+        values.fraction, "FRACTION", "lorepie: share of the amplitude's terms to keep, like 0.05"
     )
     keep_phase: float | str | None = _searched(
-        values.fraction, "FRACTION", "phase terms that lorepie keeps, like 0.05"
+        values.fraction, "FRACTION", "lorepie: share of the phase's terms to keep"
     )
     amplitude_basis: str | None = option(
-        "method", values.lower_case, "BASIS", "dct (default), dft or a wavelet such as db4"
+        "method",
+        values.lower_case,
+        "BASIS",
+        "lorepie: dct (default), dft or an orthogonal wavelet such as db4",
     )
-    phase_basis: str | None = option("method", values.lower_case, "BASIS", "as above")
+    phase_basis: str | None = option(
+        "method", values.lower_case, "BASIS", "lorepie: the same choice for the phase"
+    )
     denoiser: Callable | None = option("python", values.function, "", "patch -> patch")
     probe_modes: int | None = count(
-        "method", 1, "incoherent probe modes (1)", most=_MOST_PROBE_MODES
+        "method",
+        1,
+        f"incoherent probe modes, up to {_MOST_PROBE_MODES} (default: 1, or the start probe's)",
+        most=_MOST_PROBE_MODES,
     )
     detector_blur: float | None = option(
         "method",
         values.number(0, "1.5"),
         "PIXELS",
-        "adaptive: the point spread's deviation (measured)",
+        "adaptive: sigma of the detector's point spread, before binning (default: measured)",
     )
     background: bool | None = option(
         "method",
         values.switch,
         "",
-        "adaptive: model inelastic scattering; --no-background does not",
+        "adaptive: model any inelastic background (default: on)",
     )
     source_size: float | None = option(
         "method",
@@ -107,40 +123,50 @@ class Settings(DataSettings):
         "full width at half maximum of an incoherent source, like 0.8A",
     )
     refine_aberrations: bool | None = option(
-        "method", values.switch, "", "adaptive: find them; --no-refine-aberrations does not"
+        "method", values.switch, "", "adaptive: fit the probe's aberrations (default: on)"
     )
     thickness: float | str | None = option(
         "method",
         values.or_auto(Quantity("length", "nm", "20nm", True)),
         "LENGTH",
-        "adaptive: of a thick specimen, like 20nm, or auto",
+        "adaptive: the specimen's thickness, like 20nm, or auto (default: thin)",
     )
-    slices: int | None = count("method", 1, "of that thickness (by the depth of field)")
+    slices: int | None = count(
+        "method",
+        1,
+        "adaptive: slices of that thickness, up to 64 (default: from the depth of field)",
+    )
     refine_positions: bool = switch("method", "correct the probe positions during the run")
     positivity: bool = option(
         "method",
         values.switch,
         "",
-        "adaptive: take the phase as sparse and above a floor where held-out frames agree; "
-        "--no-positivity never does",
+        "adaptive: treat the phase as peaks on a floor, if held-out frames agree (default: on)",
         True,
     )
     reduce: bool | None = option(
         "method",
         values.switch,
         "",
-        "adaptive: crop and bin the frames as far as the data allow; --no-reduce does not",
+        "adaptive: crop, bin and start on subsets, as the data allow (default: on large scans)",
     )
     half_sets: bool = switch("method", "also measure the resolution, from two halves of the data")
     merges: int | None = count(
-        "method", 1, "merges of ranks and workers in a sweep of lorepie or epie"
+        "method",
+        1,
+        "lorepie, epie: times in a sweep that workers merge their images (default: automatic)",
     )
 
     workers: int | None = count(
-        "running", 1, "threads (all allowed cores; 1 a rank under MPI)", most=_MOST_WORKERS
+        "running",
+        1,
+        f"threads, up to {_MOST_WORKERS} (default: all allowed cores; under MPI, 1 for each rank)",
+        most=_MOST_WORKERS,
     )
     checkpoint_every: int | None = count(
-        "running", 0, "sweeps between checkpoints (by default, one a minute; 0 for none)"
+        "running",
+        0,
+        "sweeps between checkpoints; 0 saves only when stopped (default: once a minute)",
     )
 
     @classmethod

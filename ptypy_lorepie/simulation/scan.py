@@ -40,6 +40,7 @@ class Simulation:
     positions: NDArray[np.float64] = field(repr=False)
     """Probe centres, (frame, 2), in scan order."""
     pixel_size: float
+    """The side of an object pixel."""
     origin: NDArray[np.float64]
     """Where the object's pixel (0, 0) is."""
     settings: dict[str, Any]
@@ -47,8 +48,9 @@ class Simulation:
     vacancy: NDArray[np.float64] | None = None
     """Where the crystal's missing atom would be."""
     slices: NDArray[np.complex64] | None = field(default=None, repr=False)
-    """Of a thick specimen: (slice, row, column), in the beam's order. `obj` is their product."""
+    """A thick specimen's (slice, row, column), in the beam's order. `obj` is their product."""
     slice_thickness: float | None = None
+    """The distance from one slice to the next."""
 
 
 def simulate(
@@ -102,10 +104,10 @@ def simulate(
     `scan_shape`, `step` and `fluence` describe the full raster. `every=n` makes only
     `frames[::n, ::n]` of it. `noise=False` gives the expected counts, not Poisson draws.
 
-    The keywords from `thickness` on add what `reconstruct` corrects under the same names. With a
-    `thickness`, `specimen` may be (layer, row, column). `background` is the share of electrons
-    that scatter inelastically. `shadows` is True for a beam stop, or an array that is True in the
-    shadow. `focus_distance` gives a near-field scan under a speckled beam.
+    The keywords from `thickness` on add the flaws that `reconstruct` corrects under the same names.
+    With a `thickness`, `specimen` may be (layer, row, column). `background` is the share of
+    electrons that scatter inelastically. `shadows` is True for a beam stop, or an array that is
+    True in the shadow. `focus_distance` gives a near-field scan under a speckled beam.
     """
     arguments = dict(locals())
     given = {

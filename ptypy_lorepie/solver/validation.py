@@ -29,7 +29,7 @@ class Validation:
     """The correlation between predicted and measured frames that the fit never saw.
 
     Both are taken as departures from their mean frame, in units of Poisson's deviation. So an empty
-    field scores 0, a change of scale nothing, and only frames without noise can score 1.
+    field scores 0, the brightness does not matter, and only frames without noise can score 1.
     """
 
     sums: NDArray[np.float64]
@@ -37,14 +37,17 @@ class Validation:
 
     @property
     def frames(self) -> int:
+        """The number of held-out frames."""
         return len(self.sums)
 
     @property
     def score(self) -> float:
+        """The correlation."""
         return float(_correlation(self.sums.sum(axis=0)))
 
     @property
     def standard_error(self) -> float:
+        """The score's jackknife error over the frames."""
         return _jackknife_error(self._without_each())
 
     def lead_over(self, other: "Validation") -> tuple[float, float]:

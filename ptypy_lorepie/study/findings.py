@@ -31,10 +31,11 @@ class Study:
     best: dict[str, Any] | None
     """The row with the largest factor that keeps the quality, if there is one."""
     rows: list[dict[str, Any]] = field(repr=False)
-    """Those of results.csv."""
+    """The rows of results.csv, as dictionaries."""
     ablations: list[dict[str, Any]] = field(repr=False)
-    """Those of ablations.csv."""
+    """The rows of ablations.csv."""
     folder: Path
+    """Where the study was written."""
 
 
 @dataclass(frozen=True)

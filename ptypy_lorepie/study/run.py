@@ -36,10 +36,9 @@ def run_study(
     """Find how far a scan can be thinned, and write tables, figures and report.html to `output`.
 
     `data` is a file's path, an array, or what `simulate` gave. The other arguments are the flags
-    of `lorepie study`, and `settings` are those of `reconstruct`. A step or a fraction among them
-    is held fixed and not tuned.
-
-    `metric` is "validation" unless given. A new study with only a `quality` goes by "correlation".
+    of `lorepie study`, and `settings` are those of `reconstruct`. An update step or a fraction
+    among them is held fixed and not tuned. `metric` defaults to "validation", or to "correlation"
+    in a new study that is given a `quality`.
 
     Finished runs are kept in `output` and used again, unless the data or the request has changed.
     Under mpiexec, all ranks make the same call and share the runs.
