@@ -10,9 +10,12 @@ from ..units import unit_of
 Unit = float | Literal["px"] | None
 
 _AXES = {
-    **dict.fromkeys(("y", "row", "rows", "vertical", "slow"), "y"),
-    **dict.fromkeys(("x", "col", "cols", "column", "columns", "horizontal", "fast"), "x"),
+    **dict.fromkeys(("y", "yy", "row", "rows", "vertical", "vert", "ver", "slow"), "y"),
+    **dict.fromkeys(("x", "xx", "col", "cols", "column", "columns", "fast"), "x"),
+    **dict.fromkeys(("horizontal", "horiz", "horz", "hor"), "x"),
 }
+_ONLY_IN_PAIRS = (("v", "h"), ("v", "u"))
+"""For y and x."""
 _PLACE = r"(?:pos(?:ition)?s?|coord(?:inate)?s?|scan|probe|beam|stage|sample|sam|in)"
 _AXIS = re.compile(rf"(?:{_PLACE}|r|p)?({'|'.join(_AXES)}){_PLACE}?")
 _OTHER = re.compile(
@@ -60,7 +63,8 @@ def axes_of(names: Sequence[str]) -> list[str | None]:
             if letter in "xy" and stem[:k] + "xy".replace(letter, "") + stem[k + 1 :] in stems
         }
         meant = {_AXES[match[1]] for word in words if (match := _AXIS.fullmatch(word))}
-        found = twinned or {"x", "y"} & set(words) or meant
+        paired = {"yx"[p.index(stem)] for p in _ONLY_IN_PAIRS if stem in p and stems >= set(p)}
+        found = twinned or {"x", "y"} & set(words) or meant or paired
         return found.pop() if len(found) == 1 and not _PROSE.search(name) else None
 
     return list(map(axis, names))

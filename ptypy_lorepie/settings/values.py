@@ -26,9 +26,15 @@ _USUAL_UNITS = {
 }
 
 
+_OTHER_NAMES = (("convergence|aperture", "semiangle"), (r"voltage|tension|\b(ht|kv)\b", "energy"))
+
+
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """A sentence naming the choice nearest to `word`, or nothing if none is near."""
-    nearest = get_close_matches(word.lower(), list(choices), n=1, cutoff=0.5)
+    known = next((ours for theirs, ours in _OTHER_NAMES if re.search(theirs, word.lower())), "")
+    choices = list(choices)
+    nearest = [choice for choice in choices if choice.lstrip("-") == known]
+    nearest = nearest or get_close_matches(word.lower(), choices, n=1, cutoff=0.5)
     return f" Did you mean '{nearest[0]}'?" if nearest else ""
 
 

@@ -134,3 +134,9 @@ def test_marks_that_can_mean_one_thing(key, text, value):
 def test_marks_that_cannot_are_refused(key, text, cause):
     with pytest.raises(InputError, match=cause):
         Settings.from_user(**{key: text})
+
+
+@pytest.mark.parametrize(("theirs", "ours"), [("convergence_angle", "semiangle"), ("ht", "energy")])
+def test_another_programs_name_leads_to_ours(theirs, ours):
+    with pytest.raises(InputError, match=f"Did you mean '{ours}'"):
+        Settings.from_user(**{theirs: "1"})

@@ -165,6 +165,12 @@ def test_what_leaves_the_columns_in_doubt_is_refused(tmp_path, heading, row, cau
         read(tmp_path, heading, row)
 
 
+@pytest.mark.parametrize("heading", ["xx,yy", "h,v", "u,v", "horz,vert", "horiz (um),vert (um)"])
+def test_other_names_of_the_axes(tmp_path, heading):
+    named = read(tmp_path, heading, "{x},{y}").values
+    assert np.array_equal(named, read(tmp_path, "y,x", "{y},{x}").values)
+
+
 def test_a_note_names_the_columns(tmp_path):
     (note,) = read(tmp_path, "n,BeamX,BeamY", "{n},{x},{y}").notes
     assert "column 3 ('BeamY')" in note and "for y, and column 2 ('BeamX') for x" in note
