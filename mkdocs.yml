@@ -11,6 +11,9 @@ theme:
     - navigation.sections
     - search.highlight
 
+extra_css:
+  - site.css
+
 plugins:
   - search
 

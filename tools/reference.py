@@ -87,9 +87,14 @@ def table(heads: tuple[str, ...], rows: Iterable[tuple[str, ...]]) -> str:
     return "\n".join(" | ".join(" ".join(cell.split()) for cell in line) for line in lines)
 
 
+def link(match: re.Match[str]) -> str:
+    title = (ROOT / match[0]).read_text(encoding="utf-8").partition("\n")[0]
+    return f"[{title.removeprefix('# ')}]({match[1]})"
+
+
 def prose(text: str) -> str:
     """A docstring or a help text as Markdown."""
-    text = re.sub(r"docs/([\w-]+\.md)", r"[\1](\1)", text.replace("``", "`"))
+    text = re.sub(r"docs/([\w-]+\.md)", link, text.replace("``", "`"))
     return re.sub(r"(?<![`\w-])(--[a-z][\w-]*|\w*\*\.\w+)", r"`\1`", text)
 
 
@@ -110,6 +115,14 @@ def flag_table(actions: Iterable[argparse.Action]) -> str:
         return listed(typed), prose(text)
 
     return table(("flag", "meaning"), map(row, actions))
+
+
+def setting_tables(actions: list[argparse.Action]) -> Iterator[str]:
+    yield SETTINGS
+    for group, remark in GROUPS.items():
+        yield f"### {group.capitalize()}"
+        yield remark
+        yield flag_table(each for each in actions if OPTIONS[each.dest].group == group)
 
 
 def flags() -> Iterator[str]:
@@ -134,11 +147,8 @@ def flags() -> Iterator[str]:
             others = listed(of_reconstruct[n].option_strings[0] for n in settings if n not in taken)
             text = f"It also takes all [settings](#settings){' except ' if others else ''}{others}."
             yield textwrap.fill(text, 100, break_on_hyphens=False)
-    yield SETTINGS
-    for group, remark in GROUPS.items():
-        yield f"### {group.capitalize()}"
-        yield remark
-        yield flag_table(of_reconstruct[n] for n in settings if OPTIONS[n].group == group)
+        if name == "reconstruct":
+            yield from setting_tables([of_reconstruct[each] for each in settings])
 
 
 @cache

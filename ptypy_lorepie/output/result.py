@@ -12,7 +12,7 @@ __all__ = ["HalfSets", "Result"]
 class Result(Reconstruction):
     """A reconstruction. Lengths are in metres, and axes are (y, x) as on the detector.
 
-    Data with no physical scale have a pixel size of 1, and `geometry["in_pixels"]` is set.
+    Data with no physical scale have a pixel size of 1, and `geometry["in_pixels"]` is True.
     """
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
