@@ -160,7 +160,7 @@ class Settings(DataSettings):
     workers: int | None = count(
         "running",
         1,
-        f"threads, up to {_MOST_WORKERS} (default: all allowed cores; under MPI, 1 for each rank)",
+        f"threads, up to {_MOST_WORKERS} (default: all cores that the scan can use; under MPI, 1)",
         most=_MOST_WORKERS,
     )
     checkpoint_every: int | None = count(
