@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from ..calibration.result import AS_GIVEN
 from ..errors import DivergenceError, InputError
 from ..geometry_trials import prepare
+from ..messages import counted
 from ..output.destination import Destination
 from ..output.inputs import spare_inputs
 from ..output.result import HalfSets, Result
@@ -26,8 +27,9 @@ from .checkpoints import Checkpoints, find_saved, saved_reduction
 from .methods import build_method
 from .one_job import require_one_job
 from .progress import Progress
+from .sign import shows_matter, sign_warnings
 from .solve import Run, pool_for, reduction_for
-from .thickness import shows_matter, without_thin_doubts
+from .thickness import without_thin_doubts
 
 _PICTURE_BYTES = 10**6
 
@@ -95,18 +97,8 @@ class _Job:
         with signals.handled_by(self.stop, signals.ENDING) if self.stop else nullcontext():
             with self._warning_on_error(run):
                 self._sweep(run)
-            adaptive, warnings = self.settings.method == "adaptive", []
-            if adaptive and not run.method.finished:
-                warnings.append("The image had not yet settled. More --iterations may help.")
             halves = self._half_sets(run) if self.settings.half_sets else None
-            result = run.result()
-            named = any(AS_GIVEN in line for line in run.experiment.warnings)
-            usual = NEAR_FIELD if run.experiment.near_field else COMMAND
-            advice = AFTER_CALIBRATION if named else usual
-            checked = check(result.validation, [run.scan], self.pool, advice, subpixel=adaptive)
-            if self.doubts and (checked.warnings or not shows_matter(result.phase)):
-                warnings += self.doubts
-            warnings += checked.warnings
+            result, verdict, warnings = self._judged(run)
             done = notes(result.report, "--no-positivity")
             name = "array" if path is None else str(path)
             result = replace(
@@ -116,15 +108,38 @@ class _Job:
                     *result.notes,
                     *done,
                     *(f"Warning: {line}" for line in warnings),
-                    checked.line,
+                    verdict,
                 ),
                 provenance=result.provenance | {"data": name},
             )
             self.progress.say(*_outcome(result, run.report()), *run.findings.notes, *done)
             self.progress.warn(*run.method.warnings, *run.findings.warnings, *warnings)
             self._write(result, run, path)
-            self.progress.say(checked.line)
+            self.progress.say(verdict)
         return result
+
+    def _judged(self, run: Run) -> tuple[Result, str, list[str]]:
+        """The result, the self-check's line, and the warnings that only the image can give."""
+        adaptive, experiment, warnings = self.settings.method == "adaptive", run.experiment, []
+        if adaptive and not run.method.finished:
+            warnings.append("The image had not yet settled. More --iterations may help.")
+        result = run.result()
+        named = any(AS_GIVEN in line for line in experiment.warnings)
+        usual = NEAR_FIELD if experiment.near_field else COMMAND
+        advice = AFTER_CALIBRATION if named else usual
+        checked = check(result.validation, [run.scan], self.pool, advice, subpixel=adaptive)
+        if self.doubts and (checked.warnings or not shows_matter(result.phase)):
+            warnings += self.doubts
+        elif not named and self.settings.probe is None:
+            warnings += sign_warnings(result, experiment.geometry)
+        others = len(
+            (*experiment.warnings, *run.method.warnings, *run.findings.warnings, *warnings)
+        )
+        # Many faults predict the frames well, and a reader may see only the last line.
+        but = f" But the run gave {counted(others, 'warning')}." * bool(
+            others and not checked.warnings
+        )
+        return result, checked.line + but, [*warnings, *checked.warnings]
 
     def _begin(self, data: Any, path: Path | None) -> Run:
         """Whatever can be refused is refused here, and the cheapest checks come first."""
@@ -233,9 +248,6 @@ class _Job:
 
 
 def _plan(settings: Settings, pool: WorkerPool) -> str:
-    def counted(number: int, noun: str) -> str:
-        return f"{number} {noun}{'s' * (number != 1)}"
-
     who = counted(pool.workers, "worker")
     if pool.size > 1:
         who = f"{pool.size} MPI ranks with {who} each"

@@ -34,7 +34,7 @@ def probe_findings(
         if far:
             found["source_size"] = size = coherence.source_size_px(fields) * experiment.pixel_size
             shown = f"{size:.2g} pixels" if geometry.in_pixels else units.show_length(size, 2)
-            line += f", as from a source of {shown} (FWHM)"
+            line += f", as from a source of at least {shown} (FWHM)"
         if occupancies[1] < _IDLE_MODE:
             line += ". So little in the extra ones is no sign of partial coherence"
         messages.notes.append(f"{line}.")

@@ -2,9 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-from numpy.typing import NDArray
-
 from .. import units
 from ..calibration.result import IfThin
 from ..errors import InputError
@@ -17,9 +14,6 @@ from ..settings import Settings
 from ..solver.adaptive.method import Adaptive
 from ..solver.slices import MOST_SLICES, depth_of_field_px2, sliced, slices_needed
 from .methods import build_method
-
-_LEAST_SKEWNESS = 0.5
-"""Resolved atoms have 1 to 3."""
 
 _MOST_DEPTHS = 8
 """Of field: how thick a specimen is allowed for while its thickness is still unknown."""
@@ -86,12 +80,6 @@ def without_thin_doubts(experiment: Experiment) -> tuple[Experiment, tuple[str, 
     doubts = tuple(line for line in experiment.warnings if isinstance(line, IfThin))
     others = tuple(line for line in experiment.warnings if line not in doubts)
     return replace(experiment, warnings=others), doubts
-
-
-def shows_matter(phase: NDArray) -> bool:
-    """Whether the phase is peaks on a floor, which its negative is not."""
-    departure = phase - phase.mean()
-    return bool(np.mean(departure**3) > _LEAST_SKEWNESS * departure.std() ** 3)
 
 
 def _measured(experiment: Experiment, settings: Settings, depth: float, pool: WorkerPool) -> float:

@@ -1,0 +1,65 @@
+"""Whether a finished image is the negative, which predicts the frames nearly as well.
+
+Calibration settles the sign by the first order, which heavy columns of atoms can reverse.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from .. import units
+from ..model.geometry import Geometry
+from ..output.field import scanned_field
+from ..output.reconstruction import Reconstruction
+
+_LEAST_SKEWNESS = 0.5
+"""Resolved atoms have 1 to 3."""
+_TILES = 4
+"""A side. They are the samples from which the skewness gets its error."""
+_MOST_SIDE = 400
+"""In pixels. So many are sample enough."""
+_SURE = 3.0
+"""Standard errors."""
+
+
+def sign_warnings(result: Reconstruction, geometry: Geometry) -> list[str]:
+    """X-rays may retard or advance the phase, and a near field has no such twin."""
+    if geometry.xray or geometry.in_pixels or geometry.focus_distance is not None:
+        return []
+    field = scanned_field(result.obj, result.centres_px, result.probe, result.slices)
+    stride = max(field.inside.shape) // _MOST_SIDE + 1
+    if not shows_pits(field.phase[::stride, ::stride], field.inside[::stride, ::stride]):
+        return []
+    flags = f"--rotation {units.show_degrees((geometry.rotation or 0) + math.pi)}"
+    flags += f" --defocus {units.show_length(0 - (geometry.defocus or 0))}"
+    flags += " --transpose" if geometry.transpose else " --no-transpose"
+    return [
+        "The phase shows pits where matter would give peaks, so this is likely the negative image. "
+        f"Unless the specimen is full of pores, try {flags}."
+    ]
+
+
+def shows_matter(phase: NDArray) -> bool:
+    """Whether the phase is peaks on a floor, which its negative is not."""
+    departure = phase - phase.mean()
+    return bool(np.mean(departure**3) > _LEAST_SKEWNESS * departure.std() ** 3)
+
+
+def shows_pits(phase: NDArray, inside: NDArray[np.bool_]) -> bool:
+    """Whether it has sharp dips all over. A bowl, an edge or one hole in a film does not count."""
+    side = max(min(phase.shape) // (_TILES + 1), 1) | 1
+    # At the edge, a slope would be left over from the mean of the surroundings.
+    inner = ndimage.minimum_filter(inside, side, mode="constant")
+    if not inner.any():
+        return False
+    detail, places = (phase - ndimage.uniform_filter(phase, side))[inner], np.argwhere(inner)
+    tiles = (places - places.min(axis=0)) // side
+    detail -= detail.mean()
+    detail /= detail.std() or 1
+    cubes = detail**2 * detail
+    sums = np.bincount(np.ravel_multi_index(tuple(tiles.T), tiles.max(axis=0) + 1), cubes)
+    sums = sums[sums != 0]
+    is_even = sums.size > 1 and -sums.mean() > _SURE * sums.std(ddof=1) / math.sqrt(sums.size)
+    return bool(is_even and cubes.mean() < -_LEAST_SKEWNESS)
