@@ -52,7 +52,7 @@ def find_descan(
     """
     places, given = layout.places[layout.used], corrections.descan
     # X-rays stay where they are, and the specimen moves.
-    if given is False or (given is None and corrections.stated.xray):
+    if corrections.stated.xray and not given:
         return None, {}
     if isinstance(given, tuple):
         across, how = np.reshape(given, (2, 2)).T, "as given."
@@ -71,7 +71,17 @@ def find_descan(
         )
         window = _window(layout, corrections.stated, len(mask), disc, to_frames)
         windows = _spans(places) / window if window else np.ones(2)
-        if not (given or _is_descan(motion, windows, float(np.linalg.norm(across)), messages)):
+        size_px = float(np.linalg.norm(across))
+        if given is False:
+            # A bowl predicts the frames as well as a descan, so no later check would mention it.
+            if _is_descan(motion, windows, size_px, Messages()):
+                messages.notes.append(
+                    f"The disc moves evenly by {size_px:.2g} pixels over the scan, which --descan "
+                    "off leaves in the phase as a bowl or saddle. If that is not the specimen's, "
+                    "leave out --descan off."
+                )
+            return None, {}
+        if not (given or _is_descan(motion, windows, size_px, messages)):
             return None, {}
         how = (
             "measured on its rim. That assumes that the specimen's phase is no bowl or saddle as "

@@ -89,7 +89,9 @@ def test_a_specimen_is_not_taken_for_descan(keywords):
 def test_the_flag_sets_forces_or_stops_it():
     scan = simulate(**SCAN, descan=(2, 0, 0, 1))
     assert found(prepared(scan, descan="1,0.5,0,3")) == [1, 0.5, 0, 3]
-    assert prepared(scan, descan="off").descan is None
+    kept = prepared(scan, descan="off")
+    assert kept.descan is None and any("as a bowl" in note for note in kept.notes)
+    assert not any("bowl" in note for note in prepared(simulate(**SCAN), descan="off").notes)
     hill = simulate(**SCAN, specimen=2 * np.exp(-(Y**2 + X**2) / 1800))
     assert prepared(hill, descan="on").descan is not None
     with pytest.raises(InputError, match="--descan"):
