@@ -44,6 +44,8 @@ class Reversal:
 class RowLength:
     frames: int
     """From the start of one row in the file to that of the next."""
+    is_complete: bool = True
+    """False if the file ends within a row, and not just before its flyback."""
 
 
 @dataclass(frozen=True, order=True)
@@ -75,7 +77,7 @@ def misorder(read: Thumbnails, grid: Numbers, count: int) -> Sequence[Fault]:
         return _serpentine_slip(spectra, grid)
     onward = Onward(spectra, band)
     if length := _row_length(spectra, onward, band, given):
-        return [RowLength(length)]
+        return [RowLength(length, _fills_rows(count, length))]
     return _slips(spectra, onward, grid)
 
 
@@ -84,12 +86,18 @@ def _middle(count: int, most: int) -> slice:
     return slice(first, first + most)
 
 
+def _fills_rows(count: int, length: int) -> bool:
+    return -count % length < min(_MOST_FLYBACK, length // 4)
+
+
 def _row_length(spectra: Spectra, onward: Onward, band: Numbers, given: NDArray) -> int | None:
     """Another length, if the beam jumps at the ends of its rows instead, and they match as well."""
     stream, pitch = np.arange(band.min(), band.max()), band[1, 0] - band[0, 0]
     likeness, given_ends, jumps = onward(stream), (stream + 1) % pitch == 0, {}
     for length in range(_FEWEST_COLUMNS, len(stream) // 3 + 1):
-        if length != pitch and -spectra.count % length < min(_MOST_FLYBACK, length // 4):
+        # A detector that is set to rows x columns frames stops early if it also records flyback.
+        has_flyback = pitch < length <= pitch + max(_SLIPS)
+        if has_flyback or (length != pitch and _fills_rows(spectra.count, length)):
             ends = (stream + 1) % length == 0
             joined, parted = likeness[given_ends & ~ends], likeness[ends & ~given_ends]
             # Where one length is a multiple of the other, only one set of ends differs.

@@ -130,15 +130,7 @@ def _warning(fault: Fault, grid: NDArray[np.intp], count: int, listed: bool) -> 
             f"backward. As it is, the image will show ghosts. {mend}."
         )
     if isinstance(fault, RowLength):
-        rows, spare = -(-count // fault.frames), -count % fault.frames
-        shape = f"--scan-shape {rows}x{fault.frames - spare}"
-        mend = (
-            "Check the positions"
-            if listed
-            else f"Give {shape} --flyback {spare}"
-            if spare
-            else f"Give {shape}, but count any flyback frames in --flyback, not in the columns"
-        )
+        mend = "Check the positions" if listed else _shape_to_give(fault, count)
         return (
             f"The frames show a new scan row every {fault.frames} frames, not every "
             f"{grid[1, 0] - grid[0, 0]}, so the rows are sheared. {mend}."
@@ -155,4 +147,15 @@ def _warning(fault: Fault, grid: NDArray[np.intp], count: int, listed: bool) -> 
         f"The scan seems {cause} in row {row}, near frame {fault.frame} (counting from 0): "
         f"all later frames come too {when}, which shifts the rest of the image. {mend}. "
         "Blank frames are left out."
+    )
+
+
+def _shape_to_give(fault: RowLength, count: int) -> str:
+    rows, spare = count // fault.frames, -count % fault.frames
+    if spare and fault.is_complete:
+        return f"Give --scan-shape {rows + 1}x{fault.frames - spare} --flyback {spare}"
+    give = f"Keep only the first {rows * fault.frames} frames and give" if spare else "Give"
+    return (
+        f"{give} --scan-shape {rows}x{fault.frames}, but count any flyback frames in --flyback, "
+        "not in the columns"
     )

@@ -9,6 +9,7 @@ from ptypy_lorepie import InputError, simulate
 from ptypy_lorepie.calibration.frame_order import Reversal, RowLength, misorder
 from ptypy_lorepie.messages import said_before
 from ptypy_lorepie.preparation import prepare
+from ptypy_lorepie.preparation.scan_order import _shape_to_give
 from ptypy_lorepie.settings import Settings
 
 
@@ -73,6 +74,13 @@ def test_a_slip_in_a_serpentine(dots):
 def test_a_wrong_row_length(dots, true, taken):
     frames = dots.frames.reshape(26, 26, 48, 48)[: true[0], : true[1]]
     assert faults(frames, taken) == [RowLength(true[1])]
+
+
+@pytest.mark.parametrize(("flyback", "advice"), [(1, "575 frames.* 23x25"), (2, "572.* 22x26")])
+def test_flyback_in_a_file_that_was_stopped_at_a_square_count(dots, flyback, advice):
+    frames = dots.frames.reshape(26, 26, 48, 48)[:, : 24 + flyback].reshape(-1, 48, 48)[: 24 * 24]
+    assert faults(frames, (24, 24)) == [RowLength(24 + flyback, is_complete=False)]
+    assert re.search(advice, _shape_to_give(RowLength(24 + flyback, False), 24 * 24))
 
 
 @pytest.mark.parametrize(
