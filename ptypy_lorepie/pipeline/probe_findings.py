@@ -41,7 +41,8 @@ def probe_findings(
     if "incoherence" in report:
         messages.warnings.append(
             "The frames are blurred over the scan, as by an incoherent source or vibration, which "
-            "weakens and blurs the phase. Try --probe-modes 4, or --source-size if it is known. "
+            "weakens and blurs the phase. Give --source-size. If it is unknown, try "
+            "--probe-modes 4, though on a weak specimen or at a low dose that gains little. "
             "A thick specimen of heavy atoms can look the same: for that, give --thickness."
         )
     return found, messages
