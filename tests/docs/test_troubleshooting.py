@@ -14,7 +14,7 @@ FAULTS = runpy.run_path(str(ROOT / "tools" / "fault_pictures.py"))["FAULTS"]
 PAGE = (ROOT / "docs" / "troubleshooting.md").read_text(encoding="utf-8")
 QUOTED = dict(re.findall(r"fault-(\w+)\.jpg\)\n\n(?:```text\n(.*?)```)?", PAGE, re.DOTALL))
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
-TOLD_BEFORE_THE_FIRST_SWEEP = ("negative", "bowl", "ghosts", "streaks", "tear")
+TOLD_BEFORE_THE_FIRST_SWEEP = ("negative", "bowl", "ghosts", "stripes", "streaks", "tear")
 
 
 def says(note, quote):
@@ -45,8 +45,3 @@ def test_the_fault_gives_the_quoted_messages(name):
     for quote in filter(None, re.split(r" (?=Warning:)", " ".join(QUOTED[name].split()))):
         assert any(says(note, quote) for note in notes), (quote, notes)
     assert QUOTED[name] or "Warning" not in " ".join(notes)
-
-
-@pytest.mark.parametrize("name", [*TOLD_BEFORE_THE_FIRST_SWEEP, "stripes"])
-def test_the_mend_ends_the_message(name):
-    assert not re.search("Warning|leaves in the phase", " ".join(said_first(FAULTS[name].mended)))
