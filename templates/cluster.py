@@ -1,7 +1,7 @@
 """LoRePIE in Ptypy, on many ranks:  mpiexec -n 8 python cluster.py scan.h5 [out.ptyr]
 
 Every rank runs this script, reads its share of the frames and sweeps it. The geometry is that of
-the rotavirus scan in the README. Put in your own; cluster.slurm submits the job.
+the rotavirus scan in the tutorial. Put in your own; cluster.slurm submits the job.
 
 On SIGUSR1 the ranks finish their sweep, save OUT_sweep_N.ptyr and stop. --resume starts from the
 probe and object in the latest such file, and does the remaining sweeps.

@@ -1,6 +1,6 @@
 """LoRePIE in Ptypy, on a 4D-STEM file:  python electron_file.py scan.h5 [out.ptyr]
 
-The geometry is that of the rotavirus scan in the README. Put in your own. What you leave out is
+The geometry is that of the rotavirus scan in the tutorial. Put in your own. What you leave out is
 taken from the file or measured.
 """
 

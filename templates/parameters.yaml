@@ -1,7 +1,7 @@
 # LoRePIE in Ptypy, with no script:  lorepie ptypy parameters.yaml
 # On many ranks:                     mpiexec -n 8 lorepie ptypy parameters.yaml
 #
-# The geometry is that of the rotavirus scan in the README. Put in your own. What you leave out is
+# The geometry is that of the rotavirus scan in the tutorial. Put in your own. What you leave out is
 # taken from the file or measured. Paths start from the folder in which you run the command.
 
 base_file: null # Or a result of an earlier Ptypy run, whose parameters these then amend.
