@@ -10,6 +10,7 @@ penalty. The weights fall where a guide image shows matter, which makes the pena
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +22,9 @@ from .convolution import Convolution
 _ATOM_WIDTH = 1.2
 """An atom's spectrum is exp(-width * k / k_rms), where k_rms is that of the contrast transfer. A
 cusp with tails is the shape of a projected potential, and of a peak whose place is uncertain."""
+_BLURS = (0.0, 1.0, 1.3, 1.6, 2.0)
+"""To choose from. Each multiplies that spectrum by exp(-(blur * k / k_rms)^2 / 2). Atoms that
+are less than 1 wider than the profile do not split, and would only lose height by a blur."""
 _PENALTY = 3.5
 """Where the guide shows nothing, in deviations of the noise."""
 _GUIDANCE = 1.5
@@ -75,14 +79,39 @@ def penalty_weights(guide: NDArray, misfit: QuadraticMisfit) -> NDArray[np.float
     return (_PENALTY / (1 + _GUIDANCE * height)).astype(np.float32)
 
 
+class Sparse(NamedTuple):
+    phase: NDArray[np.float32]
+    gain: float
+    """How far the penalised misfit lies below that of no sources."""
+
+
+def first_sources(
+    misfit: QuadraticMisfit, weights: NDArray, iterations: int, convolution: Convolution = _PLAIN
+) -> tuple[NDArray, float, NDArray[np.float32]]:
+    """The sources, the atoms' blur that gains most, and the phase.
+
+    Vibration or a source's size widens atoms. Too narrow a profile would split each into specks.
+    """
+    best: tuple[NDArray, float, Sparse] | None = None
+    for blur in _BLURS:
+        sources = np.zeros_like(weights)
+        found = sparse_phase(misfit, weights, sources, iterations, convolution, blur)
+        if best and not found.gain > best[2].gain:
+            break
+        best = sources, blur, found
+    assert best
+    return best[0], best[1], best[2].phase
+
+
 def sparse_phase(
     misfit: QuadraticMisfit,
     weights: NDArray,
     sources: NDArray,
     iterations: int,
     convolution: Convolution = _PLAIN,
-) -> NDArray[np.float32]:
-    """Improve `sources` in place by FISTA (Beck and Teboulle, 2009), and return their phase.
+    blur: float = 0.0,
+) -> Sparse:
+    """Improve `sources` in place by FISTA (Beck and Teboulle, 2009).
 
     Of the images, only the illumination must be whole. A rank reads and writes its own rows.
     """
@@ -106,7 +135,8 @@ def sparse_phase(
         return out
 
     k_rms, root = misfit.rms_frequency(misfit.transfer), np.sqrt(misfit.transfer)
-    atom = np.exp(-_ATOM_WIDTH / k_rms * misfit.frequency())
+    k = misfit.frequency() / k_rms
+    atom = np.exp(-_ATOM_WIDTH * k - (blur * k) ** 2 / 2)
     root[0, 0] = 0  # No frame feels a constant phase.
     felt = atom * root
     rate = 1 / (np.max(felt) ** 2 * lit.max())
@@ -129,4 +159,11 @@ def sparse_phase(
     for number in range(iterations):
         seen = filtered(ahead, felt, weighted=True)
         convolve(seen, felt, partial(descend, number / (number + 3)))
-    return filtered(sources, atom)
+    seen = filtered(sources, felt)
+    (gain,) = bands.total(
+        lambda rows: np.array(
+            [np.sum(2 * drive[rows] * sources[rows] - lit[rows] * seen[rows] ** 2, dtype=float)]
+        ),
+        shape,
+    )
+    return Sparse(filtered(sources, atom), float(gain))

@@ -7,7 +7,12 @@ from hypothesis import strategies as st
 from scipy import fft, ndimage, optimize
 
 from ptypy_lorepie import reconstruct, simulate
-from ptypy_lorepie.priors.positivity import QuadraticMisfit, penalty_weights, sparse_phase
+from ptypy_lorepie.priors.positivity import (
+    QuadraticMisfit,
+    first_sources,
+    penalty_weights,
+    sparse_phase,
+)
 from ptypy_lorepie.solver.adaptive.method import Adaptive
 from ptypy_lorepie.solver.adaptive.parts import Parts
 
@@ -17,19 +22,21 @@ PASSBAND = 1.0 * (np.hypot(fft.fftfreq(100)[:, None], fft.rfftfreq(100)) < 0.35)
 EVEN = QuadraticMisfit(0 * LIT, 0 * LIT, 0 * LIT, LIT, PASSBAND, LIT.shape)
 
 
-def test_the_sources_minimise_the_stated_objective():
+@pytest.mark.parametrize("blur", [0, 0.5])
+def test_the_sources_minimise_the_stated_objective(blur):
     rng, shape = np.random.default_rng(0), (10, 12)
     k = np.hypot(fft.fftfreq(10)[:, None], fft.rfftfreq(12))
     transfer, lit = k * np.exp(-4 * k), rng.uniform(0.5, 1, shape)
     phase, gradient, noise = rng.normal(size=(3, *shape)) * [[[1]], [[0.05]], [[0.01]]]
     weights, sources = rng.uniform(1, 2, shape), np.zeros(shape)
     misfit = QuadraticMisfit(phase, gradient, noise, lit, transfer, shape)
-    found = sparse_phase(misfit, weights, sources, 3000)
+    found, gain = sparse_phase(misfit, weights, sources, 3000, blur=blur)
 
     def filtered(image, gain):
         return fft.irfft2(fft.rfft2(image) * gain, shape)
 
-    atom = np.exp(-1.2 * k / np.average(k**2, weights=transfer) ** 0.5)
+    relative = k / np.average(k**2, weights=transfer) ** 0.5
+    atom = np.exp(-1.2 * relative - (blur * relative) ** 2 / 2)
     penalty = weights * np.sqrt(lit * np.sum(filtered(noise, atom) ** 2 * lit) / np.sum(lit**2))
 
     def objective(flat):
@@ -41,6 +48,20 @@ def test_the_sources_minimise_the_stated_objective():
     assert 0 < np.count_nonzero(sources) < 100 and sources.min() == 0
     assert objective(sources.ravel()) < best.fun + 1e-5
     np.testing.assert_allclose(found, filtered(sources, atom), atol=1e-5)
+    assert gain == pytest.approx(objective(np.zeros(120)) - objective(sources.ravel()), rel=1e-4)
+
+
+@pytest.mark.parametrize(("sigma_px", "is_wide"), [(0.6, False), (2.0, True)])
+def test_wide_atoms_get_a_wide_profile_and_stay_whole(sigma_px, is_wide):
+    rng, sites = np.random.default_rng(0), np.zeros(LIT.shape)
+    sites[10::20, 10::20] = 1
+    atoms = ndimage.gaussian_filter(sites, sigma_px)
+    noise, other = fft.irfft2(fft.rfft2(rng.normal(size=(2, *LIT.shape))) * PASSBAND)
+    gradient = fft.irfft2(fft.rfft2(15 * atoms / np.sqrt(np.sum(atoms**2) / 25)) * PASSBAND) + noise
+    misfit = QuadraticMisfit(0 * LIT, gradient - gradient.mean(), other, LIT, PASSBAND, LIT.shape)
+    _, blur, phase = first_sources(misfit, 1.5 * LIT, 100)
+    peaks = (phase == ndimage.maximum_filter(phase, 3)) & (phase > phase.max() / 4)
+    assert (blur > 0) == is_wide and peaks.sum() == 25
 
 
 @given(st.integers(0, 99), st.floats(-9, 9), st.floats(1e-3, 1e3))

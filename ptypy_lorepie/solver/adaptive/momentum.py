@@ -36,6 +36,8 @@ class ObjectIterates:
     penalty: NDArray = field(default_factory=lambda: np.zeros(0))
     """Their weights."""
     sliced: bool = False
+    atom_blur: float = 0.0
+    """Of the positivity prior's profile."""
 
     @classmethod
     def at(cls, obj: NDArray, sliced: bool = False) -> "ObjectIterates":

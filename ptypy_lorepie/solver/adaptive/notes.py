@@ -14,8 +14,8 @@ def notes(report: Mapping[str, float], positivity_off: str) -> list[str]:
         lines.append(f"The start was far from right, so {sweeps:.0f} sweeps of ePIE improved it.")
     if report.get("lattice_in_step"):
         lines.append(
-            "The scan is in step with a lattice. The fringes that this draws in the mean frame "
-            "were taken as the specimen's, not the probe's."
+            "The mean frame has fringes, as a small scan or one in step with a lattice leaves. "
+            "They were taken as the specimen's, not the probe's."
         )
     if report.get("thinning", 1) > 1:
         lines.append(

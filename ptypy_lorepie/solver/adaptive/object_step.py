@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ...model.forward import power
 from ...parallel.pool import WorkerPool
 from ...priors.bands import Bands, box_mean
-from ...priors.positivity import QuadraticMisfit, penalty_weights, sparse_phase
+from ...priors.positivity import QuadraticMisfit, first_sources, penalty_weights, sparse_phase
 from ...priors.sliding import Denoised, Noisy
 from .accelerated import CompiledConvolution, CompiledTiles
 from .evaluation import Evaluation, total
@@ -201,18 +201,20 @@ class ObjectSolver:
         bands.each(describe, images.shape)
         transfer, padded = preconditioner.phase_transfer, preconditioner.padded
         misfit = QuadraticMisfit(present, gradient, noise, bands.fetch(smooth), transfer, padded)
-        if trial:
-            guide = iterates.term(iterates.mean[:, 1], 0)
-            iterates.penalty = penalty_weights(guide, misfit)
-            iterates.sources = np.zeros_like(iterates.penalty)
-            if not iterates.sources.size:
-                return None
-        iterations = _FIRST_SPARSE_ITERATIONS if trial else _LATER_SPARSE_ITERATIONS
         convolution = CompiledConvolution(bands)
-        phase = sparse_phase(misfit, iterates.penalty, iterates.sources, iterations, convolution)
-        bands.fetch(iterates.sources)  # A checkpoint holds them whole.
         if not trial:
+            state = iterates.penalty, iterates.sources, _LATER_SPARSE_ITERATIONS
+            phase = sparse_phase(misfit, *state, convolution, iterates.atom_blur).phase
+            bands.fetch(iterates.sources)  # A checkpoint holds them whole.
             return phase
+        guide = iterates.term(iterates.mean[:, 1], 0)
+        iterates.sources = iterates.penalty = penalty_weights(guide, misfit)
+        if not iterates.penalty.size:
+            return None
+        iterates.sources, iterates.atom_blur, phase = first_sources(
+            misfit, iterates.penalty, _FIRST_SPARSE_ITERATIONS, convolution
+        )
+        bands.fetch(iterates.sources)
         # Beyond the scan the phase lies at its mean, and the sparse one at its floor. That step
         # is no signal, and no frame would take it out again.
         seen = np.minimum(bands.fetch(lit.relative), 1)
