@@ -42,7 +42,7 @@ def contest(
     if not (_is_precise(fit) and trial.predicts and all(map(trial.beats, rivals))):
         return None
     shown = (
-        "A trial reconstruction confirms it: it predicts unseen frames with a correlation of "
+        "A trial reconstruction confirms it: it predicts unseen frames with a score of "
         f"{trial.prediction.score:.3f} ± {trial.prediction.standard_error:.3f}"
     )
     if rivals:

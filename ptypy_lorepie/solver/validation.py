@@ -68,7 +68,7 @@ class Validation:
         error = self.standard_error
         digits = int(np.clip(1 - np.floor(np.log10(error)), 2, 5)) if error > 0 else 2
         return (
-            f"predicts {self.frames} unseen frames with a correlation of "
+            f"predicts {self.frames} unseen frames with a score of "
             f"{self.score:.{digits}f} +- {error:.{digits}f}"
         )
 
