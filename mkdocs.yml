@@ -55,7 +55,7 @@ nav:
   - Methods:
       - The adaptive method: adaptive.md
       - LoRePIE and ePIE: method.md
-      - Calibration: calibration.md
+      - Measuring the geometry: calibration.md
       - The self-check: validation.md
       - The detector: detector.md
       - The probe: probe.md
@@ -63,7 +63,7 @@ nav:
       - Near field: near-field.md
       - Down-sampling study: study.md
       - Simulation: simulation.md
-      - Speed: performance.md
+      - Performance: performance.md
   - Results:
       - Measured results: results.md
       - The paper's claims: paper-claims.md
