@@ -29,7 +29,6 @@ SCANS = {
     "paper": {"side": 127, "frame_size": 256, "counts": 22_000, "step_px": 7, "defocus": "13um"},
     "sparse": {"side": 512, "frame_size": 128, "counts": 300, "step_px": 3, "defocus": "3um"},
 }
-ALLOWANCE_MB = 1000
 
 
 def periodic_scan(frame_size: int, step_px: int, defocus: str) -> Any:
@@ -93,7 +92,7 @@ def main() -> None:
         flags.append(f"--{name}={tile.settings[name]}")
     launcher = ["mpiexec", "-n", str(args.ranks)] if args.ranks > 1 else []
 
-    print("frames  held MB  peak MB  limit MB  seconds  ms a frame")
+    print("frames  held MB  peak MB  seconds  ms a frame")
     with tempfile.TemporaryDirectory() as folder:
         scan, result = Path(folder, "scan.h5"), Path(folder, "out.ptyr")
         command = [*launcher, sys.executable, "-m", "ptypy_lorepie", "reconstruct", str(scan)]
@@ -105,7 +104,7 @@ def main() -> None:
             seconds, peak = run(command)
             held = side**2 * tile.frames[0, 0].size / args.bin**2 / args.ranks / 1e6
             print(
-                f"{side**2:6}  {held:7.0f}  {peak:7.0f}  {1.25 * held + ALLOWANCE_MB:8.0f}  "
+                f"{side**2:6}  {held:7.0f}  {peak:7.0f}  "
                 f"{seconds:7.1f}  {1e3 * seconds / side**2:10.2f}",
                 flush=True,
             )

@@ -1,11 +1,11 @@
 """Threads and MPI ranks: their speed, their cost in quality, and what they cannot share.
 
     python benchmarks/scaling.py speed [--side 32] [--size 256]
-    python benchmarks/scaling.py quality scan.h5 score.py [--ranks 1 2 4 8]
+    python benchmarks/scaling.py quality scan.h5 [--ranks 1 2 4 8]
     python benchmarks/scaling.py model [--visit-ms 0.6]
     python benchmarks/scaling.py adaptive [--side 127] [--size 128] [--slices 1 5]
 
-`speed` needs two idle cores. `quality` takes the rotavirus scan and a script that scores a .ptyr.
+`speed` needs two idle cores. `quality` takes the scan that rotavirus.py does.
 `model` and `adaptive` extrapolate LoRePIE and the default method to 256 ranks.
 """
 
@@ -26,6 +26,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from rotavirus import GEOMETRY, UnseenFrames
 from threadpoolctl import threadpool_limits
 
 import ptypy_lorepie
@@ -39,10 +40,6 @@ from ptypy_lorepie.solver.pie import Pie
 from ptypy_lorepie.solver.sweep import default_merges
 
 COMMAND = [sys.executable, "-m", "ptypy_lorepie"]
-ROTAVIRUS = (
-    "--energy 300keV --semiangle 1.03mrad --step 3.125nm --detector-pixel 16.54urad "
-    "--defocus 13.3um --rotation -120.5deg --transpose --every 3 --bin 2 --method lorepie"
-)
 # Given, so that no search is timed, and every number of ranks runs the same thing.
 PAPER = "--keep-amplitude 0.05 --keep-phase 0.05 --object-step 0.03 --probe-step 0.01"
 FULL_SIDE, FULL_SIZE = 127, 256
@@ -57,14 +54,18 @@ def run(*words: object, ranks: int = 0) -> tuple[str, float]:
     return done.stdout, time.perf_counter() - start
 
 
+def as_flags(settings: dict[str, Any]) -> list[str]:
+    valued = (f"--{k.replace('_', '-')}={v}" for k, v in settings.items() if k != "transpose")
+    return [*valued, "--transpose" if settings["transpose"] else "--no-transpose"]
+
+
 def speed(args: argparse.Namespace) -> None:
     scan = ptypy_lorepie.simulate(frame_size=args.size, scan_shape=(args.side, args.side))
-    flags = [f"--{k.replace('_', '-')}={v}" for k, v in scan.settings.items() if k != "transpose"]
     layouts = {"1 worker": (0, 1), "2 workers": (0, 2), "2 ranks": (2, 1)}
     with tempfile.TemporaryDirectory() as folder:
         data, output = Path(folder) / "scan.npy", Path(folder) / "out.ptyr"
         np.save(data, scan.frames)
-        job = [*COMMAND, "reconstruct", data, "-o", output, "--overwrite", "--no-transpose", *flags]
+        job = [*COMMAND, "reconstruct", data, "-o", output, "--overwrite", *as_flags(scan.settings)]
         job += ["--method", args.method, "--iterations", args.iterations]
         job += PAPER.split() * (args.method == "lorepie")
         seconds: dict[str, list[tuple[float, float]]] = {name: [] for name in layouts}
@@ -83,13 +84,18 @@ def speed(args: argparse.Namespace) -> None:
 
 
 def quality(args: argparse.Namespace) -> None:
+    unseen, first = UnseenFrames(args.scan), None
+    flags = [*as_flags(GEOMETRY), "--every=3", "--bin=2", "--method=lorepie", *PAPER.split()]
     with tempfile.TemporaryDirectory() as folder:
         for ranks in args.ranks:
             output = Path(folder) / f"{ranks}.ptyr"
-            job = [*COMMAND, "reconstruct", args.scan, "-o", output, *ROTAVIRUS.split()]
-            run(*job, *PAPER.split(), "--workers", 1, ranks=ranks)
-            score = json.loads(run(sys.executable, args.scorer, output, "--every", 3)[0])
-            print(f"{ranks} ranks: correlation {score['correlation']}, frc {score['frc']}")
+            run(
+                *COMMAND, "reconstruct", args.scan, "-o", output, *flags, "--workers=1", ranks=ranks
+            )
+            found = unseen.validate(ptypy_lorepie.load_result(output))
+            first = first or found
+            lead, error = found.lead_over(first)
+            print(f"{ranks} ranks: validation {found.score:.4f}, lead {lead:+.4f} +- {error:.4f}")
 
 
 class MeteredPool(WorkerPool):
@@ -236,7 +242,6 @@ def main() -> None:
         parsers[speed].add_argument(f"--{name}", type=int, default=default)
     parsers[speed].add_argument("--method", default="lorepie")
     parsers[quality].add_argument("scan", type=Path)
-    parsers[quality].add_argument("scorer", type=Path)
     parsers[quality].add_argument("--ranks", type=int, nargs="+", default=[1, 2, 4, 8])
     parsers[model].add_argument("--visit-ms", type=float, default=0.6, help="from speed.py")
     for name, default in (("side", FULL_SIDE), ("size", 128), ("every", 1), ("iterations", 20)):

@@ -1,13 +1,11 @@
-import json
 import os
 import struct
-import subprocess
-import sys
 
+import h5py
 import numpy as np
 import pytest
 
-from ptypy_lorepie import load_result
+from ptypy_lorepie import load_result, metrics
 from ptypy_lorepie.cli import options
 from ptypy_lorepie.cli.entry import build_parser
 from ptypy_lorepie.cli.parser import with_units_attached
@@ -121,18 +119,42 @@ def test_a_terminal_gets_a_bar(python):
     assert "\rSweep  67%|" in shown and "3/3" in shown and "error 0.5" in shown
 
 
-def test_the_rotavirus_scan_reaches_its_target(lorepie, real_data):
-    scorer = real_data.parent / "tools" / "score.py"
-    if not scorer.exists():
-        pytest.skip("the scoring script is absent")
-    flags = (
-        "-o out.ptyr --energy 300keV --semiangle 1.03mrad --step 3.125nm --detector-pixel 16.54urad"
-        " --defocus 13.3um --rotation -120.5deg --transpose --every 3 --bin 2 --method lorepie"
-    )
-    assert lorepie("reconstruct", real_data / "rotavirus/scan.h5", *flags.split()).status == 0
-    printed = subprocess.check_output([sys.executable, scorer, "out.ptyr", "--every", "3"])
-    assert json.loads(printed)["correlation"] >= 0.74
-    phase = load_result("out.ptyr").phase
+def test_lorepie_predicts_the_rotavirus_scan_better_than_epie(lorepie, real_data):
+    path = real_data / "rotavirus/scan.h5"
+    flags = [
+        "--energy",
+        "300keV",
+        "--semiangle",
+        "1.03mrad",
+        "--step",
+        "3.125nm",
+        "--detector-pixel",
+        "16.54urad",
+        "--defocus",
+        "13.3um",
+        "--rotation",
+        "-120.5deg",
+        "--transpose",
+        "--every",
+        "3",
+        "--bin",
+        "2",
+    ]
+    with h5py.File(path) as file:
+        skipped = file["data"][1::3, 1::3].reshape(-1, 256, 256)
+
+    def validation(method, *more):
+        job = "reconstruct", path, "-o", f"{method}.ptyr", *flags, "--method", method, *more
+        assert lorepie(*job).status == 0
+        result = load_result(f"{method}.ptyr")
+        used = result.positions.reshape(22, 22, 2)
+        between = (2 * used[:-1, :-1] + used[1:, 1:]) / 3
+        return metrics.validate(result, skipped, between.reshape(-1, 2))
+
+    epie = validation("epie", "--object-step", 0.03, "--probe-step", 0.01, "--iterations", 15)
+    found = validation("lorepie")
+    assert found.score > max(0.113, 1.3 * epie.score)
+    phase = load_result("lorepie.ptyr").phase
     assert phase.max() > -2 * phase.min(), "the dense dots must advance the phase"
 
 
