@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+_FEWEST_THREADED_PIXELS = 128**2
 
 
 def allowed_cores() -> int:
@@ -59,6 +60,10 @@ class WorkerPool:
         for helper in started:
             helper.result()
         return [outcomes[number] for number in range(len(outcomes))]
+
+    def for_frames(self, shape: tuple[int, ...]) -> "WorkerPool":
+        """For NumPy's work on one frame at a time. On small ones, threads only trade the GIL."""
+        return self if shape[-2] * shape[-1] >= _FEWEST_THREADED_PIXELS else WorkerPool(self.comm)
 
     def share(self, task: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
         """Like `map`, for `items` that all ranks have. Each does some, and gets all outcomes."""

@@ -191,7 +191,7 @@ def departure_images(
         if mask is not None:
             valid[frame] = binned(mask, binning)
 
-    pool.map(fill, range(len(corners)))
+    pool.for_frames(scan.probe.shape).map(fill, range(len(corners)))
     means = pool.sum(stacks.sum(axis=1, dtype=float)) / np.maximum(pool.sum(valid.sum(axis=0)), 1)
     deviation = np.sqrt(np.abs(means[0]) + _LEAST_VARIANCE * (np.abs(means[0]).mean() or 1))
     means, deviation = means.astype(np.float32), deviation.astype(np.float32)

@@ -62,10 +62,12 @@ def lorepie(capsys, tmp_path, monkeypatch):
 def python(tmp_path, request):
     """Start Python, under a real mpiexec if `ranks` is given. Nothing outlives the test."""
     started = []
+    # MPICH's launcher dies of SIGPIPE if it passes the end of its input to ranks that are gone.
+    silence, writer = os.pipe()
 
     def start(*arguments, ranks=None, **options):
         launcher = [request.getfixturevalue("mpiexec"), "-n", str(ranks)] if ranks else []
-        pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+        pipes = {"stdin": silence, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         command = [*launcher, sys.executable, *map(str, arguments)]
         started.append(subprocess.Popen(command, cwd=tmp_path, text=True, **pipes | options))
         return started[-1]
@@ -78,3 +80,5 @@ def python(tmp_path, request):
                     child.kill()
             process.kill()
             process.communicate()
+    os.close(silence)
+    os.close(writer)

@@ -101,7 +101,7 @@ def curvature(pupil: Pupil, evaluations: Sequence[Evaluation], pool: WorkerPool)
     matrix = np.zeros((COUNT, COUNT))
     for each in evaluations:
         task = partial(of_frame, each.scan, ForwardModel.of(each.scan))
-        parts = pool.share(task, list(trial_corners(each.corners)))
+        parts = pool.for_frames(probe.shape).share(task, list(trial_corners(each.corners)))
         matrix += np.mean(parts, axis=0, dtype=float) * len(each.corners)
     return matrix
 

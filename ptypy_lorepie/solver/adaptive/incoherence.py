@@ -69,7 +69,8 @@ def _missing_variance(evaluation: Evaluation, pool: WorkerPool) -> tuple[float, 
         return np.reshape(scan.centres_px, (-1, 2))[number], images
 
     key = np.array([scan.obj.shape[2], 1])
-    rows = pool.map(of_frame, np.flatnonzero(np.isin(own @ key, picked @ key)).tolist())
+    numbers = np.flatnonzero(np.isin(own @ key, picked @ key)).tolist()
+    rows = pool.for_frames(scan.probe.shape).map(of_frame, numbers)
     centres, images = map(
         np.array, zip(*(r for part in pool.gather(rows) for r in part), strict=True)
     )

@@ -38,7 +38,8 @@ def measure_jitter(some: Scan, detector: Detector, pool: WorkerPool) -> float:
         found = np.tensordot(weighed, some.frames[frame] - expected) / np.sqrt(information)
         return np.r_[some.centres_px[frame], found, information[:2].mean()]
 
-    rows = np.concatenate(pool.gather(np.reshape(pool.map(scores, range(len(corners))), (-1, 7))))
+    own = pool.for_frames(some.probe.shape).map(scores, range(len(corners)))
+    rows = np.concatenate(pool.gather(np.reshape(own, (-1, 7))))
     if len(rows) < _FEWEST_FRAMES:
         return 0.0
     rows = rows[by_position(rows[:, :2])]

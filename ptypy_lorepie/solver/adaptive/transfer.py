@@ -53,7 +53,7 @@ def contrast_transfer(
         return spectrum, expected, np.mean([power(wave).sum(dtype=float) for wave in incident])
 
     jobs = list(zip(corners, rng.spawn(len(corners)), strict=True))
-    spectra, frames, sent = zip(*pool.share(trial, jobs), strict=True)
+    spectra, frames, sent = zip(*pool.for_frames(probe.shape).share(trial, jobs), strict=True)
     illumination = np.mean(sent) * len(model.paths)
     transfer = _smoothed(np.mean(spectra, axis=0) / illumination, scan.probe.shape[1:])
     return transfer, np.array(frames)
