@@ -128,8 +128,7 @@ def test_the_thick_crystal(follow):
 
 def test_the_ptypy_guide(quiet_ptypy, follow, small_scan):
     pytest.importorskip("yaml")
-    follow("docs/guide-ptypy.md")
-    assert len(load_result("moon.ptyr").errors) > 1
+    assert likeness(follow("docs/guide-ptypy.md")["sim"], "script") > 0.9
     assert likeness(small_scan, "image") > 0.9 and Path("image_phase.tif").exists()
 
 
