@@ -17,7 +17,9 @@ def test_names_and_keywords_remain():
 
 
 @pytest.mark.parametrize("name", RELEASE["arguments"])
-def test_arguments_keep_their_position_and_default(name):
+def test_arguments_keep_their_position_and_default(name, request):
+    if name == "electron_scan":
+        request.getfixturevalue("ptypy")
     then, now = RELEASE["arguments"][name], interface.arguments(interface.public(name))
     if name == "run_study":  # Its default now follows from the folder and the other arguments.
         then = [[*each[:2], "None"] if each[0] == "metric" else each for each in then]
