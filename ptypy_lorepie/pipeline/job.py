@@ -132,14 +132,12 @@ class _Job:
             warnings += self.doubts
         elif not named and self.settings.probe is None:
             warnings += sign_warnings(result, experiment.geometry)
-        others = len(
-            (*experiment.warnings, *run.method.warnings, *run.findings.warnings, *warnings)
-        )
-        # Many faults predict the frames well, and a reader may see only the last line.
-        but = f" But the run gave {counted(others, 'warning')}." * bool(
-            others and not checked.warnings
-        )
-        return result, checked.line + but, [*warnings, *checked.warnings]
+        others = (*experiment.warnings, *run.method.warnings, *run.findings.warnings, *warnings)
+        verdict = checked.line
+        if others and not checked.warnings:
+            # Many faults predict the frames well, and a reader may see only the last line.
+            verdict += f" But the run gave {counted(len(others), 'warning')}."
+        return result, verdict, [*warnings, *checked.warnings]
 
     def _begin(self, data: Any, path: Path | None) -> Run:
         """Whatever can be refused is refused here, and the cheapest checks come first."""

@@ -19,7 +19,6 @@ from ..model.disc import Disc
 from ..model.geometry import Geometry
 from ..parallel.pool import WorkerPool
 from ..readers import FrameSource
-from .pattern import pattern_warnings
 from .trial_scan import Solver, TrialScan
 
 _ROTATION_TOLERANCE = math.radians(1)
@@ -59,25 +58,6 @@ def oriented(
     pool: WorkerPool,
 ) -> CalibrationResult:
     """`places` are the positions of the layout's rows in metres, before any rotation."""
-    messages = Messages(warnings=pattern_warnings(cleaned, geometry, has_probe))
-    with messages.kept_on_error():
-        geometry, said = _oriented(
-            geometry, source, layout, places, cleaned, has_probe, solver, pool
-        )
-    messages.add(said)
-    return geometry, messages
-
-
-def _oriented(
-    geometry: Geometry,
-    source: FrameSource,
-    layout: Layout,
-    places: NDArray,
-    cleaned: CleanFrames,
-    has_probe: bool,
-    solver: Solver | None,
-    pool: WorkerPool,
-) -> CalibrationResult:
     listed = layout.unit != "step"
     # A table's axes are usually the detector's, and here the parallax could not tell otherwise.
     if geometry.in_pixels or (listed and (has_probe or geometry.xray)):

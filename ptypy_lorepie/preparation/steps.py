@@ -33,6 +33,7 @@ from .extent import Extent, far_field_pixel
 from .geometry import camera_of, contradicts_disc, stated_geometry, with_disc
 from .limits import refuse_absurd
 from .orientation import oriented
+from .pattern import pattern_warnings
 from .probe_orientation import check_orientation
 from .sampling import sampling_warnings
 from .start_object import earlier_scans, fitted_object, located
@@ -207,20 +208,22 @@ def _oriented_far_field(
     """If the frames look like near field, that is said in the place of the calibration's doubts."""
     window_px = len(cleaned.mask) * cleaned.converter.framing.binning
     window = far_field_pixel(geometry, window_px) * window_px
-    warning = near_field_checks.near_field_warning(
-        geometry, _distance(geometry, source), cleaned, places[layout.used], window, pool
-    )
-    if contradicts_disc(geometry, cleaned.unbinned()[1]):
-        # The beam's width is judged by the detector pixel, which is in doubt.
-        warning = None
-    try:
-        geometry, messages = on_first_node(
-            pool, partial(oriented, geometry, source, layout, places, cleaned, has_probe, solver)
+    warning = None
+    # The beam's width is judged by the detector pixel, so that must not be in doubt.
+    if not contradicts_disc(geometry, cleaned.unbinned()[1]):
+        warning = near_field_checks.near_field_warning(
+            geometry, _distance(geometry, source), cleaned, places[layout.used], window, pool
         )
+    messages = Messages(warnings=pattern_warnings(cleaned, geometry, has_probe))
+    calibration = partial(oriented, geometry, source, layout, places, cleaned, has_probe, solver)
+    try:
+        with messages.kept_on_error():
+            geometry, said = on_first_node(pool, calibration)
     except InputError as error:
         if warning:
             raise InputError(warning) from error
         raise
+    messages.add(said)
     return geometry, replace(messages, warnings=[warning]) if warning else messages
 
 
