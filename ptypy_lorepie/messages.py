@@ -1,10 +1,11 @@
 """What preparation tells the user."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
-_CARRIED = "_messages_before"
+from .findings import Finding, carried, kept_on_error
 
 
 @dataclass
@@ -18,25 +19,31 @@ class Messages:
         self.notes += other.notes
         self.warnings += other.warnings
 
+    @classmethod
+    def of_header(cls, header: Any) -> "Messages":
+        said = cls.of(getattr(header, "findings", ()))
+        said.add(cls(list(getattr(header, "notes", ())), list(getattr(header, "warnings", ()))))
+        return said
+
+    @classmethod
+    def of(cls, findings: Iterable[Finding]) -> "Messages":
+        said = cls()
+        for each in findings:
+            (said.notes if each.level == "note" else said.warnings).append(each.message)
+        return said
+
+    def findings(self) -> list[Finding]:
+        notes = [Finding("unworded", line) for line in self.notes]
+        return notes + [Finding("unworded", line, "warning") for line in self.warnings]
+
     @contextmanager
     def kept_on_error(self) -> Iterator[None]:
-        """An error carries what has been said so far, which often holds its true cause."""
         try:
             yield
-        except Exception as error:
-            later = said_before(error)
-            notes = dict.fromkeys(self.notes + later.notes)
-            warnings = dict.fromkeys(self.warnings + later.warnings)
-            setattr(error, _CARRIED, Messages(list(notes), list(warnings)))
-            raise
+        except Exception:
+            with kept_on_error(self.findings()):
+                raise
 
 
 def said_before(error: BaseException) -> Messages:
-    """What `error` carries, or else the error that it was raised from."""
-    if hasattr(error, _CARRIED):
-        return getattr(error, _CARRIED)
-    return said_before(error.__cause__) if error.__cause__ else Messages()
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    return Messages.of(carried(error))

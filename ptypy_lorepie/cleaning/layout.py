@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from .. import units
 from ..errors import InputError
-from ..messages import Messages, counted
+from ..findings import counted
+from ..messages import Messages
 from ..model.geometry import Geometry
 from ..readers import FrameSource, line_shape, read_positions
 from ..settings.scan_values import Region

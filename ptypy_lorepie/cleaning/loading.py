@@ -9,7 +9,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from ..messages import Messages, counted
+from ..findings import counted
+from ..messages import Messages
 from ..parallel.collective import on_each_rank
 from ..parallel.pool import WorkerPool
 from ..readers import FrameSource

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import TypeVar, cast
 
 from ..errors import InputError
-from ..messages import Messages, said_before
+from ..findings import Finding, carried, kept_on_error
 from .pool import WorkerPool, allowed_cores
 
 Outcome = TypeVar("Outcome")
@@ -19,11 +19,12 @@ def on_each_rank(pool: WorkerPool, task: Callable[[], Outcome]) -> Outcome:
     try:
         outcome = task()
     except InputError as error:
-        pool.gather((str(error), said_before(error)))
+        pool.gather((str(error), carried(error)))
         raise
-    for message, said in pool.gather(("", Messages())):
+    nothing: list[Finding] = []
+    for message, said in pool.gather(("", nothing)):
         if message:
-            with said.kept_on_error():
+            with kept_on_error(said):
                 raise InputError(message)
     return outcome
 

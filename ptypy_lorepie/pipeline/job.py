@@ -11,8 +11,8 @@ from threadpoolctl import threadpool_limits
 
 from ..calibration.result import AS_GIVEN
 from ..errors import DivergenceError, InputError
+from ..findings import counted
 from ..geometry_trials import prepare
-from ..messages import counted
 from ..output.destination import Destination
 from ..output.inputs import spare_inputs
 from ..output.result import HalfSets, Result

@@ -10,7 +10,7 @@ from typing import Any, TextIO
 
 from tqdm import tqdm
 
-from ..messages import said_before
+from ..findings import Finding, carried
 
 _LINES_IN_A_LOG = 10
 _LONGEST_SILENCE_S = 60.0
@@ -36,14 +36,17 @@ class Progress:
         if self._prints:
             self._print([f"Warning: {line}" for line in lines], sys.stderr)
 
+    def tell(self, *findings: Finding) -> None:
+        self.say(*(each.message for each in findings if each.level == "note"))
+        self.warn(*(each.message for each in findings if each.level != "note"))
+
     @contextmanager
     def telling_on_error(self) -> Iterator[None]:
         """Print the notes and warnings that an error carries, before it goes on its way."""
         try:
             yield
         except Exception as error:
-            self.say(*said_before(error).notes)
-            self.warn(*said_before(error).warnings)
+            self.tell(*carried(error))
             raise
 
     def announce_stop(self) -> None:

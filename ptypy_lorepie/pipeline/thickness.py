@@ -78,8 +78,8 @@ def most_thickness_px2(experiment: Experiment, settings: Settings) -> float:
 def without_thin_doubts(experiment: Experiment) -> tuple[Experiment, tuple[str, ...]]:
     """Set aside the calibration's doubts of a given defocus and sign, until the image is there."""
     doubts = tuple(line for line in experiment.warnings if isinstance(line, IfThin))
-    others = tuple(line for line in experiment.warnings if line not in doubts)
-    return replace(experiment, warnings=others), doubts
+    others = tuple(each for each in experiment.findings if each.message not in doubts)
+    return replace(experiment, findings=others), doubts
 
 
 def _measured(experiment: Experiment, settings: Settings, depth: float, pool: WorkerPool) -> float:

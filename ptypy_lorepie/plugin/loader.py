@@ -16,8 +16,8 @@ from ptypy.utils import parallel
 
 from .. import physics
 from ..errors import InputError
+from ..findings import carried
 from ..geometry_trials import prepare
-from ..messages import said_before
 from ..output.ptyr_writer import NO_FRAMES, NOMINAL_WAVELENGTH
 from ..parallel.pool import WorkerPool
 from ..parallel.ranks import failing_together
@@ -237,7 +237,7 @@ def _prepare(data: Any, keywords: dict[str, Any]) -> Experiment:
         try:
             experiment = prepare(data, settings, pool)
         except Exception as error:
-            warn(*said_before(error).warnings)
+            warn(*(each.message for each in carried(error) if each.level != "note"))
             raise
     warn(*experiment.warnings)
     if experiment.descan is not None:

@@ -1,15 +1,17 @@
 """A scan that is ready for the solver."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .. import physics, units
 from ..cleaning.layout import nearest_neighbours
+from ..findings import Finding
 from ..model.disc import Disc
 from ..model.geometry import Geometry
+from ..model.instrument import Instrument
 from ..model.scan import FarField, NearField, Scan
 
 _SPACING_SAMPLES = 2000
@@ -70,9 +72,6 @@ class Experiment:
     """True where a pixel counts. The frames are zero elsewhere."""
     mean_frame: NDArray[np.float64]
     """Over all ranks, with the masked pixels filled in."""
-    disc: Disc | None
-    """In the pixels of `frames`."""
-    binning: int
     pixel_size: float
     origin: NDArray[np.float64]
     """The position of the object's pixel (0, 0)."""
@@ -82,17 +81,42 @@ class Experiment:
     probe: NDArray[np.complex64]
     """(mode, side, side), scaled to the counts."""
     probe_diameter: float
-    geometry: Geometry
-    notes: tuple[str, ...]
-    """What was done to the data, or assumed."""
-    warnings: tuple[str, ...]
-    """What may spoil the image."""
-    descan: NDArray[np.float64] | None = None
-    """(2, 3). This times (y, x, 1) of a position is how many pixels its frame has moved."""
-    detector: dict[str, float] = field(default_factory=dict)
-    """What cleaning measured or was given."""
+    instrument: Instrument
+    findings: tuple[Finding, ...]
     near_field: NearField | None = None
     """The way to the detector, unless that is in the far field."""
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.instrument.geometry
+
+    @property
+    def disc(self) -> Disc | None:
+        """In the pixels of `frames`."""
+        return self.instrument.disc
+
+    @property
+    def binning(self) -> int:
+        return self.instrument.binning
+
+    @property
+    def detector(self) -> dict[str, float]:
+        """What cleaning measured or was given."""
+        return {name: each.value for name, each in self.instrument.corrections.items()}
+
+    @property
+    def descan(self) -> NDArray | None:
+        return self.instrument.value("descan")
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The words of what was done to the data, or assumed."""
+        return tuple(each.message for each in self.findings if each.level == "note")
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The words of what may spoil the image."""
+        return tuple(each.message for each in self.findings if each.level != "note")
 
     @property
     def centres_px(self) -> NDArray[np.float64]:

@@ -11,7 +11,7 @@ from ..calibration.likeness import Thumbnails
 from ..cleaning.frames import CleanFrames
 from ..cleaning.framing import Framing
 from ..cleaning.layout import Layout
-from ..messages import counted
+from ..findings import counted
 from ..model.geometry import Geometry
 from ..parallel.collective import on_each_rank, on_first_rank
 from ..parallel.pool import WorkerPool

@@ -31,6 +31,7 @@ from .detector import corrected_frames
 from .experiment import Experiment, object_grid
 from .extent import Extent, far_field_pixel
 from .geometry import camera_of, contradicts_disc, stated_geometry, with_disc
+from .instrument import instrument_of
 from .limits import refuse_absurd
 from .orientation import oriented
 from .pattern import pattern_warnings
@@ -69,7 +70,7 @@ def prepare(
         source = on_each_rank(
             pool, lambda: stack.enter_context(open_frames(data, dataset=settings.dataset))
         )
-        messages = Messages(list(source.header.notes), list(source.header.warnings))
+        messages = Messages.of_header(source.header)
         with messages.kept_on_error():
             experiment = _prepare(source, settings, pool, most_frames, solver, messages)
     release_freed_memory()
@@ -177,22 +178,20 @@ def _prepare(
         raster_indices=None if layout.raster is None else layout.raster[layout.used],
         mask=None if cleaned.mask.all() else cleaned.mask,
         mean_frame=cleaned.mean_frame,
-        disc=cleaned.disc,
-        binning=settings.bin,
         pixel_size=pixel_size,
         origin=origin,
         object_shape=object_shape,
         start_object=start_object,
         probe=probe,
         probe_diameter=diameter,
-        geometry=geometry,
-        notes=tuple(messages.notes),
-        warnings=(),
-        descan=_descan(cleaned.descan_px, positions),
-        detector=cleaned.detector | ({"fresnel_distance": scaling.distance} if scaling else {}),
+        instrument=instrument_of(
+            settings, geometry, cleaned, positions, scaling.distance if scaling else None
+        ),
+        findings=(),
         near_field=NearField(scaling.distance_px2) if scaling else None,
     )
-    return replace(experiment, warnings=(*messages.warnings, *sampling_warnings(experiment)))
+    messages.warnings += sampling_warnings(experiment)
+    return replace(experiment, findings=tuple(messages.findings()))
 
 
 def _oriented_far_field(
@@ -242,12 +241,3 @@ def corrections_of(settings: Settings) -> Corrections:
         settings.detector_stretch_angle,
         settings.geometry.focus_distance is not None,
     )
-
-
-def _descan(shifts_px: NDArray | None, positions: NDArray) -> NDArray | None:
-    """The shifts as the linear function of the positions that they are."""
-    if shifts_px is None:
-        return None
-    middle = positions.mean(axis=0)
-    slopes = np.linalg.lstsq(positions - middle, shifts_px - shifts_px.mean(axis=0))[0].T
-    return np.c_[slopes, shifts_px.mean(axis=0) - slopes @ middle]

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..messages import counted
+from ..findings import counted
 from . import headings
 from .arrays import opened_arrays
 from .container import Container, listing

@@ -12,8 +12,8 @@ from threadpoolctl import threadpool_limits
 
 from ..atomic import write_all
 from ..errors import DivergenceError, InputError
+from ..findings import counted
 from ..geometry_trials import prepare
-from ..messages import counted
 from ..metrics.area import scanned_area
 from ..metrics.comparison import Judge
 from ..output import ptyr_writer

@@ -60,19 +60,20 @@ class Reduction:
             covered = tuple(math.ceil(size * self.scale) for size in shape)
             start = _resampled(_part(start, self._corner, covered), self.kept, self.full_side)
             start = _part(start, 0, shape)
+        instrument = replace(full.instrument.copy(), disc=disc, binning=full.binning * self.binning)
+        if descan := instrument.terms.get("descan"):
+            instrument.terms["descan"] = replace(descan, value=descan.value / self.binning)
         return replace(
             full,
             frames=binned_frames(self.cropped(full.frames), self.binning, mask, pool),
             mask=mask,
             mean_frame=binned(self.cropped(full.mean_frame), self.binning),
-            disc=disc,
-            binning=full.binning * self.binning,
+            instrument=instrument,
             pixel_size=full.pixel_size * self.scale,
             origin=full.origin + (self._corner + (self.scale - 1) / 2) * full.pixel_size,
             object_shape=shape,
             start_object=start,
             probe=self.reduced_probe(full.probe),
-            descan=None if full.descan is None else full.descan / self.binning,
         )
 
     def reduced_probe(self, probe: NDArray) -> NDArray[np.complex64]:
