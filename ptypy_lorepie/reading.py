@@ -1,6 +1,5 @@
 """What all reading of files shares: plain messages for failures, and text in any encoding."""
 
-import codecs
 import importlib
 import logging
 import os
@@ -13,13 +12,10 @@ from .errors import InputError
 
 MAX_TEXT_BYTES = 2**28
 
-# UTF-32 comes first because its little-endian mark begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Among all encodings, a short file with one µ or Å would fit many, and get another unit.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_PADDING = "\0\x1a"
+"""What preallocated files and those of DOS end in."""
 
 
 @contextmanager
@@ -60,9 +56,10 @@ def quiet(package: str) -> Iterator[None]:
 def truncated(
     name: str, needed: int, found: int, unit: str = "bytes", more: str = "", at_least: bool = False
 ) -> InputError:
+    wanted = f"at least {needed:,}" if at_least else f"{needed:,}"
     return InputError(
-        f"{name} is truncated: it should hold {'at least ' * at_least}{needed:,} {unit} and holds "
-        f"{found:,}{more}. Copy it again, or wait until it has been written."
+        f"{name} is truncated: it should hold {wanted} {unit} and holds {found:,}{more}. "
+        "Copy it again, or wait until it has been written."
     )
 
 
@@ -87,6 +84,8 @@ def too_new(found: int, known: int, path: Path) -> InputError:
 
 def read_text(path: str | os.PathLike[str]) -> str:
     """The text of a file, without byte-order marks and with every line ending as "\\n"."""
+    import chardet
+
     path = Path(path).expanduser()
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the path of a text file.")
@@ -97,22 +96,11 @@ def read_text(path: str | os.PathLike[str]) -> str:
                 f"{path} holds {size:,} bytes; the limit for a text file is {MAX_TEXT_BYTES:,}. "
                 "Is it the right file?"
             )
-        text = _decode(path.read_bytes()).rstrip("\0\x1a")
-    if "\0" in text:
+        content = path.read_bytes()
+    # The padding would pass for binary data.
+    filled = max(1, len(content.rstrip(_PADDING.encode())))
+    found = chardet.detect(content, include_encodings=_ENCODINGS, max_bytes=filled)
+    encoding = found["encoding"]
+    if encoding is None or "\0" in (text := content.decode(encoding, "replace").rstrip(_PADDING)):
         raise InputError(f"{path} is not a text file. Save it as plain text, such as CSV.")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _decode(content: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return content.decode(encoding)
-    # Without a mark, UTF-16 shows in the zero half of each ASCII character.
-    even, odd = content[0:4096:2], content[1:4096:2]
-    for zeros, letters, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if zeros.count(0) > len(zeros) / 2 > 4 * letters.count(0):
-            return content.decode(encoding)
-    try:
-        return content.decode("utf-8")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
