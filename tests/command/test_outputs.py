@@ -135,7 +135,7 @@ def test_a_lock_holds_against_another_process_and_dies_with_its_own(python, tmp_
     holder = python("-c", HOLDER, stdin=-1)
     assert holder.stdout.readline() == "held\n"
     file = tmp_path / ".out.lock"
-    with pytest.raises(InputError, match=r"Another run \(process \d+ on"), locked(file, Path()):
+    with pytest.raises(InputError, match="Another run"), locked(file, Path()):
         pass
     holder.kill()
     holder.communicate()
@@ -150,7 +150,7 @@ def test_without_locks_a_result_that_appears_is_kept_and_so_is_ours(scan, tmp_pa
     def unsupported(*_):
         raise OSError(errno.ENOSYS, "Function not implemented")
 
-    monkeypatch.setattr(os, "lockf", unsupported)
+    monkeypatch.setattr("fcntl.flock", unsupported)
     output = tmp_path / "out.ptyr"
     with pytest.raises(InputError, match=r"out\.ptyr appeared.*out-2\.ptyr"):
         during_a_run(scan, output, lambda: output.write_text("a rival's"))
