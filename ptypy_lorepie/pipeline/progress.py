@@ -3,7 +3,6 @@
 import math
 import os
 import sys
-import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TextIO
@@ -14,16 +13,12 @@ from ..findings import Finding, carried
 
 _LINES_IN_A_LOG = 10
 _LONGEST_SILENCE_S = 60.0
-_BAR = "{desc} {percentage:3.0f}%|{bar}| {n}/{total} [{elapsed}{postfix}]"
 
 
 class Progress:
     """Warnings appear even if `shown` is false. Of several ranks, only one `prints`."""
 
-    def __init__(
-        self, shown: bool, prints: bool = True, clock: Callable[[], float] = time.monotonic
-    ) -> None:
-        self._clock = clock
+    def __init__(self, shown: bool, prints: bool = True) -> None:
         self._shown = shown and prints
         self._prints = prints
         self._bar: Any = None
@@ -68,34 +63,46 @@ class Progress:
         self, label: str, done: int, total: int | None, may_stop_early: bool = False
     ) -> Iterator[Callable[[str], None]]:
         """Yield the function to call, with a message, after each sweep."""
-        timer, latest = _Timer(done, total, may_stop_early, self._clock), ""
-
-        def show_status() -> None:
-            self._bar.set_postfix_str(_joined(timer.time_left(), latest), refresh=False)
-
-        def advance_bar(message: str) -> None:
-            nonlocal latest
-            latest = message
-            timer.tick()
-            show_status()
-            self._bar.update()
-
         if not self._shown:
             yield lambda message: None
-        elif _has_terminal() or type(sys.stderr).__module__.startswith("ipykernel"):
-            layout = _BAR if total else "{desc} {n} [{elapsed}]"
-            with tqdm(
-                desc=label, initial=done, total=total, bar_format=layout, dynamic_ncols=True
-            ) as self._bar:
-                try:
-                    yield advance_bar
-                    if may_stop_early:
-                        self._bar.total = timer.total = timer.done
-                        show_status()
-                finally:
-                    self._bar = None
-        else:
-            yield _Log(self.say, label, timer)
+            return
+        on_screen = _has_terminal() or type(sys.stderr).__module__.startswith("ipykernel")
+        with (
+            open(os.devnull, "w") as nowhere,  # noqa: PTH123
+            tqdm(
+                desc=label,
+                initial=done,
+                total=total,
+                bar_format=_layout(total, may_stop_early, on_screen),
+                file=sys.stderr if on_screen else nowhere,
+                ascii=None if on_screen else ".#",
+                dynamic_ncols=on_screen,
+                miniters=1,
+            ) as bar,
+        ):
+            if not on_screen:
+                yield _Log(self.say, bar)
+                return
+            self._bar = bar
+            try:
+                yield self._advance_bar
+                if may_stop_early:
+                    bar.total = bar.n
+            finally:
+                self._bar = None
+
+    def _advance_bar(self, message: str) -> None:
+        self._bar.set_postfix_str(message, refresh=False)
+        self._bar.update()
+
+
+def _layout(total: int | None, may_stop_early: bool, on_screen: bool) -> str:
+    if not total:
+        return "{desc} {n} [{elapsed}]" if on_screen else "{desc} {n}  {elapsed}"
+    left = "at most {remaining} left" if may_stop_early else "{remaining} left"
+    if on_screen:
+        return "{desc} {percentage:3.0f}%|{bar}| {n}/{total} [{elapsed}, " + left + "{postfix}]"
+    return "{desc} [{bar:20}] {n:" + str(len(str(total))) + "}/{total}  {elapsed}, " + left
 
 
 def _has_terminal() -> bool:
@@ -106,54 +113,19 @@ def _has_terminal() -> bool:
         return False
 
 
-class _Timer:
-    """Counts sweeps. The first may include compilation, so it is left out of the rate."""
-
-    def __init__(
-        self, done: int, total: int | None, may_stop_early: bool, clock: Callable[[], float]
-    ) -> None:
-        self.done, self.total, self.timed_sweeps = done, total, -1
-        self._bound, self._clock = "at most " * may_stop_early, clock
-        self._start = clock()
-        self.elapsed = self._first_sweep_s = 0.0
-
-    def tick(self) -> None:
-        self.done += 1
-        self.timed_sweeps += 1
-        self.elapsed = self._clock() - self._start
-        if self.timed_sweeps == 0:
-            self._first_sweep_s = self.elapsed
-
-    def time_left(self) -> str:
-        """Empty until there is a rate."""
-        if not self.total or self.timed_sweeps < 1:
-            return ""
-        per_sweep = (self.elapsed - self._first_sweep_s) / self.timed_sweeps
-        return f"{self._bound}{tqdm.format_interval(per_sweep * (self.total - self.done))} left"
-
-
 class _Log:
     """A line for the first sweep, for each tenth of the run, and at least once a minute."""
 
-    def __init__(self, say: Callable[[str], None], label: str, timer: _Timer) -> None:
-        self._say, self._label, self._timer = say, label, timer
-        self._last_line_s = 0.0
+    def __init__(self, say: Callable[[str], None], bar: tqdm) -> None:
+        self._say, self._bar = say, bar
+        self._stride = math.ceil(bar.total / _LINES_IN_A_LOG) if bar.total else _LINES_IN_A_LOG
+        self._last_line_s = -math.inf
 
     def __call__(self, message: str) -> None:
-        timer = self._timer
-        timer.tick()
-        done, total = timer.done, timer.total
-        stride = math.ceil(total / _LINES_IN_A_LOG) if total else _LINES_IN_A_LOG
-        due = timer.timed_sweeps == 0 or done == total or done % stride == 0
-        if not due and timer.elapsed - self._last_line_s < _LONGEST_SILENCE_S:
-            return
-        self._last_line_s = timer.elapsed
-        place = str(done)
-        if total:
-            place = f"[{'#' * (20 * done // total):.<20}] {done:>{len(str(total))}}/{total}"
-        times = _joined(tqdm.format_interval(timer.elapsed), timer.time_left())
-        self._say(f"{self._label} {place}  {times}  {message}".rstrip())
-
-
-def _joined(*parts: str) -> str:
-    return ", ".join(filter(None, parts))
+        bar = self._bar
+        bar.update()
+        elapsed = bar.format_dict["elapsed"]
+        is_due = bar.n == bar.total or bar.n % self._stride == 0
+        if is_due or elapsed - self._last_line_s >= _LONGEST_SILENCE_S:
+            self._last_line_s = elapsed
+            self._say(f"{bar}  {message}".rstrip())
