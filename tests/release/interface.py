@@ -1,6 +1,6 @@
 """The public interface of the installed package, as plain values.
 
-`interface.json` is what this printed for release 0.1.0. Never write that file again.
+Each `interface-VERSION.json` is what this printed for that release. Never write one again.
 """
 
 import argparse

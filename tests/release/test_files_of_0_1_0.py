@@ -1,7 +1,7 @@
 """Results, checkpoints and a study folder that release 0.1.0 wrote. Never write them again.
 
-`lorepie/` holds a run of the paper's method. `adaptive.tar.xz` holds a simulated scan with the
-default method's result, its checkpoints with and without position refinement, and a study.
+`lorepie-0.1.0/` holds a run of the paper's method. `adaptive-0.1.0.tar.xz` holds a simulated scan,
+the default method's result, its checkpoints with and without position refinement, and a study.
 """
 
 import csv
@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*tar archives:DeprecationWarnin
 
 @pytest.fixture(autouse=True)
 def unpacked(tmp_path, monkeypatch):
-    shutil.unpack_archive(HERE / "adaptive.tar.xz", tmp_path)
+    shutil.unpack_archive(HERE / "adaptive-0.1.0.tar.xz", tmp_path)
     monkeypatch.chdir(tmp_path)
 
 
@@ -32,7 +32,7 @@ def table(path):
 
 
 def test_a_lorepie_result_opens():
-    result = load_result(HERE / "lorepie" / "result.ptyr")
+    result = load_result(HERE / "lorepie-0.1.0" / "result.ptyr")
     assert result.probe.shape == (1, 16, 16) and result.positions.shape == (16, 2)
     assert result.pixel_size == pytest.approx(1.9687e-12 / (16 * 250e-6), rel=1e-4, abs=0)
     assert (result.settings["energy"], result.origins["rotation"]) == ("300keV", "given")
@@ -48,7 +48,7 @@ def test_an_adaptive_result_opens_whole():
 
 
 def test_a_lorepie_checkpoint_resumes(capsys):
-    folder = HERE / "lorepie"
+    folder = HERE / "lorepie-0.1.0"
     shutil.copy(folder / "result.checkpoint", ".")
     assert main(["reconstruct", f"--settings={folder / 'run.toml'}", "-o=result", "--resume"]) == 0
     assert "Resuming after sweep 2" in capsys.readouterr().out

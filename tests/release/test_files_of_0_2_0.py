@@ -1,0 +1,144 @@
+"""Results, checkpoints and study folders that release 0.2.0 wrote. Never write them again.
+
+`files-0.2.0.tar.xz` holds them, with their simulated scans. `NAME.toml` has the settings of
+`NAME.checkpoint`, and `NAME.ptyr` is the result of the same run unbroken.
+"""
+
+import csv
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+from ptypy_lorepie import load_result, metrics
+from ptypy_lorepie.cli import main
+
+HERE = Path(__file__).parent
+pytestmark = pytest.mark.filterwarnings("ignore:.*tar archives:DeprecationWarning")
+
+
+@pytest.fixture(autouse=True)
+def unpacked(tmp_path, monkeypatch):
+    shutil.unpack_archive(HERE / "files-0.2.0.tar.xz", tmp_path)
+    monkeypatch.chdir(tmp_path)
+
+
+def table(path):
+    with Path(path).open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_a_result_with_half_sets_opens_whole():
+    result = load_result("halves.ptyr")
+    assert result.positions.shape == (121, 2) and result.errors.shape == (24, 3)
+    assert result.settings["half_sets"] and result.origins["rotation"] == "given"
+    assert result.provenance["versions"]["ptypy-lorepie"] == "0.2.0"
+    assert result.geometry["step"] == pytest.approx(0.9e-9, rel=1e-9, abs=0)
+    assert result.report["gain"] == pytest.approx(0.878, abs=1e-3)
+    assert result.validation.score == pytest.approx(0.572, abs=1e-3)
+    halves = result.half_sets
+    assert halves.resolution == pytest.approx(1.297e-9, rel=1e-3, abs=0) and halves.notes
+    assert len(halves.frequency) == len(halves.correlation) == len(halves.threshold) > 0
+    assert len(result.notes) == 3 and result.notes[-1].endswith("That is sound.")
+
+
+def test_a_thick_result_opens_whole():
+    result = load_result("thick.ptyr")
+    assert result.slices.shape == (2, 28, 28) and np.isfinite(result.phase).all()
+    assert result.slice_thickness == pytest.approx(3.5e-9, rel=1e-9, abs=0)
+    assert result.report["thickness"] == pytest.approx(7e-9, rel=1e-9, abs=0)
+    np.testing.assert_allclose(result.obj, result.slices.prod(axis=0), atol=1e-5)
+
+
+def test_a_result_that_is_not_sound_keeps_its_warning():
+    result = load_result("shuffled.ptyr")
+    assert result.validation.score == pytest.approx(-0.022, abs=1e-3)
+    *_, faded, warning, verdict = result.notes
+    assert "faded to 10%" in faded and verdict.endswith("That is not sound.")
+    assert warning.startswith("Warning: The result predicts unseen frames no better")
+
+
+def test_a_result_of_a_region_keeps_its_descan_and_blur():
+    result = load_result("descan.ptyr")
+    assert result.settings["region"] == "3:12,2:11" and result.report["blur_px"] == 0.7
+    assert (result.geometry["descan_slow_y_px"], result.geometry["descan_fast_x_px"]) == (2, 1.5)
+    with np.load("descan.npz") as file:
+        frames = file["frames"][3:12, 2:11].reshape(81, 24, 24)
+    assert metrics.validate(result, frames, result.positions).score > 0.5
+
+
+def test_a_result_that_ptypy_saved_opens_whole():
+    result = load_result("engine.ptyr")
+    assert result.positions.shape == (121, 2) and result.errors.shape == (20, 3)
+    assert result.validation.score == pytest.approx(0.624, abs=1e-3)
+    assert result.notes[-1].endswith("That is sound.")
+    assert metrics.compare(load_result("halves.ptyr"), result).correlation > 0.98
+
+
+@pytest.mark.parametrize("name", ["halves", "thick", "shuffled", "descan", "engine"])
+def test_a_result_loses_nothing_when_it_is_saved_again(name):
+    result = load_result(f"{name}.ptyr")
+    result.save("again.ptyr")
+    again = load_result("again.ptyr")
+    for field in ("obj", "probe", "slices", "errors"):
+        assert np.array_equal(getattr(again, field), getattr(result, field)), field
+    for field in ("settings", "geometry", "origins", "report", "notes"):
+        assert getattr(again, field) == getattr(result, field), field
+
+
+@pytest.mark.parametrize(
+    ("name", "done", "chosen"),
+    [
+        # Stopped while frames were still held out.
+        ("auto", 4, ["thickness"]),
+        ("measured", 4, []),
+        # Stopped after they were taken in.
+        ("thick", 21, ["thickness"]),
+        ("refined", 21, ["position_change_px"]),
+        ("reduced", 77, ["blur_px", "background_fraction"]),
+        # The paper's method, after its search.
+        ("searched", 5, ["keep_amplitude", "keep_phase", "object_step", "probe_step"]),
+    ],
+)
+def test_a_checkpoint_resumes(capsys, name, done, chosen):
+    Path(f"{name}.checkpoint").rename("out.checkpoint")
+    with h5py.File("out.checkpoint") as file:
+        errors = file["lorepie_checkpoint/state/errors"][()]
+    assert main(["reconstruct", f"--settings={name}.toml", "-o=out", "--resume"]) == 0
+    assert f"Resuming after sweep {done}," in capsys.readouterr().out
+    resumed, stored = load_result("out.ptyr"), load_result(f"{name}.ptyr")
+    assert len(resumed.errors) > done
+    assert np.array_equal(resumed.errors[:done], errors)
+    assert np.shape(resumed.slices) == np.shape(stored.slices)
+    assert resumed.origins.items() >= stored.origins.items()
+    # The method may improve, so the rest need only be close.
+    for key in chosen:
+        assert resumed.report[key] == pytest.approx(stored.report[key], rel=0.1, abs=0), key
+    assert resumed.validation.score == pytest.approx(stored.validation.score, abs=0.03)
+    assert metrics.compare(stored, resumed).correlation > 0.99
+
+
+STUDIES = {
+    "study": ("--factors 1 2", 6),
+    "measured_study": ("--factors 2 --reference independent", 3),
+}
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_study_is_reported_again_from_its_stored_runs(capsys, request, name):
+    if name == "study":  # Its reference is the paper's.
+        request.getfixturevalue("ptypy")
+    flags, runs = STUDIES[name]
+    flags += " --reference-iterations 10 --no-tune --iterations 8"
+    then = {path: table(path) for path in Path(name).glob("*.csv")}
+    for path in then:
+        path.unlink()
+    assert main(["study", "-o", name, f"--settings={name}.toml", *flags.split()]) == 0
+    said = capsys.readouterr().out
+    assert f"Made 0 runs, and reused {runs}." in said and "Reference, " not in said
+    for path, rows in then.items():
+        for old, new in zip(rows, table(path), strict=True):
+            assert old.items() <= new.items()
+    assert "Adaptive reaches 0.68" in Path(name, "report.html").read_text(encoding="utf-8")
