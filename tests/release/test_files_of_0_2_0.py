@@ -127,7 +127,9 @@ STUDIES = {
 
 
 @pytest.mark.parametrize("name", STUDIES)
-def test_a_study_is_reported_again_from_its_stored_runs(capsys, request, name):
+def test_a_study_is_reported_again_from_its_stored_runs(capsys, monkeypatch, request, name):
+    # Within one version, a change of the code makes the runs anew.
+    monkeypatch.setattr("ptypy_lorepie.study.store.__version__", "99")
     if name == "study":  # Its reference is the paper's.
         request.getfixturevalue("ptypy")
     flags, runs = STUDIES[name]
