@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..findings import flag
 from ..readers import files_read, would_disturb
 from ..settings.schema import FILES
 
@@ -25,10 +26,10 @@ def spare_inputs(
         chosen = dataset if role == "data" else None
         for file in files_read(given, chosen) if existing else ():
             if output := existing.get(_identity(file)):
-                source = "the data" if role == "data" else f"--{role}"
+                source = "the data" if role == "data" else flag(role)
                 raise InputError(
                     f"The output would replace the input {output}, which is read for {source} "
-                    f"{given}. Name another output: not even --overwrite replaces an input."
+                    f"{given}. Name another output: not even {flag('overwrite')} replaces an input."
                 )
         if would_disturb(given, chosen, outputs):
             raise InputError(

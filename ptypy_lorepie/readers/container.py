@@ -8,10 +8,13 @@ from dataclasses import replace
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..findings import Finding, flag
+from ..findings import readers as found
+from ..findings.hosts import running
 from .axis_order import detector_comes_first
 from .cubes import frames_of
 from .header import Header
-from .limits import check_cube, show_shape
+from .limits import check_cube
 from .scales import Axis, detector_first_by_units, header_of_axes
 from .source import FrameSource, line_of
 from .stored import Stored
@@ -34,11 +37,12 @@ class Container:
         name, _, order = (dataset or "").rpartition(":")
         if order.lower() not in _ORDERS:
             name, order = dataset or "", ""
-        array, notes = (self.named(name), ()) if name else self._only_cube()
+        findings: list[Finding] = []
+        array = self.named(name) if name else self._only_cube(findings)
         axes = [a for a, side in zip(self.axes(array), array.shape, strict=True) if side != 1]
         first = _ORDERS.get(order.lower(), self.stated_order(array, axes))
         if first is None:
-            first, notes = self._judge_order(array, notes)
+            first = self._judge_order(array, findings)
         source = frames_of(array, first)
         scan, detector = (axes[2:], axes[:2]) if first else (axes[:-2], axes[-2:])
         if len(array.sides) == 3:
@@ -46,7 +50,8 @@ class Container:
         header = header_of_axes(scan, detector, source.scan_shape)
         if len(scan) == 1 and header.geometry.step:
             source.line = source.line or (1, source.count)
-        source.header = header.filled_from(self.header(array, source)).noting(*notes, *array.notes)
+        header = header.filled_from(self.header(array, source))
+        source.header = header.noting(*findings, *array.findings)
         if source.header.probe is None:
             source.header = replace(source.header, probe=self._probe(source.frame_shape))
         source.description = f"{source.name} ({self.kind})"
@@ -92,25 +97,21 @@ class Container:
         """Whether the detector comes first in `array.shape`, if nothing else tells."""
         return False
 
-    def _judge_order(self, array: Stored, notes: tuple[str, ...]) -> tuple[bool, tuple[str, ...]]:
+    def _judge_order(self, array: Stored, findings: list[Finding]) -> bool:
         usual = self.usual_order(array)
         if len(array.sides) not in (3, 4) or array.dtype.kind not in "buif":
-            return usual, notes
+            return usual
         sides = array.sides[::-1] if usual else array.sides
         check_cube(array.label, math.prod(sides[:-2]), sides[-2:])
         array.check()
         judged = detector_comes_first(array)
         first = usual if judged is None else judged
         if first or (judged is None and array.column_major):
-            taken, other = ("first", "last") if first else ("last", "first")
-            flag = f"{array.name}:detector-{other}".lstrip(":")
-            notes += (
-                f"Took the {taken} two axes of {show_shape(array.shape)} for the detector's "
-                f"(if they are not: --dataset {flag}).",
-            )
-        return first, notes
+            other = f"{array.name}:detector-{'last' if first else 'first'}".lstrip(":")
+            findings.append(found.axis_order_judged(array.shape, first, {"dataset": other}))
+        return first
 
-    def _only_cube(self) -> tuple[Stored, tuple[str, ...]]:
+    def _only_cube(self, findings: list[Finding]) -> Stored:
         cubes = self.cubes()
         # Positions on a grid and colour pictures have three axes too.
         likely = [a for a in cubes if len(a.sides) > 3 or min(a.sides[0], a.sides[-1]) > 4] or cubes
@@ -120,18 +121,19 @@ class Container:
             size = math.prod(scans[0].sides)
             likely = [array for array in likely if 10 * math.prod(array.sides) > size]
         if len(likely) > 1 and len(likely := self.preferred(likely)) > 1:
-            example = f'"{likely[0].name}"' if " " in likely[0].name else likely[0].name
+            example = dataset_flag(likely[0].name)
             raise InputError(
                 f"{self.name} holds {len(likely)} cubes. Choose one, as in "
-                f"--dataset {example}:{listing(likely)}"
+                f"{example}:{listing(likely)}"
             )
         if likely:
-            rivals = [a for a in cubes if a is not likely[0] and min(a.sides[-2:]) > 4]
-            note = f"Read {likely[0]}; --dataset chooses another array."
-            return likely[0], (note,) if rivals else ()
+            cube = likely[0]
+            if any(other is not cube and min(other.sides[-2:]) > 4 for other in cubes):
+                findings.append(found.array_chosen(cube.name, cube.shape, cube.dtype.name))
+            return cube
         images = [array for array in self.arrays if len(array.sides) >= 2]
         if len(images) == 1:
-            return images[0], ()
+            return images[0]
         raise InputError(
             f"{self.name} holds no cube of frames (real numbers with 3 or 4 axes). "
             f"Is it the right file? It holds:{listing(self.arrays)}"
@@ -146,6 +148,12 @@ class Container:
         if len(probes) != 1:
             return None
         return probes[0].load().reshape(1, *frame_shape).astype("complex64", order="C")
+
+
+def dataset_flag(name: str) -> str:
+    """A shell needs quotes around a blank or a wildcard."""
+    needs_quotes = re.search(r"[ *]", name) and not running().in_ptypy
+    return flag("dataset", f'"{name}"' if needs_quotes else name)
 
 
 def listing(arrays: Sequence[Stored]) -> str:

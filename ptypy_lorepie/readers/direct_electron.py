@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..findings import readers as found
 from ..reading import read_text
 from .header import Header
 from .scales import Axis, electron_beam, header_of_axes, positive
@@ -50,8 +51,7 @@ def stated_beside(movie: Path, source: FrameSource) -> Header:
         if places.shape == (source.count, 2):
             positions = places[:, ::-1] * [step.spacing for step in steps]
             return header.filled_from(Header(positions=positions))
-    listed = f" {coordinates.name} lists x and y in scan steps." if coordinates else ""
-    return header.warning(
-        f"By {info.name} the scan is {rows} x {columns} of type '{pattern}', which does not place "
-        f"the {source.count:,} frames. Give --positions or --scan-shape.{listed}"
+    listed = coordinates.name if coordinates else None
+    return header.noting(
+        found.stated_scan_misfits(info.name, (rows, columns), pattern, source.count, listed)
     )

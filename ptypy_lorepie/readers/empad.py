@@ -15,6 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..findings import Finding
+from ..findings import readers as found
 from .binary import Bytes, RecordFrames
 from .header import Header
 from .limits import show_shape
@@ -78,7 +80,7 @@ def _raw_name(root: ElementTree.Element) -> str:
 
 def _frames(name: str, path: Path, root: ElementTree.Element, resources: ExitStack) -> FrameSource:
     content = Bytes(name, path.open("rb"), resources)
-    found, left_over = divmod(content.size, _RECORD_BYTES)
+    held, left_over = divmod(content.size, _RECORD_BYTES)
     scan = _scan(root, _raw_name(root) or path.name)
     is_second = root.find("rawfile") is not None or "EMPAD2" in root.findtext("sensor/type", "")
     if is_second or (not len(root) and scan and content.size == math.prod(scan) * _BARE_BYTES):
@@ -89,11 +91,11 @@ def _frames(name: str, path: Path, root: ElementTree.Element, resources: ExitSta
             f"{_RECORD_BYTES:,}. It is truncated, or from an EMPAD2 (keep its .xml file beside "
             "it), or from another detector (convert it to .npy)."
         )
-    shape = (*(scan or [found]), _SIDE, _SIDE)
+    shape = (*(scan or [held]), _SIDE, _SIDE)
     source = RecordFrames(content, shape, "<f4", _RECORD_BYTES, _frame)
-    if found > source.count or left_over:
+    if held > source.count or left_over:
         raise InputError(
-            f"{name} holds {content.size:,} bytes ({found:,} frames), but a scan of "
+            f"{name} holds {content.size:,} bytes ({held:,} frames), but a scan of "
             f"{show_shape(scan)} has {source.count * _RECORD_BYTES:,} ({source.count:,} frames). "
             "Check that the .xml file and the file's name belong to this scan."
         )
@@ -112,13 +114,13 @@ def _second_generation(
             f"{content.name} holds EMPAD2 frames of {show_shape(sensor or (_SIDE, _SIDE))} {kind}. "
             "Export them calibrated, as 128 x 128 float32."
         )
-    found, header = -(-content.size // _BARE_BYTES), _optics(root)
+    held, header = -(-content.size // _BARE_BYTES), _optics(root)
     if len(scan) == 2:
         header = header.filled_from(_step(root, (scan[0], scan[1])))
-    if not scan or found > math.prod(scan):
+    if not scan or held > math.prod(scan):
         if scan:
-            header = header.warning(_extra_frames(found, scan))
-        scan = (found,)
+            header = header.noting(_extra_frames(held, scan))
+        scan = (held,)
     source = RecordFrames(content, (*scan, _SIDE, _SIDE), "<f4", _BARE_BYTES, _frame)
     # The sensor's own words are labelled float32 too. Taken so, they are next to nothing.
     sample = np.abs(source.read([0, source.count // 2]))
@@ -131,14 +133,10 @@ def _second_generation(
     return source
 
 
-def _extra_frames(found: int, scan: tuple[int, ...]) -> str:
-    extra, left_over = divmod(found - math.prod(scan), scan[0])
-    flags = f"--scan-shape {scan[0]}x{scan[-1]} --flyback {extra}"
-    return (
-        f"The EMPAD2 file holds {found:,} frames for a scan of {show_shape(scan)}, and is read as "
-        "a flat stack. "
-        + ("Give --scan-shape." if left_over else f"If each row ends in flyback, give {flags}.")
-    )
+def _extra_frames(held: int, scan: tuple[int, ...]) -> Finding:
+    extra, left_over = divmod(held - math.prod(scan), scan[0])
+    as_flyback = {"scan_shape": f"{scan[0]}x{scan[-1]}", "flyback": extra}
+    return found.more_frames_than_the_scan(held, scan, {} if left_over else as_flyback)
 
 
 def _numbers(root: ElementTree.Element, key: str) -> tuple[int, ...]:
@@ -181,14 +179,9 @@ def _optics(root: ElementTree.Element) -> Header:
     # RosettaSciIO takes it for 1e-9 / nm, but in real files it only repeats the field of view.
     fields = [field / _FIELD_IN_PIXELS for field in _fields_of_view(values)]
     if not fields or any(math.isclose(size, field, rel_tol=1e-2) for field in fields):
-        return header.noting(
-            "The EMPAD's calibrated_pixelsize follows the scan's field of view, and is not used "
-            "as the detector's scale."
-        )
-    return replace(header, reciprocal_pixel=size * 1e18).warning(
-        f"The EMPAD's calibrated_pixelsize is taken as {size * 1e9:.4g} / nm a detector pixel, "
-        "though it is often no such scale. Check it, or give --detector-pixel."
-    )
+        return header.noting(found.empad_pixel_ignored())
+    pixel = size * 1e18
+    return replace(header, reciprocal_pixel=pixel).noting(found.empad_pixel_doubtful(pixel))
 
 
 def _fields_of_view(values: dict[str, str]) -> list[float]:
@@ -212,16 +205,8 @@ def _step(root: ElementTree.Element, scan_shape: tuple[int, int] | None) -> Head
         header = Header().stating(step=field / factor / max(scan_shape))
     elif field := positive(values.get(_SECOND_FIELD)):
         header = Header().stating(step=field / max(scan_shape))
-        return header.noting(
-            "The EMPAD2's step is the microscope's full field of view over the scan: give --step "
-            "if the scan covered less."
-        )
+        return header.noting(found.empad_step_from_full_field())
     else:
         return Header()
     size = positive(root.findtext("scan_parameters[@mode='acquire']/scan_size"))
-    if size in (None, 1):
-        return header
-    return header.noting(
-        f"The EMPAD's step is its field of view over its scan. It also records a scan size of "
-        f"{size:g}, which is not applied: check the step, and give --step if it is wrong."
-    )
+    return header.noting(found.empad_scan_size_ignored(size)) if size and size != 1 else header

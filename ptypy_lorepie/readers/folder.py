@@ -7,6 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..errors import InputError
+from ..findings import Finding
+from ..findings import readers as found
+from .container import dataset_flag
 from .joined import JoinedFrames, name_pattern, natural_key, numbering
 from .rosetta import ROSETTA_SUFFIXES
 from .source import FrameSource
@@ -21,20 +24,20 @@ def open_folder(
     folder: Path, dataset: str | None, suffixes: Collection[str], open_file: Opener
 ) -> FrameSource:
     """`dataset` is a pattern of file names if it has a wildcard, else an array in each file."""
-    chosen, notes = chosen_files(folder, dataset, suffixes)
+    chosen, findings = chosen_files(folder, dataset, suffixes)
     dataset = None if _is_pattern(dataset) else dataset
     if len(chosen) == 1:
         source = open_file(chosen[0], dataset)
     else:
         source = _joined(folder, chosen, lambda path: open_file(path, dataset))
-    source.header = source.header.noting(*notes)
+    source.header = source.header.noting(*findings)
     return source
 
 
 def chosen_files(
     folder: Path, dataset: str | None, suffixes: Collection[str], added: Collection[str] = ()
-) -> tuple[list[Path], tuple[str, ...]]:
-    """The files of the scan in their order, and notes on those left out.
+) -> tuple[list[Path], tuple[Finding, ...]]:
+    """The files of the scan in their order, and a finding if others are left out.
 
     `added` names files that are taken to be there too.
     """
@@ -71,7 +74,7 @@ def _is_pattern(dataset: str | None) -> bool:
     return any(wildcard in (dataset or "") for wildcard in "*?[")
 
 
-def _one_series(folder: Path, files: list[Path]) -> tuple[list[Path], tuple[str, ...]]:
+def _one_series(folder: Path, files: list[Path]) -> tuple[list[Path], tuple[Finding, ...]]:
     """The files of the scan, without the masks, darks and pictures that lie among them."""
     for ends in _LEADERS:
         leaders = [path for path in files if path.name.lower().endswith(ends)]
@@ -92,13 +95,12 @@ def _one_series(folder: Path, files: list[Path]) -> tuple[list[Path], tuple[str,
         ]
         raise InputError(
             f"{folder} holds several sets of files. Give one file, or choose a series as in "
-            f'--dataset "{largest}":{"".join(lines)}'
+            f"{dataset_flag(largest)}:{''.join(lines)}"
         )
     if not others:
         return series[largest], ()
     left = [path.name for pattern in others for path in series[pattern]]
-    more = f" and {len(left) - 3:,} more" if len(left) > 3 else ""
-    return series[largest], (f"Read the files {largest}, and not {', '.join(left[:3])}{more}.",)
+    return series[largest], (found.series_chosen(largest, left[:3], len(left[3:])),)
 
 
 def _joined(
@@ -107,13 +109,13 @@ def _joined(
     with open_file(files[0]) as first:
         pass
     counts = [first.count] * len(files)
-    scan_shape, notes = numbering([path.stem for path in files])
+    scan_shape, findings = numbering([path.stem for path in files])
     if first.count > 1:  # Opening thousands of single frames just to count them would be slow.
         for number, path in enumerate(files):
             with open_file(path) as part:
                 counts[number] = part.count
         scan_shape = None
     source = JoinedFrames(str(folder), first, counts, lambda k: open_file(files[k]), scan_shape)
-    source.header = replace(first.header, positions=None).noting(*notes)
+    source.header = replace(first.header, positions=None).noting(*findings)
     source.description = f"{folder} ({len(files):,} files, {files[0].name} to {files[-1].name})"
     return source

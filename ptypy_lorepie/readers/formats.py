@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..findings import flag
 from ..reading import explained
 from .compressed import PACKERS, unpacked
 from .container import Container
@@ -85,7 +86,7 @@ def _frames_in_file(path: Path, dataset: str | None) -> FrameSource:
         if isinstance(opened, Container):
             opened = opened.frames(dataset)
         elif dataset:
-            raise InputError(f"{path} holds one scan, with no name: leave out --dataset.")
+            raise InputError(f"{path} holds one scan, with no name: leave out {flag('dataset')}.")
         opened.resources.enter_context(resources.pop_all())
         return opened
 

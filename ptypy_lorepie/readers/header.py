@@ -5,6 +5,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from ..findings import Finding
 from ..model.geometry import Geometry
 
 
@@ -22,26 +23,26 @@ class Header:
     mask: NDArray | None = None
     """True for the detector's good pixels."""
     probe: NDArray | None = None
-    notes: tuple[str, ...] = ()
-    """Lines for the user, on what was assumed or left out in reading."""
-    warnings: tuple[str, ...] = ()
-    """The same, where the image may be wrong for it."""
+    findings: tuple[Finding, ...] = ()
+    """What was assumed or left out in reading."""
+
+    notes = warnings = ()
 
     def filled_from(self, other: "Header") -> "Header":
         """This header, with its gaps taken from `other`."""
         gaps = [entry.name for entry in fields(self) if getattr(self, entry.name) is None]
         known = {name: getattr(other, name) for name in gaps}
         known["geometry"] = self.geometry.filled("file", **other.geometry.known())
-        known["notes"] = tuple(dict.fromkeys(self.notes + other.notes))
-        known["warnings"] = tuple(dict.fromkeys(self.warnings + other.warnings))
-        return replace(self, **known)
+        return replace(self, **known).noting(*other.findings)
 
     def stating(self, **values: Any) -> "Header":
         """With these values of its geometry."""
         return replace(self, geometry=self.geometry.with_values("file", **values))
 
-    def noting(self, *lines: str) -> "Header":
-        return replace(self, notes=self.notes + lines)
-
-    def warning(self, *lines: str) -> "Header":
-        return replace(self, warnings=self.warnings + lines)
+    def noting(self, *findings: Finding) -> "Header":
+        """With these findings too, each once."""
+        known = list(self.findings)
+        for each in findings:
+            if each not in known:
+                known.append(each)
+        return replace(self, findings=tuple(known))

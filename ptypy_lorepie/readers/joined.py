@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..findings import Finding
+from ..findings import readers as found
 from .limits import show_shape
 from .source import FrameSource
 
@@ -61,8 +63,8 @@ def name_pattern(name: str) -> str:
     return re.sub(r"[0-9]+", "*", name.casefold())
 
 
-def numbering(names: Sequence[str]) -> tuple[tuple[int, int] | None, tuple[str, ...]]:
-    """The raster that two counters in the sorted names spell, if any, and notes on gaps."""
+def numbering(names: Sequence[str]) -> tuple[tuple[int, int] | None, tuple[Finding, ...]]:
+    """The raster that two counters in the sorted names spell, if any, and any gap in them."""
     rows = [natural_key(name)[1::2] for name in names]
     if len({len(row) for row in rows}) > 1:
         return None, ()
@@ -74,8 +76,5 @@ def numbering(names: Sequence[str]) -> tuple[tuple[int, int] | None, tuple[str, 
         steps = [after - before for before, after in pairwise(numbers)]
         if min(steps) == 1 < max(steps):
             gap = next(number for number, step in zip(numbers, steps, strict=False) if step > 1)
-            return None, (
-                f"The numbers run from {numbers[0]} to {numbers[-1]}, but there are only "
-                f"{len(numbers):,} of them: the first that is missing is {gap + 1}.",
-            )
+            return None, (found.gap_in_numbering(numbers[0], numbers[-1], len(numbers), gap + 1),)
     return None, ()

@@ -1,36 +1,32 @@
 """A cube with a scan axis of length 1: a line scan, or a flat stack with a spare axis?"""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..messages import Messages
+from ..findings import readers as found
 from .source import FrameSource
 
 _PAIRS = 32
 _STANDARD_ERRORS = 2
 
 
-def line_shape(source: FrameSource, messages: Messages) -> tuple[int, int] | None:
+def line_shape(source: FrameSource, findings: Any) -> tuple[int, int] | None:
     """(1, n) or (n, 1), if the frames lie along one line. For a scan with no other layout."""
     if source.line is None:
         return None
-    count, side = source.count, math.isqrt(source.count)
-    stored = "{}x{}".format(*source.line)
-    if side * side != count:
-        messages.notes.append(
-            f"Took the {count:,} frames as one line of the scan; --scan-shape sets a raster."
-        )
+    add = getattr(findings, "append", lambda each: findings.add(findings.of([each])))
+    side = math.isqrt(source.count)
+    if side * side != source.count:
+        add(found.taken_as_line(source.count))
         return source.line
-    is_line = _runs_on(source, side)
-    taken, other = (stored, f"{side}x{side}") if is_line else (f"{side}x{side}", stored)
-    messages.warnings.append(
-        f"The file's {count:,} frames could be one line or a square. By the likeness of "
-        f"neighbours they are taken as {taken}: confirm that with --scan-shape {taken}, or give "
-        f"--scan-shape {other}."
-    )
-    return source.line if is_line else None
+    if _runs_on(source, side):
+        add(found.line_or_square(source.line, (side, side)))
+        return source.line
+    add(found.line_or_square((side, side), source.line))
+    return None
 
 
 def _runs_on(source: FrameSource, side: int) -> bool:

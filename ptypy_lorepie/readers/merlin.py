@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..findings import flag
 from ..reading import read_text, truncated
 from .binary import Bytes, RecordFrames
 from .limits import check_cube
@@ -65,7 +66,7 @@ def open_merlin(name: str, path: Path, resources: ExitStack) -> FrameSource:
         sizes = f" ({content.size:,} bytes of {promised * record_bytes:,})"
         raise InputError(
             f"{truncated(name, promised, found, 'frames', sizes)} If the acquisition was stopped "
-            "early, move the .hdr file away and give --scan-shape."
+            f"early, move the .hdr file away and give {flag('scan_shape')}."
         )
     count = -(-content.size // record_bytes)
     scan = _scan_shape(content, record, record_bytes, settings) if count == found else None
@@ -74,7 +75,8 @@ def open_merlin(name: str, path: Path, resources: ExitStack) -> FrameSource:
     source = RecordFrames(content, shape, blank.dtype, record_bytes, frame_of)
     if blank.shape[1] >= 256:  # In colour mode, pixels are joined in fours.
         source.header = source.header.stating(pixel_pitch=_PITCH)
-    source.description = f"{name} (Merlin{', RAW' * (record.encoding == 'R64')})"
+    kind = "Merlin, RAW" if record.encoding == "R64" else "Merlin"
+    source.description = f"{name} ({kind})"
     return source
 
 

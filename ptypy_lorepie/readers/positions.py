@@ -16,7 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..findings import counted
+from ..findings import Finding, counted
+from ..findings import readers as found
 from . import headings
 from .arrays import opened_arrays
 from .container import Container, listing
@@ -35,7 +36,11 @@ class PositionTable:
     """One row (y, x) a frame, in `unit`."""
     unit: Unit = None
     """Metres per unit, "px" for object pixels, or None if the file does not say."""
-    notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
+
+    @property
+    def notes(self) -> list[str]:
+        return [each.message for each in self.findings]
 
 
 def read_positions(path: str | os.PathLike[str], frames: int | None = None) -> PositionTable:
@@ -126,26 +131,23 @@ def _from_text(table: Table) -> PositionTable:
     aligned = (_column_names(table, line) for line in lowest_first)
     if names := next((names for names in aligned if all(headings.best_columns(names))), None):
         pair = _named_columns(table, names)
-        y, x = (f"column {k + 1} ('{names[k]}')" for k in pair)
-        note = f"Took {y} of {table.name} for y, and {x} for x."
+        taken = found.position_columns(table.name, [k + 1 for k in pair], [names[k] for k in pair])
     else:
         line = next((line for line in lowest_first if _is_heading(table, line)), "")
         names = _column_names(table, line) if line else []
         pair = _unnamed_columns(table, names)
         names = [] if line in table.comments else names
-        y, x = (f"column {k + 1}" for k in pair)
-        note = f"{table.name} does not name its columns: took {y} for y, and {x} for x."
+        taken = found.position_columns(table.name, [k + 1 for k in pair], [])
     values, typed = table.numbers(pair)
     units = []
     for axis, column, cells in zip("yx", pair, typed, strict=True):
         name = names[column] if names else ""
         unit = _typed_unit(table.name, cells) or unit_in(name) or _row_unit(table, pair, column)
-        if not unit and not re.search(
-            r"[(\[](?!fast|slow|row|col)", name
-        ):  # No title overrules "x (steps)".
+        # No title overrules "x (steps)".
+        if not unit and not re.search(r"[(\[](?!fast|slow|row|col)", name):
             unit = headings.unit_in_titles(table.headings, axis)
         units.append(unit)
-    return _table(table.name, values, units, note)
+    return _table(table.name, values, units, taken)
 
 
 def _is_heading(table: Table, line: str) -> bool:
@@ -260,7 +262,7 @@ def _typed_unit(name: str, typed: set[str]) -> Unit:
     return units.pop() if units else None
 
 
-def _table(name: str, values: NDArray, units: Sequence[Unit], *notes: str) -> PositionTable:
+def _table(name: str, values: NDArray, units: Sequence[Unit], *findings: Finding) -> PositionTable:
     """In the unit of y. A unit that only one column states holds for both."""
     values = values.astype(float)
     y_unit, x_unit = units[0] or units[1], units[1] or units[0]
@@ -268,4 +270,4 @@ def _table(name: str, values: NDArray, units: Sequence[Unit], *notes: str) -> Po
         values[:, 1] *= x_unit / y_unit
     elif y_unit != x_unit:
         raise InputError(f"{name} has one axis in pixels and one in a length. Use one unit.")
-    return PositionTable(values, y_unit, notes)
+    return PositionTable(values, y_unit, findings)

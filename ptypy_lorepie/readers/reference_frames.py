@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..findings import flag
 from .arrays import read_array
 from .formats import open_frames, split_name
 from .source import FrameSource
@@ -17,7 +18,7 @@ def read_reference(given: Any, role: Literal["dark", "gain"]) -> NDArray[np.floa
     if not isinstance(given, str | os.PathLike):
         frames = np.asarray(given)
         if frames.ndim < 2 or frames.dtype.kind not in "buif" or not frames.size:
-            raise InputError(f"--{role} must be an image or a stack of them, of real numbers.")
+            raise InputError(f"{flag(role)} must be an image or a stack of them, of real numbers.")
         return frames.mean(axis=tuple(range(frames.ndim - 2)), dtype=float)
     try:
         return read_array(given, role).astype(float)

@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import physics
-from ..units import FileKind, show, unit_of
+from ..findings import Finding
+from ..findings import readers as found
+from ..units import FileKind, unit_of
 from .header import Header
 
 # Nobody does ptychography with harder X-rays, or with electrons of so little energy (15 keV).
@@ -66,9 +68,6 @@ class Axis:
         known = unit_of(self.unit)
         return abs(self.scale) * known[1] if known else math.nan
 
-    def __str__(self) -> str:
-        return f"{self.scale:.6g} {self.unit}"
-
 
 def detector_first_by_units(axes: Sequence[Axis]) -> bool | None:
     first, last = (_on_detector(pair) for pair in (axes[:2], axes[-2:]))
@@ -99,9 +98,9 @@ def header_of_axes(
     if (pixel_is_one and (step_is_one or not has_step or not is_angle)) or (
         is_angle and across > 0.1
     ):
-        return header.noting(_placeholder("detector pixel", detector[1]))
+        return header.noting(_placeholder("detector_pixel", detector[1]))
     if not math.isclose(detector[0].spacing, across, rel_tol=_SQUARE):
-        return header.warning(not_square(str(detector[0]), str(detector[1])))
+        return header.noting(_not_square(*detector))
     if is_angle:
         return header.stating(detector_pixel=across)
     return replace(header, reciprocal_pixel=across)
@@ -111,17 +110,9 @@ def camera(distance: float | None, height: float | None, width: float | None) ->
     """A detector at this distance from the specimen, with pixels of this physical size."""
     header = Header(detector_distance=distance).stating(camera_length=distance)
     if height and width and not math.isclose(height, width, rel_tol=_SQUARE):
-        return header.warning(not_square(show(height, "um"), show(width, "um")))
+        return header.noting(_not_square(Axis(height * 1e6, "um"), Axis(width * 1e6, "um")))
     pitch = width or height
     return header.stating(pixel_pitch=pitch, detector_pixel=pitch and distance and pitch / distance)
-
-
-def not_square(height: str, width: str) -> str:
-    return (
-        f"The file's detector pixels are not square ({height} by {width}), which the "
-        "reconstruction assumes: its detector scale is not used. Bin or resample the frames to "
-        "square pixels, or the image will be distorted."
-    )
 
 
 def raster(slow_step: float, fast_step: float) -> Header:
@@ -133,6 +124,9 @@ def _on_detector(pair: Sequence[Axis]) -> bool:
     return [axis.kind for axis in pair] in (["angle"] * 2, ["reciprocal"] * 2)
 
 
-def _placeholder(what: str, axis: Axis) -> str:
-    flag = "--" + what.replace(" ", "-")
-    return f"The file's {what}, {axis}, looks like a placeholder and is not used: see {flag}."
+def _not_square(down: Axis, across: Axis) -> Finding:
+    return found.pixels_not_square(down.scale, across.scale, (down.unit, across.unit))
+
+
+def _placeholder(setting: str, axis: Axis) -> Finding:
+    return found.placeholder_scale(setting, axis.scale, axis.unit, {setting: None})

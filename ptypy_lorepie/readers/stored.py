@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from ..findings import Finding
 from ..reading import truncated
 from .binary import Bytes
 from .limits import check_array, show_shape
@@ -17,7 +18,7 @@ class Stored(ABC):
 
     suits_threads = False
     """Whether several may read rows at once."""
-    notes: tuple[str, ...] = ()
+    findings: tuple[Finding, ...] = ()
     """What the user should know if this array is read as the frames."""
 
     def __init__(

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..findings import flag
 from ..reading import explained, too_new
 from ..units import unit_of
 from .arrays import opened_arrays, read_array
@@ -58,7 +59,7 @@ def _lone_wave(storages: h5py.Group, path: Path, role: Literal["probe", "object"
     """Beamlines hand out a probe without its object, and at times without its grid."""
     held = "probe" if storages.name.endswith("probe") else "object"
     if held != role:
-        raise InputError(f"{path} holds no {role}, only the {held}. Give it as --{held}.")
+        raise InputError(f"{path} holds no {role}, only the {held}. Give it as {flag(held)}.")
     storage = next(iter(storages.values()))
     values = storage["data"][()].astype(np.complex64)
     pixel_size = _square_pixel(storage, path) if "_psize" in storage else None
@@ -69,7 +70,7 @@ def _lone_wave(storages: h5py.Group, path: Path, role: Literal["probe", "object"
 
 
 def _calibrated_tiff(path: Path) -> Wave | None:
-    """An image with ImageJ's scale, as `output.tiff` writes it. Release 0.1.0 wrote no origin."""
+    """An image with ImageJ's scale, as `output.tiff` writes it. It may lack an origin."""
     if path.suffix.lower() not in (".tif", ".tiff"):
         return None
     import tifffile

@@ -7,6 +7,7 @@ from typing import Any
 
 from .. import units
 from ..errors import InputError
+from ..findings import flag
 from .values import Quantity
 
 LENGTH = Quantity("length", "nm", "3.125nm", True)
@@ -60,7 +61,7 @@ def region(value: Any, name: str) -> Region:
     parts = re.split(r"[,;]", text.strip().strip("()[]").replace("−", "-"))
     pairs = [[word.strip() for word in part.split(":")] for part in parts]
     if any(len(pair) == 3 for pair in pairs):
-        raise InputError(f"{name} '{text}' has a stride. Leave it out, and use --every.")
+        raise InputError(f"{name} '{text}' has a stride. Leave it out, and use {flag('every')}.")
     words = [word for pair in pairs for word in pair if word]
     in_metres = not all(map(_WHOLE.fullmatch, words))
     bounds: dict[str, Bound] = {
@@ -78,7 +79,9 @@ def region(value: Any, name: str) -> Region:
 
 def _as_text(value: Any) -> str:
     if isinstance(value, slice | range):
-        bounds = [value.start, value.stop, *[value.step] * (value.step not in (None, 1))]
+        bounds = [value.start, value.stop]
+        if value.step not in (None, 1):
+            bounds.append(value.step)
     elif isinstance(value, str) or not isinstance(value, Iterable):
         return "" if value is None else str(value)
     else:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from ..errors import InputError
+from ..findings import flag
 from ..model.geometry import Geometry, keyword
 from . import scan_values, values
 from .data import DataSettings
@@ -47,6 +48,10 @@ _MOST_WORKERS = 1024
 
 def ignored_by(method: str) -> list[str]:
     return [name for name in METHOD_DEFAULTS["lorepie"] if name not in METHOD_DEFAULTS[method]]
+
+
+def _use_or_leave_out(method: str, names: list[str]) -> str:
+    return f"Use {flag('method', method)}, or leave {'them' if len(names) > 1 else 'it'} out."
 
 
 def _searched(parse: Parser, metavar: str, help: str) -> Any:
@@ -205,10 +210,10 @@ class Settings(DataSettings):
         """Fill in the method's defaults, and refuse what the method would ignore."""
         given = {name for name in OPTIONS if self.value(name) is not None}
         if ignored := [name for name in ignored_by(self.method) if name in given]:
-            default = ", the default" * (self.method == DEFAULT_METHOD)
+            default = ", the default" if self.method == DEFAULT_METHOD else ""
             raise InputError(
                 f"{' and '.join(ignored)} would have no effect on the method {self.method}"
-                f"{default}. Use --method lorepie, or leave {'them' if ignored[1:] else 'it'} out."
+                f"{default}. {_use_or_leave_out('lorepie', ignored)}"
             )
         if not self.positivity and self.method != "adaptive":
             raise InputError(
@@ -217,11 +222,13 @@ class Settings(DataSettings):
             )
         if self.method != "adaptive" and (asked := [n for n in ADAPTIVE_ONLY if self.value(n)]):
             raise InputError(
-                f"The method {self.method} cannot use {' or '.join(asked)}. Use --method adaptive, "
-                f"or leave {'them' if asked[1:] else 'it'} out."
+                f"The method {self.method} cannot use {' or '.join(asked)}. "
+                + _use_or_leave_out("adaptive", asked)
             )
         if (self.slices or 1) > 1 and self.thickness is None:
-            raise InputError("slices needs a thickness to divide. Add --thickness 20nm, or auto.")
+            raise InputError(
+                f"slices needs a thickness to divide. Add {flag('thickness', '20nm')}, or auto."
+            )
         if self.denoiser is not None:
             if clashing := [name for name in _PRIOR if name in given]:
                 raise InputError(f"{clashing[0]} has no effect beside a denoiser of your own.")

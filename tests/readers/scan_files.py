@@ -13,6 +13,10 @@ def disc_cube(scan=(5, 6), frame=(24, 32), dtype="u2", seed=0):
     return np.random.default_rng(seed).poisson(mean, (*scan, *frame)).astype(dtype)
 
 
+def said(header, level):
+    return [each.message for each in header.findings if each.level == level]
+
+
 def assert_holds(source, cube):
     flat = cube.reshape(-1, *cube.shape[-2:])
     assert source.shape == cube.shape

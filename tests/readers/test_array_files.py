@@ -11,7 +11,7 @@ import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
-from readers.scan_files import assert_holds, disc_cube, write_matlab_73
+from readers.scan_files import assert_holds, disc_cube, said, write_matlab_73
 
 from ptypy_lorepie.errors import InputError
 from ptypy_lorepie.readers import open_frames
@@ -79,7 +79,7 @@ def test_matlab_keeps_its_own_indices(tmp_path, version, detector_first, cube):
     MATLAB_WRITERS[version](tmp_path / "scan.mat", {"dk": np.ones((1, 1)), "cbed": in_matlab})
     with open_frames(tmp_path / "scan.mat") as source:
         assert_holds(source, cube)
-        assert bool(source.header.notes) == detector_first
+        assert bool(source.header.findings) == detector_first
 
 
 def test_matlab_struct_among_other_variables(tmp_path):
@@ -94,7 +94,7 @@ def test_an_order_that_the_values_cannot_tell_is_announced_and_can_be_set(tmp_pa
     scipy.io.savemat(tmp_path / "scan.mat", {"cbed": noise})
     with open_frames(tmp_path / "scan.mat") as source:
         assert_holds(source, noise)
-        assert "--dataset cbed:detector-first" in source.header.notes[0]
+        assert "--dataset cbed:detector-first" in said(source.header, "note")[0]
     with open_frames(tmp_path / "scan.mat", dataset="cbed:detector-first") as source:
         assert_holds(source, noise.transpose(2, 3, 0, 1))
 

@@ -3,7 +3,7 @@
 import h5py
 import numpy as np
 import pytest
-from readers.scan_files import assert_holds, disc_cube
+from readers.scan_files import assert_holds, disc_cube, said
 
 from ptypy_lorepie.errors import InputError
 from ptypy_lorepie.readers import open_frames
@@ -60,7 +60,7 @@ def test_cxi_geometry_however_it_is_put(tmp_path, detector):
     assert header.geometry.detector_pixel == pytest.approx(37.5e-6)
     assert header.geometry.energy_ev == pytest.approx(1e4)
     np.testing.assert_allclose(header.positions, POSITIONS)
-    assert not header.warnings
+    assert not said(header, "warning")
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_cxi_geometry_however_it_is_put(tmp_path, detector):
 def test_cxi_geometry_that_cannot_be_used_is_named(tmp_path, detector, named):
     header = cxi(tmp_path, **detector)
     assert header.geometry.detector_pixel is None
-    assert named in header.warnings[0]
+    assert named in said(header, "warning")[0]
 
 
 def test_cxi_masks(tmp_path):
@@ -84,7 +84,7 @@ def test_cxi_masks(tmp_path):
     np.testing.assert_array_equal(cxi(tmp_path, mask=most * 1).mask, ~most)
     inverted = cxi(tmp_path, mask=~BAD * 1)
     assert inverted.mask is None
-    assert "not used" in inverted.warnings[0]
+    assert "not used" in said(inverted, "warning")[0]
 
 
 def test_each_cxi_detector_has_its_own_geometry(tmp_path):
@@ -191,7 +191,7 @@ def test_dectris_channels(tmp_path, layout):
         with open_frames(path, dataset=dataset) as source:
             assert_holds(source, frames)
             np.testing.assert_array_equal(source.header.mask, ~bad)
-            assert f"channel {dataset or 'threshold_1'}," in source.header.notes[-1]
+            assert f"channel {dataset or 'threshold_1'}," in said(source.header, "note")[-1]
 
 
 @pytest.mark.parametrize("axis", range(5))

@@ -8,10 +8,9 @@ import sys
 import h5py
 import numpy as np
 import pytest
-from readers.scan_files import assert_holds, disc_cube, write_empad_raw
+from readers.scan_files import assert_holds, disc_cube, said, write_empad_raw
 
 from ptypy_lorepie.errors import InputError
-from ptypy_lorepie.messages import Messages
 from ptypy_lorepie.readers import files_read, line_shape, open_frames
 
 CUBE = disc_cube(frame=(24, 31))
@@ -71,7 +70,7 @@ def test_direct_electron_sidecars(tmp_path):
         assert np.multiply(source.header.geometry.steps, 1e9) == pytest.approx((0.2, 0.1))
     info.write_text(text.format("Random"))
     with open_frames(movie) as source:
-        assert "Random" in source.header.warnings[0]
+        assert "Random" in said(source.header, "warning")[0]
     xy = np.random.default_rng(0).integers(0, 9, (30, 2))
     np.savetxt(tmp_path / "20250101_007_scan_coordinates.csv", xy, "%d", ",")
     with open_frames(movie) as source:
@@ -122,7 +121,7 @@ def test_empad2(tmp_path):
         assert source.header.geometry.energy_ev == 3e5
     cube.tofile(raw)
     with open_frames(raw) as source:
-        assert "--scan-shape 2x3 --flyback 1" in source.header.warnings[0]
+        assert "--scan-shape 2x3 --flyback 1" in said(source.header, "warning")[0]
     (cube + 7800).astype("<u4").tofile(raw)
     with pytest.raises(InputError, match="EMPAD2's encoded words"):
         open_frames(raw)
@@ -134,7 +133,7 @@ def test_the_empad_pixelsize_that_repeats_the_field_of_view(real_data, tmp_path)
     write_empad_raw(tmp_path / "scan_x4_y4.raw", np.zeros((16, 128, 128)))
     with open_frames(tmp_path / "a.xml") as source:
         assert source.header.reciprocal_pixel is source.header.geometry.detector_pixel is None
-        assert "calibrated_pixelsize" in source.header.notes[0]
+        assert "calibrated_pixelsize" in said(source.header, "note")[0]
 
 
 @pytest.mark.parametrize(
@@ -153,7 +152,7 @@ def test_a_line_is_told_from_a_flat_square(tmp_path, scan, stored, expected):
     frames = rng.poisson(20 + 10 * np.cos(waves + rng.uniform(0, 7, (16, 16))))
     np.save(tmp_path / "a.npy", frames.reshape(*stored, 16, 16))
     with open_frames(tmp_path / "a.npy", dataset="detector-last") as source:
-        assert line_shape(source, Messages()) == expected
+        assert line_shape(source, []) == expected
 
 
 def save_by_rosettasciio(path, plugin, data, signal_axes=2):

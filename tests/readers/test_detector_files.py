@@ -7,6 +7,7 @@ import pytest
 from readers.scan_files import (
     assert_holds,
     disc_cube,
+    said,
     write_arina,
     write_dm4,
     write_empad_raw,
@@ -146,7 +147,7 @@ def test_real_arina_scan_from_any_of_its_files(real_data, name):
             source.header.geometry.step * 1e9,
         ) == pytest.approx((3e5, 0.139152))
         assert source.header.geometry.detector_pixel is None
-        assert "not calibrated" in source.header.notes[0]
+        assert "not calibrated" in said(source.header, "note")[0]
 
 
 def test_arina_scan_in_several_files_with_a_mask(tmp_path):

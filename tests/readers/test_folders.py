@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import tifffile
 from PIL import Image
-from readers.scan_files import assert_holds, disc_cube, write_hdf5, write_merlin
+from readers.scan_files import assert_holds, disc_cube, said, write_hdf5, write_merlin
 
 from ptypy_lorepie.errors import InputError
 from ptypy_lorepie.readers import open_frames
@@ -32,7 +32,7 @@ def test_natural_order_among_other_files(tmp_path, suffix):
         (tmp_path / junk).write_text("junk")
     with open_frames(tmp_path) as source:
         assert_holds(source, STACK)
-        assert f"not mask{suffix}" in source.header.notes[0]
+        assert f"not mask{suffix}" in said(source.header, "note")[0]
 
 
 def test_two_counters_give_the_scan_shape(tmp_path):
@@ -61,7 +61,7 @@ def test_a_gap_in_the_numbers_is_reported(tmp_path):
     save_series(tmp_path, "", STACK)
     (tmp_path / "7.npy").unlink()
     with open_frames(tmp_path) as source:
-        assert "missing is 7" in source.header.notes[0]
+        assert "missing is 7" in said(source.header, "note")[0]
 
 
 @pytest.mark.parametrize("odd", [STACK[0, :20], STACK[0] / 3, STACK[:2]])

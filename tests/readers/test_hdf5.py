@@ -46,7 +46,7 @@ def test_the_rotavirus_scan_at_every_third_position(real_data):
     with open_frames(path) as source, h5py.File(path) as file:
         frames = source.read(np.arange(64 * 64).reshape(64, 64)[::3, ::3])
         np.testing.assert_array_equal(frames[22:44], file["data"][3, ::3])
-        assert (source.header.geometry.step, source.header.notes) == (None, ())
+        assert (source.header.geometry.step, source.header.findings) == (None, ())
 
 
 def test_the_cube_is_found_among_other_arrays(tmp_path):

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from readers.scan_files import said
 
 from ptypy_lorepie.errors import InputError
 from ptypy_lorepie.readers import read_positions
@@ -172,9 +173,9 @@ def test_other_names_of_the_axes(tmp_path, heading):
 
 
 def test_a_note_names_the_columns(tmp_path):
-    (note,) = read(tmp_path, "n,BeamX,BeamY", "{n},{x},{y}").notes
+    (note,) = said(read(tmp_path, "n,BeamX,BeamY", "{n},{x},{y}"), "note")
     assert "column 3 ('BeamY')" in note and "for y, and column 2 ('BeamX') for x" in note
-    (note,) = read(tmp_path, "", "{n},{y},{x}").notes
+    (note,) = said(read(tmp_path, "", "{n},{y},{x}"), "note")
     assert "column 2 for y, and column 3 for x" in note
 
 

@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+from readers.scan_files import said
 
 from ptypy_lorepie.readers.scales import Axis, header_of_axes
 from ptypy_lorepie.units import unit_of
@@ -63,4 +64,4 @@ def test_unequal_steps_are_stated_and_unequal_pixels_give_a_warning():
     header = header_of_axes(axes[:2], axes[2:], (2, 2))
     assert np.multiply(header.geometry.steps, 1e9) == pytest.approx((2, 3))
     assert header.positions is header.geometry.detector_pixel is None
-    assert "not square" in header.warnings[0]
+    assert "not square" in said(header, "warning")[0]

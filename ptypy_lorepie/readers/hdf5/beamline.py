@@ -11,9 +11,11 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from ...findings import Finding
+from ...findings import readers as found
 from ...units import FileKind, unit_of
 from ..header import Header
-from ..limits import MAX_FRAMES, show_shape
+from ..limits import MAX_FRAMES
 from ..scales import HIGHEST_BEAM_EV, beam_of_energy, beam_of_wavelength, camera
 from ..source import FrameSource
 from .channels import Channel
@@ -32,15 +34,15 @@ _WAVELENGTHS = ("incident_wavelength", "wavelength")
 
 def groups_of(parents: Sequence[h5py.Group], kind: str) -> list[h5py.Group]:
     """The children of this class. NeXus marks a class by an attribute, and CXI by the name."""
-    found = []
+    groups = []
     for parent in parents:
         for key in parent:
             child = member(parent, key)
             if isinstance(child, h5py.Group) and (
                 value(child, "NX_class") == f"NX{kind}" or re.fullmatch(rf"{kind}(_?\d+)?", key)
             ):
-                found.append(child)
-    return found
+                groups.append(child)
+    return groups
 
 
 def groups_above(file: h5py.File, path: str) -> list[h5py.Group]:
@@ -63,7 +65,7 @@ class Beamline:
         every = groups_of(self.instruments, "detector")
         self.has_rivals = len(every) > 1
         self.detectors = self._detectors(every)
-        self.warnings: list[str] = []
+        self.findings: list[Finding] = []
 
     def header(self, all_bits: bool = False) -> Header:
         """With `all_bits`, a pixel is bad whichever bit of its mask is set."""
@@ -72,14 +74,11 @@ class Beamline:
         faults = -1 if all_bits else _CXI_FAULTS if self.is_cxi else _NEXUS_FAULTS
         header = replace(header, mask=self._mask(faults), positions=self._positions(basis))
         for dark in self._fields(self.detectors, "data_dark"):
-            flag = f"--dark {self.name}:{dark.name.lstrip('/')}"
-            header = header.noting(f"The file's dark frame is subtracted only with {flag}.")
+            name = f"{self.name}:{dark.name.lstrip('/')}"
+            self.findings.append(found.file_dark_unused({"dark": name}))
         if any(np.any(keys[()]) for keys in self._fields(self.detectors, "image_key")):
-            self.warnings.append(
-                "By its image_key the file has dark, flat or invalid frames among those of the "
-                "scan, and all are read. Save the scan without them."
-            )
-        return header.warning(*dict.fromkeys(self.warnings))
+            self.findings.append(found.frames_outside_the_scan())
+        return header.noting(*self.findings)
 
     def _detectors(self, every: list[h5py.Group]) -> list[h5py.Group]:
         """The groups that describe the detector of these frames, the most specific first."""
@@ -101,12 +100,11 @@ class Beamline:
     def _in_si(self, field: h5py.Dataset, kind: FileKind) -> NDArray | None:
         """Only CXI lets a unit go without saying."""
         stated = unit_text(field)
-        known = unit_of(stated or _SI[kind] * self.is_cxi)
+        known = unit_of(stated or (_SI[kind] if self.is_cxi else ""))
         if known and known[0] == kind and field.size <= 6 * MAX_FRAMES:
             return Hdf5Array(self.name, field.name, field).load().astype(float) * known[1]
         if not stated.lower().endswith("gev"):
-            cause = f"the unit '{stated}'" if stated else "no unit"
-            self.warnings.append(f"The file's {field.name} has {cause}, and is not used.")
+            self.findings.append(found.field_unit_unknown(field.name, stated))
         return None
 
     def _constant(self, field: h5py.Dataset, values: NDArray) -> NDArray | None:
@@ -116,10 +114,7 @@ class Beamline:
             return None
         if np.abs(values - usual).max() <= _CONSTANT * np.abs(usual).max():
             return usual
-        self.warnings.append(
-            f"The file's {field.name} changes from frame to frame, and is not used: the "
-            "reconstruction takes one geometry for the whole scan."
-        )
+        self.findings.append(found.field_varies(field.name))
         return None
 
     def _quantity(self, groups: Sequence[h5py.Group], kind: FileKind, *keys: str) -> float | None:
@@ -142,10 +137,7 @@ class Beamline:
         if energy_ev is None:
             return header
         if energy_ev > HIGHEST_BEAM_EV:
-            return header.noting(
-                "The file's energy is a storage ring's or not in joules, and is not used: "
-                "see --energy."
-            )
+            return header.noting(found.file_energy_implausible())
         particles = " ".join(str(value(source, "probe")) for source in sources).lower()
         if "electron" in particles or re.search("x-?ray|photon", particles):
             return header.stating(energy_ev=energy_ev, xray="electron" not in particles)
@@ -212,10 +204,7 @@ class Beamline:
             keys = [key for key in group if re.fullmatch(r"mask|pixel_mask(_\d+)?", key)]
             for field in self._fields([group], *keys):
                 if field.shape[-2:] != self.source.frame_shape:
-                    self.warnings.append(
-                        f"The file's {field.name} is {show_shape(field.shape)}, unlike the frames, "
-                        "and is not used: see --mask."
-                    )
+                    self.findings.append(found.file_mask_misfits(field.name, field.shape))
                     continue
                 flags = Hdf5Array(self.name, field.name, field)
                 passed = mostly(flags, lambda values: values.astype(np.int64) & faults == 0)
@@ -225,17 +214,14 @@ class Beamline:
             return good
         # Against the standard, some programs write 1 for a good pixel.
         is_used = good.mean() > (0.1 if is_binary else 0)
-        self.warnings.append(
-            f"The file's mask flags {1 - good.mean():.0%} of the pixels as bad, and is "
-            f"{'used so' if is_used else 'not used'}. If that is wrong, give --mask."
-        )
+        self.findings.append(found.file_mask_mostly_bad(1 - good.mean(), is_used))
         return good if is_used else None
 
     def _positions(self, basis: NDArray | None) -> NDArray | None:
         """The probe's place along the detector's rows and columns, from the sample's (x, y, z)."""
-        tables = [self.home] * (self.home not in self.detectors) + groups_of(
-            [self.entry, self.entry.file], "data"
-        )
+        tables = groups_of([self.entry, self.entry.file], "data")
+        if self.home not in self.detectors:
+            tables.insert(0, self.home)
         places = [*tables, *groups_of(self.samples, "geometry"), *self.samples, *self.detectors]
         moves = self._listed_moves(places)
         if moves is None:
@@ -244,7 +230,7 @@ class Beamline:
             return None
         directions = _UPRIGHT if basis is None else basis / np.linalg.norm(basis, axis=1)[:, None]
         if not np.isfinite(moves).all() or not np.ptp(moves, axis=0).any():
-            self.warnings.append("The file's positions are NaN or all alike, and are not used.")
+            self.findings.append(found.file_positions_void())
             return None
         return -moves @ directions.T[: moves.shape[1]]
 
@@ -258,10 +244,7 @@ class Beamline:
                 is_rows = values.shape[-1] == width
                 return values.reshape(count, width) if is_rows else values.reshape(width, count).T
         if misfit is not None:
-            self.warnings.append(
-                f"The file's {misfit.name} is {show_shape(misfit.shape)} for {count:,} frames, "
-                "and is not used: see --positions."
-            )
+            self.findings.append(found.file_positions_misfit(misfit.name, misfit.shape, count))
         return None
 
     def _motor_moves(self, tables: list[h5py.Group]) -> NDArray | None:

@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from ...findings import readers as found
 from .datasets import Hdf5Array, member, texts, value
 
 _CHANNEL = re.compile(r"(channel|threshold)s?(_?(id|index|name|energy))?|module_identifier", re.I)
@@ -23,10 +24,7 @@ class Channel(Hdf5Array):
         self.layout = whole.layout[:axis] + whole.layout[axis + 1 :]
         self.axis, self.channel, self._index, self._whole = axis, labels[index], index, whole
         if others := labels[:index] + labels[index + 1 :]:
-            self.notes = (
-                f"Read the channel {self.channel}, and not {', '.join(others[:5])}"
-                f"{'...' * (len(others) > 5)}: --dataset {others[0]} chooses another.",
-            )
+            self.findings = (found.channel_chosen(self.channel, others),)
 
     def rows(self, split: int, indices: NDArray[np.intp]) -> NDArray:
         if split and self.axis <= split:
@@ -89,5 +87,5 @@ def _detector_channels(group: h5py.Group) -> list[str]:
     """In Dectris's order: the thresholds, then their difference."""
     detector = member(group.file, "entry/instrument/detector")
     keys = list(detector) if isinstance(detector, h5py.Group) else []
-    found = [key.removesuffix("_channel") for key in keys if key.endswith("_channel")]
-    return sorted(found, key=lambda label: (label == "difference", label))
+    labels = [key.removesuffix("_channel") for key in keys if key.endswith("_channel")]
+    return sorted(labels, key=lambda label: (label == "difference", label))

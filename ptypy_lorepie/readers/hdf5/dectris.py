@@ -5,6 +5,7 @@ from pathlib import Path
 
 import h5py
 
+from ...findings import readers as found
 from ...reading import truncated
 from ..header import Header
 from ..scales import electron_beam, positive
@@ -50,8 +51,8 @@ class DectrisFile(NexusFile):
         promised = int(value(specific, "nimages") or 0) * int(value(specific, "ntrigger") or 1)
         if parts := self._parts(promised, dataset):
             source = self.joined(parts)
-            source.header = self.header(parts[0], source).noting(*source.header.notes)
-            source.header = source.header.noting(*parts[0].notes)
+            findings = (*source.header.findings, *parts[0].findings)
+            source.header = self.header(parts[0], source).noting(*findings)
         else:
             source = super().frames(dataset)
         scan = self._scan_generator()
@@ -99,8 +100,5 @@ def _stated_by_scan(scan: h5py.Group | None) -> Header:
     if step_nm is None or step_nm == 1:
         return header
     if value(scan, "IsPixelSizeCalibrated") == 0:
-        header = header.noting(
-            f"The file marks its step, {step_nm:.4g} nm, as not calibrated: "
-            "give --step if you know better."
-        )
+        header = header.noting(found.step_not_calibrated(step_nm * 1e-9))
     return header.stating(step=step_nm * 1e-9)

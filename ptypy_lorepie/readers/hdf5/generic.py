@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 
 from ...errors import InputError
+from ...findings import flag
 from ...units import unit_of
 from ..container import Container, listing
 from ..cubes import frames_of
@@ -113,7 +114,7 @@ class Hdf5File(Container):
         """The frames of several datasets, one after another."""
         sources = [frames_of(part) for part in parts]
         counts = [source.count for source in sources]
-        scan_shape, notes = numbering([part.name for part in parts])
+        scan_shape, gaps = numbering([part.name for part in parts])
 
         @contextmanager
         def open_part(number: int) -> Iterator[FrameSource]:
@@ -123,7 +124,7 @@ class Hdf5File(Container):
 
         raster = scan_shape if max(counts) == 1 else None
         source = JoinedFrames(self.name, sources[0], counts, open_part, raster)
-        source.header = Header(notes=notes)
+        source.header = Header(findings=gaps)
         source.description = f"{self.name} ({self.kind})"
         return source
 
@@ -143,7 +144,7 @@ class Hdf5File(Container):
         if len(rivals) > 1:
             raise InputError(
                 f"{self.name} holds {len(rivals)} series of frames. Give the group of one with "
-                f"--dataset. They begin with:{listing(rivals)}"
+                f"{flag('dataset')}. They begin with:{listing(rivals)}"
             )
         return sorted(longest, key=lambda array: natural_key(array.name)) if longest[1:] else []
 

@@ -4,12 +4,16 @@ import re
 
 import h5py
 
+from ...findings import codes
 from ..header import Header
 from ..source import FrameSource
 from ..stored import Stored
 from .beamline import Beamline, groups_above, groups_of, is_reshaped
 from .datasets import Hdf5Array, member, value
 from .generic import Hdf5File, dataset_of
+
+_FIELD_REFUSED = {"field_unit_unknown", "field_varies", "pixels_not_square"}
+"""What the entry states but is of no use must not come back through a search by names."""
 
 
 class NexusFile(Hdf5File):
@@ -45,7 +49,8 @@ class NexusFile(Hdf5File):
         beamline = Beamline(self.name, entry, array, source)
         stated = beamline.header(self.MASKS_BY_ALL_BITS)
         # A search by names alone might mix the values of two detectors.
-        is_described = stated.warnings or stated.geometry.detector_pixel or beamline.has_rivals
+        is_refused = codes(stated.findings) & _FIELD_REFUSED
+        is_described = is_refused or stated.geometry.detector_pixel or beamline.has_rivals
         return stated.filled_from(self.stated_by_names(array, source, not is_described))
 
     def _entry_of(self, array: Stored) -> h5py.Group | None:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
+from ...findings import readers as found
 from ..header import Header
 from ..limits import BLOCK_BYTES
 from ..scales import Axis, electron_beam, positive
@@ -79,10 +80,7 @@ class VeloxFile(Hdf5File):
         header = electron_beam(positive(optics.get("AccelerationVoltage")))
         if self.axes(array)[-1].kind != "length":
             return header.stating(camera_length=positive(optics.get("CameraLength")))
-        return header.warning(
-            "Velox calibrated these frames in metres, as images of the specimen and not as "
-            "diffraction patterns. Is it the right file?"
-        )
+        return header.noting(found.frames_are_images())
 
 
 def _metadata(array: Stored) -> dict[str, Any]:
