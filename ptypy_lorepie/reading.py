@@ -42,6 +42,15 @@ def explained(name: str) -> Iterator[None]:
 
 
 @contextmanager
+def blamed(path: Path, line: int) -> Iterator[None]:
+    """Put the file and the line before a refusal."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}, line {line}: {error}") from None
+
+
+@contextmanager
 def quiet(package: str) -> Iterator[None]:
     """Damage gets one message of ours, and not the parser's log as well."""
     logger = logging.getLogger(package)

@@ -61,6 +61,9 @@ def test_files_as_people_save_them(tmp_path, content):
         ("bin 2\nevery = 3", "line 1"),
         ("every = 3\nbin =\n", "line 2"),
         ("mask = 3", "mask 3"),
+        ("[a]\nbin = 2\n[b]\nbin = 4", "set twice, on line 2 and line 4"),
+        ('# step = 1\nobject_step = 1\n"step" = 3', "line 3: step '3' has no unit"),
+        ("seed = 1\ngeometry = {bin = 2, energy = 3}", "line 2: energy '3' has no unit"),
     ],
 )
 def test_faults_name_the_file_and_the_cause(tmp_path, content, message):
@@ -130,6 +133,7 @@ def test_another_method_leaves_the_files_tuning_behind(tmp_path, capsys):
         ("Voltage: 300 kV", ""),
         ("Microscope: 300 kV", ""),
         ("Algorithm: epie", ""),
+        ("Flip: yes", ""),
         ("Convergence: about 1 mrad", ""),
     ],
 )
@@ -153,6 +157,8 @@ def test_a_mistyped_setting_is_refused_wherever_it_stands(tmp_path, line, neares
         ("Scan 12", False),
         ("; rotation: 3deg", False),
         ("Sample: rotavirus", True),
+        ("Detector: Merlin", True),
+        ("Dose: low", True),
         ("Experiment 4: gold", True),
         ("Rotavirus at 300 keV", True),
     ],
@@ -212,6 +218,24 @@ def test_commas_between_values_stay(tmp_path):
     lists = {"step": "3nm,4nm", "region": "0:100,100:200", "descan": "2,0,0,1"}
     text = "".join(f"{key} = {value}\n" for key, value in lists.items()) + "defocus = 1,5um"
     assert read_settings(written(tmp_path, text)) == lists | {"defocus": "1.5um"}
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ('dataset = """\n  a: \\\n  b"""', {"dataset": "  a: b"}),
+        ("['a = b: c']\nbin = 0x2", {"bin": 2}),
+        ("[[scan]]\nbin = 2", {"bin": 2}),
+    ],
+)
+def test_valid_toml_is_read_as_toml(tmp_path, text, expected):
+    assert read_settings(written(tmp_path, text)) == expected
+
+
+def test_a_file_whose_name_has_a_tab_is_no_windows_path(tmp_path):
+    (tmp_path / "grid\t4.npy").touch()
+    found = read_settings(written(tmp_path, 'data = "grid\\t4.npy"'))
+    assert found == {"data": tmp_path / "grid\t4.npy"}
 
 
 def test_toml_over_several_lines(tmp_path):
