@@ -1,8 +1,5 @@
 """One picture of a scan: the mean frame with its disc, the bright field, and the parallax image."""
 
-import io
-import warnings
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -11,6 +8,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from ..cleaning.layout import Layout
+from ..output import canvas
 from ..output.scale import length_unit
 from .images import ScanImages
 from .preview import Preview
@@ -25,6 +23,12 @@ def encode(
     step: float | None,
     kind: str,
 ) -> bytes:
+    return canvas.encode(lambda: _draw(preview, layout, images, step), kind)
+
+
+def _draw(
+    preview: Preview, layout: Layout | None, images: ScanImages | None, step: float | None
+) -> Figure:
     figure = Figure(figsize=(15, 5), layout="constrained")
     frame_axes, bright_axes, phase_axes = figure.subplots(1, 3)
     _draw_mean_frame(frame_axes, preview)
@@ -38,17 +42,11 @@ def encode(
         _draw_scan(bright_axes, phase_axes, layout, images, step)
     if not parallax:
         _explain(phase_axes, "Needs shadows in the disc,\nor the whole geometry")
-    name = preview.source.name.encode(errors="replace").decode()
-    part = (
-        "" if images is None or images.is_whole else f", the middle {len(images.places):,} frames"
-    )
-    figure.suptitle(f"{name[-90:]}{part}", parse_math=False)
-    buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        # A file's name may be in a script that the font lacks.
-        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
-        figure.savefig(buffer, format=kind, dpi=110)
-    return buffer.getvalue()
+    title = canvas.printable(preview.source.name, 90)
+    if images is not None and not images.is_whole:
+        title += f", the middle {len(images.places):,} frames"
+    figure.suptitle(title)
+    return figure
 
 
 def _draw_mean_frame(axes: Axes, preview: Preview) -> None:
@@ -58,7 +56,7 @@ def _draw_mean_frame(axes: Axes, preview: Preview) -> None:
         cmap="gray",
         norm=PowerNorm(0.5, 0, float(pattern.max()) if pattern.max() > 0 else 1),
     )
-    axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.035, 1)))
+    _add_colour_bar(axes, image)
     good = preview.statistics.good
     if not good.all():
         axes.imshow(np.ma.array(good, mask=good), cmap="cool", vmin=0, vmax=1)
@@ -69,7 +67,8 @@ def _draw_mean_frame(axes: Axes, preview: Preview) -> None:
         axes.plot(x + rim * np.cos(angles), y + rim * np.sin(angles), linewidth=1, **style)
         axes.plot(x, y, "+", **style)
     extras = ["fitted disc in red" if disc else "no disc found"]
-    extras += ["masked in cyan"] * (not good.all())
+    if not good.all():
+        extras.append("masked in cyan")
     axes.set(title=f"Mean frame ({', '.join(extras)})", xlabel="column", ylabel="row")
 
 
@@ -101,7 +100,7 @@ def _draw_scan(
         bright_axes.set(aspect="equal", facecolor="lightsteelblue")
         bright_axes.invert_yaxis()
         names = ("x", "y")
-    bright_axes.figure.colorbar(drawn, cax=bright_axes.inset_axes((1.02, 0, 0.035, 1)))
+    _add_colour_bar(bright_axes, drawn)
     if images.parallax is not None:
         phase_axes.imshow(
             images.parallax.image,
@@ -111,6 +110,10 @@ def _draw_scan(
         )
     for axes in (bright_axes, phase_axes):
         axes.set(xlabel=f"{names[0]} ({unit})", ylabel=f"{names[1]} ({unit})")
+
+
+def _add_colour_bar(axes: Axes, drawn: ScalarMappable) -> None:
+    axes.figure.colorbar(drawn, cax=axes.inset_axes((1.02, 0, 0.035, 1)))
 
 
 def _greys(values: NDArray) -> dict:

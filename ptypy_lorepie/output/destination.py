@@ -141,15 +141,14 @@ class Destination:
         field = scanned_field(result.obj, result.centres_px, result.probe, result.slices)
         contents = {self.tiff: tiff.encode(result, field.phase)}
         with ThreadPoolExecutor(1) as meanwhile:
-            picture = meanwhile.submit(overview.encode, result, field)
-            ptyr = ptyr_writer.encode(result)
-        contents[self.png] = picture.result()
+            ptyr = meanwhile.submit(ptyr_writer.encode, result)
+            contents[self.png] = overview.encode(result, field)
         if result.slices is not None:
             contents[self.stack] = tiff.encode(result, field.slice_phases)
         if self.settings_file:
             contents[self.settings_file] = settings_text.encode(errors="surrogateescape")
         # The .ptyr comes last: where it exists, the run is complete.
-        contents[self.ptyr] = ptyr
+        contents[self.ptyr] = ptyr.result()
         write_all(contents, self.only_new - {self.checkpoint})
         if result.slices is None:
             self._remove_stale_stack()

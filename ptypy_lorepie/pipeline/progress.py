@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, TextIO
 
 from tqdm import tqdm
@@ -85,15 +86,25 @@ class Progress:
                 return
             self._bar = bar
             try:
-                yield self._advance_bar
+                yield partial(self._advance_bar, done)
                 if may_stop_early:
                     bar.total = bar.n
             finally:
                 self._bar = None
 
-    def _advance_bar(self, message: str) -> None:
+    def _advance_bar(self, done: int, message: str) -> None:
         self._bar.set_postfix_str(message, refresh=False)
-        self._bar.update()
+        _count_sweep(self._bar, done)
+
+
+def _count_sweep(bar: tqdm, done_before: int) -> None:
+    """The first may include compilation, so tqdm's rate begins after it."""
+    if bar.n > done_before:
+        bar.update()
+        return
+    bar.n = bar.initial = bar.last_print_n = done_before + 1
+    bar.last_print_t += bar.format_dict["elapsed"]
+    bar.refresh()
 
 
 def _layout(total: int | None, may_stop_early: bool, on_screen: bool) -> str:
@@ -117,13 +128,13 @@ class _Log:
     """A line for the first sweep, for each tenth of the run, and at least once a minute."""
 
     def __init__(self, say: Callable[[str], None], bar: tqdm) -> None:
-        self._say, self._bar = say, bar
+        self._say, self._bar, self._done = say, bar, bar.n
         self._stride = math.ceil(bar.total / _LINES_IN_A_LOG) if bar.total else _LINES_IN_A_LOG
         self._last_line_s = -math.inf
 
     def __call__(self, message: str) -> None:
         bar = self._bar
-        bar.update()
+        _count_sweep(bar, self._done)
         elapsed = bar.format_dict["elapsed"]
         is_due = bar.n == bar.total or bar.n % self._stride == 0
         if is_due or elapsed - self._last_line_s >= _LONGEST_SILENCE_S:

@@ -3,16 +3,18 @@ from dataclasses import replace
 from pathlib import Path
 
 import h5py
+import matplotlib
 import numpy as np
 import pytest
 import tifffile
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.text import Text
 
 import ptypy_lorepie
 from ptypy_lorepie import DivergenceError, InputError, Result, load_result, physics
 from ptypy_lorepie.output import overview, tiff, upright
-from ptypy_lorepie.output.canvas import Axis
 from ptypy_lorepie.output.field import scanned_field
 from ptypy_lorepie.output.result import HalfSets
 
@@ -105,24 +107,33 @@ def test_a_turned_raster_is_drawn_upright(rotation, transpose):
     np.testing.assert_allclose(np.diff(np.angle(wave[3:-3, 3:-3]), axis=1), 0.02, atol=2e-3)
 
 
-def drawn(canvas, panel):
-    left, top, width, height = overview.PANELS[panel]
-    return np.asarray(canvas.picture.convert("L"))[top : top + height, left : left + width]
+def texts_of(figure):
+    return [text.get_text() for text in figure.findobj(Text)]
+
+
+def drawn(figure, panel):
+    """The grey levels of a panel."""
+    agg = FigureCanvasAgg(figure)
+    agg.draw()
+    grey = np.asarray(agg.buffer_rgba())[..., 1]
+    (axes,) = (each for each in figure.axes if each.get_label() == panel)
+    left, bottom, right, top = np.round(axes.get_window_extent().extents).astype(int)
+    return grey[len(grey) - top : len(grey) - bottom, left:right]
 
 
 def test_the_scale_bar_has_the_length_that_it_states():
-    canvas = overview.draw(made_up([(0, 0), (0, 79), (79, 0), (79, 79)]))
+    figure = overview.draw(made_up([(0, 0), (0, 79), (79, 0), (79, 79)]))
     titles = {"Phase (rad)", "Amplitude", "Probe (hue: phase)", "Fourier error"}
-    assert titles | {"10 nm"} <= set(canvas.texts)
-    phase = drawn(canvas, "phase")
+    assert titles | {"10 nm"} <= set(texts_of(figure))
+    phase = drawn(figure, "phase")
     # The image is 80 pixels of 0.5 nm wide, and the bar lies on a pale patch in its corner.
-    row = phase[phase.shape[1] - 38, phase.shape[1] * 3 // 4 - 20 : -8]
-    assert (row == 0).sum() == pytest.approx(phase.shape[1] / 4, abs=2)
+    corner = phase[-50:-10, phase.shape[1] * 3 // 4 - 18 : -10]
+    assert (corner == 0).sum(axis=1).max() == pytest.approx(phase.shape[1] / 4, abs=2)
 
 
 def test_data_without_a_scale_is_not_given_one(tmp_path):
     result = made_up([(0, 0), (0, 79), (79, 0)], geometry={"in_pixels": True})
-    texts = overview.draw(result).texts
+    texts = texts_of(overview.draw(result))
     assert "20 px" in texts and not any("nm" in text for text in texts)
     (tmp_path / "a.tif").write_bytes(tiff.encode(result, result.phase))
     with tifffile.TiffFile(tmp_path / "a.tif") as file:
@@ -137,8 +148,8 @@ def test_half_sets_and_odd_names_are_stored_and_drawn(saved, tmp_path):
     again = load_result(tmp_path / "out.ptyr")
     assert again.half_sets.resolution == 6e-9 and again.report == {"a/b": 1.0}
     assert np.array_equal(again.half_sets.correlation, halves.correlation)
-    texts = overview.draw(again).texts
-    assert "Half sets: 6 nm" in texts and name in texts[0]
+    texts = texts_of(overview.draw(again))
+    assert "Half sets: 6 nm" in texts and any(name in text for text in texts)
     with pytest.raises(InputError, match="exists"):
         result.save(tmp_path / "out.ptyr")
 
@@ -194,19 +205,26 @@ def test_a_stack_is_neither_overwritten_unasked_nor_left_stale(tmp_path):
 
 
 def test_the_section_has_the_first_slice_on_top():
-    canvas = overview.draw(thick_oxide((2, 0, 0))[0])
-    section = drawn(canvas, "section")
+    figure = overview.draw(thick_oxide((2, 0, 0))[0])
+    section = drawn(figure, "section")
     middle = section[:, section.shape[1] // 2 - 200 : section.shape[1] // 2 + 200]
     top, *lower = np.ptp(middle[len(middle) // 6 :: len(middle) // 3], axis=1)
     assert top > 200 and max(lower) < 55
-    assert "Section: depth (nm), rad in each of 3 slices" in canvas.texts
+    assert "Section: depth (nm), rad in each of 3 slices" in texts_of(figure)
 
 
-@given(st.floats(-1e6, 1e6), st.floats(1e-3, 1e6), st.integers(3, 10), st.booleans())
-def test_ticks_stand_where_their_labels_say(low, span, most, log):
-    ends = (span, span * (11 + abs(low))) if log else (low, low + span)
-    ticks = Axis(*ends, log).ticks(most)
-    assert 1 <= len(ticks) <= most + 1
-    for fraction, label in ticks:
-        start, end, value = np.log([*ends, float(label)]) if log else (*ends, float(label))
-        assert (value - start) / (end - start) == pytest.approx(fraction, abs=1e-3)
+def test_the_users_own_style_neither_reaches_the_picture_nor_is_lost(saved, tmp_path):
+    with matplotlib.rc_context({"text.usetex": True, "savefig.bbox": "tight", "font.size": 30}):
+        saved.result.save(tmp_path / "out.ptyr")
+        assert matplotlib.rcParams["font.size"] == 30
+    assert (tmp_path / "out.png").read_bytes() == saved.path.with_suffix(".png").read_bytes()
+
+
+def test_matplotlib_loads_meanwhile_and_without_pyplot(python, saved):
+    script = (
+        "import sys; from ptypy_lorepie.output.canvas import load_meanwhile\n"
+        "print('matplotlib' in sys.modules); load_meanwhile()\n"
+        "from ptypy_lorepie import load_result; load_result(sys.argv[1]).save('out.ptyr')\n"
+        "print('matplotlib.pyplot' in sys.modules)"
+    )
+    assert python("-c", script, saved.path).communicate(timeout=120) == ("False\nFalse\n", "")

@@ -21,19 +21,16 @@ def shown(capsys, monkeypatch):
 
 
 @pytest.mark.parametrize("terminal", [False, True])
-def test_the_time_left_counts_only_the_sweeps_of_this_run(shown, terminal):
-    assert " 00:14 left" in shown([2.01, 4.02, 6.03], terminal)
-    assert " 00:06 left" in shown([3.01, 6.02], terminal, done=6)
-
-
-@pytest.mark.parametrize("terminal", [False, True])
-def test_a_first_sweep_that_compiles_is_soon_forgotten(shown, terminal):
-    assert " 01:20 left" in shown(range(30, 50), terminal, total=100)
+def test_the_first_sweep_is_left_out_of_the_time_left(shown, terminal):
+    after_one = shown([100], terminal)
+    assert "1/10" in after_one and "01:40, ? left" in after_one
+    assert " 00:14 left" in shown([100, 102.01, 104.02], terminal)
+    assert " 00:06 left" in shown([100, 103.01], terminal, done=6)
 
 
 def test_a_run_that_may_stop_early_gives_a_bound_and_ends_its_bar(shown):
-    line = shown([2.01, 4.02], False, may_stop_early=True).splitlines()[-1]
-    assert line == "Sweep [####................]  2/10  00:04, at most 00:16 left  error 1"
+    line = shown([100, 102.01], False, may_stop_early=True).splitlines()[-1]
+    assert line == "Sweep [####................]  2/10  01:42, at most 00:16 left  error 1"
     last = shown([2, 4], True, may_stop_early=True).split("\r")[-1]
     assert "2/2" in last and "00:00 left, error 1" in last
 

@@ -59,7 +59,7 @@ def test_a_resumed_run_gives_the_same_verdict(run, sound, tmp_path, monkeypatch,
 
 
 def test_the_picture_shows_the_line(sound):
-    assert draw(sound[0]).texts[1] == sound[0].notes[-1]
+    assert draw(sound[0]).texts[1].get_text() == sound[0].notes[-1]
 
 
 @pytest.fixture
