@@ -2,7 +2,7 @@
 
 import math
 import os
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from ..atomic import write_all
+from ..compat.studies import format_one, unrecorded
 from ..errors import DivergenceError, InputError
 from ..findings import counted
 from ..geometry_trials import prepare
@@ -22,22 +23,22 @@ from ..output.lock import locked
 from ..parallel.collective import on_each_rank, on_first_rank
 from ..parallel.memory import Room, solver_bytes
 from ..parallel.pool import WorkerPool, allowed_cores
-from ..pipeline import identity, signals
+from ..pipeline import signals
+from ..pipeline.identity import of_settings
 from ..pipeline.methods import build_method
 from ..pipeline.one_job import require_one_job
 from ..pipeline.progress import Progress
 from ..preparation import Experiment
 from ..settings import Settings
 from ..simulation.scan import Simulation
-from . import difference_map, format_one, references, subsampling
+from . import difference_map, identity, references, subsampling
 from .ablations import ablate
 from .findings import Findings, Study, sampling_of
 from .plan import VALIDATION, Plan
 from .publish import publish, published_files
-from .recognition import Recogniser
 from .runner import TrialRunner
 from .stopping import Stop
-from .store import FORMAT_ONE_RELEASE, Key, Store, digest, key_of
+from .store import Store, digest
 from .trial import Trial
 from .tuning import TUNED_SETTINGS, first_trials, most_sweeps, tune
 
@@ -54,7 +55,7 @@ def run_plan(
     fixed = {name: value for name, value in fixed.items() if value not in (None, "auto")}
     frames = data.frames if isinstance(data, Simulation) else data
     # Nodes may differ in their cores, which changes no run of a study.
-    require_one_job(pool, frames, folder, (plan, identity.of_settings(settings, WorkerPool())))
+    require_one_job(pool, frames, folder, (plan, of_settings(settings, WorkerPool())))
     # Each core runs a trial, so BLAS threads would oversubscribe the cores.
     with threadpool_limits(1), signals.stop_request() as request, ExitStack() as held:
         stop = Stop(request, pool, folder)
@@ -62,38 +63,32 @@ def run_plan(
         on_first_rank(pool, lambda: _claim(store, frames, plan, settings, held))
         if plan.reference == "paper":
             on_each_rank(pool, lambda: difference_map.require_ptypy(pool))
-        experiment = _prepare(frames, _name(data), settings, pool, progress)
+        progress.say(f"Reading {_name(data)}")
+        experiment, data_name, notes = _prepare(frames, settings, plan, store, pool, progress)
+        progress.say(*experiment.notes, *experiment.lines())
+        progress.warn(*experiment.warnings)
+        store = on_first_rank(
+            pool, lambda: format_one.with_former_names(store, experiment, data_name)
+        )
         kept = {
             factor: subsampling.kept_frames(experiment, plan.subsampling, factor, settings.seed)
             for factor in plan.factors
         }
         on_each_rank(pool, lambda: _require_room(experiment, kept, pool))
         builder = references.ReferenceBuilder(plan, settings.seed, store, pool, progress, stop)
-        # Ranks may measure the geometry differently in the last digits, and must still agree.
-        data_key = on_first_rank(pool, lambda: _data_key(experiment, settings, store))
-        reference = _reference(builder, data, experiment, data_key, list(kept.values()))
+        reference = builder.build(data, experiment, data_name, list(kept.values()))
         judge = _judge(reference, experiment, plan)
-        basis = on_first_rank(pool, lambda: _basis(data_key, reference, judge, store))
-        recogniser = Recogniser(experiment, kept, judge, settings.seed, store)
-        by_reference = TrialRunner(
-            experiment,
-            kept,
-            None,
-            basis,
-            judge,
-            plan.metric,
-            settings.seed,
-            store,
-            pool,
-            progress,
-            recogniser,
-            stop,
+        area = digest(data_name, reference.shares_noise, judge.mask, judge.corner)
+        basis = on_first_rank(pool, lambda: store.name_of(area, reference.obj))
+        runner = TrialRunner(
+            experiment, kept, basis, judge, plan.metric, settings.seed, store, pool, progress, stop
         )
         first = first_trials(plan, fixed, settings.iterations)
-        runner, notes = _with_metric(by_reference, plan, first)
-        plan = replace(plan, metric=runner.metric)
+        runner, why = _with_metric(runner, plan, first)
+        runner, why = format_one.continued(runner, why, plan, first, data_name)
+        plan, notes = replace(plan, metric=runner.metric), notes + why
         progress.say(*notes)
-        _start_folder(reference, runner, first)
+        on_first_rank(pool, lambda: _start_folder(store, reference))
 
         tuned = tune(runner, plan, fixed, settings.iterations)
         if not tuned.best:
@@ -155,15 +150,39 @@ def _name(data: Any) -> str:
 
 
 def _prepare(
-    frames: Any, name: str, settings: Settings, pool: WorkerPool, progress: Progress
-) -> Experiment:
-    """All frames on every rank, since a rank does whole runs."""
-    progress.say(f"Reading {name}")
+    frames: Any, settings: Settings, plan: Plan, store: Store, pool: WorkerPool, progress: Progress
+) -> tuple[Experiment, str, list[str]]:
+    """All frames on every rank, since a rank does whole runs, with their name and any notes.
+
+    A scan that another version has prepared here keeps its name, and so its runs.
+    """
     with progress.telling_on_error():
         experiment = on_each_rank(pool, lambda: prepare(frames, settings))
-    progress.say(*experiment.notes, *experiment.lines())
-    progress.warn(*experiment.warnings)
-    return experiment
+    # Ranks may measure the geometry differently in the last digits, and must still agree.
+    name = on_first_rank(pool, lambda: identity.data_name(experiment, settings, store))
+    request = on_first_rank(pool, lambda: identity.request_name(frames, settings))
+
+    def find_earlier() -> identity.Earlier | None:
+        if store.has_inputs(name, experiment.centres_px):
+            return None
+        if recalled := store.recall(request):
+            found = identity.Earlier(**recalled)
+            return found if found.agrees(experiment) else None
+        return unrecorded.likely_scan(store, experiment, settings, plan)
+
+    if earlier := on_first_rank(pool, find_earlier):
+        with suppress(InputError):  # This version may refuse the geometry that the other measured.
+            again = experiment
+            if values := on_first_rank(pool, lambda: earlier.remeasured(experiment)):
+                told = replace(settings, geometry=settings.geometry.with_values("given", **values))
+                again = on_each_rank(pool, lambda: prepare(frames, told))
+            if on_first_rank(pool, lambda: earlier.fits(again, store)):
+                # The name that this version gave it must not be found in the other's place.
+                store.pending.clear()
+                store.record(request, earlier.name, earlier.geometry, earlier.version)
+                return again, earlier.name, [earlier.note]
+    store.record(request, name, identity.geometry_of(experiment))
+    return experiment, name, []
 
 
 def _require_room(experiment: Experiment, kept: dict[int, NDArray], pool: WorkerPool) -> None:
@@ -174,37 +193,6 @@ def _require_room(experiment: Experiment, kept: dict[int, NDArray], pool: Worker
         copied * experiment.frames[0].nbytes + pool.workers * _OBJECTS_PER_TRIAL * run,
         "the thinned scans and their runs",
         "Use a larger --bin, or fewer --workers or ranks on each node.",
-    )
-
-
-def _data_key(experiment: Experiment, settings: Settings, store: Store) -> Key:
-    """A start probe that we make counts by its inputs, so that it may improve between versions."""
-    stated = {name: experiment.geometry.value(name) for name in experiment.geometry.origins}
-    stated = {name: value for name, value in sorted(stated.items()) if value}
-    exact = digest(
-        experiment.frames,
-        experiment.own,
-        experiment.mask,
-        list(stated),
-        len(experiment.probe),
-        experiment.object_shape,
-    )
-    starts = (None if settings.probe is None else experiment.probe, experiment.start_object)
-    name = store.name_of(
-        exact,
-        experiment.centres_px,
-        experiment.pixel_size,
-        *map(float, stated.values()),
-        *(0.0 if start is None else start for start in starts),
-    )
-    return Key(name, format_one.data_digests(experiment) if store.first_format == 1 else ())
-
-
-def _basis(data_key: Key, reference: references.Reference, judge: Judge, store: Store) -> Key:
-    area = judge.mask, judge.corner
-    return Key(
-        store.name_of(key_of(data_key, reference.shares_noise, *area).name, reference.obj),
-        key_of(data_key, judge.reference, *area).former_names,
     )
 
 
@@ -226,11 +214,6 @@ def _with_metric(
         return correlating, [f"{cause}, so this study goes by correlation."]
     if plan.metric_given or validating.has_made(first):
         return validating, []
-    if correlating.has_made(first, in_format_one=True):
-        return correlating, [
-            f"Version {FORMAT_ONE_RELEASE} began this study by correlation, and kept no objects to "
-            "validate, so it goes on by correlation. --metric validation makes new runs."
-        ]
     if plan.quality is not None:
         # Programs that give one mean a correlation, and validation has quite another scale.
         return correlating, [
@@ -254,23 +237,6 @@ def _notes_on_stored_runs(store: Store) -> list[str]:
     return notes
 
 
-def _reference(
-    builder: references.ReferenceBuilder,
-    data: Any,
-    experiment: Experiment,
-    data_key: Key,
-    used: list[NDArray],
-) -> references.Reference:
-    source = builder.plan.reference
-    if isinstance(source, Path):
-        return references.of_file(source, experiment)
-    if source == "truth":
-        return references.of_truth(data, experiment)
-    if source == "paper":
-        return builder.paper(experiment, data_key)
-    return builder.independent(experiment, data_key, subsampling.unused_frames(experiment, used))
-
-
 def _judge(reference: references.Reference, experiment: Experiment, plan: Plan) -> Judge:
     outline = subsampling.judged_outline(experiment, plan.factors)
     mask = scanned_area(outline, experiment.object_shape) & reference.covered
@@ -280,18 +246,8 @@ def _judge(reference: references.Reference, experiment: Experiment, plan: Plan) 
     return Judge(reference.obj, mask, None if reference.shares_noise else experiment.pixel_size)
 
 
-def _start_folder(reference: references.Reference, runner: TrialRunner, first: list[Trial]) -> None:
+def _start_folder(store: Store, reference: references.Reference) -> None:
     """Create the folder, and save the reference now in case the study is interrupted."""
-    store, continued = runner.store, runner.has_made(first, in_format_one=True)
-
-    def write() -> None:
-        if not continued and (copy := store.set_aside()):
-            runner.progress.warn(
-                f"The runs that version {FORMAT_ONE_RELEASE} stored here had other data, geometry, "
-                f"settings or another metric, so new ones are made. Its report is kept in {copy}."
-            )
-        store.create()
-        if reference.made is not None:
-            write_all({store.folder / "reference.ptyr": ptyr_writer.encode(reference.made)})
-
-    on_first_rank(runner.pool, write)
+    store.create()
+    if reference.made is not None:
+        write_all({store.folder / "reference.ptyr": ptyr_writer.encode(reference.made)})

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +20,8 @@ from ..preparation import Experiment
 from . import difference_map
 from .plan import Plan
 from .stopping import Stop
-from .store import Key, Store, key_of
+from .store import Store
+from .subsampling import unused_frames
 from .trial import plain_run
 
 _PAPER_STEP = 0.01
@@ -49,7 +51,7 @@ def of_truth(truth: Placed, experiment: Experiment) -> Reference:
     return Reference(obj, "the simulation's ground truth", caveat, False)
 
 
-def of_file(path: Path, experiment: Experiment) -> Reference:
+def _of_file(path: Path, experiment: Experiment) -> Reference:
     result = load_result(path)
     if not np.isfinite(result.obj).all():
         raise InputError(f"The reference {path} holds NaN or infinite values. Give another.")
@@ -80,13 +82,28 @@ class ReferenceBuilder:
     progress: Progress
     stop: Stop
 
-    def paper(self, experiment: Experiment, data_key: Key) -> Reference:
+    def build(
+        self, data: Any, experiment: Experiment, data_name: str, used: list[NDArray]
+    ) -> Reference:
+        """The plan's reference. `used` are the frames of each factor."""
+        source = self.plan.reference
+        if isinstance(source, Path):
+            return _of_file(source, experiment)
+        if source == "truth":
+            return of_truth(data, experiment)
+        if source == "paper":
+            return self._paper(experiment, data_name)
+        return self._independent(experiment, data_name, unused_frames(experiment, used))
+
+    def _paper(self, experiment: Experiment, data_name: str) -> Reference:
         count = self.plan.reference_iterations
-        key = key_of("paper", data_key, count, self.seed, difference_map.ptypy_version())
+        name = self.store.name_work(
+            "paper", data_name, count, self.seed, difference_map.ptypy_version()
+        )
 
         def reconstruct() -> Result:
             on_each_rank(self.pool, lambda: difference_map.require_room(experiment, self.pool))
-            start = self._epie(experiment, data_key)
+            start = self._epie(experiment, data_name)
             with self.progress.sweeps("Reference, DM", 0, count) as advance:
 
                 def on_sweep(message: str) -> None:
@@ -98,18 +115,18 @@ class ReferenceBuilder:
                 raise DivergenceError("Ptypy's DM diverged. Use another --reference.")
             return made
 
-        made = self._stored_or(reconstruct, experiment, key)
+        made = self._stored_or(reconstruct, experiment, name)
         description = f"{count} sweeps of ePIE, then {count} of Ptypy's DM, on all frames"
         made = replace(made, settings={"method": "epie, then DM"}, notes=(description,))
         return Reference(made.obj, description, _SHARED_NOISE, True, made)
 
-    def independent(self, experiment: Experiment, data_key: Key, unused: NDArray) -> Reference:
+    def _independent(self, experiment: Experiment, data_name: str, unused: NDArray) -> Reference:
         if len(unused) < _LEAST_UNUSED_SHARE * len(experiment.positions):
             raise InputError(
                 f"The runs leave {len(unused)} of {len(experiment.positions)} frames, too few for "
                 "an independent reference. Use fewer or larger --factors."
             )
-        made = self._epie(experiment.subset(unused), key_of(data_key, unused))
+        made = self._epie(experiment.subset(unused), self.store.name_work(data_name, unused))
         description = (
             f"{self.plan.reference_iterations} sweeps of ePIE on the {len(unused):,} frames that "
             "no run uses"
@@ -127,9 +144,9 @@ class ReferenceBuilder:
             experiment, {"method": "epie", "iterations": sweeps, "seed": self.seed} | steps
         )
 
-    def _epie(self, experiment: Experiment, data_key: Key) -> Result:
+    def _epie(self, experiment: Experiment, data_name: str) -> Result:
         count = self.plan.reference_iterations
-        key = key_of("epie", data_key, count, self.seed)
+        name = self.store.name_work("epie", data_name, count, self.seed)
 
         def sweep() -> Result | None:
             run = self._run(experiment)
@@ -145,14 +162,14 @@ class ReferenceBuilder:
             assert made is not None
             return made
 
-        return self._stored_or(reconstruct, experiment, key)
+        return self._stored_or(reconstruct, experiment, name)
 
-    def _stored_or(self, make: Callable[[], Result], experiment: Experiment, key: Key) -> Result:
-        names = ("obj", "probe", "errors")
-        if found := on_first_rank(self.pool, lambda: self.store.find(key, *names)):
+    def _stored_or(self, make: Callable[[], Result], experiment: Experiment, name: str) -> Result:
+        arrays = ("obj", "probe", "errors")
+        if found := on_first_rank(self.pool, lambda: self.store.find(name, *arrays)):
             return replace(self._run(experiment).result(), **found[1])
         made = make()
         if self.pool.rank == 0:
             self.store.create()
-            self.store.save(key, {name: getattr(made, name) for name in names})
+            self.store.save(name, {each: getattr(made, each) for each in arrays})
         return made

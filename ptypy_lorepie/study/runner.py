@@ -5,7 +5,7 @@ import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -20,9 +20,9 @@ from ..pipeline.progress import Progress
 from ..preparation import Experiment
 from ..solver.validation import Validation
 from .plan import METHODS
-from .recognition import Recogniser
 from .stopping import Stop
-from .store import Key, Store, key_of
+from .store import Store
+from .subsampling import unseen_scan
 from .trial import Row, Thinned, Trial, plain_run, run_trial
 
 
@@ -33,29 +33,25 @@ class TrialRunner:
     experiment: Experiment
     kept: dict[int, NDArray[np.intp]]
     """The frames of each factor."""
-    held_out: NDArray[np.intp] | None
-    basis: Key
-    """Of the data and the reference."""
+    basis: str
+    """The name of the data and the reference."""
     judge: Judge
     metric: str
     seed: int
     store: Store
     pool: WorkerPool
     progress: Progress
-    recogniser: Recogniser
     stop: Stop
+    held_out: NDArray[np.intp] | None = None
     computed: int = field(default=0, init=False)
     reused: int = field(default=0, init=False)
-    _rows: dict[Key, list[Row]] = field(default_factory=dict, init=False)
+    _rows: dict[str, list[Row]] = field(default_factory=dict, init=False)
     _warm: set[str] = field(default_factory=set, init=False)
 
     @cached_property
     def scans(self) -> dict[int, Thinned]:
         held_out = np.empty(0, np.intp) if self.held_out is None else self.held_out
-        unseen = None if self.held_out is None else self.experiment.subset(held_out).start()
-        if unseen is not None:
-            # To a fifth of a pixel, frames share shifted probes, which nearly halves the cost.
-            unseen.centres_px = np.round(5 * unseen.centres_px + 1e-4) / 5
+        unseen = None if self.held_out is None else unseen_scan(self.experiment, held_out)
         scans = {}
         for factor, frames in self.kept.items():
             thinned = self.experiment.subset(frames)
@@ -64,7 +60,7 @@ class TrialRunner:
 
     def run(self, label: str, trials: Sequence[Trial]) -> list[list[Row]]:
         """The rows of each trial."""
-        keys = [self._key(trial) for trial in trials]
+        keys = [self.name(trial) for trial in trials]
         new = {key: trial for key, trial in zip(keys, trials, strict=True) if key not in self._rows}
         stored = on_first_rank(self.pool, lambda: self._stored(new))
         self._rows |= stored
@@ -77,21 +73,16 @@ class TrialRunner:
             self.stop.leave_if_asked()
         return [self._rows[key] for key in keys]
 
-    def has_made(self, trials: Sequence[Trial], *, in_format_one: bool = False) -> bool:
+    def has_made(self, trials: Sequence[Trial]) -> bool:
         """Whether any of them is stored."""
-
-        def names(trial: Trial) -> tuple[str, ...]:
-            key = self._key(trial)
-            return self._former_names(key, trial) if in_format_one else (key.name,)
-
-        return on_first_rank(self.pool, lambda: any(self.store.holds(names(t)) for t in trials))
+        return on_first_rank(self.pool, lambda: any(self.store.holds(self.name(t)) for t in trials))
 
     def phase(self, row: Row) -> NDArray:
         """The image of a row that is the best of its trial."""
         return self._array(row, row["method"]).astype(np.float32)
 
     def validation(self, row: Row) -> Validation:
-        """Likewise, for paired comparisons."""
+        """The validation of such a row, for paired comparisons."""
         return Validation(self._array(row, f"{row['method']}_validation"))
 
     def _array(self, row: Row, name: str) -> NDArray:
@@ -103,30 +94,24 @@ class TrialRunner:
             )
         return arrays[name]
 
-    def _key(self, trial: Trial) -> Key:
+    def name(self, trial: Trial) -> str:
         held_out = () if self.held_out is None else (self.held_out,)
-        frames = key_of(self.basis, self.kept[trial.factor], *held_out)
+        frames = self.store.name_work(self.basis, self.kept[trial.factor], *held_out)
         how = (trial.resolved(self.seed), trial.stops, trial.blurred, trial.drawn, self.metric)
-        return key_of(frames, trial.factor, *how)
+        return self.store.name_work(frames, trial.factor, *how)
 
-    def _former_names(self, key: Key, trial: Trial) -> tuple[str, ...]:
-        if not key.former_names or self.held_out is not None or self.store.holds(key.former_names):
-            return key.former_names
-        return self.recogniser.names(trial, self.metric)
-
-    def _stored(self, trials: dict[Key, Trial]) -> dict[Key, list[Row]]:
+    def _stored(self, trials: dict[str, Trial]) -> dict[str, list[Row]]:
         stored = {}
         for key, trial in trials.items():
-            known = replace(key, former_names=self._former_names(key, trial))
-            if found := self.store.find(known, "rows"):
+            if found := self.store.find_trial(key, trial):
                 name, arrays = found
                 stored[key] = [row | {"run": name} for row in json.loads(arrays["rows"].item())]
         return stored
 
-    def _own_share(self, trials: list[tuple[Key, Trial]]) -> list[tuple[Key, Trial]]:
+    def _own_share(self, trials: list[tuple[str, Trial]]) -> list[tuple[str, Trial]]:
         """The longest trials go first, each to the rank with the least work so far."""
 
-        def cost(entry: tuple[Key, Trial]) -> int:
+        def cost(entry: tuple[str, Trial]) -> int:
             trial = entry[1]
             sweep = len(self.kept[trial.factor]) * (1 if trial.method == "epie" else 2)
             return sweep * trial.stops[-1]
@@ -139,8 +124,8 @@ class TrialRunner:
                 share.append(entry)
         return share
 
-    def _compute(self, label: str, trials: list[tuple[Key, Trial]]) -> dict[Key, list[Row]]:
-        done: dict[Key, list[Row]] = {}
+    def _compute(self, label: str, trials: list[tuple[str, Trial]]) -> dict[str, list[Row]]:
+        done: dict[str, list[Row]] = {}
         if not trials or self.stop.asked:
             return done
         ended = threading.Event()
@@ -148,7 +133,7 @@ class TrialRunner:
         def cancelled() -> bool:
             return ended.is_set() or self.stop.asked
 
-        def work(key: Key, trial: Trial) -> str:
+        def work(key: str, trial: Trial) -> str:
             scan = self.scans[trial.factor]
             outcome = run_trial(trial, scan, self.judge, self.metric, self.seed, cancelled)
             if outcome is not None:
@@ -158,7 +143,7 @@ class TrialRunner:
                     if best.validation is not None:
                         arrays[f"{method}_validation"] = best.validation.sums
                 self.store.save(key, arrays)
-                done[key] = [row | {"run": key.name} for row in outcome.rows]
+                done[key] = [row | {"run": key} for row in outcome.rows]
             return f"{METHODS[trial.method]}, factor {trial.factor}"
 
         with self.progress.sweeps(label, 0, len(trials)) as advance:

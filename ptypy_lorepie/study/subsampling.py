@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..model.scan import Scan
 from ..preparation import Experiment
 from ..solver.validation import HELD_OUT_SHARE
 from .plan import USUAL_FACTORS
@@ -109,6 +110,14 @@ def held_out_frames(
     count = min(round(HELD_OUT_SHARE * len(experiment.positions)), _MOST_HELD_OUT)
     chosen = np.sort(np.random.default_rng(seed).permutation(free)[:count])
     return chosen if len(chosen) >= _FEWEST_FRAMES else chosen[:0]
+
+
+def unseen_scan(experiment: Experiment, held_out: NDArray[np.intp]) -> Scan:
+    """The held-out frames, as they are validated on."""
+    unseen = experiment.subset(held_out).start()
+    # To a fifth of a pixel, frames share shifted probes, which nearly halves the cost.
+    unseen.centres_px = np.round(5 * unseen.centres_px + 1e-4) / 5
+    return unseen
 
 
 def unused_frames(experiment: Experiment, used: list[NDArray[np.intp]]) -> NDArray[np.intp]:

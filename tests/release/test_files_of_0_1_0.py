@@ -114,7 +114,7 @@ def test_a_study_that_turns_to_validation_loses_nothing(capsys, monkeypatch):
 @pytest.fixture
 def elsewhere(monkeypatch):
     """As on a processor where no digest comes out as it did. Nothing is drawn."""
-    monkeypatch.setattr("ptypy_lorepie.study.format_one.data_digests", lambda _: ("other",))
+    monkeypatch.setattr("ptypy_lorepie.compat.studies.format_one.data_digests", lambda _: ["other"])
     monkeypatch.setattr("ptypy_lorepie.study.publish.render", lambda figure, kind: b"")
 
 

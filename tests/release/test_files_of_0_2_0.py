@@ -12,8 +12,10 @@ import h5py
 import numpy as np
 import pytest
 
-from ptypy_lorepie import load_result, metrics
+from ptypy_lorepie import load_result, metrics, simulate
+from ptypy_lorepie.cleaning.loading import Converter
 from ptypy_lorepie.cli import main
+from ptypy_lorepie.preparation import probe
 
 HERE = Path(__file__).parent
 pytestmark = pytest.mark.filterwarnings("ignore:.*tar archives:DeprecationWarning")
@@ -126,21 +128,74 @@ STUDIES = {
 }
 
 
-@pytest.mark.parametrize("name", STUDIES)
-def test_a_study_is_reported_again_from_its_stored_runs(capsys, monkeypatch, request, name):
-    # Within one version, a change of the code makes the runs anew.
+@pytest.fixture
+def study(capsys, monkeypatch, request):
+    """Run a stored study again, as a later version. It gives what was printed."""
     monkeypatch.setattr("ptypy_lorepie.study.store.__version__", "99")
-    if name == "study":  # Its reference is the paper's.
-        request.getfixturevalue("ptypy")
-    flags, runs = STUDIES[name]
-    flags += " --reference-iterations 10 --no-tune --iterations 8"
+    monkeypatch.setattr("ptypy_lorepie.study.publish.render", lambda figure, kind: b"")
+
+    def study(name, *more):
+        if name == "study":  # Its reference is the paper's.
+            request.getfixturevalue("ptypy")
+        flags = f"{STUDIES[name][0]} --reference-iterations 10 --no-tune --iterations 8".split()
+        assert main(["study", "-o", name, f"--settings={name}.toml", *flags, *more]) == 0
+        return capsys.readouterr().out
+
+    return study
+
+
+def change_the_start_probe(monkeypatch):
+    made = probe.probe_from_frames
+    monkeypatch.setattr(probe, "probe_from_frames", lambda mean, *more: made(mean + 1, *more))
+
+
+def change_the_cleaning(monkeypatch):
+    """Mend a pixel on the disc's rim in every frame. That also moves any measured geometry."""
+    convert = Converter.convert
+
+    def mended(*arguments):
+        frames = convert(*arguments)
+        frames[:, 16, 21] = frames[:, 17, 21]
+        return frames
+
+    monkeypatch.setattr(Converter, "convert", mended)
+
+
+@pytest.mark.parametrize("change", [None, change_the_start_probe, change_the_cleaning])
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_study_is_reported_again_from_its_stored_runs(study, monkeypatch, name, change):
+    if change:
+        change(monkeypatch)
     then = {path: table(path) for path in Path(name).glob("*.csv")}
     for path in then:
         path.unlink()
-    assert main(["study", "-o", name, f"--settings={name}.toml", *flags.split()]) == 0
-    said = capsys.readouterr().out
-    assert f"Made 0 runs, and reused {runs}." in said and "Reference, " not in said
+    for _ in range(2):
+        said = study(name)
+        assert f"Made 0 runs, and reused {STUDIES[name][1]}." in said and "Reference, " not in said
+        assert "Stored runs of version 0.2.0" in said
+        assert ("prepared this scan a little differently" in said) == (
+            change is change_the_cleaning
+        )
     for path, rows in then.items():
         for old, new in zip(rows, table(path), strict=True):
+            if change is change_the_cleaning:  # This is counted in the frames.
+                assert float(new["fluence"]) == pytest.approx(float(old.pop("fluence")), rel=0.01)
             assert old.items() <= new.items()
     assert "Adaptive reaches 0.68" in Path(name, "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    "other", ["--step=0.91nm", "--defocus=2um", "--probe-modes=2", "noise", "dose"]
+)
+def test_the_runs_of_another_scan_are_not_taken(study, monkeypatch, other):
+    change_the_cleaning(monkeypatch)
+    if other.startswith("--"):
+        assert "Made 3 runs, and reused 0." in study("measured_study", other)
+        return
+    optics = {"scan_shape": (11, 11), "frame_size": 24, "step": "0.9nm", "rotation": "-30deg"}
+    expected = simulate(**optics, fluence="60e/A2", noise=False).frames
+    with np.load("thin.npz") as file:
+        rng, frames = np.random.default_rng(1), file["frames"]
+    frames = rng.poisson(expected) if other == "noise" else rng.binomial(frames, 0.9)
+    np.savez("thin.npz", frames=frames.astype(np.uint8))
+    assert "Made 3 runs, and reused 0." in study("measured_study")

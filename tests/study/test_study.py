@@ -12,6 +12,7 @@ import pytest
 from scipy import ndimage
 
 from ptypy_lorepie import InputError, load_result, metrics, reconstruct, run_study, simulate
+from ptypy_lorepie.cleaning.loading import Converter
 from ptypy_lorepie.cli import main
 from ptypy_lorepie.preparation import probe
 from ptypy_lorepie.solver.pie import Pie
@@ -192,6 +193,32 @@ def test_runs_outlive_an_upgrade_but_not_a_change_within_a_version(
     said = again()
     assert "Made 0 runs" in said
     assert f"Stored runs of version {version}" in said
+
+
+def test_runs_outlive_a_change_of_the_cleaning_but_not_of_the_inputs(
+    scan, tmp_path, capsys, monkeypatch, no_figures
+):
+    mask, path = np.ones((32, 32), bool), tmp_path / "mask.npy"
+    np.save(path, mask)
+    told = {name: scan.settings[name] for name in ("energy", "semiangle", "step", "rotation")}
+    how = QUICK | told | {"reference": "independent", "reference_iterations": 2, "mask": path}
+
+    def again(frames=scan.frames):
+        rows = run_study(frames, output=tmp_path / "study", metric="correlation", **how).rows
+        return made_and_reused(capsys), rows[0]["correlation"]
+
+    _, first = again()
+    convert = Converter.convert
+    monkeypatch.setattr(Converter, "convert", lambda *arguments: convert(*arguments) + 1)
+    for version in ("98", "98", "99"):
+        monkeypatch.setattr(store, "__version__", version)
+        assert again() == ((0, 1), first)
+    one_more_count = scan.frames.copy()
+    one_more_count[2, 2, 16, 16] += 1
+    assert again(one_more_count)[0] == (1, 0)
+    mask[0, 0] = False
+    np.save(path, mask)
+    assert again()[0] == (1, 0)
 
 
 @pytest.mark.parametrize("kind", ["uniform", "random", "linehop"])

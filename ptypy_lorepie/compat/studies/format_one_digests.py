@@ -4,22 +4,26 @@ They took in every bit of the start probe, so this repeats how that release made
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from .. import physics
-from ..preparation import Experiment, initial_guess, probe
-from .store import format_one_digest
+from ... import physics
+from ...preparation import Experiment, initial_guess, probe
+from ...study.store import digest
 
-USUAL_SWEEPS = (50, 100)
-"""The most that the release gave the tuned methods, and the adaptive one."""
+RELEASE = "0.1.0"
 
 
-def data_digests(experiment: Experiment) -> tuple[str, ...]:
-    return tuple(
-        format_one_digest(
+def former_digest(*parts: Any) -> str:
+    return digest(1, RELEASE, *parts)
+
+
+def data_digests(experiment: Experiment) -> list[str]:
+    return [
+        former_digest(
             experiment.frames,
             experiment.own,
             experiment.centres_px,
@@ -31,11 +35,11 @@ def data_digests(experiment: Experiment) -> tuple[str, ...]:
             experiment.pixel_size,
         )
         for start in start_probes(experiment)
-    )
+    ]
 
 
 def start_probes(experiment: Experiment) -> tuple[NDArray[np.complex64], ...]:
-    """If it came from the frames, and if it was given."""
+    """The release's probe if it was made from the frames, and if it was given."""
     return _start_probe(experiment), experiment.probe
 
 
