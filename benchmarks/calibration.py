@@ -21,8 +21,8 @@ from ptypy_lorepie.calibration.calibrate import calibrate
 from ptypy_lorepie.calibration.result import CalibrationResult
 from ptypy_lorepie.cleaning.disc import fit_disc
 from ptypy_lorepie.errors import InputError
+from ptypy_lorepie.findings import Finding, codes
 from ptypy_lorepie.geometry_trials import prepare
-from ptypy_lorepie.messages import Messages
 from ptypy_lorepie.model.geometry import Geometry
 from ptypy_lorepie.settings import Settings
 from ptypy_lorepie.simulation.scan import Simulation, simulate
@@ -53,11 +53,11 @@ def measure(frames: np.ndarray, step: float, detector_pixel: float, **given) -> 
 def measure_with_trials(scan: Simulation) -> CalibrationResult:
     known = {name: scan.settings[name] for name in ("energy", "step", "detector_pixel")}
     found = prepare(scan.frames, Settings.from_user(**known))
-    return found.geometry, Messages(list(found.notes), list(found.warnings))
+    return found.geometry, list(found.findings)
 
 
-def is_ambiguous(messages: Messages) -> bool:
-    return any("sign of the phase is ambiguous" in warning for warning in messages.warnings)
+def is_ambiguous(findings: list[Finding]) -> bool:
+    return "sign_ambiguous" in codes(findings)
 
 
 def rotavirus(path: Path) -> None:
@@ -71,21 +71,19 @@ def rotavirus(path: Path) -> None:
         frames = scan[::stride, ::stride]
         frames = np.rot90(frames.swapaxes(2, 3) if flip else frames, turns, (2, 3))
         start = time.perf_counter()
-        found, messages = measure(frames, 3.125e-9 * stride, 16.54e-6)
+        found, findings = measure(frames, 3.125e-9 * stride, 16.54e-6)
         seconds = time.perf_counter() - start
         rotation = math.remainder(math.degrees(found.rotation) + 90 * turns, 360) * (-1) ** flip
         handedness = "transposed" if found.transpose != flip else "NOT transposed"
-        sign = "ambiguous" if is_ambiguous(messages) else "resolved"
+        sign = "ambiguous" if is_ambiguous(findings) else "resolved"
         print(
             f"{stride:5}  {flip:4}  {turns:5}  {rotation:10.2f}, {handedness:11}  "
             f"{found.defocus * 1e6:12.2f}  {sign:9}  {seconds:7.1f}"
         )
     start = time.perf_counter()
     published = {"rotation": math.radians(-126), "transpose": True, "defocus": 13.5e-6}
-    found, messages = measure(scan[::3, ::3], 9.375e-9, 16.54e-6, **published)
-    print(
-        f"The check of given values took {time.perf_counter() - start:.1f} s:", *messages.warnings
-    )
+    found, findings = measure(scan[::3, ::3], 9.375e-9, 16.54e-6, **published)
+    print(f"The check of given values took {time.perf_counter() - start:.1f} s:", *findings)
 
 
 def random_scan(seed: int) -> tuple[str, dict]:
@@ -112,7 +110,7 @@ def random_scan(seed: int) -> tuple[str, dict]:
     }
 
 
-def judge(found: Geometry, messages: Messages, truth: Geometry) -> str:
+def judge(found: Geometry, findings: list[Finding], truth: Geometry) -> str:
     """Right is within 1 degree and 5%, or near focus within 0.3 rad at the aperture's rim."""
     turn = abs(math.remainder(found.rotation - truth.rotation, 2 * math.pi))
     is_twin = turn > math.pi / 2
@@ -120,13 +118,13 @@ def judge(found: Geometry, messages: Messages, truth: Geometry) -> str:
     allowed = max(0.05 * abs(truth.defocus), 0.1 * WAVELENGTH / truth.semiangle**2)
     miss = max(turn, abs(found.defocus * (-1) ** is_twin - truth.defocus) / allowed)
     is_wrong = found.transpose != truth.transpose or miss > 3
-    if any("only roughly" in line or "may be wrong" in line for line in messages.warnings):
+    if codes(findings) & {"measured_roughly", "lattice_may_be_folded"}:
         return "doubted and wrong" if is_wrong else "doubted"
     if is_wrong:
         return "wrong"
-    if is_twin and not is_ambiguous(messages):
+    if is_twin and not is_ambiguous(findings):
         return "wrong sign"
-    return "imprecise" if miss > 1 else "ambiguous" if is_ambiguous(messages) else "right"
+    return "imprecise" if miss > 1 else "ambiguous" if is_ambiguous(findings) else "right"
 
 
 def simulations(count: int) -> None:
@@ -136,14 +134,14 @@ def simulations(count: int) -> None:
         scan = simulate(**keywords)
         truth = Settings.from_user(**scan.settings).geometry
         try:
-            found, messages = measure_with_trials(scan)
+            found, findings = measure_with_trials(scan)
         except InputError:
             outcome = "refused"
         else:
-            outcome = "wrong" if keywords["specimen"] == "empty" else judge(found, messages, truth)
+            outcome = "wrong" if keywords["specimen"] == "empty" else judge(found, findings, truth)
         tallies[kind][outcome] += 1
         if outcome.startswith("wrong"):
-            print(f"Simulation {seed} ({kind}): {outcome}.", *messages.notes, flush=True)
+            print(f"Simulation {seed} ({kind}): {outcome}.", *findings, flush=True)
     print(f"{'':22}", *OUTCOMES, sep="  ")
     for kind, tally in sorted(tallies.items()):
         print(f"{kind:22}", *(f"{tally[name]:{len(name)}}" for name in OUTCOMES), sep="  ")

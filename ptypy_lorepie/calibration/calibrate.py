@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..findings import calibration as say
+from ..findings import flag, listed
 from ..model.disc import Disc
 from ..model.geometry import Geometry
 from ..parallel.pool import WorkerPool
@@ -47,9 +49,9 @@ def calibrate(
     `may_contest`, the geometry. Of `pool` only the threads are used, and they call `read`.
     """
     if disc is None:
-        return _unmeasured(known, "the frames show no bright-field disc")
+        return _unmeasured(known, "no_disc")
     if disc.radius_px < _SMALLEST_DISC_PX:
-        return _unmeasured(known, f"the disc's radius is only {disc.radius_px:.1f} pixels")
+        return _unmeasured(known, "small_disc", radius_px=disc.radius_px)
     assert known.wavelength is not None and known.detector_pixel is not None
     semiangle = disc.radius_px * (known.detector_pixel * binning)
     unit = known.wavelength / semiangle**2
@@ -63,17 +65,14 @@ def calibrate(
     for count in _CHECK_FRAMES if is_check else _FRAMES_BY_ATTEMPT:
         frames = central_frames(scaled, count)
         if not covers_an_area(scaled[frames]):
-            return _unmeasured(known, "the scan is smaller than 5 x 5 frames, or than the probe")
+            return _unmeasured(known, "small_scan")
         field = read_bright_field(read, frames, scaled[frames], disc, mask, pool)
         spectrum = measurement = None
-        obstacle = "the disc is the same in every frame, or empty in most"
+        obstacle = "no_contrast"
         if field and covers_an_area(field.positions):
             spectrum = Spectrum(field, pool=pool)
             measurement = measure(spectrum, largest_defocus, budget, turn)
-            obstacle = (
-                "the contrast is too weak, the probe too focused for its step, or the specimen "
-                "too regular"
-            )
+            obstacle = "weak_contrast"
         if not _unknown(known, measurement) or len(frames) == len(scaled):
             break
     if spectrum is None:
@@ -85,15 +84,15 @@ def calibrate(
             return _with_sign(won[0], sign_test, won[1])
     if measurement and not _unknown(known, measurement):
         return _with_sign(measurement, sign_test)
-    found, messages = _unmeasured(known, obstacle, measurement)
+    found, findings = _unmeasured(known, obstacle, measurement)
     given = Parallax.of(found, unit)
     over_disc = replace(
         given, focus=given.focus - result.mimicked(found.cs, found, unit) * np.eye(2)
     )
     evidence = sign_test.weigh(over_disc, expected=1, geometry=found)
     if evidence.is_decisive and evidence.leaning < 0:
-        messages.warnings.append(result.negative(given.twin(), known, unit, evidence.for_twin()))
-    return found, messages
+        findings.append(result.negative(given.twin(), known, unit, evidence.for_twin()))
+    return found, findings
 
 
 @dataclass(frozen=True)
@@ -128,46 +127,50 @@ def _with_sign(
     known, unit, parallax = test.known, test.unit, measurement.fit.parallax
     if measurement.has_focus and (found_too := fit_higher_order(test.spectrum, parallax)):
         measurement = replace(measurement.with_parallax(found_too[0]), higher=found_too[1])
-    given = result.sides_given(measurement, known, unit)
-    source, side = next(iter(given.items()), ("", 0))
-    evidence = test.weigh(parallax, side, trial)
-    shown = evidence.leaning * evidence.is_decisive
-    # Values that all pick the negative image are still used, and the rest must suit them.
-    is_negative = set(given.values()) == {-shown} and shown != 0
-    # With nothing to go by, underfocus is the custom.
-    defocus = measurement.fit.parallax.defocus
-    chosen = (side if is_negative else shown or side or evidence.leaning) or defocus
-    if chosen < 0:
+    sides = result.sides_given(measurement, known, unit)
+    setting, given_side = next(iter(sides.items()), (None, 0))
+    evidence = test.weigh(parallax, given_side, trial)
+    shown_side = evidence.leaning if evidence.is_decisive else 0
+    is_negative = set(sides.values()) == {-shown_side}
+    if is_negative:
+        # Values that all pick the negative image are still used, and the rest must suit them.
+        side = given_side
+    else:
+        # With nothing to go by, underfocus is the custom.
+        underfocus = -1 if measurement.fit.parallax.defocus < 0 else 1
+        side = shown_side or given_side or evidence.leaning or underfocus
+    if side < 0:
         measurement, evidence = measurement.twin(), evidence.for_twin()
     parallax = measurement.fit.parallax
-    found, messages = result.conclude(measurement, known, unit, len(test.spectrum.positions))
+    found, findings = result.conclude(measurement, known, unit, len(test.spectrum.positions))
+    is_complete = None not in (known.rotation, known.defocus)
     if is_negative:
-        # Any other advice would be for the negative image too.
         right = parallax.twin()
         if not measurement.has_focus:
             right = replace(right, focus=-Parallax.of(found, unit).focus)
-        messages.warnings[:] = [result.negative(right, known, unit, evidence.for_twin())]
-    elif not source:
-        if not (shown and None not in (known.rotation, known.defocus)):
-            messages.add(result.sign_messages(parallax, known, unit, evidence))
-    elif None in (known.rotation, known.defocus):
-        messages.notes.append(
-            f"The given {source} rules out (rotation + 180deg, -defocus), the negative image."
-        )
-    return found, messages
+        # Any other advice on the geometry would be for the negative image too.
+        findings = [each for each in findings if each.code not in say.GEOMETRY_DOUBTS]
+        findings.append(result.negative(right, known, unit, evidence.for_twin()))
+    elif setting and not is_complete:
+        findings.append(say.sign_given(setting))
+    elif not setting and not (shown_side and is_complete):
+        findings.append(result.of_the_sign(parallax, known, unit, evidence))
+    return found, findings
 
 
 def _unmeasured(
-    known: Geometry, obstacle: str, measurement: Measurement | None = None
+    known: Geometry,
+    obstacle: str,
+    measurement: Measurement | None = None,
+    radius_px: float | None = None,
 ) -> CalibrationResult:
+    """`obstacle` is one of the findings' `OBSTACLES`."""
     if unknown := _unknown(known, measurement):
-        flags = " and ".join(f"--{name}" for name in unknown)
+        cause, mend = say.OBSTACLES[obstacle].format(radius_px=radius_px), listed(*unknown)
         if "rotation" in unknown and known.transpose is None:
-            flags += ", with --transpose if the scan's axes are swapped"
-        raise InputError(
-            f"Cannot measure the {' or the '.join(unknown)}: {obstacle}. Give {flags}."
-        )
-    return result.with_defaults(known, obstacle)
+            mend += f", with {flag('transpose', True)} if the scan's axes are swapped"
+        raise InputError(f"Cannot measure the {' or the '.join(unknown)}: {cause}. Give {mend}.")
+    return result.with_defaults(known, obstacle, radius_px)
 
 
 def _unknown(known: Geometry, measurement: Measurement | None) -> list[str]:

@@ -41,12 +41,9 @@ def contest(
     (fit, trial), rivals = ranked[0], [other for _, other in ranked[1:]]
     if not (_is_precise(fit) and trial.predicts and all(map(trial.beats, rivals))):
         return None
-    shown = (
-        "A trial reconstruction confirms it: it predicts unseen frames with a score of "
-        f"{trial.prediction.score:.3f} ± {trial.prediction.standard_error:.3f}"
-    )
+    shown = {"score": trial.prediction.score, "error": trial.prediction.standard_error}
     if rivals:
-        shown += f", and the next best geometry with {rivals[0].prediction.score:.3f}"
+        shown["rival"] = rivals[0].prediction.score
     has_orientation = None in (known.rotation, known.transpose)
     may_be_folded = known.rotation is None and spectrum.step > FINE_STEP
     return Measurement(fit, "bright field", has_orientation, True, shown, may_be_folded), trial

@@ -36,8 +36,8 @@ class Measurement:
     route: str
     has_orientation: bool
     has_focus: bool
-    trials: str = ""
-    """What they showed, if it was they that chose it."""
+    trial: dict[str, float] = field(default_factory=dict)
+    """If trials chose it, its "score", the "error" of that, and the score of any "rival"."""
     may_be_folded: bool = False
     higher: NDArray = field(default_factory=lambda: np.zeros(8))
     """The terms of chi beyond the focus, in radians for angles in disc radii."""

@@ -2,21 +2,23 @@
 
 import cmath
 import math
-from dataclasses import replace
+from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..messages import Messages
+from ..findings import Finding
+from ..findings import calibration as say
 from ..model import aberrations
 from ..model.geometry import Geometry
-from ..units import show, show_degrees, show_length
+from ..units import show_degrees, show_length
 from .fit import Fit
 from .measure import Measurement
 from .parallax import Parallax, wrap
 from .twin import SignEvidence
 
-CalibrationResult = tuple[Geometry, Messages]
+CalibrationResult = tuple[Geometry, list[Finding]]
 
 # All empirical. A gap is reported if it exceeds both so many standard errors and what is harmless.
 _CLEAR_ERRORS = 4.0
@@ -27,16 +29,6 @@ _ROUGH = 0.75  # A standard error above this share of what is harmless draws a w
 _TELLING_TURN = math.radians(60)  # A rotation that is further from both twins picks neither.
 _MODEL_ERROR = 0.01  # What a first-order model and a finite scan leave in the defocus, relatively.
 _BALANCE_ERROR = 0.2  # The defocus that Cs mimics varies so much with the specimen's spectrum.
-AS_GIVEN = "used as given"
-"""In every warning that names better values than the user's."""
-
-
-class IfThin(str):
-    """A warning that holds only for a thin specimen.
-
-    A thick one shows the defocus of the layer that scatters most, and heavy columns can reverse
-    their contrast.
-    """
 
 
 def sides_given(measurement: Measurement, given: Geometry, unit: float) -> dict[str, int]:
@@ -60,14 +52,14 @@ def sides_given(measurement: Measurement, given: Geometry, unit: float) -> dict[
     return sides
 
 
-def with_defaults(known: Geometry, cause: str) -> CalibrationResult:
+def with_defaults(
+    known: Geometry, obstacle: str, radius_px: float | None = None
+) -> CalibrationResult:
     """No transposition and no astigmatism, where they are neither given nor measured."""
-    guess = (
-        f"Could not measure whether the scan is transposed ({cause}), so it is taken not to be. "
-        "Give --transpose or --no-transpose."
-    )
     filled = known.filled("assumed", transpose=False, astigmatism=0.0, astigmatism_angle=0.0)
-    return filled, Messages(warnings=[guess] if known.transpose is None else [])
+    if known.transpose is None:
+        return filled, [say.transposition_assumed(obstacle, radius_px)]
+    return filled, []
 
 
 def conclude(
@@ -75,54 +67,76 @@ def conclude(
 ) -> CalibrationResult:
     """Fill in `given` from a measurement that is already on the right side of its twin."""
     measurement = _beside_given_cs(measurement, given, unit)
-    fit, parallax = measurement.fit, measurement.fit.parallax
-    clashes = _disagreements(measurement, given, unit)
-    warnings: list[str] = [
-        (IfThin if what.startswith("defocus") else str)(
-            f"The frames disagree with the given {what}: they show {wanted}. It is {AS_GIVEN}."
+    findings = _against_orientation(measurement, given)
+    is_oriented = not findings
+    if given.defocus is not None and _contradicts_defocus(measurement, given.defocus / unit):
+        shown = measurement.fit.parallax.defocus * unit
+        # A defocus of the other sign may as well mean a rotation that is 180 degrees off.
+        is_oriented = is_oriented and given.defocus * shown >= 0
+        remedy = {"defocus": show_length(shown)}
+        findings.append(say.defocus_contradicted(given.defocus, shown, is_oriented, remedy))
+        if is_oriented:
+            given = replace(given, shown_defocus=shown)
+    elif is_oriented:
+        findings += _against_astigmatism(measurement, given, unit)
+
+    values = _orientation_and_defocus(measurement, given, unit)
+    # Aberrations in the detector's axes mean nothing beside an orientation that is wrong.
+    if is_oriented or given.astigmatism is not None:
+        values |= _astigmatism(measurement, given, unit)
+    if is_oriented:
+        values |= _higher_order(measurement, given, unit)
+    errors = {
+        name: error for name, error in _errors(measurement.fit, unit).items() if name in values
+    }
+    if values:
+        findings.append(
+            say.geometry_measured(measurement.route, frames, values, errors, measurement.trial)
         )
-        for what, wanted in clashes
-    ]
-    ratio = parallax.defocus * unit / given.defocus if given.defocus else 1.0
-    # A defocus of the other sign may as well mean a rotation that is 180 degrees off.
-    if len(clashes) == 1 and clashes[0][0].startswith("defocus") and ratio > 0:
-        given = replace(given, shown_defocus=parallax.defocus * unit)
-        warnings = [IfThin(f"{warnings[0][:-1]}, unless the method refines the aberrations.")]
-    found: dict[str, tuple[float, str]] = {}
+    if measurement.trial:
+        findings += _doubts(measurement, given)
+    measured = replace(given.filled("measured", **values), errors=given.errors | errors)
+    completed, assumed = with_defaults(measured, "only_defocus")
+    return completed, findings + assumed
+
+
+def _orientation_and_defocus(
+    measurement: Measurement, given: Geometry, unit: float
+) -> dict[str, Any]:
+    parallax, found = measurement.fit.parallax, {}
     if given.rotation is None:
-        error = show(fit.rotation_error, "deg", 1)
-        found["rotation"] = (
-            parallax.rotation,
-            f"rotation {show_degrees(parallax.rotation)} ± {error}",
-        )
+        found["rotation"] = parallax.rotation
     if given.transpose is None and measurement.has_orientation:
-        found["transpose"] = parallax.transpose, ("not " * (not parallax.transpose) + "transposed")
+        found["transpose"] = parallax.transpose
     if given.defocus is None:
-        model_error = math.hypot(_MODEL_ERROR * parallax.defocus, 2 * _MODEL_ERROR)
-        value = show_length(parallax.defocus * unit)
-        error = show_length(math.hypot(fit.defocus_error, model_error) * unit, 2)
-        found["defocus"] = parallax.defocus * unit, f"defocus {value} ± {error}"
-    # Astigmatism in the detector's axes means nothing beside an orientation that is wrong.
-    if given.astigmatism is None and measurement.has_focus and not warnings and _is_astigmatic(fit):
-        size, angle = abs(parallax.astigmatism) * unit, cmath.phase(parallax.astigmatism) / 2
+        found["defocus"] = parallax.defocus * unit
+    return found
+
+
+def _astigmatism(measurement: Measurement, given: Geometry, unit: float) -> dict[str, float]:
+    """Its size and its angle, as far as they are not given. Each suits the other."""
+    shown = measurement.fit.parallax.astigmatism
+    least = max(_CLEAR_ERRORS * measurement.fit.astigmatism_error, _HARMLESS_FRESNEL_NUMBER)
+    if not (measurement.has_focus and abs(shown) > least):
+        return {}
+    size, found = given.astigmatism, {}
+    if size is None:
+        size = abs(shown) * unit
         if given.astigmatism_angle is not None:
-            size *= math.cos(2 * (angle - given.astigmatism_angle))
-        found["astigmatism"] = size, f"astigmatism {show_length(size, 3)}"
-    if given.astigmatism_angle is None and measurement.has_focus and _is_astigmatic(fit):
-        size = found["astigmatism"][0] if "astigmatism" in found else given.astigmatism or 0.0
-        if size:
-            angle = cmath.phase(parallax.astigmatism * size) / 2
-            found["astigmatism_angle"] = angle, f"its angle {show_degrees(angle)}"
-    if not warnings:
-        found |= _higher_order(measurement, given, unit)
-    measured = given.filled("measured", **{name: value for name, (value, _) in found.items()})
-    completed, assumed = with_defaults(measured, "only the defocus shows in the frames")
-    words = ", ".join(text for _, text in found.values())
-    note = f"Measured from the {measurement.route} of {frames} frames: {words}."
-    if measurement.trials:
-        note += f" {measurement.trials}."
-        warnings += _doubts(measurement, given)
-    return completed, Messages([note] if found else [], warnings + assumed.warnings)
+            size *= math.cos(cmath.phase(shown) - 2 * given.astigmatism_angle)
+        found["astigmatism"] = size
+    if size and given.astigmatism_angle is None:
+        found["astigmatism_angle"] = cmath.phase(shown * size) / 2
+    return found
+
+
+def _errors(fit: Fit, unit: float) -> dict[str, float]:
+    model_error = math.hypot(_MODEL_ERROR * fit.parallax.defocus, 2 * _MODEL_ERROR)
+    return {
+        "rotation": float(fit.rotation_error),
+        "defocus": float(math.hypot(fit.defocus_error, model_error) * unit),
+        "astigmatism": float(fit.astigmatism_error * unit),
+    }
 
 
 def _in_metres(measurement: Measurement, given: Geometry, unit: float) -> NDArray:
@@ -148,116 +162,93 @@ def _beside_given_cs(measurement: Measurement, given: Geometry, unit: float) -> 
     return replace(measurement, fit=replace(fit, parallax=parallax, defocus_error=error))
 
 
-def _higher_order(
-    measurement: Measurement, given: Geometry, unit: float
-) -> dict[str, tuple[float, str]]:
+def _higher_order(measurement: Measurement, given: Geometry, unit: float) -> dict[str, float]:
     found, terms = {}, _in_metres(measurement, given, unit)
     for name, symbol in (("coma", "C21"), ("trefoil", "C23"), ("cs", "C30")):
         size, angle = aberrations.polar(terms, symbol)
         if size and given.value(name) is None:
-            found[name] = size, f"{name} {show_length(size, 3)}"
+            found[name] = size
         if size and angle is not None and given.value(f"{name}_angle") is None:
-            found[f"{name}_angle"] = angle, f"{name} angle {show_degrees(angle)}"
+            found[f"{name}_angle"] = angle
     return found
 
 
-def sign_messages(
-    found: Parallax, given: Geometry, unit: float, evidence: SignEvidence
-) -> Messages:
-    """Say how the twin was ruled out, or that it was not. `evidence` is for `found`."""
+def of_the_sign(found: Parallax, given: Geometry, unit: float, evidence: SignEvidence) -> Finding:
+    """How the twin was ruled out, or that it was not. `evidence` is for `found`."""
     if evidence.is_decisive:
-        note = (
-            "(rotation + 180deg, -defocus), the negative image, is ruled out because matter "
-            f"advances the phase: {evidence}."
-        )
-        return Messages([note])
-    twin = f"--rotation {show_degrees(found.rotation + math.pi)}"
+        return say.sign_measured(asdict(evidence))
+    twin = {"rotation": show_degrees(found.rotation + math.pi)}
     if given.defocus is None:
-        twin += f" --defocus {show_length(-found.defocus * unit)}"
-    scores = "" if evidence == SignEvidence() else f" ({evidence})"
-    warning = (
-        f"The sign of the phase is ambiguous{scores}: {twin} fits the "
-        "frames as well, and gives the negative image. Give --rotation to settle it, or, out of "
-        "focus, --defocus (positive for underfocus)."
-    )
-    return Messages(warnings=[warning])
+        twin["defocus"] = show_length(-found.defocus * unit)
+    return say.sign_ambiguous(None if evidence == SignEvidence() else asdict(evidence), twin)
 
 
-def negative(right: Parallax, given: Geometry, unit: float, evidence: SignEvidence) -> str:
-    """The warning for values that pick the twin of `right`, which `evidence` is for."""
-    flags = f"--rotation {show_degrees(right.rotation)}"
-    flags += f" --defocus {show_length(right.defocus * unit + 0.0)}"
+def negative(right: Parallax, given: Geometry, unit: float, evidence: SignEvidence) -> Finding:
+    """The finding for values that pick the twin of `right`, which `evidence` is for."""
+    remedy: dict[str, Any] = {
+        "rotation": show_degrees(right.rotation),
+        "defocus": show_length(right.defocus * unit + 0.0),
+    }
     if given.transpose not in (None, right.transpose):
-        flags += " --transpose" if right.transpose else " --no-transpose"
+        remedy["transpose"] = bool(right.transpose)
     if given.astigmatism:
-        flags += (
-            f" --astigmatism-angle {show_degrees((given.astigmatism_angle or 0) + math.pi / 2)}"
-        )
-    return IfThin(
-        f"The geometry is {AS_GIVEN}, but it gives the negative image. Matter advances the "
-        f"phase with {flags} (positive is underfocus): {evidence}."
-    )
+        remedy["astigmatism_angle"] = show_degrees((given.astigmatism_angle or 0) + math.pi / 2)
+    return say.negative_geometry(asdict(evidence), remedy)
 
 
-def _doubts(measurement: Measurement, given: Geometry) -> list[str]:
+def _doubts(measurement: Measurement, given: Geometry) -> list[Finding]:
     """Trials accept fits that the bright field alone would not."""
     fit = measurement.fit
     if measurement.may_be_folded:
-        return [
-            "The measured geometry is the best that was found, but may be wrong: a step this "
-            "coarse can fold a crystal's lattice onto another that fits nearly as well. "
-            "Give --rotation, and --transpose or --no-transpose, if they are known."
-        ]
-    harmless = max(_HARMLESS_RELATIVE_DEFOCUS * abs(fit.parallax.defocus), _HARMLESS_FRESNEL_NUMBER)
+        return [say.lattice_may_be_folded()]
     shares = {
         "rotation": fit.rotation_error / _HARMLESS_TURN,
-        "defocus": fit.defocus_error / harmless,
+        "defocus": fit.defocus_error / _harmless_focus(fit),
     }
     return [
-        f"The frames give the {name} only roughly, which may blur or distort the image. "
-        f"Give --{name} if it is known."
+        say.measured_roughly(name, remedy={name: None})
         for name, share in shares.items()
         if given.value(name) is None and share > _ROUGH
     ]
 
 
-def _is_astigmatic(fit: Fit) -> bool:
-    least = max(_CLEAR_ERRORS * fit.astigmatism_error, _HARMLESS_FRESNEL_NUMBER)
-    return abs(fit.parallax.astigmatism) > least
+def _harmless_focus(fit: Fit) -> float:
+    return max(_HARMLESS_RELATIVE_DEFOCUS * abs(fit.parallax.defocus), _HARMLESS_FRESNEL_NUMBER)
 
 
-def _disagreements(measurement: Measurement, given: Geometry, unit: float) -> list[tuple[str, str]]:
-    """What is given, and the flags that the frames would prefer."""
+def _against_orientation(measurement: Measurement, given: Geometry) -> list[Finding]:
+    if not measurement.has_orientation:
+        return []
     fit, parallax = measurement.fit, measurement.fit.parallax
-    clashes = []
-    if measurement.has_orientation:
-        least = max(_HARMLESS_TURN, _CLEAR_ERRORS * fit.rotation_error)
-        if given.transpose not in (None, parallax.transpose):
-            flag = "--transpose" if parallax.transpose else "--no-transpose"
-            wanted = f"{flag} --rotation {show_degrees(parallax.rotation)}, a mirrored scan"
-            clashes.append(("transposition", wanted))
-        elif given.rotation is not None and abs(wrap(given.rotation - parallax.rotation)) > least:
-            wanted = f"--rotation {show_degrees(parallax.rotation)}"
-            if given.transpose is None and parallax.transpose:
-                wanted = f"--transpose {wanted}, a mirrored scan"
-            clashes.append((f"rotation, {show_degrees(given.rotation)}", wanted))
-    if measurement.has_focus:
-        least = max(_HARMLESS_RELATIVE_DEFOCUS * abs(parallax.defocus), _HARMLESS_FRESNEL_NUMBER)
-        if given.defocus is not None:
-            gap = abs(given.defocus / unit - parallax.defocus)
-            if gap > max(least, _CLEAR_ERRORS * fit.defocus_error):
-                wanted = f"--defocus {show_length(parallax.defocus * unit)}"
-                if given.defocus * parallax.defocus < 0:
-                    wanted += " (positive is underfocus)"
-                clashes.append((f"defocus, {show_length(given.defocus)}", wanted))
-        if given.astigmatism is not None and not clashes:
-            gap = abs(abs(given.astigmatism) / unit - abs(parallax.astigmatism))
-            if given.astigmatism_angle is not None:
-                stated = cmath.rect(given.astigmatism / unit, 2 * given.astigmatism_angle)
-                gap = abs(stated - parallax.astigmatism)
-            if gap > max(least, _CLEAR_ERRORS * fit.astigmatism_error):
-                size = show_length(abs(parallax.astigmatism) * unit, 3)
-                angle = show_degrees(cmath.phase(parallax.astigmatism) / 2)
-                wanted = f"--astigmatism {size} --astigmatism-angle {angle}"
-                clashes.append((f"astigmatism, {show_length(given.astigmatism)}", wanted))
-    return clashes
+    turned = {"rotation": show_degrees(parallax.rotation)}
+    mirrored = {"transpose": bool(parallax.transpose), **turned}
+    if given.transpose not in (None, parallax.transpose):
+        return [say.scan_mirrored(None, mirrored)]
+    least = max(_HARMLESS_TURN, _CLEAR_ERRORS * fit.rotation_error)
+    if given.rotation is None or abs(wrap(given.rotation - parallax.rotation)) <= least:
+        return []
+    if given.transpose is None and parallax.transpose:
+        return [say.scan_mirrored(given.rotation, mirrored)]
+    return [say.rotation_contradicted(given.rotation, parallax.rotation, turned)]
+
+
+def _contradicts_defocus(measurement: Measurement, fresnel_number: float) -> bool:
+    fit = measurement.fit
+    least = max(_harmless_focus(fit), _CLEAR_ERRORS * fit.defocus_error)
+    return measurement.has_focus and abs(fresnel_number - fit.parallax.defocus) > least
+
+
+def _against_astigmatism(measurement: Measurement, given: Geometry, unit: float) -> list[Finding]:
+    if given.astigmatism is None or not measurement.has_focus:
+        return []
+    fit, shown = measurement.fit, measurement.fit.parallax.astigmatism
+    gap = abs(abs(given.astigmatism) / unit - abs(shown))
+    if given.astigmatism_angle is not None:
+        gap = abs(cmath.rect(given.astigmatism / unit, 2 * given.astigmatism_angle) - shown)
+    if gap <= max(_harmless_focus(fit), _CLEAR_ERRORS * fit.astigmatism_error):
+        return []
+    remedy = {
+        "astigmatism": show_length(abs(shown) * unit, 3),
+        "astigmatism_angle": show_degrees(cmath.phase(shown) / 2),
+    }
+    return [say.astigmatism_contradicted(given.astigmatism, abs(shown) * unit, remedy)]

@@ -53,14 +53,6 @@ class SignEvidence:
     def for_twin(self) -> "SignEvidence":
         return SignEvidence(-self.skewness, -self.absorption, self.dark_field and -self.dark_field)
 
-    def __str__(self) -> str:
-        weak = self.dark_field is None
-        return (
-            f"skewness of the phase{'' if weak else ' in a trial reconstruction'} "
-            f"{self.skewness:+.1f} sigma, absorption where it is high {self.absorption:+.1f} sigma"
-            + ("" if weak else f", dark field there {self.dark_field:+.1f} sigma")
-        )
-
 
 def weigh_sign(specimen: WeakPhase | None) -> SignEvidence:
     """By the first-order model alone, which is quick."""

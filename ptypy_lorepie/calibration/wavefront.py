@@ -38,7 +38,9 @@ def fit_wavefront(field: NDArray, disc: Disc, start: NDArray, error: float) -> N
         pairs = np.r_[(wave[1:] * wave[:-1].conj()).flat, (wave[:, 1:] * wave[:, :-1].conj()).flat]
         used = pairs != 0
         weight = np.sqrt(np.abs(pairs[used]))
-        terms += np.linalg.lstsq((slopes[:, used] * weight).T, np.angle(pairs[used]) * weight)[0]
+        terms += np.linalg.lstsq(
+            (slopes[:, used] * weight).T, np.angle(pairs[used]) * weight, rcond=None
+        )[0]
     wave = rest()[inside]
     weight = np.abs(wave) / np.linalg.norm(wave)
     left = np.angle(wave * wave.sum().conj()) * weight
@@ -48,7 +50,7 @@ def fit_wavefront(field: NDArray, disc: Disc, start: NDArray, error: float) -> N
     def fitted(names: set[str]) -> tuple[NDArray, float]:
         free = [*(place for name in sorted(names) for place in TERMS[name]), 8, 9, 10]
         amounts = np.zeros(len(basis))
-        amounts[free] = np.linalg.lstsq(design[:, free], change)[0]
+        amounts[free] = np.linalg.lstsq(design[:, free], change, rcond=None)[0]
         return amounts[:8], float(np.sum((change - design @ amounts) ** 2))
 
     names = set(TERMS)

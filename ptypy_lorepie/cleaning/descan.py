@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..messages import Messages
+from ..findings import Finding, flag
+from ..findings import cleaning as say
 from ..model.disc import Disc
 from ..model.geometry import Geometry
 from ..parallel.collective import on_first_rank
@@ -43,7 +44,7 @@ def find_descan(
     to_frames: NDArray,
     corrections: Corrections,
     pool: WorkerPool,
-    messages: Messages,
+    findings: list[Finding],
 ) -> tuple[NDArray | None, dict[str, float]]:
     """Each used frame's shift in the pixels of `frames`, and the four numbers of `--descan`.
 
@@ -55,45 +56,36 @@ def find_descan(
     if corrections.stated.xray and not given:
         return None, {}
     if isinstance(given, tuple):
-        across, how = np.reshape(given, (2, 2)).T, "as given."
+        across = np.reshape(given, (2, 2)).T
         if np.abs(to_frames @ across).max() > len(mask) / 2:
-            raise InputError("--descan would move the disc off the detector. It counts pixels.")
+            raise InputError(
+                f"{flag('descan')} would move the disc off the detector. It counts pixels."
+            )
     else:
         motion = _measure(frames, own, places, mask, disc, pool)
         if motion is None:
             if given:
-                messages.warnings.append(
-                    "Measuring descan needs a disc and 5 x 5 frames. Give its four numbers."
-                )
+                findings.append(say.descan_unmeasured())
             return None, {}
         across = (
             np.linalg.solve(to_frames, motion.plane) * _spans(layout.scan_places) / _spans(places)
         )
         window = _window(layout, corrections.stated, len(mask), disc, to_frames)
         windows = _spans(places) / window if window else np.ones(2)
-        size_px = float(np.linalg.norm(across))
+        size_px, is_clear = float(np.linalg.norm(across)), _is_clear(motion, windows)
+        is_descan = is_clear and np.linalg.norm(motion.plane) > _STRAIGHT * motion.bend
         if given is False:
             # A bowl predicts the frames as well as a descan, so no later check would mention it.
-            if _is_descan(motion, windows, size_px, Messages()):
-                messages.notes.append(
-                    f"The disc moves evenly by {size_px:.2g} pixels over the scan, which --descan "
-                    "off leaves in the phase as a bowl or saddle. If that is not the specimen's, "
-                    "leave out --descan off."
-                )
+            if is_descan:
+                findings.append(say.descan_left_in(size_px))
             return None, {}
-        if not (given or _is_descan(motion, windows, size_px, messages)):
+        if not (given or is_descan):
+            if is_clear and size_px > 0.5:
+                findings.append(say.disc_moves_unevenly(size_px))
             return None, {}
-        how = (
-            "measured on its rim. That assumes that the specimen's phase is no bowl or saddle as "
-            "wide as the scan, which would look the same and is lost. --descan off keeps it."
-        )
     if not across.any():
         return None, {}
-    (slow_y, fast_y), (slow_x, fast_x) = across.round(2) + 0
-    messages.notes.append(
-        f"Corrected a descan: over the scan the disc moves by ({slow_y:g}, {slow_x:g}) pixels "
-        f"(y, x) along the slow axis and ({fast_y:g}, {fast_x:g}) along the fast one, {how}"
-    )
+    findings.append(say.descan_corrected(across[:, 0], across[:, 1], isinstance(given, tuple)))
     found = dict(zip(_NAMES, map(float, across.T.ravel()), strict=True))
     return descan_shifts(found, places, layout.scan_places) @ to_frames.T, found
 
@@ -171,18 +163,9 @@ def _window(
     return stated.wavelength and pixel and stated.wavelength / pixel / (stated.step or 1.0)
 
 
-def _is_descan(motion: Motion, windows: NDArray, detector_px: float, messages: Messages) -> bool:
+def _is_clear(motion: Motion, windows: NDArray) -> bool:
     """A motion of d pixels over a scan that is w `windows` wide is a bowl of pi d w / 4 radians."""
     size = float(np.linalg.norm(motion.plane))
     is_shallow = math.pi / 4 * np.linalg.norm(motion.plane * windows) < _SHALLOW_BOWL
     least = (_SIGNIFICANT_IF_SHALLOW if is_shallow else _SIGNIFICANT) * motion.error
-    if size < max(least, _NEGLIGIBLE_PX):
-        return False
-    if size > _STRAIGHT * motion.bend:
-        return True
-    if detector_px > 0.5:
-        messages.notes.append(
-            f"The disc moves by {detector_px:.1f} pixels over the scan, but unevenly, so that "
-            "was put down to the specimen. If the phase shows a false bowl, add --descan on."
-        )
-    return False
+    return size >= max(least, _NEGLIGIBLE_PX)

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..messages import Messages
+from ..findings import Finding, kept_on_error
+from ..findings import cleaning as say
 from ..model.disc import NEARLY_ROUND, Disc
 from .bad_pixels import filled_in
 from .corrections import Corrections
@@ -48,22 +49,22 @@ class DetectorSurvey:
 def survey_detector(
     sample: NDArray, mask: NDArray | None, given: Corrections, name: str
 ) -> DetectorSurvey:
-    messages = Messages()
-    with messages.kept_on_error():
+    findings: list[Finding] = []
+    with kept_on_error(findings):
         wrapping = find_wrapping(sample)
         if wrapping:
             sample = wrapping.undone(sample)
-            messages.warnings.append(str(wrapping))
-        survey = _survey(sample, mask, given, name, messages)
+            findings.append(say.readings_wrapped(wrapping.span, wrapping.least))
+        survey = _survey(sample, mask, given, name, findings)
     return replace(survey, response=replace(survey.response, wrapping=wrapping))
 
 
 def _survey(
-    sample: NDArray, mask: NDArray | None, given: Corrections, name: str, messages: Messages
+    sample: NDArray, mask: NDArray | None, given: Corrections, name: str, findings: list[Finding]
 ) -> DetectorSurvey:
     found = {}
     shape = sample.shape[1], sample.shape[2]
-    response = read_response(given.dark, given.gain, given.offset, shape, messages)
+    response = read_response(given.dark, given.gain, given.offset, shape, findings)
     statistics = detector_statistics(sample, mask, name, response, given.near_field)
     outline = None if given.near_field else outline_of(statistics.pattern, statistics.good)
     may_measure = given.offset is None and not given.near_field
@@ -73,15 +74,12 @@ def _survey(
         response = replace(response, offset=offset)
         statistics = detector_statistics(sample, mask, name, response)
         outline = outline_of(statistics.pattern, statistics.good)
-        messages.notes.append(
-            f"Subtracted an offset of {offset:.4g} from every reading: the level that stays "
-            "flat far from the disc. --detector-offset sets it, and 0 turns it off."
-        )
+        findings.append(say.offset_subtracted(offset, is_given=False))
     if response.offset:
         found["detector_offset"] = response.offset
     if statistics.repair.read_noise:
         found["read_noise"] = statistics.repair.read_noise
-    messages.warnings += gain_warnings(response, statistics.repair.mean, statistics.repair.good)
+    findings += gain_warnings(response, statistics.repair.mean, statistics.repair.good)
 
     least_oval = max(NEARLY_ROUND, _SURE_ELLIPTICITY / math.sqrt(statistics.events))
     if outline and outline.ellipticity > least_oval:
@@ -93,26 +91,27 @@ def _survey(
             statistics.good,
             outline,
             bool(given.shadows),
-            messages,
+            findings,
         )
         if shadow.any():
             statistics = _without(shadow, statistics, outline)
             found["shadowed_pixels"] = float(shadow.sum())
             share = shadow[outline.depth_px(shape) > 0].mean()
-            messages.notes.append(
-                f"Masked a shadow of {shadow.sum():,} pixels, which hides {share:.0%} of the disc. "
-                "--no-shadows keeps them."
-            )
+            findings.append(say.shadow_masked(shadow.sum(), share))
     if given.shadows and "shadowed_pixels" not in found:
-        messages.warnings.append("Found no shadow to mask. If there is one, draw it in a --mask.")
+        findings.append(say.no_shadow())
 
     stretch = choose_stretch(statistics.disc, least_oval, given, shape, statistics.in_corner)
     if stretch:
         found |= {"detector_stretch": stretch.ratio, "detector_stretch_angle": stretch.angle}
-        messages.notes.append(_stretch_note(stretch, given))
-    messages.warnings += floor_warnings(statistics)
-    messages.add(statistics.messages)
-    return DetectorSurvey(replace(statistics, messages=messages), response, stretch, found)
+        findings.append(
+            say.stretch_undone(
+                stretch.ratio, stretch.angle, stretch.shape, given.stretch is not None
+            )
+        )
+    findings += floor_warnings(statistics)
+    findings += statistics.findings
+    return DetectorSurvey(replace(statistics, findings=findings), response, stretch, found)
 
 
 def _offset(
@@ -149,16 +148,3 @@ def _without(shadow: NDArray, statistics: DetectorStatistics, outline: Disc) -> 
     stored = statistics.as_stored(good)
     repair = replace(statistics.repair, good=stored, mean=statistics.repair.mean * stored)
     return _with_disc(replace(statistics, repair=repair, pattern=pattern), disc or outline)
-
-
-def _stretch_note(stretch: Stretch, given: Corrections) -> str:
-    note = (
-        f"Undid a stretch of {stretch.ratio:.3f} : 1 at {math.degrees(stretch.angle):.1f}deg, by "
-        f"resampling the frames to {stretch.shape[0]} x {stretch.shape[1]} pixels."
-    )
-    if given.stretch is not None:
-        return note
-    return (
-        f"{note} That takes the aperture as round, and the detector as stretched. If the aperture "
-        "is oval, give --detector-stretch 1."
-    )

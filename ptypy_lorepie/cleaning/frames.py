@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from ..errors import InputError
-from ..messages import Messages
+from ..findings import Finding, flag
+from ..findings import cleaning as say
 from ..model.disc import NEARLY_ROUND, Disc
 from ..parallel.collective import on_each_rank, on_first_rank
 from ..parallel.pool import WorkerPool, share_out
 from ..readers import FrameSource
-from ..readers.limits import show_shape
 from .bad_pixels import filled_in, find_bad_pixels
 from .corrections import Corrections
 from .descan import find_descan
@@ -67,7 +67,7 @@ def clean_frames(
     corrections: Corrections,
     reserve: Callable[[int, np.dtype], object],
     pool: WorkerPool,
-    messages: Messages,
+    findings: list[Finding],
 ) -> CleanFrames:
     """`reserve(side, dtype)` refuses frames that would not fit in memory."""
     stored, places = layout.stored[layout.used], layout.places[layout.used]
@@ -94,10 +94,10 @@ def clean_frames(
     converter = Converter(
         statistics.repair, framing, survey.response, stretch, _stays_whole(source.dtype, survey)
     )
-    messages.add(statistics.messages)
+    findings += statistics.findings
     if survey.statistics.in_corner:
-        messages.notes.append("Moved zero frequency from the corner of the frames to their centre.")
-    messages.notes += _framing_notes(statistics, framing)
+        findings.append(say.moved_from_corner())
+    findings += _framing_notes(statistics, framing)
     frames, own, left_out = load_frames(
         source,
         stored,
@@ -108,7 +108,7 @@ def clean_frames(
         statistics.gain,
         lambda dtype: reserve(framing.side, dtype),
         pool,
-        messages,
+        findings,
     )
     count = len(stored) - len(left_out)
     mean = pool.sum(summed_frame(frames, pool)) / count
@@ -120,8 +120,8 @@ def clean_frames(
         frames[:, hot] = 0
         mask = mask & ~hot & ~dead
         masked = masked + Counter(hot=int(hot.sum()), dead=int(dead.sum()))
-    if found := [f"{number:,} {kind}" for kind, number in masked.items() if number]:
-        messages.notes.append(f"Masked bad detector pixels: {', '.join(found)}.")
+    if found := {kind: number for kind, number in masked.items() if number}:
+        findings.append(say.bad_pixels_masked(found))
 
     if near_field:
         middle = float(framing.side // 2)
@@ -133,7 +133,7 @@ def clean_frames(
     disc, known = _framed_disc(statistics, framing), mask
     to_frames = (stretch.matrix if stretch else np.eye(2)) / binning
     shifts, descan = find_descan(
-        frames, own, layout, mask, disc, to_frames, corrections, pool, messages
+        frames, own, layout, mask, disc, to_frames, corrections, pool, findings
     )
     if shifts is not None:
         mean, known = recentred_mean(frames, shifts[own], mask, pool)
@@ -152,9 +152,9 @@ def _surveyed(
     sample: NDArray, mask: NDArray | None, corrections: Corrections, name: str
 ) -> DetectorSurvey:
     if corrections.offset and (sample <= corrections.offset).all():
+        given = flag("detector_offset", f"{corrections.offset:g}")
         raise InputError(
-            f"--detector-offset {corrections.offset:g} leaves no counts: the frames read at most "
-            f"{sample.max():g}. Lower it."
+            f"{given} leaves no counts: the frames read at most {sample.max():g}. Lower it."
         )
     return survey_detector(sample, mask, corrections, name)
 
@@ -162,7 +162,9 @@ def _surveyed(
 def _in_own_pixels(corrections: Corrections) -> Corrections:
     """Positions in object pixels belong to the file's frames, however oblong their pixels are."""
     if (corrections.stretch or 1) != 1:
-        raise InputError("--detector-stretch needs positions that are lengths, and not in px.")
+        raise InputError(
+            f"{flag('detector_stretch')} needs positions that are lengths, and not in px."
+        )
     return replace(corrections, stretch=1.0)
 
 
@@ -199,20 +201,13 @@ def _rescaled(disc: Disc, factor: float) -> Disc:
     return replace(disc, centre_px=(y, x), radius_px=disc.radius_px * factor)
 
 
-def _framing_notes(statistics: DetectorStatistics, framing: Framing) -> list[str]:
+def _framing_notes(statistics: DetectorStatistics, framing: Framing) -> list[Finding]:
     notes = []
     shape = statistics.pattern.shape
     y, x = (at - size // 2 for at, size in zip(statistics.centre_px, shape, strict=True))
     if math.hypot(y, x) > _CENTRED_WITHIN_PX:
-        notes.append(
-            f"Centred the {'disc' if statistics.disc else 'pattern'}, which was off-centre by "
-            f"{round(y, 1) + 0:+} rows and {round(x, 1) + 0:+} columns."
-        )
+        notes.append(say.frames_centred(y, x, statistics.disc is not None))
     window = len(framing.rows)
     if shape != (window, window):
-        done = ["cropped"] * (max(shape) > window) + ["padded"] * (min(shape) < window)
-        notes.append(
-            f"{' and '.join(done).capitalize()} the frames from {show_shape(shape)} to "
-            f"{window} x {window} pixels, a square that transforms quickly."
-        )
+        notes.append(say.frames_resized(shape, window))
     return notes

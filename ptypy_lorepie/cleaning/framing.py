@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..findings import flag
 from ..model.sizes import is_fast, next_fast
 from .sums import sum_type
 
@@ -69,7 +70,11 @@ def likely_side(frame_shape: tuple[int, ...], binning: int) -> int:
     """The side of the solver's frames, as far as it can be told without reading any."""
     short, long = sorted(frame_shape)
     if short < _SMALLEST_BINNED_SIDE * binning:
-        mend = "Lower --bin." if binning > 1 else "Check that the last two axes are the detector's."
+        mend = (
+            f"Lower {flag('bin')}."
+            if binning > 1
+            else "Check that the last two axes are the detector's."
+        )
         binned = f", binned {binning} times," if binning > 1 else ""
         raise InputError(
             f"Frames of {frame_shape[0]} x {frame_shape[1]} pixels{binned} are too small to "

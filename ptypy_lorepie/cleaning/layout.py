@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from .. import units
 from ..errors import InputError
-from ..findings import counted
-from ..messages import Messages
+from ..findings import Finding, counted, flag
+from ..findings import layout as say
 from ..model.geometry import Geometry
 from ..readers import FrameSource, line_shape, read_positions
+from ..readers.limits import show_shape
 from ..settings.scan_values import Region
 from .region import rows_in
 
@@ -52,7 +53,7 @@ class Layout:
 
 def lay_out(
     source: FrameSource,
-    messages: Messages,
+    findings: list[Finding],
     *,
     geometry: Geometry,
     scan_shape: tuple[int, int] | None,
@@ -65,13 +66,13 @@ def lay_out(
 ) -> Layout:
     """The keywords are the user's settings of the same names."""
     has_raster = bool(scan_shape or source.scan_shape or flyback or serpentine)
-    table = _table(source, positions, position_unit, geometry, has_raster, messages)
+    table = _table(source, positions, position_unit, geometry, has_raster, findings)
     if table is not None and not has_raster:
         raster, stored = None, np.arange(source.count)
         if every > 1:
-            messages.notes.append(f"The scan has no rows, so one frame in {every} is used.")
+            findings.append(say.list_thinned(every))
     else:
-        grid = _raster(source, scan_shape, flyback, serpentine, messages)
+        grid = _raster(source, scan_shape, flyback, serpentine, findings)
         raster, stored = np.indices(grid.shape).reshape(2, -1).T, grid.ravel()
     steps = geometry.steps or source.header.geometry.steps
     unit: Unit = "step"
@@ -83,7 +84,7 @@ def lay_out(
     layout = Layout(stored, places, unit, raster, np.arange(len(stored)))
     if region is not None:
         metres = {"step": steps and steps[1], "m": 1.0, "px": None}[unit]
-        rows = rows_in(region, raster, places, metres, messages)
+        rows = rows_in(region, raster, places, metres, findings)
         in_raster = None if raster is None else raster[rows]
         if unit != "step" and region.in_metres:
             # A box cuts across the rows of a turned or uneven raster.
@@ -91,11 +92,11 @@ def lay_out(
         layout = Layout(stored[rows], places[rows], unit, in_raster, rows, layout)
     used = layout.every(every)
     if len(used) < 2:
-        mend = "Give the whole scan." if region is None else "Widen --region."
+        mend = "Give the whole scan." if region is None else f"Widen {flag('region')}."
         raise InputError(
             f"Only 1 of the {counted(source.count, 'frame')} in {source.name} would be used, "
             "and a reconstruction needs many that overlap. "
-            + ("Lower --every." if len(layout.stored) > 1 else mend)
+            + (f"Lower {flag('every')}." if len(layout.stored) > 1 else mend)
         )
     return replace(layout, used=used)
 
@@ -105,10 +106,10 @@ def _raster(
     scan_shape: tuple[int, int] | None,
     flyback: int,
     serpentine: bool,
-    messages: Messages,
+    findings: list[Finding],
 ) -> NDArray[np.intp]:
     """The number in the file of the frame at each (slow, fast)."""
-    rows, columns = scan_shape or _inferred_shape(source, flyback, messages)
+    rows, columns = scan_shape or _inferred_shape(source, flyback, findings)
     needed = rows * (columns + flyback)
     # Some detectors stop at the last position, without that row's flyback.
     if source.count not in (needed, needed - flyback):
@@ -118,52 +119,50 @@ def _raster(
             f"{source.name} has {source.count} frames, but {scan} has {needed}. "
             + _likely_mend(source, rows, columns, flyback)
         )
-    if source.scan_shape not in (None, (rows, columns + flyback)):
-        messages.warnings.append(
-            "The file stores a {} x {} scan".format(*source.scan_shape or ())
-            + f", which is read as {rows} x {columns}, as --scan-shape says."
-        )
+    if source.scan_shape and source.scan_shape != (rows, columns + flyback):
+        findings.append(say.scan_shape_overruled(source.scan_shape, (rows, columns)))
     grid = np.arange(needed).reshape(rows, -1)[:, :columns].copy()
     if flyback:
-        messages.notes.append(f"Left out {counted(flyback, 'flyback frame')} after each scan row.")
+        findings.append(say.flyback_left_out(flyback))
     if serpentine:
         grid[1::2] = grid[1::2, ::-1]
-        messages.notes.append("Read every second scan row backward.")
+        findings.append(say.serpentine_undone())
     return grid
 
 
-def _inferred_shape(source: FrameSource, flyback: int, messages: Messages) -> tuple[int, int]:
+def _inferred_shape(source: FrameSource, flyback: int, findings: list[Finding]) -> tuple[int, int]:
     if source.scan_shape:
         rows, columns = source.scan_shape
         if flyback >= columns:
             raise InputError(
-                f"--flyback {flyback} leaves none of the {columns} frames in a scan row. Lower it."
+                f"{flag('flyback', flyback)} leaves none of the {columns} frames in a scan row. "
+                "Lower it."
             )
         return rows, columns - flyback
-    if not flyback and (line := line_shape(source, messages)):
+    if not flyback and (line := line_shape(source, findings)):
         return line
     if flyback >= source.count:
         raise InputError(
-            f"--flyback {flyback} leaves none of the {source.count} frames in the scan. Lower it."
+            f"{flag('flyback', flyback)} leaves none of the {source.count} frames in the scan. "
+            "Lower it."
         )
     side = _square_side(source.count, flyback)
     if side:
-        messages.notes.append(
-            f"Took the stack of {source.count:,} frames as a {side} x {side} scan."
-        )
+        findings.append(say.square_scan_assumed(source.count, side))
         return side, side
     if flyback and (side := _square_side(source.count, 0)):
         raise InputError(
-            f"The {source.count} frames of {source.name} fill a {side} x {side} scan, with none "
-            f"to spare for --flyback {flyback}. Leave it out, or give --scan-shape ROWSxCOLUMNS."
+            f"The {source.count} frames of {source.name} fill a {side} x {side} scan, with none to "
+            f"spare for {flag('flyback', flyback)}. Leave it out, or give "
+            f"{flag('scan_shape', 'ROWSxCOLUMNS')}."
         )
     nearest = round(math.sqrt(source.count + flyback**2 / 4) - flyback / 2)
+    check = f" Check {flag('flyback')} too." if flyback else ""
     raise InputError(
         f"{source.name} is a stack of {source.count} frames, and the nearest square scan "
         f"({nearest} x {nearest}) has {nearest * (nearest + flyback)}. Give its raster with "
-        f"--scan-shape ROWSxCOLUMNS{_shapes_that_fit(source.count)}, or give --positions."
-        + " Check --flyback too."
-        * bool(flyback)
+        f"{flag('scan_shape', 'ROWSxCOLUMNS')}{_shapes_that_fit(source.count)}, or give "
+        f"{flag('positions')}.{check}"
     )
 
 
@@ -182,7 +181,7 @@ def _shapes_that_fit(count: int) -> str:
     for flyback in range(1, _MOST_FLYBACK_GUESSED):
         side = _square_side(count, flyback)
         if side and side > 2 * flyback:
-            fits.append(f"{side}x{side} with --flyback {flyback}")
+            fits.append(f"{side}x{side} with {flag('flyback', flyback)}")
             break
     return f" (perhaps {' or '.join(fits)})" if fits else ""
 
@@ -191,24 +190,28 @@ def _likely_mend(source: FrameSource, rows: int, columns: int, flyback: int) -> 
     count = source.count
     extra = count - rows * columns
     if extra == 0:
-        return "Leave out --flyback."
+        return f"Leave out {flag('flyback')}."
     if flyback >= count:
-        return "Lower --flyback."
+        return f"Lower {flag('flyback')}."
     for gaps in (rows, rows - 1):
         if gaps and extra > 0 and extra % gaps == 0 and extra // gaps <= max(1, columns // 4):
-            return f"If each row ends in extra frames, use --flyback {extra // gaps}."
+            return f"If each row ends in extra frames, use {flag('flyback', extra // gaps)}."
     if source.scan_shape:
-        return "The file stores a {} x {} scan: leave out --scan-shape.".format(*source.scan_shape)
+        return (
+            f"The file stores a {show_shape(source.scan_shape)} scan: leave out "
+            f"{flag('scan_shape')}."
+        )
     whole, left = divmod(count, columns + flyback)
+    filled = flag("scan_shape", f"{whole}x{columns}")
     if left == 0:
-        return f"They fill {counted(whole, 'row')}: use --scan-shape {whole}x{columns}."
+        return f"They fill {counted(whole, 'row')}: use {filled}."
     if 0 < whole <= rows:
         cause = "If the scan was cut short" if whole < rows else "If the detector ran on"
         return (
-            f"Check --scan-shape{_shapes_that_fit(count)}. {cause}, save its first "
-            f"{count - left} frames and use --scan-shape {whole}x{columns}."
+            f"Check {flag('scan_shape')}{_shapes_that_fit(count)}. {cause}, save its first "
+            f"{count - left} frames and use {filled}."
         )
-    return f"Check --scan-shape{_shapes_that_fit(count)}."
+    return f"Check {flag('scan_shape')}{_shapes_that_fit(count)}."
 
 
 def _table(
@@ -217,16 +220,18 @@ def _table(
     position_unit: str | None,
     geometry: Geometry,
     has_raster: bool,
-    messages: Messages,
+    findings: list[Finding],
 ) -> tuple[NDArray, Unit] | None:
     """The listed positions and their unit, or None for a plain raster."""
     if positions is None:
         in_file = source.header.positions
         if in_file is not None and not (has_raster and geometry.step is not None):
-            messages.notes.append("Took the probe positions from the file.")
+            findings.append(say.positions_from_file())
             return np.asarray(in_file, float), "m"
         if position_unit is not None:
-            raise InputError("--position-unit has no effect without --positions. Add them.")
+            raise InputError(
+                f"{flag('position_unit')} has no effect without {flag('positions')}. Add them."
+            )
         return None
     stated: float | str | None = None
     if isinstance(positions, np.ndarray):
@@ -234,14 +239,13 @@ def _table(
     else:
         table = read_positions(positions, source.count)
         values, stated = _checked_table(table.values), table.unit
-        messages.notes += table.notes
+        findings += table.findings
     unit = (units.size(position_unit, "length") or position_unit) if position_unit else stated
     if unit is None:
         has_energy = (geometry.energy_ev or source.header.geometry.energy_ev) is not None
         unit = _inferred_unit(values, has_energy)
         if unit == "px" or not isinstance(positions, np.ndarray):
-            meaning = "object pixels" if unit == "px" else "metres"
-            messages.notes.append(f"Took the positions as {meaning}; --position-unit sets another.")
+            findings.append(say.position_unit_assumed(in_pixels=unit == "px"))
     return (values, "px") if isinstance(unit, str) else (values * unit, "m")
 
 
@@ -253,7 +257,7 @@ def _inferred_unit(values: NDArray, has_energy: bool) -> float | str:
         return "px"
     raise InputError(
         f"The positions span {span:.4g}, which cannot be metres. Give their unit, like "
-        "--position-unit nm, or px for object pixels."
+        f"{flag('position_unit', 'nm')}, or px for object pixels."
     )
 
 
@@ -286,7 +290,7 @@ def _rows_for(stored: NDArray[np.intp], table: NDArray, source: FrameSource) -> 
     mend = (
         "If the scan was cut short, delete the table's last rows."
         if len(table) > source.count
-        else "If the rest are flyback frames, give --scan-shape and --flyback."
+        else f"If the rest are flyback frames, give {flag('scan_shape')} and {flag('flyback')}."
     )
     raise InputError(
         f"{source.name} has {source.count} frames, but there are {len(table)} positions. "

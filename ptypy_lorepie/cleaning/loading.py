@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from ..findings import counted
-from ..messages import Messages
+from ..findings import Finding
+from ..findings import cleaning as say
 from ..parallel.collective import on_each_rank
 from ..parallel.pool import WorkerPool
 from ..readers import FrameSource
@@ -25,7 +25,6 @@ from .stretch import Stretch
 from .sums import frame_totals
 
 Block = tuple[NDArray[np.intp], NDArray]
-_FRAMES_NAMED = 5
 _MOST_THREADS = 4  # Each holds a block, so this bounds the memory.
 
 
@@ -94,7 +93,7 @@ def load_frames(
     gain: float,
     reserve: Callable[[np.dtype], object],
     pool: WorkerPool,
-    messages: Messages,
+    findings: list[Finding],
 ) -> tuple[NDArray, NDArray[np.intp], NDArray[np.intp]]:
     """This rank's good frames, their rows in `stored` and `places`, and all ranks' bad rows.
 
@@ -147,7 +146,7 @@ def load_frames(
     bad |= repeated
     store.keep(~bad[own])
     left_out = {"empty": stored[empty], "flashed": stored[flashed], "repeated": stored[repeated]}
-    _report(sum(pool.gather(mended), Counter()), left_out, messages)
+    _report(sum(pool.gather(mended), Counter()), left_out, findings)
     return store.frames, own[~bad[own]], np.flatnonzero(bad)
 
 
@@ -156,19 +155,11 @@ def _in_blocks(sample: Block) -> Iterator[Block]:
     return zip(np.array_split(sample[0], count), np.array_split(sample[1], count), strict=True)
 
 
-def _report(mended: Counter[str], left_out: dict[str, NDArray], messages: Messages) -> None:
+def _report(mended: Counter[str], left_out: dict[str, NDArray], findings: list[Finding]) -> None:
     if noise := mended.pop("noise", 0):
-        messages.notes.append(
-            f"Set {counted(noise, 'negative reading')} to zero, and in the dark field all that "
-            "are within the read-out noise."
-        )
+        findings.append(say.noise_zeroed(noise))
     for kind, count in sorted(mended.items()):
-        messages.notes.append(
-            f"Replaced {counted(count, f'{kind} reading')} in single frames from the pixels around."
-        )
+        findings.append(say.readings_replaced(kind, count))
     for kind, numbers in left_out.items():
         if len(numbers):
-            named = ", ".join(str(number) for number in np.sort(numbers)[:_FRAMES_NAMED])
-            more = ", ..." if len(numbers) > _FRAMES_NAMED else ""
-            frames = counted(len(numbers), f"{kind} frame")
-            messages.notes.append(f"Left out {frames} (counting from 0: {named}{more}).")
+            findings.append(say.frames_left_out(kind, sorted(numbers)))

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from ..errors import InputError
-from ..messages import Messages
+from ..findings import Finding, flag
+from ..findings import cleaning as say
 from ..readers import FrameSource, open_frames
 from ..readers.arrays import read_named_array
 from ..readers.limits import show_shape
@@ -24,16 +25,19 @@ _FAULTS_AT_MOST = 0.15
 
 def good_pixels(
     given: Any, marks: str | None, source: FrameSource, stored: NDArray[np.intp]
-) -> tuple[NDArray[np.bool_] | None, Messages]:
+) -> tuple[NDArray[np.bool_] | None, list[Finding]]:
     """By the user's mask, an array or a path, or else the file's own. `stored` are the frames."""
-    messages = Messages()
+    findings: list[Finding] = []
     if given is None:
         if marks:
-            raise InputError("--mask-marks has no effect without --mask. Add one, or leave it out.")
+            raise InputError(
+                f"{flag('mask_marks')} has no effect without {flag('mask')}. Add one, or leave it "
+                "out."
+            )
         good = source.header.mask
         if good is not None and not good.all():
-            messages.notes.append(f"The file's mask {_leaves_out(good)}.")
-        return good, messages
+            findings.append(say.mask_from_file((~good).sum(), good.size))
+        return good, findings
 
     values, marks = _read(given, marks, source)
     values = np.nan_to_num(values, nan=marks == "bad")
@@ -41,7 +45,7 @@ def good_pixels(
     marked = values > 0 if has_both_signs else values != 0
     light = _light(source, stored)
     is_boolean, is_guess = values.dtype.kind == "b", marks is None
-    if is_guess:
+    if marks is None:
         # Non-zero means good, unless that would keep neither the pixels nor the light. True is
         # overruled only where it can be nothing but a list of faults.
         is_few = marked.mean() < (_FAULTS_AT_MOST if is_boolean else 0.5)
@@ -49,29 +53,15 @@ def good_pixels(
     good, other = (marked, "bad") if marks == "good" else (~marked, "good")
     if not good.any():
         raise InputError(
-            f"The mask leaves out every pixel. Check it, or give --mask-marks {other}."
+            f"The mask leaves out every pixel. Check it, or give {flag('mask_marks', other)}."
         )
 
-    sides = ("False", "True") if is_boolean else ("zero", "non-zero")
-    note = f"The mask {_leaves_out(good)}, where it is {sides[marks == 'bad']}."
-    if is_guess and not is_boolean:
-        note += f" That side is a guess: --mask-marks {marks} confirms it, and {other} reverses it."
-    messages.notes.append(note)
+    findings.append(say.mask_applied((~good).sum(), good.size, marks, is_boolean, is_guess))
     if is_guess and is_boolean and marks == "bad":
-        messages.warnings.append(
-            f"The mask is True on only {marked.sum():,} pixels, so these were taken as the bad "
-            "ones. --mask-marks bad confirms that, and --mask-marks good keeps only them."
-        )
+        findings.append(say.mask_reversed(marked.sum()))
     if (hidden := light[~good].sum()) > 0.5:
-        messages.warnings.append(
-            f"The mask hides {hidden:.0%} of the counts, and so most of the bright field. It is "
-            f"used as it is. If it is the wrong way round, give --mask-marks {other}."
-        )
-    return good, messages
-
-
-def _leaves_out(good: NDArray[np.bool_]) -> str:
-    return f"leaves out {(~good).sum():,} of {good.size:,} pixels"
+        findings.append(say.mask_hides_counts(hidden, remedy={"mask_marks": other}))
+    return good, findings
 
 
 def _read(given: Any, marks: str | None, source: FrameSource) -> tuple[NDArray, str | None]:
@@ -80,8 +70,8 @@ def _read(given: Any, marks: str | None, source: FrameSource) -> tuple[NDArray, 
     if values.shape != source.frame_shape or values.dtype.kind not in "buif":
         raise InputError(
             f"The mask has {show_shape(values.shape)} {values.dtype.name} values, but the frames "
-            f"have {show_shape(source.frame_shape)} pixels. Give --mask a real image of the "
-            "unbinned detector."
+            f"have {show_shape(source.frame_shape)} pixels. Give {flag('mask')} a real image of "
+            "the unbinned detector."
         )
     for pattern, bits in _FAULT_BITS.items():
         if marks != "good" and re.fullmatch(pattern, name):

@@ -4,7 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..messages import Messages
+from ..findings import Finding, flag
+from ..findings import layout as say
 from ..settings.scan_values import Bound, Region
 from ..units import show_length
 
@@ -14,28 +15,28 @@ def rows_in(
     raster: NDArray[np.intp] | None,
     places: NDArray,
     metres: float | None,
-    messages: Messages,
+    findings: list[Finding],
 ) -> NDArray[np.intp]:
     """The rows of `places`, whose unit is `metres` long, that lie in `region`."""
+    ranges = {}
     if region.in_metres:
         if metres is None:
             raise InputError(
-                f"--region {region} is in lengths, but the positions have no scale. Give --step, "
-                "or count rows and columns, or the frames of a list."
+                f"{flag('region', str(region))} is in lengths, but the positions have no scale. "
+                f"Give {flag('step')}, or count rows and columns, or the frames of a list."
             )
-        inside, part = _in_box(region, places * metres), f"the box {region} (y, x)"
+        inside = _in_box(region, places * metres)
     else:
         indices = np.arange(len(places))[:, None] if raster is None else raster
         if len(region.ranges) != indices.shape[1]:
             raise _wrong_axes(region, raster, places, metres)
-        inside, parts = np.ones(len(places), bool), []
+        inside = np.ones(len(places), bool)
         nouns = ["frames"] if raster is None else ["rows", "columns"]
         for bounds, along, noun in zip(region.ranges, indices.T, nouns, strict=True):
             kept = _counted(region, bounds, int(along.max()) + 1, noun)
             inside &= (along >= kept.start) & (along < kept.stop)
-            parts.append(f"{noun} {kept[0]} to {kept[-1]}")
-        part = " and ".join(parts)
-    messages.notes.append(f"Took {part}: {inside.sum():,} of the scan's {len(places):,} positions.")
+            ranges[noun] = kept[0], kept[-1]
+    findings.append(say.region_taken(str(region), ranges, inside.sum(), len(places)))
     return np.flatnonzero(inside)
 
 
@@ -46,8 +47,8 @@ def _counted(region: Region, bounds: tuple[Bound, Bound], size: int, noun: str) 
     if is_beyond or not kept:
         fault = "reaches beyond" if is_beyond else "holds none of"
         raise InputError(
-            f"--region {region} {fault} the scan's {size} {noun}. They count from 0, and a range "
-            f"stops before its end, so all of them are 0:{size}."
+            f"{flag('region', str(region))} {fault} the scan's {size} {noun}. They count from 0, "
+            f"and a range stops before its end, so all of them are 0:{size}."
         )
     return kept
 
@@ -60,7 +61,9 @@ def _in_box(region: Region, positions: NDArray) -> NDArray[np.bool_]:
         inside &= along >= (-np.inf if start is None else start)
         inside &= along < (np.inf if end is None else end)
     if not inside.any():
-        raise InputError(f"--region {region} holds no position. They lie in {_box(positions)}.")
+        raise InputError(
+            f"{flag('region', str(region))} holds no position. They lie in {_box(positions)}."
+        )
     return inside
 
 
@@ -72,12 +75,14 @@ def _wrong_axes(
     region: Region, raster: NDArray | None, places: NDArray, metres: float | None
 ) -> InputError:
     if raster is not None:
+        whole_rows = flag("region", f"{region},:")
         return InputError(
-            f"--region {region} needs the scan's rows and its columns. For whole rows, write "
-            f"--region {region},:"
+            f"{flag('region', str(region))} needs the scan's rows and its columns. For whole rows, "
+            f"write {whole_rows}"
         )
     box = f", a box (y, x) within {_box(places * metres)}" if metres else ""
     return InputError(
-        f"--region {region} counts rows and columns, but this scan is a list of positions. Give a "
-        f"range of frames like 0:{len(places) // 2}{box}, or add --scan-shape if it has rows."
+        f"{flag('region', str(region))} counts rows and columns, but this scan is a list of "
+        f"positions. Give a range of frames like 0:{len(places) // 2}{box}, or add "
+        f"{flag('scan_shape')} if it has rows."
     )

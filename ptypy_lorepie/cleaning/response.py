@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from ..errors import InputError
-from ..messages import Messages
+from ..findings import Finding, flag
+from ..findings import cleaning as say
 from ..readers.limits import show_shape
 from ..readers.reference_frames import read_reference
 from .repair import as_counts
@@ -51,7 +52,7 @@ class Response:
 
 
 def read_response(
-    dark: Any, gain: Any, offset: float | None, shape: tuple[int, int], messages: Messages
+    dark: Any, gain: Any, offset: float | None, shape: tuple[int, int], findings: list[Finding]
 ) -> Response:
     """`dark` and `gain` are paths, arrays or None."""
     unusable = np.zeros(shape, bool)
@@ -59,7 +60,7 @@ def read_response(
         dark = _reference(dark, "dark", shape)
         unusable |= ~np.isfinite(dark)
         dark[unusable] = 0
-        messages.notes.append(f"Subtracted the dark frame, whose median is {np.median(dark):.4g}.")
+        findings.append(say.dark_subtracted(np.median(dark)))
     if gain is not None:
         flat = np.nan_to_num(_reference(gain, "gain", shape), posinf=0, neginf=0)
         level = _lit_level(flat)
@@ -72,15 +73,12 @@ def read_response(
         if unusable.mean() > 0.5:
             raise InputError(
                 f"The gain frame is empty or wild in {unusable.mean():.0%} of its pixels. "
-                "--gain takes frames of even light over the whole detector."
+                f"{flag('gain')} takes frames of even light over the whole detector."
             )
         gain[unusable] = 1
-        messages.notes.append(
-            f"Divided by the gain frame{', less the dark frame' * bool(is_raw)}, which varies by "
-            f"{gain[~unusable].std():.1%}."
-        )
+        findings.append(say.gain_divided(gain[~unusable].std(), less_dark=is_raw))
     if offset:
-        messages.notes.append(f"Subtracted the given offset of {offset:.4g} from every reading.")
+        findings.append(say.offset_subtracted(offset, is_given=True))
     return Response(dark, gain, unusable, offset or 0.0)
 
 
@@ -91,7 +89,8 @@ def _reference(
     if image.shape != shape:
         raise InputError(
             f"The {role} frame has {show_shape(image.shape)} pixels, but the scan's frames have "
-            f"{show_shape(shape)}. Give --{role} frames of the same detector, before --bin."
+            f"{show_shape(shape)}. Give {flag(role)} frames of the same detector, before "
+            f"{flag('bin')}."
         )
     return as_counts(image)
 
@@ -100,7 +99,7 @@ def _lit_level(flat: NDArray) -> np.float32:
     return np.median(flat[flat > 0]) if (flat > 0).any() else np.float32(1)
 
 
-def gain_warnings(response: Response, mean: NDArray, good: NDArray[np.bool_]) -> list[str]:
+def gain_warnings(response: Response, mean: NDArray, good: NDArray[np.bool_]) -> list[Finding]:
     """A gain that was meant as a factor doubles the fixed pattern of the corrected `mean`."""
     if response.gain is None:
         return []
@@ -114,5 +113,4 @@ def gain_warnings(response: Response, mean: NDArray, good: NDArray[np.bool_]) ->
     error = 2 * np.std(left - slope * put) / np.linalg.norm(put)
     if slope + 3 * error > -0.7:
         return []
-    mend = "give its reciprocal" if slope < -1.5 else "they may be corrected already"
-    return [f"Dividing by --gain makes the frames less even, not more: {mend}."]
+    return [say.gain_uneven(is_reciprocal=slope < -1.5)]

@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, special
 
-from ..messages import Messages
+from ..findings import Finding
+from ..findings import cleaning as say
 from ..model.disc import Disc
 from .bad_pixels import nearest_good
 from .disc import edge_width_px, ring_levels
@@ -29,7 +30,12 @@ _LEAST_HIDDEN = 0.01  # Of all counts. A multislice simulation ends at a ring to
 
 
 def find_shadows(
-    mean: NDArray, variance: NDArray, good: NDArray, disc: Disc, forced: bool, messages: Messages
+    mean: NDArray,
+    variance: NDArray,
+    good: NDArray,
+    disc: Disc,
+    forced: bool,
+    findings: list[Finding],
 ) -> NDArray[np.bool_]:
     """The `good` pixels in shadow or half-shadow. `variance` is that of the `mean` frame.
 
@@ -47,10 +53,7 @@ def find_shadows(
         labels, _ = ndimage.label(ndimage.distance_transform_edt(~dim) <= half_shadow)
         shadow = np.isin(labels, labels[shadow]) & good
     if left := sum(int((patch & ~shadow).sum()) for patch in patches):
-        messages.notes.append(
-            f"Took {left:,} dark pixels in the disc for part of the aperture, as a zone plate has "
-            "it. If they are in a shadow, add --shadows."
-        )
+        findings.append(say.dark_patch_kept(left))
     return shadow
 
 

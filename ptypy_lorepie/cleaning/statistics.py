@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from ..errors import InputError
-from ..messages import Messages
+from ..findings import Finding, flag
+from ..findings import cleaning as say
 from ..model.disc import Disc
 from ..model.noise import counts_per_electron
 from .bad_pixels import filled_in, find_bad_pixels
@@ -41,7 +42,7 @@ class DetectorStatistics:
     """Counts per electron or photon, roughly."""
     events: float
     """About how many of them the sample holds."""
-    messages: Messages
+    findings: list[Finding]
     net: NDArray
     """Like `pattern`, but with the negative readings, and nothing filled in."""
     net_variance: NDArray
@@ -72,14 +73,14 @@ def detector_statistics(
 ) -> DetectorStatistics:
     sample = response.apply(raw)
     sample = sample[_is_ordinary(sample, name)]
-    messages = Messages()
+    findings: list[Finding] = []
     pixels = _Pixels.of(sample)
     pixel_mask = _PixelMask(pixels.largest > 0, name)
     if given_mask is not None:
         pixel_mask.remove(~given_mask)
     pixel_mask.remove(pixels.mostly_undefined, "NaN")
     if response.unusable is not None:
-        pixel_mask.remove(response.unusable, "without a dark or gain value")
+        pixel_mask.remove(response.unusable, "uncalibrated")
     negative = (pixels.largest if response.is_ideal else raw.max(axis=0)) < 0
     if negative.mean() < 0.25:
         pixel_mask.remove(negative, "negative")
@@ -104,7 +105,7 @@ def detector_statistics(
     repair.apply(sample)
     # Readings pile up at one value only before each pixel gets its own correction.
     readings = sample if response.is_ideal else np.nan_to_num(as_counts(raw) * good, posinf=0)
-    pixel_mask.remove(_often_clipped(readings, pixels.variance > 0, messages), "saturated")
+    pixel_mask.remove(_often_clipped(readings, pixels.variance > 0, findings), "saturated")
     count = len(sample)
     net = centred((sample.sum(axis=0, dtype=float) / count).astype(np.float32))
     # `pixels` counts negative readings as zero, which hides two thirds of the read-out noise.
@@ -115,7 +116,7 @@ def detector_statistics(
     pattern = filled_in(centred(mean), centred(good))
     disc = None if near_field else fit_disc(pattern, centred(good))
     if (stuck := pixel_mask.masked["hot"]) > 0.05 * pattern.size:
-        messages.warnings.append(f"{stuck:,} pixels are stuck or hot. Was the detector saturated?")
+        findings.append(say.many_stuck_pixels(stuck))
     centre_y, centre_x = disc.centre_px if disc else ndimage.center_of_mass(pattern)
     if near_field:
         centre_y, centre_x = (size // 2 for size in pattern.shape)
@@ -128,7 +129,7 @@ def detector_statistics(
         disc,
         gain,
         float(mean.sum(dtype=float)) * count / gain if gain else math.inf,
-        messages,
+        findings,
         net,
         net_variance,
     )
@@ -179,8 +180,8 @@ class _PixelMask:
 
 def no_counts(name: str) -> InputError:
     return InputError(
-        f"The frames of {name} hold no counts on any working pixel. "
-        "Check the file, --dataset and --mask."
+        f"The frames of {name} hold no counts on any working pixel. Check the file, "
+        f"{flag('dataset')} and {flag('mask')}."
     )
 
 
@@ -227,7 +228,7 @@ def _stuck(pixels: _Pixels, gain: float) -> NDArray[np.bool_]:
     return constant & (pixels.mean > max(gain, 4 * finest_step / gain))
 
 
-def _often_clipped(sample: NDArray, varies: NDArray, messages: Messages) -> NDArray[np.bool_]:
+def _often_clipped(sample: NDArray, varies: NDArray, findings: list[Finding]) -> NDArray[np.bool_]:
     """Pixels whose true signal exceeds the detector's range, if few enough to do without."""
     ceiling = sample.max()
     at_ceiling = (sample == ceiling) & varies
@@ -241,22 +242,16 @@ def _often_clipped(sample: NDArray, varies: NDArray, messages: Messages) -> NDAr
     often = at_ceiling.mean(axis=0) > 0.05
     if often.mean() < 0.02:
         return often
-    messages.warnings.append(
-        f"{often.sum():,} pixels often saturate at {ceiling:g}: too many to mask, so they are used "
-        "as they are, and the contrast will be too low."
-    )
+    findings.append(say.saturated(often.sum(), ceiling))
     return none
 
 
-def floor_warnings(statistics: DetectorStatistics) -> list[str]:
+def floor_warnings(statistics: DetectorStatistics) -> list[Finding]:
     pattern, disc = statistics.pattern, statistics.disc
     depth = disc.depth_px(pattern.shape) if disc else np.zeros(pattern.shape)
     inside, outside = pattern[depth > 0], statistics.net[(depth < -2) & statistics.good]
     if inside.size and outside.size > pattern.size / 10:
         floor = np.quantile(outside, 0.1)
         if floor > 0.25 * np.median(inside):
-            return [
-                f"Even the darkest pixels read about {floor:.3g}. If that is the detector's "
-                "offset, give --detector-offset or a --dark frame."
-            ]
+            return [say.high_floor(floor)]
     return []

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from ..errors import InputError
+from ..findings import flag
 from ..model.disc import Disc
 from .corrections import Corrections
 
@@ -107,12 +108,13 @@ def choose_stretch(
     if ratio == 1 or (ratio is None and not is_oval):
         return None
     if ratio is not None and ratio > _LARGEST_RATIO:
-        raise InputError(f"--detector-stretch {ratio:g} is too large: {_LARGEST_RATIO} at most.")
+        stated = flag("detector_stretch", f"{ratio:g}")
+        raise InputError(f"{stated} is too large: {_LARGEST_RATIO} at most.")
     if angle is None:
         if disc is None or not is_oval:
             raise InputError(
-                "The frames show no oval disc to tell the direction of --detector-stretch. "
-                "Give --detector-stretch-angle."
+                "The frames show no oval disc to tell the direction of "
+                f"{flag('detector_stretch')}. Give {flag('detector_stretch_angle')}."
             )
         angle = _snapped(
             disc.long_axis_angle, math.pi / 2, _SAME_ANGLE / min(1, 3 * disc.ellipticity)

@@ -29,13 +29,6 @@ class Wrapping:
         signed = raw.astype(np.promote_types(raw.dtype, np.min_scalar_type(-self.span)))
         return np.subtract(signed, self.span, out=signed, where=(raw >= self.least) & self.dim)
 
-    def __str__(self) -> str:
-        return (
-            f"Dark pixels jump between about 0 and {self.span - 1:,}: a subtraction in an unsigned "
-            f"type has wrapped their negative readings. Those from {self.least:,} up are read as "
-            "negative. It is safer to give the raw frames and --dark."
-        )
-
 
 def find_wrapping(sample: NDArray) -> Wrapping | None:
     """Noise about zero makes a pixel jump between the two ends of the range, and skip the middle.

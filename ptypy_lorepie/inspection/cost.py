@@ -9,6 +9,8 @@ import numpy as np
 from .. import physics
 from ..calibration.bright_field import central_frames
 from ..cleaning.layout import Layout
+from ..findings import Finding, counted
+from ..findings import inspection as say
 from ..parallel.memory import WORKING_BYTES, Room, show_bytes, solver_bytes
 from ..parallel.pool import WorkerPool
 from ..pipeline.solve import Run, pool_for, reduction_for
@@ -44,10 +46,9 @@ def without_optics(source: FrameSource, layout: Layout, settings: Settings) -> E
     return prepare(source.read(layout.stored[rows]), bare)
 
 
-def memory_lines(
-    trial: Experiment, layout: Layout, most_frames: int
-) -> tuple[list[str], list[str]]:
-    """A line, and a warning if the job would not fit."""
+def memory_line(
+    trial: Experiment, layout: Layout, most_frames: int, findings: list[Finding]
+) -> str:
     places = layout.places[layout.used]
     middle = places[central_frames(places, most_frames)]
     scale = np.sqrt(trial.centres_px.var(0).sum() / middle.var(0).sum())
@@ -64,8 +65,9 @@ def memory_lines(
         f"Memory: about {show_bytes(needed)}, with {show_bytes(frames)} for {len(places):,} frames "
         f"of {side} x {side} pixels; {show_bytes(room.bytes)} are free."
     )
-    too_big = "The job does not fit in memory. Use --bin, --every, --region or more MPI nodes."
-    return [line], [too_big] * (needed > room.bytes)
+    if needed > room.bytes:
+        findings.append(say.would_not_fit_memory(needed, room.bytes))
+    return line
 
 
 def time_line(trial: Experiment, frames: int, settings: Settings) -> str:
@@ -91,14 +93,14 @@ def time_line(trial: Experiment, frames: int, settings: Settings) -> str:
         extent = f"{_duration(10 * per_sweep)} for every 10 of at most {sweeps} sweeps"
     else:
         extent = f"{_duration(sweeps * per_sweep)} for {sweeps} sweeps"
-    searches = any(settings.value(name) == "auto" for name in SEARCHED)
-    return (
-        f"Time: about {extent} of {settings.method}{' with half sets' * settings.half_sets} on "
-        f"{pool.workers} worker{'s' * (pool.workers > 1)}, besides reading "
+    method = f"{settings.method} with half sets" if settings.half_sets else settings.method
+    line = (
+        f"Time: about {extent} of {method} on {counted(pool.workers, 'worker')}, besides reading "
         f"({per_frame * 1e3:.2g} ms a frame in a trial on {len(trial.frames)})."
-        + " The search for its settings takes up to as long again."
-        * searches
     )
+    if any(settings.value(name) == "auto" for name in SEARCHED):
+        line += " The search for its settings takes up to as long again."
+    return line
 
 
 def _duration(seconds: float) -> str:

@@ -7,7 +7,7 @@ from scipy import optimize
 
 from .. import physics, units
 from ..errors import InputError
-from ..messages import Messages
+from ..findings import inspection as say
 from ..output.scale import round_down
 from ..preparation.geometry import with_camera
 from ..readers import Header
@@ -61,7 +61,7 @@ def _positive(text: str, kind: units.DoseKind) -> float | None:
 
 def plan(settings: Settings, dose: Dose, field: float | None) -> tuple[list[str], list[str]]:
     """The lines of the table, and warnings. `field` is the side of the square to be scanned."""
-    geometry = with_camera(settings.geometry, Header(), Messages())
+    geometry = with_camera(settings.geometry, Header(), [])
     if geometry.slow_step:
         raise InputError("A plan is for a square raster. Give one --step.")
     if geometry.energy_ev is None or geometry.semiangle is None:
@@ -101,15 +101,12 @@ def plan(settings: Settings, dose: Dose, field: float | None) -> tuple[list[str]
             row.append(cell)
         window = wavelength / geometry.detector_pixel
         if diameter > window:
-            warnings.append(
-                f"The probe is {show_length(diameter, 3)} wide and does not fit its window of "
-                f"{show_length(window, 3)}. Use less defocus or a longer camera length."
-            )
+            warnings.append(say.would_overfill_window(diameter, window))
     if steps[0] >= diameter:
-        warnings.append("Neighbouring probes do not overlap. Use a finer step or more defocus.")
+        warnings.append(say.would_not_overlap(diameter, steps[0]))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = ["  ".join(map(str.rjust, row, widths)) for row in rows]
-    return [*lines, "", *table], warnings
+    return [*lines, "", *table], [each.message for each in warnings]
 
 
 def step_for(diameter: float, overlap: float) -> float:

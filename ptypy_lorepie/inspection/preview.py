@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..cleaning.repair import Repair, as_counts
 from ..cleaning.response import Response
 from ..cleaning.statistics import DetectorStatistics, pick_sample
 from ..errors import InputError
-from ..messages import Messages
+from ..findings import inspection as say
 from ..parallel.memory import show_bytes
 from ..preparation.steps import corrections_of
 from ..readers import FrameSource
@@ -45,7 +45,7 @@ def _as_they_are(sample: NDArray, fault: str) -> DetectorStatistics:
         disc=None,
         gain=0.0,
         events=0.0,
-        messages=Messages(warnings=[fault]),
+        findings=[say.would_be_refused(fault)],
         net=mean,
         net_variance=np.zeros(mean.shape),
     )
@@ -65,13 +65,13 @@ class Preview:
         stored = np.arange(source.count) if layout is None else np.sort(layout.stored)
         sampled = stored[pick_sample(len(stored), source.frame_shape)]
         sample = source.read(sampled)
-        mask, messages = good_pixels(settings.mask, settings.mask_marks, source, stored)
-        corrections = replace(corrections_of(settings), stated=settings.geometry)
+        mask, findings = good_pixels(settings.mask, settings.mask_marks, source, stored)
+        corrections = corrections_of(settings, settings.geometry)
         try:
             survey = survey_detector(sample, mask, corrections, source.name)
         except InputError as error:
             survey = DetectorSurvey(_as_they_are(sample, str(error)), Response(), None, {})
-        survey.statistics.messages.add(messages)
+        survey.statistics.findings.extend(findings)
         return cls(source, survey, sampled, len(stored))
 
     @property

@@ -11,8 +11,9 @@ from .. import physics
 from ..atomic import check_writable, write_all
 from ..cleaning.layout import Layout
 from ..errors import DivergenceError, InputError
+from ..findings import Finding, carried
+from ..findings.inspection import would_be_refused
 from ..geometry_trials import prepare
-from ..messages import Messages, said_before
 from ..pipeline.progress import Progress
 from ..preparation import Experiment, Geometry
 from ..preparation.geometry import merged_geometry, with_disc
@@ -24,7 +25,7 @@ from . import cost, picture, stated
 from .images import scan_images
 from .preview import Preview, file_lines
 
-Finding = TypeVar("Finding")
+Outcome = TypeVar("Outcome")
 _PICTURE_KINDS = (".png", ".pdf", ".svg")
 
 
@@ -40,7 +41,7 @@ def inspect(data: Path, settings: Settings, picture_path: Path | None) -> None:
                 picture_path or default_picture(data), must_draw=picture_path is not None
             )
         finally:
-            inspection.progress.warn(*dict.fromkeys(inspection.warnings))
+            inspection.progress.warn(*dict.fromkeys(each.message for each in inspection.warnings))
 
 
 def default_picture(data: Path) -> Path:
@@ -59,17 +60,19 @@ class _Inspection:
     def __init__(self, data: Path, source: FrameSource, settings: Settings) -> None:
         self.data, self.source, self.settings = data, source, settings
         self.progress = Progress(shown=True)
-        self.warnings: list[str] = []
+        self.warnings: list[Finding] = []
+        """They are printed last, and once each."""
 
     def run(self, picture_path: Path, must_draw: bool) -> None:
         source, settings, say = self.source, self.settings, self.progress.say
         say(*file_lines(source))
         say(*stated.header_lines(source.header), *stated.given_lines(settings))
-        messages = Messages(list(source.header.notes), list(source.header.warnings))
-        layout = self._attempt(lambda: layout_of(source, settings, messages))
-        is_asked_for = settings.scan_shape or settings.region or settings.positions is not None
-        if layout is None and is_asked_for:
-            raise InputError(self.warnings.pop())
+        findings = list(source.header.findings)
+        layout: Layout | None
+        if settings.scan_shape or settings.region or settings.positions is not None:
+            layout = layout_of(source, settings, findings)
+        else:
+            layout = self._attempt(lambda: layout_of(source, settings, findings))
         if layout:
             say(stated.layout_line(layout))
         preview = Preview.of(source, settings, layout)
@@ -85,17 +88,12 @@ class _Inspection:
                     f"The next lines are from a sample: the middle {len(trial.positions):,} of the "
                     f"{len(layout.used):,} frames used. Faults in the others show only in a run."
                 )
-            say(*trial.notes, *geometry.lines(), *_sampling(trial))
-            self.warnings += trial.warnings
+            self._tell(*trial.findings)
+            say(*geometry.lines(), *_sampling(trial))
         else:
-            geometry = self._partial_geometry(preview, layout, messages)
-            messages.add(preview.statistics.messages)
-            say(
-                *messages.notes,
-                *geometry.lines(),
-                *_partial_sampling(preview, layout, geometry, settings),
-            )
-            self.warnings += messages.warnings
+            geometry = self._partial_geometry(preview, layout, findings)
+            self._tell(*findings, *preview.statistics.findings)
+            say(*geometry.lines(), *_partial_sampling(preview, layout, geometry, settings))
 
         images = (
             scan_images(preview, layout, geometry, trial.detector if trial else {})
@@ -116,9 +114,13 @@ class _Inspection:
         except InputError as error:
             if must_draw:
                 raise
-            self.warnings.append(str(error))
+            self.warnings.append(would_be_refused(str(error)))
         else:
             say(f"Wrote {picture_path}")
+
+    def _tell(self, *findings: Finding) -> None:
+        self.progress.say(*(each.message for each in findings if each.level == "note"))
+        self.warnings += [each for each in findings if each.level != "note"]
 
     def _estimate_cost(self, trial: Experiment | None, layout: Layout, most: int) -> None:
         try:
@@ -126,30 +128,29 @@ class _Inspection:
         except InputError:
             self.progress.say("Memory and time are unknown, as these frames cannot be used.")
             return
-        lines, warnings = cost.memory_lines(trial, layout, most)
-        self.progress.say(*lines)
-        self.warnings += warnings
+        self.progress.say(cost.memory_line(trial, layout, most, self.warnings))
         self.progress.say(cost.time_line(trial, len(layout.used), self.settings))
 
     def _partial_geometry(
-        self, preview: Preview, layout: Layout | None, messages: Messages
+        self, preview: Preview, layout: Layout | None, findings: list[Finding]
     ) -> Geometry:
         """What is known although a reconstruction could not start."""
         given, unit = self.settings.geometry, layout.unit if layout else "step"
         geometry = (
-            self._attempt(lambda: merged_geometry(given, self.source.header, unit, messages))
+            self._attempt(lambda: merged_geometry(given, self.source.header, unit, findings))
             or given
         )
         disc = preview.rounded.disc
         if given.focus_distance is not None:
             return geometry
-        return self._attempt(lambda: with_disc(geometry, disc, messages)) or geometry
+        return self._attempt(lambda: with_disc(geometry, disc, findings)) or geometry
 
-    def _attempt(self, task: Callable[[], Finding]) -> Finding | None:
+    def _attempt(self, task: Callable[[], Outcome]) -> Outcome | None:
         try:
             return task()
         except (InputError, DivergenceError) as error:
-            self.warnings += [*said_before(error).warnings, str(error)]
+            self.warnings += [each for each in carried(error) if each.level != "note"]
+            self.warnings.append(would_be_refused(str(error)))
             return None
 
 

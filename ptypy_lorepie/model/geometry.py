@@ -72,6 +72,8 @@ class Geometry:
     """What the frames show, where that is clearly not the given `defocus`."""
     origins: dict[str, Origin] = field(default_factory=dict)
     """For each known value, by its keyword."""
+    errors: dict[str, float] = field(default_factory=dict)
+    """Likewise, the standard error of each measured value for which the calibration has one."""
 
     @property
     def wavelength(self) -> float | None:
@@ -101,9 +103,11 @@ class Geometry:
         return {name: value for name, value in values.items() if value is not None}
 
     def with_values(self, origin: Origin, **values: Any) -> "Geometry":
-        """With those of `values` that are not None."""
+        """With those of `values` that are not None. A value that is replaced loses its error."""
         new = {name: value for name, value in values.items() if value is not None}
-        return replace(self, **new, origins=self.origins | dict.fromkeys(map(keyword, new), origin))
+        origins = dict.fromkeys(map(keyword, new), origin)
+        errors = {key: error for key, error in self.errors.items() if key not in origins}
+        return replace(self, **new, origins=self.origins | origins, errors=errors)
 
     def filled(self, origin: Origin, **values: Any) -> "Geometry":
         """With those of `values` that are still unknown."""

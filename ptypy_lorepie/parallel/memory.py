@@ -9,6 +9,7 @@ from pathlib import Path
 import psutil
 
 from ..errors import InputError
+from ..findings import flag
 from .pool import WorkerPool
 
 WORKING_BYTES = 250 * 10**6
@@ -72,8 +73,8 @@ class Room:
         self.require(
             size + solver_bytes(0, side),
             f"{count:,} frames of {side} x {side} pixels",
-            f"Use --bin {binning * more_bin} or --every {every * more_every}, some of both, or "
-            "more nodes under MPI.",
+            f"Use {flag('bin', binning * more_bin)} or {flag('every', every * more_every)}, some "
+            "of both, or more nodes under MPI.",
         )
         return size
 

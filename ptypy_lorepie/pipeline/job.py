@@ -9,9 +9,9 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from ..calibration.result import AS_GIVEN
 from ..errors import DivergenceError, InputError
-from ..findings import counted
+from ..findings import codes, counted
+from ..findings.calibration import ORIENTATION_NAMED
 from ..geometry_trials import prepare
 from ..output.destination import Destination
 from ..output.inputs import spare_inputs
@@ -124,7 +124,7 @@ class _Job:
         if adaptive and not run.method.finished:
             warnings.append("The image had not yet settled. More --iterations may help.")
         result = run.result()
-        named = any(AS_GIVEN in line for line in experiment.warnings)
+        named = bool(codes(experiment.findings) & ORIENTATION_NAMED)
         usual = NEAR_FIELD if experiment.near_field else COMMAND
         advice = AFTER_CALIBRATION if named else usual
         checked = check(result.validation, [run.scan], self.pool, advice, subpixel=adaptive)

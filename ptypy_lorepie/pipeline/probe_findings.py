@@ -1,10 +1,11 @@
 """What a finished probe tells about the microscope."""
 
+import dataclasses
+
 from numpy.typing import NDArray
 
 from .. import units
 from ..calibration.wavefront import fit_wavefront
-from ..messages import Messages
 from ..model import aberrations, coherence
 from ..preparation import Experiment
 from ..preparation.probe import far_field
@@ -14,6 +15,12 @@ _IDLE_MODE = 0.03
 """Extra modes start with 2% each, and noise keeps some of that in them."""
 _OBJECT_SHARE = 2.0
 """The solver's error holds for a known object. One that is fitted too takes up some of a change."""
+
+
+@dataclasses.dataclass
+class Messages:
+    notes: list[str] = dataclasses.field(default_factory=list)
+    warnings: list[str] = dataclasses.field(default_factory=list)
 
 
 def probe_findings(

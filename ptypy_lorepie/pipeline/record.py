@@ -42,7 +42,7 @@ def geometry(experiment: Experiment) -> dict[str, Any]:
     return {
         name: value.item() if isinstance(value, np.generic) else value
         for name, value in values.items()
-        if value is not None and name not in ("origins", "steps")
+        if value is not None and name not in ("origins", "errors", "steps")
     }
 
 

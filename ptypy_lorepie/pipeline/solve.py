@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import DivergenceError
-from ..messages import Messages
 from ..model.scan import Scan
 from ..output.checkpoint import Snapshot
 from ..output.result import Result
@@ -21,7 +20,7 @@ from ..solver.positions import RefiningPositions, margin_px
 from ..solver.slices import projected
 from . import record
 from .methods import build_method
-from .probe_findings import probe_findings
+from .probe_findings import Messages, probe_findings
 from .thickness import most_thickness_px2, thickness_of
 
 # With fewer frames each, merging the workers' estimates costs ePIE and LoRePIE quality.

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 
 from .. import units
-from ..calibration.result import IfThin
 from ..errors import InputError
+from ..findings.calibration import IF_THIN
 from ..model.scan import Scan
 from ..parallel.collective import on_each_rank
 from ..parallel.memory import Room, solver_bytes
@@ -77,8 +77,8 @@ def most_thickness_px2(experiment: Experiment, settings: Settings) -> float:
 
 def without_thin_doubts(experiment: Experiment) -> tuple[Experiment, tuple[str, ...]]:
     """Set aside the calibration's doubts of a given defocus and sign, until the image is there."""
-    doubts = tuple(line for line in experiment.warnings if isinstance(line, IfThin))
-    others = tuple(each for each in experiment.findings if each.message not in doubts)
+    doubts = tuple(each.message for each in experiment.findings if each.code in IF_THIN)
+    others = tuple(each for each in experiment.findings if each.code not in IF_THIN)
     return replace(experiment, findings=others), doubts
 
 

@@ -11,14 +11,15 @@ from ..cleaning.corrections import Corrections
 from ..cleaning.frames import CleanFrames, clean_frames
 from ..cleaning.layout import Layout
 from ..errors import InputError
-from ..messages import Messages
+from ..findings import Finding, kept_on_error
+from ..findings import cleaning as say
 from ..model.geometry import Geometry
 from ..parallel.collective import on_first_rank
 from ..parallel.pool import WorkerPool
 from ..readers import FrameSource
 from .geometry import with_disc
 from .orientation import measured_focus
-from .scan_order import order_warnings
+from .scan_order import order_faults
 
 
 def corrected_frames(
@@ -29,24 +30,22 @@ def corrected_frames(
     corrections: Corrections,
     reserve: Callable[[int, np.dtype], object],
     pool: WorkerPool,
-    messages: Messages,
+    findings: list[Finding],
 ) -> CleanFrames:
-    said, stated = Messages(), corrections.stated
-    with said.kept_on_error():
+    stated = corrections.stated
+    said: list[Finding] = []
+    with kept_on_error(said):
         cleaned = clean_frames(source, layout, mask, binning, corrections, reserve, pool, said)
     is_open = cleaned.converter.stretch and corrections.stretch is corrections.stretch_angle is None
     if is_open and on_first_rank(pool, lambda: _has_oval_aperture(source, layout, cleaned, stated)):
         ratio = cleaned.detector["detector_stretch"]
         del cleaned
-        messages.notes.append(
-            f"The disc is an oval of {ratio:.2f} : 1, but the parallax shows square pixels, so the "
-            "aperture was taken as oval. --detector-stretch overrules that."
-        )
+        findings.append(say.oval_aperture(ratio))
         corrections = replace(corrections, stretch=1.0)
-        cleaned = clean_frames(source, layout, mask, binning, corrections, reserve, pool, messages)
+        cleaned = clean_frames(source, layout, mask, binning, corrections, reserve, pool, findings)
     else:
-        messages.add(said)
-    messages.warnings += order_warnings(source, layout, cleaned, stated, pool)
+        findings += said
+    findings += order_faults(source, layout, cleaned, stated, pool)
     return cleaned
 
 
@@ -61,7 +60,7 @@ def _has_oval_aperture(
     stretch = cleaned.converter.stretch
     assert stretch is not None
     try:
-        geometry = with_disc(stated, cleaned.unbinned()[1], Messages())
+        geometry = with_disc(stated, cleaned.unbinned()[1], [])
         found = None if geometry.in_pixels else measured_focus(geometry, source, layout, cleaned)
     except InputError:
         return False

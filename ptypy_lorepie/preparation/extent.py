@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from .. import physics
 from ..cleaning.layout import Layout
 from ..errors import InputError
+from ..findings import flag
 from ..model.geometry import Geometry
 from ..parallel.memory import Room, solver_bytes
 from ..settings import Settings
@@ -82,20 +83,17 @@ class Extent:
 
     def _check_the_scale(self) -> str:
         """A wrong unit shows as an object that is absurdly small or large."""
-        flags = (f"--{name.replace('_', '-')}" for name in _OPTICS if self.settings.value(name))
-        given, flag = (
-            ", ".join(flags),
-            "--step" if self.layout.unit == "step" else "--position-unit",
-        )
-        return f"Check {flag} and the optics" + f" ({given})" * bool(given)
+        spacing = flag("step" if self.layout.unit == "step" else "position_unit")
+        given = ", ".join(flag(name) for name in _OPTICS if self.settings.value(name))
+        return f"Check {spacing} and the optics" + (f" ({given})" if given else "")
 
     def _require_room(self, span_px: NDArray, side: int, frame_bytes: float) -> None:
         rows, columns = span_px + side
         self.room.require(
             frame_bytes + solver_bytes(rows * columns, side),
             f"its frames and an object of at least {rows:,.0f} x {columns:,.0f} pixels",
-            f"{self._check_the_scale()}, or take a smaller part of the scan with --region.",
+            f"{self._check_the_scale()}, or take a smaller part of the scan with {flag('region')}.",
         )
         if modes := self.settings.probe_modes:
             needed = frame_bytes + solver_bytes(rows * columns, side, modes)
-            self.room.require(needed, f"{modes} probe modes", "Lower --probe-modes.")
+            self.room.require(needed, f"{modes} probe modes", f"Lower {flag('probe_modes')}.")

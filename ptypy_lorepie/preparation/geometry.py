@@ -1,11 +1,14 @@
 """The optics and the scan's orientation: as given, else from the file, else measured."""
 
 import math
+from typing import Any
 
 from .. import units
 from ..cleaning.layout import Unit
 from ..errors import InputError
-from ..messages import Messages
+from ..findings import Finding, flag
+from ..findings import preparation as say
+from ..findings.layout import step_unused
 from ..model.disc import Disc
 from ..model.geometry import Geometry
 from ..readers import Header
@@ -19,22 +22,25 @@ _ELECTRON_ENERGIES_EV = (1e3, 3e6)
 _PHOTON_ENERGIES_EV = (0.5, 150e3)
 
 
-def stated_geometry(settings: Settings, header: Header, unit: Unit, messages: Messages) -> Geometry:
+def stated_geometry(
+    settings: Settings, header: Header, unit: Unit, findings: list[Finding]
+) -> Geometry:
     """What the user and the file say. Refused at once if it lacks what no frame can tell."""
-    given, geometry = settings.geometry, merged_geometry(settings.geometry, header, unit, messages)
-    needs = {
-        "the beam energy (--energy 300keV)": geometry.energy_ev is None,
-        "the scan step (--step 3.125nm)": unit == "step" and geometry.step is None,
-    }
-    if geometry.focus_distance is None:
-        needs["the convergence semi-angle (--semiangle 1.03mrad) or --detector-pixel"] = (
-            geometry.semiangle is None and geometry.detector_pixel is None
+    given, geometry = settings.geometry, merged_geometry(settings.geometry, header, unit, findings)
+    missing = []
+    if geometry.energy_ev is None:
+        missing.append(f"the beam energy ({flag('energy', '300keV')})")
+    if unit == "step" and geometry.step is None:
+        missing.append(f"the scan step ({flag('step', '3.125nm')})")
+    if geometry.detector_pixel is None and geometry.focus_distance is not None:
+        missing.append(
+            f"a pixel's size over the detector's distance ({flag('detector_pixel', '49urad')})"
         )
-    else:
-        needs["a pixel's size over the detector's distance (--detector-pixel 49urad)"] = (
-            geometry.detector_pixel is None
+    elif geometry.detector_pixel is None and geometry.semiangle is None:
+        missing.append(
+            f"the convergence semi-angle ({flag('semiangle', '1.03mrad')}) or "
+            f"{flag('detector_pixel')}"
         )
-    missing = [what for what, lacking in needs.items() if lacking]
     needs_scale = given.defocus or given.astigmatism or given.focus_distance
     if missing and (unit != "px" or needs_scale):
         raise InputError(
@@ -42,20 +48,22 @@ def stated_geometry(settings: Settings, header: Header, unit: Unit, messages: Me
             f"Add {'it' if len(missing) == 1 else 'them'}."
         )
     if unit != "step" and given.step is not None:
-        messages.notes.append("The listed positions are used, not the step.")
+        findings.append(step_unused())
     return geometry
 
 
-def merged_geometry(given: Geometry, header: Header, unit: Unit, messages: Messages) -> Geometry:
+def merged_geometry(
+    given: Geometry, header: Header, unit: Unit, findings: list[Finding]
+) -> Geometry:
     """The given values, and the file's where they leave a gap."""
     own, in_file = given.known(), header.geometry.known()
     in_file["camera_length"] = in_file["pixel_pitch"] = None
     if unit != "step":
         for values in (own, in_file):
             values["step"] = values["slow_step"] = None
-    geometry = with_camera(Geometry().filled("given", **own), header, messages)
+    geometry = with_camera(Geometry().filled("given", **own), header, findings)
     geometry = geometry.filled("file", **in_file)
-    messages.warnings += _energy_doubts(geometry)
+    findings += _energy_doubts(geometry)
     if geometry.wavelength is not None:
         geometry = geometry.filled("assumed", xray=False)
         if header.reciprocal_pixel is not None:
@@ -76,7 +84,7 @@ def camera_of(header: Header) -> tuple[float | None, float | None]:
     return length, stated.pixel_pitch or implied
 
 
-def with_camera(given: Geometry, header: Header, messages: Messages) -> Geometry:
+def with_camera(given: Geometry, header: Header, findings: list[Finding]) -> Geometry:
     """With the angle that a given camera length or pitch means. The file may hold the other."""
     if given.camera_length is given.pixel_pitch is None:
         return given
@@ -84,80 +92,66 @@ def with_camera(given: Geometry, header: Header, messages: Messages) -> Geometry
     geometry = given.filled("file", camera_length=length, pixel_pitch=pitch)
     length, pitch = geometry.camera_length, geometry.pixel_pitch
     if length is None or pitch is None:
-        have, lack = ("--pixel-pitch", "--camera-length 3.3m")
+        have, lack = "pixel_pitch", flag("camera_length", "3.3m")
         if pitch is None:
-            have, lack = ("--camera-length", "--pixel-pitch 55um")
+            have, lack = "camera_length", flag("pixel_pitch", "55um")
         if given.detector_pixel is None:
             raise InputError(
-                f"{have} gives the detector pixel only with a value that the file does not state. "
-                f"Add it, like {lack}, or leave out {have}."
+                f"{flag(have)} gives the detector pixel only with a value that the file does not "
+                f"state. Add it, like {lack}, or leave out {flag(have)}."
             )
-        messages.notes.append(
-            f"The angle of a pixel is as --detector-pixel gives it, not by {have}."
-        )
+        findings.append(say.camera_unused(have))
         return geometry
     pixel = pitch / length
     if given.detector_pixel and not math.isclose(pixel, given.detector_pixel, rel_tol=_SAME_ANGLE):
         raise InputError(
-            f"--pixel-pitch {units.show(pitch, 'um')} at --camera-length "
-            f"{units.show(length, 'mm')} spans {units.show(pixel, 'urad')}, but "
-            f"--detector-pixel is {units.show(given.detector_pixel, 'urad')}. Leave one out."
+            f"{flag('pixel_pitch', units.show(pitch, 'um'))} at "
+            f"{flag('camera_length', units.show(length, 'mm'))} spans {units.show(pixel, 'urad')}, "
+            f"but {flag('detector_pixel')} is {units.show(given.detector_pixel, 'urad')}. Leave "
+            "one out."
         )
     return geometry.filled("given", detector_pixel=pixel)
 
 
-def _energy_doubts(geometry: Geometry) -> list[str]:
+def _energy_doubts(geometry: Geometry) -> list[Finding]:
     """The energy sets the scale of the image, and no frame can show that it is wrong."""
     energy = geometry.energy_ev
     if energy is None:
         return []
-    unit = "eV" if energy < 1e3 else "keV" if energy < 1e6 else "MeV"
-    whose = "The file's" if geometry.origins["energy"] == "file" else "The"
-    stated = f"{whose} energy of {units.show(energy, unit)}"
+    origin = geometry.origins["energy"]
     lowest, highest = _PHOTON_ENERGIES_EV if geometry.xray else _ELECTRON_ENERGIES_EV
     if not lowest <= energy <= highest:
         slips = (energy * factor for factor in (1e3, 1e-3, 1e-6, 1e6))
         meant = next((each for each in slips if lowest <= each <= highest), None)
-        mend = f"Did you mean --energy {units.show(meant, 'keV')}?" if meant else "Check --energy."
+        remedy: dict[str, Any] = {"energy": units.show(meant, "keV")} if meant else {}
         if geometry.xray and _ELECTRON_ENERGIES_EV[0] <= energy <= _ELECTRON_ENERGIES_EV[1]:
-            mend = "If the beam is of electrons, give --no-xray."
-        elif geometry.xray is None and energy < lowest:
-            mend += " If it is a photon's, add --xray."
-        beam = "photons" if geometry.xray else "electrons"
-        return [f"{stated} is too {'low' if energy < lowest else 'high'} for {beam}. {mend}"]
+            remedy = {"xray": False}
+        return [say.energy_implausible(energy, origin, geometry.xray, energy < lowest, remedy)]
     if geometry.xray is None and energy < _USUAL_XRAY_BELOW_EV:
-        return [
-            f"{stated} is usual for X-rays, but was taken as an electron's. Add --xray if it is a "
-            "photon's, or --no-xray to confirm electrons."
-        ]
+        return [say.energy_of_xrays(energy, origin)]
     return []
 
 
-def with_disc(geometry: Geometry, disc: Disc | None, messages: Messages) -> Geometry:
+def with_disc(geometry: Geometry, disc: Disc | None, findings: list[Finding]) -> Geometry:
     """Relate the semi-angle and the detector pixel by the radius of the unbinned `disc`."""
     semiangle, pixel = geometry.semiangle, geometry.detector_pixel
     if disc is None:
         if pixel is None and semiangle is not None:
             raise InputError(
                 "The mean frame shows no bright-field disc, so the semi-angle cannot tell the size "
-                "of a detector pixel. If these are diffraction patterns, give --detector-pixel. If "
-                "not, check --dataset, and that the file's last two axes are the detector's."
+                "of a detector pixel. If these are diffraction patterns, give "
+                f"{flag('detector_pixel')}. If not, check {flag('dataset')}, and that the file's "
+                "last two axes are the detector's."
             )
         return geometry
     if pixel is None:
         return geometry.filled("measured", detector_pixel=semiangle and semiangle / disc.radius_px)
     if semiangle and contradicts_disc(geometry, disc):
-        mend = f"--detector-pixel {units.show(semiangle / disc.radius_px, 'urad')}"
+        remedy = {"detector_pixel": units.show(semiangle / disc.radius_px, "urad")}
         if geometry.pixel_pitch and geometry.camera_length:
             length = geometry.pixel_pitch * disc.radius_px / semiangle
-            mend = f"--camera-length {units.show(length, 'mm')}"
-        messages.warnings.append(
-            f"The semi-angle and the detector pixel mean a disc of radius {semiangle / pixel:.1f} "
-            f"pixels, but the frames show {disc.radius_px:.1f}. The image's scale follows the "
-            f"detector pixel of {units.show(pixel, 'urad')} (before binning). If the "
-            f"semi-angle is right, give {mend}. If the pixel is, give --semiangle "
-            f"{units.show(pixel * disc.radius_px, 'mrad')}."
-        )
+            remedy = {"camera_length": units.show(length, "mm")}
+        findings.append(say.disc_contradicts_optics(semiangle, pixel, disc.radius_px, remedy))
     return geometry.filled("measured", semiangle=pixel * disc.radius_px)
 
 

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 
 from ..errors import InputError
-from ..messages import Messages
+from ..findings import Finding, flag
+from ..findings import preparation as say
 from ..model import aberrations
 from ..readers import FrameSource
 from ..readers.limits import show_shape
@@ -32,7 +33,7 @@ def checked_wave(given: Any, role: Literal["probe", "object"]) -> Wave | None:
     values = wave.values
     layers = [size for size in values.shape[:-2] if size != 1]
     # Frames through vacuum may come as a scan.
-    most_layers = (role == "probe") * (1 if values.dtype.kind == "c" else 2)
+    most_layers = 0 if role == "object" else 1 if values.dtype.kind == "c" else 2
     if values.ndim < 2 or len(layers) > most_layers or values.dtype.kind not in "buifc":
         wanted = "(row, column) or (mode, row, column)" if role == "probe" else "(row, column)"
         raise InputError(
@@ -42,31 +43,32 @@ def checked_wave(given: Any, role: Literal["probe", "object"]) -> Wave | None:
     if role == "object" and values.dtype.kind != "c" and np.isfinite(values).all():
         if values.dtype.kind != "f" and float(values.max()) - float(values.min()) > 2 * math.pi:
             raise InputError(
-                f"A real start object is a phase in radians, but this one holds grey levels up to "
-                f"{values.max()}. Give --object a result's .ptyr or _phase.tif."
+                "A real start object is a phase in radians, but this one holds grey levels up to "
+                f"{values.max()}. Give {flag('object')} a result's .ptyr or _phase.tif."
             )
         wave, values = replace(wave, is_phase=True), np.exp(1j * values.astype(float))
     if not (np.isfinite(values).all() and values.any()):
         fault = "holds NaN or infinite values" if values.any() else "is zero everywhere"
-        raise InputError(f"The start {role} {fault}. Mend it, or leave out --{role}.")
+        raise InputError(f"The start {role} {fault}. Mend it, or leave out {flag(role)}.")
     return replace(wave, values=values.reshape(-1, *values.shape[-2:]).astype(np.complex64))
 
 
-def chosen_probe(settings: Settings, source: FrameSource, messages: Messages) -> Wave | None:
+def chosen_probe(settings: Settings, source: FrameSource, findings: list[Finding]) -> Wave | None:
     """The user's probe, else the file's if it fits and no defocus asks for a new one.
 
     Counts recorded through vacuum are no wave, so for them too the probe is yet to be made.
     """
     far = settings.geometry.focus_distance is None
     if settings.source_size and (settings.probe_modes == 1 or not far):
-        mend = "Leave out --probe-modes 1" if far else "In the near field, use --probe-modes"
-        raise InputError(f"--source-size makes several modes of a far-field probe. {mend}.")
+        mend = (
+            f"Leave out {flag('probe_modes', 1)}"
+            if far
+            else f"In the near field, use {flag('probe_modes')}"
+        )
+        raise InputError(f"{flag('source_size')} makes several modes of a far-field probe. {mend}.")
     if given := checked_wave(settings.probe, "probe"):
         if far and is_vacuum(given.values, source, settings.bin):
-            messages.notes.append(
-                "Took the start probe as counts recorded through vacuum. They give its aperture, "
-                "and the aberrations are given or measured."
-            )
+            findings.append(say.probe_is_vacuum())
             return None
         if len(given.values) > _MOST_MODES and not given.values.imag.any():
             raise InputError(
@@ -74,28 +76,28 @@ def chosen_probe(settings: Settings, source: FrameSource, messages: Messages) ->
                 "the frames. Give a wave, or frames through vacuum with the same optics."
             )
         if aberrations.stated(settings.geometry).any():
-            messages.notes.append("The start probe is used as given, without the aberrations.")
-        return _centred(given, messages) if far else given
+            findings.append(say.aberrations_unused())
+        return _centred(given, findings) if far else given
     stored = source.header.probe
     if stored is None or settings.geometry.defocus is not None:
         return None
     if stored.shape[-2:] == source.frame_shape:
         with suppress(InputError):
             probe = checked_wave(stored, "probe")
-            messages.notes.append("Took the start probe from the file.")
-            return _centred(probe, messages) if probe and far else probe
-    messages.notes.append("The file's own probe does not suit its frames, and is not used.")
+            findings.append(say.probe_from_file())
+            return _centred(probe, findings) if probe and far else probe
+    findings.append(say.file_probe_unused())
     return None
 
 
-def _centred(probe: Wave, messages: Messages) -> Wave:
+def _centred(probe: Wave, findings: list[Finding]) -> Wave:
     """Some programs keep a probe's centre at pixel (0, 0), as the FFT does."""
     moved = fft.fftshift(probe.values, axes=(1, 2))
     rows, columns = (slice(side // 4, side - side // 4) for side in moved.shape[1:])
     as_given, as_moved = (np.linalg.norm(each[:, rows, columns]) for each in (probe.values, moved))
     if not as_moved > 2 * as_given:
         return probe
-    messages.notes.append("Took the start probe as centred on the corner, and centred it.")
+    findings.append(say.probe_centred())
     return replace(probe, values=moved)
 
 
@@ -132,23 +134,20 @@ def fitted_probe(
     narrowed = _resized(unbinned, side) * np.outer(ramp, ramp)
     if np.linalg.norm(narrowed) < _LEAST_IN_WINDOW * np.linalg.norm(unbinned):
         raise InputError(
-            f"Most of the start probe lies outside the middle {side} x {side} pixels that "
-            "binning leaves. Centre it, or lower --bin."
+            f"Most of the start probe lies outside the middle {side} x {side} pixels that binning "
+            f"leaves. Centre it, or lower {flag('bin')}."
         )
     return narrowed
 
 
-def scale_doubts(probe: Wave | None, pixel_sizes: ArrayLike) -> list[str]:
+def scale_doubts(probe: Wave | None, pixel_sizes: ArrayLike) -> list[Finding]:
     """A probe of the frames' shape is taken pixel for pixel, whatever pixel it states."""
     if probe is None or not probe.pixel_size:
         return []
     ratios = probe.pixel_size / np.asarray(pixel_sizes)
     if np.abs(ratios - 1).min() <= _SAME_PIXEL:
         return []
-    return [
-        f"The start probe's pixels are {ratios[0]:.3g} times this scan's, but it was not rescaled. "
-        "Check that --probe comes from the same energy and detector distance."
-    ]
+    return [say.probe_scale_differs(ratios[0])]
 
 
 def _resized(images: NDArray, side: int) -> NDArray:
@@ -168,5 +167,7 @@ def transmitted_share(obj: NDArray, probe: NDArray, centres_px: NDArray) -> floa
         for top, left in corners.clip(0, np.array(obj.shape) - side)
     ]
     if not np.any(passed):
-        raise InputError("The start object is zero wherever the probe goes. Leave out --object.")
+        raise InputError(
+            f"The start object is zero wherever the probe goes. Leave out {flag('object')}."
+        )
     return float(np.mean(passed) / intensity.sum())

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import units
 from ..cleaning.bad_pixels import nearest_good
 from ..cleaning.frames import CleanFrames
 from ..errors import InputError
-from ..messages import Messages
+from ..findings import Finding, flag
+from ..findings import near_field as say
 from ..model.geometry import Geometry
 from ..model.scan import fresnel
 from ..model.sizes import next_fast
@@ -22,11 +22,11 @@ from . import probe
 _PROBE_IS_FREE = "the probe has no aperture or aberrations, and is found pixel by pixel"
 _FAR_FIELD_ONLY = {
     "defocus": "the focus distance takes its place",
-    "semiangle": "the frames have no disc, and --detector-pixel sets the scale",
+    "semiangle": "the frames have no disc, and {detector_pixel} sets the scale",
     "descan": "the beam stays on the detector",
-    "shadows": "no disc shows them, so they need --mask",
+    "shadows": "no disc shows them, so they need {mask}",
     "detector_stretch": "the pixels must be square",
-    "source_size": "a wide source blurs the frames, which --detector-blur models",
+    "source_size": "a wide source blurs the frames, which {detector_blur} models",
     "thickness": "the specimen is one slice",
     "refine_aberrations": _PROBE_IS_FREE,
 } | dict.fromkeys(
@@ -65,7 +65,9 @@ class FresnelScaling:
         if not (z1 and wavelength and angle):
             return None
         if z2 and math.isclose(z1, -z2, rel_tol=1e-3):
-            raise InputError("That puts the focus on the detector. Check --focus-distance.")
+            raise InputError(
+                f"That puts the focus on the detector. Check {flag('focus_distance')}."
+            )
         distance = z1 * z2 / (z1 + z2) if z2 else z1
         pixel_size = abs(distance) * angle * binning
         return cls(distance, pixel_size, wavelength * distance / pixel_size**2, z2)
@@ -80,39 +82,29 @@ def refuse_far_field_settings(settings: Settings) -> None:
         return
     if settings.geometry.focus_distance == 0:
         raise InputError(
-            "A specimen in the focus gives far-field frames. Leave out --focus-distance."
+            f"A specimen in the focus gives far-field frames. Leave out {flag('focus_distance')}."
         )
     for name, reason in _FAR_FIELD_ONLY.items():
         if settings.value(name) and (name, settings.value(name)) != ("detector_stretch", 1):
+            reason = reason.format(
+                detector_pixel=flag("detector_pixel"),
+                mask=flag("mask"),
+                detector_blur=flag("detector_blur"),
+            )
             raise InputError(
-                f"--{name.replace('_', '-')} cannot be used with --focus-distance: in the near "
-                f"field {reason}. Leave one of them out."
+                f"{flag(name)} cannot be used with {flag('focus_distance')}: in the near field "
+                f"{reason}. Leave one of them out."
             )
 
 
-def scaling_messages(scaling: FresnelScaling, side: int, binning: int) -> Messages:
-    z2 = scaling.z2
-    distance = f"as {show_distance(scaling.distance)} of propagation in a parallel beam"
-    note = (
-        f"Near field: the detector, {show_distance(z2)} behind the specimen, magnifies it "
-        f"{abs(z2 / scaling.distance):.4g} times, and acts {distance}."
-        if z2
-        else "Near field: assumed that the detector is much further from the specimen than the "
-        "focus is. If it is not, give z1 z2 / (z1 + z2) as --focus-distance."
-    )
-    messages, spread_px = Messages([note]), abs(scaling.distance_px2)
+def scaling_findings(scaling: FresnelScaling, side: int, binning: int) -> list[Finding]:
+    findings = [say.near_field_scaled(scaling.distance, scaling.z2)]
+    spread_px = abs(scaling.distance_px2)
     if binning > 1 and math.sqrt(spread_px) < 2:
-        messages.warnings.append(
-            f"After binning, the first Fresnel fringe is only {math.sqrt(spread_px):.1f} pixels "
-            "wide, so the phase will come out too weak. Lower --bin."
-        )
+        findings.append(say.fringes_binned_away(math.sqrt(spread_px)))
     if spread_px > side / binning:
-        messages.warnings.append(
-            f"At this focus distance the finest detail spreads over {spread_px:,.0f} pixels, more "
-            f"than a frame's {side // binning}: that is the far field. Check --focus-distance and "
-            "its unit, or give it as --defocus with the opposite sign."
-        )
-    return messages
+        findings.append(say.looks_far_field(spread_px, side // binning))
+    return findings
 
 
 def window_side(frame_shape: tuple[int, int], binning: int, scaling: FresnelScaling) -> int:
@@ -143,23 +135,18 @@ def framed(cleaned: CleanFrames, scaling: FresnelScaling, side: int) -> CleanFra
     )
 
 
-def show_distance(length: float, digits: int = 4) -> str:
-    unit = "m" if abs(length) >= 1 else "mm" if abs(length) >= 1e-3 else "um"
-    return units.show(length, unit, digits)
-
-
 def start_probe(
     guess: Wave | None,
     cleaned: CleanFrames,
     scaling: FresnelScaling,
     frame_shape: tuple[int, int],
     modes: int | None,
-) -> tuple[NDArray[np.complex64], float, Messages]:
+) -> tuple[NDArray[np.complex64], float, list[Finding]]:
     """The wave on the specimen without the cone's curvature, its diameter, and what was done.
 
     Unless it is given, it is the wave that reaches the detector flat and as bright as the mean.
     """
-    mean, mask, messages = cleaned.mean_frame, cleaned.mask, Messages()
+    mean, mask, findings = cleaned.mean_frame, cleaned.mask, []
 
     def from_frame(frame: NDArray) -> NDArray:
         return fresnel(np.sqrt(frame.clip(0)).astype(complex), -scaling.distance_px2)
@@ -181,13 +168,13 @@ def start_probe(
             empty_beam = from_frame(turn(_on_grid(guess, cleaned, scaling, frame_shape)).real)
             if likeness(empty_beam) > likeness(wave):
                 wave = empty_beam
-                messages.notes.append("Took the start probe as a frame of the empty beam.")
+                findings.append(say.probe_is_empty_beam())
     if not frame_of(wave)[mask].any():
-        raise InputError("The start probe lights no pixel that counts. Leave out --probe.")
+        raise InputError(f"The start probe lights no pixel that counts. Leave out {flag('probe')}.")
     diameter = probe.diameter_px(wave) * scaling.pixel_size
     wave = probe.with_modes(wave, modes or len(wave))
     wave = wave * np.sqrt(mean[mask].sum() / frame_of(wave)[mask].sum())
-    return wave.astype(np.complex64), diameter, messages
+    return wave.astype(np.complex64), diameter, findings
 
 
 def _on_grid(
@@ -210,7 +197,8 @@ def _on_grid(
     if not has_pixels_of(scaling.pixel_size):
         raise InputError(
             f"The start probe has pixels of {guess.pixel_size:.4g} m, but this scan's are "
-            f"{scaling.pixel_size:.4g} m. Use a near-field result with this geometry and --bin."
+            f"{scaling.pixel_size:.4g} m. Use a near-field result with this geometry and "
+            f"{flag('bin')}."
         )
     if shape != cleaned.mask.shape:
         raise InputError(

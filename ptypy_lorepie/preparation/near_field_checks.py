@@ -1,16 +1,20 @@
 """What the moving image tells: a near-field scan's orientation, and that a scan is near field."""
 
 import math
+from typing import Any
 
 from numpy.typing import NDArray
 
 from .. import units
 from ..cleaning.frames import CleanFrames
-from ..messages import Messages
+from ..findings import Finding
+from ..findings import near_field as say
 from ..model.geometry import Geometry
 from ..parallel.pool import WorkerPool
-from .image_motion import SURE_SHIFT_PX, Motion, beam_width_px, measure_motion
-from .near_field import SAME_SCALE, FresnelScaling, show_distance
+from .extent import far_field_pixel
+from .geometry import contradicts_disc
+from .image_motion import SURE_SHIFT_PX, beam_width_px, measure_motion
+from .near_field import SAME_SCALE, FresnelScaling
 
 _SAME_ROTATION = math.radians(1)
 _BEAM_SHARES = (1 / 2, 1 / 4, 1 / 8)
@@ -24,19 +28,15 @@ def oriented(
     cleaned: CleanFrames,
     places: NDArray,
     pool: WorkerPool,
-) -> tuple[Geometry, Messages]:
+) -> tuple[Geometry, list[Finding]]:
     """Complete the orientation, and check it and the magnification, by the image's motion."""
     z2 = scaling.z2
     width_px = beam_width_px(cleaned.mean_frame * cleaned.mask)
     shifts_px = sorted({max(share * width_px, SURE_SHIFT_PX) for share in _BEAM_SHARES})[::-1]
     motions = (measure_motion(cleaned, places, px * scaling.pixel_size, pool) for px in shifts_px)
-    motion, messages = next(filter(None, motions), None), Messages()
+    motion = next(filter(None, motions), None)
     if motion is None:
-        messages.notes.append(
-            "The frames show no image that moves with the scan, so its orientation and the focus "
-            "distance were not checked."
-        )
-        return geometry.filled("assumed", rotation=0.0, transpose=False), messages
+        return geometry.filled("assumed", rotation=0.0, transpose=False), [say.no_image_motion()]
 
     def is_turned_by(angle: float) -> bool:
         return abs(math.remainder(motion.rotation - angle, math.tau)) < _SAME_ROTATION
@@ -45,69 +45,55 @@ def oriented(
     rotation = quarters if is_turned_by(quarters) else motion.rotation
     found = geometry.filled("measured", rotation=rotation, transpose=motion.transpose)
     assert found.rotation is not None
-    other_side = _focus_flag(-scaling.distance * motion.pixel_size / scaling.pixel_size, z2)
-    if found.transpose != motion.transpose or not is_turned_by(found.rotation):
-        flags = f"--rotation {units.show_degrees(rotation)}"
+    ratio, findings = motion.pixel_size / scaling.pixel_size, []
+    other_side = _focus_distance(-scaling.distance * ratio, z2)
+    is_mirrored = found.transpose != motion.transpose
+    if is_mirrored or not is_turned_by(found.rotation):
+        remedy: dict[str, Any] = {"rotation": units.show_degrees(rotation)}
         if motion.transpose or found.transpose:
-            flags += " --transpose" if motion.transpose else " --no-transpose"
-        reversed_only = found.transpose == motion.transpose and is_turned_by(
-            found.rotation + math.pi
-        )
-        messages.warnings.append(
-            f"The image in the frames moves as with {flags}, not as the orientation says. "
-            f"Give that{f', or {other_side}' * reversed_only}."
-        )
+            remedy["transpose"] = bool(motion.transpose)
+        is_reversed = not is_mirrored and is_turned_by(found.rotation + math.pi)
+        findings.append(say.image_motion_contradicts(other_side if is_reversed else None, remedy))
     elif geometry.rotation is None and not motion.transpose and is_turned_by(math.pi):
-        messages.warnings.append(
-            "The image in the frames moves against the positions, which were therefore taken as "
-            "the specimen's: --rotation 180deg confirms that. If they are the probe's, the focus "
-            f"is on the specimen's other side and this phase is negated: give {other_side}."
-        )
+        findings.append(say.image_moves_backward(other_side))
     if geometry.transpose is None and motion.transpose:
-        messages.notes.append("The image in the frames shows the scan mirrored, which was undone.")
-    ratio = motion.pixel_size / scaling.pixel_size
+        findings.append(say.image_unmirrored())
     if abs(math.log(ratio)) > SAME_SCALE:
-        messages.warnings.append(
-            f"The image in the frames moves {1 / ratio:.3g} times as far as this geometry says. "
-            f"Try {_focus_flag(scaling.distance * ratio, z2)}, or check the scan's step."
+        findings.append(
+            say.magnification_contradicted(1 / ratio, _remedy(scaling.distance * ratio, z2))
         )
-    return found, messages
+    return found, findings
 
 
 def near_field_warning(
-    geometry: Geometry,
-    z2: float | None,
-    cleaned: CleanFrames,
-    places: NDArray,
-    window: float,
-    pool: WorkerPool,
-) -> str | None:
+    geometry: Geometry, z2: float | None, cleaned: CleanFrames, places: NDArray, pool: WorkerPool
+) -> Finding | None:
     """For a scan that was taken as far field, if its frames prove that it is not.
 
-    The far field needs a probe within the `window`, wavelength / detector pixel. So frames that
+    The far field needs a probe within the window, wavelength / detector pixel. So frames that
     lie further apart than that cannot show the same part of the specimen.
     """
+    # The beam's width is judged by the detector pixel, so that must not be in doubt.
+    if contradicts_disc(geometry, cleaned.unbinned()[1]):
+        return None
+    window_px = len(cleaned.mask) * cleaned.converter.framing.binning
+    window = far_field_pixel(geometry, window_px) * window_px
     motions = (measure_motion(cleaned, places, count * window, pool) for count in _WINDOWS_APART)
     motion = next(filter(None, motions), None)
     if motion is None:
         return None
     width = beam_width_px(cleaned.mean_frame * cleaned.mask) * motion.pixel_size
-    return (
-        f"The frames look like near field: they show an image that moves with the scan, in a beam "
-        f"{width / window:.1f} times as wide as the far field allows. Give the distance from the "
-        f"focus to the specimen{_estimate(geometry, z2, motion, cleaned)}."
-    )
-
-
-def _estimate(geometry: Geometry, z2: float | None, motion: Motion, cleaned: CleanFrames) -> str:
     if geometry.in_pixels or not geometry.detector_pixel:
-        return " as --focus-distance, with --energy and --detector-pixel"
+        return say.looks_near_field(width / window, {})
     distance = motion.pixel_size / (geometry.detector_pixel * cleaned.converter.framing.binning)
     is_inverted = not motion.transpose and math.cos(motion.rotation) < 0
-    return f", which they put at about {_focus_flag(-distance if is_inverted else distance, z2)}"
+    return say.looks_near_field(width / window, _remedy(-distance if is_inverted else distance, z2))
 
 
-def _focus_flag(distance: float, z2: float | None) -> str:
-    """The flag that gives this `FresnelScaling.distance`."""
-    z1 = distance * z2 / (z2 - distance) if z2 and z2 != distance else distance
-    return f"--focus-distance {show_distance(z1, 3)}"
+def _focus_distance(distance: float, z2: float | None) -> float:
+    """The one that gives this `FresnelScaling.distance`."""
+    return distance * z2 / (z2 - distance) if z2 and z2 != distance else distance
+
+
+def _remedy(distance: float, z2: float | None) -> dict[str, str]:
+    return {"focus_distance": say.show_distance(_focus_distance(distance, z2), 3)}

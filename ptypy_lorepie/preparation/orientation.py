@@ -14,7 +14,9 @@ from ..cleaning.frames import CleanFrames
 from ..cleaning.layout import Layout
 from ..cleaning.recentring import recentred
 from ..errors import InputError
-from ..messages import Messages
+from ..findings import calibration as say
+from ..findings import codes
+from ..findings.preparation import probe_assumed_in_focus
 from ..model.disc import Disc
 from ..model.geometry import Geometry
 from ..parallel.pool import WorkerPool
@@ -63,10 +65,9 @@ def oriented(
     if geometry.in_pixels or (listed and (has_probe or geometry.xray)):
         geometry = geometry.filled("assumed", rotation=0.0, transpose=False)
     if geometry.in_pixels:
-        in_focus = "The start probe is in focus. If the real one is not, give --probe."
-        return geometry, Messages(warnings=[] if has_probe else [in_focus])
+        return geometry, [] if has_probe else [probe_assumed_in_focus()]
     if has_probe and geometry.rotation is not None and geometry.defocus is None:
-        return geometry.filled("assumed", transpose=False), Messages()
+        return geometry.filled("assumed", transpose=False), []
     if geometry.rotation is not None and geometry.defocus is not None:
         frames = _used_frames(source, layout, places, cleaned, solver)
         return _checked(geometry, replace(frames, pool=pool))
@@ -87,10 +88,10 @@ def measured_focus(
 
 def _checked(geometry: Geometry, frames: _CalibrationFrames) -> CalibrationResult:
     """A rotation given without a transposition usually means none, which is quick to confirm."""
-    found, messages = frames.calibrate(geometry.filled("assumed", transpose=False))
-    if messages.warnings and geometry.transpose is None:
+    found, findings = frames.calibrate(geometry.filled("assumed", transpose=False))
+    if geometry.transpose is None and codes(findings) & say.UNCONFIRMED:
         return frames.calibrate(geometry)
-    return found, messages
+    return found, findings
 
 
 def _of_table(geometry: Geometry, frames: _CalibrationFrames) -> CalibrationResult:
@@ -98,19 +99,20 @@ def _of_table(geometry: Geometry, frames: _CalibrationFrames) -> CalibrationResu
     unturned = geometry.filled("assumed", rotation=0.0, transpose=False)
     try:
         # A rough rotation from trials would be worse than the table's own.
-        found, messages = frames.calibrate(geometry, may_contest=False)
+        found, findings = frames.calibrate(geometry, may_contest=False)
     except InputError:
         return frames.calibrate(unturned)
     turn = found.rotation or 0.0
     if not found.transpose and abs(math.remainder(turn, math.pi)) < _ROTATION_TOLERANCE:
-        if messages.warnings:
+        # Where the frames leave the sign open or clash with a given value, the table decides.
+        if codes(findings) & say.UNCONFIRMED:
             return frames.calibrate(unturned)
         if math.cos(turn) > 0:
-            messages.notes.append("Within its accuracy that is no rotation, so none is applied.")
+            findings.append(say.rotation_negligible())
             found = replace(found, rotation=0.0)
     if found.transpose and geometry.transpose is None:
-        messages.notes.append("So the listed positions were mirrored or swapped, which was undone.")
-    return found, messages
+        findings.append(say.positions_unmirrored())
+    return found, findings
 
 
 def _all_frames(

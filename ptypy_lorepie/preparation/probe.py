@@ -5,7 +5,8 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from .. import physics
-from ..messages import Messages
+from ..findings import Finding
+from ..findings import preparation as say
 from ..model import aberrations
 from ..model.disc import Disc
 from ..model.geometry import Geometry
@@ -73,15 +74,13 @@ def aligned(probe: NDArray, mean: NDArray) -> NDArray:
     return from_far_field(np.roll(spectrum, shift, axis=(-2, -1)))
 
 
-def finely_aligned(probe: NDArray, mean: NDArray, messages: Messages) -> NDArray:
+def finely_aligned(probe: NDArray, mean: NDArray, findings: list[Finding]) -> NDArray:
     """`probe`, tilted by the fraction of a detector pixel that its far field is clearly off."""
     shift, likeness = best_shift(np.linalg.norm(far_field(probe), axis=0), np.sqrt(mean))
     if likeness < _ALIKE or not _HARMLESS_SHIFT_PX < np.abs(shift).max() < 1:
         return probe
     y, x = shift.round(2) + 0
-    messages.notes.append(
-        f"Moved the start probe's far field by {y:+} rows and {x:+} columns, onto the frames'."
-    )
+    findings.append(say.probe_aligned(y, x))
     places = (np.arange(len(mean)) - len(mean) // 2) / len(mean)
     return probe * np.outer(*np.exp(2j * np.pi * np.outer(shift, places)))
 

@@ -1,6 +1,7 @@
-"""A warning for positions that are mirrored or turned against a given probe."""
+"""The check for positions that are mirrored or turned against a given probe."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,9 +9,9 @@ from numpy.typing import NDArray
 from .. import units
 from ..calibration.bright_field import central_frames
 from ..calibration.known_probe import Turn, better_turn, mirrored_turn
-from ..calibration.result import AS_GIVEN
 from ..cleaning.frames import CleanFrames
-from ..messages import Messages
+from ..findings import Finding, codes
+from ..findings import calibration as say
 from ..model.geometry import Geometry
 from ..parallel.collective import on_first_rank
 from ..parallel.pool import WorkerPool
@@ -25,10 +26,10 @@ def check_orientation(
     geometry: Geometry,
     probe: NDArray,
     pool: WorkerPool,
-    messages: Messages,
+    findings: list[Finding],
 ) -> None:
     """`places_px` are the used frames', before any rotation. Every rank calls this."""
-    if any(AS_GIVEN in line and "--rotation" in line for line in messages.warnings):
+    if codes(findings) & say.ROTATION_NAMED:
         return
     usable = np.delete(np.arange(len(places_px)), cleaned.left_out)
     count = int(np.clip(_MOST_PIXELS // cleaned.mask.size, *_FRAMES))
@@ -37,24 +38,24 @@ def check_orientation(
     parts = pool.gather({cleaned.own[place]: cleaned.frames[place] for place in held})
     given = Turn(geometry.rotation or 0.0, bool(geometry.transpose))
 
-    def search() -> list[str]:
+    def search() -> list[Finding]:
         by_row = {row: frame for part in parts for row, frame in part.items()}
         frames, places = np.array([by_row[row] for row in rows]), places_px[rows]
         middle = central_frames(places, int(np.clip(count // 4, *_VIEWS)))
         if len(middle) > 1 and (
             found := better_turn(frames[middle], probe[0], places[middle], given)
         ):
-            return [_warning(found, given)]
+            return [_finding(found, given, sign_is_open=False)]
         # Absorption under an astigmatic X-ray probe can feign either handedness.
         disc = None if geometry.xray or geometry.in_pixels else cleaned.disc
         if disc and len(rows) and (found := mirrored_turn(frames, disc, places, given)):
-            return [f"{_warning(found, given)} If that gives the negative image, add 180deg."]
+            return [_finding(found, given, sign_is_open=True)]
         return []
 
-    messages.warnings += on_first_rank(pool, search)
+    findings += on_first_rank(pool, search)
 
 
-def _warning(found: Turn, given: Turn) -> str:
+def _finding(found: Turn, given: Turn, sign_is_open: bool) -> Finding:
     # Mirrored or swapped columns of a table turn the scan by whole quarters.
     nearest = [
         base + round((found.rotation - base) / (math.pi / 2)) * math.pi / 2
@@ -63,13 +64,13 @@ def _warning(found: Turn, given: Turn) -> str:
     rotation = next(
         (each for each in nearest if abs(each - found.rotation) < _SAME_ROTATION), found.rotation
     )
-    flags = f"--rotation {units.show_degrees(rotation)}"
+    remedy: dict[str, Any] = {"rotation": units.show_degrees(rotation)}
     if found.transpose or given.transpose:
-        flags += " --transpose" if found.transpose else " --no-transpose"
+        remedy["transpose"] = bool(found.transpose)
     if found.transpose != given.transpose:
-        cause = "are mirrored, or their axes swapped"
+        how = "mirrored"
     elif math.cos(rotation - given.rotation) < -math.cos(_SAME_ROTATION):
-        cause = "are mirrored along both axes, or the probe's defocus has the wrong sign"
+        how = "reversed"
     else:
-        cause = "are turned"
-    return f"The positions {cause}: the frames match with {flags}. The orientation is {AS_GIVEN}."
+        how = "turned"
+    return say.positions_contradicted(how, sign_is_open, remedy)

@@ -1,7 +1,8 @@
-"""Warnings for frames that are out of order: a serpentine, a wrong row length, a lost frame."""
+"""The check for frames that are out of order: a serpentine, a wrong row length, a lost frame."""
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +12,8 @@ from ..calibration.likeness import Thumbnails
 from ..cleaning.frames import CleanFrames
 from ..cleaning.framing import Framing
 from ..cleaning.layout import Layout
-from ..findings import counted
+from ..findings import Finding
+from ..findings import layout as say
 from ..model.geometry import Geometry
 from ..parallel.collective import on_each_rank, on_first_rank
 from ..parallel.pool import WorkerPool
@@ -22,9 +24,9 @@ _BOX_RADII = 1.1
 _BATCH_PIXELS = 2**22
 
 
-def order_warnings(
+def order_faults(
     source: FrameSource, layout: Layout, cleaned: CleanFrames, stated: Geometry, pool: WorkerPool
-) -> list[str]:
+) -> list[Finding]:
     """Every rank calls this. The first one decides, and the others hand it their frames."""
     grid = on_first_rank(pool, lambda: _grid(layout.whole or layout))
     if grid is None:
@@ -47,7 +49,7 @@ def order_warnings(
         while (asked := pool.gather(None)[0]) is not None:
             gathered(asked)
     listed = layout.unit != "step"
-    return [_warning(fault, grid, source.count, listed) for fault in pool.gather(faults)[0]]
+    return [_finding(fault, grid, source.count, listed) for fault in pool.gather(faults)[0]]
 
 
 def _faults(
@@ -118,44 +120,22 @@ def _thumbnails(
     return read
 
 
-def _warning(fault: Fault, grid: NDArray[np.intp], count: int, listed: bool) -> str:
+def _finding(fault: Fault, grid: NDArray[np.intp], count: int, listed: bool) -> Finding:
+    """No setting reorders positions that are `listed`, so those get no remedy."""
     if isinstance(fault, Reversal):
-        is_serpentine = (np.diff(grid) < 0).any()
-        if is_serpentine:
-            mend = "List the positions row by row" if listed else "Leave out --serpentine"
-            return f"The scan is no serpentine: its rows match only if all run one way. {mend}."
-        mend = "Reverse those rows of the positions" if listed else "Give --serpentine"
-        return (
-            "The scan is a serpentine: neighbouring rows match only if every second one is read "
-            f"backward. As it is, the image will show ghosts. {mend}."
-        )
+        if (np.diff(grid) < 0).any():
+            return say.not_serpentine({} if listed else {"serpentine": False})
+        return say.serpentine_missed({} if listed else {"serpentine": True})
     if isinstance(fault, RowLength):
-        mend = "Check the positions" if listed else _shape_to_give(fault, count)
-        return (
-            f"The frames show a new scan row every {fault.frames} frames, not every "
-            f"{grid[1, 0] - grid[0, 0]}, so the rows are sheared. {mend}."
-        )
-    row = np.searchsorted(grid.min(axis=1), fault.frame, side="right") - 1
-    frames = counted(abs(fault.lost), "frame")
-    if fault.lost > 0:
-        cause, when = f"to have lost {frames}", "early"
-        mend = f"Insert {counted(fault.lost, 'blank frame')} there and drop as many at the end"
-    else:
-        cause, when = f"to have {frames} too many, perhaps doubled,", "late"
-        mend = f"Drop {frames} there and add as many blank ones at the end"
-    return (
-        f"The scan seems {cause} in row {row}, near frame {fault.frame} (counting from 0): "
-        f"all later frames come too {when}, which shifts the rest of the image. {mend}. "
-        "Blank frames are left out."
-    )
+        keep, remedy = (None, {}) if listed else _shape_to_give(fault, count)
+        return say.rows_sheared(fault.frames, grid[1, 0] - grid[0, 0], keep, remedy)
+    row = int(np.searchsorted(grid.min(axis=1), fault.frame, side="right")) - 1
+    return say.frames_slipped(row, fault.frame, fault.lost)
 
 
-def _shape_to_give(fault: RowLength, count: int) -> str:
-    rows, spare = count // fault.frames, -count % fault.frames
+def _shape_to_give(fault: RowLength, count: int) -> tuple[int | None, dict[str, Any]]:
+    """How many frames to keep, unless all, and the settings that lay them out."""
+    rows, spare = count // fault.frames, int(-count % fault.frames)
     if spare and fault.is_complete:
-        return f"Give --scan-shape {rows + 1}x{fault.frames - spare} --flyback {spare}"
-    give = f"Keep only the first {rows * fault.frames} frames and give" if spare else "Give"
-    return (
-        f"{give} --scan-shape {rows}x{fault.frames}, but count any flyback frames in --flyback, "
-        "not in the columns"
-    )
+        return None, {"scan_shape": f"{rows + 1}x{fault.frames - spare}", "flyback": spare}
+    return rows * fault.frames if spare else None, {"scan_shape": f"{rows}x{fault.frames}"}

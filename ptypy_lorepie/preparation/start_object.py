@@ -10,10 +10,12 @@ from scipy import ndimage
 from .. import physics
 from ..cleaning.layout import Layout
 from ..errors import InputError
-from ..messages import Messages
+from ..findings import Finding, flag
+from ..findings import preparation as say
 from ..model.geometry import Geometry
 from ..readers.limits import show_shape
 from ..readers.waves import Wave
+from .experiment import Experiment
 
 _WIDEST_STRIDE = 32
 _SAME_SIZE = 0.03
@@ -31,19 +33,19 @@ def earlier_scans(layout: Layout, geometry: Geometry, unit: NDArray | float) -> 
             yield positions[part.every(stride)]
 
 
-def located(obj: Wave, scans: Iterator[NDArray], pixel_size: float, messages: Messages) -> Wave:
+def located(
+    obj: Wave, scans: Iterator[NDArray], pixel_size: float, findings: list[Finding]
+) -> Wave:
     """With the origin of a phase that is cropped to the box around one of `scans`, as ours are."""
     if obj.pixel_size and (obj.pixel_size == 1) != (pixel_size == 1):
         # One of the two has no scale, and counts pixels.
         obj = Wave(obj.values, is_phase=obj.is_phase)
     if not obj.is_phase:
         return obj
-    messages.notes.append("Took the real-valued start object as a phase in radians.")
+    findings.append(say.object_is_phase())
     values = obj.values[0]
     if np.abs(np.angle(values[:, 1:] * values[:, :-1].conj())).sum() > _ROUGH_RAD * values.size:
-        messages.warnings.append(
-            "As a phase, the start object jumps from pixel to pixel. Is --object in radians?"
-        )
+        findings.append(say.object_rough())
     if obj.origin is not None:
         return obj
     own_pixel, boxes = obj.pixel_size or pixel_size, []
@@ -56,21 +58,16 @@ def located(obj: Wave, scans: Iterator[NDArray], pixel_size: float, messages: Me
     miss, origin = min(boxes, key=lambda box: box[0])
     if miss > 2 + _SAME_SIZE * max(values.shape):
         return obj
-    messages.notes.append("By its size it is cropped to the scanned area, and was laid there.")
+    findings.append(say.object_is_cropped())
     return replace(obj, pixel_size=own_pixel, origin=origin)
 
 
 def fitted_object(
-    obj: Wave,
-    centres_px: NDArray,
-    origin: NDArray,
-    shape: tuple[int, int],
-    pixel_size: float,
-    geometry: Geometry,
-    messages: Messages,
+    obj: Wave, experiment: Experiment, findings: list[Finding]
 ) -> NDArray[np.complex64]:
     """`obj` on the solver's grid: by its own coordinates, or else centred on the scan."""
-    values = obj.values[0]
+    geometry, pixel_size = experiment.geometry, experiment.pixel_size
+    values, shape = obj.values[0], experiment.object_shape
     size, turn = np.array(values.shape), np.eye(2)
     scale = pixel_size / (obj.pixel_size or pixel_size)
     if obj.orientation and geometry.step:
@@ -81,26 +78,23 @@ def fitted_object(
         )
         turn = then.T @ now
     if obj.pixel_size is not None and obj.origin is not None:
-        offset = (turn @ origin - obj.origin) / obj.pixel_size
+        offset = (turn @ experiment.origin - obj.origin) / obj.pixel_size
     else:
         offset = (size - scale * np.array(shape)) // 2
         if values.shape != shape:
-            messages.notes.append(
-                f"Centred the start object of {show_shape(values.shape)} pixels on this scan's "
-                f"{show_shape(shape)}."
-            )
+            findings.append(say.object_centred(values.shape, shape))
     matrix = scale * turn
-    visited = centres_px @ matrix.T + offset
+    visited = experiment.centres_px @ matrix.T + offset
     covered = ((visited > -1) & (visited < size)).all(axis=1)
-    under = f"lies under only {covered.sum()} of the {len(covered)} positions"
     if not (covered.all() if obj.origin is None else covered.any()):
         raise InputError(
-            f"The start object has {show_shape(values.shape)} pixels and {under}. This scan's "
-            f"object has {show_shape(shape)}: give --object one of that size, or a result with "
-            "the same geometry."
+            f"The start object has {show_shape(values.shape)} pixels and lies under only "
+            f"{covered.sum()} of the {len(covered)} positions. This scan's object has "
+            f"{show_shape(shape)}: give {flag('object')} one of that size, or a result with the "
+            "same geometry."
         )
     if covered.mean() < 0.5:
-        messages.warnings.append(f"The start object {under}. Is it of a part of this scan?")
+        findings.append(say.object_covers_little(covered.sum(), len(covered)))
     on_grid = np.allclose(matrix, np.eye(2), 0, 1e-6) and np.allclose(
         offset, np.round(offset), 0, 1e-3
     )

@@ -1,11 +1,11 @@
 """A cube with a scan axis of length 1: a line scan, or a flat stack with a spare axis?"""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..findings import Finding
 from ..findings import readers as found
 from .source import FrameSource
 
@@ -13,19 +13,18 @@ _PAIRS = 32
 _STANDARD_ERRORS = 2
 
 
-def line_shape(source: FrameSource, findings: Any) -> tuple[int, int] | None:
+def line_shape(source: FrameSource, findings: list[Finding]) -> tuple[int, int] | None:
     """(1, n) or (n, 1), if the frames lie along one line. For a scan with no other layout."""
     if source.line is None:
         return None
-    add = getattr(findings, "append", lambda each: findings.add(findings.of([each])))
     side = math.isqrt(source.count)
     if side * side != source.count:
-        add(found.taken_as_line(source.count))
+        findings.append(found.taken_as_line(source.count))
         return source.line
     if _runs_on(source, side):
-        add(found.line_or_square(source.line, (side, side)))
+        findings.append(found.line_or_square(source.line, (side, side)))
         return source.line
-    add(found.line_or_square((side, side), source.line))
+    findings.append(found.line_or_square((side, side), source.line))
     return None
 
 

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from ptypy_lorepie.calibration.calibrate import calibrate
 from ptypy_lorepie.cleaning.disc import fit_disc
-from ptypy_lorepie.messages import Messages
+from ptypy_lorepie.findings import Finding, codes
 from ptypy_lorepie.model.geometry import Geometry
 
 WAVELENGTH = 1.9687e-12
@@ -21,7 +21,15 @@ OBJECT_SIDE = 320
 @dataclass(frozen=True)
 class Calibrated:
     geometry: Geometry
-    messages: Messages
+    findings: list[Finding]
+
+    @property
+    def notes(self):
+        return [each.message for each in self.findings if each.level == "note"]
+
+    @property
+    def warnings(self):
+        return [each.message for each in self.findings if each.level != "note"]
 
     @property
     def measured(self):
@@ -29,7 +37,7 @@ class Calibrated:
 
     @property
     def ambiguous(self):
-        return any("sign of the phase is ambiguous" in line for line in self.messages.warnings)
+        return "sign_ambiguous" in codes(self.findings)
 
 
 @dataclass(frozen=True)

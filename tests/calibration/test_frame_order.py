@@ -7,7 +7,8 @@ import pytest
 
 from ptypy_lorepie import InputError, simulate
 from ptypy_lorepie.calibration.frame_order import Reversal, RowLength, misorder
-from ptypy_lorepie.messages import said_before
+from ptypy_lorepie.findings import carried
+from ptypy_lorepie.findings.layout import rows_sheared
 from ptypy_lorepie.preparation import prepare
 from ptypy_lorepie.preparation.scan_order import _shape_to_give
 from ptypy_lorepie.settings import Settings
@@ -22,10 +23,10 @@ def film():
 
 def warnings_of(frames, scan, **keywords):
     try:
-        found = prepare(frames, Settings.from_user(**scan.settings | keywords))
+        found = prepare(frames, Settings.from_user(**scan.settings | keywords)).findings
     except InputError as error:
-        found = said_before(error)
-    return " ".join(found.warnings)
+        found = carried(error)
+    return " ".join(each.message for each in found if each.level != "note")
 
 
 def flat(frames):
@@ -80,7 +81,8 @@ def test_a_wrong_row_length(dots, true, taken):
 def test_flyback_in_a_file_that_was_stopped_at_a_square_count(dots, flyback, advice):
     frames = dots.frames.reshape(26, 26, 48, 48)[:, : 24 + flyback].reshape(-1, 48, 48)[: 24 * 24]
     assert faults(frames, (24, 24)) == [RowLength(24 + flyback, is_complete=False)]
-    assert re.search(advice, _shape_to_give(RowLength(24 + flyback, False), 24 * 24))
+    mend = _shape_to_give(RowLength(24 + flyback, False), 24 * 24)
+    assert re.search(advice, rows_sheared(24 + flyback, 24, *mend).message)
 
 
 @pytest.mark.parametrize(

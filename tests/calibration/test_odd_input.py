@@ -31,9 +31,11 @@ def test_noise_never_upsets_the_check_of_given_values(
     frames = rng.poisson(level, (len(positions), 24, 21)).astype(dtype)
     energy_ev = electron_energy_ev(2e-12)
     known = Geometry(energy_ev, detector_pixel=1e-4, rotation=0.3, transpose=True, defocus=1e-6)
-    found, messages = calibrate(frames.__getitem__, positions, Disc((centre, 10.0), radius), known)
+    found, findings = calibrate(frames.__getitem__, positions, Disc((centre, 10.0), radius), known)
     assert (found.rotation, found.transpose, found.defocus) == (0.3, True, 1e-6)
-    assert not messages.warnings and "measured" not in found.origins.values()
+    assert (
+        all(each.level == "note" for each in findings) and "measured" not in found.origins.values()
+    )
 
 
 def test_noise_on_a_few_scattered_positions_raises_no_warning():
@@ -42,8 +44,8 @@ def test_noise_on_a_few_scattered_positions_raises_no_warning():
     positions = 1e-8 * (sites + 3 * rng.normal(size=sites.shape))
     frames = rng.poisson(0.3, (len(positions), 24, 21)).astype("u1")
     known = Geometry(300e3, detector_pixel=1e-4, rotation=0.3, transpose=True, defocus=1e-6)
-    _, messages = calibrate(frames.__getitem__, positions, Disc((5.0, 10.0), 6.375), known)
-    assert not messages.warnings
+    _, findings = calibrate(frames.__getitem__, positions, Disc((5.0, 10.0), 6.375), known)
+    assert all(each.level == "note" for each in findings)
 
 
 @given(st.integers(1, 60), st.integers(1, 60), st.integers(25, 1000))

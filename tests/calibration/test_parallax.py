@@ -21,8 +21,8 @@ def test_both_signs_of_defocus(record, defocus, rotation_deg, transpose):
     found = record(defocus=defocus, rotation_deg=rotation_deg, transpose=transpose).calibrate()
     assert_geometry(found, rotation_deg, transpose, defocus)
     assert found.measured == ("rotation", "transpose", "defocus")
-    assert not found.ambiguous and not found.messages.warnings
-    assert "matter advances the phase" in found.messages.notes[-1]
+    assert not found.ambiguous and not found.warnings
+    assert "matter advances the phase" in found.notes[-1]
 
 
 @pytest.mark.parametrize(("defocus", "angle_deg"), [(6e-6, 25), (-6e-6, -70)])
@@ -51,7 +51,7 @@ def test_other_scans(record, scan):
 def test_near_focus_with_a_fine_step(record, defocus):
     found = record(defocus=defocus, step=0.7e-9, shape=(44, 44), transpose=True).calibrate()
     assert_geometry(found, transpose=True, defocus=defocus)
-    assert defocus or "centre of mass" in found.messages.notes[0]
+    assert defocus or "centre of mass" in found.notes[0]
 
 
 def test_rough_frames(dots):
@@ -82,7 +82,7 @@ class TestSign:
         found = record(specimen, defocus=defocus).calibrate()
         assert found.ambiguous
         assert abs(found.geometry.defocus) == pytest.approx(6e-6, rel=0.05)
-        (warning,) = found.messages.warnings
+        (warning,) = found.warnings
         assert "ambiguous" in warning and "--rotation" in warning and "--defocus" in warning
 
     @pytest.mark.parametrize("defocus", [6e-6, -6e-6])
@@ -100,7 +100,7 @@ class TestSign:
         for given in ({"defocus": -6e-6}, {"rotation": TURN}):
             found = film.calibrate(**given)
             assert_geometry(found, defocus=-6e-6)
-            assert not found.ambiguous and not found.messages.warnings
+            assert not found.ambiguous and not found.warnings
         assert_geometry(film.calibrate(defocus=6e-6), rotation_deg=37 - 180)
 
     def test_no_rule_for_electrons_is_applied_to_x_rays(self, dots):
@@ -117,12 +117,7 @@ class TestGivenValues:
             False,
             6e-6,
         )
-        assert not (
-            found.measured
-            or found.messages.notes
-            or found.messages.warnings
-            or found.geometry.astigmatism
-        )
+        assert not (found.measured or found.notes or found.warnings or found.geometry.astigmatism)
 
     @pytest.mark.parametrize(
         ("name", "value", "advice"),
@@ -137,7 +132,7 @@ class TestGivenValues:
     def test_a_wrong_one_is_used_with_a_warning(self, dots, name, value, advice):
         found = dots.calibrate(**dict(self.RIGHT) | {name: value})
         assert getattr(found.geometry, name) == value
-        (warning,) = found.messages.warnings
+        (warning,) = found.warnings
         assert "disagree" in warning and advice in warning
 
     def test_only_the_transposition_is_measured(self, record):
@@ -146,8 +141,8 @@ class TestGivenValues:
 
     def test_frames_that_cannot_tell_do_not_object(self, record):
         empty = record("empty")
-        assert not empty.calibrate(rotation=1.0, transpose=True, defocus=-2e-6).messages.warnings
-        (warning,) = empty.calibrate(rotation=1.0, defocus=-2e-6).messages.warnings
+        assert not empty.calibrate(rotation=1.0, transpose=True, defocus=-2e-6).warnings
+        (warning,) = empty.calibrate(rotation=1.0, defocus=-2e-6).warnings
         assert "--transpose" in warning
 
 
@@ -208,9 +203,9 @@ class TestRotavirus:
 
     def test_the_published_rotation_is_flagged(self, every_third):
         given = {"transpose": True, "defocus": 13.5e-6}
-        (warning,) = every_third.calibrate(rotation=math.radians(-126), **given).messages.warnings
+        (warning,) = every_third.calibrate(rotation=math.radians(-126), **given).warnings
         assert "-126.0deg" in warning and "--rotation -120." in warning
-        assert not every_third.calibrate(rotation=math.radians(-120.5), **given).messages.warnings
+        assert not every_third.calibrate(rotation=math.radians(-120.5), **given).warnings
 
     def test_a_turned_raster_in_a_table_of_positions(self, every_third):
         y, x = every_third.positions.T[::-1]

@@ -12,7 +12,7 @@ from PIL import Image
 
 from ptypy_lorepie import InputError, load_result, reconstruct, run_study
 from ptypy_lorepie.atomic import write_all
-from ptypy_lorepie.messages import Messages, said_before
+from ptypy_lorepie.findings import Finding, carried, kept_on_error
 from ptypy_lorepie.output.lock import locked
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs links and lockf")
@@ -188,11 +188,11 @@ def test_a_refusal_keeps_the_warnings_before_it(lorepie, scan, simulation, comma
 
 
 def test_an_error_carries_what_was_said_at_each_depth_in_order():
-    outer, inner = Messages(["note"], ["first"]), Messages([], ["first", "second"])
-    with pytest.raises(InputError) as caught, outer.kept_on_error():
+    note, first, second = (Finding(name, name) for name in ("note", "first", "second"))
+    with pytest.raises(InputError) as caught, kept_on_error([note, first]):
         try:
-            with inner.kept_on_error():
+            with kept_on_error([first, second]):
                 raise InputError("cause")
         except InputError as error:
             raise InputError("reworded") from error
-    assert said_before(caught.value) == Messages(["note"], ["first", "second"])
+    assert carried(caught.value) == [note, first, second]

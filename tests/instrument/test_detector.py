@@ -12,7 +12,6 @@ from ptypy_lorepie import InputError, simulate
 from ptypy_lorepie.cleaning.corrections import Corrections
 from ptypy_lorepie.cleaning.disc import outline_of
 from ptypy_lorepie.cleaning.stretch import Stretch
-from ptypy_lorepie.messages import Messages
 from ptypy_lorepie.parallel.pool import WorkerPool
 from ptypy_lorepie.preparation import prepare
 from ptypy_lorepie.preparation.detector import corrected_frames
@@ -52,13 +51,13 @@ def rng():
 
 
 def cleaned(frames, geometry, **corrections):
-    given, messages = Settings.from_user(**geometry), Messages()
+    given, findings = Settings.from_user(**geometry), []
     chosen = Corrections(stated=given.geometry.filled("assumed", xray=False), **corrections)
     with open_frames(frames) as source:
-        layout = layout_of(source, given, messages)
+        layout = layout_of(source, given, findings)
         pool = WorkerPool()
-        frames = corrected_frames(source, layout, None, 1, chosen, lambda *_: 0, pool, messages)
-    return frames, " ".join(messages.notes)
+        frames = corrected_frames(source, layout, None, 1, chosen, lambda *_: 0, pool, findings)
+    return frames, " ".join(each.message for each in findings if each.level == "note")
 
 
 def ice(rng):

@@ -62,6 +62,24 @@ def test_the_calibration_measures_them_and_blames_no_defocus(flawed):
     assert angles == pytest.approx([40, -15], abs=5)
 
 
+@pytest.mark.parametrize("wrong", [{"astigmatism": "4um"}, {"defocus": "10um"}])
+def test_a_warning_of_another_value_does_not_drop_them(flawed, wrong):
+    told = {name: value for name, value in flawed.settings.items() if name not in FLAWS}
+    ready = prepare(flawed.frames, Settings.from_user(**told | wrong))
+    found, (name,) = ready.geometry, wrong
+    assert (found.coma, found.trefoil) == pytest.approx((2.5e-3, 2.5e-3), rel=0.15)
+    assert [each.code for each in ready.findings if each.level != "note"] == [
+        f"{name}_contradicted"
+    ]
+
+
+@pytest.mark.parametrize("wrong", [{"rotation": "50deg"}, {"transpose": True}])
+def test_beside_a_wrong_orientation_they_would_mean_nothing(flawed, wrong):
+    told = {name: value for name, value in flawed.settings.items() if name not in FLAWS}
+    ready = prepare(flawed.frames, Settings.from_user(**told | wrong))
+    assert ready.geometry.coma is None and "fault" in {each.level for each in ready.findings}
+
+
 def test_a_run_reports_them(flawed):
     result = run(flawed)
     sizes = [result.report[name] for name in ("C10", "C21", "C23", "C30")]

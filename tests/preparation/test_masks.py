@@ -16,7 +16,8 @@ FAULTS = np.random.default_rng(0).random((32, 32)) < 0.02
 def read(scan):
     def run(mask, marks=None):
         good, said = good_pixels(mask, marks, ArrayFrames(scan.frames), np.arange(120))
-        return good, " ".join(said.notes), " ".join(said.warnings)
+        notes = " ".join(each.message for each in said if each.level == "note")
+        return good, notes, " ".join(each.message for each in said if each.level != "note")
 
     return run
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ptypy_lorepie import InputError, simulate
-from ptypy_lorepie.messages import Messages, said_before
+from ptypy_lorepie.findings import carried
 from ptypy_lorepie.pipeline.identity import settings_differences
 from ptypy_lorepie.preparation import prepare
 from ptypy_lorepie.preparation.geometry import merged_geometry
@@ -18,9 +18,11 @@ AS_LISTED = {"step": None, "rotation": None, "transpose": None}
 
 
 def geometry_of(header=None, **keywords):
-    messages = Messages()
+    findings = []
     given = Settings.from_user(**keywords).geometry
-    return merged_geometry(given, header or Header(), "step", messages), " ".join(messages.warnings)
+    return merged_geometry(given, header or Header(), "step", findings), " ".join(
+        each.message for each in findings if each.level != "note"
+    )
 
 
 class TestRegion:
@@ -164,7 +166,9 @@ def test_optics_that_contradict_the_disc_are_named_before_a_refusal(prepared):
     blank = simulate(specimen="empty", scan_shape=(6, 6), frame_size=32).frames
     with pytest.raises(InputError) as refusal:
         prepared(blank, **unknown, semiangle="1.034mrad", detector_pixel="1323urad")
-    assert "give --detector-pixel 13" in " ".join(said_before(refusal.value).warnings)
+    assert "give --detector-pixel 13" in " ".join(
+        each.message for each in carried(refusal.value) if each.level != "note"
+    )
 
 
 @pytest.mark.parametrize(
