@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="PICTURE.png",
         help="the picture to write or replace (default: NAME_inspect.png)",
     )
-    options.add_settings(parser, ("data", "geometry", "method", "running"), ("checkpoint_every",))
+    options.add_settings(parser, ("checkpoint_every",))
 
 
 def run(args: argparse.Namespace) -> None:

@@ -23,12 +23,8 @@ def flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
-def add_settings(
-    parser: argparse.ArgumentParser,
-    groups: Collection[str] = ("data", "geometry"),
-    leave_out: Collection[str] = (),
-) -> None:
-    """Add --settings, and a flag for each setting of `groups` that is not in `leave_out`."""
+def add_settings(parser: argparse.ArgumentParser, leave_out: Collection[str] = ()) -> None:
+    """Add --settings, and a flag for each setting that is not in `leave_out`."""
     parser.add_argument(
         "--settings",
         type=Path,
@@ -36,8 +32,8 @@ def add_settings(
         help="read settings from a file, which flags overrule",
     )
     added = []
-    for group in groups:
-        section = parser.add_argument_group(_TITLES[group])
+    for group, title in _TITLES.items():
+        section = parser.add_argument_group(title)
         for name, option in OPTIONS.items():
             if option.group != group or name in leave_out:
                 continue
@@ -53,7 +49,7 @@ def add_settings(
 
 
 def keywords_from(args: argparse.Namespace) -> dict[str, Any]:
-    """The file's keywords overlaid with the flags. The file may also name the data and output."""
+    """Lay the flags over the file's keywords. The file may also name the data and output."""
     typed = {name: getattr(args, name) for name in args.setting_flags}
     typed = {name: value for name, value in typed.items() if value is not None}
     for name, value in typed.items():
@@ -65,7 +61,7 @@ def keywords_from(args: argparse.Namespace) -> dict[str, Any]:
     stored = read_settings(args.settings, _warn)
     for name in RUN_PATHS:
         path = stored.pop(name, None)
-        if getattr(args, name, "no such argument") is None:
+        if hasattr(args, name) and getattr(args, name) is None:
             setattr(args, name, path)
     if "method" in stored and "method" in typed:
         _drop_other_methods_keys(stored, OPTIONS["method"].parse(typed["method"], "method"))
@@ -98,7 +94,7 @@ def settings_from(args: argparse.Namespace) -> Settings:
 
 
 def require(args: argparse.Namespace, name: str, how: str) -> Any:
-    """An argument that argparse cannot insist on, because the settings file may hold it."""
+    """Insist on an argument. argparse cannot, because the settings file may hold it."""
     if getattr(args, name) is None:
         raise InputError(f"The {name} is missing. Give it like this: {how}")
     return getattr(args, name)

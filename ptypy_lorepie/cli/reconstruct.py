@@ -7,12 +7,20 @@ For a cluster, put `mpiexec -n N` in front. Ctrl-C, SIGTERM and SIGUSR1 save a c
 """
 
 import argparse
+import atexit
+import ctypes
+import gc
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from ..output.destination import Destination
 from ..parallel import ranks
 from . import options
-from .process import keep_freed_memory, lasting_objects
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_KEPT_BYTES, _LARGEST_REUSED_BYTES = 2**27, 2**25
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="TOML",
         help="write a settings file that repeats this run",
     )
-    options.add_settings(parser, ("data", "geometry", "method", "running"))
+    options.add_settings(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -42,8 +50,29 @@ def run(args: argparse.Namespace) -> None:
         resume=args.resume,
         settings_file=args.save_settings,
     )
-    with lasting_objects():
+    # These two change the whole process, which a command may do and a library may not.
+    with _lasting_objects():
         from ..pipeline.job import carry_out
 
-    keep_freed_memory()
+    _keep_freed_memory()
     carry_out(data, settings, destination, ranks.world(), not args.quiet, args.settings)
+
+
+@contextmanager
+def _lasting_objects() -> Iterator[None]:
+    """Pause the collector. Imports make no garbage, and it would search them time and again."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+        # Nor need it take all modules apart on the way out.
+        atexit.register(gc.freeze)
+
+
+def _keep_freed_memory() -> None:
+    """Let glibc reuse NumPy's temporary arrays. Fresh pages cost more than the sums in them."""
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
+        libc.mallopt(_M_MMAP_THRESHOLD, _LARGEST_REUSED_BYTES)
+        libc.mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)

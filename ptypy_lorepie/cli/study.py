@@ -92,7 +92,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="side of a simulated frame in pixels (default: 128 times --bin)",
     )
-    options.add_settings(parser, ("data", "geometry", "method", "running"), FOREIGN_SETTINGS)
+    options.add_settings(parser, FOREIGN_SETTINGS)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -124,7 +124,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _simulate(args: argparse.Namespace, keywords: dict[str, Any]) -> Any:
-    """Takes the geometry and the scan's shape out of `keywords`."""
+    """Simulate the scan, and take its geometry and its shape out of `keywords`."""
     from ..pipeline.progress import Progress
     from ..simulation.scan import simulate
 

@@ -30,7 +30,7 @@ def phase_plane(wave: NDArray, mask: NDArray[np.bool_]) -> NDArray[np.complex64]
 
 
 def without_ramp(wave: NDArray, mask: NDArray[np.bool_]) -> NDArray[np.complex64]:
-    """`wave` without its own global phase and ramp."""
+    """Remove the wave's own global phase and ramp."""
     return (wave * phase_plane(wave, mask).conj()).astype(np.complex64)
 
 
@@ -80,7 +80,7 @@ def window(image: NDArray, corner: NDArray, shape: tuple[int, ...]) -> NDArray:
 
 
 def shifted(wave: NDArray, shift: NDArray) -> NDArray[np.complex64]:
-    """`wave` sampled `shift` pixels further on. Splines would smooth noise and flatter a score."""
+    """Sample `wave` `shift` pixels further on. Splines would smooth noise and flatter a score."""
     whole = np.round(shift)
     wave = window(wave, whole, wave.shape)
     for axis, fraction in enumerate(shift - whole):

@@ -47,7 +47,7 @@ def outline(scan: Placed) -> NDArray:
 
 
 def default_outline_px(obj: NDArray, probe: NDArray) -> NDArray[np.float64]:
-    """For a result with no positions, as is Ptypy's default: it leaves half a probe as margin."""
+    """Outline a result with no positions, as Ptypy's are by default. Half a probe is margin."""
     margin = np.array(probe.shape[-2:]) // 2
     return corners(margin, obj.shape[-2:] - margin)
 
@@ -73,7 +73,7 @@ def regridded(
     shape: tuple[int, ...],
     obj: NDArray | None = None,
 ) -> NDArray[np.complex64]:
-    """`source`'s object on another grid, to within the half pixel that alignment takes up.
+    """Put `source`'s object on another grid, to within the half pixel that alignment takes up.
 
     `obj` stands in for that object.
     """

@@ -91,7 +91,7 @@ class Judge:
         self._similarity = Similarity(_scaled(self.phase, self.mask), self.mask)
 
     def align(self, obj: NDArray) -> tuple[NDArray[np.complex64], NDArray[np.bool_]]:
-        """`obj` laid over `self.reference`, and the part of `self.mask` that it still covers."""
+        """Lay `obj` over `self.reference`, and find the part of `self.mask` it still covers."""
         corner, shift = self.corner, np.zeros(2)
         # The mask's edge biases the shift toward zero, so estimate it again from the new corner.
         for _ in range(2):
@@ -111,7 +111,7 @@ class Judge:
         return wave**self._root
 
     def phase_of(self, aligned: NDArray, mask: NDArray[np.bool_]) -> NDArray:
-        """Unwrapped, and on the same turn as the reference."""
+        """Unwrap the phase, and put it on the same turn as the reference."""
         phase = self._root * unwrapped_phase(aligned, mask)
         return phase - 2 * np.pi * round(float(np.mean((phase - self.phase)[mask])) / (2 * np.pi))
 

@@ -35,7 +35,7 @@ def unwrapped_phase(wave: NDArray, inside: NDArray[np.bool_]) -> NDArray[np.floa
 
 
 def _with_best_cut(phase: NDArray, inside: NDArray[np.bool_]) -> NDArray:
-    """`phase` in that range of 2π which makes it smoothest, for columns too narrow to follow.
+    """Put `phase` in the range of 2π which makes it smoothest, for columns too narrow to follow.
 
     Curvature decides, not the count of jumps: a column's top may be over π above its flanks, and
     only that they rise towards it tells it from a pit.
@@ -70,7 +70,7 @@ def _with_wraps_removed(phase: NDArray, inside: NDArray[np.bool_]) -> NDArray:
 
 
 def _where_better(phase: NDArray, other: NDArray) -> NDArray:
-    """`other` in each connected region where it is smoother and lacks most of the jumps."""
+    """Take `other` in each connected region where it is smoother and lacks most of the jumps."""
     regions = ndimage.label(ndimage.binary_dilation(np.abs(other - phase) > np.pi))[0]
 
     def sums(values: NDArray) -> NDArray:
@@ -83,7 +83,7 @@ def _where_better(phase: NDArray, other: NDArray) -> NDArray:
 
 
 def _least_squares(phase: NDArray, inside: NDArray[np.bool_]) -> NDArray:
-    """`phase` plus the turns that bring it nearest to the integral of its wrapped differences.
+    """Add the turns that bring `phase` nearest to the integral of its wrapped differences.
 
     The weighted solution of Ghiglia and Romero (1994): conjugate gradients, with the DCT as the
     preconditioner. Differences near a vortex, or beyond the scan, count for little.
@@ -126,7 +126,7 @@ def _wrapped(phase: NDArray) -> NDArray:
 
 
 def _jumps(phase: NDArray, inside: NDArray[np.bool_]) -> NDArray[np.uint8]:
-    """For each pixel, how many of its next neighbours, down and across, differ by over π."""
+    """Count each pixel's next neighbours, down and across, that differ from it by over π."""
     jumps = np.zeros(phase.shape, np.uint8)
     jumps[:-1] += (np.abs(np.diff(phase, axis=0)) > np.pi) & inside[1:] & inside[:-1]
     jumps[:, :-1] += (np.abs(np.diff(phase, axis=1)) > np.pi) & inside[:, 1:] & inside[:, :-1]

@@ -14,7 +14,7 @@ Shape = tuple[int, ...]
 STRIP = 32
 """Bands are made of whole strips of rows: the height of a tile, and what the FFT takes at once."""
 _PIXELS_AT_ONCE = 2**16
-"""Few enough that NumPy's temporaries stay in the cache, and enough that threads seldom wait."""
+"""With so many, NumPy's temporaries stay in the cache, and yet threads seldom wait."""
 _FEWEST_SHARED_PIXELS = 2**15
 
 
@@ -33,11 +33,11 @@ class Bands:
         return [task(item) for item in items]
 
     def sum(self, array: NDArray) -> NDArray:
-        """Over the ranks."""
+        """Sum over the ranks."""
         return array
 
     def gather(self, item: Item) -> list[Item]:
-        """Each rank's."""
+        """List each rank's `item`."""
         return [item]
 
     def fetch(self, images: NDArray, reach: int | None = None) -> NDArray:
@@ -45,7 +45,7 @@ class Bands:
         return images
 
     def to_columns(self, spectra: NDArray, rows: int) -> tuple[NDArray, slice]:
-        """From the own rows of (row, channel, column), all rows of some columns, and which."""
+        """Trade the own rows of (row, channel, column) for all rows of some columns. Say which."""
         return spectra, slice(0, spectra.shape[2])
 
     def to_rows(self, spectra: NDArray, rows_before: NDArray) -> None:
@@ -96,7 +96,7 @@ def box_mean(image: NDArray, rows: slice, side: int) -> NDArray:
 
 
 def _window_sums(array: NDArray, side: int) -> NDArray:
-    """Along the first axis, by doubling."""
+    """Sum windows along the first axis, by doubling."""
     if side == 1:
         return array
     half = _window_sums(array, side // 2)

@@ -13,7 +13,7 @@ _LENGTH_MULTIPLE = 16
 
 
 def padded_shape(shape: Shape) -> Shape:
-    """The next that the compiled FFT takes."""
+    """Round up to a shape that the compiled FFT takes."""
     counts = (-(-side // _LENGTH_MULTIPLE) for side in shape)
     return tuple(_LENGTH_MULTIPLE * fft.next_fast_len(count, real=True) for count in counts)
 

@@ -23,18 +23,18 @@ _ATOM_WIDTH = 1.2
 """An atom's spectrum is exp(-width * k / k_rms), where k_rms is that of the contrast transfer. A
 cusp with tails is the shape of a projected potential, and of a peak whose place is uncertain."""
 _BLURS = (0.0, 1.0, 1.3, 1.6, 2.0)
-"""To choose from. Each multiplies that spectrum by exp(-(blur * k / k_rms)^2 / 2). Atoms that
+"""One is chosen. It multiplies that spectrum by exp(-(blur * k / k_rms)^2 / 2). Atoms that
 are less than 1 wider than the profile do not split, and would only lose height by a blur."""
 _PENALTY = 3.5
-"""Where the guide shows nothing, in deviations of the noise."""
+"""Where the guide shows nothing, the penalty is so many deviations of the noise."""
 _GUIDANCE = 1.5
 """The penalty is divided by 1 plus this many times the guide's height, in its own deviations."""
 _LEAST_SKEWNESS = 0.4
 """Noise or a film has about 0, and resolved atoms 1 to 3."""
 _WIDEST_PEAKS = 3.0
-"""Over the resolution, by rms frequencies. Atoms gave 1.2 to 2.3, and particles 3.7 to 5."""
+"""A peak's width over the resolution, by rms frequencies: atoms 1.2 to 2.3, particles 3.7 to 5."""
 _SURROUNDINGS_PX = 31
-"""Many atoms wide. Slower phase is noisy, and its few swells can be lopsided by chance."""
+"""This is many atoms wide. Slower phase is noisy, and its few swells can be lopsided by chance."""
 _WELL_LIT = 0.5
 _PLAIN = Convolution()
 
@@ -46,11 +46,11 @@ class QuadraticMisfit:
     phase: NDArray
     gradient: NDArray
     noise: NDArray
-    """A sample of the gradient's."""
+    """A sample of the gradient's noise."""
     illumination: NDArray
-    """About 1 in the scanned area."""
+    """It is about 1 in the scanned area."""
     transfer: NDArray
-    """On the frequencies of a real FFT of shape `padded`."""
+    """It lies on the frequencies of a real FFT of shape `padded`."""
     padded: tuple[int, ...]
 
     def rms_frequency(self, weights: NDArray) -> float:
@@ -62,7 +62,7 @@ class QuadraticMisfit:
 
 
 def penalty_weights(guide: NDArray, misfit: QuadraticMisfit) -> NDArray[np.float32]:
-    """Empty unless `guide` shows sharp peaks on a floor.
+    """There are no weights unless `guide` shows sharp peaks on a floor.
 
     A film, noise and a negative image do not. Nor do particles, which would be broken into dots.
     """

@@ -22,7 +22,7 @@ read as thickness or mass, so the coarse scales make up for that, and shrink onl
 # As fractions of the typical illumination.
 _DARK, _WELL_LIT = 0.02, 0.5
 _UNJUDGED_PERIOD = 2
-"""In tiles."""
+"""No tile judges a period of so many tiles."""
 _SLOWEST_DOUBT = 2
 """Those periods are few, so the power of their noise is uncertain by about this factor."""
 _MOST_MEASURED_TILES = 600
@@ -40,13 +40,13 @@ class Noisy(NamedTuple):
     noise: NDArray
     """A sample of noise like the image's."""
     illumination: NDArray
-    """(row, column), about 1 in the scanned area. The noise's variance goes as its inverse."""
+    """It is one image, about 1 in the scanned area. The noise's variance goes as its inverse."""
 
 
 class Denoised(NamedTuple):
     image: NDArray
     deviation: float
-    """Of the noise in a DCT term of the phase, at the frequencies where terms are kept."""
+    """The noise's deviation in a DCT term of the phase, at the frequencies where terms are kept."""
     kept: float
     """The mean gain of the terms in the well-lit tiles."""
 
@@ -108,7 +108,7 @@ class SlidingDenoiser:
         typical = levels[sample].mean()
         spectrum = scale.spectrum(corners[sample], np.sqrt(levels[sample] / typical), self.coupled)
         is_fine = scale.side == _FINE_TILE
-        signal = spectrum.signal * self.signal_spectrum
+        signal = spectrum.signal.copy() if self.signal_spectrum else np.zeros_like(spectrum.signal)
         if not is_fine:  # Only as far as it stands out, or noise would gain too.
             signal *= 1 + (_SLOW_TRUST - 1) * signal / (1 + signal)
         spectrum = replace(spectrum, signal=signal)
@@ -183,7 +183,7 @@ class _Scale:
         return image, kept
 
     def _bands_of_equal_work(self, tops: NDArray) -> list[slice]:
-        """Of whole strips, so that the rounding is the same for any number of threads."""
+        """Cut at whole strips, so that the rounding is the same for any number of threads."""
         own, threads = self.bands.own(len(self.noisy.illumination)), self.bands.threads
         count = threads * -(-(own.stop - own.start) // (threads * _TALLEST_BAND))
         middles = tops[(tops >= own.start) & (tops < own.stop)] + self.side // 2 - own.start

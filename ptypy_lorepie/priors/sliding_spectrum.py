@@ -21,9 +21,9 @@ class Spectrum:
     """Two uncorrelated mixtures of amplitude and phase, in which the noise has variance 1."""
 
     deviation: NDArray
-    """Of the noise, (channel, row, column)."""
+    """The noise's deviation, (channel, row, column)."""
     angle: NDArray
-    """By which the mixtures are turned against the channels, (row, column)."""
+    """The angle by which the mixtures are turned against the channels, (row, column)."""
     signal: NDArray
     """The variance that the signal has in every tile, (mixture, row, column)."""
 
@@ -37,7 +37,7 @@ class Spectrum:
         coupled: bool,
         bands: Bands,
     ) -> "Spectrum":
-        """From `count` tiles on all ranks, `overlap` of which cover each pixel.
+        """Measure `count` tiles on all ranks, `overlap` of which cover each pixel.
 
         For each of a rank's `batches`, `transform` gives the terms of the image and of the noise,
         each (tile, channel, row, column).
@@ -95,7 +95,7 @@ class Spectrum:
 
 
 def _signal_spectrum(mean: NDArray, level: NDArray, independent_tiles: float) -> NDArray:
-    """From the mixtures' `mean` power, and its `level` over rings."""
+    """Estimate the signal from the mixtures' `mean` power, and its `level` over rings."""
     # The power and the noise's own estimate each scatter with variance 2 for one tile.
     scatter = 2 / independent_tiles**0.5
     nearby = _locally_averaged(mean)

@@ -14,7 +14,7 @@ from .bands import mirrored
 from .sliding_spectrum import Spectrum
 
 THRESHOLD = 4.5
-"""In deviations. Noise passes it in one term of 150,000: once in about seventy tiles."""
+"""Noise passes so many deviations in one term of 150,000: once in about seventy tiles."""
 MOST_ROUGHNESS = 10
 _PIXELS_AT_ONCE = 2**15
 
@@ -82,7 +82,7 @@ def _shrunk(job: Shrinkage, corners: NDArray, variance: NDArray) -> tuple[NDArra
 
 
 def _roughness(gain: NDArray, excess_power: NDArray) -> NDArray:
-    """By what factor each tile's signal power exceeds the common one, where that is beyond doubt.
+    """Find the factor by which each tile's signal power, beyond doubt, exceeds the common one.
 
     This is a step of Fisher scoring. `excess_power` is each term's power over the expected one.
     """
@@ -93,7 +93,7 @@ def _roughness(gain: NDArray, excess_power: NDArray) -> NDArray:
 
 
 def _cut(images: NDArray, corners: NDArray, side: int) -> NDArray:
-    """(tile, channel, row, column)."""
+    """Cut the tiles out, as (tile, channel, row, column)."""
     rows, columns = (
         mirrored(corners[:, axis, None] + np.arange(side), images.shape[1 + axis])
         for axis in (0, 1)

@@ -14,7 +14,7 @@ _BATCH_PIXELS = 2**17
 _INELASTIC_WIDTH = 1 / 16
 """The Lorentzian's half width, as a share of the frame."""
 _STOP_RADIUS, _STOP_ARM = 0.08, 0.03
-"""Of the beam stop's tip, and half its arm's width, as shares of the frame."""
+"""The radius of the beam stop's tip, and half its arm's width, are shares of the frame."""
 
 
 @dataclass(frozen=True)

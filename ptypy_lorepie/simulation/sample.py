@@ -22,7 +22,7 @@ _FEWEST_SLICES = 4
 @dataclass(frozen=True)
 class Sample:
     layers: NDArray
-    """(layer, row, column): a complex transmission, or a real phase."""
+    """A complex transmission or a real phase, (layer, row, column)."""
     origin: NDArray[np.float64]
     absorbs: bool = False
     vacancy: NDArray[np.float64] | None = None
@@ -40,7 +40,7 @@ class Sample:
 
 
 def slice_count(specimen: str | NDArray, depth_px2: float) -> int:
-    """For a thickness of `depth_px2`, which is wavelength * thickness / pixel^2."""
+    """Count the slices for `depth_px2`, which is wavelength * thickness / pixel^2."""
     layers = max(len(specimen), 1) if np.ndim(specimen) == 3 else 1
     if not depth_px2:
         if layers > 1:

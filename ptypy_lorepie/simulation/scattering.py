@@ -6,25 +6,23 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from .beam import free_space
-
 
 @dataclass(frozen=True)
 class Passage:
     """Distances are wavelength * length / pixel^2."""
 
     modes: NDArray
-    """(mode, row, column), as vacuum would hold them at the specimen's mid-plane."""
+    """The probe's (mode, row, column), as vacuum would hold them at the specimen's mid-plane."""
     slices: NDArray
-    """(slice, row, column), in the beam's order."""
+    """The specimen's (slice, row, column), in the beam's order."""
     spacing_px2: float
     near_px2: float | None
-    """From the mid-plane to the detector, or None for the far field."""
+    """The distance from the mid-plane to the detector, or None for the far field."""
     stretch: NDArray | None
     """The matrix that takes a detector pixel (y, x), from the axis, to the pixel of a round one."""
 
     def intensities(self, centres_px: NDArray, descan_px: NDArray) -> NDArray:
-        """(frame, row, column), with the probe exactly at each centre and its axis at `shape // 2`.
+        """Compute a frame with the probe exactly at each centre, and the axis at `shape // 2`.
 
         A thin specimen's far field is |F[P(r - r_j) O(r)]|^2, with F the unitary FFT. A thick
         one's follows Cowley and Moodie (Acta Cryst. 10, 609, 1957).
@@ -70,8 +68,14 @@ class Passage:
         return np.maximum(frames, 0)
 
 
+def free_space(side: int, distance_px2: float) -> NDArray[np.complex64]:
+    """Fresnel's exp(-i pi wavelength z k^2), for a distance of wavelength z / pixel^2."""
+    k = fft.fftfreq(side)
+    return np.exp(-1j * np.pi * distance_px2 * (k[:, None] ** 2 + k**2)).astype(np.complex64)
+
+
 def stretch_matrix(ratio: float, angle: float) -> NDArray | None:
-    """For a disc that keeps its area, and is `ratio` times as long at `angle` as across it."""
+    """Make a disc `ratio` times as long at `angle` as across it, and keep its area."""
     if ratio == 1:
         return None
     along = np.array([np.sin(angle), np.cos(angle)])

@@ -84,9 +84,8 @@ def approximation(judge: Judge) -> list[Row]:
 
 def inner_box(mask: NDArray[np.bool_]) -> tuple[slice, slice]:
     """A box inside a convex `mask`, found by trimming whichever edge sticks out most."""
-    top, left, (bottom, right) = 0, 0, mask.shape
-    while not (box := mask[top:bottom, left:right]).all():
+    bounds = np.array([0, 0, *mask.shape])  # Top, left, bottom and right.
+    while not (box := mask[bounds[0] : bounds[2], bounds[1] : bounds[3]]).all():
         worst = np.argmin([edge.mean() for edge in (box[0], box[:, 0], box[-1], box[:, -1])])
-        top, left = top + (worst == 0), left + (worst == 1)
-        bottom, right = bottom - (worst == 2), right - (worst == 3)
-    return slice(top, bottom), slice(left, right)
+        bounds[worst] += 1 if worst < 2 else -1
+    return slice(bounds[0], bounds[2]), slice(bounds[1], bounds[3])

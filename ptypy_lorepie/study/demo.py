@@ -70,10 +70,8 @@ def _demonstrate(paths: list[Path], only_new: list[Path], seed: int, progress: P
                 run.sweep()
                 advance("")
         aligned, inside = judge.align(run.result().obj)
-        row = asdict(judge.score(aligned, inside)) | {
-            "method": method,
-            "iterations": len(run.errors),
-        }
+        row = asdict(judge.score(aligned, inside))
+        row |= {"method": method, "iterations": len(run.errors)}
         rows.append({name: row[name] for name in _COLUMNS})
         phases.append(judge.phase_of(aligned, inside))
 

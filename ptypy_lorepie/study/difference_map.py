@@ -51,7 +51,7 @@ def require_room(experiment: Experiment, pool: WorkerPool) -> None:
 def refine(
     experiment: Experiment, start: Result, iterations: int, advance: Callable[[str], None]
 ) -> Result:
-    """`start` after DM. Under MPI all ranks call this, and Ptypy shares the frames among them."""
+    """Run DM from `start`. All ranks call this, and Ptypy shares the frames among them."""
     from ptypy.core import Ptycho
     from ptypy.utils import Param, parallel, verbose
 

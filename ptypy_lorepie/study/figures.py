@@ -17,7 +17,7 @@ from ..output.scale import length_text, length_unit, round_down
 from ..output.upright import scan_axes, upright
 from ..preparation import Experiment
 from .findings import Findings
-from .plan import CONTROL, METHODS, VALIDATION
+from .plan import CONTROL, METHODS, METRICS, VALIDATION
 from .trial import Row
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
@@ -27,14 +27,7 @@ STYLES: dict[str, Row] = {
     "lorepie": {"color": "#0072B2", "marker": "o"},
     "adaptive": {"color": "#009E73", "marker": "D"},
 }
-LABELS = {
-    VALIDATION: "validation",
-    "correlation": "correlation",
-    "ssim": "SSIM",
-    "psnr_db": "PSNR (dB)",
-    "nrmse_db": "NRMSE (dB)",
-    "frc": "mean FRC",
-}
+LABELS = METRICS | {"psnr_db": "PSNR (dB)", "nrmse_db": "NRMSE (dB)", "frc": "mean FRC"}
 _CLIPPED_PERCENT = 0.5
 
 
@@ -89,10 +82,8 @@ def phase_grid(findings: Findings, judge: Judge, phase_of: Callable[[Row], NDArr
                 axes.set(xticks=[], yticks=[], xlabel="diverged")
             else:
                 paint(axes, phase_of(row))
-                axes.set_xlabel(
-                    f"{LABELS[plan.metric]} {findings.score_text(row)}".replace("+-", "±"),
-                    labelpad=2,
-                )
+                score = findings.score_text(row).replace("+-", "±")
+                axes.set_xlabel(f"{LABELS[plan.metric]} {score}", labelpad=2)
     for axes, factor in zip(grid[0], plan.factors, strict=False):
         axes.set_title(f"Factor {factor}\n{findings.sampling[factor]['overlap']:.0%} overlap")
     return figure

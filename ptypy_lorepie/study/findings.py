@@ -19,7 +19,7 @@ _LEAST_TRUSTED_CORRELATION = 0.3
 _CLEAR_ERRORS = 2
 """A difference of fewer standard errors may be chance."""
 _ERRORS_ABOVE_NOTHING = 4
-"""More, since the best of many runs is chosen on the same frames."""
+"""This takes more, since the best of many runs is chosen on the same frames."""
 
 
 @dataclass(frozen=True)
@@ -46,17 +46,17 @@ class Findings:
     reference: Reference
     tuned: Tuned
     sampling: dict[int, Row]
-    """By factor."""
+    """The frames, overlap and fluence of each factor."""
     ablations: list[Row]
     settings: Settings
     blank_ssim: float
     validations: dict[tuple[str, int], Validation]
-    """Of `tuned.best`. Empty if the study goes by its reference."""
+    """The validation of each of `tuned.best`. There are none if the study goes by its reference."""
     notes: tuple[str, ...]
 
     @property
     def rows(self) -> list[Row]:
-        """One for each factor and method, with no scores if every trial diverged."""
+        """Each factor and method has a row, with no scores if every trial diverged."""
         return [
             self.described(
                 self.tuned.best.get((method, factor), {"method": method, "factor": factor})
@@ -88,7 +88,7 @@ class Findings:
         return f"{row[self.plan.metric]:.3f}"
 
     def described(self, row: Row) -> Row:
-        """`row` with its sampling, and with the resolution in the unit that its name states."""
+        """Add the sampling to `row`, and put its resolution in the unit that its name states."""
         row = row | self.sampling.get(row.get("factor", 0), {})
         period, in_pixels = row.pop("resolution", None), self.experiment.geometry.in_pixels
         if period is not None:
@@ -110,7 +110,7 @@ class Findings:
         return self.plan.quality or round(self.blank_score + _USUAL_SHARE_OF_BEST * lead, digits)
 
     def furthest(self, method: str | None = None) -> Row | None:
-        """Of `method`, or of all: the largest factor that keeps the quality, at its best."""
+        """Find the best run, of `method` or all, at the largest factor that keeps the quality."""
         metric = self.plan.metric
         keeping = [
             row
@@ -143,10 +143,10 @@ class Findings:
             return []
         lines = []
         if rival := self._rival(best["method"], best["factor"]):
-            close = best["lead"] < _CLEAR_ERRORS * best["lead_error"]
+            lead, error = best["lead"], best["lead_error"]
+            doubt = ", which may be chance" if lead < _CLEAR_ERRORS * error else ""
             lines.append(
-                f"It leads {METHODS[rival]} by {best['lead']:.4f} +- {best['lead_error']:.4f} on "
-                f"the same frames{', which may be chance' * close}."
+                f"It leads {METHODS[rival]} by {lead:.4f} +- {error:.4f} on the same frames{doubt}."
             )
         top = max(self.validations.values(), key=lambda each: each.score)
         for factor in self.plan.factors:

@@ -126,7 +126,7 @@ def run_plan(
 
 
 def _check(plan: Plan, settings: Settings, fixed: dict[str, Any]) -> None:
-    """The checks that need no frames."""
+    """Make the checks that need no frames."""
     build_method(replace(settings, method="lorepie").for_method())
     if fixed and plan.methods == ("adaptive",) and not plan.ablations:
         replace(settings, method="adaptive").for_method()
@@ -152,7 +152,7 @@ def _name(data: Any) -> str:
 def _prepare(
     frames: Any, settings: Settings, plan: Plan, store: Store, pool: WorkerPool, progress: Progress
 ) -> tuple[Experiment, str, list[str]]:
-    """All frames on every rank, since a rank does whole runs, with their name and any notes.
+    """Prepare and name the scan, with all frames on every rank, since a rank does whole runs.
 
     A scan that another version has prepared here keeps its name, and so its runs.
     """
@@ -199,7 +199,7 @@ def _require_room(experiment: Experiment, kept: dict[int, NDArray], pool: Worker
 def _with_metric(
     runner: TrialRunner, plan: Plan, first: list[Trial]
 ) -> tuple[TrialRunner, list[str]]:
-    """`runner` with the frames that validation holds out, or the reason to go by correlation."""
+    """Give `runner` the frames that validation holds out, or say why it goes by correlation."""
     if plan.metric != VALIDATION:
         return runner, []
     held_out = subsampling.held_out_frames(

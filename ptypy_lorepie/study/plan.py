@@ -52,7 +52,7 @@ class Plan:
 
 
 def make_plan(simulated: bool, given: dict[str, Any]) -> Plan:
-    """From the keywords of `run_study`, in which None means "not given"."""
+    """Check the keywords of `run_study`, in which None means "not given"."""
     reference = _reference(given["reference"], simulated)
     usual = USUAL_FACTORS[1:] if reference == "independent" else USUAL_FACTORS
     factors = _factors(given["factors"], "factors") or usual
@@ -112,7 +112,7 @@ def _reference(given: Any, simulated: bool) -> str | Path:
 
 
 def _listed(given: Any) -> list[str]:
-    """One value or several, also as text with commas."""
+    """Split one value or several, or text with commas, into words."""
     if given is None:
         return []
     several = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]

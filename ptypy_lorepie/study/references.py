@@ -35,7 +35,7 @@ _SHARED_NOISE = (
 @dataclass(frozen=True)
 class Reference:
     obj: NDArray[np.complex64]
-    """On the experiment's pixels."""
+    """The object, on the experiment's pixels."""
     description: str
     caveat: str
     shares_noise: bool
@@ -97,9 +97,8 @@ class ReferenceBuilder:
 
     def _paper(self, experiment: Experiment, data_name: str) -> Reference:
         count = self.plan.reference_iterations
-        name = self.store.name_work(
-            "paper", data_name, count, self.seed, difference_map.ptypy_version()
-        )
+        version = difference_map.ptypy_version()
+        name = self.store.name_work("paper", data_name, count, self.seed, version)
 
         def reconstruct() -> Result:
             on_each_rank(self.pool, lambda: difference_map.require_room(experiment, self.pool))

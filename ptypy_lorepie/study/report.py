@@ -6,6 +6,7 @@ from html import escape
 from importlib.resources import files
 
 from .. import __version__
+from ..findings import counted
 from .findings import Findings
 from .plan import METHODS, METRICS, VALIDATION
 from .trial import Row
@@ -87,7 +88,8 @@ def _answer(findings: Findings) -> str:
     if findings.validations:
         text += f"<p>{_ON_VALIDATION.format(next(iter(findings.validations.values())).frames)}</p>"
         caveat = "It gives the other scores, and has no part in the tuning or the answer."
-        caveat += f" {reference.caveat}" * reference.shares_noise
+        if reference.shares_noise:
+            caveat += f" {reference.caveat}"
     text += f"<p>The reference is {escape(reference.description)}. {escape(caveat)}</p>"
     text += "".join(f"<p>{escape(note)}</p>" for note in findings.notes)
     return f'<section class="answer">{text}</section>'
@@ -156,13 +158,15 @@ def _results(findings: Findings) -> str:
 def _method(findings: Findings) -> str:
     plan, experiment = findings.plan, findings.experiment
     stops = ", ".join(map(str, stops_for(most_sweeps("lorepie", findings.settings.iterations))))
-    effort = f"{findings.tuned.effort} reconstruction{'s' * (findings.tuned.effort > 1)}"
+    effort = counted(findings.tuned.effort, "reconstruction")
+    thinning = f"The thinning is {plan.subsampling}."
+    if plan.subsampling != "uniform":
+        thinning += " Its overlap is that of a raster with as many frames."
     lines = [
         *experiment.lines(),
         *experiment.notes,
         *(f"Warning: {line}" for line in experiment.warnings),
-        f"The thinning is {plan.subsampling}."
-        + " Its overlap is that of a raster with as many frames." * (plan.subsampling != "uniform"),
+        thinning,
         f"At each factor, each tuned method had {effort}, scored after {stops} sweeps. The one "
         f"with the best {METRICS[plan.metric]} is shown; trials.csv lists them all.",
         "Scores against the reference are taken inside the scanned area, after removing shift, "
@@ -178,10 +182,9 @@ def _method(findings: Findings) -> str:
 
 
 def _figure(name: str, png: bytes, findings: Findings) -> str:
-    runs = (row for row in findings.ablations if row["ablation"] == name and "iterations" in row)
+    runs = [row for row in findings.ablations if row["ablation"] == name and "iterations" in row]
     short = "{iterations} sweeps with steps {object_step:g} (object) and {probe_step:g} (probe)"
-    first = next(runs, None)
-    caption = _CAPTIONS[name].format(short=short.format(**first) if first else "diverging")
+    caption = _CAPTIONS[name].format(short=short.format(**runs[0]) if runs else "diverging")
     source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
     return (
         f'<h2>{_TITLES[name]}</h2><figure><img alt="{_TITLES[name]}" src="{source}">'

@@ -15,11 +15,11 @@ class Stop:
 
     @property
     def asked(self) -> bool:
-        """On this rank."""
+        """Whether this rank has had the signal."""
         return bool(self.request.number)
 
     def leave_if_asked(self) -> None:
-        """Every rank calls this."""
+        """Stop all ranks if one has had the signal. Every rank calls this."""
         if number := self.request.agreed(self.pool):
             raise stop_error(
                 number,

@@ -19,7 +19,7 @@ _MOST_HELD_OUT = 128
 
 
 def raster_of(experiment: Experiment) -> NDArray[np.intp] | None:
-    """The rows of `positions`, laid out as (slow, fast). None for an irregular scan."""
+    """Lay the rows of `positions` out as (slow, fast). An irregular scan gives None."""
     if experiment.raster_indices is None:
         return None
     rows = len(np.unique(experiment.raster_indices[:, 0]))

@@ -33,7 +33,7 @@ class Round:
     varies: tuple[str, ...]
     """If the user fixes one of these, the round is left out for every method."""
     choices: Callable[[str, Choice], list[Choice]]
-    """From a method and its best settings so far."""
+    """It is given a method and its best settings so far."""
 
 
 def _strengths(method: str, best: Choice) -> list[Choice]:
@@ -55,7 +55,7 @@ _ROUNDS = (
 @dataclass(frozen=True)
 class Tuned:
     best: dict[tuple[str, int], Row]
-    """By method and factor. One whose every trial diverged is missing."""
+    """The best row of each method and factor. One whose every trial diverged is missing."""
     rows: list[Row]
     """Every stopping point of every trial."""
     effort: int
