@@ -65,8 +65,9 @@ def write_all(contents: Mapping[Path, bytes], only_new: Collection[Path] = ()) -
 
 
 def require_new(paths: Collection[Path]) -> None:
-    for path in filter(os.path.lexists, paths):
-        raise FileExistsError(errno.EEXIST, "It exists", str(path))
+    for path in paths:
+        if os.path.lexists(path):
+            raise FileExistsError(errno.EEXIST, "It exists", str(path))
 
 
 def _place_new(scratch: Path, path: Path) -> None:

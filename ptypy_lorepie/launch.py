@@ -21,7 +21,9 @@ _ONLY_FROM_MPIEXEC = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD
 
 def launched() -> tuple[int, int]:
     """The job's size and this process's rank."""
-    for names in () if is_alone() else _LAUNCHERS:
+    if is_alone():
+        return 1, 0
+    for names in _LAUNCHERS:
         size, rank = (os.environ.get(name, "") for name in names)
         if size.isdecimal() and rank.isdecimal():
             return int(size), int(rank)
@@ -58,7 +60,7 @@ def _has_terminal() -> bool:
 
 @contextmanager
 def mpi_hidden_if_alone() -> Iterator[None]:
-    """Around `import ptypy`, which would join the launcher's other tasks or wait for them."""
+    """Wrap `import ptypy`, which would join the launcher's other tasks or wait for them."""
     if not is_alone() or "mpi4py" in sys.modules:
         yield
         return

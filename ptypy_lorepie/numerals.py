@@ -25,12 +25,12 @@ def ambiguous(name: str, value: object) -> AmbiguousNumber:
 
 
 def plain(text: object) -> str:
-    """With ASCII for thin spaces, typographic minus signs and the like."""
+    """The text with ASCII for thin spaces, typographic minus signs and the like."""
     return unicodedata.normalize("NFKC", str(text)).translate(_PUNCTUATION)
 
 
 def may_be_thousands(number: str, marks: str = ".,") -> bool:
-    """True of 1,250 and 300.000, but not of 0,125, 1,25 or 1250,125."""
+    """This is true of 1,250 and 300.000, but not of 0,125, 1,25 or 1250,125."""
     return re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}[{marks}]\d{{3}}", number.strip()) is not None
 
 
@@ -43,7 +43,7 @@ def decimal_mark(number: str) -> str | None:
 
 
 def to_float(number: str, decimal: str) -> float:
-    """NaN unless every mark but the decimal one sets off three digits."""
+    """The number is NaN unless every mark but the decimal one sets off three digits."""
     number = number.strip().lower()
     group = r"[,' ]" if decimal == "." else r"[.' ]"
     if whole := re.match(rf"[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+(?=$|[{decimal}])", number):

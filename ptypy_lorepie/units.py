@@ -119,10 +119,10 @@ def show(value: float, unit: str, digits: int = 4) -> str:
 
 
 def show_length(length: float, digits: int = 4) -> str:
-    """In nm or um, as the command takes it, so that a message can be pasted into one."""
+    """Write it in nm or um, as the command takes it, so that a message can be pasted into one."""
     return show(float(f"{length:.{digits}g}"), "um" if abs(length) >= 1e-6 else "nm", 6)
 
 
 def show_degrees(angle: float) -> str:
-    """To a tenth of a degree, between -180 and 180."""
+    """Write it to a tenth of a degree, between -180 and 180."""
     return f"{round(math.degrees(math.remainder(angle, 2 * math.pi)), 1) + 0:.1f}deg"

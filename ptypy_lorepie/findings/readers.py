@@ -8,7 +8,7 @@ from .finding import note, warning
 from .hosts import flag, flags, listed
 
 
-def _sides(shape: Sequence[int]) -> str:
+def show_shape(shape: Sequence[int]) -> str:
     return " x ".join(map(str, shape)) or "a single number"
 
 
@@ -17,7 +17,7 @@ def _sides(shape: Sequence[int]) -> str:
 
 @note("dataset")
 def array_chosen(name: str, shape: Sequence[int], dtype: str) -> str:
-    return f"Read {name} ({_sides(shape)}, {dtype}); {flag('dataset')} chooses another array."
+    return f"Read {name} ({show_shape(shape)}, {dtype}); {flag('dataset')} chooses another array."
 
 
 @note("dataset")
@@ -46,7 +46,7 @@ def gap_in_numbering(first: int, last: int, count: int, missing: int) -> str:
 @note()
 def axis_order_judged(shape: Sequence[int], detector_first: bool, remedy: Mapping[str, Any]) -> str:
     return (
-        f"Took the {'first' if detector_first else 'last'} two axes of {_sides(shape)} for the "
+        f"Took the {'first' if detector_first else 'last'} two axes of {show_shape(shape)} for the "
         f"detector's (if they are not: {flags(remedy)})."
     )
 
@@ -91,8 +91,8 @@ def line_or_square(taken: tuple[int, int], other: tuple[int, int]) -> str:
 def more_frames_than_the_scan(frames: int, scan: Sequence[int], remedy: Mapping[str, Any]) -> str:
     advice = f"If each row ends in flyback, give {flags(remedy)}." if remedy else ""
     return (
-        f"The EMPAD2 file holds {frames:,} frames for a scan of {_sides(scan)}, and is read as a "
-        "flat stack. " + (advice or f"Give {flag('scan_shape')}.")
+        f"The EMPAD2 file holds {frames:,} frames for a scan of {show_shape(scan)}, and is "
+        "read as a flat stack. " + (advice or f"Give {flag('scan_shape')}.")
     )
 
 
@@ -102,7 +102,7 @@ def stated_scan_misfits(
 ) -> str:
     hint = f" {coordinates_file} lists x and y in scan steps." if coordinates_file else ""
     return (
-        f"By {file} the scan is {_sides(scan)} of type '{pattern}', which does not place the "
+        f"By {file} the scan is {show_shape(scan)} of type '{pattern}', which does not place the "
         f"{frames:,} frames. Give {listed('positions', 'scan_shape', last='or')}.{hint}"
     )
 
@@ -207,7 +207,7 @@ def file_mask_mostly_bad(share: float, is_used: bool) -> str:
 @warning("mask")
 def file_mask_misfits(field: str, shape: Sequence[int]) -> str:
     return (
-        f"The file's {field} is {_sides(shape)}, unlike the frames, and is not used: "
+        f"The file's {field} is {show_shape(shape)}, unlike the frames, and is not used: "
         f"see {flag('mask')}."
     )
 
@@ -215,7 +215,7 @@ def file_mask_misfits(field: str, shape: Sequence[int]) -> str:
 @warning("positions")
 def file_positions_misfit(field: str, shape: Sequence[int], frames: int) -> str:
     return (
-        f"The file's {field} is {_sides(shape)} for {frames:,} frames, and is not used: "
+        f"The file's {field} is {show_shape(shape)} for {frames:,} frames, and is not used: "
         f"see {flag('positions')}."
     )
 

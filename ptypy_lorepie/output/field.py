@@ -22,7 +22,7 @@ class FieldOfView:
 
     @property
     def phase(self) -> NDArray[np.float32]:
-        """That of `wave`, unwrapped."""
+        """The phase of `wave`, unwrapped."""
         return self.slice_phases.sum(axis=0)
 
     @cached_property

@@ -24,7 +24,9 @@ def spare_inputs(
         if not isinstance(given, str | os.PathLike):
             continue
         chosen = dataset if role == "data" else None
-        for file in files_read(given, chosen) if existing else ():
+        # Listing what an input reads can be slow, and matters only if an output exists.
+        files = files_read(given, chosen) if existing else []
+        for file in files:
             if output := existing.get(_identity(file)):
                 source = "the data" if role == "data" else flag(role)
                 raise InputError(

@@ -1,7 +1,9 @@
 """One picture of a result: phase, any section in depth, amplitude, probe and error curve."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,7 +21,7 @@ from . import canvas
 from .field import FieldOfView, scanned_field
 from .reconstruction import HalfSets, Reconstruction
 from .scale import NO_LENGTH_SCALE, length_text, length_unit, round_down
-from .upright import Image, Images
+from .upright import scan_axes, upright
 
 _CLIPPED_PERCENT = 0.2
 _MOST_MODES_SHOWN = 4
@@ -27,6 +29,7 @@ _MOST_SWEEPS_MARKED = 60
 _SECTION_SMOOTHING_PX = 1.0
 _SATURATION = 0.7
 _WIDTH, _HEIGHT = 1755, 910
+_PHASE_DOTS, _AMPLITUDE_DOTS = 800, 350
 _TITLE_POINTS, _LETTERS_IN_A_LINE = 13, 150
 # Left, top, width and height, in dots. A layout engine would double the time that drawing takes.
 _PANELS = {
@@ -41,6 +44,13 @@ _PANELS = {
 }
 
 
+class _Image(NamedTuple):
+    values: NDArray
+    inside: NDArray[np.bool_]
+    pitch: int
+    """The object's pixels to one of these."""
+
+
 def encode(result: Reconstruction, field: FieldOfView) -> bytes:
     return canvas.encode(lambda: draw(result, field))
 
@@ -49,16 +59,27 @@ def draw(result: Reconstruction, field: FieldOfView | None = None) -> Figure:
     dpi = canvas.DOTS_PER_INCH
     figure = Figure((_WIDTH / dpi, _HEIGHT / dpi), dpi)
     field = field or scanned_field(result.obj, result.centres_px, result.probe, result.slices)
-    images = Images.of(result, field)
+    along = scan_axes(result.geometry.get("rotation"), result.geometry.get("transpose"))
+    longest_px = np.ptp(field.outline_px @ along.T, axis=0).max()
+
+    def turned(values: NDArray, dots: int) -> _Image:
+        """Lay them along the scan's axes, no finer than the picture shows them."""
+        pitch = max(1, int(longest_px / dots))
+        return _Image(*upright(replace(field, wave=values), along, pitch), pitch)
+
     for row, line in enumerate(_heading(result)):
         size = _TITLE_POINTS * min(1, _LETTERS_IN_A_LINE / len(line))
         figure.text(0.5, 0.967 - 0.03 * row, line, ha="center", size=size, parse_math=False)
-    title = "Phase (rad), along the scan's axes" if images.is_turned else "Phase (rad)"
-    phase = _panel(figure, "phase over section" if result.slice_thickness else "phase", title)
-    _draw_image(phase, images.phase, result)
-    if images.slices is not None and result.slice_thickness:
-        _draw_section(figure, phase, images.slices, images.phase.inside, result.slice_thickness)
-    _draw_image(_panel(figure, "amplitude", "Amplitude"), images.amplitude, result)
+    title = "Phase (rad)" if np.allclose(along, np.eye(2)) else "Phase (rad), along the scan's axes"
+    axes = _panel(figure, "phase over section" if result.slice_thickness else "phase", title)
+    phase = turned(field.phase, _PHASE_DOTS)
+    _draw_image(axes, phase, result)
+    if result.slice_thickness:
+        slices = np.array([turned(each, _PHASE_DOTS).values for each in field.slice_phases])
+        _draw_section(figure, axes, slices, phase.inside, result.slice_thickness)
+    # The wave of a thick specimen turns too fast to be resampled.
+    amplitude = turned(np.abs(field.wave), _AMPLITUDE_DOTS)
+    _draw_image(_panel(figure, "amplitude", "Amplitude"), amplitude, result)
     _draw_probe(_panel(figure, "probe", "Probe (hue: phase)"), result)
     errors = _panel(figure, "error beside rings" if result.half_sets else "error", "Fourier error")
     _draw_errors(errors, result.errors[:, 0])
@@ -86,7 +107,7 @@ def _heading(result: Reconstruction) -> list[str]:
     return [", ".join(part for part in parts if part), *checked]
 
 
-def _draw_image(axes: Axes, image: Image, result: Reconstruction) -> None:
+def _draw_image(axes: Axes, image: _Image, result: Reconstruction) -> None:
     values, inside = image.values, image.inside
     low, high = np.percentile(values[inside], (_CLIPPED_PERCENT, 100 - _CLIPPED_PERCENT))
     drawn = axes.imshow(np.where(inside, values, np.nan), "gray", vmin=low, vmax=high)

@@ -46,7 +46,7 @@ class Progress:
             raise
 
     def announce_stop(self) -> None:
-        """Safe inside a signal handler, which may have interrupted a `print`."""
+        """This is safe inside a signal handler, which may have interrupted a `print`."""
         if self._prints:
             with suppress(OSError):
                 os.write(2, b"\nStopping after this sweep.\n")

@@ -38,7 +38,7 @@ def read_array(path: str | os.PathLike[str], role: Role) -> NDArray:
 
 
 def read_named_array(path: str | os.PathLike[str], role: Role) -> tuple[NDArray, str]:
-    """As `read_array`, with the array's name in its file, which may be empty."""
+    """Return what `read_array` does, and the array's name in its file, which may be empty."""
     try:
         with opened_arrays(path) as (container, name):
             array = container.named(name) if name else _only(container, role)
@@ -56,9 +56,10 @@ def read_named_array(path: str | os.PathLike[str], role: Role) -> tuple[NDArray,
         values.ndim == 2 or (values.ndim == 3 and role == "probe")
     ):
         wanted = "(rows, columns) or (modes, rows, columns)" if role == "probe" else "one image"
+        numbers = "real numbers" if is_real else "numbers"
         raise InputError(
             f"{label} is {show_shape(values.shape)} of {values.dtype.name}, "
-            f"but the {role} must be {wanted} of {'real ' * is_real}numbers."
+            f"but the {role} must be {wanted} of {numbers}."
         )
     if is_real:
         return np.ascontiguousarray(values), name

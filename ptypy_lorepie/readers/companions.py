@@ -7,11 +7,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..errors import InputError
-from .direct_electron import sidecars
 from .empad import empad_files
 from .folder import chosen_files
 from .formats import START_BYTES, SUFFIXES, is_hdf5, is_store, series_of_header, split_name
-from .mrc import MRC_SUFFIXES
+from .mrc import MRC_SUFFIXES, sidecars
 
 # By a file's suffix, what follows its stem in the names of the files that belong to it.
 _SIDECARS = {
@@ -44,9 +43,9 @@ def files_read(path: str | os.PathLike[str], dataset: str | None = None) -> list
     for file in waiting:
         if os.path.isfile(file) and (key := os.path.realpath(file)) not in found:  # noqa: PTH113
             found[key] = file.absolute()
-            with suppress(Exception):
-                for companion in () if file in plain else _companions(file):
-                    waiting.append(companion)
+            if file not in plain:
+                with suppress(Exception):
+                    waiting.extend(_companions(file))
     return list(found.values())
 
 

@@ -11,8 +11,7 @@ from ..errors import InputError
 from ..findings import Finding, flag
 from ..findings import readers as found
 from ..findings.hosts import running
-from .axis_order import detector_comes_first
-from .cubes import frames_of
+from .cubes import detector_comes_first, frames_of
 from .header import Header
 from .limits import check_cube
 from .scales import Axis, detector_first_by_units, header_of_axes
@@ -78,7 +77,7 @@ class Container:
         return [a for a in self.arrays if len(a.sides) > 2 and a.dtype.kind in "buif"]
 
     def axes(self, array: Stored) -> list[Axis]:
-        """One for each axis of `array.shape`."""
+        """The calibration of each axis of `array.shape`."""
         return [Axis()] * len(array.shape)
 
     def header(self, array: Stored, source: FrameSource) -> Header:
@@ -90,7 +89,7 @@ class Container:
         return detector_first_by_units(axes)
 
     def preferred(self, cubes: list[Stored]) -> list[Stored]:
-        """Those of several likely cubes that the file marks as its measurement."""
+        """Keep those of several likely cubes that the file marks as its measurement."""
         return cubes
 
     def usual_order(self, array: Stored) -> bool:

@@ -107,7 +107,7 @@ def _frames(name: str, path: Path, root: ElementTree.Element, resources: ExitSta
 def _second_generation(
     content: Bytes, root: ElementTree.Element, scan: tuple[int, ...]
 ) -> FrameSource:
-    """No status rows. Its framecount includes flyback frames, which the file may or may not."""
+    """Its frames have no status rows. The file may or may not hold the flyback frames."""
     kind, sensor = root.findtext("rawfile/datatype", "float32"), _numbers(root, "sensor/shape")
     if kind.strip() != "float32" or sensor not in ((), (_SIDE, _SIDE)):
         raise InputError(
@@ -184,10 +184,13 @@ def _optics(root: ElementTree.Element) -> Header:
     return replace(header, reciprocal_pixel=pixel).noting(found.empad_pixel_doubtful(pixel))
 
 
+def _full_field(values: dict[str, str]) -> list[str]:
+    return values.get("optics.get_full_scan_field_of_view", "").strip("[]() ").split(",")
+
+
 def _fields_of_view(values: dict[str, str]) -> list[float]:
-    """In metres, under each name that the software has had for it."""
-    texts = values.get("optics.get_full_scan_field_of_view", "").strip("[]() ").split(",")
-    texts += [values.get(key, "") for key in ("x", "y", _SECOND_FIELD)]
+    """The fields of view in metres, under each name that the software has had for them."""
+    texts = _full_field(values) + [values.get(key, "") for key in ("x", "y", _SECOND_FIELD)]
     fields = [field for text in texts if (field := positive(text))]
     return fields + [field / (positive(values.get("scale_factor")) or 1) for field in fields]
 
@@ -196,7 +199,7 @@ def _step(root: ElementTree.Element, scan_shape: tuple[int, int] | None) -> Head
     if scan_shape is None:
         return Header()
     values = _measurements(root)
-    old = values.get("optics.get_full_scan_field_of_view", "").strip("[]() ").split(",")
+    old = _full_field(values)
     if len(old) == 2 and (height := positive(old[0])) and (width := positive(old[1])):
         # Equal sides describe the full square, which the longer axis of the scan spans.
         lengths = (max(scan_shape),) * 2 if height == width else scan_shape

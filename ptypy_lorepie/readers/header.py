@@ -11,13 +11,13 @@ from ..model.geometry import Geometry
 
 @dataclass(frozen=True, eq=False)
 class Header:
-    """SI units. Whatever the file does not state, or states only as a placeholder, is None."""
+    """Values are in SI units. What the file does not state, or only as a placeholder, is None."""
 
     geometry: Geometry = field(default_factory=Geometry)
     reciprocal_pixel: float | None = None
     """Spatial frequency per pixel, in 1/m: times the wavelength, it is the detector pixel."""
     detector_distance: float | None = None
-    """From the specimen. Only the near field needs more than the angle of a pixel."""
+    """It runs from the specimen. Only the near field needs more than the angle of a pixel."""
     positions: NDArray | None = None
     """One row (y, x) for every frame in the file, in metres."""
     mask: NDArray | None = None
@@ -25,8 +25,6 @@ class Header:
     probe: NDArray | None = None
     findings: tuple[Finding, ...] = ()
     """What was assumed or left out in reading."""
-
-    notes = warnings = ()
 
     def filled_from(self, other: "Header") -> "Header":
         """This header, with its gaps taken from `other`."""
@@ -36,11 +34,11 @@ class Header:
         return replace(self, **known).noting(*other.findings)
 
     def stating(self, **values: Any) -> "Header":
-        """With these values of its geometry."""
+        """This header with these values of its geometry."""
         return replace(self, geometry=self.geometry.with_values("file", **values))
 
     def noting(self, *findings: Finding) -> "Header":
-        """With these findings too, each once."""
+        """This header with these findings too, each once."""
         known = list(self.findings)
         for each in findings:
             if each not in known:

@@ -15,7 +15,7 @@ _AXES = {
     **dict.fromkeys(("horizontal", "horiz", "horz", "hor"), "x"),
 }
 _ONLY_IN_PAIRS = (("v", "h"), ("v", "u"))
-"""For y and x."""
+"""Each pair names y and x."""
 _PLACE = r"(?:pos(?:ition)?s?|coord(?:inate)?s?|scan|probe|beam|stage|sample|sam|in)"
 _AXIS = re.compile(rf"(?:{_PLACE}|r|p)?({'|'.join(_AXES)}){_PLACE}?")
 _OTHER = re.compile(
@@ -24,6 +24,21 @@ _OTHER = re.compile(
 # "x step 3 nm", "x: 1", "5 x 6 points" and "x is fast" name no column, but "x 1" does.
 _PROSE = re.compile(r"^\d+\s|([=:]\s*|\s(?![012]$))\d[\d.]*\s*[a-wμå]*$|\d ?x ?\d|\bis\b", re.I)
 _WORD = re.compile(r"[(\[][^)\]]*[)\]]|[^\s,;|(\[\"']+")
+
+# A title gives a unit as a subject, some filler, and the unit after its lead-in.
+_POSITIONS = (
+    r"(?:^|probe |scan )(?:position|points|grid)\b"
+    r"|(?<!\bz )(?<!focus )(?<!detector )\b(?:positions|coordinates)"
+)
+_FILLER = r"(?:\W|\b(?:[xy]|and|are|given|in|units?|of|for|the|probe|scan(?: \d+)?)\b)*"
+_LEAD_IN = r"(?:\b(?:in|units?|of)\b|[(\[:=/])\W*"
+# The letter A is a unit only at the line's end, since it is also a word.
+_UNIT_WORD = r"([^\W\d_]{2,}|[må]|a(?=\W*$))\b"
+# "x (nm): 3" is a value, and "x in nm/s" a speed.
+_NO_VALUE_FOLLOWS = r"(?![)\] :=-]*\d|/)"
+# With no subject, as in "Units: A", "All in nm" or "Scan 3, in um", nothing else may be said.
+_OPENING = r"^(?:(?:\w+ )?scan(?: \d+)? ?[,;(] ?|all |values |lengths )*(?=units?\b|in\b)"
+_BARE_UNIT = re.compile(_OPENING + _FILLER + _LEAD_IN + _UNIT_WORD + r"(?:[,;]|\W*$)")
 
 
 def length_unit(text: str) -> Unit:
@@ -71,7 +86,7 @@ def axes_of(names: Sequence[str]) -> list[str | None]:
 
 
 def best_columns(names: Sequence[str]) -> list[list[int]]:
-    """For y and for x, the columns with the best claim.
+    """The columns with the best claim to be y, and those to be x.
 
     "x" or "pos_x" outranks "dx" or "x_error", and these outrank "column". Then a length outranks
     pixels, these outrank no unit, and a short name outranks a long one.
@@ -128,16 +143,11 @@ def names_in(line: str) -> list[list[str]]:
 
 def unit_in_titles(lines: Sequence[str], axis: str) -> Unit:
     """The unit in "Positions in nm", "x and y (um)" or "Units: A", but in no other quantity's."""
-    subject = (
-        r"(?:^|probe |scan )(?:position|points|grid)\b"
-        r"|(?<!\bz )(?<!focus )(?<!detector )\b(?:positions|coordinates)"
-        rf"|(?:^|[,;] *|and ){axis}\b"
-    )
-    link = r"(?:[^\w\n]|\b(?:[xy]|and|are|given|in|units?|of|for|the|probe|scan(?: \d+)?)\b)*"
-    unit = r"(?:\b(?:in|units?|of)\b|[(\[:=/])[^\w\n]*([^\W\d_]{2,}|[må]|a(?=\W*$))\b"
-    bare = r"^(?:(?:\w+ )?scan(?: \d+)? ?[,;(] ?|all |values |lengths )*(?=units?\b|in\b)"
-    text = "\n".join(line.strip("\"' ,;\t") for line in lines).lower().replace("_", " ")
-    words = re.findall(rf"(?:{subject}){link}{unit}(?![)\] :=-]*\d|/)", text, re.M)
-    words = words or re.findall(rf"{bare}{link}{unit}(?:[,;]|\W*$)", text, re.M)
+    titles = [line.strip("\"' ,;\t").lower().replace("_", " ") for line in lines]
+    subject = rf"(?:{_POSITIONS}|(?:^|[,;] *|and ){axis}\b)"
+    with_subject = re.compile(subject + _FILLER + _LEAD_IN + _UNIT_WORD + _NO_VALUE_FOLLOWS)
+    words = [word for title in titles for word in with_subject.findall(title)]
+    if not words:
+        words = [word for title in titles for word in _BARE_UNIT.findall(title)]
     units = set(filter(None, map(length_unit, words)))
     return units.pop() if len(units) == 1 else None

@@ -89,9 +89,9 @@ def open_tiff(name: str, path: Path, resources: ExitStack) -> Container:
         raise _colour(name)
     check_cube(name, 1, series[0].shape[-2:])
     arrays: list[Stored] = []
-    if len(series) > 1 and {(one.shape, one.dtype) for one in series} == {
-        (tiff.pages.first.shape, tiff.pages.first.dtype)
-    }:  # Frames that were appended one by one.
+    page = tiff.pages.first
+    is_page = [(one.shape, one.dtype) == (page.shape, page.dtype) for one in series]
+    if len(series) > 1 and all(is_page):  # Frames that were appended one by one.
         pages = [one.keyframe for one in series]
         arrays.append(_Pages(name, "", (len(pages), *pages[0].shape), pages))
     else:
@@ -137,9 +137,14 @@ def _check_whole(content: Bytes, tiff: Any) -> None:
         raise truncated(content.name, max(ends), content.size, at_least=True)
 
 
-def _imagej_pixel(tiff: Any) -> list[Axis]:
+def imagej_unit(tiff: Any) -> str:
+    """ImageJ writes a letter such as µ as an escape."""
     unit = str((tiff.imagej_metadata or {}).get("unit", ""))
-    unit = unit.encode("latin-1", "backslashreplace").decode("unicode_escape", "replace")
+    return unit.encode("latin-1", "backslashreplace").decode("unicode_escape", "replace")
+
+
+def _imagej_pixel(tiff: Any) -> list[Axis]:
+    unit = imagej_unit(tiff)
     per_unit = [tiff.pages.first.tags.valueof(f"{axis}Resolution", (1, 1)) for axis in "YX"]
     return [Axis(under / over, unit) if over else Axis() for over, under in per_unit]
 

@@ -4,17 +4,14 @@ import math
 from collections.abc import Sequence
 
 from ..errors import InputError
+from ..findings.readers import show_shape
 
 MAX_FRAME_SIDE = 8192
 MAX_FRAMES = 4096 * 4096
 MAX_ARRAY_BYTES = 2**31
-"""For what is read whole: a mask, a probe, an object or a table of positions."""
+"""The limit for what is read whole: a mask, a probe, an object or a table of positions."""
 BLOCK_BYTES = 16 * 2**20
 """How much a reader holds at a time, beside the frames that it hands over."""
-
-
-def show_shape(shape: Sequence[int]) -> str:
-    return " x ".join(str(side) for side in shape) or "a single number"
 
 
 def check_cube(name: str, count: int, frame_shape: Sequence[int]) -> None:

@@ -104,7 +104,7 @@ def _variable(outer: _Elements, name: str = "") -> list[Stored]:
 
 
 class _Complex(Stored):
-    """All the real parts, then all the imaginary parts."""
+    """MATLAB stores all the real parts, then all the imaginary parts."""
 
     def __init__(self, real: PlainArray, rest: _Elements) -> None:
         dtype = np.result_type(real.dtype, np.complex64)

@@ -3,6 +3,8 @@
 RosettaSciIO 0.16 swaps no bytes, takes no byte for signed and lacks the 4-bit mode.
 """
 
+import glob
+import re
 import struct
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -12,11 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..findings import readers as found
+from ..reading import read_text
 from .binary import Bytes
 from .container import Container
-from .direct_electron import stated_beside
 from .header import Header
-from .scales import Axis
+from .scales import Axis, electron_beam, header_of_axes, positive
 from .source import FrameSource
 from .stored import PlainArray, Stored
 
@@ -38,11 +41,11 @@ class MrcFile(Container):
 
     def header(self, array: Stored, source: FrameSource) -> Header:
         """The cell's size is not used: it has no unit for diffraction, and holds placeholders."""
-        return stated_beside(self._path, source)
+        return _stated_beside(self._path, source)
 
 
 class _HalfBytes(Stored):
-    """Two pixels a byte, the first in the lower half. Each row begins a new byte."""
+    """A byte holds two pixels, the first in the lower half. Each row begins a new byte."""
 
     def __init__(self, packed: PlainArray, columns: int) -> None:
         super().__init__(packed.label, "", (*packed.shape[:-1], columns), "u1", column_major=False)
@@ -59,7 +62,9 @@ class _HalfBytes(Stored):
 
 def byte_order(start: bytes) -> str | None:
     """The order in which the header's sizes and mode make sense. Many a stamp is blank or wrong."""
-    for order in "<>" if len(start) >= _HEADER_BYTES else ():
+    if len(start) < _HEADER_BYTES:
+        return None
+    for order in "<>":
         *sides, mode = struct.unpack_from(f"{order}4i", start)
         is_sized = min(sides) >= 0 and max(sides[:2]) < 2**16 and sides[2] <= 2**24
         if is_sized and mode in _MODES | _OTHER_MODES:
@@ -98,3 +103,50 @@ def _has_signed_bytes(header: bytes, order: str) -> bool:
     if lowest < highest and (lowest < 0 or highest > 127):
         return lowest < 0
     return version // 10 == 2014
+
+
+def sidecars(movie: Path) -> list[Path | None]:
+    """The settings and the scan's coordinates that Direct Electron's server writes beside a movie.
+
+    Their names share its date and number.
+    """
+    stem = movie.stem.removesuffix("_movie")
+    stems = [stem, *re.findall(r"^\d{8}_\d+", stem)] if stem != movie.stem else [stem]
+    return [
+        next((p for s in stems for p in movie.parent.glob(f"{glob.escape(s)}_{end}")), None)
+        for end in ("info.txt", "scan_coordinates.csv")
+    ]
+
+
+def _stated_beside(movie: Path, source: FrameSource) -> Header:
+    """What the sidecars state. A raster that fits the frames becomes the source's."""
+    info, coordinates = sidecars(movie)
+    if info is None:
+        return Header()
+    stated = dict(re.findall(r"^(.+?) *= *(.*?) *$", read_text(info), re.MULTILINE))
+    steps, pixels = (
+        [Axis(positive(stated.get(key.format(axis))) or 0, unit) for axis in "YX"]
+        for key, unit in (
+            ("Specimen Pixel Size {} (nanometers)", "nm"),
+            ("Diffraction Pixel Size {}", "1/nm"),
+        )
+    )
+    header = electron_beam(positive(stated.get("Instrument Accelerating Voltage (V)")))
+    header = header.filled_from(header_of_axes([], pixels, None))
+    if stated.get("Scan - Enable") != "Enable":
+        return header
+    scan = "Scan - ROI " if stated.get("Scan - ROI Enable") == "Enable" else "Scan - "
+    pattern = stated.get(scan + "Type", "Raster")
+    rows, columns = (int(positive(stated.get(f"{scan}Size {axis}")) or 0) for axis in "YX")
+    if pattern == "Raster" and rows * columns == source.count and min(rows, columns) > 1:
+        source.scan_shape = rows, columns
+        return header.filled_from(header_of_axes(steps, [], source.scan_shape))
+    if pattern != "Raster" and coordinates and all(step.kind for step in steps):
+        places = np.loadtxt(coordinates, delimiter=",", ndmin=2)
+        if places.shape == (source.count, 2):
+            positions = places[:, ::-1] * [step.spacing for step in steps]
+            return header.filled_from(Header(positions=positions))
+    listed = coordinates.name if coordinates else None
+    return header.noting(
+        found.stated_scan_misfits(info.name, (rows, columns), pattern, source.count, listed)
+    )

@@ -38,10 +38,6 @@ class PositionTable:
     """Metres per unit, "px" for object pixels, or None if the file does not say."""
     findings: tuple[Finding, ...] = ()
 
-    @property
-    def notes(self) -> list[str]:
-        return [each.message for each in self.findings]
-
 
 def read_positions(path: str | os.PathLike[str], frames: int | None = None) -> PositionTable:
     """Columns are (y, x) unless they are named. "file.h5:name" chooses an array by its name.
@@ -157,7 +153,7 @@ def _is_heading(table: Table, line: str) -> bool:
 
 
 def _row_unit(table: Table, pair: list[int], column: int) -> Unit:
-    """From a heading that has nothing but units for the axes, as in "nm, nm"."""
+    """The unit in a heading that has nothing but units for the axes, as in "nm, nm"."""
     for cells in map(table.cells, reversed(table.headings)):
         row = dict(zip(sorted(pair), cells, strict=True) if len(cells) == 2 else enumerate(cells))
         if set(pair) <= row.keys() and all(length_unit(row[k]) or not row[k] for k in pair):
@@ -174,7 +170,8 @@ def _column_names(table: Table, line: str) -> list[str]:
     is_parted = table.delimiter != " " or '"' in line
     if is_parted and len(cells) >= width:
         return cells
-    for names in [cells] * is_parted + [words, shorter]:
+    partings = (cells, words, shorter) if is_parted else (words, shorter)
+    for names in partings:
         if len(names) == width or (len(names) == width - 1 > 1 and _has_row_labels(table)):
             return [""] * (width - len(names)) + names
     if is_parted and len(cells) > max(table.numeric_columns, default=0):
@@ -263,7 +260,7 @@ def _typed_unit(name: str, typed: set[str]) -> Unit:
 
 
 def _table(name: str, values: NDArray, units: Sequence[Unit], *findings: Finding) -> PositionTable:
-    """In the unit of y. A unit that only one column states holds for both."""
+    """The table is in the unit of y. A unit that only one column states holds for both."""
     values = values.astype(float)
     y_unit, x_unit = units[0] or units[1], units[1] or units[0]
     if isinstance(y_unit, float) and isinstance(x_unit, float):

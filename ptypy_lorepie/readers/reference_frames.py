@@ -10,7 +10,6 @@ from ..errors import InputError
 from ..findings import flag
 from .arrays import read_array
 from .formats import open_frames, split_name
-from .source import FrameSource
 
 
 def read_reference(given: Any, role: Literal["dark", "gain"]) -> NDArray[np.float64]:
@@ -25,13 +24,6 @@ def read_reference(given: Any, role: Literal["dark", "gain"]) -> NDArray[np.floa
     except InputError as as_image:
         try:
             with open_frames(given) as source:
-                return _mean(source)
+                return source.mean()
         except InputError as as_stack:
             raise (as_stack if split_name(given)[0].is_dir() else as_image) from None
-
-
-def _mean(source: FrameSource) -> NDArray[np.float64]:
-    total = np.zeros(source.frame_shape)
-    for _, frames in source.blocks(np.arange(source.count)):
-        total += frames.sum(axis=0, dtype=float)
-    return total / source.count

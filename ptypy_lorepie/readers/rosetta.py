@@ -22,7 +22,7 @@ from .source import FrameSource
 from .stored import Stored
 
 ROSETTA_SUFFIXES = (".blo", ".emi", ".ser", ".tvips", ".mrcz", ".prz", ".rpl", ".unf", ".app5")
-"""Those that are known to hold frames. Any other is looked up too, if the package is there."""
+"""These are known to hold frames. Any other is looked up too, if the package is there."""
 _EVALUATES_ITS_FILE = "netCDF"
 _UNPICKLED_BEFORE = {"PantaRhei": (0, 16), "ZSPY": (0, 16)}
 """From these versions on, the plugins are known to refuse pickles."""

@@ -45,7 +45,7 @@ def beam_of_energy(photon_ev: float) -> Header:
 
 
 def beam_of_wavelength(wavelength: float) -> Header:
-    """X-rays or, where the wave is too short for them, electrons."""
+    """The beam is of X-rays or, where the wave is too short for them, of electrons."""
     photon_ev = physics.photon_energy_ev(wavelength)
     if photon_ev <= _HARDEST_XRAY_EV:
         return Header().stating(energy_ev=photon_ev, xray=True)
@@ -59,7 +59,7 @@ class Axis:
 
     @property
     def kind(self) -> FileKind | None:
-        """None for an axis that is not calibrated."""
+        """It is None for an axis that is not calibrated."""
         known = unit_of(self.unit)
         return known[0] if known and known[0] != "pixel" and positive(abs(self.scale)) else None
 

@@ -80,6 +80,14 @@ class FrameSource(AbstractContextManager["FrameSource"]):
         for places in self._batches(wanted):
             yield places, self.read(wanted[places])
 
+    def mean(self, most: int | None = None) -> NDArray[np.float64]:
+        """The mean of all frames, or of the first `most`."""
+        count = min(self.count, most or self.count)
+        total = np.zeros(self.frame_shape)
+        for _, frames in self.blocks(np.arange(count)):
+            total += frames.sum(axis=0, dtype=float)
+        return total / count
+
     def __exit__(self, *exception: object) -> None:
         self.resources.close()
 

@@ -75,9 +75,11 @@ def _calibrated_tiff(path: Path) -> Wave | None:
         return None
     import tifffile
 
+    from .images import imagej_unit
+
     with explained(str(path)), tifffile.TiffFile(path) as file:
         stated = file.imagej_metadata or {}
-        kind, size = unit_of(str(stated.get("unit", "")).replace("\\u00B5", "u")) or (None, 0)
+        kind, size = unit_of(imagej_unit(file)) or (None, 0)
         page, series = file.pages.first, file.series[0]
         if kind not in ("length", "pixel") or series.dtype.kind != "f":
             return None
@@ -106,13 +108,10 @@ def _square_pixel(storage: h5py.Group, path: Path) -> float:
 
 
 def _mean_frame(path: Path) -> NDArray | None:
-    """Of a detector's file or a scan, which may have been recorded through vacuum."""
+    """The mean of a detector's file or a scan, which may have been recorded through vacuum."""
     with suppress(InputError), open_frames(path) as source:
-        if source.scan_shape is None and not _is_detectors(path):
-            return None
-        blocks = source.blocks(np.arange(min(source.count, _MOST_FRAMES)))
-        total = sum(frames.sum(axis=0, dtype=float) for _, frames in blocks)
-        return np.asarray(total) / min(source.count, _MOST_FRAMES)
+        if source.scan_shape or _is_detectors(path):
+            return source.mean(_MOST_FRAMES)
     return None
 
 

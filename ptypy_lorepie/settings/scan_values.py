@@ -56,7 +56,7 @@ class Region:
 
 
 def region(value: Any, name: str) -> Region:
-    """From "10:50,20:60", or from slices, ranges or pairs."""
+    """Read "10:50,20:60", or slices, ranges or pairs."""
     text = _as_text(value)
     parts = re.split(r"[,;]", text.strip().strip("()[]").replace("−", "-"))
     pairs = [[word.strip() for word in part.split(":")] for part in parts]

@@ -110,7 +110,7 @@ def _beside(file: Path, key: str, value: Any) -> Path:
 
 
 def _shows_decimal_comma(key: str, value: Any) -> bool:
-    """True of step = "3,12nm", but not of scan_shape = "64,64"."""
+    """This is true of step = "3,12nm", but not of scan_shape = "64,64"."""
     if key in OPTIONS and isinstance(value, str) and value.count(",") == 1:
         with suppress(InputError):
             parse = OPTIONS[key].parse

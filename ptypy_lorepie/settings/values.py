@@ -111,7 +111,7 @@ def number(least: float, example: str) -> Parser:
 
 
 def descan(value: Any, name: str) -> tuple[float, ...] | bool:
-    """Four numbers, or a switch."""
+    """Read four numbers, or a switch."""
     if (word := str(value).strip().lower()) in _TRUTHS:
         return _TRUTHS[word]
     listed = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]

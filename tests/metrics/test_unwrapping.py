@@ -9,8 +9,7 @@ from scipy import ndimage
 
 from ptypy_lorepie import Result, metrics
 from ptypy_lorepie.metrics.unwrapping import unwrapped_phase
-from ptypy_lorepie.output import tiff, upright
-from ptypy_lorepie.output.field import scanned_field
+from ptypy_lorepie.output import overview, tiff
 
 Y, X = np.indices((150, 163))
 EVERYWHERE = np.ones(Y.shape, bool)
@@ -110,9 +109,7 @@ def test_unlit_corners_neither_spoil_the_scan_nor_gain_a_plateau(name, corner):
 def test_the_files_show_whole_columns():
     result = result_of(np.exp(1j * SPECIMENS["columns"]))
     in_tiff = tifffile.imread(io.BytesIO(tiff.encode(result, result.phase)))
-    drawn = upright.Images.of(
-        result, scanned_field(result.obj, result.centres_px, result.probe)
-    ).phase.values
+    drawn = overview.draw(result).axes[0].images[0].get_array()
     assert wrong_share(in_tiff, SPECIMENS["columns"]) == 0
     assert wrong_share(np.asarray(drawn), SPECIMENS["columns"]) == 0
 

@@ -46,7 +46,7 @@ def groups_of(parents: Sequence[h5py.Group], kind: str) -> list[h5py.Group]:
 
 
 def groups_above(file: h5py.File, path: str) -> list[h5py.Group]:
-    """From the top down."""
+    """The groups that lead to `path`, from the top down."""
     items = (member(file, path[: slash.start()]) for slash in re.finditer("/", path))
     return [item for item in items if isinstance(item, h5py.Group)]
 
@@ -172,7 +172,7 @@ class Beamline:
         return camera(distance or self._distance_by_place(basis), height, width)
 
     def _distance_by_place(self, basis: NDArray | None) -> float | None:
-        """From the specimen to the plane in which the detector lies."""
+        """The distance from the specimen to the plane in which the detector lies."""
         normal = np.cross(*(_UPRIGHT if basis is None else basis))
         normal /= np.linalg.norm(normal)
         for field in self._fields(self.detectors, "corner_position"):
@@ -248,7 +248,7 @@ class Beamline:
         return None
 
     def _motor_moves(self, tables: list[h5py.Group]) -> NDArray | None:
-        """From one field a motor: the sample's, which have directions, else the plot's x and y."""
+        """Add up the sample's motors, which have directions, or else the plot's x and y."""
         candidates = [list(self._translations(self.samples))]
         for group in tables + self.samples:
             fields = [next(self._fields([group], key), None) for key in "xy"]

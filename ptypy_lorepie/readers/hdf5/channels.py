@@ -84,7 +84,7 @@ def _channel_axis(array: Hdf5Array, group: h5py.Group, names: list[str]) -> int 
 
 
 def _detector_channels(group: h5py.Group) -> list[str]:
-    """In Dectris's order: the thresholds, then their difference."""
+    """The labels come in Dectris's order: the thresholds, then their difference."""
     detector = member(group.file, "entry/instrument/detector")
     keys = list(detector) if isinstance(detector, h5py.Group) else []
     labels = [key.removesuffix("_channel") for key in keys if key.endswith("_channel")]

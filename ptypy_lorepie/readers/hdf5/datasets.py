@@ -112,7 +112,7 @@ def texts(stored: Any) -> list[str]:
 
 
 def axis_names(dataset: h5py.Dataset, group: h5py.Group) -> list[str]:
-    """As NeXus, CXI or HDF5's own labels give them, with "" for an axis that has none."""
+    """The names that NeXus, CXI or HDF5's own labels give, with "" for an axis that has none."""
     for node, key in ((group, "axes"), (dataset, "axes"), (dataset, "DIMENSION_LABELS")):
         names = texts(node.attrs.get(key))
         if len(names) == 1:

@@ -36,7 +36,7 @@ def _read_contiguous(dataset: h5py.Dataset, indices: NDArray, rows: NDArray) -> 
 
 
 def _read_chunks(dataset: h5py.Dataset, split: int, indices: NDArray, rows: NDArray) -> bool:
-    """For chunks of whole rows that are plain or gzipped."""
+    """Only chunks of whole rows can be read so, plain or gzipped."""
     shape, chunk, settings = dataset.shape, dataset.chunks, dataset.id.get_create_plist()
     filters = [settings.get_filter(number)[0] for number in range(settings.get_nfilters())]
     size = math.prod(chunk) * rows.itemsize
@@ -54,7 +54,7 @@ def _read_chunks(dataset: h5py.Dataset, split: int, indices: NDArray, rows: NDAr
     ):
         if corner != last:
             try:
-                skipped, content = read(tuple(last := corner))
+                skipped, content = read(tuple(corner))
                 content = zlib.decompress(content, bufsize=size) if filters else content
             except (RuntimeError, OSError, ValueError, zlib.error):
                 return False  # Never written, or damaged.
@@ -63,6 +63,7 @@ def _read_chunks(dataset: h5py.Dataset, split: int, indices: NDArray, rows: NDAr
             values = np.frombuffer(content, np.uint8)
             if _SHUFFLE in filters:
                 values = np.stack(list(values.reshape(rows.itemsize, -1)), axis=1).ravel()
+            last = corner
             held = values.view(rows.dtype).reshape(-1, rows.shape[1])
         rows[place] = held[number]
     return True

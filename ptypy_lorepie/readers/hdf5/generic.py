@@ -49,7 +49,7 @@ class Hdf5File(Container):
         return axis_names(dataset, group)
 
     def cubes(self) -> list[Stored]:
-        """Of a dataset with channels, only the default one."""
+        """A dataset with channels counts once, as its default channel."""
         cubes = super().cubes()
         return [
             a for a in cubes if not (isinstance(a, Channel) and a.name.endswith(f"/{a.channel}"))
@@ -86,7 +86,7 @@ class Hdf5File(Container):
         return axes
 
     def dataset_axes(self, array: Stored) -> list[Axis]:
-        """From the axes that a NeXus group names, or from HDF5's dimension scales."""
+        """Read the axes that a NeXus group names, or else HDF5's dimension scales."""
         dataset = dataset_of(array)
         scales = [
             key and member(dataset.parent, key) for key in axis_names(dataset, dataset.parent)
@@ -103,7 +103,9 @@ class Hdf5File(Container):
 
     def stated_by_names(self, array: Stored, source: FrameSource, with_camera: bool) -> Header:
         header = stated_near(self.file, array.name, with_camera)
-        for table in self.arrays if source.scan_shape is None else ():
+        if source.scan_shape:
+            return header
+        for table in self.arrays:
             if table.leaf == "positions" and table.shape == (source.count, 2):
                 kind, metres = unit_of(table.unit) or (None, 0.0)
                 if kind == "length":
@@ -150,7 +152,7 @@ class Hdf5File(Container):
 
 
 class MatlabHdf5File(Hdf5File, MatlabFile):
-    """Version 7.3, where HDF5 shows every shape reversed."""
+    """A file of version 7.3, where HDF5 shows every shape reversed."""
 
     KIND = "MATLAB 7.3"
 

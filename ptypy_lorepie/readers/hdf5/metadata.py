@@ -40,7 +40,9 @@ def stated_near(file: h5py.File, path: str, with_camera: bool) -> Header:
     parts = path.split("/")
     for depth in range(len(parts), -1, -1):
         node = member(file, "/".join(parts[:depth]) or "/")
-        for key, number, unit in () if node is None else _entries(node, depth=3):
+        if node is None:
+            continue
+        for key, number, unit in _entries(node, depth=3):
             known = unit_of(unit)
             for (quantity, kind), pattern in _NAMES.items():
                 is_named = re.fullmatch(pattern, re.sub(r"[^a-z]", "", key.lower()))

@@ -29,7 +29,7 @@ class NexusFile(Hdf5File):
         )
 
     def preferred(self, cubes: list[Stored]) -> list[Stored]:
-        """Those that the entries' data groups show, and a raster before its flattened copy."""
+        """Keep those that the entries' data groups show, and a raster before its flattened copy."""
         shown = [
             member(group, str(value(group, "signal") or "data"))
             for group in groups_of([*groups_of([self.file], "entry"), self.file], "data")

@@ -22,7 +22,7 @@ from .generic import Hdf5File, dataset_of
 
 
 class _FramesLast(Hdf5Array):
-    """Shown as (frame, row, column)."""
+    """A stack that is shown as (frame, row, column)."""
 
     def __init__(self, file: str, name: str, dataset: h5py.Dataset) -> None:
         super().__init__(file, name, dataset)
