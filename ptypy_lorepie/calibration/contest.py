@@ -52,7 +52,7 @@ def contest(
 def _candidates(
     spectrum: Spectrum, known: Geometry, largest_defocus: float, budget: int
 ) -> list[Fit]:
-    """From the parallax, the Bragg spots and the centre of mass, as far as `known` allows them."""
+    """The fits that `known` allows, from the parallax, the Bragg spots and the centre of mass."""
     starts: list[Parallax] = []
     for start in search_lattice(spectrum, largest_defocus):
         if len(starts) < _LATTICE_CANDIDATES and not any(_is_same(start, s) for s in starts):

@@ -154,7 +154,7 @@ def _running_sums(values: NDArray, length: int) -> NDArray:
 def _slip_near(
     spectra: Spectra, onward: Onward, grid: Numbers, row: int, common: NDArray
 ) -> Slip | None:
-    """From whole rows around `row`, for gaps of up to `_LONGEST_GAP` frames."""
+    """Search whole rows around `row` for gaps of up to `_LONGEST_GAP` frames."""
     first = min(max(row - 2, 0), len(grid) - _FEWEST_ROWS)
     near, columns = grid[first : first + _FEWEST_ROWS], grid.shape[1]
     reach, below = min(columns // 2, _LONGEST_GAP), near[1:].ravel()

@@ -15,13 +15,13 @@ from scipy import fft
 from .measure import SIGNIFICANT
 
 Numbers = NDArray[np.intp]
-"""Of frames in the file."""
+"""These number the frames in the file."""
 Thumbnails = Callable[[Numbers], NDArray[np.float32]]
 """Small images of those frames, (frame, row, column)."""
 
 
 class Spectra:
-    """Of the frames' departures from their mean, whitened and of unit norm. Each is read once."""
+    """The whitened, unit spectra of the frames' departures from their mean. Each is read once."""
 
     def __init__(self, read: Thumbnails, typical: Numbers, count: int) -> None:
         self._read, self.count = read, count
@@ -53,7 +53,7 @@ class Spectra:
 
 
 def cross_spectra(spectra: NDArray) -> NDArray:
-    """Of each frame and the next along the first axis."""
+    """The cross spectrum of each frame and the next along the first axis."""
     return spectra[:-1] * spectra[1:].conj()
 
 
@@ -75,7 +75,7 @@ def along(cross: NDArray, common: NDArray) -> NDArray:
 
 
 def likeness_below(spectra: NDArray) -> NDArray:
-    """Of each frame and the one below."""
+    """The likeness of each frame and the one below."""
     cross = cross_spectra(spectra)
     return along(cross, common_part(cross))
 
@@ -102,13 +102,13 @@ class Onward:
         self._scatter = float((strangers @ self._common).real.std()) or math.inf
 
     def __call__(self, numbers: Numbers) -> NDArray:
-        """Of each with its successor."""
+        """The likeness of each frame and its successor."""
         return (
             cross_spectra(self._spectra(np.array([numbers, numbers + 1])))[0] @ self._common
         ).real
 
     def excess(self, joined: NDArray, parted: NDArray) -> float:
-        """Of one mean likeness over another, in standard errors. Infinite if a set is empty."""
+        """The lead of one mean likeness, in standard errors. It is infinite if a set is empty."""
         if not (joined.size and parted.size):
             return math.inf
         error = self._scatter * math.sqrt(1 / joined.size + 1 / parted.size)

@@ -1,5 +1,6 @@
 """What the bright field says of the geometry, and which parts of that can be trusted."""
 
+import copy
 import math
 from dataclasses import dataclass, field, replace
 
@@ -7,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .centre_of_mass import Orientation, curl_free_orientations
-from .crystal import without_spots
 from .fit import Fit, refine, search_defocus
 from .parallax import Parallax, orientation
 from .search import search_parallax
@@ -28,6 +28,9 @@ _LEAKAGE = 0.05  # Contrast between Bragg spots below this share of theirs may b
 _FEWEST_DIRECTIONS = 4
 _NARROWEST_PROBE_STEPS = 1.1
 _MOST_ASYMMETRY = 0.2  # Of a focus matrix that is to suit a known orientation.
+# Empirical. Powers are relative to the usual power in their ring of frequencies.
+_SPOT_POWER, _BACKGROUND_POWER = 8, 3
+_SHARE_IN_SPOTS = 0.7  # From this share of all power on, the specimen counts as a bare lattice.
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ def measure(
     known: tuple[float, bool] | None = None,
 ) -> Measurement | None:
     """Try the parallax, then the centre of mass, then the `known` (rotation, transpose)."""
-    if spectrum.step > FINE_STEP and (rest := without_spots(spectrum)):
+    if spectrum.step > FINE_STEP and (rest := _without_spots(spectrum)):
         return _between_spots(spectrum, rest, largest_defocus, budget)
     start = search_parallax(spectrum, largest_defocus)
     free = refine(spectrum, start, budget) if start else None
@@ -144,3 +147,28 @@ def _is_focus_sure(fit: Fit) -> bool:
         and fit.directions >= _FEWEST_DIRECTIONS
         and fit.defocus_error < allowed
     )
+
+
+def _without_spots(spectrum: Spectrum) -> Spectrum | None:
+    """What is left of a spectrum that is nearly all spots. None for any other spectrum.
+
+    A coarse raster can fold a lattice onto another, so its Bragg spots may mislead.
+    """
+    field = spectrum.field
+    table = spectrum.tapered(field.contrast)
+    # Slow changes of thickness brighten and tilt the disc, and would pass for spots near zero.
+    slow = np.linalg.qr(np.c_[np.ones(len(field.angles), np.float32), field.angles])[0]
+    power = (np.abs(table - table @ slow @ slow.T) ** 2).mean(1)
+    power -= np.median(power)
+    scatter = 1.5 * np.median(np.abs(power))
+    radii = np.full(len(power), np.inf)
+    np.minimum.at(radii, spectrum.rows, spectrum.radii)
+    usual = np.empty(len(power))
+    for ring in np.array_split(np.argsort(radii), max(1, len(power) // 60)):
+        usual[ring] = max(np.median(power[ring]), scatter)
+    if power[power > _SPOT_POWER * usual].sum() <= max(_SHARE_IN_SPOTS * power.sum(), 0):
+        return None
+    rest = copy.copy(spectrum)
+    rest.table = table * (power < _BACKGROUND_POWER * usual)[:, None]
+    rest.row_power = (np.abs(rest.table) ** 2).mean(1)
+    return rest

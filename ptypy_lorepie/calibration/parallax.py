@@ -42,7 +42,7 @@ class Parallax:
         angle = geometry.astigmatism_angle or 0.0
         cos, sin = size * math.cos(2 * angle), size * math.sin(2 * angle)
         focus = np.array([[defocus - cos, sin], [sin, defocus + cos]])
-        return cls(geometry.rotation or 0.0, bool(geometry.transpose), focus)
+        return cls(*geometry.orientation, focus)
 
     @classmethod
     def from_matrix(cls, matrix: NDArray) -> "Parallax":

@@ -152,7 +152,7 @@ def mimicked(cs: float | None, given: Geometry, unit: float) -> float:
 
 
 def _beside_given_cs(measurement: Measurement, given: Geometry, unit: float) -> Measurement:
-    """With the focus that goes with the given Cs, not with the one measured."""
+    """The measurement with the focus that goes with the given Cs, not with the one measured."""
     if given.cs is None:
         return measurement
     fit, missing = measurement.fit, given.cs - _in_metres(measurement, given, unit)[-1]

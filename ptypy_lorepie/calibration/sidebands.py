@@ -191,8 +191,6 @@ def select(spectrum: Spectrum, parallax: Parallax, budget: int) -> Selection | N
     chosen = usable[best]
     informative = (fringes[chosen] > _FEWEST_FRINGES) | (radii[best] > _LOWEST_FREQUENCY)
     informative &= np.abs(spectrum.harmonics[chosen]).max(1) > 1
-    return (
-        Selection(chosen, signal[best], informative)
-        if informative.sum() >= FEWEST_FREQUENCIES
-        else None
-    )
+    if informative.sum() < FEWEST_FREQUENCIES:
+        return None
+    return Selection(chosen, signal[best], informative)

@@ -1,6 +1,8 @@
 """Fourier transforms over the scan positions, carried on beyond the raster's Nyquist limit."""
 
+import cmath
 import math
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,11 +11,14 @@ from scipy import fft
 
 from ..parallel.pool import WorkerPool
 from .bright_field import BrightField
-from .raster import turned_raster, upright_raster
+from .parallax import orientation
 
 HIGHEST_FREQUENCY = 1.8  # Derived, with a margin: at 2 the diffracted discs leave the direct one.
 _FEWEST_FRAMES = 25  # Empirical.
 _MOST_HARMONICS, _MOST_IRREGULAR = 256, 5000  # These bound the time.
+_WORST_JITTER_STEPS = 0.1  # Empirical.
+_MOST_SITES_PER_FRAME = 2.5  # Empirical. A turned raster, cut to a square, fills half its sites.
+_LONGEST_STEP = 1.25  # In median steps: between a side of the raster, 1, and its diagonal, 1.41.
 
 
 class Spectrum:
@@ -30,9 +35,9 @@ class Spectrum:
         self.field = field
         self.pool = pool or WorkerPool()
         """Its threads share the work on this spectrum."""
-        self._raster = upright_raster(field.positions)
+        self._raster = _upright_raster(field.positions)
         if self._raster is None and not keep_axes:
-            self._raster = turned_raster(field.positions)
+            self._raster = _turned_raster(field.positions)
         axes = self._raster.axes if self._raster else np.eye(2)
         self.positions = field.positions @ axes - (field.positions @ axes).min(0)
         extent = self.positions.max(0)
@@ -121,3 +126,47 @@ def _half_plane(period: NDArray, thinned: bool) -> NDArray[np.intp]:
         draw = np.random.default_rng(0).random(len(radii))
         harmonics = harmonics[np.sort(np.argsort(draw * radii**2)[:_MOST_IRREGULAR])]
     return harmonics
+
+
+@dataclass(frozen=True)
+class _Raster:
+    """A rectangular raster that was recognised in a list of positions."""
+
+    indices: NDArray[np.intp]
+    steps: NDArray[np.float64]
+    axes: NDArray[np.float64]
+    """`positions @ axes` are along the raster's rows and columns."""
+
+
+def _upright_raster(positions: NDArray) -> _Raster | None:
+    positions = positions - positions.min(0)
+    gaps = np.diff(np.sort(positions, axis=0), axis=0)
+    steps = [np.median(along[along > 1e-6 * positions.max()]) for along in gaps.T]
+    return _fitted(positions, np.array(steps), np.eye(2))
+
+
+def _turned_raster(positions: NDArray) -> _Raster | None:
+    """Find one as position tables hold them: at any angle, and a little off their sites."""
+    from scipy.spatial import KDTree
+
+    neighbours = KDTree(positions).query(positions, 5)[1][:, 1:]
+    offsets = (positions[neighbours] - positions[:, None]).reshape(-1, 2)
+    lengths = np.hypot(*offsets.T)
+    offsets = offsets[lengths < _LONGEST_STEP * np.median(lengths)]
+    axes = orientation(cmath.phase(np.exp(4j * np.arctan2(*offsets.T)).sum()) / 4, False)
+    along = np.abs(offsets @ axes)
+    moves = [along[along.argmax(1) == axis, axis] for axis in (0, 1)]
+    if not all(move.size and np.median(move) > 0 for move in moves):
+        return None
+    return _fitted(positions, np.array([np.median(move) for move in moves]), axes)
+
+
+def _fitted(positions: NDArray, steps: NDArray, axes: NDArray) -> _Raster | None:
+    sites = (positions - positions[0]) @ axes / steps
+    indices = np.round(sites)
+    is_regular = (sites - indices).std(0).max() < _WORST_JITTER_STEPS
+    indices -= indices.min(0)
+    is_regular &= len(np.unique(indices, axis=0)) == len(indices)
+    if not (is_regular and np.prod(indices.max(0) + 1) < _MOST_SITES_PER_FRAME * len(positions)):
+        return None
+    return _Raster(indices.astype(np.intp), steps, axes)

@@ -55,7 +55,7 @@ class SignEvidence:
 
 
 def weigh_sign(specimen: WeakPhase | None) -> SignEvidence:
-    """By the first-order model alone, which is quick."""
+    """Weigh it by the first-order model alone, which is quick."""
     if specimen is None:
         return SignEvidence()
     phase = specimen.image()

@@ -38,9 +38,8 @@ def fit_wavefront(field: NDArray, disc: Disc, start: NDArray, error: float) -> N
         pairs = np.r_[(wave[1:] * wave[:-1].conj()).flat, (wave[:, 1:] * wave[:, :-1].conj()).flat]
         used = pairs != 0
         weight = np.sqrt(np.abs(pairs[used]))
-        terms += np.linalg.lstsq(
-            (slopes[:, used] * weight).T, np.angle(pairs[used]) * weight, rcond=None
-        )[0]
+        turns = np.angle(pairs[used]) * weight
+        terms += np.linalg.lstsq((slopes[:, used] * weight).T, turns, rcond=None)[0]
     wave = rest()[inside]
     weight = np.abs(wave) / np.linalg.norm(wave)
     left = np.angle(wave * wave.sum().conj()) * weight
@@ -58,10 +57,8 @@ def fit_wavefront(field: NDArray, disc: Disc, start: NDArray, error: float) -> N
         return None
     while doubted := sorted(name for name in names if not start[TERMS[name]].any()):
         least = min(doubted, key=lambda name: fitted(names - {name})[1])
-        if (
-            fitted(names - {least})[1] - fitted(names)[1]
-            > max(_HARMLESS, _SIGNIFICANT * error) ** 2
-        ):
+        loss = fitted(names - {least})[1] - fitted(names)[1]
+        if loss > max(_HARMLESS, _SIGNIFICANT * error) ** 2:
             break
         names.remove(least)
     return start + fitted(names)[0]

@@ -91,7 +91,7 @@ def find_descan(
 
 
 def descan_shifts(found: dict[str, float], places: NDArray, all_places: NDArray) -> NDArray:
-    """In the detector's pixels, for some `places` of a scan, about their mean."""
+    """The shifts at some `places` of a scan, about their mean and in the detector's pixels."""
     across = np.reshape([found.get(name, 0.0) for name in _NAMES], (2, 2))
     return (places - places.mean(axis=0)) / _spans(all_places) @ across
 

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..findings import Finding, kept_on_error
+from ..errors import InputError
+from ..findings import Finding, flag, kept_on_error
 from ..findings import cleaning as say
 from ..model.disc import NEARLY_ROUND, Disc
 from .bad_pixels import filled_in
@@ -27,7 +28,7 @@ _SURE_ELLIPTICITY = 6  # Over the root of the events: five times the scatter of 
 @dataclass(frozen=True, eq=False)
 class DetectorSurvey:
     statistics: DetectorStatistics
-    """Of the corrected counts, in the detector's own pixels."""
+    """They describe the corrected counts, in the detector's own pixels."""
     response: Response
     stretch: Stretch | None
     found: dict[str, float]
@@ -49,6 +50,11 @@ class DetectorSurvey:
 def survey_detector(
     sample: NDArray, mask: NDArray | None, given: Corrections, name: str
 ) -> DetectorSurvey:
+    if given.offset and (sample <= given.offset).all():
+        offset = flag("detector_offset", f"{given.offset:g}")
+        raise InputError(
+            f"{offset} leaves no counts: the frames read at most {sample.max():g}. Lower it."
+        )
     findings: list[Finding] = []
     with kept_on_error(findings):
         wrapping = find_wrapping(sample)

@@ -52,6 +52,14 @@ class CleanFrames:
     detector: dict[str, float] = field(default_factory=dict)
     """What was measured or given, for the result to hold."""
 
+    @property
+    def binning(self) -> int:
+        return self.converter.framing.binning
+
+    def usable(self, count: int) -> NDArray[np.intp]:
+        """Which of the `count` used frames some rank holds."""
+        return np.delete(np.arange(count), self.left_out)
+
     def unbinned(self) -> tuple[Converter, Disc | None]:
         """A converter that centres and mends but does not bin, and the disc in its frames."""
         framing = self.converter.framing
@@ -78,10 +86,15 @@ def clean_frames(
     parts = pool.gather(sample)
     near_field = corrections.near_field
     if layout.unit == "px":
-        corrections = _in_own_pixels(corrections)
+        # Positions in object pixels belong to the file's frames, however oblong their pixels are.
+        if (corrections.stretch or 1) != 1:
+            raise InputError(
+                f"{flag('detector_stretch')} needs positions that are lengths, and not in px."
+            )
+        corrections = replace(corrections, stretch=1.0)
 
     survey = on_first_rank(
-        pool, lambda: _surveyed(_in_order(parts), given_mask, corrections, source.name)
+        pool, lambda: survey_detector(_in_order(parts), given_mask, corrections, source.name)
     )
     parts.clear()
     statistics, stretch = survey.rounded(), survey.stretch
@@ -146,26 +159,6 @@ def clean_frames(
     y, x = disc.centre_px if disc else ndimage.center_of_mass(mean)
     axis, detector = (float(y), float(x)), survey.found | descan
     return CleanFrames(frames, own, left_out, mask, mean, disc, axis, converter, shifts, detector)
-
-
-def _surveyed(
-    sample: NDArray, mask: NDArray | None, corrections: Corrections, name: str
-) -> DetectorSurvey:
-    if corrections.offset and (sample <= corrections.offset).all():
-        given = flag("detector_offset", f"{corrections.offset:g}")
-        raise InputError(
-            f"{given} leaves no counts: the frames read at most {sample.max():g}. Lower it."
-        )
-    return survey_detector(sample, mask, corrections, name)
-
-
-def _in_own_pixels(corrections: Corrections) -> Corrections:
-    """Positions in object pixels belong to the file's frames, however oblong their pixels are."""
-    if (corrections.stretch or 1) != 1:
-        raise InputError(
-            f"{flag('detector_stretch')} needs positions that are lengths, and not in px."
-        )
-    return replace(corrections, stretch=1.0)
 
 
 def _stays_whole(dtype: np.dtype, survey: DetectorSurvey) -> bool:

@@ -117,7 +117,7 @@ def choose_framing(
 
 
 def padded_framing(frame_shape: tuple[int, ...], binning: int) -> Framing:
-    """For the near field, where every pixel is a place on the specimen and must stay there."""
+    """In the near field, every pixel is a place on the specimen and must stay there."""
     length = binning * next_fast(math.ceil(max(frame_shape) / binning))
     taken = np.full((2, length), -1)
     for axis, size in zip(taken, frame_shape, strict=True):

@@ -41,7 +41,7 @@ class Layout:
 
     @property
     def scan_places(self) -> NDArray:
-        """Of all the scan, whatever the region."""
+        """The places of all the scan, whatever the region."""
         return (self.whole or self).places
 
     def every(self, stride: int) -> NDArray[np.intp]:

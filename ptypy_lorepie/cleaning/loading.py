@@ -40,7 +40,7 @@ class Converter:
     """Whether corrected frames are rounded to whole counts."""
 
     def placed(self, images: NDArray) -> NDArray:
-        """From the file's pixels to the solver's."""
+        """Take images from the file's pixels to the solver's."""
         return self.framing.apply(self.stretch.apply(images) if self.stretch else images)
 
     @cached_property

@@ -20,13 +20,13 @@ _FAULT_BITS = {r"(.*/)?pixel_mask(_\d+)?": 0xFFFF, r"entry_\d+/.*/mask": 0xFFF}
 """By the array's name in NeXus (and Dectris) and in CXI. The higher bits only annotate."""
 _NAMED = {"bad": r"(^|[^a-z])(bad|dead|hot|invalid)", "good": r"(^|[^a-z])(good|valid|weight)"}
 _FAULTS_AT_MOST = 0.15
-"""Of the pixels. The gaps between a detector's modules take up to a tenth."""
+"""This is a share of the pixels. The gaps between a detector's modules take up to a tenth."""
 
 
 def good_pixels(
     given: Any, marks: str | None, source: FrameSource, stored: NDArray[np.intp]
 ) -> tuple[NDArray[np.bool_] | None, list[Finding]]:
-    """By the user's mask, an array or a path, or else the file's own. `stored` are the frames."""
+    """The user's mask, an array or a path, or else the file's own. `stored` are the frames."""
     findings: list[Finding] = []
     if given is None:
         if marks:

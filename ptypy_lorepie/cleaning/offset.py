@@ -10,11 +10,11 @@ _FLATTEST_SCATTERING = 0.4
 RUTHERFORD = 4
 """The power by which it falls far out."""
 _LEAST_SHARE = 0.02
-"""Of all counts. The dark field of the model takes care of less."""
+"""This is a share of all counts. The dark field of the model takes care of less."""
 
 
 def measure_offset(readings: NDArray, radii_px: NDArray, brightest: float, usual: float) -> float:
-    """From `readings` (frame, pixel) outside the disc, at `radii_px` from its centre. 0 if none.
+    """The offset, or 0, of `readings` (frame, pixel) outside the disc, `radii_px` from its centre.
 
     `brightest` and `usual` are the level of the disc and that of the average pixel.
     """
@@ -53,5 +53,5 @@ def _is_pile(readings: NDArray, least: float) -> bool:
 
 
 def _trimmed_means(readings: NDArray) -> NDArray:
-    """Of each frame, with spikes cut down."""
+    """The mean of each frame, with spikes cut down."""
     return readings.clip(*np.quantile(readings, (0.001, 0.999))).mean(axis=1)

@@ -90,7 +90,7 @@ def _consensus(points: NDArray, terms: int, tolerance: float) -> tuple[Disc | No
 
 
 def _ellipse(conic: NDArray, middle: NDArray, size: float) -> Disc | None:
-    """From x^2 + y^2 = conic . (y, x, 1, x^2 - y^2, 2 x y), in units of `size` about `middle`."""
+    """Solve x^2 + y^2 = conic . (y, x, 1, x^2 - y^2, 2 x y), in units of `size` about `middle`."""
     level, diagonal = conic[3:]
     oval = math.hypot(level, diagonal)
     if (1 + oval) > _LONGEST_OVAL**2 * (1 - oval):

@@ -30,7 +30,7 @@ def recentred_mean(
         return reduce(np.add, parts)
 
     def moved_back(rows: NDArray) -> NDArray:
-        """For frames that share the whole pixels of their shift."""
+        """Sum frames that share the whole pixels of their shift."""
         whole = steps[rows[0]] // _STEPS_PER_PX
         alike = [rows[places] for places in _groups(steps[rows])]
         down, across = map(

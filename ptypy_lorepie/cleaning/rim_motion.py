@@ -34,7 +34,7 @@ class Motion:
     plane: NDArray[np.float64]
     """(detector axis, scan axis)."""
     error: float
-    """Of each of its four terms, from noise and fine structure."""
+    """The error of each of its four terms, from noise and fine structure."""
     bend: float
     """The norm of the terms of second and third degree, as far as it exceeds their noise."""
 

@@ -83,7 +83,7 @@ class _Frame:
 
     @cached_property
     def noise(self) -> float:
-        """Of a pixel in the disc, over its level."""
+        """The noise of a pixel in the disc, over its level."""
         inside = self.good & (self.depth > 0)
         shot = self.variance[inside].sum() / max(np.abs(self.mean[inside]).sum(), 1e-30)
         return math.sqrt(shot / self.top)
@@ -107,7 +107,7 @@ class _Frame:
         return ndimage.uniform_filter(self.mean, 3, mode="nearest")
 
     def ring_means(self, image: NDArray, depth: NDArray) -> NDArray:
-        """Of `image` outside the disc, at these depths."""
+        """The mean of `image` outside the disc, at these depths."""
         outside = self.good & (self.depth < 0)
         rings = (-self.depth[outside]).astype(int)
         counts = np.bincount(rings)

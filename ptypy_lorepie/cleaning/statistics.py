@@ -49,11 +49,11 @@ class DetectorStatistics:
 
     @property
     def good(self) -> NDArray[np.bool_]:
-        """In the pixels of `pattern`."""
+        """Which pixels of `pattern` count."""
         return np.fft.fftshift(self.repair.good) if self.in_corner else self.repair.good
 
     def as_stored(self, image: NDArray) -> NDArray:
-        """From the pixels of `pattern` to the file's."""
+        """Take an image from the pixels of `pattern` to the file's."""
         return np.fft.ifftshift(image) if self.in_corner else image
 
 

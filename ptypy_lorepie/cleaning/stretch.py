@@ -21,7 +21,7 @@ _LARGEST_RATIO = 4
 class Stretch:
     ratio: float
     angle: float
-    """Of the long axis, from the detector's x axis toward its y axis."""
+    """The direction of the long axis, from the detector's x axis toward its y axis."""
     zoom: float
     """New pixels to one of the detector's along the short axis. sqrt(ratio) keeps their area."""
     frame_shape: tuple[int, ...]

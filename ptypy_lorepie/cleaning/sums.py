@@ -31,7 +31,7 @@ def frame_totals(frames: NDArray) -> NDArray[np.float64]:
 
 
 def summed(frames: NDArray) -> NDArray:
-    """Over the first axis."""
+    """The sum over the first axis."""
     return frames.sum(axis=0, dtype=sum_type(frames.dtype, len(frames)))
 
 

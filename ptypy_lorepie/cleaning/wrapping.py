@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from .repair import rough_quantile
 
 _SPANS = (2**16, 2**32)
-"""Of the types that such frames may have had before they were saved in a wider one."""
+"""The ranges of the types that such frames may have had before they were saved in a wider one."""
 _REACH = 12
 """In medians of the negative readings. For normal noise that is 8 deviations."""
 _FEWEST_PIXELS = 10

@@ -52,10 +52,7 @@ def memory_line(
     places = layout.places[layout.used]
     middle = places[central_frames(places, most_frames)]
     scale = np.sqrt(trial.centres_px.var(0).sum() / middle.var(0).sum())
-    geometry = trial.geometry
-    centres = physics.raster_positions(
-        places, scale, geometry.rotation or 0.0, bool(geometry.transpose)
-    )
+    centres = physics.raster_positions(places, scale, *trial.geometry.orientation)
     side = len(trial.mean_frame)
     frames = float(len(places)) * side**2 * trial.frames.itemsize
     object_pixels = float(np.prod(np.ptp(centres, axis=0) + side))

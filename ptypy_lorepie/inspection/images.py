@@ -107,9 +107,10 @@ def _without_optics(field: BrightField, radius_px: float) -> ParallaxImage | Non
             continue
         matrix = found.fit.parallax
         overlap = physics.overlap(2 * abs(matrix.defocus), spectrum.step)
+        handedness = "transposed" if matrix.transpose else "not transposed"
         line = (
             f"The shadows in the disc show a rotation of {show_degrees(matrix.rotation)} if "
-            f"underfocused, {'not ' * (not matrix.transpose)}transposed, and an overlap of "
+            f"underfocused, {handedness}, and an overlap of "
             f"{overlap:.0%} between the file's neighbouring frames."
         )
         if specimen := WeakPhase.fit(spectrum, matrix, _IMAGE_BUDGET):

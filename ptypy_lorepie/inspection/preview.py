@@ -58,7 +58,7 @@ class Preview:
     sampled: NDArray[np.intp]
     """The numbers in the file of the frames that it is made from."""
     count: int
-    """Of the frames in the scan, or in its region."""
+    """The number of frames in the scan, or in its region."""
 
     @classmethod
     def of(cls, source: FrameSource, settings: Settings, layout: Layout | None) -> "Preview":
@@ -76,22 +76,22 @@ class Preview:
 
     @property
     def statistics(self) -> DetectorStatistics:
-        """In the detector's own pixels."""
+        """They are in the detector's own pixels."""
         return self.survey.statistics
 
     @cached_property
     def rounded(self) -> DetectorStatistics:
-        """With the pattern and the disc in the pixels of `read`."""
+        """The statistics with the pattern and the disc in the pixels of `read`."""
         return self.survey.rounded()
 
     @property
     def counts(self) -> float:
-        """In a usual frame."""
+        """The counts in a usual frame."""
         return float(self.statistics.repair.mean.sum(dtype=float))
 
     @cached_property
     def mask(self) -> NDArray[np.bool_]:
-        """In the pixels of `read`."""
+        """Which pixels of `read` count."""
         coverage = self._placed(self.statistics.repair.good.astype(np.float32))
         return coverage > 0.9 * coverage.max()
 

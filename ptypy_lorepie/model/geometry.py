@@ -71,7 +71,7 @@ class Geometry:
     shown_defocus: float | None = None
     """What the frames show, where that is clearly not the given `defocus`."""
     origins: dict[str, Origin] = field(default_factory=dict)
-    """For each known value, by its keyword."""
+    """Where each known value came from, by its keyword."""
     errors: dict[str, float] = field(default_factory=dict)
     """Likewise, the standard error of each measured value for which the calibration has one."""
 
@@ -91,8 +91,13 @@ class Geometry:
 
     @property
     def steps(self) -> tuple[float, float] | None:
-        """Along the slow and the fast axis."""
+        """The steps along the slow and the fast axis."""
         return None if self.step is None else (self.slow_step or self.step, self.step)
+
+    @property
+    def orientation(self) -> tuple[float, bool]:
+        """The rotation and the transposition, each taken as none if it is unknown."""
+        return self.rotation or 0.0, bool(self.transpose)
 
     def value(self, key: str) -> Any:
         """The field whose keyword is `key`."""
@@ -103,14 +108,14 @@ class Geometry:
         return {name: value for name, value in values.items() if value is not None}
 
     def with_values(self, origin: Origin, **values: Any) -> "Geometry":
-        """With those of `values` that are not None. A value that is replaced loses its error."""
+        """Take those of `values` that are not None. A value that is replaced loses its error."""
         new = {name: value for name, value in values.items() if value is not None}
         origins = dict.fromkeys(map(keyword, new), origin)
         errors = {key: error for key, error in self.errors.items() if key not in origins}
         return replace(self, **new, origins=self.origins | origins, errors=errors)
 
     def filled(self, origin: Origin, **values: Any) -> "Geometry":
-        """With those of `values` that are still unknown."""
+        """Take those of `values` that are still unknown."""
         gaps = {name: value for name, value in values.items() if getattr(self, name) is None}
         if self.step is not None:
             # The two steps come from one source.

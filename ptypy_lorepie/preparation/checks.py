@@ -18,7 +18,7 @@ from .experiment import Experiment
 _WIDEST_SEMIANGLE = math.radians(45)
 _LOW_OVERLAP = 0.1
 _LEAST_CONTRAST = 2.0
-"""Of a far field's brightest part over its faintest tenth. Real ones have hundreds."""
+"""This is a far field's brightest part over its faintest tenth. Real ones have hundreds."""
 
 
 def refuse_absurd(settings: Settings, frame_shape: tuple[int, int]) -> None:

@@ -19,7 +19,7 @@ _OPTICS = ("energy", "semiangle", "detector_pixel", "camera_length", "pixel_pitc
 
 
 def far_field_pixel(geometry: Geometry, window_px: int) -> float:
-    """For a window of so many unbinned pixels. 1 for data without a scale."""
+    """The object's pixel for a window of so many unbinned pixels, or 1 for data without a scale."""
     if geometry.wavelength is None or geometry.detector_pixel is None:
         return 1.0
     return physics.object_pixel(geometry.wavelength, geometry.detector_pixel, window_px)
@@ -27,7 +27,7 @@ def far_field_pixel(geometry: Geometry, window_px: int) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Extent:
-    """Of one scan, whose geometry and frames' `side` become known only step by step."""
+    """The extent of one scan, whose geometry and frames' `side` become known only step by step."""
 
     layout: Layout
     frame_shape: tuple[int, int]

@@ -85,7 +85,7 @@ def camera_of(header: Header) -> tuple[float | None, float | None]:
 
 
 def with_camera(given: Geometry, header: Header, findings: list[Finding]) -> Geometry:
-    """With the angle that a given camera length or pitch means. The file may hold the other."""
+    """Add the angle that a given camera length or pitch means. The file may hold the other."""
     if given.camera_length is given.pixel_pitch is None:
         return given
     length, pitch = camera_of(header)

@@ -24,9 +24,9 @@ _LEAST_SHIFT_PX = 4
 SURE_SHIFT_PX = 2 * _LEAST_SHIFT_PX
 """Clear of that correlation's side lobes, which a crystal's fringes make strong."""
 _LEAD = 2.0
-"""Over the best rival. Noise and a lattice have many peaks of about the same height."""
+"""The lead over the best rival. Noise and a lattice have many peaks of about the same height."""
 _MOST_BEAM_MOTION = 0.25
-"""Of the image's. Descan moves the whole frame, and its centre of mass with it."""
+"""This is a share of the image's. Descan moves the whole frame, and its centre of mass with it."""
 
 
 @dataclass(frozen=True)
@@ -46,11 +46,11 @@ def beam_width_px(mean: NDArray) -> float:
 def measure_motion(
     cleaned: CleanFrames, places: NDArray, distance: float, pool: WorkerPool
 ) -> Motion | None:
-    """From frames at least `distance` apart, or None unless they show the same detail, shifted.
+    """The motion between frames at least `distance` apart, if they show the same detail, shifted.
 
     `places` are those of the used frames. Every rank calls this, and gets the same answer.
     """
-    usable = np.delete(np.arange(len(places)), cleaned.left_out)
+    usable = cleaned.usable(len(places))
     pairs = on_first_rank(pool, lambda: usable[_pairs(places[usable], distance)])
     if len(pairs) < _FEWEST_PAIRS:
         return None
@@ -124,7 +124,7 @@ def _fit(frames: NDArray, mean: NDArray, moves: NDArray, binning: int) -> Motion
 
 
 def _cross_correlations(frames: NDArray, mean: NDArray) -> NDArray:
-    """Of the departures from `mean`, whitened, so that a few strong fringes decide nothing."""
+    """Correlate the departures from `mean`, whitened, so that no few strong fringes decide."""
     shares = frames.sum(axis=(2, 3), keepdims=True) / (mean.sum() or 1)
     departures = (frames - shares * mean) / np.sqrt(mean + 0.05 * (mean.mean() or 1))
     spectra = fft.rfft2(departures)

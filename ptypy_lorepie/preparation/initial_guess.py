@@ -26,7 +26,7 @@ _LEAST_IN_WINDOW = 0.5
 
 
 def checked_wave(given: Any, role: Literal["probe", "object"]) -> Wave | None:
-    """From an array or a path, as complex (mode, row, column)."""
+    """Read an array or a path as complex (mode, row, column)."""
     if given is None:
         return None
     wave = Wave(given) if isinstance(given, np.ndarray) else read_wave(given, role)

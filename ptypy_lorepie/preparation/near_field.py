@@ -57,11 +57,8 @@ class FresnelScaling:
     @classmethod
     def of(cls, geometry: Geometry, z2: float | None, binning: int) -> "FresnelScaling | None":
         """None for the far field."""
-        z1, wavelength, angle = (
-            geometry.focus_distance,
-            geometry.wavelength,
-            geometry.detector_pixel,
-        )
+        z1, angle = geometry.focus_distance, geometry.detector_pixel
+        wavelength = geometry.wavelength
         if not (z1 and wavelength and angle):
             return None
         if z2 and math.isclose(z1, -z2, rel_tol=1e-3):
@@ -73,7 +70,7 @@ class FresnelScaling:
         return cls(distance, pixel_size, wavelength * distance / pixel_size**2, z2)
 
     def upright(self, images: NDArray) -> NDArray:
-        """From the detector's way up to the specimen's, or back."""
+        """Turn images from the detector's way up to the specimen's, or back."""
         return images if self.distance > 0 else images[..., ::-1, ::-1]
 
 
@@ -108,13 +105,13 @@ def scaling_findings(scaling: FresnelScaling, side: int, binning: int) -> list[F
 
 
 def window_side(frame_shape: tuple[int, int], binning: int, scaling: FresnelScaling) -> int:
-    """With room for the fringes that come in from beyond the detector, and that leave it."""
+    """A side with room for the fringes that come in from beyond the detector, and that leave it."""
     side = max(frame_shape) / binning
     return next_fast(math.ceil(side + min(abs(scaling.distance_px2), side)))
 
 
 def framed(cleaned: CleanFrames, scaling: FresnelScaling, side: int) -> CleanFrames:
-    """Padded with masked pixels, and upright even if the image has passed through the focus."""
+    """Pad the frames with masked pixels. An image that has passed the focus is set upright."""
     framing = cleaned.converter.framing
     margin = (side - framing.side) // 2
 
@@ -180,7 +177,7 @@ def start_probe(
 def _on_grid(
     guess: Wave, cleaned: CleanFrames, scaling: FresnelScaling, frame_shape: tuple[int, int]
 ) -> NDArray:
-    """Padded and binned like the frames."""
+    """Pad and bin a probe like the frames."""
     framing, shape = cleaned.converter.framing, guess.values.shape[1:]
 
     def has_pixels_of(size: float) -> bool:

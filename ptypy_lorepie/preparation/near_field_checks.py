@@ -68,7 +68,7 @@ def oriented(
 def near_field_warning(
     geometry: Geometry, z2: float | None, cleaned: CleanFrames, places: NDArray, pool: WorkerPool
 ) -> Finding | None:
-    """For a scan that was taken as far field, if its frames prove that it is not.
+    """Warn if the frames of a scan that was taken as far field prove that it is not.
 
     The far field needs a probe within the window, wavelength / detector pixel. So frames that
     lie further apart than that cannot show the same part of the specimen.
@@ -76,7 +76,7 @@ def near_field_warning(
     # The beam's width is judged by the detector pixel, so that must not be in doubt.
     if contradicts_disc(geometry, cleaned.unbinned()[1]):
         return None
-    window_px = len(cleaned.mask) * cleaned.converter.framing.binning
+    window_px = len(cleaned.mask) * cleaned.binning
     window = far_field_pixel(geometry, window_px) * window_px
     motions = (measure_motion(cleaned, places, count * window, pool) for count in _WINDOWS_APART)
     motion = next(filter(None, motions), None)
@@ -85,7 +85,7 @@ def near_field_warning(
     width = beam_width_px(cleaned.mean_frame * cleaned.mask) * motion.pixel_size
     if geometry.in_pixels or not geometry.detector_pixel:
         return say.looks_near_field(width / window, {})
-    distance = motion.pixel_size / (geometry.detector_pixel * cleaned.converter.framing.binning)
+    distance = motion.pixel_size / (geometry.detector_pixel * cleaned.binning)
     is_inverted = not motion.transpose and math.cos(motion.rotation) < 0
     return say.looks_near_field(width / window, _remedy(-distance if is_inverted else distance, z2))
 

@@ -35,7 +35,7 @@ class _CalibrationFrames:
     disc: Disc | None
     mask: NDArray
     binning: int
-    solver: Solver | None
+    solver: Solver | None = None
     pool: WorkerPool | None = None
 
     def calibrate(self, known: Geometry, may_contest: bool = True) -> CalibrationResult:
@@ -69,9 +69,9 @@ def oriented(
     if has_probe and geometry.rotation is not None and geometry.defocus is None:
         return geometry.filled("assumed", transpose=False), []
     if geometry.rotation is not None and geometry.defocus is not None:
-        frames = _used_frames(source, layout, places, cleaned, solver)
-        return _checked(geometry, replace(frames, pool=pool))
-    frames = replace(_all_frames(source, layout, places, cleaned, solver), pool=pool)
+        frames = _used_frames(source, layout, places, cleaned)
+        return _checked(geometry, replace(frames, solver=solver, pool=pool))
+    frames = replace(_all_frames(source, layout, places, cleaned), solver=solver, pool=pool)
     if listed and geometry.rotation is None:
         return _of_table(geometry, frames)
     return frames.calibrate(geometry)
@@ -82,7 +82,7 @@ def measured_focus(
 ) -> Geometry:
     """What the parallax alone shows of defocus and astigmatism. Refused if it cannot tell."""
     optics = replace(geometry, defocus=None, astigmatism=None, astigmatism_angle=None)
-    frames = _all_frames(source, layout, layout.places * (geometry.step or 1.0), cleaned, None)
+    frames = _all_frames(source, layout, layout.places * (geometry.step or 1.0), cleaned)
     return frames.calibrate(optics)[0]
 
 
@@ -116,17 +116,13 @@ def _of_table(geometry: Geometry, frames: _CalibrationFrames) -> CalibrationResu
 
 
 def _all_frames(
-    source: FrameSource,
-    layout: Layout,
-    places: NDArray,
-    cleaned: CleanFrames,
-    solver: Solver | None,
+    source: FrameSource, layout: Layout, places: NDArray, cleaned: CleanFrames
 ) -> _CalibrationFrames:
-    """For a measurement: unbinned, and with those that down-sampling skips."""
+    """A measurement takes the frames unbinned, and also those that down-sampling skips."""
     converter, disc = cleaned.unbinned()
 
     in_memory = np.full(len(places), -1)
-    if cleaned.converter.framing.binning == 1:
+    if cleaned.binning == 1:
         in_memory[layout.used[cleaned.own]] = np.arange(len(cleaned.own))
     # Pixels that only the mean of all frames showed to be hot are zero in those that are held.
     found_late = converter.mask & ~cleaned.mask if in_memory.max() >= 0 else None
@@ -144,19 +140,15 @@ def _all_frames(
         frames[held], frames[~held] = cleaned.frames[in_memory[rows[held]]], rest
         return frames
 
-    frames = _CalibrationFrames(read, places, disc, converter.mask, 1, solver)
+    frames = _CalibrationFrames(read, places, disc, converter.mask, 1)
     return _without_descan(frames, cleaned, places[layout.used])
 
 
 def _used_frames(
-    source: FrameSource,
-    layout: Layout,
-    places: NDArray,
-    cleaned: CleanFrames,
-    solver: Solver | None,
+    source: FrameSource, layout: Layout, places: NDArray, cleaned: CleanFrames
 ) -> _CalibrationFrames:
-    """For a check: those in memory. Only other ranks' frames are read again."""
-    usable = np.delete(np.arange(len(layout.used)), cleaned.left_out)
+    """A check takes the frames in memory. Only other ranks' frames are read again."""
+    usable = cleaned.usable(len(layout.used))
 
     def read(rows: NDArray) -> NDArray:
         wanted = usable[rows]
@@ -168,10 +160,8 @@ def _used_frames(
             frames[~held] = cleaned.converter.convert(raw) * cleaned.mask
         return frames
 
-    binning = cleaned.converter.framing.binning
-    frames = _CalibrationFrames(
-        read, places[layout.used[usable]], cleaned.disc, cleaned.mask, binning, solver
-    )
+    held_places = places[layout.used[usable]]
+    frames = _CalibrationFrames(read, held_places, cleaned.disc, cleaned.mask, cleaned.binning)
     return _without_descan(frames, cleaned, places[layout.used])
 
 

@@ -16,7 +16,7 @@ _ENCLOSED_POWER = 0.9
 _DARK_FIELD_TRACE = 0.01
 _ALIKE, _HARMLESS_SHIFT_PX = 0.9, 0.15
 _RIM_WIDTH = 0.07
-"""Of the radius: how far a detector's blur and an uneven aperture carry the disc beyond its fit."""
+"""A detector's blur and an uneven aperture carry the disc so many radii beyond its fit."""
 
 
 def far_field(probe: NDArray) -> NDArray:

@@ -31,12 +31,12 @@ def check_orientation(
     """`places_px` are the used frames', before any rotation. Every rank calls this."""
     if codes(findings) & say.ROTATION_NAMED:
         return
-    usable = np.delete(np.arange(len(places_px)), cleaned.left_out)
+    usable = cleaned.usable(len(places_px))
     count = int(np.clip(_MOST_PIXELS // cleaned.mask.size, *_FRAMES))
     rows = on_first_rank(pool, lambda: usable[central_frames(places_px[usable], count)])
     held = np.flatnonzero(np.isin(cleaned.own, rows))
     parts = pool.gather({cleaned.own[place]: cleaned.frames[place] for place in held})
-    given = Turn(geometry.rotation or 0.0, bool(geometry.transpose))
+    given = Turn(*geometry.orientation)
 
     def search() -> list[Finding]:
         by_row = {row: frame for part in parts for row, frame in part.items()}

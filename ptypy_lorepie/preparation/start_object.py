@@ -28,7 +28,7 @@ _ROUGH_RAD = 1.0
 def earlier_scans(layout: Layout, geometry: Geometry, unit: NDArray | float) -> Iterator[NDArray]:
     """The positions that an earlier run on this file may have used. `unit` is the layout's."""
     for part in filter(None, (layout, layout.whole)):
-        positions = physics.raster_positions(part.places * unit, 1.0, *_orientation(geometry))
+        positions = physics.raster_positions(part.places * unit, 1.0, *geometry.orientation)
         for stride in range(1, _WIDEST_STRIDE + 1):
             yield positions[part.every(stride)]
 
@@ -36,7 +36,7 @@ def earlier_scans(layout: Layout, geometry: Geometry, unit: NDArray | float) -> 
 def located(
     obj: Wave, scans: Iterator[NDArray], pixel_size: float, findings: list[Finding]
 ) -> Wave:
-    """With the origin of a phase that is cropped to the box around one of `scans`, as ours are."""
+    """Find the origin of a phase that is cropped to the box around one of `scans`, as ours are."""
     if obj.pixel_size and (obj.pixel_size == 1) != (pixel_size == 1):
         # One of the two has no scale, and counts pixels.
         obj = Wave(obj.values, is_phase=obj.is_phase)
@@ -74,7 +74,7 @@ def fitted_object(
         # What lay under a frame then lies under it now, even if the rotation has been mended.
         then, now = (
             physics.raster_positions(np.eye(2), 1.0, *each)
-            for each in (obj.orientation, _orientation(geometry))
+            for each in (obj.orientation, geometry.orientation)
         )
         turn = then.T @ now
     if obj.pixel_size is not None and obj.origin is not None:
@@ -112,7 +112,3 @@ def _faded(wave: NDArray, inside: NDArray[np.bool_]) -> NDArray:
     """Beyond its edge, an image's last pixels would be drawn out into streaks."""
     weight = np.exp(-ndimage.distance_transform_edt(~inside) / _FADE_PX)
     return weight * wave + (1 - weight) * ndimage.gaussian_filter(wave, 4 * _FADE_PX)
-
-
-def _orientation(geometry: Geometry) -> tuple[float, bool]:
-    return geometry.rotation or 0.0, bool(geometry.transpose)

@@ -132,9 +132,7 @@ class _Preparation:
         if known is None:
             geometry, said = self._calibrated(geometry, cleaned, places, solver)
             self.findings += said
-        positions = physics.raster_positions(
-            places[layout.used], 1.0, geometry.rotation or 0.0, bool(geometry.transpose)
-        )
+        positions = physics.raster_positions(places[layout.used], 1.0, *geometry.orientation)
         positions = on_first_rank(pool, lambda: positions)
         origin, object_shape = object_grid(positions, pixel_size, side)
         probe, diameter = self._probe(cleaned, geometry, places, pixel_size)

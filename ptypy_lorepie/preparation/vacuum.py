@@ -14,7 +14,7 @@ _SAMPLED_FRAMES = 64
 _ALIKE = 0.8
 """The least likeness to the frames. Sparse counts lower it, and so does a strong specimen."""
 _ROUGH = 0.1
-"""Of the disc's brightness. From so much noise on, the mean of neighbours is nearer the truth."""
+"""From so much noise over the disc's brightness on, the mean of neighbours is nearer the truth."""
 _DARK_FIELD_SHARE = 1e-3
 
 
@@ -35,7 +35,7 @@ def is_vacuum(values: NDArray, source: FrameSource, binning: int) -> bool:
 
 
 def _outline(intensity: NDArray) -> NDArray:
-    """Without hot pixels, and without an offset, which all patterns would share."""
+    """The pattern without hot pixels, and without an offset, which all patterns would share."""
     smooth = ndimage.gaussian_filter(intensity.astype(float), 0.7, mode="wrap")
     smooth = np.minimum(smooth, ndimage.percentile_filter(smooth, 75, 7, mode="wrap"))
     return (smooth - np.percentile(smooth, 10)).clip(0)
@@ -44,7 +44,7 @@ def _outline(intensity: NDArray) -> NDArray:
 def aperture_from(pattern: NDArray, cleaned: CleanFrames, frame_shape: tuple[int, int]) -> NDArray:
     """`pattern` cleaned and binned like the frames, and laid on their mean."""
     mean, converter = cleaned.mean_frame, cleaned.unbinned()[0]
-    binning = len(converter.mask) // len(mean)
+    binning = cleaned.binning
     if pattern.shape != frame_shape:
         missing = np.subtract(frame_shape, np.multiply(pattern.shape, binning))
         pattern = np.pad(np.kron(pattern, np.ones((binning, binning))), [(0, n) for n in missing])
