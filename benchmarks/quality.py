@@ -13,6 +13,7 @@ parts        the PSNR in radians, with each part of the method left out in turn 
 
 import argparse
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ import ptypy_lorepie
 from ptypy_lorepie.metrics import align, compare
 from ptypy_lorepie.metrics.area import regridded, scanned_area
 from ptypy_lorepie.metrics.comparison import Judge
+from ptypy_lorepie.model.instrument import Estimate
 from ptypy_lorepie.parallel.pool import WorkerPool
 from ptypy_lorepie.preparation import Experiment, prepare
 from ptypy_lorepie.priors.sliding import SlidingDenoiser
@@ -34,6 +36,7 @@ from ptypy_lorepie.solver.adaptive.method import Adaptive
 from ptypy_lorepie.solver.adaptive.parts import Parts
 from ptypy_lorepie.solver.method import Method
 from ptypy_lorepie.solver.pie import Pie
+from ptypy_lorepie.solver.terms import TERMS
 
 Row = tuple[str, str]
 THINNED: dict[str, Any] = {"scan_shape": (48, 48), "every": 3, "rotation": "20deg", "seed": 1}
@@ -59,8 +62,8 @@ PARTS: dict[str, dict[str, Any]] = {
     "coarse scales": {"denoiser": SlidingDenoiser(coarse=False)},
     "transfer": {"transfer": False},
     "momentum": {"momentum": False},
-    "offset in the misfit": {"poisson": False},
-    "background": {"background": False},
+    "offset in the misfit": {"poisson_offset": 1e-6},
+    "background": {"background": None},
     "sub-pixel positions": {"subpixel": False},
     "guard on the probe": {"guard_probe": False},
     "positivity prior": {"positivity": False},
@@ -185,13 +188,18 @@ def spoke_contrast(phase: NDArray, hub: NDArray) -> float:
 def parts(_: Any) -> Iterator[Row]:
     scans = [simulated(**options)[1:] for options in SIMULATIONS.values()]
 
-    def without(subpixel: bool = True, **parts: Any) -> Adaptive:
-        return Adaptive(subpixel=subpixel, parts=Parts(**parts))
+    def without(experiment: Experiment, subpixel: bool = True, **parts: Any) -> NDArray:
+        names = parts.keys() & {term.name for term in TERMS}
+        instrument = experiment.instrument.copy(
+            **{n: Estimate(parts.pop(n), "given") for n in names}
+        )
+        method = Adaptive(subpixel=subpixel, parts=Parts(**parts))
+        return run(replace(experiment, instrument=instrument), method)
 
     yield "left out", ", ".join(SIMULATIONS)
     for name, options in PARTS.items():
         found = (
-            Psnr.of(judge, *judge.align(run(experiment, without(**options))))
+            Psnr.of(judge, *judge.align(without(experiment, **options)))
             for experiment, judge in scans
         )
         yield name, ", ".join(f"{psnr.radians:.1f}" for psnr in found)

@@ -9,11 +9,12 @@ from typing import Any
 
 from ._registration import register_with_ptypy
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Loaded on first use, so that `lorepie --help` waits for neither NumPy nor Numba.
 _HOMES = {
     "DivergenceError": "errors",
+    "Finding": "findings.finding",
     "InputError": "errors",
     "Result": "output.result",
     "denoise": "priors.denoise",

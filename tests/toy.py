@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
+from ptypy_lorepie.model.instrument import Estimate
 from ptypy_lorepie.model.scan import FarField, Scan
 
 
@@ -30,6 +31,12 @@ def toy_scan(shape=(32, 32), side=3, step=5, modes=1, dtype=np.float32, seed=0):
         FarField.centred(shape),
     )
     return scan, truth
+
+
+def give(scan, **terms):
+    """Put those terms that are not None into the scan's instrument."""
+    scan.instrument.terms |= {k: Estimate(v, "given") for k, v in terms.items() if v is not None}
+    return scan
 
 
 def relative_error(found, expected):

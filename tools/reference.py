@@ -59,7 +59,7 @@ result.save("out.ptyr")
 ```"""
 # In the order in which a user meets them. Names that are not here follow.
 FIRST = (
-    *("reconstruct", "load_result", "Result", "HalfSets", "electron_scan"),
+    *("reconstruct", "load_result", "Result", "Finding", "HalfSets", "electron_scan"),
     *("simulate", "Simulation", "run_study", "Study", "denoise"),
     *("compare", "Scores", "align", "validate", "Validation", "ring_correlation"),
     *("RingCorrelation", "ssim", "psnr_db", "nrmse_db", "sampling"),

@@ -2,31 +2,20 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
 from ..model.geometry import Geometry
+from ..solver.trial import leads
+from ..solver.validation import Validation
 from .measure import SIGNIFICANT
 
-_CLEAR_LEAD = 4.0  # Empirical, in standard errors.
-
-
-class Prediction(Protocol):
-    """How well a reconstruction predicts frames that it has not seen."""
-
-    @property
-    def score(self) -> float: ...
-
-    @property
-    def standard_error(self) -> float: ...
-
-    def lead_over(self, other: Any) -> tuple[float, float]: ...
+_CLEAR_LEAD = 3.75  # Empirical. On the usual 70 frames, Student's t makes it four standard errors.
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    prediction: Prediction
+    prediction: Validation
     phase: NDArray
     scanned: NDArray
     """Which pixels of `phase` are well lit."""
@@ -43,8 +32,7 @@ class Trial:
         return self.prediction.score > SIGNIFICANT * self.prediction.standard_error
 
     def beats(self, other: "Trial") -> bool:
-        lead, error = self.prediction.lead_over(other.prediction)
-        return lead > _CLEAR_LEAD * error
+        return leads(self.prediction, other.prediction, _CLEAR_LEAD)
 
 
 Trials = Callable[[Sequence[Geometry]], list[Trial | None]]

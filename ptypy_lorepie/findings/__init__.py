@@ -4,7 +4,18 @@ Each kind of finding is a function in one of this folder's modules, which takes 
 them for the host that runs. Other code goes by a finding's `code` and `values`, never by its words.
 """
 
-from .finding import Finding, carried, codes, counted, fault, kept_on_error, note, warning
+from .finding import (
+    Finding,
+    carried,
+    codes,
+    counted,
+    fault,
+    from_json,
+    kept_on_error,
+    note,
+    to_json,
+    warning,
+)
 from .hosts import flag, flags, listed
 
 __all__ = [
@@ -15,8 +26,10 @@ __all__ = [
     "fault",
     "flag",
     "flags",
+    "from_json",
     "kept_on_error",
     "listed",
     "note",
+    "to_json",
     "warning",
 ]

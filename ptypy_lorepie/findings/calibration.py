@@ -116,7 +116,7 @@ def scan_mirrored(rotation: float | None, remedy: Mapping[str, Any]) -> str:
     return _disagreement(given, f"{flags(remedy)}, a mirrored scan") + "."
 
 
-@fault()
+@warning()
 def rotation_contradicted(given: float, shown: float, remedy: Mapping[str, Any]) -> str:
     return _disagreement(f"rotation, {show_degrees(given)}", flags(remedy)) + "."
 

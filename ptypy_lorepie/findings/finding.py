@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import wraps
 from inspect import signature
 from typing import Any, Literal, ParamSpec
@@ -71,6 +71,14 @@ def _kind(level: Level, settings: tuple[str, ...]) -> Wording:
 
 def codes(findings: Iterable[Finding]) -> set[str]:
     return {each.code for each in findings}
+
+
+def to_json(findings: Iterable[Finding]) -> str:
+    return json.dumps([asdict(each) for each in findings])
+
+
+def from_json(text: str) -> tuple[Finding, ...]:
+    return tuple(Finding(**each) for each in json.loads(text))
 
 
 @contextmanager

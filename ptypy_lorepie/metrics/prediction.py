@@ -6,15 +6,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 
-from .. import physics
+from ..compat.results import instrument_of
 from ..errors import InputError
 from ..model.forward import ForwardModel
+from ..model.instrument import Estimate, Instrument
 from ..model.scan import FarField, NearField, Scan
 from ..parallel.pool import WorkerPool
 from ..solver import validation
 
 _FEWEST_FRAMES = 3
-_SCAN_AXES = ("slow", "fast")
 
 
 def validate(
@@ -46,11 +46,9 @@ def validate(
     binning = result.settings.get("bin") or 1
     optics = _optics(result)
     centres = (places - result.origin) / result.pixel_size
-    scan = Scan([], centres, result.probe, result.obj[None], optics)
-    scan.blur_px, scan.descan = result.report.get("blur_px", 0.0), _descan(result, binning)
-    if result.slices is not None:
-        spacing = result.geometry["wavelength"] * result.slice_thickness / result.pixel_size**2
-        scan.obj, scan.slice_spacing_px2 = result.slices, spacing
+    obj = result.obj[None] if result.slices is None else result.slices
+    scan = Scan([], centres, result.probe, obj, optics, instrument=_instrument(result))
+    scan.origin, scan.pixel_size = result.origin, result.pixel_size
     corners = scan.corners()
     if corners.min() < 0 or (corners + result.probe.shape[-2:] > result.obj.shape).any():
         raise InputError(
@@ -65,7 +63,7 @@ def validate(
     framing = _Framing(mean, vacuum, binning)
     scan.frames = [framing.apply(np.where(good, frame, 0)) for frame in counts]
     scan.masks = framing.apply(good) == framing.binning**2
-    return validation.validate([scan], WorkerPool())
+    return validation.validate(scan, WorkerPool())
 
 
 def _refuse_unknown_corrections(geometry: dict[str, Any], mask: ArrayLike | None) -> None:
@@ -78,24 +76,18 @@ def _refuse_unknown_corrections(geometry: dict[str, Any], mask: ArrayLike | None
         raise InputError("This result's run masked a shadow. Give a mask that is False there.")
 
 
+def _instrument(result: Any) -> Instrument:
+    """With as many slices as the result has, since a script may have replaced them."""
+    instrument = result._instrument or instrument_of(result)
+    return instrument.copy(
+        slices=Estimate(1 if result.slices is None else len(result.slices), "file")
+    )
+
+
 def _optics(result: Any) -> FarField | NearField:
     if distance := result.geometry.get("fresnel_distance"):
         return NearField(result.geometry["wavelength"] * distance / result.pixel_size**2)
     return FarField.centred(result.probe.shape)
-
-
-def _descan(result: Any, binning: int) -> NDArray | None:
-    """As `Scan.descan`, from the disc's motion over the whole scan along each of its axes."""
-    geometry = result.geometry
-    across = np.array([[geometry.get(f"descan_{a}_{b}_px", 0) for b in "yx"] for a in _SCAN_AXES])
-    if not across.any():
-        return None
-    turn = geometry.get("rotation", 0.0), geometry.get("transpose", False)
-    axes = physics.raster_positions(np.eye(2), 1.0, *turn)
-    spans_px = np.ptp(result.centres_px @ axes.T, axis=0)
-    slopes = across.T / np.where(spans_px > 1e-6, spans_px, np.inf) @ axes / binning
-    middle_corner = result.centres_px.mean(axis=0) - np.array(result.probe.shape[-2:]) // 2
-    return np.c_[slopes, -slopes @ middle_corner]
 
 
 class _Framing:

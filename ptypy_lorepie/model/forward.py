@@ -6,11 +6,12 @@
     likelihood   L = sum (sqrt(counts) - sqrt(I))^2       for ePIE, which has no offset
                  L = sum (I' - counts' log I') / 2        Poisson's, with x' = x + offset
 
-`compiled.forward` is the same, fast. No other code of the solver turns waves into frames.
+`predict` gives a scan's frames, and `compiled.forward` is the same, fast.
+No other code of the solver turns waves into frames.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -18,9 +19,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
+from .instrument import Instrument
 from .multislice import exit_waves, incident_waves, to_entrance
 from .scan import Optics, Scan
 
+_BATCH_PIXELS = 2**16
+"""The waves of a larger batch would not stay in the processor's cache."""
 _TINY_MODULUS = 1e-10
 _HALO_SMOOTHING_PX = 1.5
 _LARGEST_BLUR_MATRIX = 160
@@ -40,6 +44,11 @@ class Detector:
     """Counts that reach every frame without interfering, such as inelastic scattering."""
     jitter: float = 0.0
     """The variance, in pixels squared, of a random shift of each frame, over the counts' gain."""
+
+    @classmethod
+    def of(cls, instrument: Instrument) -> "Detector":
+        value = instrument.value
+        return cls(value("poisson_offset", 0.0), value("background"), value("jitter", 0.0))
 
     @cached_property
     def background_slopes(self) -> NDArray:
@@ -81,12 +90,18 @@ def _ramp(side: int, distance_px: float, dtype: np.dtype) -> NDArray:
 
 
 def tilted(waves: NDArray, descan_px: NDArray | None) -> NDArray:
-    """`waves` with their far field moved toward higher indices. The adjoint moves it back."""
+    """`waves` with their far field moved toward higher indices. The adjoint moves it back.
+
+    With a row of `descan_px` for each of a batch, `waves` are (frame, mode, mode, row, column).
+    """
     if descan_px is None or not descan_px.any():
         return waves
-    pairs = zip(descan_px, waves.shape[-2:], strict=True)
-    ramps = (np.exp(2j * np.pi * shift * np.arange(side) / side) for shift, side in pairs)
-    return waves * np.outer(*ramps).astype(waves.dtype)
+    down, across = (
+        np.exp(2j * np.pi * descan_px[..., axis, None] * np.arange(side) / side)
+        for axis, side in enumerate(waves.shape[-2:])
+    )
+    ramps = (down[..., :, None] * across[..., None, :]).astype(waves.dtype)
+    return waves * (ramps if descan_px.ndim == 1 else ramps[:, None, None])
 
 
 def blur_taps(blur_px: float) -> NDArray:
@@ -128,31 +143,35 @@ class ForwardModel:
         blur_px: float = 0.0,
         slice_spacing_px2: float = 0.0,
     ):
-        self.paths = optics if isinstance(optics, Sequence) else [optics.propagator()]
+        if isinstance(optics, Sequence):
+            self.paths = [path.batched() for path in optics]
+        else:
+            self.paths = [optics.propagator()]
         self.detector = detector or Detector()
         self.blur_px, self.slice_spacing_px2 = blur_px, slice_spacing_px2
 
     @classmethod
     def of(cls, scan: Scan, detector: Detector | None = None) -> "ForwardModel":
+        """With the scan's own detector, unless another is given."""
+        detector = detector or Detector.of(scan.instrument)
         return cls(scan.optics, detector, scan.blur_px, scan.slice_spacing_px2)
 
     def propagate(self, exits: NDArray, descan_px: NDArray | None = None) -> NDArray:
         """The fields at the detector: (wavelength, probe mode, object mode, row, column)."""
         exits = tilted(exits, descan_px)
-        return np.array(
-            [[list(map(path.forward, modes)) for modes in exits] for path in self.paths]
-        )
+        return np.array([path.forward(exits) for path in self.paths])
 
     def detect(self, fields: NDArray, descan_px: NDArray | None = None) -> NDArray:
         """The expected counts."""
-        intensities = zip(self.paths, power(fields).sum(axis=(1, 2)), strict=True)
+        intensities = zip(self.paths, power(fields).sum(axis=(-4, -3)), strict=True)
         arriving = np.asarray(sum(path.downsample(intensity) for path, intensity in intensities))
         expected = blurred(arriving, self.blur_px) + self.detector.background_at(descan_px)
         return np.asarray(expected, fields.real.dtype)
 
     def frame(self, probe: NDArray, patch: NDArray, descan_px: NDArray | None = None) -> NDArray:
+        """The expected counts. With a leading axis on `patch` and `descan_px`, those of a batch."""
         spacing = self.slice_spacing_px2
-        incident = incident_waves(to_entrance(probe, len(patch), spacing), patch, spacing)
+        incident = incident_waves(to_entrance(probe, patch.shape[-3], spacing), patch, spacing)
         return self.detect(self.propagate(exit_waves(incident, patch), descan_px), descan_px)
 
     def backpropagate(
@@ -161,7 +180,7 @@ class ForwardModel:
         """P^H (weight * fields), the adjoint of `propagate` and of `detect`'s derivative."""
         weight = blurred(weight, self.blur_px)
         waves = [
-            [list(map(path.backward, modes)) for modes in path.upsample(weight) * waves]
+            path.backward(path.upsample(weight) * waves)
             for path, waves in zip(self.paths, fields, strict=True)
         ]
         return tilted(np.array(waves), None if descan_px is None else -descan_px)
@@ -208,3 +227,41 @@ class ForwardModel:
             shift = jitter * np.vdot(weight, slope) / (1 + jitter * np.vdot(slope**2, precision))
             steady -= shift * slope * precision
         return steady
+
+
+def predict(scan: Scan, subpixel: bool = True, mapped: Callable[..., Iterable] = map) -> NDArray:
+    """The frames that the scan's probe, object and instrument give, as (frame, row, column).
+
+    `mapped` may share the batches among threads.
+    """
+    model, corners = ForwardModel.of(scan), scan.corners()
+    shifts = scan.shifts_px().round(6) if subpixel else np.zeros(corners.shape)
+    shape = model.paths[0].downsample(scan.probe[0].real).shape
+    frames = np.empty((len(corners), *shape), scan.probe.real.dtype)
+    spectrum = fft.fft2(scan.probe)
+
+    def fill(batch: NDArray) -> None:
+        of_probe, of_patch = scan.shared_shift(shifts[batch])
+        probes, patches = (
+            scan.probe,
+            [patch_at(scan.obj, at, spectrum.shape) for at in corners[batch]],
+        )
+        if of_probe.any():
+            distinct, which = np.unique(of_probe, axis=0, return_inverse=True)
+            probes = _shifted_each(spectrum, distinct)[which.ravel()]
+        moved = _shifted_each(fft.fft2(patches), of_patch) if of_patch.any() else np.array(patches)
+        frames[batch] = model.frame(probes, moved, scan.descan_px(corners[batch]))
+
+    # In this order, frames with the same fraction of a pixel share a shifted probe.
+    order, size = np.lexsort(shifts.T), max(_BATCH_PIXELS // (spectrum.size * len(scan.obj)), 1)
+    list(mapped(fill, [order[first : first + size] for first in range(0, len(order), size)]))
+    return frames
+
+
+def _shifted_each(spectra: NDArray, shifts_px: NDArray) -> NDArray:
+    """`shifted`, from the waves' spectra, with a leading axis for the rows of `shifts_px`."""
+    down, across = (
+        np.exp(-2j * np.pi * np.outer(moves, fft.fftfreq(side))).astype(spectra.dtype)
+        for moves, side in zip(shifts_px.T, spectra.shape[-2:], strict=True)
+    )
+    return fft.ifft2(spectra * (down[:, None, :, None] * across[:, None, None]), overwrite_x=True)

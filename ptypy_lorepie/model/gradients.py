@@ -56,8 +56,8 @@ class GradientModel:
         self._scan, self._detector, self._table = scan, detector, table
 
     @classmethod
-    def for_threads(cls, scan: Scan, detector: Detector, count: int) -> list["GradientModel"]:
-        table = frame_table(scan)
+    def for_threads(cls, scan: Scan, count: int) -> list["GradientModel"]:
+        detector, table = Detector.of(scan.instrument), frame_table(scan)
         return [cls(scan, detector, table) for _ in range(count)]
 
     def add(
@@ -121,5 +121,5 @@ class GradientModel:
             from .compiled.likelihood import Likelihood
             from .compiled.workspace import make_workspace
         space = make_workspace(self._scan, jitter=self._detector.jitter > 0)
-        likelihood = Likelihood.of(self._detector, descan=self._scan.descan is not None)
+        likelihood = Likelihood.of(self._detector, descan=self._scan.has_descan)
         return add_gradients, space, self._table, likelihood

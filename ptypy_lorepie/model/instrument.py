@@ -46,6 +46,9 @@ class Instrument:
         """One that a fit can change on the side, with any other `terms`."""
         return replace(self, terms=self.terms | terms)
 
+    def without(self, *names: str) -> "Instrument":
+        return replace(self, terms={key: v for key, v in self.terms.items() if key not in names})
+
     def stored(self) -> dict[str, Any]:
         """As plain values, which `from_stored` takes."""
         return asdict(self)

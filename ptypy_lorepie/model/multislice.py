@@ -20,16 +20,19 @@ def to_entrance(probe: NDArray, slices: int, spacing_px2: float) -> NDArray:
 
 
 def incident_waves(probe: NDArray, patch: NDArray, spacing_px2: float) -> list[NDArray]:
-    """What falls on each slice, from the `probe` at the first. Unspaced, a patch has only modes."""
+    """What falls on each slice, from the `probe` at the first. Unspaced, a patch has only modes.
+
+    Here and in `exit_waves`, further leading axes stand for a batch of frames.
+    """
     waves = [probe]
-    for transmission in patch[:-1] if spacing_px2 else ():
-        waves.append(fresnel(waves[-1] * transmission, spacing_px2))
+    for depth in range(patch.shape[-3] - 1) if spacing_px2 else ():
+        waves.append(fresnel(waves[-1] * patch[..., depth, None, :, :], spacing_px2))
     return waves
 
 
 def exit_waves(incident: list[NDArray], patch: NDArray) -> NDArray:
     """(probe mode, object mode, row, column)."""
-    return incident[-1][:, None] * patch[len(incident) - 1 :]
+    return incident[-1][..., None, :, :] * patch[..., None, len(incident) - 1 :, :, :]
 
 
 def onto_patch(probe: NDArray, waves: NDArray) -> NDArray:

@@ -1,13 +1,15 @@
 """What a host hands to the solver."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
+
+from .instrument import Instrument
 
 Transform = Callable[[NDArray], NDArray]
 
@@ -20,6 +22,11 @@ class Propagator:
     backward: Transform
     downsample: Transform
     upsample: Transform
+
+    def batched(self) -> "Propagator":
+        """For stacks of images. A host's own transforms take one image at a time."""
+        steps = self.forward, self.backward, self.downsample, self.upsample
+        return Propagator(*(np.vectorize(step, signature="(a,b)->(c,d)") for step in steps))
 
 
 @dataclass(frozen=True)
@@ -83,11 +90,11 @@ class NearField:
 Optics = FarField | NearField | Sequence[Propagator]
 
 
-@dataclass
+@dataclass(slots=True)
 class Scan:
     """This rank's frames of one probe, object and geometry. Scans may share `probe` or `obj`.
 
-    The solver updates `probe`, `obj` and `exits` in place.
+    The solver updates `probe`, `obj`, `exits` and `instrument` in place.
     """
 
     frames: NDArray | Sequence[NDArray]
@@ -104,27 +111,50 @@ class Scan:
     """True where a pixel counts: one 2-D array for all frames, or one for each."""
     exits: Sequence[Sequence[NDArray]] | None = None
     """For each frame, where to keep its exit waves, by (wavelength, probe mode, object mode)."""
-    slice_spacing_px2: float = 0.0
-    """A distance as `fresnel` takes it. Unless it is 0, `obj` holds slices, from the first hit."""
-    blur_px: float = 0.0
-    """The deviation of the detector's Gaussian point spread. A method may measure it."""
-    descan: NDArray[np.float64] | None = None
-    """(2, 3). This times (y, x, 1) of a patch's corner is how far its frame has moved."""
+    instrument: Instrument = field(default_factory=Instrument)
+    origin: NDArray[np.float64] = field(default_factory=lambda: np.zeros(2))
+    """The position of the object's pixel (0, 0), in the unit of the instrument's lengths."""
+    pixel_size: float = 1.0
+    nominal_px: NDArray[np.float64] | None = None
+    """The centres as they were given, if they are being refined."""
 
     @property
     def slices(self) -> int:
-        return len(self.obj) if self.slice_spacing_px2 else 1
+        """If there are several, `obj` holds them, from the first that the beam hits."""
+        return self.instrument.value("slices", 1)
+
+    @property
+    def px2_per_metre(self) -> float:
+        """What turns a length along the beam into a distance as `fresnel` takes it."""
+        return (self.instrument.geometry.wavelength or 1.0) / self.pixel_size**2
+
+    @property
+    def slice_spacing_px2(self) -> float:
+        if self.slices == 1:
+            return 0.0
+        return self.instrument.value("thickness") * self.px2_per_metre / self.slices
+
+    @property
+    def blur_px(self) -> float:
+        """The deviation of the detector's Gaussian point spread."""
+        return self.instrument.value("blur_px", 0.0)
+
+    @property
+    def has_descan(self) -> bool:
+        return "descan" in self.instrument.terms
 
     def descan_px(self, corners: NDArray) -> NDArray[np.float64]:
-        """In the detector's pixels, toward higher indices."""
-        if self.descan is None:
+        """How far the frames of these patches have moved on the detector, toward higher indices."""
+        if not self.has_descan:
             return np.zeros(np.shape(corners))
-        return corners @ self.descan[:, :2].T + self.descan[:, 2]
+        descan = self.instrument.value("descan")
+        positions = self.origin + (corners + self._middle) * self.pixel_size
+        return positions @ descan[:, :2].T + descan[:, 2]
 
     def corners(self, frames: NDArray | slice = slice(None)) -> NDArray[np.int64]:
         """The first object pixel of each frame's patch, rounded as Ptypy rounds."""
         whole = np.round(np.reshape(self.centres_px, (-1, 2))[frames] + 1e-5).astype(np.int64)
-        return whole - np.array(self.probe.shape[-2:]) // 2
+        return whole - self._middle
 
     def shifts_px(self) -> NDArray[np.float64]:
         """How far each frame's probe lies from the middle of its patch."""
@@ -132,7 +162,7 @@ class Scan:
         if not isinstance(self.optics, FarField | NearField):
             # A host's own propagator may have to move the probe, or the object.
             return np.zeros(centres.shape)
-        return centres - self.corners() - np.array(self.probe.shape[-2:]) // 2
+        return centres - self.corners() - self._middle
 
     def shared_shift(self, shift_px: NDArray) -> tuple[NDArray, NDArray]:
         """How far to move the probe, and how far the object, for a row of `shifts_px`.
@@ -154,12 +184,52 @@ class Scan:
             centres_px=np.reshape(self.centres_px, (-1, 2))[frames],
             masks=masks,
             exits=None,
+            nominal_px=None if self.nominal_px is None else self.nominal_px[frames],
+        )
+
+    def within_object(self, centres_px: NDArray) -> NDArray[np.float64]:
+        """The nearest centres whose patches lie inside the object."""
+        last = np.subtract(self.obj.shape[1:], self.probe.shape[1:]) + self._middle
+        return np.clip(centres_px, self._middle, last)
+
+    def at(self, corners: NDArray) -> "Scan":
+        """With no frames, but with patches at `corners`, for which frames can be predicted."""
+        centres = np.add(corners, self._middle, dtype=float)
+        return replace(self, frames=[], centres_px=centres, masks=None, exits=None, nominal_px=None)
+
+    def on_part(self, part: NDArray, corner: NDArray) -> "Scan":
+        """With a `part` of the object, which begins at its pixel `corner`, in the whole's place."""
+        return replace(
+            self,
+            obj=part,
+            origin=self.origin + corner * self.pixel_size,
+            centres_px=np.reshape(self.centres_px, (-1, 2)) - corner,
+            nominal_px=None if self.nominal_px is None else self.nominal_px - corner,
         )
 
     def mask(self, frame: int) -> NDArray[np.bool_] | None:
         if self.masks is None or (isinstance(self.masks, np.ndarray) and self.masks.ndim == 2):
             return self.masks
         return self.masks[frame]
+
+    @property
+    def _middle(self) -> NDArray:
+        return np.array(self.probe.shape[-2:]) // 2
+
+
+def copies(scans: Sequence[Scan]) -> list[Scan]:
+    """Scans that can be fitted on the side. They share with each other what the originals do."""
+    waves = {id(wave): wave.copy() for scan in scans for wave in (scan.obj, scan.probe)}
+    return [
+        replace(
+            scan,
+            obj=waves[id(scan.obj)],
+            probe=waves[id(scan.probe)],
+            instrument=scan.instrument.copy(),
+            exits=None,
+        )
+        for scan in scans
+    ]
 
 
 def sharing(scans: Sequence[Scan], name: str) -> list[list[int]]:

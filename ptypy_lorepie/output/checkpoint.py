@@ -9,11 +9,13 @@ from numpy.typing import NDArray
 
 from ..atomic import write_all
 from ..errors import DivergenceError, InputError
+from ..findings import Finding, from_json, to_json
+from ..model.instrument import Instrument
 from ..readers.waves import opened
 from ..reading import too_new
 from . import tree
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _GROUP = "lorepie_checkpoint"
 
 
@@ -29,26 +31,54 @@ class Snapshot:
     method: dict[str, NDArray]
 
 
-def write_checkpoint(path: Path, identity: dict[str, Any], snapshot: Snapshot) -> None:
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    identity: dict[str, Any]
+    """The version, and what the user gave."""
+    snapshot: Snapshot
+    reduction: dict[str, int] | None
+    instrument: Instrument | None
+    """All that was measured. The formats before 3 have none."""
+    findings: tuple[Finding, ...]
+    """Those of the preparation."""
+
+
+def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
+    snapshot = checkpoint.snapshot
     if not all(np.isfinite(array).all() for array in (snapshot.obj, snapshot.probe)):
         raise DivergenceError("The reconstruction diverged. Lower the steps.")
     state = {entry.name: getattr(snapshot, entry.name) for entry in fields(snapshot)}
     state["method"] = {name: np.asarray(value) for name, value in snapshot.method.items()}
-    content = {"format_version": FORMAT_VERSION, "identity": identity, "state": state}
+    content = {
+        "format_version": FORMAT_VERSION,
+        "identity": checkpoint.identity | {"reduction": checkpoint.reduction},
+        "state": state,
+        "instrument": checkpoint.instrument and checkpoint.instrument.stored(),
+        "findings": to_json(checkpoint.findings),
+    }
     write_all({path: tree.encode({_GROUP: content})})
 
 
-def read_checkpoint(path: Path) -> tuple[dict[str, Any], Snapshot]:
-    """The identity and the snapshot that `write_checkpoint` was given."""
+def read_checkpoint(path: Path) -> Checkpoint:
     try:
         with opened(path) as file:
             version = tree.load(file[_GROUP]["format_version"])
             if version <= FORMAT_VERSION:
-                content = tree.load(file[_GROUP])
-                return content["identity"], Snapshot(**content["state"])
+                return _checkpoint(tree.load(file[_GROUP]))
     except InputError as error:
         cause = "may not be read" if isinstance(error.__cause__, PermissionError) else "is damaged"
         raise InputError(
             f"The checkpoint {path} {cause}. To start again, give --overwrite without --resume."
         ) from error
     raise too_new(version, FORMAT_VERSION, path)
+
+
+def _checkpoint(content: dict[str, Any]) -> Checkpoint:
+    identity, instrument = content["identity"], content.get("instrument")
+    return Checkpoint(
+        identity,
+        Snapshot(**content["state"]),
+        identity.pop("reduction", None),
+        instrument and Instrument.from_stored(instrument),
+        from_json(content.get("findings", "[]")),
+    )

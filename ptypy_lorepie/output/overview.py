@@ -16,7 +16,6 @@ from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..solver.self_check import LINE_START
 from . import canvas
 from .field import FieldOfView, scanned_field
 from .reconstruction import HalfSets, Reconstruction
@@ -103,7 +102,7 @@ def _heading(result: Reconstruction) -> list[str]:
         f"{len(result.positions)} frames" if len(result.positions) else "",
         f"{len(result.errors)} sweeps",
     ]
-    checked = [note for note in result.notes if note.startswith(LINE_START)]
+    checked = [each.message for each in result.findings if each.code in ("verdict", "unchecked")]
     return [", ".join(part for part in parts if part), *checked]
 
 

@@ -8,11 +8,16 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from ..compat.results import findings_of
+from ..findings import from_json
+from ..model.instrument import Instrument
 from ..readers.waves import opened, result_storages
 from ..solver.validation import Validation
 from . import tree
 from .ptyr_writer import RECORDED
 from .result import HalfSets, Result
+
+_OF_AN_ENGINE = ("notes", "findings", "sound", "validation", "instrument")
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
@@ -59,8 +64,14 @@ def _history(file: h5py.File) -> tuple[NDArray, float]:
 
 
 def _record(stored: dict[str, Any]) -> dict[str, Any]:
-    names = (*RECORDED, "slices", "slice_thickness")
+    names = (*RECORDED, "notes", "sound", "slices", "slice_thickness")
     record = {name: stored[name] for name in names if name in stored}
+    if "findings" in stored:
+        record["findings"] = from_json(stored["findings"])
+    else:
+        record |= findings_of(stored.get("notes", ()))
+    if "instrument" in stored:
+        record["_instrument"] = Instrument.from_stored(stored["instrument"])
     if "half_sets" in stored:
         record["half_sets"] = HalfSets(**stored["half_sets"])
     if stored.get("validation"):
@@ -77,7 +88,7 @@ def _last_engine(file: h5py.File, storage: h5py.Group) -> dict[str, Any]:
             and "notes" in record
             and record["iterations"][()] == sweeps[-1]["iterations"][()]
         ):
-            found = {name: tree.load(record[name]) for name in ("notes", "validation")}
+            found = {name: tree.load(record[name]) for name in _OF_AN_ENGINE if name in record}
             if blur_px := "blur_px" in record and float(record["blur_px"][()]):
                 found["report"] = {"blur_px": blur_px}
             return found | _slices(record, storage)

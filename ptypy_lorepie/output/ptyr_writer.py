@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import physics
+from ..findings import to_json
+from ..model.instrument import Instrument
 from ..readers.waves import NEWEST_RESULT_FORMAT
 from ..solver.validation import Validation
 from . import tree
@@ -20,16 +22,15 @@ NOMINAL_WAVELENGTH = 1e-10
 """Ptypy needs one, also for data with no physical scale."""
 _SCAN = "scan00"
 _STORAGE = f"S{_SCAN}G00"
-RECORDED = ("settings", "geometry", "origins", "report", "notes", "provenance")
+RECORDED = ("settings", "geometry", "origins", "report", "provenance")
 
 
 def encode(result: Reconstruction) -> bytes:
     probe_origin = -(np.array(result.probe.shape[-2:]) // 2) * result.pixel_size
     record = {name: getattr(result, name) for name in RECORDED}
+    record |= outcome_record(result, result.validation, result._instrument)
     if result.half_sets is not None:
         record["half_sets"] = asdict(result.half_sets)
-    if result.validation is not None:
-        record["validation"] = validation_record(result.validation)
     if result.slices is not None:
         slices = result.slices.astype(np.complex64, copy=False)
         record |= {"slices": slices, "slice_thickness": result.slice_thickness}
@@ -48,11 +49,22 @@ def encode(result: Reconstruction) -> bytes:
     )
 
 
-def validation_record(validation: Validation) -> dict[str, Any]:
-    """Only `sums` is read back. The rest is for those who open the file by other means."""
-    return {
-        name: getattr(validation, name) for name in ("score", "standard_error", "frames", "sums")
+def outcome_record(
+    concluded: Any, validation: Validation | None, instrument: Instrument | None
+) -> dict[str, Any]:
+    """What both hosts store of a result or a conclusion, for `load_result`."""
+    record = {
+        "notes": concluded.notes,
+        "findings": to_json(concluded.findings),
+        "sound": concluded.sound,
     }
+    if validation is not None:
+        # Only the sums are read back. The rest is for those who open the file by other means.
+        names = "score", "standard_error", "frames", "sums"
+        record["validation"] = {name: getattr(validation, name) for name in names}
+    if instrument is not None:
+        record["instrument"] = instrument.stored()
+    return record
 
 
 def _storage(result: Reconstruction, data: NDArray, origin: NDArray) -> dict[str, Any]:

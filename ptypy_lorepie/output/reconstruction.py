@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..findings import Finding
+from ..model.instrument import Instrument
 from ..solver.validation import Validation
 from .field import FieldOfView, scanned_field
 
@@ -53,7 +55,11 @@ class Reconstruction:
     report: dict[str, float] = field(default_factory=dict)
     """What the method chose for itself."""
     notes: tuple[str, ...] = ()
-    """What was done to the data, any warnings, and the self-check's verdict."""
+    """The text of the `findings`, with "Warning: " before all but the notes."""
+    findings: tuple[Finding, ...] = ()
+    """What was done to the data, any warnings, and last the self-check's verdict."""
+    sound: bool | None = None
+    """True if unseen frames confirm the image, False if a finding is a fault, and else None."""
     provenance: dict[str, Any] = field(default_factory=dict)
     """The data's name, the number of ranks, and the versions of the software."""
     half_sets: HalfSets | None = None
@@ -64,6 +70,7 @@ class Reconstruction:
     """A thick specimen's (slice, row, column), in the beam's order. `obj` is their product."""
     slice_thickness: float | None = None
     """The distance from one slice to the next."""
+    _instrument: Instrument | None = None
 
     @property
     def centres_px(self) -> NDArray[np.float64]:

@@ -7,6 +7,7 @@ from itertools import count
 import numpy as np
 from numpy.typing import NDArray
 
+from ..findings import run as say
 from ..metrics.half_sets import can_split, correlate_halves, significant, split
 from ..model.scan import Scan
 from ..output.result import HalfSets
@@ -17,12 +18,6 @@ from ..solver.adaptive.method import Adaptive
 from ..solver.method import Method
 from ..solver.positions import RefiningPositions
 from .methods import build_method
-from .thickness import Thickness
-
-_HOW = (
-    "Each half had its own probe and an object made with no prior, and the scan's own lattice was "
-    "left out. The figure is the data's, whichever method made the image."
-)
 
 
 def measure_resolution(
@@ -30,18 +25,17 @@ def measure_resolution(
     settings: Settings,
     pool: WorkerPool,
     on_sweep: Callable[[Scan, int], object] | None = None,
-    thickness: Thickness | None = None,
 ) -> HalfSets:
     """Every rank calls this, and gets the same curve."""
     used = np.setdiff1d(np.arange(len(experiment.positions)), experiment.left_out)
     centres = experiment.centres_px[used]
     if not can_split(centres):
         nothing = np.zeros(0)
-        return HalfSets(nothing, nothing, nothing, None, ("The scan is too small to halve.",))
+        return HalfSets(nothing, nothing, nothing, None, (say.too_small_to_halve().message,))
     settings = settings.for_method()
     first, second = (
         _reconstruct(
-            (thickness or Thickness()).start(experiment.subset(used[half])),
+            experiment.subset(used[half]).start(),
             settings,
             settings.seed + number,
             pool,
@@ -56,7 +50,7 @@ def measure_resolution(
         rings.correlation,
         rings.half_bit,
         None if period is None else period * experiment.pixel_size,
-        (_HOW,),
+        (say.half_sets_made().message,),
     )
 
 
@@ -81,18 +75,15 @@ def _reconstruct(
             if method.finished:
                 return
 
-    # Whichever method made the image, the instrument is as the settings describe it.
     as_set = build_method(replace(settings, method="adaptive"))
     assert isinstance(as_set, Adaptive)
     adaptive = replace(as_set, seed=seed, hold_out=False)
     guided: Method = adaptive
     if settings.refine_positions:
-        guided = RefiningPositions(guided, scan.centres_px.copy())
+        scan.nominal_px, guided = scan.centres_px.copy(), RefiningPositions(guided)
     *_, noise_level = errors_of(guided)
     parts = replace(adaptive.parts, denoiser=None, transfer=False)
-    for error in errors_of(
-        replace(adaptive, update_probe=False, parts=parts, blur_px=scan.blur_px)
-    ):
+    for error in errors_of(replace(adaptive, update_probe=False, parts=parts)):
         if error <= noise_level:  # To fit any better would be to fit noise.
             break
     return scan.obj if scan.slices > 1 else scan.obj[0]

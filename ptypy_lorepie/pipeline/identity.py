@@ -1,82 +1,93 @@
-"""What must be unchanged for a run to continue bit for bit."""
+"""A run is known by what its user gave: the settings, the frames and the other files.
+
+Nothing that is cleaned or measured counts, since that changes whenever a method improves.
+"""
 
 import math
+import os
 import zlib
 from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..parallel.pool import WorkerPool
-from ..preparation import Experiment
+from ..readers import FrameSource, files_read
 from ..settings import Settings
-from ..settings.schema import FILES, METHOD_DEFAULTS, OPTIONS, SEARCHED
+from ..settings.schema import FILES, OPTIONS
 from ..settings.values import Quantity
 from . import record
 
-# Another processor may measure the geometry differently in the last digits.
-_SAME_GEOMETRY = 1e-6
+_SAMPLE_PIXELS, _SAMPLE_RUNS = 2**24, 8
+"""Of a larger scan, only so much is read again, in a few runs of frames along its length."""
+_SAMPLE_BYTES = 2**24
 
 
 def of_settings(settings: Settings, pool: WorkerPool) -> dict[str, Any]:
-    """Known before any frame is read."""
-    known = record.keywords(settings, pool) | {"ranks": pool.size}
+    """Those that differ from the defaults, so that a new setting or default changes nothing."""
+    usual = _defaults(settings.method)
+    given = record.keywords(settings, pool)
+    known = {name: value for name, value in given.items() if value != usual.get(name)}
     known.pop("checkpoint_every", None)
     # Files may move between two runs, so they are known by their content, not by their path.
-    return known | {name: "given" for name in FILES if name in known}
+    files = {name: "given" for name in FILES if name in known}
+    return known | files | {"method": settings.method, "ranks": pool.size}
 
 
-def of_data(
-    experiment: Experiment, frames: NDArray, settings: Settings, pool: WorkerPool
-) -> dict[str, Any]:
-    """Checksums of the prepared data, and of the `frames` in use. Every rank calls this."""
-    side = len(experiment.mean_frame)
-    arrays = {
-        "mask": experiment.mask,
-        "positions": experiment.positions,
-        "object": experiment.start_object,
-        "probe": experiment.probe,
-    }
-    given = {name: array for name, array in arrays.items() if settings.value(name) is not None}
+def of_data(source: FrameSource, settings: Settings) -> dict[str, Any]:
+    """The frames as they are stored, what their file states, and the content of the other files."""
+    (rows, columns), count, header = source.frame_shape, source.count, source.header
+    length = max(_SAMPLE_PIXELS // (_SAMPLE_RUNS * rows * columns), 1)
+    firsts = np.arange(_SAMPLE_RUNS) * count // _SAMPLE_RUNS
+    runs = [range(a, min(a + length, b)) for a, b in zip(firsts, [*firsts[1:], count], strict=True)]
+    stated = header.geometry.known()
+    if header.positions is not None:
+        stated["path"] = float(np.nansum(np.abs(np.diff(header.positions, axis=0))))
+    given = {name: settings.value(name) for name in FILES}
     return {
-        "frames": f"{len(experiment.positions)} of {side} x {side} pixels",
-        "counts": _checksum([np.array(pool.gather(_checksum(frames)))]),
-        # A file may bring its own positions, which no setting shows.
-        "path_px": float(np.linalg.norm(np.diff(experiment.centres_px, axis=0), axis=1).sum()),
-        "given": {name: _checksum([] if a is None else [a]) for name, a in given.items()},
-        "geometry": {name: experiment.geometry.value(name) for name in experiment.geometry.origins},
+        "frames": f"{count} of {rows} x {columns} pixels",
+        # As floats, since a reader may come to choose another type.
+        "counts": checksum(source.read(run).astype(np.float32) for run in runs),
+        "stated": stated,
+        "given": {name: _content(value) for name, value in given.items() if value is not None},
     }
 
 
-def _checksum(arrays: Iterable[NDArray]) -> int:
+def checksum(arrays: Iterable[NDArray]) -> int:
     total = 0
     for array in arrays:
         total = zlib.crc32(np.ascontiguousarray(array).data, total)
     return total
 
 
-def settings_differences(then: dict[str, Any], now: dict[str, Any]) -> list[str]:
-    def shown(settings: dict[str, Any], name: str) -> str:
-        return str(settings.get(name, "not given"))
+def _content(given: Path | NDArray) -> int:
+    if isinstance(given, np.ndarray):
+        return checksum([given])
+    # What follows a colon chooses among a file's arrays.
+    total = zlib.crc32(os.fsencode(given.name.partition(":")[2]))
+    for path in files_read(given):
+        with suppress(OSError), path.open("rb") as file:  # Its reader will say what is wrong.
+            total = zlib.crc32(file.read(_SAMPLE_BYTES), total)
+    return total
 
-    if "positivity" not in then:
-        then = _from_first_release(then, now)
+
+def settings_differences(then: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    usual = _defaults(then.get("method", Settings.method))
+    then, now = usual | then, usual | now
     names = [name for name in (*OPTIONS, "ranks") if not _same(name, then.get(name), now.get(name))]
     # Another method brings other defaults, which would only bury the cause.
     names = ["method"] if "method" in names else names
-    return [f"{name} was {shown(then, name)} and is now {shown(now, name)}" for name in names]
+    return [
+        f"{name} was {then.get(name, 'not given')} and is now {now.get(name, 'not given')}"
+        for name in names
+    ]
 
 
-def _from_first_release(then: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
-    """Release 0.1.0 had no switch for positivity, and filled in what is now "auto".
-
-    The same command continues its run, with the values that it began with.
-    """
-    defaults = METHOD_DEFAULTS.get(then["method"], {})
-    filled_in = [name for name in SEARCHED if name in then and then[name] == defaults.get(name)]
-    auto = {name: "auto" for name in filled_in if now.get(name) == "auto"}
-    return then | auto | {"positivity": True}
+def _defaults(method: str) -> dict[str, Any]:
+    return Settings(method=method).for_method().to_user()
 
 
 def _same(name: str, then: Any, now: Any) -> bool:
@@ -90,23 +101,17 @@ def _same(name: str, then: Any, now: Any) -> bool:
 def data_differences(then: dict[str, Any], now: dict[str, Any]) -> list[str]:
     if then["frames"] != now["frames"]:
         return [f"the data's frames were {then['frames']} and are now {now['frames']}"]
-    changed = [name for name, value in now["given"].items() if then["given"].get(name) != value]
-    # A mask changes the counts, and these and the object scale the probe: name the first cause.
-    if then["counts"] != now["counts"] and "mask" not in changed:
+    if then["counts"] != now["counts"]:
         return ["the data's frames hold other counts"]
-    if changed:
-        return [f"the content of --{changed[0]} has changed"]
-    differences = []
-    names = then["geometry"].keys() | now["geometry"].keys()
-    if "step" not in then["geometry"]:
-        # Release 0.1.0 took a file's two steps as a list of positions. The path vouches for them.
-        names -= {"step", "slow_step"}
-    for name in sorted(names):
-        before, after = (known["geometry"].get(name, 0) for known in (then, now))
-        if not math.isclose(before, after, rel_tol=_SAME_GEOMETRY):
+    changed = [name for name, value in now["given"].items() if then["given"].get(name) != value]
+    differences = [f"the content of --{name.replace('_', '-')} has changed" for name in changed]
+    # A reader may learn to read more of a file.
+    for name in sorted(then["stated"].keys() & now["stated"].keys()):
+        before, after = then["stated"][name], now["stated"][name]
+        if math.isclose(before, after, rel_tol=1e-9):
+            continue
+        if name == "path":
+            differences.append("the data's positions have changed")
+        else:
             differences.append(f"the data's {name} was {before:.6g} and is now {after:.6g} (SI)")
-    if not differences and not math.isclose(
-        then["path_px"], now["path_px"], rel_tol=_SAME_GEOMETRY
-    ):
-        return ["the data's positions have changed"]
     return differences

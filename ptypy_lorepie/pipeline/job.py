@@ -1,7 +1,7 @@
 """One whole run: check, prepare, sweep, save. Every rank goes through the same steps."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -9,10 +9,12 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from ..conclusion import deferred
 from ..errors import DivergenceError, InputError
-from ..findings import codes, counted
-from ..findings.calibration import ORIENTATION_NAMED
+from ..findings import Finding, counted
+from ..findings import run as say
 from ..geometry_trials import prepare
+from ..output import canvas
 from ..output.destination import Destination
 from ..output.inputs import spare_inputs
 from ..output.result import HalfSets, Result
@@ -20,17 +22,15 @@ from ..output.scale import length_text
 from ..parallel.collective import on_first_rank
 from ..parallel.pool import WorkerPool, allowed_cores
 from ..settings import Settings
-from ..solver.adaptive.notes import NOTED, notes
-from ..solver.self_check import AFTER_CALIBRATION, COMMAND, NEAR_FIELD, check
 from . import identity, record, signals
-from .checkpoints import Checkpoints, find_saved, saved_reduction
+from .checkpoints import Checkpoints
 from .methods import build_method
 from .one_job import require_one_job
 from .progress import Progress
-from .sign import shows_matter, sign_warnings
 from .solve import Run, pool_for, reduction_for
-from .thickness import without_thin_doubts
 
+_WORDED = ("positivity", "contrast_kept", "epie_sweeps", "lattice_in_step", "thinning")
+"""The entries of a method's report that its findings speak for."""
 _PICTURE_BYTES = 10**6
 
 
@@ -71,7 +71,7 @@ class _Job:
         if self.stop:
             self.stop.on_request = progress.announce_stop
         self.checkpoints: Checkpoints | None = None
-        self.doubts: tuple[str, ...] = ()
+        self.told: list[Finding] = []
 
     def claim(self, data: Any, settings_file: Path | None) -> None:
         """The checks that need no frames. The first rank then holds the output to the end."""
@@ -94,86 +94,61 @@ class _Job:
 
     def do(self, data: Any, path: Path | None) -> Result:
         run = self._begin(data, path)
+        if self.destination:
+            canvas.load_meanwhile()
         with signals.handled_by(self.stop, signals.ENDING) if self.stop else nullcontext():
             with self._warning_on_error(run):
                 self._sweep(run)
             halves = self._half_sets(run) if self.settings.half_sets else None
-            result, verdict, warnings = self._judged(run)
-            done = notes(result.report, "--no-positivity")
-            name = "array" if path is None else str(path)
-            result = replace(
-                result,
-                half_sets=halves,
-                notes=(
-                    *result.notes,
-                    *done,
-                    *(f"Warning: {line}" for line in warnings),
-                    verdict,
-                ),
-                provenance=result.provenance | {"data": name},
-            )
-            self.progress.say(*_outcome(result, run.report()), *run.findings.notes, *done)
-            self.progress.warn(*run.method.warnings, *run.findings.warnings, *warnings)
+            result = run.result()
+            provenance = result.provenance | {"data": "array" if path is None else str(path)}
+            result = replace(result, half_sets=halves, provenance=provenance)
+            *findings, verdict = result.findings
+            self.progress.say(*_outcome(result, run.method.report()))
+            self._tell(findings)
             self._write(result, run, path)
-            self.progress.say(verdict)
+            self.progress.tell(verdict)
         return result
 
-    def _judged(self, run: Run) -> tuple[Result, str, list[str]]:
-        """The result, the self-check's line, and the warnings that only the image can give."""
-        adaptive, experiment, warnings = self.settings.method == "adaptive", run.experiment, []
-        if adaptive and not run.method.finished:
-            warnings.append("The image had not yet settled. More --iterations may help.")
-        result = run.result()
-        named = bool(codes(experiment.findings) & ORIENTATION_NAMED)
-        usual = NEAR_FIELD if experiment.near_field else COMMAND
-        advice = AFTER_CALIBRATION if named else usual
-        checked = check(result.validation, [run.scan], self.pool, advice, subpixel=adaptive)
-        if self.doubts and (checked.warnings or not shows_matter(result.phase)):
-            warnings += self.doubts
-        elif not named and self.settings.probe is None:
-            warnings += sign_warnings(result, experiment.geometry)
-        others = (*experiment.warnings, *run.method.warnings, *run.findings.warnings, *warnings)
-        verdict = checked.line
-        if others and not checked.warnings:
-            # Many faults predict the frames well, and a reader may see only the last line.
-            verdict += f" But the run gave {counted(len(others), 'warning')}."
-        return result, verdict, [*warnings, *checked.warnings]
+    def _tell(self, findings: Iterable[Finding]) -> None:
+        """Those that have not been told yet."""
+        new = [each for each in findings if each not in self.told]
+        self.told += new
+        self.progress.tell(*new)
 
     def _begin(self, data: Any, path: Path | None) -> Run:
         """Whatever can be refused is refused here, and the cheapest checks come first."""
         settings, destination, pool = self.settings, self.destination, self.pool
-        saved = None
-        if destination is not None and destination.resume:
-            saved = find_saved(destination.checkpoint, settings, pool)
+        if destination is not None:
+            self.checkpoints = Checkpoints(
+                destination.checkpoint, destination.resume, settings, pool, self.progress
+            )
+        checkpoints = self.checkpoints
 
         self.progress.say(f"Reading {path or 'the frames'}")
         with self.progress.telling_on_error():
-            experiment = prepare(data, settings, pool)
+            experiment = checkpoints.prepare(data) if checkpoints else prepare(data, settings, pool)
         self.pool = pool = pool_for(settings, pool.comm, len(experiment.positions))
-        if settings.thickness is not None:
-            experiment, self.doubts = without_thin_doubts(experiment)
-        self.progress.say(*experiment.notes, *experiment.lines())
-        self.progress.warn(*experiment.warnings, *_pool_warnings(settings, pool))
-        if saved is None:
-            reduction = reduction_for(experiment, settings, pool)
+        doubts = deferred(experiment.findings, settings.thickness is not None)
+        self._tell(each for each in experiment.findings if each.level == "note")
+        self.progress.say(*experiment.lines())
+        self._tell(each for each in experiment.findings if each not in doubts)
+        self.progress.tell(*_pool_findings(settings, pool))
+        if checkpoints and checkpoints.resumed:
+            reduction = checkpoints.resumed.reduction(len(experiment.mean_frame))
         else:
-            reduction = saved_reduction(saved, len(experiment.mean_frame))
-        if reduction:
-            self.progress.say(str(reduction))
-        if settings.thickness == "auto":
+            reduction = reduction_for(experiment, settings, pool)
+        if settings.thickness == "auto" and "thickness" not in experiment.instrument.terms:
             self.progress.say("Trying thicknesses on the middle of the scan")
         run = Run(experiment, settings, pool, reduction)
-        self.progress.say(*run.thickness.notes, _plan(settings, pool))
-        if destination is not None:
+        self._tell(each for each in run.experiment.findings if each not in doubts)
+        self.progress.say(_plan(settings, pool))
+        if destination and checkpoints:
             layers, (rows, columns) = len(run.scan.obj), run.full.object_shape
             obj_bytes = layers * rows * columns * run.scan.obj.itemsize
             needed = 2 * obj_bytes + run.full.probe.nbytes + _PICTURE_BYTES
             on_first_rank(pool, lambda: destination.check_room(needed))
-            self.checkpoints = Checkpoints(destination.checkpoint, run, self.progress)
-            if saved is not None:
-                self.checkpoints.resume(saved)
-            elif destination.resume:
-                self.progress.warn(f"There is no {destination.checkpoint}: starting at sweep 1.")
+            checkpoints.go_on(run)
         return run
 
     @contextmanager
@@ -182,7 +157,7 @@ class _Job:
         try:
             yield
         except Exception:
-            self.progress.warn(*self.doubts, *run.method.warnings)
+            self._tell(run.experiment.findings)
             raise
 
     def _sweep(self, run: Run) -> None:
@@ -194,7 +169,7 @@ class _Job:
                 run.sweep()
                 advance(f"error {run.errors[-1][0]:.4g}")
                 if self.checkpoints is not None and not run.finished:
-                    self.checkpoints.save_if_due()
+                    self.checkpoints.save_if_due(run)
                     self._leave_if_asked(run)
 
     def _half_sets(self, run: Run) -> HalfSets | None:
@@ -202,7 +177,7 @@ class _Job:
         from .half_sets import measure_resolution
 
         if self.checkpoints is not None:
-            self.checkpoints.save_if_due()
+            self.checkpoints.save_if_due(run)
         with self.progress.sweeps("Half sets: sweep", 0, None) as advance:
 
             def on_sweep(*_: object) -> None:
@@ -210,18 +185,16 @@ class _Job:
                 self._leave_if_asked(run)
 
             try:
-                return measure_resolution(
-                    run.experiment, run.working_settings, self.pool, on_sweep, run.thickness
-                )
+                return measure_resolution(run.experiment, run.settings, self.pool, on_sweep)
             except (InputError, DivergenceError) as error:
                 # All ranks get here alike, and the main result is still worth writing.
-                self.progress.warn(f"The half sets gave no resolution: {error}")
+                self.progress.tell(say.half_sets_failed(str(error)))
                 return None
 
     def _leave_if_asked(self, run: Run) -> None:
         if not (self.checkpoints and self.stop and (number := self.stop.agreed(self.pool))):
             return
-        self.checkpoints.save()
+        self.checkpoints.save(run)
         raise signals.stop_error(
             number,
             f"Stopped after sweep {len(run.errors)} and saved {self.checkpoints.path}. "
@@ -249,16 +222,16 @@ def _plan(settings: Settings, pool: WorkerPool) -> str:
     who = counted(pool.workers, "worker")
     if pool.size > 1:
         who = f"{pool.size} MPI ranks with {who} each"
-    limit = "at most " * (settings.method == "adaptive")
+    limit = "at most " if settings.method == "adaptive" else ""
     sweeps = counted(settings.value("iterations"), "sweep")
     return f"Method {settings.method}: {limit}{sweeps} on {who}."
 
 
-def _pool_warnings(settings: Settings, pool: WorkerPool) -> Iterator[str]:
+def _pool_findings(settings: Settings, pool: WorkerPool) -> Iterator[Finding]:
     if pool.workers > allowed_cores():
-        yield f"{pool.workers} workers share {allowed_cores()} cores. Fewer would be faster."
+        yield say.too_many_workers(pool.workers, allowed_cores())
     if settings.merges is not None and pool.size * pool.workers == 1:
-        yield "--merges changes nothing here: a lone worker has nothing to merge."
+        yield say.nothing_to_merge()
 
 
 def _chosen(name: str, value: float) -> str:
@@ -269,10 +242,11 @@ def _chosen(name: str, value: float) -> str:
     return f"{' '.join([*words, last])} {value:.3g}"
 
 
-def _outcome(result: Result, report: dict[str, float]) -> list[str]:
+def _outcome(result: Result, chosen_by_method: Collection[str]) -> list[str]:
     lines = [f"Finished after sweep {len(result.errors)}, in {result.seconds:.1f} s."]
-    if report:
-        chosen = (_chosen(*entry) for entry in report.items() if entry[0] not in NOTED)
+    if chosen_by_method:
+        names = [name for name in chosen_by_method if name not in _WORDED]
+        chosen = (_chosen(name, result.report[name]) for name in names)
         lines.append(f"From the data: {', '.join(chosen)}.")
     if result.half_sets is not None:
         period = result.half_sets.resolution

@@ -13,21 +13,11 @@ from ..solver.tuned import TunedPie
 def build_method(settings: Settings) -> Method:
     """`settings` must have been through `for_method`."""
     if settings.method == "adaptive":
-        parts = Parts(
-            background=settings.background is not False,
-            jitter=settings.descan is not False,
-            positivity=settings.positivity,
-            aberrations=settings.refine_aberrations is not False,
-            modes=not settings.source_size or settings.probe_modes is not None,
-        )
-        blur_px = None if settings.detector_blur is None else settings.detector_blur / settings.bin
-        sweeps = settings.value("iterations")
         return Adaptive(
             settings.seed,
-            most_sweeps=sweeps,
-            parts=parts,
-            subsets=settings.value("reduce") is not False,
-            blur_px=blur_px,
+            most_sweeps=settings.value("iterations"),
+            parts=Parts(positivity=settings.positivity),
+            subsets=settings.reduce is not False,
         )
     denoiser = settings.denoiser
     if settings.method == "lorepie" and denoiser is None:
@@ -35,4 +25,4 @@ def build_method(settings: Settings) -> Method:
         denoiser = Denoiser(**bases)
     values = {name: settings.value(name) for name in SEARCHED if settings.value(name) is not None}
     pie = Pie(denoiser=denoiser, seed=settings.seed, merges=settings.merges)
-    return TunedPie(pie, values, settings.value("iterations"), flags=True)
+    return TunedPie(pie, values, settings.value("iterations"))

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..conclusion import conclude
 from ..errors import DivergenceError
+from ..model.instrument import Estimate
 from ..model.scan import Scan
 from ..output.checkpoint import Snapshot
 from ..output.result import Result
@@ -18,10 +20,10 @@ from ..preparation.reduction import Reduction, choose_reduction
 from ..settings import Settings
 from ..solver.positions import RefiningPositions, margin_px
 from ..solver.slices import projected
+from ..solver.terms import with_given
 from . import record
 from .methods import build_method
-from .probe_findings import Messages, probe_findings
-from .thickness import most_thickness_px2, thickness_of
+from .thickness import most_thickness_px2, with_thickness
 
 # With fewer frames each, merging the workers' estimates costs ePIE and LoRePIE quality.
 _FRAMES_PER_WORKER = 48
@@ -82,25 +84,22 @@ class Run:
     ) -> None:
         self.settings = settings.for_method()
         self.pool = pool
+        instrument = with_given(experiment.instrument, vars(settings))
+        experiment = replace(experiment, instrument=instrument)
         if settings.refine_positions:
             experiment = experiment.with_margin(margin_px(len(experiment.mean_frame)))
         self.reduction, self.full = reduction, experiment
-        self.working_settings = self.settings
         if reduction:
             self.full = replace(experiment, frames=experiment.frames[:0].copy())
             experiment = reduction.reduced(experiment, pool)
-            if blur := settings.detector_blur:
-                blur = reduction.reduced_blur_px(blur / settings.bin) * settings.bin
-                self.working_settings = replace(self.settings, detector_blur=blur)
-        self.experiment = experiment
-        self.thickness = thickness_of(experiment, self.working_settings, pool)
-        self.scan = self.thickness.start(experiment)
-        self.method = build_method(self.working_settings)
+        self.experiment = with_thickness(experiment, self.settings, pool)
+        self.scan = self.experiment.start()
+        self.method = build_method(self.settings)
         if settings.refine_positions:
-            self.method = RefiningPositions(self.method, self.scan.centres_px.copy())
+            self.scan.nominal_px = self.scan.centres_px.copy()
+            self.method = RefiningPositions(self.method)
         self.errors: list[NDArray] = []
         self.seconds = 0.0
-        self.findings = Messages()
 
     @property
     def finished(self) -> bool:
@@ -127,7 +126,8 @@ class Run:
             method=self.method.state(),
         )
 
-    def restore(self, snapshot: Snapshot) -> None:
+    def restore(self, snapshot: Snapshot, terms: dict[str, Estimate]) -> None:
+        self.scan.instrument.terms = dict(terms)
         self.scan.obj[...] = snapshot.obj
         self.scan.probe[...] = snapshot.probe
         self.scan.centres_px[...] = snapshot.centres_px[self.experiment.own]
@@ -135,28 +135,22 @@ class Run:
         self.seconds = snapshot.seconds
         self.method.restore(snapshot.method)
 
-    def report(self) -> dict[str, float]:
-        report = self.method.report()
-        return self.reduction.full_report(report) if self.reduction else report
-
     def result(self) -> Result:
-        self.method.finish([self.scan], self.pool)
-        self._require_finite(self.scan.obj, self.scan.probe)
-        experiment, full = self.experiment, self.full
+        scan, experiment, full = self.scan, self.experiment, self.full
+        self.method.finish([scan], self.pool)
+        self._require_finite(scan.obj, scan.probe)
+        concluded = conclude(self.method, [scan], self.pool, experiment.findings)
         moved_px = self._all_centres_px() - experiment.centres_px
-        report = self.report()
-        found, self.findings = probe_findings(self.scan.probe, experiment, self.settings, report)
-        if self.thickness.metres:
-            found |= {"thickness": self.thickness.metres}
-        warnings = (*experiment.warnings, *self.method.warnings, *self.findings.warnings)
-        scan = self.scan
+        report, instrument = concluded.report, scan.instrument
         if self.reduction:
             obj = self.reduction.full_object(scan.obj, full.object_shape)
             scan = replace(scan, obj=obj, probe=self.reduction.full_probe(scan.probe))
+            instrument = self.reduction.full_instrument(instrument, full)
+            report = self.reduction.full_report(report, instrument)
         return Result(
             obj=projected(scan)[0],
             slices=scan.obj if scan.slices > 1 else None,
-            slice_thickness=self.thickness.of_a_slice,
+            slice_thickness=report["thickness"] / scan.slices if scan.slices > 1 else None,
             probe=scan.probe,
             positions=experiment.positions + moved_px * experiment.pixel_size,
             pixel_size=full.pixel_size,
@@ -166,16 +160,13 @@ class Run:
             settings=record.keywords(self.settings, self.pool),
             geometry=record.geometry(full),
             origins=dict(experiment.geometry.origins),
-            report={name: float(value) for name, value in (report | found).items()},
-            notes=(
-                *experiment.notes,
-                *([str(self.reduction)] if self.reduction else []),
-                *self.thickness.notes,
-                *self.findings.notes,
-                *(f"Warning: {line}" for line in warnings),
-            ),
+            report={name: float(value) for name, value in report.items()},
+            notes=concluded.notes,
+            findings=concluded.findings,
+            sound=concluded.sound,
             provenance=record.provenance(self.pool),
             validation=self.method.validation,
+            _instrument=instrument,
         )
 
     def _all_centres_px(self) -> NDArray[np.float64]:

@@ -1,71 +1,55 @@
 """How thick the specimen is taken to be, and in how many slices."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from .. import units
 from ..errors import InputError
-from ..findings.calibration import IF_THIN
-from ..model.scan import Scan
+from ..findings import run as say
+from ..model.instrument import Estimate
 from ..parallel.collective import on_each_rank
 from ..parallel.memory import Room, solver_bytes
 from ..parallel.pool import WorkerPool
 from ..preparation import Experiment
 from ..settings import Settings
 from ..solver.adaptive.method import Adaptive
-from ..solver.slices import MOST_SLICES, depth_of_field_px2, sliced, slices_needed
+from ..solver.slices import MOST_SLICES, depth_of_field_px2, slices_needed
+from ..solver.thickness import FEWEST_FRAMES, find_thickness
 from .methods import build_method
 
 _MOST_DEPTHS = 8
 """Of field: how thick a specimen is allowed for while its thickness is still unknown."""
 
 
-@dataclass(frozen=True)
-class Thickness:
-    metres: float = 0.0
-    slices: int = 1
-    notes: tuple[str, ...] = ()
-
-    @property
-    def of_a_slice(self) -> float | None:
-        return self.metres / self.slices if self.slices > 1 else None
-
-    def start(self, experiment: Experiment) -> Scan:
-        if self.slices == 1:
-            return experiment.start()
-        return sliced(experiment.start(), self.slices, self.metres * _px2_per_metre(experiment))
-
-
-def thickness_of(experiment: Experiment, settings: Settings, pool: WorkerPool) -> Thickness:
-    """Every rank calls this."""
+def with_thickness(experiment: Experiment, settings: Settings, pool: WorkerPool) -> Experiment:
+    """Every rank calls this. What the instrument holds already, as from a checkpoint, stays."""
     if settings.thickness is None:
-        return Thickness()
+        return experiment
     if experiment.geometry.in_pixels:
         raise InputError(
             "A thickness is a length, but this scan has no scale. "
             "Give --energy and --detector-pixel too."
         )
-    depth = depth_of_field_px2(experiment.mean_frame) / _px2_per_metre(experiment)
-    metres, notes = settings.thickness, []
-    if isinstance(metres, str):
-        metres = _measured(experiment, settings, depth, pool)
-        if not metres:
-            return Thickness(notes=("Unseen frames show no thickness, so one slice is used.",))
-        notes.append(f"Unseen frames show a thickness of about {units.show_length(metres, 2)}.")
-    count = settings.slices or max(slices_needed(metres, depth), 1 + bool(notes))
-    of_field = f"The depth of field is {units.show_length(depth, 2)}"
-    if count > MOST_SLICES:
-        raise InputError(
-            f"That makes {count:,} slices, and the limit is {MOST_SLICES}. {of_field}. "
-            "Check --thickness and its unit, or give fewer --slices."
-        )
-    if count == 1:
-        return Thickness(metres, 1, (f"{of_field}, and one slice is used.",))
-    rows, columns = experiment.object_shape
-    needed = count * solver_bytes(rows * columns, len(experiment.mean_frame), len(experiment.probe))
-    room, purpose = Room.measure(pool), f"{count} slices of {rows:,} x {columns:,} pixels"
-    on_each_rank(pool, lambda: room.require(needed, purpose, "Give fewer --slices."))
-    notes.append(f"{of_field}. Using {count} slices of {units.show_length(metres / count, 3)}.")
-    return Thickness(metres, count, tuple(notes))
+    known, findings = experiment.instrument.terms, []
+    depth = depth_of_field(experiment)
+    if isinstance(settings.thickness, str):
+        thickness = known.get("thickness") or _measured(experiment, settings, depth, pool)
+        findings.append(say.thickness_measured(thickness.value))
+        count = max(slices_needed(thickness.value, depth), 2) if thickness.value else 1
+    else:
+        thickness = Estimate(settings.thickness, "given")
+        count = max(slices_needed(thickness.value, depth), 1)
+    slices = Estimate(count, "assumed")
+    if thickness.value:
+        given = Estimate(settings.slices, "given") if settings.slices else None
+        slices = known.get("slices") or given or slices
+        _require_room(experiment, slices.value, depth, pool)
+        findings.append(say.slices_chosen(slices.value, thickness.value, depth))
+    instrument = experiment.instrument.copy(thickness=thickness, slices=slices)
+    return replace(experiment, instrument=instrument, findings=(*experiment.findings, *findings))
+
+
+def depth_of_field(experiment: Experiment) -> float:
+    return depth_of_field_px2(experiment.mean_frame) / _px2_per_metre(experiment)
 
 
 def most_thickness_px2(experiment: Experiment, settings: Settings) -> float:
@@ -75,28 +59,32 @@ def most_thickness_px2(experiment: Experiment, settings: Settings) -> float:
     return (settings.thickness or 0) * _px2_per_metre(experiment)
 
 
-def without_thin_doubts(experiment: Experiment) -> tuple[Experiment, tuple[str, ...]]:
-    """Set aside the calibration's doubts of a given defocus and sign, until the image is there."""
-    doubts = tuple(each.message for each in experiment.findings if each.code in IF_THIN)
-    others = tuple(each for each in experiment.findings if each.code not in IF_THIN)
-    return replace(experiment, findings=others), doubts
-
-
-def _measured(experiment: Experiment, settings: Settings, depth: float, pool: WorkerPool) -> float:
-    # SciPy's interpolation would delay the first sweep of every other run.
-    from ..solver.thickness import FEWEST_FRAMES, find_thickness
-
+def _measured(
+    experiment: Experiment, settings: Settings, depth: float, pool: WorkerPool
+) -> Estimate:
     if len(experiment.positions) - len(experiment.left_out) < FEWEST_FRAMES:
         raise InputError(
             f"To find the thickness takes {FEWEST_FRAMES} frames. Give it, like --thickness 20nm."
         )
-    method, scale = build_method(settings), _px2_per_metre(experiment)
+    method = build_method(settings)
     assert isinstance(method, Adaptive)
-    found = find_thickness(
-        experiment.start(), depth * scale, lambda: replace(method, hold_out=False), pool
-    )
-    # Rounded, so that a run that resumes on another processor finds the same.
-    return float(f"{found / scale:.2g}")
+    found = find_thickness(experiment.start(), depth, method, pool)
+    # The trials tell no more digits.
+    return Estimate(float(f"{found:.2g}"), "measured")
+
+
+def _require_room(experiment: Experiment, slices: int, depth: float, pool: WorkerPool) -> None:
+    if slices > MOST_SLICES:
+        raise InputError(
+            f"That makes {slices:,} slices, and the limit is {MOST_SLICES}. The depth of field is "
+            f"{units.show_length(depth, 2)}. Check --thickness and its unit, or give fewer "
+            "--slices."
+        )
+    if slices > 1:
+        (rows, columns), side = experiment.object_shape, len(experiment.mean_frame)
+        needed = slices * solver_bytes(rows * columns, side, len(experiment.probe))
+        room, purpose = Room.measure(pool), f"{slices} slices of {rows:,} x {columns:,} pixels"
+        on_each_rank(pool, lambda: room.require(needed, purpose, "Give fewer --slices."))
 
 
 def _px2_per_metre(experiment: Experiment) -> float:

@@ -1,6 +1,7 @@
 """The adaptive l0 method as a Ptypy engine."""
 
 from numbers import Real
+from typing import Any
 
 from numpy.typing import NDArray
 from ptypy.engines import register
@@ -13,7 +14,6 @@ from ..solver.adaptive.parts import Parts
 from ..solver.worker import BeforeVisit
 from .base import SolverEngine
 from .internals import refiner
-from .loader import LoRePIELoader
 
 _ONLY_FOR_EPIE = (
     "alpha",
@@ -115,20 +115,17 @@ class AdaptiveLoRePIE(SolverEngine):
         return [name for name in _ONLY_FOR_EPIE if name in given and self.p[name] is not None]
 
     def make_method(self) -> Adaptive:
-        loaders = [model.ptyscan for model in self.ptycho.model.scans.values()]
-        ours = [each for each in loaders if isinstance(each, LoRePIELoader)]
-        parts = Parts(
-            positivity=bool(self.p.positivity),
-            modes=sum(each.modes_are_known for each in ours) < len(loaders),
-            aberrations=not any(each.holds_aberrations for each in ours),
-        )
-        return Adaptive(self.seed, parts=parts, blur_px=self.p.detector_blur)
+        return Adaptive(self.seed, parts=Parts(positivity=bool(self.p.positivity)))
+
+    def given(self) -> dict[str, Any]:
+        return {"detector_blur": self.p.detector_blur}
 
     def sweep(self, scans: list[Scan], refine: BeforeVisit | None) -> list[NDArray]:
         # Read afresh, since a script may change the parameters between iterations.
         self.method.update_probe = self.curiter >= self.p.probe_update_start
         refining = refiner(self) is not None and self.curiter + 1 < self.p.position_refinement.stop
-        self.method.may_stop = self.method.update_probe and not refining
+        is_whole = self.ptycho.model.end_of_scan
+        self.method.may_stop = self.method.update_probe and is_whole and not refining
         self.method.most_sweeps = self.numiter
         self.method.subpixel = bool(self.p.subpixel)
         return super().sweep(scans, refine)

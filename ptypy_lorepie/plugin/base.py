@@ -2,8 +2,9 @@
 
 import secrets
 import sys
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -13,19 +14,22 @@ from ptypy.engines.base import PositionCorrectionEngine
 from ptypy.utils import parallel
 
 from .. import __version__
+from ..conclusion import conclude
 from ..errors import InputError
+from ..findings import run as say
+from ..findings.hosts import OTHER_LOADER, OUR_LOADER, speaking_to
 from ..model.scan import Scan
-from ..output.ptyr_writer import FORMAT_VERSION, NO_FRAMES, validation_record
+from ..output.ptyr_writer import FORMAT_VERSION, NO_FRAMES, outcome_record
 from ..parallel.pool import WorkerPool
 from ..parallel.ranks import failing_together
-from ..solver.adaptive.notes import notes
 from ..solver.method import Method
-from ..solver.self_check import SCRIPT, check
+from ..solver.terms import with_given
 from ..solver.worker import BeforeVisit
+from .internals import refiner
 from .positions import check_ranks_agree, check_refinement, refining
 from .saving import prepare_to_save, unsaved_positions
 from .slices import slicing
-from .views import ViewedScan, view_scans
+from .views import ViewedScan, experiment_of, view_scans
 from .warn import warn
 
 _PAPER = {
@@ -93,7 +97,7 @@ class SolverEngine(PositionCorrectionEngine):
         # Not super(): among a subclass's bases is the class that refuses MPI.
         PositionCorrectionEngine.__init__(self, ptycho_parent, pars)
         self.pool = WorkerPool(parallel.comm if parallel.MPIenabled else None)
-        with failing_together(self.pool.comm):
+        with self._hosting():
             self._refuse_unknown(pars)
             self.check_whole_number("random_seed", 0)
             seed = secrets.randbits(32) if self.p.random_seed is None else int(self.p.random_seed)
@@ -113,6 +117,10 @@ class SolverEngine(PositionCorrectionEngine):
         """Those of the `given` parameters that will have no effect."""
         return []
 
+    def given(self) -> dict[str, Any]:
+        """The parameters that give a term of the instrument, under the command's names."""
+        return {}
+
     def check_whole_number(self, name: str, least: int) -> None:
         value = self.p[name]
         if value is not None and not (isinstance(value, Integral) and int(value) >= least):
@@ -129,7 +137,7 @@ class SolverEngine(PositionCorrectionEngine):
         return self.method.sweep(scans, self.pool, self.curiter)
 
     def initialize(self) -> None:
-        with failing_together(self.pool.comm):
+        with self._hosting():
             for label, model in self.ptycho.model.scans.items():
                 if type(model) not in self.SUPPORTED_MODELS:
                     names = ", ".join(kind.__name__ for kind in self.SUPPORTED_MODELS)
@@ -149,22 +157,28 @@ class SolverEngine(PositionCorrectionEngine):
         if cause := check_refinement(self):
             unused.append(f"position_refinement ({cause})")
         if unused:
-            warn(f"{self.p.name} does not use {', '.join(unused)}.")
+            warn(say.parameters_unused(self.p.name, unused))
         super().engine_initialize()
-        self.method = self.make_method()
+        self.method, self._viewed = self.make_method(), []
         if self.p.position_refinement.record:
             self.ptycho.record_positions = True
         self._record()
 
     def engine_prepare(self) -> None:
-        with failing_together(self.pool.comm):
+        with self._hosting():
             check_ranks_agree(self, self.pool)
-            self._viewed = view_scans(self.di.views)
-            for viewed in self._viewed if self._slices > 1 else ():
-                viewed.cut(self.ptycho, self._slices, self._spacing)
+            self._viewed = view_scans(self.di.views, self._viewed)
+            for viewed in self._viewed:
+                instrument = viewed.scan.instrument
+                # An engine's pixels are those of Ptypy's frames, however they were binned.
+                instrument.terms = with_given(replace(instrument, binning=1), self.given()).terms
+                if self._slices > 1:
+                    viewed.cut(self.ptycho, self._slices, self._spacing)
+                if refiner(self) is not None:
+                    viewed.note_nominal_positions()
 
     def engine_iterate(self, num: int = 1) -> dict[str, NDArray]:
-        with failing_together(self.pool.comm):
+        with self._hosting():
             for _ in range(num):
                 scans = self._scans()
                 with refining(self, self._viewed, self.pool) as refine:
@@ -185,28 +199,35 @@ class SolverEngine(PositionCorrectionEngine):
             self.support_constraint(storage)
 
     def engine_finalize(self) -> None:
-        with failing_together(self.pool.comm):
+        with self._hosting():
             scans, method = self._scans(), self.method
             method.finish(scans, self.pool)
             self._publish()
-            subpixel = getattr(method, "subpixel", False)
-            checked = check(method.validation, scans, self.pool, SCRIPT, subpixel)
-        warnings = [f"Warning: {line}" for line in (*method.warnings, *checked.warnings)]
-        done = notes(method.report(), "positivity=False")
+            experiments = dict.fromkeys(viewed.experiment for viewed in self._viewed)
+            told = [found for each in experiments if each for found in each.findings]
+            concluded = conclude(method, scans, self.pool, told)
         # Not through Ptypy's logger, which hides warnings at its default level.
         if self.pool.rank == 0:
             with suppress(OSError):
-                for line in warnings:
-                    print(line, file=sys.stderr, flush=True)
-                print(*done, checked.line, sep="\n", flush=True)
+                for found in concluded.findings:
+                    if found not in told:
+                        stream = sys.stdout if found.level == "note" else sys.stderr
+                        print(found, file=stream, flush=True)
         self._record(
-            notes=(*done, *warnings, checked.line),
-            validation=method.validation and validation_record(method.validation),
+            **concluded.report,
+            **outcome_record(concluded, method.validation, scans[0].instrument),
             # By this, `load_result` knows whether another engine has changed the object since.
             iterations=int(self.alliter),
             **self._depth(),
             **unsaved_positions(self.ptycho),
         )
+
+    @contextmanager
+    def _hosting(self) -> Iterator[None]:
+        """All ranks fail together, and settings are named as the script's loaders take them."""
+        is_ours = all(map(experiment_of, self.ptycho.model.scans.values()))
+        with failing_together(self.pool.comm), speaking_to(OUR_LOADER if is_ours else OTHER_LOADER):
+            yield
 
     def _depth(self) -> dict[str, Any]:
         slices = {name: each for viewed in self._viewed for name, each in viewed.slices().items()}

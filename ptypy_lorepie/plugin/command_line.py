@@ -15,6 +15,7 @@ from ptypy.engines import ENGINES
 from ptypy.experiment import PTYSCANS
 
 from ..errors import InputError
+from ..findings.run import nothing_saved
 from ..output.inputs import spare_inputs
 from .internals import replaced
 from .loader import MODELS, LoRePIELoader, electron_scan
@@ -158,7 +159,7 @@ def _restore_outputs(tree: u.Param, given: u.Param, args: argparse.Namespace) ->
         io = given.get("io") or {}
         tree.io.update({name: io[name] for name in ("rfile", "autosave") if io.get(name)})
         if not tree.io.rfile and args.ptypy_level >= _RUNS_AT_LEVEL:
-            warn("No result will be saved. Add -o FOLDER, or set io.rfile.")
+            warn(nothing_saved())
 
 
 def _validate(tree: u.Param) -> None:
@@ -170,7 +171,7 @@ def _validate(tree: u.Param) -> None:
             if name != "type" or "type" in (tree[path] if isinstance(tree[path], Mapping) else ()):
                 raise InputError(f"There is no parameter {f'{path}.{name}'.lstrip('.')}.")
             # YAML takes 1e-9 for text.
-            hint = " Write a number like 1.0e-9." * isinstance(tree[path], str)
+            hint = " Write a number like 1.0e-9." if isinstance(tree[path], str) else ""
             raise InputError(f"{path} is {tree[path]!r}, which has the wrong type.{hint}")
 
 

@@ -173,7 +173,7 @@ class LoRePIE(SolverEngine, EPIE):
         if not callable(self.p.denoiser):
             raise InputError("denoiser must be a function from a patch to the denoised patch.")
         for name in (*FRACTIONS, *_BASES):
-            # A script for release 0.1.0 may spell out what was the default then.
+            # A script may spell out the fractions that the search starts from.
             if self.p[name] not in (self.DEFAULT[name], getattr(Denoiser, name)):
                 raise InputError(f"{name} has no effect on a denoiser of your own. Remove one.")
         return self.p.denoiser

@@ -17,6 +17,8 @@ from ptypy.utils import parallel
 from .. import physics
 from ..errors import InputError
 from ..findings import carried
+from ..findings import run as say
+from ..findings.hosts import OUR_LOADER, speaking_to
 from ..geometry_trials import prepare
 from ..output.ptyr_writer import NO_FRAMES, NOMINAL_WAVELENGTH
 from ..parallel.pool import WorkerPool
@@ -60,7 +62,8 @@ class PreparedScan:
 
     def unless_changed(self, file: str | None, settings: Any) -> Experiment:
         keywords = dict(settings or {})
-        changed = ["file"] * (file != self.file) + [
+        changed = ["file"] if file != self.file else []
+        changed += [
             name
             for name in sorted(keywords.keys() | self.settings.keys())
             if not np.array_equal(keywords.get(name, ()), self.settings.get(name, ()))
@@ -128,7 +131,7 @@ class LoRePIELoader(PtyScan):
         """The file is read only now, so that `load_run(load_data=False)` does not need it."""
         info = self.info
         if self.experiment is None and info.file is None and info.outline:
-            warn("The frames were an array, which no result holds. Two masked ones stand in.")
+            warn(say.frames_stand_in())
             info.experimentID, info.save, optics = NO_FRAMES, None, info.outline["optics"]
         else:
             self.experiment = self.experiment or _read(info.file, info.settings, bool(info.outline))
@@ -139,17 +142,6 @@ class LoRePIELoader(PtyScan):
         info.update(optics, auto_center=False)
         self.meta.update(optics)
         super().initialize()
-
-    @property
-    def modes_are_known(self) -> bool:
-        """Whether the probe's modes follow from a given source, and need not be learnt."""
-        given = self.info.settings or {}
-        return "source_size" in given and "probe_modes" not in given
-
-    @property
-    def holds_aberrations(self) -> bool:
-        given = (self.info.settings or {}).get("refine_aberrations", True)
-        return not OPTIONS["refine_aberrations"].parse(given, "refine_aberrations")
 
     def load_positions(self) -> NDArray:
         return self.experiment.positions if self.experiment else self.info.outline["corners"]
@@ -228,7 +220,7 @@ def _read(file: str | None, settings: Any, of_a_saved_run: bool) -> Experiment:
 
 def _prepare(data: Any, keywords: dict[str, Any]) -> Experiment:
     pool = WorkerPool(parallel.comm)
-    with failing_together(pool.comm):
+    with failing_together(pool.comm), speaking_to(OUR_LOADER):
         settings = Settings.from_user(**keywords)
         for name in keywords:
             if OPTIONS[name].group not in ("data", "geometry") and name not in _OF_THE_PROBE:
@@ -237,14 +229,11 @@ def _prepare(data: Any, keywords: dict[str, Any]) -> Experiment:
         try:
             experiment = prepare(data, settings, pool)
         except Exception as error:
-            warn(*(each.message for each in carried(error) if each.level != "note"))
+            warn(*carried(error))
             raise
-    warn(*experiment.warnings)
+    warn(*experiment.findings)
     if experiment.descan is not None:
-        warn(
-            "Only the engines LoRePIE and AdaptiveLoRePIE correct this scan's descan. "
-            "With Ptypy's own, expect a false bowl in the phase."
-        )
+        warn(say.descan_needs_our_engines())
     return experiment
 
 

@@ -3,14 +3,14 @@
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from ..model.forward import ForwardModel, patch_at, shifted
+from ..model.forward import ForwardModel, predict
+from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
 from ..solver.worker import BeforeVisit
 from .internals import judging_by, refiner
@@ -75,7 +75,7 @@ def refining(
         view = viewed[scan].views[frame]
         seen = viewed[scan].scan
         # Ptypy would predict the frame of a thin specimen and a perfect detector.
-        if seen.slices > 1 or seen.blur_px or seen.descan is not None:
+        if seen.slices > 1 or seen.blur_px or seen.has_descan or _has_halo(seen):
             subpixel = bool(engine.p.get("subpixel"))
             ours = partial(_error, viewed[scan], frame, settings.metric, subpixel)
             with judging_by(search, ours):
@@ -103,14 +103,15 @@ def refining(
 
 def _error(viewed: ViewedScan, frame: int, metric: str, subpixel: bool, *_: Any) -> float:
     """The Fourier or photon error of a frame, where its view now lies."""
-    scan, row = viewed.scan, slice(frame, frame + 1)
-    viewed.read_positions(row)
-    (corner,), model = scan.corners(row), ForwardModel.of(scan)
-    shift = replace(scan, centres_px=scan.centres_px[row]).shifts_px()[0] * subpixel
-    patch = patch_at(scan.obj, corner, scan.probe.shape)
-    if corner.min() < 0 or patch.shape[1:] != scan.probe.shape[1:]:
+    viewed.read_positions(slice(frame, frame + 1))
+    scan = viewed.scan.subset(np.arange(len(viewed.views)) == frame)
+    corner = scan.corners()
+    if corner.min() < 0 or (corner + scan.probe.shape[1:] > scan.obj.shape[1:]).any():
         return np.inf
-    probe, patch = map(shifted, (scan.probe, patch), scan.shared_shift(shift))
-    expected = model.frame(probe, patch, scan.descan_px(corner))
-    fourier, photon, _misfit = model.likelihood(expected, scan.frames[frame], scan.mask(frame))[1]
-    return photon if metric == "photon" else fourier
+    (expected,) = predict(scan, subpixel)
+    errors = ForwardModel.of(scan).likelihood(expected, scan.frames[0], scan.mask(0))[1]
+    return errors[1] if metric == "photon" else errors[0]
+
+
+def _has_halo(scan: Scan) -> bool:
+    return bool(np.any(scan.instrument.value("background")))

@@ -1,7 +1,6 @@
 """The slices of a thick object, of which Ptypy's storage holds the product."""
 
 import math
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -10,8 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..model.scan import Scan
-from ..solver.slices import MOST_SLICES, sliced
+from ..solver.slices import MOST_SLICES, shared_among
 
 _THREEPIE_SLICES = 2
 _STACKS: WeakKeyDictionary[Any, dict[str, "SliceStack"]] = WeakKeyDictionary()
@@ -55,7 +53,7 @@ class SliceStack:
     def product(self) -> NDArray:
         return self.slices.prod(axis=0, keepdims=True)
 
-    def follow(self, storage: Any, scan: Scan) -> None:
+    def follow(self, storage: Any) -> None:
         """Take on the storage's grid, and share any change of its values among the slices."""
         self._regrid(storage)
         obj, shown = storage.data, self.product()
@@ -64,7 +62,7 @@ class SliceStack:
         change = obj / shown if shown.all() else obj
         if _flatness(obj) >= _flatness(change):  # A new object, not a change to this one.
             self.slices[:], change = 1, obj
-        self.slices *= sliced(replace(scan, obj=change), len(self.slices), 1.0).obj
+        self.slices *= shared_among(change, len(self.slices))
 
     def _regrid(self, storage: Any) -> None:
         """Ptypy reformats a storage by whole pixels, and keeps its values in place."""

@@ -1,6 +1,8 @@
 """Ptypy's views and storages as the solver's scans. No frame is copied."""
 
 from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -8,8 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from .. import physics
 from ..errors import InputError
+from ..model.geometry import Geometry
+from ..model.instrument import Estimate, Instrument
 from ..model.scan import FarField, Propagator, Scan
+from ..preparation import Experiment
 from .internals import fft_carrier
 from .loader import LoRePIELoader
 from .slices import SliceStack, stack_of
@@ -18,16 +24,18 @@ from .slices import SliceStack, stack_of
 class ViewedScan:
     """The diffraction views that share a probe, an object and a geometry, on all ranks."""
 
-    def __init__(self, views: list[Any]) -> None:
+    def __init__(self, views: list[Any], earlier: "ViewedScan | None" = None) -> None:
+        """It goes on from the `earlier` one, which had fewer frames."""
         pod = views[0].pod
         self._probe_storage, self._object_storage = pod.pr_view.storage, pod.ob_view.storage
         self.views = [view for view in views if view.active]
         self._object_views = [view.pod.ob_view for view in self.views]
         geometries = _checked_geometries(views[0])
-        self._geometries, loader = geometries, pod.model.ptyscan
-        self._experiment = loader.experiment if isinstance(loader, LoRePIELoader) else None
+        self._geometries, self.experiment = geometries, experiment_of(pod.model)
+        self.key = _key(views[0])
+        self._nominal: dict[str, NDArray] = earlier._nominal if earlier else {}
         self._stack: SliceStack | None = None
-        self.scan = Scan(
+        self.scan: Scan = Scan(
             frames=[view.data for view in self.views],
             centres_px=np.zeros((len(self.views), 2)),
             probe=self._probe_storage.data,
@@ -35,14 +43,16 @@ class ViewedScan:
             optics=_optics(geometries, self._probe_storage.data),
             masks=[view.pod.mask for view in self.views],
             exits=[[pod.exit for pod in view.pods.values()] for view in self.views],
+            instrument=earlier.scan.instrument if earlier else self._instrument(),
+            pixel_size=float(self._object_storage.psize[0]),
         )
         plain = len(geometries) == 1 and geometries[0].resample == 1
-        if plain and self._experiment is not None and self._experiment.near_field:
-            self.scan.optics = self._experiment.near_field
+        if plain and self.experiment is not None and self.experiment.near_field:
+            self.scan.optics = self.experiment.near_field
 
     def cut(self, ptycho: Any, count: int, thickness: float) -> None:
         """Take the object as `count` slices, `thickness` metres apart."""
-        storage, (geometry, *others) = self._object_storage, self._geometries
+        storage, others = self._object_storage, self._geometries[1:]
         for refused, what in (
             (len(storage.data) > 1, "object modes. Set coherence.num_object_modes to 1"),
             (others, "several energies. Leave out coherence.energies"),
@@ -51,7 +61,15 @@ class ViewedScan:
             if refused:
                 raise InputError(f"number_of_slices={count} cannot be used with {what}.")
         self._stack = stack_of(ptycho, storage, count)
-        self.scan.slice_spacing_px2 = float(geometry.lam * thickness / storage.psize[0] ** 2)
+        self.scan.instrument.terms |= {
+            "slices": Estimate(count, "given"),
+            "thickness": Estimate(count * thickness, "given"),
+        }
+
+    def note_nominal_positions(self) -> None:
+        """Before Ptypy refines them."""
+        for view in self._object_views:
+            self._nominal.setdefault(view.ID, view.coord.copy())
 
     def publish(self) -> None:
         """Show Ptypy the product of any slices."""
@@ -71,27 +89,59 @@ class ViewedScan:
             storage.data = np.ascontiguousarray(storage.data)
         self.scan.probe, self.scan.obj = self._probe_storage.data, self._object_storage.data
         if self._stack is not None:
-            self._stack.follow(self._object_storage, self.scan)
+            self._stack.follow(self._object_storage)
             self.scan.obj = self._stack.slices
         self.read_positions(slice(None))
-        if self._experiment is not None and self._experiment.descan is not None:
-            storage, descan = self._object_storage, self._experiment.descan
-            first_centre = storage.origin + np.array(self.scan.probe.shape[1:]) // 2 * storage.psize
-            in_pixels = np.c_[descan[:, :2] * storage.psize, descan @ [*first_centre, 1]]
-            self.scan.descan = in_pixels * self._geometries[0].resample
+        # The scan's pixel is the storage's along y, so lengths along x are in proportion.
+        self.scan.origin = -self._in_pixels([0, 0])[0] * self.scan.pixel_size
+        if self._nominal:
+            self.scan.nominal_px = self._in_pixels(
+                [self._nominal[v.ID] for v in self._object_views]
+            )
 
     def read_positions(self, frames: slice) -> None:
-        metres = np.reshape([view.coord for view in self._object_views[frames]], (-1, 2))
+        metres = [view.coord for view in self._object_views[frames]]
+        self.scan.centres_px[frames] = self._in_pixels(metres)
+
+    def _in_pixels(self, metres: list[Any]) -> NDArray:
         storage = self._object_storage
-        self.scan.centres_px[frames] = (metres - storage.origin) / storage.psize
+        return (np.reshape(metres, (-1, 2)) - storage.origin) / storage.psize
+
+    def _instrument(self) -> Instrument:
+        """What our loader has prepared, or else the little that Ptypy knows."""
+        geometry = self._geometries[0]
+        if self.experiment is None:
+            window = self._probe_storage.data.shape[1] * self._object_storage.psize[0]
+            energy, angle = physics.photon_energy_ev(geometry.lam), geometry.lam / window
+            known = {"energy_ev": float(energy), "xray": True, "detector_pixel": float(angle)}
+            return Instrument(Geometry().with_values("given", **known))
+        instrument = self.experiment.instrument.copy()
+        if descan := instrument.terms.get("descan"):
+            instrument.terms["descan"] = replace(descan, value=descan.value * geometry.resample)
+        if geometry.resample != 1:
+            instrument.disc = None
+        return instrument
 
 
-def view_scans(diffraction_views: dict[str, Any]) -> list[ViewedScan]:
+def experiment_of(model: Any) -> Experiment | None:
+    """That of a scan model whose loader is ours."""
+    return model.ptyscan.experiment if isinstance(model.ptyscan, LoRePIELoader) else None
+
+
+def view_scans(
+    diffraction_views: dict[str, Any], earlier: Sequence[ViewedScan] = ()
+) -> list[ViewedScan]:
+    """In the order in which Ptypy made the views, so that new frames follow the old."""
     groups = defaultdict(list)
-    for _, view in sorted(diffraction_views.items()):
-        pod = view.pod
-        groups[pod.pr_view.storage.ID, pod.ob_view.storage.ID, pod.geometry.ID].append(view)
-    return [ViewedScan(views) for views in groups.values()]
+    for view in diffraction_views.values():
+        groups[_key(view)].append(view)
+    before = {viewed.key: viewed for viewed in earlier}
+    return [ViewedScan(views, before.get(key)) for key, views in groups.items()]
+
+
+def _key(view: Any) -> tuple[str, str, str]:
+    pod = view.pod
+    return pod.pr_view.storage.ID, pod.ob_view.storage.ID, pod.geometry.ID
 
 
 def _checked_geometries(view: Any) -> list[Any]:

@@ -5,9 +5,11 @@ import warnings
 
 from ptypy.utils import parallel
 
+from ..findings import Finding
 
-def warn(*messages: str) -> None:
-    """A `UserWarning` of each, on the first rank.
+
+def warn(*findings: Finding) -> None:
+    """A `UserWarning` of each that is no mere note, on the first rank.
 
     Ptypy hands Python's warnings to a logger that has no handler, and so drops them all. Its own
     logger hides them at its default level.
@@ -15,6 +17,7 @@ def warn(*messages: str) -> None:
     log = logging.getLogger("py.warnings")
     handlers = (*log.handlers, *logging.getLogger().handlers)
     unheard = all(isinstance(handler, logging.NullHandler) for handler in handlers)
+    messages = [each.message for each in findings if each.level != "note"]
     for message in messages if parallel.master else ():
         console = logging.StreamHandler()
         console.setFormatter(logging.Formatter("Warning: %(text)s", defaults={"text": message}))

@@ -13,6 +13,7 @@ from ..model.disc import Disc
 from ..model.geometry import Geometry
 from ..model.instrument import Instrument
 from ..model.scan import FarField, NearField, Scan
+from ..solver.slices import shared_among
 
 _SPACING_SAMPLES = 2000
 
@@ -124,17 +125,16 @@ class Experiment:
         return (self.positions - self.origin) / self.pixel_size
 
     def start(self) -> Scan:
-        """A new probe and object for this rank's frames."""
+        """A new probe, object and instrument for this rank's frames."""
         obj = np.ones((1, *self.object_shape), np.complex64)
         if self.start_object is not None:
             obj[0] = self.start_object
         optics = self.near_field or FarField.centred(self.probe.shape)
         centres = self.centres_px[self.own]
         scan = Scan(self.frames, centres, self.probe.copy(), obj, optics, self.mask)
-        if self.descan is not None:
-            first_centre = self.origin + len(self.mean_frame) // 2 * self.pixel_size
-            slopes, level = self.descan[:, :2], self.descan[:, 2]
-            scan.descan = np.c_[slopes * self.pixel_size, level + slopes @ first_centre]
+        scan.instrument, scan.origin = self.instrument.copy(), self.origin
+        scan.pixel_size = self.pixel_size
+        scan.obj = shared_among(obj, scan.slices)
         return scan
 
     def subset(self, indices: ArrayLike) -> "Experiment":

@@ -7,6 +7,7 @@ from ..cleaning.frames import CleanFrames
 from ..model.geometry import Geometry
 from ..model.instrument import Estimate, Instrument
 from ..settings import Settings
+from ..solver.terms import with_given
 
 
 def instrument_of(
@@ -29,7 +30,8 @@ def instrument_of(
     terms = {}
     if cleaned.descan_px is not None:
         terms["descan"] = estimate(_linear(cleaned.descan_px, positions), "descan")
-    return Instrument(geometry, cleaned.disc, settings.bin, corrections, terms)
+    instrument = Instrument(geometry, cleaned.disc, settings.bin, corrections, terms)
+    return with_given(instrument, vars(settings))
 
 
 def _linear(shifts_px: NDArray, positions: NDArray) -> NDArray:

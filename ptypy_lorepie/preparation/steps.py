@@ -1,6 +1,7 @@
 """Preparation from start to end. All that can be refused without reading a frame comes first."""
 
 import math
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -62,18 +63,21 @@ def prepare(
     most_frames: int | None = None,
     solver: Solver | None = None,
     known: Geometry | None = None,
+    on_open: Callable[[FrameSource], object] = lambda source: None,
 ) -> Experiment:
     """Read and clean the frames of `data`, a path or an array. Every rank of `pool` calls this.
 
     With `most_frames`, only so many from the middle of the scan are used, for a quick look.
     With a `solver`, which `geometry_trials.prepare` passes, calibration may run trials.
     A `known` geometry, that of a run which is resumed, is used as it is, with no calibration.
+    `on_open` is shown the frames as they are stored.
     """
     pool = pool or WorkerPool()
     with ExitStack() as stack:
         source = on_each_rank(
             pool, lambda: stack.enter_context(open_frames(data, dataset=settings.dataset))
         )
+        on_open(source)
         findings = list(source.header.findings)
         with kept_on_error(findings):
             steps = _Preparation(source, settings, pool, most_frames, findings)

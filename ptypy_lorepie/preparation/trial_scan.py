@@ -10,7 +10,7 @@ from scipy import fft, ndimage
 
 from .. import physics
 from ..calibration.bright_field import Reader, central_frames
-from ..calibration.trials import Prediction, Trial
+from ..calibration.trials import Trial
 from ..cleaning.framing import Framing
 from ..cleaning.shadows import unshadowed
 from ..model.disc import Disc
@@ -18,11 +18,12 @@ from ..model.geometry import Geometry
 from ..model.scan import FarField, Scan
 from ..model.sizes import next_fast
 from ..priors.phase import relative_phase
+from ..solver.trial import Outcome
 from . import probe
 from .experiment import object_grid
 
-Solver = Callable[[Scan], Prediction | None]
-"""Reconstructs a scan in place from most of its frames, and scores it on the rest."""
+Solver = Callable[[Scan, NDArray], Outcome | None]
+"""Reconstructs a scan from most of its frames, which it chooses by their places."""
 
 _FRAME_RADII = 4  # Derived: frequencies up to two radii of the disc reach the bright field.
 _WINDOW_PROBES = 1.5  # Empirical: room for the probe's tails.
@@ -89,10 +90,10 @@ class TrialScan:
     def run(self, geometry: Geometry, solver: Solver) -> Trial | None:
         if len(self.frames) < _FEWEST_FRAMES or not self.mask.any():
             return None
-        scan = self._start(geometry)
-        prediction = solver(scan)
-        if prediction is None:
+        outcome = solver(self._start(geometry), self.places)
+        if not (outcome and outcome.validation):
             return None
+        (scan,) = outcome.scans
         phase = relative_phase(scan.obj[0])[0]
         visits, intensity = np.zeros(phase.shape), np.zeros(phase.shape)
         np.add.at(visits, tuple((scan.corners() + len(self.mask) // 2).T), 1)
@@ -101,7 +102,7 @@ class TrialScan:
         lit = ndimage.uniform_filter(fft.irfft2(fft.rfft2(visits) * spread, phase.shape), 5)
         under_probe = fft.irfft2(fft.rfft2(phase) * spread.conj(), phase.shape)
         return Trial(
-            prediction,
+            outcome.validation,
             phase,
             lit > _WELL_LIT * np.average(lit, weights=lit),
             self.places,
@@ -128,6 +129,7 @@ class TrialScan:
             np.ones((1, *shape), np.complex64),
             FarField.centred(wave.shape),
             None if self.mask.all() else self.mask,
+            pixel_size=pixel,
         )
 
 

@@ -19,7 +19,7 @@ from .arrays import opened_arrays, read_array
 from .formats import open_frames
 from .limits import check_array
 
-NEWEST_RESULT_FORMAT = 2
+NEWEST_RESULT_FORMAT = 3
 _MOST_FRAMES = 4096
 
 

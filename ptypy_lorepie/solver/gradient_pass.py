@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from ..model.forward import Detector, patch_at, shifted
+from ..model.forward import patch_at, shifted
 from ..model.gradients import GradientModel, Gradients
 from ..model.multislice import to_entrance
 from ..model.scan import NearField, Scan
@@ -31,7 +31,7 @@ def rounded_shifts(shifts_px: NDArray) -> NDArray[np.float64]:
 
 
 def gradient_pass(
-    scan: Scan, pool: WorkerPool, detector: Detector, halves: NDArray, shifts: NDArray
+    scan: Scan, pool: WorkerPool, halves: NDArray, shifts: NDArray
 ) -> tuple[Gradients, NDArray]:
     """The gradients and each frame's errors, with its row of `shifts`: see `Scan.shared_shift`."""
     corners, visited = scan.corners(), np.flatnonzero(halves != SKIPPED)
@@ -73,7 +73,7 @@ def gradient_pass(
         kept.probe, kept.probe_illumination = sums.probe, sums.probe_illumination
 
     # Made here, since the memory that a thread has freed is of no use to the others.
-    jobs, models = [], GradientModel.for_threads(scan, detector, threads)
+    jobs, models = [], GradientModel.for_threads(scan, threads)
     for share, model in zip(share_out(corners[visited], threads), models, strict=True):
         frames = visited[share]
         low = corners[frames].min(axis=0)

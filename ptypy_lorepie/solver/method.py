@@ -5,6 +5,7 @@ from typing import Protocol
 
 from numpy.typing import NDArray
 
+from ..findings import Finding
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
 from .validation import Validation
@@ -12,6 +13,10 @@ from .validation import Validation
 
 class Method(Protocol):
     """Every rank makes the same calls. Random numbers follow from the seed and `index` alone."""
+
+    @property
+    def subpixel(self) -> bool:
+        """Whether it places the probe at fractions of a pixel."""
 
     @property
     def finished(self) -> bool:
@@ -22,8 +27,8 @@ class Method(Protocol):
         """After `finish`, how well it predicted held-out frames, if it could hold any out."""
 
     @property
-    def warnings(self) -> tuple[str, ...]:
-        """After `finish`, what may have spoilt the image, and what to change."""
+    def findings(self) -> Sequence[Finding]:
+        """After `finish`, what it did that a user could not guess, or what may have gone wrong."""
 
     def sweep(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> list[NDArray]:
         """Visit every frame once. Return each scan's (frame, 3) Fourier, photon and exit errors."""
@@ -32,7 +37,7 @@ class Method(Protocol):
         """Leave the final estimate in the scans."""
 
     def state(self) -> dict[str, NDArray]:
-        """All that a checkpoint needs beside objects, probes and centres. Alike on every rank."""
+        """All that a checkpoint needs beside the scans. Alike on every rank."""
 
     def restore(self, state: dict[str, NDArray]) -> None:
         """Continue from `state`."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from ..findings import Finding
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
 from .health import checked_error
@@ -29,9 +30,10 @@ class Pie:
     object_norm_is_global: bool = False
     photon_error: bool = True
     before_visit: BeforeVisit | None = None
+    subpixel: bool = field(default=False, init=False)
     finished: bool = field(default=False, init=False)
     validation: Validation | None = field(default=None, init=False)
-    warnings: tuple[str, ...] = field(default=(), init=False)
+    findings: Sequence[Finding] = field(default=(), init=False)
     _first_error: float = field(default=math.inf, init=False)
 
     def sweep(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> list[NDArray]:

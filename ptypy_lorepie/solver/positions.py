@@ -1,26 +1,26 @@
 """Position refinement, for any method."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..model.forward import Detector, patch_at, power, shifted
+from ..findings import Finding
+from ..model.forward import patch_at, power, shifted
 from ..model.gradients import GradientModel, Gradients
+from ..model.instrument import Estimate
 from ..model.multislice import to_entrance
 from ..model.scan import NearField, Scan
 from ..parallel.pool import WorkerPool
 from .adaptive.method import Adaptive
-from .adaptive.noise_model import NoiseModel
 from .gradient_pass import rounded_shifts
 from .method import Method
+from .noise_model import NoiseModel
+from .schedule import FIRST_ADAPTIVE_POSITION_SWEEP, FIRST_POSITION_SWEEP
 from .validation import Validation
 
-_FIRST_SWEEP, _FIRST_ADAPTIVE_SWEEP = 2, 10
-"""Positions that are fitted to a wrong probe stretch the scan, and the probe then adapts to that.
-ePIE finds its probe within a few sweeps, and the adaptive method within about ten."""
 _LONGEST_STEP_PX = 1.0
 # The finest detail of an unregularised object is the frame's own noise, which would pin it.
 _SMOOTHING_PX = 0.7
@@ -37,14 +37,17 @@ class RefiningPositions:
 
     Each position is drawn toward its nominal one by as much as the positions' scatter falls short
     of the noise of their estimates. So good positions stay, however low the dose.
+    The scan must have its `nominal_px`.
     """
 
     method: Method
-    nominal_px: NDArray
-    """This rank's centres as given."""
     _noise: NoiseModel | None = field(default=None, init=False)
     _growth_px: float = field(default=np.inf, init=False)
     _moved_px: float = field(default=0.0, init=False)
+
+    @property
+    def subpixel(self) -> bool:
+        return self.method.subpixel
 
     @property
     def finished(self) -> bool:
@@ -55,13 +58,13 @@ class RefiningPositions:
         return self.method.validation
 
     @property
-    def warnings(self) -> tuple[str, ...]:
-        return self.method.warnings
+    def findings(self) -> Sequence[Finding]:
+        return self.method.findings
 
     def sweep(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> list[NDArray]:
-        first = _FIRST_SWEEP
+        first = FIRST_POSITION_SWEEP
         if isinstance(self.method, Adaptive):
-            first = max(first, min(_FIRST_ADAPTIVE_SWEEP, self.method.most_sweeps // 4))
+            first = max(first, min(FIRST_ADAPTIVE_POSITION_SWEEP, self.method.most_sweeps // 4))
             self.method.may_stop = abs(self._growth_px) < _SETTLED_PX
         errors = self.method.sweep(scans, pool, index)
         if index >= first:
@@ -70,6 +73,8 @@ class RefiningPositions:
         return errors
 
     def finish(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
+        if isinstance(self.method, Adaptive):
+            self.method.may_stop = abs(self._growth_px) < _SETTLED_PX
         self.method.finish(scans, pool)
 
     def state(self) -> dict[str, NDArray]:
@@ -88,12 +93,18 @@ class RefiningPositions:
             totals = pool.sum(np.append(values.sum(axis=0), len(values)))
             return totals[:-1] / totals[-1]
 
+        nominal = scan.nominal_px
+        assert nominal is not None
         if self._noise is None:
             self._noise = NoiseModel.of(scan, pool)
-        gradients, curvatures, misfits = _measure(scan, self._noise.detector, pool)
+        if "poisson_offset" not in scan.instrument.terms:
+            # ePIE has no model of the noise, and by its misfit positions chase sparse counts.
+            offset = Estimate(self._noise.offset(0), "assumed")
+            scan = replace(scan, instrument=scan.instrument.copy(poisson_offset=offset))
+        gradients, curvatures, misfits = _measure(scan, pool)
         (self._noise.misfit,) = mean(misfits)
-        noise = self._noise.dispersion / 4
-        offsets = scan.centres_px - self.nominal_px
+        noise = self._noise.dispersion(scan.instrument) / 4
+        offsets = scan.centres_px - nominal
         # Each frame's own estimate, weighted by its curvature, varies by scatter and by noise.
         estimates = gradients + np.einsum("fab,fb->fa", curvatures, offsets)
         excess = np.sum(estimates**2, axis=1) - noise * np.trace(curvatures, axis1=1, axis2=2)
@@ -101,30 +112,26 @@ class RefiningPositions:
         steps = -offsets / 2
         if scatter > 0:
             stiffness = noise / scatter + 1e-6 * mean(curvatures[:, 0, 0])[0]
-            penalised = gradients - stiffness * offsets
-            steps = np.linalg.solve(curvatures + stiffness * np.eye(2), penalised[..., None])[
-                ..., 0
-            ]
+            penalised = (gradients - stiffness * offsets)[..., None]
+            steps = np.linalg.solve(curvatures + stiffness * np.eye(2), penalised)[..., 0]
         steps = np.clip(steps, -_LONGEST_STEP_PX, _LONGEST_STEP_PX)
         steps -= mean(steps)
         if isinstance(scan.optics, NearField):
             # Here a stretch of the scan is as good as a lens in the object, which would grow.
-            places = self.nominal_px - mean(self.nominal_px)
+            places = nominal - mean(nominal)
             spread, along = (
                 mean((places[:, :, None] * other[:, None]).reshape(-1, 4)).reshape(2, 2)
                 for other in (places, steps)
             )
-            linear = np.linalg.lstsq(spread, along)[0]
+            linear = np.linalg.lstsq(spread, along, rcond=None)[0]
             steps -= places @ (linear + linear.T) / 2
-        window = np.array(scan.probe.shape[1:])
-        farthest = scan.obj.shape[1:] - window + window // 2
-        scan.centres_px[:] = np.clip(scan.centres_px + steps, window // 2, farthest)
+        scan.centres_px[:] = scan.within_object(scan.centres_px + steps)
         # Steps jitter for ever at low dose, but the distance that they have covered stops growing.
-        moved_px = float(mean((scan.centres_px - self.nominal_px) ** 2).sum() ** 0.5)
+        moved_px = float(mean((scan.centres_px - nominal) ** 2).sum() ** 0.5)
         self._growth_px, self._moved_px = moved_px - self._moved_px, moved_px
 
 
-def _measure(scan: Scan, detector: Detector, pool: WorkerPool) -> tuple[NDArray, NDArray, NDArray]:
+def _measure(scan: Scan, pool: WorkerPool) -> tuple[NDArray, NDArray, NDArray]:
     """For each frame, the gradient in its position, the 2 x 2 curvature, and the misfit."""
     count, shape, corners = len(scan.frames), scan.probe.shape, scan.corners()
     gradients, curvatures, misfits = np.zeros((count, 2)), np.zeros((count, 2, 2)), np.zeros(count)
@@ -156,7 +163,7 @@ def _measure(scan: Scan, detector: Detector, pool: WorkerPool) -> tuple[NDArray,
             gradients[frame] = (slope.reshape(2, -1) @ sums.obj[0].conj().ravel()).real
             curvatures[frame] = share * (lit @ lit.conj().T).real
 
-    threads = GradientModel.for_threads(scan, detector, pool.workers)
+    threads = GradientModel.for_threads(scan, pool.workers)
     pool.map(work, zip(np.array_split(by_shift, pool.workers), threads, strict=True))
     # The gradient was taken at the rounded shift.
     return gradients - np.einsum("fab,fb->fa", curvatures, exact - shifts), curvatures, misfits

@@ -13,15 +13,15 @@ from numpy.typing import NDArray
 from scipy import fft, special
 from scipy.spatial import KDTree
 
-from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
-from .validation import by_position, central_part, departure_images, on_few_shifts
+from .rings import Rings
+from .selection import all_centres, by_position
+from .validation import Departures
 
 Pairs = list[tuple[NDArray, NDArray]]
 
 _FALSE_ALARMS = 1e-3
 """The chance that noise alone passes a test."""
-_MOST_FRAMES, _MOST_PIXELS_A_SIDE = 512, 64
 _NEIGHBOURS = 4
 _DIRECTIONS = 6
 """In half a turn. The rows, columns and diagonals of a raster then fall into different ones."""
@@ -37,44 +37,28 @@ class Structure:
     """Whether neighbouring frames have anything in common."""
     unexplained: float = 0.0
     """The share of that which is still in the residuals."""
-    rotation: float = 0.0
-    """Roughly how far the scan's rotation is too large, in radians."""
 
 
-def structure_left(scan: Scan, pool: WorkerPool, subpixel: bool = True) -> Structure:
-    """In the middle of the scan. Every rank calls this, and gets the same answer."""
-    middle = central_part(scan, pool, _MOST_FRAMES)
-    centres = np.concatenate(pool.gather(middle.centres_px))
-    if len(centres) <= _NEIGHBOURS:
-        return Structure()
-    binning = -(-max(scan.probe.shape[-2:]) // _MOST_PIXELS_A_SIDE)
-    images, mean, deviation = departure_images(
-        on_few_shifts(middle), [scan.obj], pool, subpixel, binning
-    )
-    if not mean.any():
+def structure_left(sample: Departures, pool: WorkerPool) -> Structure:
+    """Every rank calls this, and gets the same answer."""
+    centres, mean = all_centres(sample.scan, pool), sample.mean
+    if len(centres) <= _NEIGHBOURS or not mean.any():
         return Structure()
     order = by_position(centres)
-    centres = centres[order]
+    centres, pattern = centres[order], mean / sample.deviation
     measured, predicted = (
-        fft.rfft2(_at_steady_current(np.concatenate(pool.gather(stack))[order], mean / deviation))
-        for stack in images
+        fft.rfft2(_at_steady_current(np.concatenate(pool.gather(stack))[order], pattern))
+        for stack in (sample.measured, sample.predicted)
     )
-    del images
 
     # A free factor for each ring of frequencies forgives a detector's blur and a faint image.
-    rings = _Rings(mean.shape)
+    rings = Rings(mean.shape)
     predicted *= rings.mean(measured, predicted).clip(0) / (rings.power(predicted) + _TINY)
     residual, power = measured - predicted, rings.power(measured) + _TINY
     # The matched filter finds faint signal. Whitening finds it where the model expects none.
     filters = np.array([rings.power(predicted) ** 0.5 / power, power**-0.5])
     sums = _shared_sums(measured, residual, filters, _neighbour_pairs(centres), rings)
-    del measured
-    predicted, residual = (fft.irfft2(each, mean.shape) for each in (predicted, residual))
-    return Structure(
-        shared=bool(sums.any()),
-        unexplained=max(_significant_ratio(*each) for each in sums),
-        rotation=_rotation(predicted, residual, mean),
-    )
+    return Structure(bool(sums.any()), max(_significant_ratio(*each) for each in sums))
 
 
 def _at_steady_current(departures: NDArray, pattern: NDArray) -> NDArray:
@@ -82,27 +66,6 @@ def _at_steady_current(departures: NDArray, pattern: NDArray) -> NDArray:
     unit = (pattern / np.linalg.norm(pattern)).astype(departures.dtype)
     departures -= np.tensordot(departures, unit)[:, None, None] * unit
     return departures
-
-
-class _Rings:
-    """Of equal frequency, in the `rfft2` of frames."""
-
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self.shape = shape
-        frequency = np.hypot(fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1]))
-        self._ring = np.round(frequency * min(shape)).astype(int)
-        # For Parseval's theorem: most columns stand for their mirror images too.
-        self.multiplicity = np.where(fft.rfftfreq(shape[1]) % 0.5, 2, 1).astype(np.float32)
-
-    def mean(self, first: NDArray, second: NDArray) -> NDArray:
-        """The cross power of two stacks, averaged over the frames and each pixel's ring."""
-        parts = np.einsum("fyx,fyx->yx", first.view(np.float32), second.view(np.float32))
-        ring, cross = self._ring.ravel(), parts.reshape(-1, 2).sum(axis=1) / len(first)
-        means = np.bincount(ring, cross) / np.maximum(np.bincount(ring), 1)
-        return means[self._ring].astype(np.float32)
-
-    def power(self, spectra: NDArray) -> NDArray:
-        return self.mean(spectra, spectra)
 
 
 def _neighbour_pairs(centres: NDArray) -> Pairs:
@@ -125,7 +88,7 @@ def _shared_sums(
     residual: NDArray,
     filters: NDArray,
     pairs: Pairs,
-    rings: _Rings,
+    rings: Rings,
 ) -> NDArray:
     """(filter, 2, pair): what the first's residual, and its frame, share with the second frame.
 
@@ -165,21 +128,6 @@ def _peaks(
 def _anticorrelation(first: NDArray, second: NDArray) -> NDArray:
     """Taking their means away lowers the product of two stacks' different frames by this much."""
     return np.einsum("fyx,fyx->yx", first, second.conj()) / (len(first) * (len(first) - 1))
-
-
-def _rotation(predicted: NDArray, residual: NDArray, mean: NDArray) -> float:
-    """Regress the residuals on the prediction's change as it turns about the optic axis.
-
-    Turning the scan one way is the same as turning the detector the other.
-    """
-    y, x = (
-        (axis - np.average(axis, weights=np.abs(mean))).astype(np.float32)
-        for axis in np.indices(mean.shape)
-    )
-    turned = x * np.gradient(predicted, axis=1) - y * np.gradient(predicted, axis=2)
-    return _significant_ratio(
-        *(np.einsum("fyx,fyx->f", turned, other, dtype=float) for other in (residual, turned))
-    )
 
 
 def _significant_ratio(above: NDArray, below: NDArray) -> float:

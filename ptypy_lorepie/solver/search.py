@@ -3,10 +3,9 @@
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
-from scipy import special
-
 from .pie import Pie
-from .trials import Trials
+from .pie_trials import PieTrials
+from .trial import leads
 from .validation import Validation
 
 
@@ -42,21 +41,6 @@ _LEAST_GAIN_OF_SMOOTHING = 0.1
 time to wear detail away, and frames hardly show the slow phase that a small step leaves out."""
 
 
-def leads(
-    one: Validation | None, other: Validation | None, standard_errors: float, least_gain: float
-) -> bool:
-    """Whether `one` clearly predicts the same frames better. None stands for a diverged trial.
-
-    `least_gain` is a share of the score, or of what it lacks of 1 if that is less.
-    """
-    if one is None or other is None:
-        return one is not None
-    lead, error = one.lead_over(other)
-    # Student's t, since few frames give an uncertain error.
-    chance = error * special.stdtrit(one.frames - 1, special.ndtr(standard_errors))
-    return bool(lead > max(chance, least_gain * min(other.score, 1 - other.score)))
-
-
 class Search:
     """Moves the `free` settings along their ladders, at no more cost than the run's own.
 
@@ -66,7 +50,7 @@ class Search:
 
     def __init__(
         self,
-        trials: Trials,
+        trials: PieTrials,
         build: Callable[[Choice], Pie],
         free: Collection[str],
         reserve: Callable[[Pie], int],

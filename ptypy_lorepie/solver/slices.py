@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from ..model.forward import power
+from ..model.instrument import Estimate
 from ..model.scan import Scan
 from ..priors.phase import phasor, relative_phase
 
@@ -33,20 +35,32 @@ def depth_of_field_px2(mean_frame: NDArray) -> float:
     return _ENCLOSED_COUNTS / max(reach, 1 / mean_frame.size)
 
 
-def slices_needed(thickness_px2: float, depth_px2: float) -> int:
-    return math.ceil(_SLICES_PER_DEPTH * thickness_px2 / depth_px2)
+def probe_depth_of_field(scan: Scan) -> float:
+    """That of the scan's probe, as a length."""
+    far_field = fft.fftshift(power(fft.fft2(scan.probe)).sum(axis=0))
+    return depth_of_field_px2(far_field) / scan.px2_per_metre
 
 
-def sliced(scan: Scan, count: int, thickness_px2: float) -> Scan:
-    """The thin `scan` with its object shared evenly among `count` slices."""
+def slices_needed(thickness: float, depth: float) -> int:
+    return math.ceil(_SLICES_PER_DEPTH * thickness / depth)
+
+
+def shared_among(obj: NDArray, count: int) -> NDArray:
+    """A thin object of one mode as `count` equal slices."""
     if count == 1:
-        return scan
-    (obj,) = scan.obj
-    phase, reference = relative_phase(obj)
+        return obj
+    (wave,) = obj
+    phase, reference = relative_phase(wave)
     phase[phase < -_DEEPEST_DIP] += 2 * np.pi
-    root = np.abs(obj) ** (1 / count) * phasor((phase + np.angle(reference)) / count)
-    slices = np.repeat(root[None], count, axis=0).astype(obj.dtype)
-    return replace(scan, obj=slices, slice_spacing_px2=thickness_px2 / count)
+    root = np.abs(wave) ** (1 / count) * phasor((phase + np.angle(reference)) / count)
+    return np.repeat(root[None], count, axis=0).astype(obj.dtype)
+
+
+def sliced(scan: Scan, count: int, thickness: float) -> Scan:
+    """The thin `scan` with its object shared evenly among `count` slices."""
+    depth = {"thickness": Estimate(thickness, "assumed"), "slices": Estimate(count, "assumed")}
+    instrument = scan.instrument.copy(**depth)
+    return replace(scan, obj=shared_among(scan.obj, count), instrument=instrument)
 
 
 def projected(scan: Scan) -> NDArray:

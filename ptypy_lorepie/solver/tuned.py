@@ -6,12 +6,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from ..findings import Finding
+from ..findings import solver as say
 from ..model.scan import NearField, Scan
 from ..parallel.pool import WorkerPool
 from ..priors.denoise import Denoiser
 from .pie import Pie
-from .search import EPIE_START, FRACTIONS, LEAST_GAIN, LOREPIE_START, Choice, Search, leads
-from .trials import Trials
+from .pie_trials import PieTrials
+from .search import EPIE_START, FRACTIONS, LEAST_GAIN, LOREPIE_START, Choice, Search
+from .trial import leads
 from .validation import Validation
 
 _MOST_VALIDATION_SWEEPS = 12
@@ -33,11 +36,10 @@ class TunedPie:
     sweeps: int
     probe_start: int = 0
     """The first sweep that updates the probe."""
-    flags: bool = False
-    """Whether a warning names the command's flags, and not an engine's parameters."""
+    subpixel: bool = field(default=False, init=False)
     finished: bool = field(default=False, init=False)
     validation: Validation | None = field(default=None, init=False)
-    warnings: tuple[str, ...] = field(default=(), init=False)
+    findings: Sequence[Finding] = field(default=(), init=False)
     _found: Choice | None = field(default=None, init=False)
     _searched_frames: float = field(default=0, init=False)
     _spent: int = field(default=0, init=False)
@@ -60,34 +62,29 @@ class TunedPie:
     def finish(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
         # Other frames than the search's, among which the winner has had luck on its side.
         trials, pie = self._closing_trials(scans, pool), self._build(self._choice)
-        self.validation, self.warnings = None, ()
+        self.validation, self.findings = None, ()
         if not trials.possible:
             return
         self.validation = trials.validate(pie)
         if self.validation is None:
-            self.warnings = ("The trial that was to validate this run diverged. Lower the steps.",)
+            self.findings = [say.validation_diverged()]
         elif self._is_denoiser_given(pie):
             plain = trials.validate(replace(pie, denoiser=None))
             if plain and leads(plain, self.validation, _WARNING_STANDARD_ERRORS, LEAST_GAIN):
-                self.warnings = (self._warning(self.validation.score, plain.score),)
+                given = dict.fromkeys(self._given_fractions(), "auto")
+                self.findings = [say.detail_erased(self.validation.score, plain.score, given)]
 
     def state(self) -> dict[str, NDArray]:
-        search = (
-            {}
-            if self._found is None
-            else {
-                "choice": np.array(self._found),
-                "search": np.array([self._searched_frames, self._spent], float),
-            }
-        )
-        return self.pie.state() | search
+        if self._found is None:
+            return self.pie.state()
+        search = np.array([self._searched_frames, self._spent], float)
+        return self.pie.state() | {"choice": np.array(self._found), "search": search}
 
     def restore(self, state: dict[str, NDArray]) -> None:
         self.pie.restore(state)
-        # Release 0.1.0 had no search, and its defaults are where the search starts.
-        self._found = Choice(*map(float, state.get("choice", self._start)))
-        frames, spent = state.get("search", (np.inf, 0))
-        self._searched_frames, self._spent = float(frames), int(spent)
+        if "choice" in state:
+            self._found = Choice(*map(float, state["choice"]))
+            self._searched_frames, self._spent = float(state["search"][0]), int(state["search"][1])
 
     def report(self) -> dict[str, float]:
         if self._found is None:
@@ -127,12 +124,14 @@ class TunedPie:
 
     def _search(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> None:
         sweeps = max(self.sweeps - index, 1)
-        trials = Trials(scans, pool, sweeps, (self.pie.seed, 0), max(self.probe_start - index, 0))
+        trials = PieTrials(
+            scans, pool, sweeps, (self.pie.seed, 0), max(self.probe_start - index, 0)
+        )
         closing = self._closing_trials(scans, pool)
 
         def closing_cost(pie: Pie) -> int:
-            plain = closing.cost(replace(pie, denoiser=None))
-            return closing.cost(pie) + plain * self._is_denoiser_given(pie)
+            plain = closing.cost(replace(pie, denoiser=None)) if self._is_denoiser_given(pie) else 0
+            return closing.cost(pie) + plain
 
         self._found, free = self._choice, self._free
         if "object_step" in free and isinstance(scans[0].optics, NearField):
@@ -143,9 +142,9 @@ class TunedPie:
             search = Search(trials, self._build, free, closing_cost, self._spent)
             self._found, self._spent = search.best_from(self._found), search.spent
 
-    def _closing_trials(self, scans: Sequence[Scan], pool: WorkerPool) -> Trials:
+    def _closing_trials(self, scans: Sequence[Scan], pool: WorkerPool) -> PieTrials:
         seed = self.pie.seed, 1
-        return Trials(scans, pool, self.sweeps, seed, self.probe_start, _MOST_VALIDATION_SWEEPS)
+        return PieTrials(scans, pool, self.sweeps, seed, self.probe_start, _MOST_VALIDATION_SWEEPS)
 
     def _given_fractions(self) -> list[str]:
         return [name for name in FRACTIONS if self.settings.get(name, 1) not in ("auto", 1)]
@@ -153,14 +152,3 @@ class TunedPie:
     def _is_denoiser_given(self, pie: Pie) -> bool:
         is_users = pie.denoiser is not None and "keep_phase" not in self.settings
         return is_users or bool(self._given_fractions())
-
-    def _warning(self, score: float, plain_score: float) -> str:
-        names = self._given_fractions()
-        if self.flags:
-            names = [f"--{name.replace('_', '-')}" for name in names]
-        cause = "the given fractions" if names else "your denoiser"
-        mend = f"Raise {' and '.join(names)}, or use auto" if names else "Weaken or remove denoiser"
-        return (
-            f"With {cause}, unseen frames are predicted clearly worse than with no denoiser "
-            f"({score:.3g} against {plain_score:.3g}), so real detail is being erased. {mend}."
-        )

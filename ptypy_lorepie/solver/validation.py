@@ -1,25 +1,25 @@
 """How well an object and a probe predict frames that they were not fitted to."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft
 
 from ..errors import InputError
-from ..model.forward import ForwardModel, patch_at, shifted
+from ..findings.solver import prediction
+from ..model.forward import predict
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
-from .gradient_pass import rounded_shifts
+from .rings import Rings
+from .selection import all_centres, by_position
 
 HELD_OUT_SHARE = 0.12
 """More would judge more surely, but an image that is less like the one from all frames."""
-_FEWEST_HELD_OUT, _MOST_HELD_OUT = 4, 256
-_MOST_HELD_OUT_PIXELS = 2**24
-"""Of small frames more are held out, since sparse ones say little each."""
-_PROBES_KEPT = 25
-"""One for each pair of shifts, where those are rounded to a fifth of a pixel."""
+_PIXELS_AT_ONCE = 2**23
 _LEAST_VARIANCE = 0.05
 """Of the average pixel's mean. It keeps a stray count in a dark pixel from ruling the score."""
 
@@ -65,12 +65,7 @@ class Validation:
         return _correlation(self.sums.sum(axis=0) - self.sums)
 
     def __str__(self) -> str:
-        error = self.standard_error
-        digits = int(np.clip(1 - np.floor(np.log10(error)), 2, 5)) if error > 0 else 2
-        return (
-            f"predicts {self.frames} unseen frames with a score of "
-            f"{self.score:.{digits}f} +- {error:.{digits}f}"
-        )
+        return prediction(self.frames, self.score, self.standard_error)
 
     def __repr__(self) -> str:
         return f"Validation({self.score:.4f} +- {self.standard_error:.4f}, {self.frames} frames)"
@@ -85,131 +80,101 @@ def _jackknife_error(estimates: NDArray) -> float:
     return float(np.std(estimates) * (len(estimates) - 1) ** 0.5)
 
 
-def choose_held_out(
-    scan: Scan, pool: WorkerPool, seed: int, enough: float = np.inf
-) -> NDArray[np.bool_]:
-    """Flags for the frames of all ranks in turn, none of them set if the frames are too few.
-
-    The same positions are chosen however the ranks share them.
-    """
-    centres = np.concatenate(pool.gather(np.reshape(scan.centres_px, (-1, 2))))
-    most = max(_MOST_HELD_OUT, int(min(_MOST_HELD_OUT_PIXELS / scan.probe[0].size, enough)))
-    count = min(max(round(HELD_OUT_SHARE * len(centres)), _FEWEST_HELD_OUT), most)
-    held_out = np.zeros(len(centres), bool)
-    if len(centres) >= 4 * count:
-        held_out[np.random.default_rng(seed).permutation(by_position(centres))[:count]] = True
-    return held_out
+def validate(unseen: Scan, pool: WorkerPool, subpixel: bool = True) -> Validation:
+    """Every rank passes its held-out frames, with the estimate to be judged."""
+    return Validation(frame_sums(unseen, pool, subpixel)[by_position(all_centres(unseen, pool))])
 
 
-def central_part(scan: Scan, pool: WorkerPool, count: int, among: NDArray | None = None) -> Scan:
-    """This rank's share of the `count` frames nearest the middle. `among` flags all ranks'."""
-    centres = np.concatenate(pool.gather(np.reshape(scan.centres_px, (-1, 2))))
-    order = by_position(centres)
-    order = order if among is None else order[among[order]]
-    distances = np.hypot(*(centres[order] - centres[order].mean(axis=0)).T).round(3)
-    chosen = np.zeros(len(centres), bool)
-    chosen[order[np.argsort(distances, kind="stable")[:count]]] = True
-    return scan.subset(own_part(chosen, scan, pool))
+def frame_sums(unseen: Scan, pool: WorkerPool, subpixel: bool) -> NDArray[np.float64]:
+    """`Validation.sums`, for the frames of all ranks in turn."""
+    found = Departures(unseen, pool, subpixel)
+    measured, predicted = found.measured, found.predicted
+    pairs = (predicted, measured), (predicted, predicted), (measured, measured)
+    own = np.stack([np.einsum("fyx,fyx->f", *pair, dtype=float) for pair in pairs], axis=1)
+    return np.concatenate(pool.gather(own))
 
 
-def cropped(scan: Scan, pool: WorkerPool) -> Scan:
-    """With no more of the object than the frames of all ranks see."""
-    corners = np.concatenate(pool.gather(scan.corners()))
-    low = corners.min(axis=0)
-    obj = patch_at(scan.obj, low, tuple(np.ptp(corners, axis=0) + scan.probe.shape[1:]))
-    descan = None if scan.descan is None else np.c_[scan.descan[:, :2], scan.descan_px(low)]
-    return replace(scan, obj=obj.copy(), centres_px=scan.centres_px - low, descan=descan)
-
-
-def on_few_shifts(scan: Scan) -> Scan:
-    """With its positions as the gradient pass rounds them, so that frames share shifted probes."""
-    shifts = scan.shifts_px()
-    return replace(
-        scan, centres_px=np.reshape(scan.centres_px, (-1, 2)) + rounded_shifts(shifts) - shifts
-    )
-
-
-def own_part(flags: NDArray, scan: Scan, pool: WorkerPool) -> NDArray:
-    """This rank's rows of `flags`, which are for the frames of all ranks in turn."""
-    first = sum(pool.gather(len(scan.frames))[: pool.rank])
-    return flags[first : first + len(scan.frames)]
-
-
-def validate(unseen: Sequence[Scan], pool: WorkerPool, subpixel: bool = True) -> Validation:
-    """Every rank passes its held-out frames of each scan, with the estimate to be judged."""
-    sums = []
-    for scan in unseen:
-        measured, (predicted,) = departures(scan, [scan.obj], pool, subpixel)
-        pairs = (predicted, measured), (predicted, predicted), (measured, measured)
-        own = np.stack([np.einsum("fp,fp->f", *pair, dtype=float) for pair in pairs], axis=1)
-        rows = np.concatenate(pool.gather(np.c_[np.reshape(scan.centres_px, (-1, 2)), own]))
-        sums.append(rows[by_position(rows[:, :2]), 2:])
-    return Validation(np.concatenate(sums))
-
-
-def departures(
-    scan: Scan, objects: Sequence[NDArray], pool: WorkerPool, subpixel: bool = True
-) -> tuple[NDArray, NDArray]:
-    """This rank's measured frames, and those that each of `objects` predicts, as (frame, pixel).
+class Departures:
+    """This rank's frames of a scan, as measured and as predicted. Every rank makes the same calls.
 
     Each is (frame - mean frame) / sqrt(measured mean frame), and zero where it is masked.
     """
-    stacks, mean, _ = departure_images(scan, objects, pool, subpixel)
-    flat = stacks.reshape(*stacks.shape[:2], mean.size)
-    return flat[0], flat[1:]
 
+    def __init__(
+        self, scan: Scan, pool: WorkerPool, subpixel: bool = True, most_side: float = np.inf
+    ) -> None:
+        """Frames with a side of over `most_side` are binned."""
+        self.scan, self._pool, self._subpixel = scan, pool, subpixel
+        self._empty = replace(scan, obj=np.broadcast_to(np.complex64(1), scan.obj.shape))
+        still = replace(self._empty, instrument=scan.instrument.without("descan"))
+        (self._still,) = predict(still.at(np.zeros((1, 2))))
+        self.binning = max(math.ceil(max(self._still.shape) / most_side), 1)
+        shape, whole = np.array(self._still.shape) // self.binning, self.binning**2
+        self._valid = np.full((len(scan.frames), *shape), whole, np.min_scalar_type(whole))
+        if scan.masks is not None:
+            for frame, pixels in enumerate(self._valid):
+                pixels[:] = binned(np.asarray(scan.mask(frame)), self.binning)
+        self._batches = np.arange(len(scan.frames)) // max(_PIXELS_AT_ONCE // self._still.size, 1)
+        self._kept = None if self._batches.any() else predict(scan, subpixel, mapped=pool.map)
+        self.measured, self.mean = self._centred(scan.frames)
+        floor = _LEAST_VARIANCE * (np.abs(self.mean).mean() or 1)
+        self.deviation = np.sqrt(np.abs(self.mean) + floor)
+        self.measured /= self.deviation
+        self.predicted, model = self._centred(self.expected(scan))
+        self.predicted /= self.deviation
+        # Unlike `deviation`, these hold none of the frames' noise, which would bias a regression.
+        self.least_variance = floor + np.abs(self.mean - model).mean()
+        self.variance = model + self.least_variance
 
-def departure_images(
-    scan: Scan, objects: Sequence[NDArray], pool: WorkerPool, subpixel: bool, binning: int = 1
-) -> tuple[NDArray, NDArray, NDArray]:
-    """The `departures` as (1 + objects, frame, row, column), the mean frame, and the divisor."""
-    model, corners, shifts = ForwardModel.of(scan), scan.corners(), scan.shifts_px() * subpixel
-    vacuum, descans = np.ones_like(scan.probe[:1]), scan.descan_px(corners)
-    still = model.frame(scan.probe, vacuum)
-    stacks = np.zeros(
-        (1 + len(objects), len(corners), *np.array(still.shape) // binning), np.float32
-    )
-    valid = np.full(stacks.shape[1:], binning**2, np.min_scalar_type(binning**2))
+    def expected(self, scan: Scan) -> Iterator[NDArray]:
+        """The whole frames that a variant of the scan gives, of which few are held at a time."""
+        for batch in np.unique(self._batches):
+            if scan is self.scan and self._kept is not None:
+                yield from self._kept
+            else:
+                some = scan.subset(self._batches == batch)
+                yield from predict(some, self._subpixel, mapped=self._pool.map)
 
-    @lru_cache(_PROBES_KEPT)
-    def probe_at(*shift_px: float) -> NDArray:
-        return shifted(scan.probe, np.array(shift_px))
+    def derivative(self, changed: Scan, amount: float) -> NDArray:
+        """That of `predicted`, from a scan that is `changed` by a small `amount` of something."""
+        return (self._centred(self.expected(changed))[0] / self.deviation - self.predicted) / amount
 
-    def fill(frame: int) -> None:
-        of_probe, of_patch = scan.shared_shift(shifts[frame].round(6))
-        probe, mask = probe_at(*of_probe), scan.mask(frame)
-        patches = (shifted(patch_at(o, corners[frame], probe.shape), of_patch) for o in objects)
-        frames = [scan.frames[frame], *(model.frame(probe, p, descans[frame]) for p in patches)]
-        if scan.descan is not None:  # It would be predicted, whatever the object.
-            moved = model.frame(probe, vacuum, descans[frame])
-            # Each at its own brightness: a specimen absorbs, and the probe's scale is arbitrary.
-            lit = moved if mask is None else moved * mask
-            lit = lit / (np.vdot(lit, moved) or 1)
-            frames = [image - np.vdot(lit, image) * (moved - still) for image in frames]
-        for stack, image in zip(stacks, frames, strict=True):
-            stack[frame] = binned(image if mask is None else np.where(mask, image, 0), binning)
-        if mask is not None:
-            valid[frame] = binned(mask, binning)
+    def matched(self) -> NDArray:
+        """`predicted`, with the factor for each ring of frequencies that fits `measured` best.
 
-    pool.for_frames(scan.probe.shape).map(fill, range(len(corners)))
-    means = pool.sum(stacks.sum(axis=1, dtype=float)) / np.maximum(pool.sum(valid.sum(axis=0)), 1)
-    deviation = np.sqrt(np.abs(means[0]) + _LEAST_VARIANCE * (np.abs(means[0]).mean() or 1))
-    means, deviation = means.astype(np.float32), deviation.astype(np.float32)
-    for frame, pixels in enumerate(valid):
-        stacks[:, frame] -= means * pixels
-    stacks /= deviation
-    return stacks, means[0], deviation
+        That forgives a detector's blur and a faint image.
+        """
+        rings = Rings(self.mean.shape)
+        measured, predicted = fft.rfft2(self.measured), fft.rfft2(self.predicted)
+        sums = np.array([rings.sum(measured, predicted), rings.sum(predicted, predicted)])
+        cross, own = self._pool.sum(sums)
+        return fft.irfft2(predicted * (cross.clip(0) / (own + 1e-30)), self.mean.shape)
+
+    def _centred(self, frames: Iterable[NDArray]) -> tuple[NDArray, NDArray]:
+        """The frames, masked, binned and less their mean over all ranks, and that mean."""
+        stack, vacuum = np.empty(self._valid.shape, np.float32), self.expected(self._empty)
+        for frame, image in enumerate(frames):
+            mask = self.scan.mask(frame)
+            image = image if mask is None else np.where(mask, image, 0)
+            if self.scan.has_descan:  # It would be predicted, whatever the object.
+                moved, valid = next(vacuum), True if mask is None else mask
+                # Each at its own brightness: a specimen absorbs, and a probe's scale is arbitrary.
+                share = np.vdot(moved, image) / (np.vdot(moved * valid, moved) or 1)
+                image = image - share * (moved - self._still) * valid
+            stack[frame] = binned(image, self.binning)
+        total, uses = self._pool.sum(
+            np.array([stack.sum(axis=0, dtype=float), self._valid.sum(axis=0)])
+        )
+        mean = np.asarray(total / np.maximum(uses, 1), np.float32)
+        for frame, pixels in enumerate(self._valid):
+            stack[frame] -= mean * pixels
+        return stack, mean
 
 
 def binned(image: NDArray, factor: int) -> NDArray[np.float32]:
     """Sums over squares of pixels. Rows and columns that fill no square are dropped."""
-    rows, columns = np.array(image.shape) // factor * factor
+    rows, columns = (side // factor * factor for side in image.shape)
     total = np.zeros((rows // factor, columns // factor), np.float32)
-    for down, across in np.ndindex(factor, factor):
+    for down, across in product(range(factor), repeat=2):
         total += image[down:rows:factor, across:columns:factor]
     return total
-
-
-def by_position(centres_px: NDArray) -> NDArray[np.intp]:
-    """An order of frames that does not depend on how the ranks share them."""
-    return np.lexsort(centres_px.round(3).T)

@@ -29,7 +29,7 @@ class Visitor:
             return with_fallback(lambda: self._compiled(*job), lambda: self._plain(*job))
 
     def _plain(self, frames: NDArray, corners: NDArray, obj: NDArray, probe: NDArray) -> NDArray:
-        model, places = ForwardModel.of(self._scan), zip(frames, corners, strict=True)
+        model, places = ForwardModel.of(self._scan, Detector()), zip(frames, corners, strict=True)
         return np.array([visit(self._scan, model, self._rule, *at, obj, probe) for at in places])
 
     def _compiled(self, frames: NDArray, corners: NDArray, obj: NDArray, probe: NDArray) -> NDArray:

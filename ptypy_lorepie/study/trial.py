@@ -1,7 +1,7 @@
 """One reconstruction of a study, scored at each of its stopping points."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cache
 from typing import Any
@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..errors import DivergenceError
 from ..metrics.comparison import Judge
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
@@ -20,7 +19,9 @@ from ..priors.denoise import Denoiser
 from ..settings import Settings
 from ..settings.schema import METHOD_DEFAULTS
 from ..solver.pie import Pie
-from ..solver.validation import Validation, validate
+from ..solver.trial import Outcome as Stage
+from ..solver.trial import Split, Variant, stages
+from ..solver.validation import Validation
 from .plan import CONTROL, VALIDATION
 
 Row = dict[str, Any]
@@ -99,8 +100,7 @@ def run_trial(
     """None if it was cancelled."""
     settings = trial.resolved(seed)
     run = plain_run(data.experiment, settings)
-    if not data.fitted.all():
-        run.scan = run.scan.subset(data.fitted)
+    split = _split(run.scan, data)
     outcome, seconds, blur = Outcome(), 0.0, BLURS_PX.index(1.5)
 
     def record(method: str, scorer: _Scorer, sigma: float, **more: Any) -> None:
@@ -109,50 +109,64 @@ def run_trial(
         del scores["rings"]
         if validation := scorer.validation(sigma):
             scores |= {VALIDATION: validation.score, "validation_error": validation.standard_error}
-        row = settings | {"method": method, "iterations": len(run.errors), "seconds": seconds}
+        row = settings | {"method": method, "iterations": scorer.sweeps, "seconds": seconds}
         outcome.rows.append(row | {"factor": trial.factor} | scores | more)
         if method not in outcome.best or scores[metric] > outcome.best[method].score:
             phase = judge.phase_of(aligned, scorer.mask)
             outcome.best[method] = Estimate(scores[metric], phase, validation)
 
-    while not run.finished:
-        if cancelled():
-            return None
+    def sweep(scans: Sequence[Scan], pool: WorkerPool, index: int) -> None:
+        nonlocal seconds
         start = time.thread_time()
-        try:
-            run.sweep()
-            if run.finished:
-                run.method.finish([run.scan], run.pool)
-        except DivergenceError:
-            break
+        run.method.sweep(scans, pool, index)
+        if index + 1 == trial.stops[-1] or run.method.finished:
+            run.method.finish(scans, pool)
         seconds += time.thread_time() - start
-        if len(run.errors) in trial.stops or run.finished:
-            if not np.isfinite(run.scan.obj).all():
+
+    if cancelled():
+        return None
+    for stage in stages(split, Variant(sweep, trial.stops[-1])):
+        if stage.sweeps in trial.stops or run.method.finished:
+            if not np.isfinite(stage.scans[0].obj).all():
                 break
-            scorer = _Scorer(run.scan, data.held_out, judge, metric)
+            scorer = _Scorer(stage, split, judge, metric)
             record(trial.method, scorer, 0.0)
             if trial.blurred:
                 blur = _best_blur(scorer.score, blur)
                 record(CONTROL, scorer, BLURS_PX[blur], blur_px=BLURS_PX[blur])
+        if run.method.finished or stage.sweeps == trial.stops[-1]:
+            break
+        if cancelled():
+            return None
     return outcome
+
+
+def _split(scan: Scan, data: Thinned) -> Split:
+    """The factor's own frames, and after them those that all factors are judged by."""
+    scan = scan if data.fitted.all() else scan.subset(data.fitted)
+    fitted = len(scan.frames)
+    if unseen := data.held_out:
+        centres = np.r_[scan.centres_px, unseen.centres_px]
+        scan = replace(scan, frames=[*scan.frames, *unseen.frames], centres_px=centres)
+    return Split([scan], [np.arange(len(scan.frames)) >= fitted], WorkerPool(), subpixel=True)
 
 
 class _Scorer:
     """One stopping point's object, after a Gaussian blur of any `sigma`."""
 
-    def __init__(self, scan: Scan, held_out: Scan | None, judge: Judge, metric: str) -> None:
-        self._scan, self._held_out, self._judge, self._metric = scan, held_out, judge, metric
-        self._aligned, self.mask = judge.align(scan.obj[0])
+    def __init__(self, stage: Stage, split: Split, judge: Judge, metric: str) -> None:
+        (self._scan,), self.sweeps = stage.scans, stage.sweeps
+        self._split, self._judge, self._metric = split, judge, metric
+        self._aligned, self.mask = judge.align(self._scan.obj[0])
         self._validations: dict[float, Validation] = {}
 
     def aligned(self, sigma: float) -> NDArray:
         return ndimage.gaussian_filter(self._aligned, sigma)
 
     def validation(self, sigma: float) -> Validation | None:
-        if self._held_out is not None and sigma not in self._validations:
+        if self._split.unseen_frames and sigma not in self._validations:
             obj = ndimage.gaussian_filter(self._scan.obj, sigma, axes=(-2, -1))
-            unseen = replace(self._held_out, obj=obj, probe=self._scan.probe)
-            self._validations[sigma] = validate([unseen], WorkerPool())
+            self._validations[sigma] = self._split.validate([replace(self._scan, obj=obj)])
         return self._validations.get(sigma)
 
     def score(self, sigma: float) -> float:

@@ -10,9 +10,9 @@ from ptypy_lorepie import reconstruct
 from ptypy_lorepie.errors import InputError
 from ptypy_lorepie.parallel.pool import WorkerPool
 from ptypy_lorepie.solver.adaptive.method import Adaptive
-from ptypy_lorepie.solver.adaptive.parts import Parts
 from ptypy_lorepie.solver.adaptive.step_control import StepControl
 from ptypy_lorepie.solver.pie import Pie
+from ptypy_lorepie.solver.terms import with_given
 
 CRYSTAL = {"specimen": "crystal", "scan_shape": (24, 24), "every": 1, "frame_size": 32}
 
@@ -119,10 +119,10 @@ def test_a_halo_is_taken_for_background(case):
     halo = 0.25 * ndimage.gaussian_filter(frames.mean(0), 8)
     frames += np.random.default_rng(0).poisson(halo, frames.shape)
     scores, method = [], Adaptive()
-    for each in (method, Adaptive(parts=Parts(background=False))):
-        scores.append(
-            hazy.psnr(hazy.run(each, replace(hazy.experiment.start(), frames=frames)).obj)
-        )
+    for each, settings in ((method, {}), (Adaptive(), {"background": False})):
+        scan = replace(hazy.experiment.start(), frames=frames)
+        scan.instrument = with_given(scan.instrument, settings)
+        scores.append(hazy.psnr(hazy.run(each, scan).obj))
     share = method.report()["background_fraction"]
     assert share == pytest.approx(halo.sum() / frames.mean(0).sum(), rel=0.2)
     assert scores[0] > scores[1] + 1

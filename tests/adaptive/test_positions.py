@@ -10,7 +10,8 @@ def errors_px(scan_case, method, jitter_px):
     scan = scan_case.experiment.with_margin(8).start()
     true = scan.centres_px.copy()
     scan.centres_px += np.random.default_rng(0).normal(0, jitter_px, true.shape)
-    scan_case.run(RefiningPositions(method, scan.centres_px.copy()), scan, range(30))
+    scan.nominal_px = scan.centres_px.copy()
+    scan_case.run(RefiningPositions(method), scan, range(30))
     return (scan.centres_px - true).std(axis=0).mean()
 
 

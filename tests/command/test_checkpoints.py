@@ -77,7 +77,7 @@ def test_sigterm_saves_and_exits_with_its_status(lorepie, scan, after_sweep, tmp
     after_sweep[3] = lambda: signal.raise_signal(signal.SIGTERM)
     ran = lorepie("reconstruct", *scan.arguments, "-o", "out.ptyr")
     assert ran.status == 143 and "Add --resume" in ran.err and "Traceback" not in ran.err
-    assert len(read_checkpoint(tmp_path / "out.checkpoint")[1].errors) == 3
+    assert len(read_checkpoint(tmp_path / "out.checkpoint").snapshot.errors) == 3
 
 
 def test_resume_after_kill_9(python, lorepie, scan, run, tmp_path):
@@ -108,7 +108,7 @@ def test_when_checkpoints_are_written(
     with pytest.raises(ZeroDivisionError):
         run(checkpoint_every=every)
     path = tmp_path / "out.checkpoint"
-    assert (len(read_checkpoint(path)[1].errors) if path.exists() else None) == sweeps
+    assert (len(read_checkpoint(path).snapshot.errors) if path.exists() else None) == sweeps
 
 
 def test_other_settings_or_data_are_refused_by_name(run, interrupt, simulation):
@@ -155,8 +155,8 @@ def test_damaged_and_newer_checkpoints_are_refused(run, interrupt):
         run(resume=True)
     with h5py.File(path, "r+") as file:
         inside_object = file["lorepie_checkpoint/state/obj"].id.get_chunk_info(0).byte_offset + 9
-        file["lorepie_checkpoint/format_version"][()] = 3
-    with pytest.raises(InputError, match="format version 3"):
+        file["lorepie_checkpoint/format_version"][()] = 4
+    with pytest.raises(InputError, match="format version 4"):
         run(resume=True)
     content[inside_object] ^= 1
     for damaged in (content, content[:3000]):

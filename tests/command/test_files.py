@@ -38,7 +38,7 @@ def test_the_layout_is_ptypys(saved, simulation):
         np.testing.assert_allclose(
             file["content/positions"][name], simulation.positions, atol=1e-15
         )
-        assert file["lorepie/format_version"][()] == 2
+        assert file["lorepie/format_version"][()] == 3
 
 
 def test_everything_comes_back(saved):
@@ -55,8 +55,8 @@ def test_everything_comes_back(saved):
 def test_files_that_are_no_readable_result_are_refused(saved, tmp_path):
     path = Path(shutil.copy(saved.path, tmp_path))
     with h5py.File(path, "r+") as file:
-        file["lorepie/format_version"][()] = 3
-    with pytest.raises(InputError, match=r"format version 3.*up to 2"):
+        file["lorepie/format_version"][()] = 4
+    with pytest.raises(InputError, match=r"format version 4.*up to 3"):
         load_result(path)
     path.write_bytes(saved.path.read_bytes()[:5000])
     with pytest.raises(InputError, match="cannot be read"):

@@ -126,7 +126,7 @@ def test_the_slurm_job_saves_and_requeues(slurm_job, mpiexec, scan, tmp_path):
         said = shell.stdout.read()
     assert shell.returncode == 128 + signal.SIGUSR1 and said.count("Add --resume") == 1, said
     assert "scontrol requeue 7" in said
-    assert read_checkpoint(tmp_path / "out.checkpoint")[0]["settings"]["ranks"] == 2
+    assert read_checkpoint(tmp_path / "out.checkpoint").identity["settings"]["ranks"] == 2
 
 
 @pytest.mark.parametrize(

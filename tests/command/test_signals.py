@@ -9,7 +9,7 @@ import pytest
 
 from ptypy_lorepie import reconstruct, run_study
 from ptypy_lorepie.output.checkpoint import read_checkpoint
-from ptypy_lorepie.pipeline import job, signals
+from ptypy_lorepie.pipeline import checkpoints, signals
 from ptypy_lorepie.pipeline.solve import Run
 from ptypy_lorepie.study.store import Store
 
@@ -23,10 +23,10 @@ def notice_in(monkeypatch):
     def arrange(owner, name):
         function = getattr(owner, name)
 
-        def signalling(*arguments):
+        def signalling(*arguments, **keywords):
             monkeypatch.setattr(owner, name, function)
             signal.raise_signal(signal.SIGUSR1)
-            return function(*arguments)
+            return function(*arguments, **keywords)
 
         monkeypatch.setattr(owner, name, signalling)
 
@@ -34,7 +34,7 @@ def notice_in(monkeypatch):
 
 
 def test_a_notice_during_the_reading_waits_for_the_first_sweep(lorepie, scan, notice_in, tmp_path):
-    notice_in(job, "prepare")
+    notice_in(checkpoints, "prepare")
     ran = lorepie("reconstruct", *scan.arguments, "-o", "out.ptyr")
     assert ran.status == 128 + signal.SIGUSR1 and "Add --resume" in ran.err
     assert [path.name for path in tmp_path.iterdir()] == ["out.checkpoint"]
@@ -43,7 +43,7 @@ def test_a_notice_during_the_reading_waits_for_the_first_sweep(lorepie, scan, no
 
 def test_python_stops_too_unless_the_program_has_a_handler(scan, notice_in, tmp_path):
     keywords = scan.keywords | {"output": tmp_path / "out.ptyr", "progress": False}
-    notice_in(job, "prepare")
+    notice_in(checkpoints, "prepare")
     with pytest.raises(SystemExit) as caught:
         reconstruct(scan.path, **keywords)
     assert caught.value.code == 128 + signal.SIGUSR1

@@ -65,6 +65,6 @@ def test_a_ptypy_run_starts_from_a_result_and_its_own_is_read(continued, saved, 
     placed = load_result(continued.save_run(str(tmp_path / "placed.ptyr")))
     np.testing.assert_allclose(placed.centres_px, saved.result.centres_px, atol=1e-3)
 
-    next(iter(continued.runtime["lorepie"].values()))["format_version"] = 3
-    with pytest.raises(InputError, match="format version 3"):
+    next(iter(continued.runtime["lorepie"].values()))["format_version"] = 4
+    with pytest.raises(InputError, match="format version 4"):
         load_result(continued.save_run(str(tmp_path / "newer.ptyr")))

@@ -77,7 +77,8 @@ def test_a_warning_of_another_value_does_not_drop_them(flawed, wrong):
 def test_beside_a_wrong_orientation_they_would_mean_nothing(flawed, wrong):
     told = {name: value for name, value in flawed.settings.items() if name not in FLAWS}
     ready = prepare(flawed.frames, Settings.from_user(**told | wrong))
-    assert ready.geometry.coma is None and "fault" in {each.level for each in ready.findings}
+    named = {each.code for each in ready.findings} & {"rotation_contradicted", "scan_mirrored"}
+    assert ready.geometry.coma is None and named
 
 
 def test_a_run_reports_them(flawed):

@@ -90,7 +90,7 @@ def test_modes_and_moving_positions_resume_bit_for_bit(heavy):
     for _ in range(5):
         first.sweep()
     saved = first.snapshot()
-    second.restore(saved)
+    second.restore(saved, first.scan.instrument.terms)
     for each in (second, first):
         while not each.finished:
             each.sweep()

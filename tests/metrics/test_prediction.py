@@ -53,9 +53,12 @@ def test_frames_are_predicted_with_descan_and_an_offset(transpose, binning):
 
     def score(share):
         descan = {name: share * at for name, at in run.geometry.items() if "descan" in name}
-        return metrics.validate(replace(run, geometry=run.geometry | descan), frames, places).score
+        # As in a result of an earlier release, whose geometry alone holds the descan.
+        former = replace(run, geometry=run.geometry | descan, _instrument=None)
+        return metrics.validate(former, frames, places).score
 
     assert score(1) > max(0.7, score(0), score(0.7), score(1.4))
+    assert metrics.validate(run, frames, places).score == pytest.approx(score(1), abs=1e-4)
 
 
 @pytest.mark.parametrize("flaw", [{"detector_stretch": 1.5}, {"shadows": True}])

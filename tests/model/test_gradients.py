@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
-from toy import noise, relative_error, toy_scan
+from toy import give, noise, relative_error, toy_scan
 
 from ptypy_lorepie.model.compiled.frames import frame_table
 from ptypy_lorepie.model.forward import Detector
@@ -19,13 +19,11 @@ from ptypy_lorepie.solver.gradient_pass import gradient_pass, rounded_shifts
 
 def with_flaws(scan, rng, blur, slices, descan):
     layers = scan.obj ** (1 / slices) + 0.1 * noise(rng, slices, *scan.obj.shape[1:])
-    return replace(
-        scan,
-        obj=layers.astype(np.complex64),
-        slice_spacing_px2=7.0 * (slices > 1),
-        blur_px=blur,
-        descan=0.1 * rng.normal(size=(2, 3)) if descan else None,
+    scan.obj, matrix = (
+        layers.astype(np.complex64),
+        0.1 * rng.normal(size=(2, 3)) if descan else None,
     )
+    return give(scan, slices=slices, thickness=7.0 * slices, blur_px=blur, descan=matrix)
 
 
 def plain_waves(scan, spectrum, patch):
@@ -46,8 +44,8 @@ def plain_misfit(scan, detector, shifts, frames):
         y, x = scan.corners()[frame]
         spectrum = ndimage.fourier_shift(np.fft.fft2(scan.probe), (0, *shifts[frame]))
         waves = plain_waves(scan, spectrum, scan.obj[:, y : y + rows, x : x + columns])
-        if scan.descan is not None:
-            turns = scan.descan @ (y, x, 1) / (rows, columns)
+        if (descan := scan.instrument.value("descan")) is not None:
+            turns = descan @ (y + rows // 2, x + columns // 2, 1) / (rows, columns)
             waves = waves * np.exp(2j * np.pi * np.tensordot(turns, np.indices((rows, columns)), 1))
         model = np.fft.fftshift((np.abs(np.fft.fft2(waves, norm="ortho")) ** 2).sum((0, 1)))
         model = ndimage.gaussian_filter(model, scan.blur_px, mode="wrap", truncate=3)
@@ -81,7 +79,8 @@ def test_the_sums_are_the_misfits_gradient(shape, probes, objects, dtype, compil
     shifts = rounded_shifts(rng.uniform(-0.5, 0.5, (9, 2)))
     assert (frame_table(scan) is not None) == compiled
 
-    sums, _ = gradient_pass(scan, WorkerPool(), detector, halves, shifts)
+    give(scan, poisson_offset=detector.offset, background=detector.background)
+    sums, _ = gradient_pass(scan, WorkerPool(), halves, shifts)
     for name, gradient, frames in [
         ("obj", sums.obj[0], range(0, 9, 2)),
         ("obj", sums.obj[1], range(1, 9, 2)),
@@ -116,8 +115,9 @@ def test_the_compiled_form_matches_numpy(
     scan = with_flaws(scan, rng, blur, slices, descan)
     scan.optics = NearField(20.0) if near else scan.optics
     scan.masks = None if masks is None else rng.random((*masks, *shape)) > 0.2
-    detector = Detector(offset, rng.random(shape) if background else None, jitter)
-    (model,) = GradientModel.for_threads(scan, detector, 1)
+    halo = rng.random(shape) if background else None
+    give(scan, poisson_offset=offset, background=halo, jitter=jitter)
+    (model,) = GradientModel.for_threads(scan, 1)
     job = (np.arange(9), scan.corners(), rng.integers(-1, 2, size=9)), scan.obj, scan.probe
     fast, plain = (Gradients.zeros(scan.obj, scan.probe) for _ in range(2))
     np.testing.assert_allclose(model.add_compiled(*job, fast), model.add_plain(*job, plain), 1e-4)
@@ -127,7 +127,8 @@ def test_the_compiled_form_matches_numpy(
 
 def test_workers_change_only_rounding():
     scan, _ = toy_scan(side=10, step=2)
-    job = Detector(0.4, np.zeros((32, 32))), np.arange(100) % 2, np.zeros((100, 2))
+    give(scan, poisson_offset=0.4)
+    job = np.arange(100) % 2, np.zeros((100, 2))
     (one, _), (three, _) = (
         gradient_pass(scan, WorkerPool(workers=count), *job) for count in (1, 3)
     )
@@ -139,6 +140,4 @@ def test_a_patch_outside_the_object_is_refused():
     scan, _ = toy_scan()
     scan.centres_px[-1] += 1
     with pytest.raises(IndexError, match="outside the object"):
-        gradient_pass(
-            scan, WorkerPool(), Detector(1, np.zeros((32, 32))), np.zeros(9, int), np.zeros((9, 2))
-        )
+        gradient_pass(scan, WorkerPool(), np.zeros(9, int), np.zeros((9, 2)))

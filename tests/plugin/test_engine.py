@@ -111,7 +111,7 @@ def test_autosave_and_the_result_open_in_ptypy(xray, ptypy, tmp_path):
         assert np.array_equal(saved.ravel(), xray.values(ptycho.obj))
     with h5py.File(tmp_path / "last.ptyr") as file:
         assert file["content/positions/Ss0G00"].shape == (16, 2)
-        assert file["content/runtime/lorepie/e0/format_version"][()] == 2
+        assert file["content/runtime/lorepie/e0/format_version"][()] == 3
 
 
 @pytest.mark.parametrize("other", ["DM", "ML"])

@@ -51,6 +51,7 @@ def test_a_refinement_that_cannot_work_joins_the_one_warning(xray, name, length)
 
 
 def test_a_warning_is_shown_though_ptypy_captures_them(ptypy, capsys, monkeypatch):
+    from ptypy_lorepie import Finding
     from ptypy_lorepie.plugin.warn import warn
 
     monkeypatch.setattr(logging.getLogger(), "handlers", [])
@@ -59,5 +60,5 @@ def test_a_warning_is_shown_though_ptypy_captures_them(ptypy, capsys, monkeypatc
         # Pytest has undone what Ptypy's import did.
         logging.captureWarnings(False)
         logging.captureWarnings(True)
-        warn("5% of the frames are empty.")
+        warn(Finding("frames_left_out", "5% of the frames are empty.", "warning"))
     assert capsys.readouterr().err == "Warning: 5% of the frames are empty.\n"

@@ -12,7 +12,7 @@ import ptypy_lorepie
 from ptypy_lorepie import InputError, load_result, reconstruct, simulate
 
 ENGINE = {"name": "LoRePIE", "numiter": 2, "keep_amplitude": 1.0, "keep_phase": 0.5}
-RELEASE = Path(__file__).parents[1] / "release" / "lorepie" / "result.ptyr"
+RELEASE = Path(__file__).parents[1] / "release" / "lorepie-0.1.0" / "result.ptyr"
 
 
 @pytest.fixture(scope="module")

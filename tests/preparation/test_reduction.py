@@ -12,12 +12,14 @@ from scipy import ndimage
 
 from ptypy_lorepie import load_result, metrics, reconstruct, simulate
 from ptypy_lorepie.model.disc import Disc
+from ptypy_lorepie.model.instrument import Instrument
 from ptypy_lorepie.parallel.pool import WorkerPool
 from ptypy_lorepie.pipeline.solve import Run, reduction_for
 from ptypy_lorepie.preparation import prepare
 from ptypy_lorepie.preparation.reduction import Reduction, choose_reduction, signal
 from ptypy_lorepie.preparation.reduction.frames import binned_frames
 from ptypy_lorepie.settings import Settings
+from ptypy_lorepie.solver.terms import rebinned, with_given
 
 # The disc has a radius of 34 pixels, and the probe fills a fifth of its window.
 OPTICS = {
@@ -98,11 +100,16 @@ def test_an_object_keeps_its_place_on_both_grids(full, shape):
 
 
 def test_a_blur_is_converted_both_ways():
-    reduction = Reduction(128, 64, 2)
-    assert reduction.reduced_blur_px(3.0) == pytest.approx(np.sqrt(9 + 0.25) / 2, rel=0.01)
-    report = {"blur_px": reduction.reduced_blur_px(0.9), "jitter_px": 0.1, "gain": 3.0}
-    expected = {"blur_px": 0.9, "jitter_px": 0.2, "gain": 3.0}
-    assert reduction.full_report(report) == pytest.approx(expected)
+    def blurred(blur_px):
+        return with_given(Instrument(), {"detector_blur": blur_px})
+
+    binned = rebinned(blurred(3.0), 2).value("blur_px")
+    assert binned == pytest.approx(np.sqrt(9 + 0.25) / 2, rel=0.01)
+    back = rebinned(rebinned(blurred(0.9), 2), 1 / 2)
+    report = Reduction(128, 64, 2).full_report(
+        {"blur_px": 0.5, "jitter_px": 0.1, "gain": 3.0}, back
+    )
+    assert report == pytest.approx({"blur_px": 0.9, "jitter_px": 0.2, "gain": 3.0})
 
 
 def test_a_halo_is_cropped_and_a_narrow_probe_binned(full):

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import fft
-from toy import noise, relative_error, toy_scan
+from toy import give, noise, relative_error, toy_scan
 
 from ptypy_lorepie import DivergenceError, InputError, denoise
 from ptypy_lorepie.model.compiled.frames import frame_table
@@ -57,7 +57,7 @@ def test_compiled_path_matches_numpy(
     fast, _ = toy_scan((16, 32), modes=modes, dtype=dtype)
     rng = np.random.default_rng(0)
     fast.obj *= np.exp(1j * phase)
-    fast.descan = np.array([[0.01, -0.02, 0.3], [0.02, 0.01, -0.2]]) if descan else None
+    give(fast, descan=np.array([[0.01, -0.02, 0.3], [0.02, 0.01, -0.2]]) if descan else None)
     fast.masks = None if masks is None else rng.random((*masks, 16, 32)) > 0.2
     fast.exits = noise(rng, 9, modes, 16, 32).astype(np.complex64)
     plain = deepcopy(fast)

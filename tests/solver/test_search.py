@@ -10,8 +10,8 @@ from ptypy_lorepie.model.scan import FarField, Scan
 from ptypy_lorepie.parallel.pool import WorkerPool
 from ptypy_lorepie.priors.denoise import Denoiser
 from ptypy_lorepie.solver.pie import Pie
+from ptypy_lorepie.solver.pie_trials import PieTrials
 from ptypy_lorepie.solver.search import EPIE_START, Choice, Search
-from ptypy_lorepie.solver.trials import Trials
 from ptypy_lorepie.solver.tuned import TunedPie
 
 SWEEPS = 50
@@ -65,7 +65,7 @@ def test_the_choice_is_as_good_as_the_better_of_epie_and_the_paper(specimen, wan
     assert (epie > paper) == wants_all_terms
     assert correlation(run(scan, method), phase) > max(epie, paper) - 0.02
     assert (method.report()["keep_phase"] == 1) == wants_all_terms
-    assert not method.warnings
+    assert not method.findings
 
 
 def test_a_slight_lead_does_not_buy_a_step_that_loses_the_slow_phase():
@@ -110,12 +110,12 @@ def test_a_restored_run_keeps_its_choice():
 
 
 def test_given_fractions_are_warned_of_only_if_they_erase_detail():
-    harmful, helpful = lorepie(PAPER, flags=True), lorepie(PAPER)
+    harmful, helpful = lorepie(PAPER), lorepie(PAPER)
     run(scan_of(**FINE)[0], harmful)
     run(scan_of(**SMOOTH)[0], helpful)
-    (warning,) = harmful.warnings
-    assert "--keep-amplitude and --keep-phase" in warning
-    assert not helpful.warnings
+    (warning,) = harmful.findings
+    assert "--keep-amplitude and --keep-phase" in warning.message
+    assert not helpful.findings
 
 
 @pytest.mark.parametrize("blur_px", [0, 2])
@@ -128,14 +128,16 @@ def test_a_denoiser_with_a_memory_gives_its_own_image_and_is_judged(blur_px):
     method = lorepie({"object_step": 0.3, "probe_step": 0.01}, denoiser())
     plain = run(scan, Pie(0.3, 0.01, denoiser()), range(3))
     assert np.array_equal(run(scan, method, range(3)).obj, plain.obj)
-    assert ["your denoiser" in warning for warning in method.warnings] == [True] * bool(blur_px)
+    assert ["your denoiser" in warning.message for warning in method.findings] == [True] * bool(
+        blur_px
+    )
 
 
 def test_a_trial_that_diverges_loses():
     def build(choice):
         return Pie(50, 50) if choice.object_step >= 0.1 else Pie(choice.object_step, 0.01)
 
-    trials = Trials([scan_of(**FINE)[0]], WorkerPool(), SWEEPS, (0, 0))
+    trials = PieTrials([scan_of(**FINE)[0]], WorkerPool(), SWEEPS, (0, 0))
     search = Search(trials, build, ["object_step"], reserve=lambda _: 0)
     assert search.best_from(EPIE_START).object_step < 0.1
     assert search.tried[EPIE_START] is None

@@ -15,8 +15,9 @@ from ptypy_lorepie import InputError, load_result, metrics, reconstruct, run_stu
 from ptypy_lorepie.cleaning.loading import Converter
 from ptypy_lorepie.cli import main
 from ptypy_lorepie.preparation import probe
+from ptypy_lorepie.solver import trial
 from ptypy_lorepie.solver.pie import Pie
-from ptypy_lorepie.study import store, trial
+from ptypy_lorepie.study import store
 
 METHODS = ["epie", "epie_blur", "lorepie"]
 QUICK = {"methods": ["epie"], "tune": False, "iterations": 3, "factors": [2], "workers": 1}
@@ -224,7 +225,7 @@ def test_runs_outlive_a_change_of_the_cleaning_but_not_of_the_inputs(
 @pytest.mark.parametrize("kind", ["uniform", "random", "linehop"])
 def test_no_run_sees_a_held_out_frame(scan, tmp_path, monkeypatch, no_figures, kind):
     fitted, judged = [], []
-    sweep, validate = Pie.sweep, trial.validate
+    sweep, validate = Pie.sweep, trial.frame_sums
 
     def places(scans):
         return frozenset(map(tuple, np.round(5 * scans[0].centres_px + 1e-4)))
@@ -233,12 +234,12 @@ def test_no_run_sees_a_held_out_frame(scan, tmp_path, monkeypatch, no_figures, k
         fitted.append(places(scans))
         return sweep(method, scans, *more)
 
-    def spied_validate(scans, pool):
-        judged.append(places(scans))
-        return validate(scans, pool)
+    def spied_validate(scan, *more):
+        judged.append(places([scan]))
+        return validate(scan, *more)
 
     monkeypatch.setattr(Pie, "sweep", spied_sweep)
-    monkeypatch.setattr(trial, "validate", spied_validate)
+    monkeypatch.setattr(trial, "frame_sums", spied_validate)
     how = QUICK | {"factors": [1, 2, 7], "subsampling": kind, "iterations": 1}
     rows = run_study(scan, output=tmp_path, **how).rows
     (held_out,) = set(judged)

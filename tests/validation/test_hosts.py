@@ -15,7 +15,7 @@ from ptypy_lorepie import load_result
 from ptypy_lorepie.output.overview import draw
 from ptypy_lorepie.parallel.pool import WorkerPool
 from ptypy_lorepie.pipeline.solve import Run
-from ptypy_lorepie.solver.residuals import structure_left
+from ptypy_lorepie.solver.self_check import residuals_of
 from ptypy_lorepie.solver.validation import validate
 
 ENGINES = ["AdaptiveLoRePIE", "LoRePIE"]
@@ -28,12 +28,14 @@ def test_ranks_agree_with_one_process(mpiexec, film, truth, sound, tmp_path):
     command = [mpiexec, "-n", "3", sys.executable, script, tmp_path]
     done = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0 and done.stdout.count("That is sound.") == 1, done.stderr
-    validation, structure = validate([scan], WorkerPool()), structure_left(scan, WorkerPool())
+    validation = validate(scan, WorkerPool())
+    structure, terms = residuals_of(scan, WorkerPool(), True)
     assert structure.unexplained > 0.05
     for rank in "012":
-        scored, left, result = pickle.loads((tmp_path / rank).read_bytes())
+        scored, (left, shown), result = pickle.loads((tmp_path / rank).read_bytes())
         np.testing.assert_allclose(scored.sums, validation.sums, rtol=1e-4)
         assert vars(left) == pytest.approx(vars(structure), rel=1e-3)
+        assert shown == pytest.approx(terms, rel=1e-3)
         # The third column is of the frames alone, so it shows that the same ones were held out.
         alone = sound[0].validation
         np.testing.assert_allclose(result.validation.sums[:, 2], alone.sums[:, 2], rtol=1e-4)
@@ -70,13 +72,14 @@ def xray(ptypy):
 @pytest.mark.parametrize("name", ENGINES)
 @pytest.mark.parametrize("near", [False, True])
 def test_an_engine_prints_and_stores_its_verdict(xray, capsys, tmp_path, name, near):
-    engine = {"name": name, "numiter": 12, "random_seed": 0}
+    engine = {"name": name, "numiter": 12 if name == "LoRePIE" else 100, "random_seed": 0}
     ptycho = xray.run(engine, scans=[xray.scan(side=8, near=near, masked=True)])
     out, err = capsys.readouterr()
     record = ptycho.runtime.lorepie["e0"]
     (line,) = record["notes"]
     assert line.endswith("That is sound.") and out.count(line) == 1 and "Warning" not in err
     result = load_result(ptycho.save_run(str(tmp_path / "out.ptyr")))
+    assert result.sound is True and [each.code for each in result.findings] == ["verdict"]
     assert result.notes == (line,) and result.validation.score == record["validation"]["score"]
 
 
@@ -94,4 +97,4 @@ def test_an_engine_warns_in_a_scripts_words(xray, film, capsys, name):
     ptycho = xray.run({"name": name, "numiter": 12, "random_seed": 0}, scans=[scan])
     warning, line = ptycho.runtime.lorepie["e0"]["notes"][-2:]
     assert warning in capsys.readouterr().err and line.endswith("That is not sound.")
-    assert "rotation of the positions" in warning and "--" not in warning
+    assert "smaller rotation" in warning and "--" not in warning

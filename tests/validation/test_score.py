@@ -43,7 +43,7 @@ def test_the_score_and_its_error_follow_the_formula(film, truth, masked):
     sums = plain_sums(scan, good)
     if masked:
         scan = replace(scan, frames=np.where(good, scan.frames, np.nan), masks=good)
-    found = validate([scan], POOL)
+    found = validate(scan, POOL)
     others = [plain_score(np.delete(sums, frame, axis=0)) for frame in range(29)]
     assert found.frames == 29 and found.score == pytest.approx(plain_score(sums), rel=1e-4)
     assert found.standard_error == pytest.approx(np.sqrt(28 * np.var(others)), rel=1e-2)
@@ -55,7 +55,7 @@ def test_the_standard_error_is_the_scatter_over_seeds(truth, electrons):
     whole, found = truth(clean, clean.frames * electrons / clean.frames[0, 0].sum()), []
     for rng in map(np.random.default_rng, range(100)):
         scan = whole.subset(rng.permutation(24 * 24) < 40)
-        found.append(validate([replace(scan, frames=rng.poisson(scan.frames))], POOL))
+        found.append(validate(replace(scan, frames=rng.poisson(scan.frames)), POOL))
     scatter = np.std([each.score for each in found], ddof=1)
     # 100 seeds fix the scatter to 7%.
     assert np.mean([each.standard_error for each in found]) == pytest.approx(scatter, rel=0.21)
@@ -64,8 +64,8 @@ def test_the_standard_error_is_the_scatter_over_seeds(truth, electrons):
 def test_the_truth_scores_one_without_noise_and_an_empty_field_nothing(truth):
     clean = simulate(specimen="film", scan_shape=(5, 5), frame_size=64, noise=False)
     scan = truth(clean)
-    assert validate([scan], POOL).score > 0.999
-    assert abs(validate([replace(scan, obj=np.ones_like(scan.obj))], POOL, False).score) < 1e-3
+    assert validate(scan, POOL).score > 0.999
+    assert abs(validate(replace(scan, obj=np.ones_like(scan.obj)), POOL, False).score) < 1e-3
 
 
 def test_a_result_keeps_its_validation_and_its_line(sound):
@@ -92,7 +92,7 @@ def test_users_can_score_raw_frames(fine, truth, binning):
     scan, frames, unseen, positions = fine
     result = reconstruct(frames, **scan.settings, every=2, bin=binning, workers=1, progress=False)
     found = metrics.validate(result, unseen, positions)
-    assert found.frames == 49 and found.score > 0.9 * validate([truth(scan)], POOL).score
+    assert found.frames == 49 and found.score > 0.9 * validate(truth(scan), POOL).score
     lead, error = found.lead_over(metrics.validate(result, unseen, positions[::-1]))
     assert lead > 0.8 * found.score and lead > 10 * error
 

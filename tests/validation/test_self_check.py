@@ -9,13 +9,18 @@ import pytest
 from scipy import ndimage
 
 from ptypy_lorepie import reconstruct, simulate
+from ptypy_lorepie.conclusion import conclude
 from ptypy_lorepie.parallel.pool import WorkerPool
-from ptypy_lorepie.solver.residuals import structure_left
-from ptypy_lorepie.solver.self_check import COMMAND, check
+from ptypy_lorepie.solver.pie import Pie
+from ptypy_lorepie.solver.self_check import residuals_of
 from ptypy_lorepie.solver.validation import Validation
 
 POOL = WorkerPool()
 METHODS = ["adaptive", "lorepie"]
+
+
+def structure_left(scan, pool):
+    return residuals_of(scan, pool, True)[0]
 
 
 def own_warning(result):
@@ -82,12 +87,15 @@ def test_a_scan_of_few_frames_is_not_checked(film, run):
 
 def test_few_held_out_frames_are_neither_proof_nor_fault(film, truth):
     def verdict(*crosses):
-        sums = np.c_[crosses, np.ones((len(crosses), 2))]
-        return check(Validation(sums), [truth(film)], POOL, COMMAND)
+        method = Pie()
+        method.validation = Validation(np.c_[crosses, np.ones((len(crosses), 2))])
+        method.subpixel = True
+        return conclude(method, [truth(film)], POOL, ())
 
     unsure = verdict(0.9, 0.1, 0.7, 0.0)
-    assert "too few" in unsure.line and not unsure.warnings
-    assert "empty field" in verdict(0.3, -0.1, 0.2, -0.3).warnings[0]
+    assert unsure.sound is None and ["too few" in line for line in unsure.notes] == [True]
+    empty = verdict(0.3, -0.1, 0.2, -0.3)
+    assert empty.sound is False and "empty field" in empty.notes[0]
 
 
 def test_the_share_is_that_of_the_missing_signal(truth):
@@ -108,8 +116,8 @@ def test_noise_blur_and_a_drifting_current_are_not_structure(truth, electrons):
     expected = clean.frames * current * electrons / clean.frames[0, 0].sum()
     for rng in map(np.random.default_rng, range(4)):
         frames = ndimage.gaussian_filter(7.3 * rng.poisson(expected), (0, 0, 0.8, 0.8))
-        left = structure_left(truth(clean, frames), POOL)
-        assert left.unexplained < 0.1 and abs(left.rotation) < 0.02
+        left, terms = residuals_of(truth(clean, frames), POOL, True)
+        assert left.unexplained < 0.1 and abs(terms.get("rotation_error", 0)) < 0.02
 
 
 @pytest.mark.parametrize("electrons", [1, 10, 1000])
@@ -125,7 +133,8 @@ def test_scaling_the_frames_changes_nothing(film, truth, scale):
         truth(film), obj=ndimage.rotate(film.obj, 3, reshape=False, mode="nearest")[None]
     )
     scaled = replace(scan, frames=scan.frames * scale, probe=scan.probe * scale**0.5)
-    plain, found = (structure_left(each, POOL) for each in (scan, scaled))
+    (plain, terms), (found, shown) = (residuals_of(each, POOL, True) for each in (scan, scaled))
+    assert terms and shown == pytest.approx(terms, rel=1e-3)
     assert plain.unexplained > 0.1
     assert vars(found) == pytest.approx(vars(plain), rel=1e-3)
 

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from ptypy_lorepie import Result, reconstruct, simulate
-from ptypy_lorepie.pipeline.sign import shows_pits, sign_warnings
+from ptypy_lorepie import reconstruct, simulate
+from ptypy_lorepie.conclusion.sign import shows_pits, sign_findings
+from ptypy_lorepie.parallel.pool import WorkerPool
 from ptypy_lorepie.settings import Settings
 
 Y, X = np.indices((120, 120))
 EVERYWHERE = np.ones(Y.shape, bool)
 ATOMS = np.exp(-((Y % 12 - 6) ** 2 + (X % 12 - 6) ** 2) / 6)
-PLACED = ("obj", "positions", "pixel_size", "origin")
 
 
 def noise(seed, smoothing=1):
@@ -43,14 +43,18 @@ def test_noise_is_not():
     assert not any(shows_pits(noise(seed, 1 + seed % 8), EVERYWHERE) for seed in range(80))
 
 
-def test_a_negative_image_gets_the_twin_geometry():
+def test_a_negative_image_gets_the_twin_geometry(truth):
     scan = simulate(specimen="crystal", scan_shape=(24, 24), frame_size=48, rotation="25deg")
     geometry = Settings.from_user(**scan.settings | {"defocus": "12nm"}).geometry
-    true = Result(probe=scan.probe[None], **{name: getattr(scan, name) for name in PLACED})
-    assert not sign_warnings(true, geometry)
-    (warning,) = sign_warnings(replace(true, obj=true.obj.conj()), geometry)
-    assert "--rotation -155.0deg --defocus -12nm --no-transpose" in warning
-    assert not sign_warnings(replace(true, obj=true.obj.conj()), replace(geometry, xray=True))
+    true = truth(scan)
+    true.instrument.geometry = geometry.with_values("measured", detector_pixel=1e-3)
+    assert not sign_findings(true, WorkerPool())
+    negative = replace(true, obj=true.obj.conj())
+    (fault,) = sign_findings(negative, WorkerPool())
+    assert "--rotation -155.0deg --defocus -12nm --no-transpose" in fault.message
+    assert fault.remedy == {"rotation": "-155.0deg", "defocus": "-12nm", "transpose": False}
+    negative.instrument.geometry = replace(negative.instrument.geometry, xray=True)
+    assert not sign_findings(negative, WorkerPool())
 
 
 def test_the_last_line_does_not_hide_a_warning():

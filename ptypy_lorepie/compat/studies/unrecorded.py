@@ -43,7 +43,7 @@ class _Unrecorded(Earlier):
         )
         if not (stored and len(held_out) and super().fits(experiment, store)):
             return False
-        now = validate([subsampling.unseen_scan(experiment, held_out)], WorkerPool()).sums[:, 2]
+        now = validate(subsampling.unseen_scan(experiment, held_out), WorkerPool()).sums[:, 2]
         matches = [_alike(then, now) for then in stored]
         return any(matches) if self.alone else all(matches)
 

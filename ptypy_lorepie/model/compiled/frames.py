@@ -55,7 +55,7 @@ def frame_table(scan: Scan) -> Frames | None:
         _FRAME_TYPES.index(scan.frames[0].dtype),
         np.broadcast_to(masks, count).copy(),
         exits.reshape(count, len(scan.probe)),
-        np.zeros((0, 2)) if scan.descan is None else scan.descan_px(scan.corners()),
+        scan.descan_px(scan.corners()) if scan.has_descan else np.zeros((0, 2)),
     )
 
 

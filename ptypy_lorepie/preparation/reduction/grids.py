@@ -8,10 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft, optimize
+from scipy import fft
 
-from ...model.forward import MOST_BLUR_PX, blur_taps, power
+from ...findings.run import frames_reduced
+from ...model.forward import power
+from ...model.instrument import Instrument
 from ...parallel.pool import WorkerPool
+from ...solver.terms import rebinned
 from ..experiment import Experiment
 from ..probe import far_field, from_far_field
 from .frames import binned, binned_frames
@@ -60,19 +63,18 @@ class Reduction:
             covered = tuple(math.ceil(size * self.scale) for size in shape)
             start = _resampled(_part(start, self._corner, covered), self.kept, self.full_side)
             start = _part(start, 0, shape)
-        instrument = replace(full.instrument.copy(), disc=disc, binning=full.binning * self.binning)
-        if descan := instrument.terms.get("descan"):
-            instrument.terms["descan"] = replace(descan, value=descan.value / self.binning)
+        cropped_to = self.kept if self.kept < self.full_side else None
         return replace(
             full,
             frames=binned_frames(self.cropped(full.frames), self.binning, mask, pool),
             mask=mask,
             mean_frame=binned(self.cropped(full.mean_frame), self.binning),
-            instrument=instrument,
+            instrument=replace(rebinned(full.instrument, self.binning), disc=disc),
             pixel_size=full.pixel_size * self.scale,
             origin=full.origin + (self._corner + (self.scale - 1) / 2) * full.pixel_size,
             object_shape=shape,
             start_object=start,
+            findings=(*full.findings, frames_reduced(self.side, cropped_to, self.binning)),
             probe=self.reduced_probe(full.probe),
         )
 
@@ -93,31 +95,14 @@ class Reduction:
         """Beyond the reduced window no probe has shone, and the edge is continued."""
         return _part(_resampled(obj, self.full_side, self.kept), -self._corner, shape)
 
-    def reduced_blur_px(self, blur_px: float) -> float:
-        """Binning adds a blur of its own. One that is said to be none stays none."""
-        if self.binning == 1 or not blur_px:
-            return blur_px
-        return _blur_of((_variance(blur_px) + self._bin_variance) / self.binning**2)
+    def full_instrument(self, fitted: Instrument, full: Experiment) -> Instrument:
+        return replace(rebinned(fitted, 1 / self.binning), disc=full.disc)
 
-    def full_report(self, report: dict[str, float]) -> dict[str, float]:
-        """A method's report, with its lengths in the pixels of the full grids."""
+    def full_report(self, report: dict[str, float], full: Instrument) -> dict[str, float]:
+        """A method's report, with its lengths in the pixels of the `full` grids."""
         factors = {"jitter_px": self.binning, "position_change_px": self.scale}
-        full = {name: value * factors.get(name, 1) for name, value in report.items()}
-        if self.binning > 1 and report.get("blur_px"):
-            variance = _variance(report["blur_px"]) * self.binning**2 - self._bin_variance
-            full["blur_px"] = _blur_of(variance)
-        return full
-
-    def __str__(self) -> str:
-        steps = []
-        if self.kept < self.full_side:
-            steps.append(f"cropped to {self.kept}, since the frames show no signal further out")
-        if self.binning > 1:
-            steps.append(f"binned by {self.binning}, since the probe needs no wider window")
-        return (
-            f"Working on frames of {self.side} x {self.side} pixels: {', and '.join(steps)}. "
-            "The result has the full pixel size and window. --no-reduce uses every pixel."
-        )
+        scaled = {name: value * factors.get(name, 1) for name, value in report.items()}
+        return scaled | {"blur_px": full.value("blur_px", 0.0)}
 
     @property
     def _first(self) -> int:
@@ -137,10 +122,6 @@ class Reduction:
         places = (np.arange(self.side) - self.side // 2) / self.kept
         ramp = np.exp(2j * np.pi * (middle - self.full_side // 2) * places)
         return np.outer(ramp, ramp)
-
-    @property
-    def _bin_variance(self) -> float:
-        return (self.binning**2 - 1) / 12
 
 
 def _centred(images: NDArray, side: int) -> NDArray:
@@ -171,16 +152,3 @@ def _resampled(wave: NDArray, new: int, old: int) -> NDArray:
     terms = fft.dctn(whole, axes=(-2, -1), norm="forward", overwrite_x=True)
     shape = [count * new // common for count in blocks]
     return fft.idctn(terms, s=shape, axes=(-2, -1), norm="forward", overwrite_x=True)
-
-
-def _variance(blur_px: float) -> float:
-    """Of the model's taps, which under 0.6 pixels is less than the square of the deviation."""
-    taps = blur_taps(blur_px)
-    return float(taps @ (np.arange(len(taps)) - len(taps) // 2) ** 2)
-
-
-def _blur_of(variance: float) -> float:
-    if variance <= 0:
-        return 0.0
-    most = MOST_BLUR_PX + 2 * variance**0.5
-    return float(optimize.brentq(lambda blur: _variance(blur) - variance, 0, most))

@@ -10,7 +10,7 @@ from ...model.gradients import NEITHER_HALF, Gradients
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
 from ..gradient_pass import gradient_pass, rounded_shifts
-from .noise_model import NoiseModel
+from ..noise_model import NoiseModel
 
 
 class Evaluation(NamedTuple):
@@ -45,7 +45,7 @@ def evaluate(
     places = np.ravel_multi_index(tuple(scan.corners().T), scan.obj.shape[1:])
     halves = np.where(held_out, unfitted, bits[places // 32] >> places % 32 & 1).astype(np.int64)
     shifts = rounded_shifts(scan.shifts_px()) * subpixel
-    gradients, errors = gradient_pass(scan, pool, noise.detector, halves, shifts)
+    gradients, errors = gradient_pass(scan, pool, halves, shifts)
     for array in (gradients.object_illumination, gradients.probe, gradients.probe_illumination):
         pool.sum(array)
     noise.misfit = float(pool.sum(errors[~held_out, 2].sum(keepdims=True))[0] / len(corners))

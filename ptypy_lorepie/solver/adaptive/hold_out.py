@@ -9,13 +9,16 @@ from numpy.typing import NDArray
 from ...model.scan import Scan, sharing
 from ...parallel.pool import WorkerPool
 from ...priors.phase import phasor
-from ..validation import Validation, choose_held_out, on_few_shifts, own_part, validate
+from ..noise_model import NoiseModel
+from ..selection import all_centres, by_position
+from ..trial import Split, drawn, leads
+from ..validation import HELD_OUT_SHARE, Validation
 from .momentum import to_wave
-from .noise_model import NoiseModel
 from .object_step import ObjectSolver
 
-CLOSING_SWEEPS = 8
-"""The fewest with all frames, if the run may be that long."""
+_FEWEST_HELD_OUT, _MOST_HELD_OUT = 4, 256
+_MOST_HELD_OUT_PIXELS = 2**24
+"""Of small frames more are held out, since sparse ones say little each."""
 _LEVELLED_OFF = 0.03
 """The score's rise between two checks, over the score or what it lacks of 1, whichever is less."""
 _CLEARLY_WORSE = 1.5
@@ -42,15 +45,31 @@ class HoldOut:
     """Those of the latest `Validation`."""
     sweeps: int = 0
     """How many were made before the frames were taken in."""
+    counts: NDArray = field(default_factory=lambda: np.zeros((0, 1), int))
+    """(scan, rank): the frames that `flags` are for."""
 
-    @classmethod
-    def of(
-        cls, scans: Sequence[Scan], pool: WorkerPool, seed: int, wanted: bool, noise: NoiseModel
-    ) -> "HoldOut":
-        in_a_frame = noise.mean.sum() / (noise.counts_per_electron or 1e-30)
-        enough = _ENOUGH_ELECTRONS / (in_a_frame + 1e-30)
-        flags = np.concatenate([choose_held_out(scan, pool, seed, enough) for scan in scans])
-        return cls(flags & wanted, noise.lit_pixels)
+    def add_new_frames(
+        self, scans: Sequence[Scan], pool: WorkerPool, seed: int, wanted: bool, noise: NoiseModel
+    ) -> None:
+        """If more are `wanted`, hold out some of those that no sweep has seen, and no others."""
+        counts = np.transpose(pool.gather([len(scan.frames) for scan in scans]))
+        before = np.zeros_like(counts)
+        before[: len(self.counts)] = self.counts
+        # A rank's new frames of a scan follow its old ones.
+        pairs = zip(counts.flat, before.flat, strict=True)
+        is_new = np.concatenate([np.arange(count) >= old for count, old in pairs])
+        flags = np.zeros(len(is_new), bool)
+        flags[~is_new] = self.flags
+        self.flags, self.counts, self.lit_pixels = flags, counts, noise.lit_pixels
+        if not wanted or self.sweeps:
+            return
+        edges = np.cumsum(counts.sum(axis=1))[:-1]
+        parts = zip(scans, np.split(flags, edges), np.split(is_new, edges), strict=True)
+        for scan, held, new in parts:
+            order = by_position(all_centres(scan, pool))
+            lacking = max(_to_hold_out(len(held), scan, noise) - held.sum(), 0)
+            count = min(lacking, (new.sum() + 1) // 2)
+            held[drawn(order[new[order]], count, np.random.default_rng(seed))] = True
 
     @property
     def active(self) -> bool:
@@ -64,10 +83,8 @@ class HoldOut:
         counts = np.sum(pool.gather([len(scan.frames) for scan in scans]), axis=0)
         return np.split(self.flags, np.cumsum(counts)[:-1])
 
-    def validate(self, scans: Sequence[Scan], pool: WorkerPool, subpixel: bool) -> Validation:
-        pairs = zip(scans, self.by_scan(scans, pool), strict=True)
-        unseen = [scan.subset(own_part(held, scan, pool)) for scan, held in pairs if held.any()]
-        return validate(list(map(on_few_shifts, unseen)), pool, subpixel)
+    def split(self, scans: Sequence[Scan], pool: WorkerPool, subpixel: bool) -> Split:
+        return Split(scans, self.by_scan(scans, pool), pool, subpixel, rounded=True)
 
     def levelled_off(self, now: Validation, intervals: float = 1.0) -> bool:
         """Note `now`, and tell whether it is hardly better than the last."""
@@ -91,16 +108,10 @@ class HoldOut:
         z = self.significance()
         return 1.0 if z > _AMPLE_Z else (z**2 + _FAINTEST) / (z**2 + _DOUBT)
 
-    def take_in(
-        self,
-        scans: Sequence[Scan],
-        solvers: Sequence[ObjectSolver],
-        sweeps: int,
-        pool: WorkerPool,
-        subpixel: bool,
-    ) -> None:
+    def take_in(self, split: Split, solvers: Sequence[ObjectSolver], sweeps: int) -> None:
         """Before that, the frames decide for each object whether the positivity prior suits it."""
-        best, judged = self.validate(scans, pool, subpixel), list(scans)
+        scans = judged = split.scans
+        best = split.validate(scans)
         self.sums = best.sums
         # Where nothing shows, peaks made of noise would pass for atoms.
         detected = self.significance() > DETECTED
@@ -108,11 +119,21 @@ class HoldOut:
             if solver.sparse_trial is None:
                 continue
             obj = solver.iterates.mean[:, 0] * phasor(solver.sparse_trial.phase)
-            trial = [replace(s, obj=obj) if n in users else s for n, s in enumerate(judged)]
-            sparse = self.validate(trial, pool, subpixel)
-            lead, error = sparse.lead_over(best)
-            if suits := detected and lead > -_CLEARLY_WORSE * error * (1 - best.score):
-                best, judged = sparse, trial
+            variant = [replace(s, obj=obj) if n in users else s for n, s in enumerate(judged)]
+            sparse = split.validate(variant)
+            if suits := detected and not leads(best, sparse, _CLEARLY_WORSE * (1 - best.score)):
+                best, judged = sparse, variant
             solver.decide(suits)
             scans[users[0]].obj[:] = to_wave(solver.iterates.mean)
         self.flags, self.sums, self.sweeps = np.zeros_like(self.flags), best.sums, sweeps
+
+
+def _to_hold_out(frames: int, scan: Scan, noise: NoiseModel) -> int:
+    """None of them, if the `frames` are too few."""
+    in_a_frame = noise.mean.sum() / (noise.counts_per_electron or 1e-30)
+    enough = min(
+        _MOST_HELD_OUT_PIXELS / scan.probe[0].size, _ENOUGH_ELECTRONS / (in_a_frame + 1e-30)
+    )
+    most = max(_MOST_HELD_OUT, int(enough))
+    count = min(max(round(HELD_OUT_SHARE * frames), _FEWEST_HELD_OUT), most)
+    return count if frames >= 4 * count else 0

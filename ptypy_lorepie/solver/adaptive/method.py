@@ -7,32 +7,34 @@ from itertools import cycle
 import numpy as np
 from numpy.typing import NDArray
 
+from ...findings import Finding
+from ...findings import solver as say
 from ...model.forward import patch_at
+from ...model.instrument import Instrument
 from ...model.multislice import exit_waves
 from ...model.scan import Scan, sharing
 from ...parallel.pool import WorkerPool
 from ...priors.sliding import THRESHOLD
+from .. import schedule, terms
 from ..health import checked_error
+from ..noise_model import NoiseModel
+from ..schedule import CHECK_EVERY, CLOSING_SWEEPS
+from ..selection import all_corners, own_part
 from ..slices import projected
-from ..validation import Validation, own_part
+from ..validation import Validation
 from .evaluation import Evaluation, evaluate, total
-from .hold_out import CLOSING_SWEEPS, DETECTED, HoldOut
-from .instrument import RESIDUAL_SWEEPS, find_blur, read_residuals
+from .hold_out import DETECTED, HoldOut
 from .momentum import ObjectIterates, to_wave
-from .noise_model import NoiseModel
 from .object_step import OBJECT_STEP, ObjectSolver
 from .parts import Parts
 from .probe_solver import ProbeSolver
 from .probe_step import PROBE_STEP
-from .raster import PROBE_WAITS
+from .refresh import fit_at_start, refresh
 from .rough_start import improved_by_epie
 from .start import check_start, mend_probe
-from .state import migrated, packed, unpacked
-from .step_control import CHECK_EVERY, FEWEST_ON_SUBSETS, StepControl
+from .state import packed, unpacked
+from .step_control import StepControl
 from .subsets import evaluate_subset, thinning_of
-
-_CLOSING_AFTER_SUBSETS = 2
-"""So large a scan holds out few of its frames."""
 
 
 @dataclass
@@ -47,14 +49,13 @@ class Adaptive:
     most_sweeps: int = 100
     """Where the host will stop, so that the held-out frames can be taken in before that."""
     hold_out: bool = True
-    blur_px: float | None = None
-    """The detector's. None to measure it."""
     subsets: bool = True
     """Whether the first sweeps of a redundant scan may visit only some of its frames."""
-    warnings: tuple[str, ...] = field(default=(), init=False)
 
     def __post_init__(self) -> None:
         self._layout = np.zeros(0, np.int64)
+        self._origins: list[NDArray] = []
+        self._instrument = Instrument()
         self._control = StepControl()
         self._held = HoldOut(np.zeros(0, bool))
         self._noises: list[NoiseModel] = []
@@ -64,7 +65,7 @@ class Adaptive:
     @property
     def finished(self) -> bool:
         control = self._control
-        closing = _CLOSING_AFTER_SUBSETS if control.settled_on_subsets else CLOSING_SWEEPS
+        closing = schedule.CLOSING_AFTER_SUBSETS if control.settled_on_subsets else CLOSING_SWEEPS
         closed = not self._held.active and control.sweeps >= self._held.sweeps + closing
         # Where nothing shows, more sweeps would only gather noise.
         done = control.converged or self._held.significance() < DETECTED
@@ -75,10 +76,26 @@ class Adaptive:
     def validation(self) -> Validation | None:
         return self._held.validation
 
+    @property
+    def findings(self) -> list[Finding]:
+        found, control = [], self._control
+        if control.epie_sweeps:
+            found.append(say.rough_start(control.epie_sweeps))
+        if control.probe_start:
+            found.append(say.lattice_in_step())
+        if control.thinning > 1:
+            found.append(say.redundant_scan(control.thinning))
+        if any(solver.iterates.sources.size for solver in self._objects):
+            found.append(say.positivity())
+        if (contrast := self._held.trust()) < 1:
+            found.append(say.faded(contrast))
+        if not self.finished:
+            found.append(say.not_settled())
+        return found
+
     def sweep(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> list[NDArray]:
         rng = np.random.default_rng((self.seed, index))
-        self._begin_if_new(scans, pool, index)
-        self._set_blurs(scans)
+        self._follow(scans, pool, index)
         if self._control.rough and self._held.active:
             self._try_epie(scans, pool)
         control, ahead = self._control, self._extrapolated(scans, pool)
@@ -100,14 +117,16 @@ class Adaptive:
         if control.sweeps % CHECK_EVERY == 0:
             control.note_drift(*pool.gather(self._drift(scans, evaluations, pool))[0])
         if last_held_out:
-            self._held.take_in(scans, self._objects, control.sweeps, pool, self.subpixel)
-            control.subset_sweeps = control.subset_sweeps or control.sweeps * control.on_subsets
+            split = self._held.split(scans, pool, self.subpixel)
+            self._held.take_in(split, self._objects, control.sweeps)
+            if control.on_subsets:
+                control.subset_sweeps = control.sweeps
             control.least_misfit = np.inf  # Frames that are new to the fit raise it.
         return errors
 
     def finish(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
         """Use every frame, fade what may be noise, and leave exit waves for a next method."""
-        self._set_blurs(scans)
+        self._instrument = scans[0].instrument
         if self._held.active:  # The host has stopped sooner than it said.
             for index in range(1 + CLOSING_SWEEPS):
                 self.sweep(scans, pool, self.most_sweeps + index)
@@ -131,7 +150,6 @@ class Adaptive:
         )
 
     def restore(self, state: dict[str, NDArray]) -> None:
-        state = migrated(state)
         self._layout = np.array(state["layout"])
         (self._control,) = unpacked(state, "control", StepControl)
         (self._held,) = unpacked(state, "held", HoldOut)
@@ -143,19 +161,16 @@ class Adaptive:
     def report(self) -> dict[str, float]:
         if not self._noises:
             return {}
-        noise, iterates = self._noises[0], self._objects[0].iterates
+        iterates = self._objects[0].iterates
         return {
-            "gain": noise.dispersion,
-            "background_fraction": float(noise.background.sum() / (noise.mean.sum() or 1)),
-            "blur_px": noise.blur_px,
-            "jitter_px": (noise.jitter * noise.dispersion) ** 0.5,
+            **terms.reported(self._instrument, self._noises[0]),
             "thinning": self._control.thinning,
             "threshold_rad": THRESHOLD * iterates.noise,
             "kept_fraction": iterates.kept,
             "positivity": float(iterates.sources.size > 0),
             "contrast_kept": self._held.trust(),
             "object_step": OBJECT_STEP * self._control.step_scale,
-            "probe_step": PROBE_STEP * self._control.step_scale * self.update_probe,
+            "probe_step": PROBE_STEP * self._control.step_scale if self.update_probe else 0.0,
             "epie_sweeps": self._control.epie_sweeps,
             "lattice_in_step": float(self._control.probe_start > 0),
             "sweeps": self._control.sweeps,
@@ -163,44 +178,61 @@ class Adaptive:
 
     @property
     def _momentum(self) -> float:
-        return self._control.momentum * self.parts.momentum
+        return self._control.momentum if self.parts.momentum else 0.0
 
-    def _begin_if_new(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> None:
-        """At the start, and whenever frames have arrived."""
+    def _follow(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> None:
+        """Begin, or take on the frames that have arrived since the last sweep."""
+        self._instrument = scans[0].instrument
         shapes = [[sum(pool.gather(len(s.frames))), *s.obj.shape, *s.probe.shape] for s in scans]
         layout = np.append(shapes, self.update_probe)
-        if np.array_equal(self._layout, layout):
-            return
-        check_start(scans)
-        self._control = StepControl()
-        self._noises = [NoiseModel.of(scan, pool) for scan in scans]
-        self._start_momentum(scans)
-        wanted = self.hold_out and index + 1 < self.most_sweeps
-        self._held = HoldOut.of(scans, pool, self.seed, wanted, self._noises[0])
-        for users in sharing(scans, "probe") if self.update_probe else ():
-            if mend_probe([(scans[user], self._noises[user]) for user in users], pool):
-                self._control.probe_start = PROBE_WAITS
-        for scan, noise in zip(scans, self._noises, strict=True):
-            noise.blur_px = find_blur(scan, noise, self.blur_px, self.update_probe, pool)
-        if (
-            self.subsets
-            and wanted
-            and self.most_sweeps - index > FEWEST_ON_SUBSETS + CLOSING_SWEEPS
-        ):
-            self._control.thinning = min(thinning_of(scan, pool) for scan in scans)
-        self._layout = layout
+        if not np.array_equal(self._layout, layout):
+            check_start(scans)
+            before, self._noises = self._noises, [NoiseModel.of(scan, pool) for scan in scans]
+            wanted = self.hold_out and index + 1 < self.most_sweeps
+            self._held.add_new_frames(scans, pool, self.seed, wanted, self._noises[0])
+            # A new scan, or a probe that is set free, calls for the checks of a start.
+            if len(layout) == len(self._layout) and layout[-1] == self._layout[-1]:
+                self._go_on(scans, before, pool)
+            else:
+                self._begin(scans, pool)
+                if wanted and self.subsets:
+                    self._thin_if_redundant(scans, pool, index)
+        self._layout, self._origins = layout, [scan.origin / scan.pixel_size for scan in scans]
 
-    def _set_blurs(self, scans: Sequence[Scan]) -> None:
-        """Each time, since a host may have made its scans anew or from a checkpoint."""
-        for scan, noise in zip(scans, self._noises, strict=False):
-            scan.blur_px = noise.blur_px
+    def _begin(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
+        if self._layout.size:
+            for scan in scans:
+                terms.forget_fits(scan.instrument)
+        self._control = StepControl()
+        self._start_momentum(scans)
+        if self.update_probe:
+            for users in sharing(scans, "probe"):
+                if mend_probe([(scans[user], self._noises[user]) for user in users], pool):
+                    self._control.probe_start = schedule.PROBE_WAITS
+        for scan, noise in zip(scans, self._noises, strict=True):
+            fit_at_start(scan, noise, self.update_probe, pool)
+
+    def _thin_if_redundant(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> None:
+        if self.most_sweeps - index > schedule.FEWEST_ON_SUBSETS + CLOSING_SWEEPS:
+            self._control.thinning = min(thinning_of(scan, pool) for scan in scans)
+
+    def _go_on(self, scans: Sequence[Scan], before: list[NoiseModel], pool: WorkerPool) -> None:
+        """With all that was fitted so far, on objects that the host may have enlarged."""
+        self._control.note_arrival()
+        for scan, old, noise in zip(scans, before, self._noises, strict=True):
+            noise.misfit, noise.transfer, noise.fringes = old.misfit, old.transfer, old.fringes
+            if not scan.blur_px:  # The first frames may have been too few to show it.
+                fit_at_start(scan, noise, self.update_probe, pool)
+        for solver, (user, *_) in zip(self._objects, sharing(scans, "obj"), strict=True):
+            scan = scans[user]
+            corner = np.round(self._origins[user] - scan.origin / scan.pixel_size).astype(int)
+            solver.iterates = solver.iterates.regridded(scan.obj, corner)
 
     def _try_epie(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
-        pairs = zip(self._held.by_scan(scans, pool), scans, strict=True)
-        own = [own_part(held, scan, pool) for held, scan in pairs]
         sweeps = 0
         if all(scan.slices == 1 for scan in scans):
-            sweeps = improved_by_epie(scans, own, self.update_probe, self.subpixel, self.seed, pool)
+            split = self._held.split(scans, pool, self.subpixel)
+            sweeps = improved_by_epie(split, self.update_probe, self.seed)
         self._control.note_epie(sweeps)
         if sweeps:
             self._start_momentum(scans)
@@ -224,16 +256,14 @@ class Adaptive:
     ) -> None:
         for solver in self._objects:
             solver.forget_transfer()
-        held_out = self._held.by_scan(scans, pool)
+        held_out, sweep = self._held.by_scan(scans, pool), self._control.sweeps
         for users in sharing(scans, "probe"):
             probes = [scans[users[0]].probe, *(ahead[user].probe for user in users)]
+            probes = probes if self.update_probe else []
             for user in users:
                 noise, fitted = self._noises[user], ~held_out[user]
-                if self._control.sweeps in RESIDUAL_SWEEPS:
-                    read_residuals(ahead[user], fitted, noise, probes, self.parts.jitter, pool)
-                corners = np.concatenate(pool.gather(scans[user].corners()))[fitted]
-                share = noise.refresh(ahead[user], corners, self.parts, pool, rng)
-                for probe in probes * self.update_probe:
+                share = refresh(ahead[user], noise, fitted, probes, sweep, pool, rng)
+                for probe in probes:
                     probe *= share ** (0.5 / len(users))
 
     def _evaluate(
@@ -245,7 +275,7 @@ class Adaptive:
                 thinning = self._control.thinning
                 found = evaluate_subset(scan, noise, held, thinning, self.subpixel, pool, rng)
             else:
-                corners = np.concatenate(pool.gather(scan.corners()))[~held]
+                corners = all_corners(scan, pool)[~held]
                 own = own_part(held, scan, pool)
                 found = evaluate(scan, noise, corners, own, self.subpixel, pool, rng)
             evaluations.append(found)
@@ -260,7 +290,7 @@ class Adaptive:
         every = 2 if control.settled_on_subsets else CHECK_EVERY
         if (control.sweeps + 1) % every or control.rough or control.on_subsets or not self.may_stop:
             return False
-        now = self._held.validate(scans, pool, self.subpixel)
+        now = self._held.split(scans, pool, self.subpixel).validate(scans)
         return self._held.levelled_off(now, every / CHECK_EVERY)
 
     def _extrapolated(self, scans: Sequence[Scan], pool: WorkerPool) -> list[Scan]:

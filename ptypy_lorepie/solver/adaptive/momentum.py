@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from ...model.forward import patch_at
 from ...parallel.pool import WorkerPool
 from ...priors.bands import pieces
 from ...priors.phase import relative_phase
@@ -44,6 +45,16 @@ class ObjectIterates:
         phases = [phase + np.angle(reference) for phase, reference in map(relative_phase, obj)]
         start = np.stack([np.abs(obj), phases], axis=1).astype(np.float32)
         return cls(start, start.copy(), start.copy(), start[:, 1].copy(), sliced=sliced)
+
+    def regridded(self, obj: NDArray, corner: NDArray) -> "ObjectIterates":
+        """On the grid of a grown `obj`, in which the old one's first pixel is at `corner`."""
+        grown = ObjectIterates.at(obj, self.sliced)
+        low = np.maximum(corner, 0)
+        shape = np.minimum(corner + self.mean.shape[2:], obj.shape[1:]) - low
+        for name in ("ahead", "latest", "mean", "last_checked"):
+            old = patch_at(getattr(self, name), low - corner, shape)
+            patch_at(getattr(grown, name), low, shape)[:] = old
+        return grown
 
     def terms(self, layers: NDArray, axis: int = 0) -> NDArray:
         """What is stepped and denoised one by one: the modes, or the slices' depth terms."""

@@ -12,13 +12,14 @@ from ...parallel.pool import WorkerPool
 from ...priors.bands import Bands, box_mean
 from ...priors.positivity import QuadraticMisfit, first_sources, penalty_weights, sparse_phase
 from ...priors.sliding import Denoised, Noisy
+from ..schedule import CHECK_EVERY
 from .accelerated import CompiledConvolution, CompiledTiles
 from .evaluation import Evaluation, total
 from .momentum import ObjectIterates, to_wave
 from .parts import Parts
 from .preconditioner import Illumination, Preconditioner
 from .shared_bands import SharedBands
-from .step_control import CHECK_EVERY, StepControl
+from .step_control import StepControl
 
 OBJECT_STEP = 0.6
 """Amplitude and phase together can double the curvature, and momentum is stable up to 4/3."""
@@ -101,7 +102,7 @@ class ObjectSolver:
 
         bands.each(approach, moved.shape)
         forgetting = 1 if control.sweeps < CHECK_EVERY else _FORGETTING
-        momentum = control.momentum * self.parts.momentum
+        momentum = control.momentum if self.parts.momentum else 0.0
         iterates.advance(shared.fetch(moved), momentum, forgetting, pool)
 
     def decide(self, use_sparse: bool) -> None:

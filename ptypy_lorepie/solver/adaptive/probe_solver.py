@@ -9,17 +9,16 @@ from numpy.typing import NDArray
 from ...model.coherence import mixed, principal_modes
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
-from .aberration_step import COUNT, Pupil, curvature, freed, newton_step, slope_and_noise
+from ..aperture import COUNT, TILTS, Pupil
+from ..schedule import FIRST_ABERRATION_SWEEP
+from .aberration_step import GROUPS, aberration_test, curvature
 from .evaluation import Evaluation
-from .incoherence import missing_modes
 from .parts import Parts
 from .probe_step import probe_step, scattered_share
 from .step_control import StepControl
 
-_FIRST_ABERRATION_SWEEP = 5
-"""Before it the object is too faint to tell of them."""
-_SOURCE_SWEEP = 10
-"""By then the object is found, and has not yet bent to hide the source."""
+_SIGNIFICANT = 5.0
+"""In standard deviations."""
 _ABERRATION_STEP = 0.6
 _SOFTENING = 0.7
 """How much of the stiffness that one step has met is still feared in the next."""
@@ -48,8 +47,6 @@ class ProbeSolver:
     """The misfit's in those terms, over the share of the probe that the object scatters."""
     phase_error: float = 0.0
     """The standard error of the least certain term, in radians rms. 0 until it is known."""
-    incoherence: float = -1.0
-    """The power that a lone mode should leave to others, if clear. Negative until tested."""
 
     @classmethod
     def at(cls, scan: Scan) -> "ProbeSolver":
@@ -72,20 +69,19 @@ class ProbeSolver:
         scan = evaluations[0].scan
         scattered = max(scattered_share(each.scan, each.corners) for each in evaluations)
         # A frame between the pixels mixes neighbours of the far field, as scattering does.
-        descanned = any(each.scan.descan is not None for each in evaluations)
+        descanned = any(each.scan.has_descan for each in evaluations)
         step = probe_step(evaluations, max(scattered, _MIXED_BY_DESCAN * descanned), parts)
-        pupil = Pupil.of(scan)
-        if pupil and not parts.aberrations:
+        pupil, is_held = Pupil.of(scan), scan.instrument.is_given("aberrations")
+        if pupil and is_held:
             step = pupil.without_aberrations(step)
         self.velocity *= momentum
         self.velocity += control.step_scale * step
         probe += self.velocity
-        if pupil and parts.aberrations and control.sweeps >= _FIRST_ABERRATION_SWEEP:
+        if pupil and not is_held and control.sweeps >= FIRST_ABERRATION_SWEEP:
             self._find_turn(pupil, evaluations, scattered, control, momentum, pool)
-            for waves in (probe, self.velocity) if self.turn.any() else ():
-                waves[:] = pupil.turned(waves, self.turn)
-        if pupil and len(probe) == 1 and self.incoherence < 0 and control.sweeps >= _SOURCE_SWEEP:
-            self.incoherence = missing_modes(evaluations[0], pupil.rim_px, pool)
+            if self.turn.any():
+                for waves in (probe, self.velocity):
+                    waves[:] = pupil.turned(waves, self.turn)
         if len(probe) > 1:
             mixing = principal_modes(probe)[1]
             for waves in (probe, self.velocity):
@@ -106,15 +102,16 @@ class ProbeSolver:
         if control.refresh_due or not self.curvature.size:
             self.curvature = curvature(pupil, evaluations, pool) / scattered
         matrix = self.curvature * scattered
-        slope, noise = slope_and_noise(pupil, evaluations)
-        self.phase_error = float(np.sqrt(noise * np.linalg.pinv(matrix).diagonal()[:8].max()))
-        self.free = freed(slope, matrix, noise, self.free)
+        test, noise = aberration_test(pupil, evaluations, matrix)
+        slope = test.slope
+        self.phase_error = float(np.sqrt(noise * np.linalg.pinv(matrix).diagonal()[~TILTS].max()))
+        self.free = test.freed(GROUPS, self.free | TILTS, _SIGNIFICANT) & ~TILTS
         if (expected := self.turn @ matrix @ self.turn) > noise:
             met = float((self.slope - slope) @ self.turn / expected)
             self.stiffness = max(met, self.stiffness * _SOFTENING, 1.0)
         self.slope = slope
         if self.free.any():
-            step = newton_step(slope, matrix * self.stiffness, self.free)
+            step = test.step(self.free | TILTS) / self.stiffness
             step *= _ABERRATION_STEP * control.step_scale
             self.turn = step + momentum * self.turn * (self.turn @ slope > 0)
             self.turn /= max(np.linalg.norm(self.turn) / _LONGEST_TURN, 1)
@@ -124,5 +121,4 @@ class ProbeSolver:
         self.turn[:] = 0
 
     def report(self) -> dict[str, float]:
-        found = {"aberration_error_rad": self.phase_error, "incoherence": self.incoherence}
-        return {name: value for name, value in found.items() if value > 0}
+        return {"aberration_error_rad": self.phase_error} if self.phase_error > 0 else {}

@@ -13,8 +13,8 @@ from scipy import fft, ndimage
 from ...model.forward import ForwardModel, patch_at, power
 from ...model.scan import Scan
 from ...priors.sliding import THRESHOLD
+from ..selection import few_corners
 from .evaluation import Evaluation, total
-from .noise_model import trial_corners
 from .parts import Parts
 
 PROBE_STEP = 0.5
@@ -41,11 +41,8 @@ def probe_step(evaluations: Sequence[Evaluation], scattered: float, parts: Parts
         return first + second
     scan = evaluations[0].scan
     path = ForwardModel(scan.optics).paths[0]
-    field, step, noise = (
-        np.array([path.forward(mode) for mode in wave])
-        for wave in (scan.probe, first + second, first - second)
-    )
-    if parts.modes:
+    field, step, noise = map(path.forward, (scan.probe, first + second, first - second))
+    if not scan.instrument.is_given("source_size"):
         kept = significant_part(field, step, noise, scattered)
     else:
         # One factor for all modes leaves their coherence as it is.
@@ -53,7 +50,7 @@ def probe_step(evaluations: Sequence[Evaluation], scattered: float, parts: Parts
         common = ((unit.conj() * each).sum(axis=0, keepdims=True) for each in (field, step, noise))
         field, step, noise = common
         kept = unit * significant_part(field, step, noise, scattered)
-    return np.array([path.backward(mode) for mode in kept])
+    return path.backward(kept)
 
 
 def scattered_share(scan: Scan, corners: NDArray) -> float:
@@ -61,7 +58,7 @@ def scattered_share(scan: Scan, corners: NDArray) -> float:
     weight = power(scan.probe).sum(axis=0)
     weight /= weight.sum()
     passed = sent = 0.0
-    for corner in trial_corners(corners):
+    for corner in few_corners(corners):
         patch = patch_at(scan.obj, corner, weight.shape)
         if scan.slices > 1:
             patch = patch.prod(axis=0, keepdims=True)

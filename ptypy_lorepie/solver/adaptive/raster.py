@@ -13,8 +13,6 @@ from scipy import ndimage
 from ...model.forward import power
 from ...model.scan import FarField, Scan
 
-PROBE_WAITS = 12
-"""Sweeps in which the object takes up the fringes, before the probe may take them back."""
 _MOST_FREQUENCIES = 60
 _PIXELS_PER_FREQUENCY = 16
 """Four for each of its four unknowns."""

@@ -7,8 +7,8 @@ import numpy as np
 from ...errors import InputError
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
-from ..validation import by_position
-from .noise_model import NoiseModel
+from ..noise_model import NoiseModel
+from ..selection import all_centres, all_corners, by_position
 from .raster import remove_lattice_fringes
 
 
@@ -20,14 +20,9 @@ def check_start(scans: Sequence[Scan]) -> None:
 
 def mend_probe(users: Sequence[tuple[Scan, NoiseModel]], pool: WorkerPool) -> bool:
     """From the scans that share it. Return whether it held the fringes of a lattice."""
-    flux = np.mean(
-        [
-            noise.flux_ratio(scan, np.concatenate(pool.gather(scan.corners())))
-            for scan, noise in users
-        ]
-    )
+    flux = np.mean([noise.flux_ratio(scan, all_corners(scan, pool)) for scan, noise in users])
     scan, noise = users[0]
     if flux and not 0.5 < flux < 2:
         scan.probe *= flux**0.5
-    centres = np.concatenate(pool.gather(np.reshape(scan.centres_px, (-1, 2))))
+    centres = all_centres(scan, pool)
     return remove_lattice_fringes(scan, centres[by_position(centres)], noise.electrons)

@@ -8,26 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-# What checkpoints of format 1 call the records and their fields.
-_FORMAT_1 = {
-    "course_0_age": "control_0_sweeps",
-    "course_0_caution": "control_0_step_scale",
-    "course_0_settled": "control_0_converged",
-    "course_": "control_",
-    "response_": "noise_",
-    "_marked": "_last_checked",
-}
-
-
-def migrated(table: Mapping[str, NDArray]) -> dict[str, NDArray]:
-    """`table` under today's names, whichever format it is from."""
-    current = dict(table)
-    for old, new in _FORMAT_1.items():
-        current = {key.replace(old, new): value for key, value in current.items()}
-    if "held_0_flags" not in current:  # Format 1 fitted all frames of its one scan from the start.
-        current["held_0_flags"] = np.zeros(current["layout"][0], bool)
-    return current
-
 
 def packed(**lists: Sequence[Any]) -> dict[str, NDArray]:
     return {

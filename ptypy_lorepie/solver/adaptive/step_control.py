@@ -3,8 +3,16 @@
 import math
 from dataclasses import dataclass
 
-CHECK_EVERY = 4
-FEWEST_ON_SUBSETS, _USUAL_ON_SUBSETS, _MOST_ON_SUBSETS = 12, 20, 40
+from ..schedule import (
+    CHECK_EVERY,
+    FEWEST_ON_SUBSETS,
+    FIRST_REFRESHES,
+    MOST_ON_SUBSETS,
+    REFRESH_EVERY,
+    ROUGH_SWEEP,
+    USUAL_ON_SUBSETS,
+)
+
 _AT_REST_ON_SUBSETS = 1.5
 """A drift. Each new subset moves the image by about its own noise, or twice that on real scans."""
 # The misfit of a sound run wavers by well under 1% from sweep to sweep.
@@ -17,8 +25,6 @@ _UNSEEN_CHANGE = 0.01
 """Of the image's contrast. Bright frames would go on refining an image that no longer changes."""
 _STEEP = 0.9
 """An error that falls by this factor between two checks is not yet noise."""
-_ROUGH_SWEEP = 8
-"""Frames of a weak object are fitted down to their noise before this one."""
 _SLOW_FALL = 0.002
 _CALM_MOMENTUM, _FULL_MOMENTUM = 0.7, 0.88
 
@@ -26,7 +32,6 @@ _CALM_MOMENTUM, _FULL_MOMENTUM = 0.7, 0.88
 @dataclass
 class StepControl:
     sweeps: int = 0
-    """Since the frames last changed."""
     first_error: float = math.inf
     least_misfit: float = math.inf
     step_scale: float = 1.0
@@ -49,6 +54,8 @@ class StepControl:
     """How many did. 0 while they go on."""
     settled_on_subsets: bool = False
     """Then all frames have only the fine detail to add, which held-out ones show the end of."""
+    last_arrival: int = 0
+    """The sweep before which frames last arrived."""
 
     @property
     def on_subsets(self) -> bool:
@@ -60,12 +67,17 @@ class StepControl:
             self.first_error = error
         if (self.sweeps + 1) % CHECK_EVERY == 0:
             self.steep, self.checked_error = error < _STEEP * self.checked_error, error
-            self.rough = self.steep and self.sweeps + 1 == _ROUGH_SWEEP
+            self.rough = self.steep and self.sweeps + 1 == ROUGH_SWEEP
 
     def note_epie(self, sweeps: int) -> None:
         self.rough, self.epie_sweeps = False, sweeps
         if sweeps:
             self.step_scale, self.least_misfit = 1.0, math.inf
+
+    def note_arrival(self) -> None:
+        """New frames raise the misfit, and have yet to be fitted."""
+        self.last_arrival, self.converged, self.settled_on_subsets = self.sweeps, False, False
+        self.least_misfit = self.drift = math.inf
 
     def overshot(self, misfit: float) -> bool:
         """Note a sweep's misfit, and adapt the steps to it."""
@@ -89,9 +101,9 @@ class StepControl:
         unseen = bool(over_contrast < _UNSEEN_CHANGE * self.step_scale) and not self.steep
         self.converged = self.sweeps > CHECK_EVERY and (in_the_noise or unseen)
         if self.on_subsets and self.sweeps >= FEWEST_ON_SUBSETS:
-            bound = _AT_REST_ON_SUBSETS * (1 + (self.sweeps >= _USUAL_ON_SUBSETS))
+            bound = _AT_REST_ON_SUBSETS * (1 + (self.sweeps >= USUAL_ON_SUBSETS))
             self.settled_on_subsets = drift < bound and not self.steep
-            if self.settled_on_subsets or self.sweeps >= _MOST_ON_SUBSETS:
+            if self.settled_on_subsets or self.sweeps >= MOST_ON_SUBSETS:
                 self.subset_sweeps, self.converged = self.sweeps, False
         self.drift = drift
 
@@ -103,8 +115,9 @@ class StepControl:
 
     @property
     def refresh_due(self) -> bool:
+        since_start = self.sweeps - ROUGH_SWEEP if self.epie_sweeps else self.sweeps
         return (
-            self.sweeps - _ROUGH_SWEEP * bool(self.epie_sweeps) in (0, 2, 5)
-            or self.sweeps % 10 == 0
-            or self.sweeps == self.subset_sweeps
+            since_start in FIRST_REFRESHES
+            or self.sweeps % REFRESH_EVERY == 0
+            or self.sweeps in (self.subset_sweeps, self.last_arrival)
         )

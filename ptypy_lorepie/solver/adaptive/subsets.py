@@ -14,9 +14,9 @@ from ...model.forward import power
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
 from ..gradient_pass import SKIPPED
-from ..validation import by_position, own_part
+from ..noise_model import NoiseModel
+from ..selection import all_centres, by_position, own_part
 from .evaluation import Evaluation, evaluate
-from .noise_model import NoiseModel
 
 _FEWEST_FRAMES = 2000
 """With fewer, the object's step takes as long as the frames do."""
@@ -28,7 +28,7 @@ _LEAST_THINNING = 2.5
 
 def thinning_of(scan: Scan, pool: WorkerPool) -> float:
     """One in how many frames a sweep needs."""
-    centres = np.concatenate(pool.gather(np.reshape(scan.centres_px, (-1, 2))))
+    centres = all_centres(scan, pool)
     if len(centres) < _FEWEST_FRAMES:
         return 1.0
     intensity = power(scan.probe).sum(axis=0, dtype=float)
@@ -49,7 +49,7 @@ def evaluate_subset(
     rng: np.random.Generator,
 ) -> Evaluation:
     """`held_out` flags the frames of all ranks. Those not visited get the others' mean errors."""
-    centres = np.concatenate(pool.gather(np.reshape(scan.centres_px, (-1, 2))))
+    centres = all_centres(scan, pool)
     chosen = even_subset(centres, ~held_out, thinning, rng)
     others, corners = (
         ~own_part(chosen, scan, pool),

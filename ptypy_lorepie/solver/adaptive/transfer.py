@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from ...model.forward import ForwardModel, patch_at, power, slopes
+from ...model.forward import Detector, ForwardModel, patch_at, power, slopes
 from ...model.multislice import exit_waves, incident_waves, onto_patch_and_probe, to_entrance
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
@@ -19,21 +19,20 @@ def contrast_transfer(
     corners: NDArray,
     valid: NDArray,
     floor: NDArray,
-    jitter: float,
     pool: WorkerPool,
     rng: np.random.Generator,
-) -> tuple[NDArray[np.float32], NDArray]:
-    """The misfit's curvature for unit illumination, and the frames expected at `corners`.
+) -> NDArray[np.float32]:
+    """The misfit's curvature for unit illumination, from frames at `corners`.
 
-    The first is by (object mode or depth term, amplitude or phase, frequency). It is the power
+    It is by (object mode or depth term, amplitude or phase, frequency). It is the power
     spectrum of white noise carried back from the detector, whose covariance is J^H J.
     `valid` weighs the detector's pixels, and `floor` is their background plus offset.
     """
-    model, weight = ForwardModel.of(scan), np.sqrt(valid, dtype=np.float32)
-    spacing = scan.slice_spacing_px2
+    model, weight = ForwardModel.of(scan, Detector()), np.sqrt(valid, dtype=np.float32)
+    spacing, jitter = scan.slice_spacing_px2, Detector.of(scan.instrument).jitter
     probe = to_entrance(scan.probe, scan.slices, spacing)
 
-    def trial(job: tuple[NDArray, np.random.Generator]) -> tuple[NDArray, NDArray, float]:
+    def trial(job: tuple[NDArray, np.random.Generator]) -> tuple[NDArray, float]:
         corner, signs = job
         patch = patch_at(scan.obj, corner, scan.probe.shape)
         incident, descan = incident_waves(probe, patch, spacing), scan.descan_px(corner)
@@ -50,13 +49,12 @@ def contrast_transfer(
         gradient *= patch.conj() / (np.abs(patch) + np.float32(1e-20))
         gradient = depth_terms(gradient) if scan.slices > 1 else gradient
         spectrum = power(fft.rfft2(np.stack([gradient.real, gradient.imag], axis=1)))
-        return spectrum, expected, np.mean([power(wave).sum(dtype=float) for wave in incident])
+        return spectrum, np.mean([power(wave).sum(dtype=float) for wave in incident])
 
     jobs = list(zip(corners, rng.spawn(len(corners)), strict=True))
-    spectra, frames, sent = zip(*pool.for_frames(probe.shape).share(trial, jobs), strict=True)
+    spectra, sent = zip(*pool.for_frames(probe.shape).share(trial, jobs), strict=True)
     illumination = np.mean(sent) * len(model.paths)
-    transfer = _smoothed(np.mean(spectra, axis=0) / illumination, scan.probe.shape[1:])
-    return transfer, np.array(frames)
+    return _smoothed(np.mean(spectra, axis=0) / illumination, scan.probe.shape[1:])
 
 
 def _smoothed(half_spectra: NDArray, shape: tuple[int, ...]) -> NDArray[np.float32]:

@@ -8,22 +8,16 @@ Fresnel's fringes appear if the detector does not see the aperture in focus. The
 too, but coherently, and so belong to the probe. The halo is what the specimen scatters.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage, optimize, sparse
 
-from ...model.forward import MOST_BLUR_PX, blur_taps, blurred, power
-from ...model.gradients import NEITHER_HALF
-from ...model.scan import FarField, Scan, fresnel
-from ...parallel.pool import WorkerPool
-from ...priors.phase import phasor
-from ..gradient_pass import gradient_pass, rounded_shifts
-from . import aperture
-from .noise_model import NoiseModel
+from ...model.forward import MOST_BLUR_PX, blurred, power
+from ...model.scan import Scan, fresnel
+from .. import aperture
+from ..noise_model import NoiseModel
 
 LEAST_BLUR_PX = 0.5
 """The pixels' own width makes any rim look up to 0.45 soft."""
@@ -37,9 +31,6 @@ _SIGNIFICANT = 25.0
 """The fall in chi-squared of five standard errors."""
 _FRINGES_DOUBT = 0.25
 """Less than a blur's, since fringes fit an evenly blurred rim worse than none."""
-_LEAST_FRINGE_SHARE = 0.15
-"""A probe that has their phase already, such as an earlier result's, asks for none."""
-_LEAST_SHARED = 0.1
 _RICHARDSON_LUCY_ITERATIONS = 3
 _MOST_DESCANS = 2000
 
@@ -160,56 +151,3 @@ class RimFit:
         if self._smear is not None:
             image = fft.irfft2(fft.rfft2(image) * self._smear, image.shape)
         return blurred(image, blur_px)
-
-
-def blur_of_the_noise(some: Scan, noise: NoiseModel, pool: WorkerPool) -> float:
-    """The blur that would share one electron's counts between neighbours as `some` frames show.
-
-    The specimen's contrast makes it too large on bright frames. It is 0 where none are shared.
-    """
-    inside = ndimage.binary_erosion(
-        (noise.mean > noise.mean.max() / 2) & (noise.valid == 1), None, 2
-    )
-    sums = np.zeros(2)
-    for frame in some.frames:
-        departure = frame - noise.mean
-        neighbours = (np.roll(departure, 1, 0) + np.roll(departure, 1, 1)) / 2
-        sums += [departure[inside] @ other[inside] for other in (neighbours, departure)]
-    shared, own = pool.sum(sums)
-    blurs = np.linspace(0.3, MOST_BLUR_PX, 95)
-    correlations = [(taps[1:] @ taps[:-1]) / (taps @ taps) for taps in map(blur_taps, blurs)]
-    correlation = shared / own if own else 0.0
-    return float(np.interp(correlation, correlations, blurs)) * (correlation > _LEAST_SHARED)
-
-
-def sharpen(scan: Scan, intensity: NDArray) -> None:
-    """Give the probe's far field the shape of this intensity. Its phase and its power stay."""
-    assert isinstance(scan.optics, FarField)
-    path, now = scan.optics.propagator(), aperture.far_field(scan)
-    gain = np.clip(intensity / intensity.sum() * now.sum() / (now + 1e-30), 1e-4, 4)
-    gain *= now.sum() / np.sum(now * gain)
-    scan.probe[:] = path.backward(path.forward(scan.probe) * np.sqrt(gain, dtype=np.float32))
-
-
-def likeliest_fringes(
-    some: Scan, noise: NoiseModel, pool: WorkerPool
-) -> Callable[[NDArray], NDArray]:
-    """What gives a probe the fringes' phase, with the sign, or none, that fits `some` best."""
-    assert isinstance(some.optics, FarField)
-    path, halves = some.optics.propagator(), np.full(len(some.frames), NEITHER_HALF)
-    shifts, factor = rounded_shifts(some.shifts_px()), phasor(noise.fringes)
-
-    def with_phase(factor: NDArray | float, probe: NDArray) -> NDArray:
-        return path.backward(path.forward(probe) * factor)
-
-    choices = [partial(with_phase, each) for each in (1.0, factor, factor.conj())]
-    trials = (replace(some, probe=choice(some.probe)) for choice in choices)
-    misfits = [
-        gradient_pass(trial, pool, noise.detector, halves, shifts)[1][:, 2].sum()
-        for trial in trials
-    ]
-    none, plus, minus = pool.sum(np.array(misfits))
-    # The object has made up for a part, so the parabola's vertex lies short of the truth.
-    if abs(plus - minus) <= 2 * _LEAST_FRINGE_SHARE * (plus + minus - 2 * none):
-        return choices[0]
-    return choices[1 if plus < minus else 2]

@@ -10,9 +10,13 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from .. import units
-from ..model.geometry import Geometry
-from ..output.field import scanned_field
-from ..output.reconstruction import Reconstruction
+from ..findings import Finding
+from ..findings.run import negative_image
+from ..model.scan import FarField, Scan
+from ..output.field import FieldOfView, scanned_field
+from ..parallel.pool import WorkerPool
+from ..solver.selection import all_centres
+from ..solver.slices import projected
 
 _LEAST_SKEWNESS = 0.5
 """Resolved atoms have 1 to 3."""
@@ -24,27 +28,34 @@ _SURE = 3.0
 """Standard errors."""
 
 
-def sign_warnings(result: Reconstruction, geometry: Geometry) -> list[str]:
-    """X-rays may retard or advance the phase, and a near field has no such twin."""
-    if geometry.xray or geometry.in_pixels or geometry.focus_distance is not None:
+def sign_findings(scan: Scan, pool: WorkerPool) -> list[Finding]:
+    """X-rays may retard the phase, a near field has no such twin, and a given probe settles it."""
+    geometry = scan.instrument.geometry
+    is_open = isinstance(scan.optics, FarField) and not scan.instrument.is_given("probe")
+    if geometry.xray or geometry.in_pixels or not is_open:
         return []
-    field = scanned_field(result.obj, result.centres_px, result.probe, result.slices)
+    field = _field(scan, pool)
     stride = max(field.inside.shape) // _MOST_SIDE + 1
     if not shows_pits(field.phase[::stride, ::stride], field.inside[::stride, ::stride]):
         return []
-    flags = f"--rotation {units.show_degrees((geometry.rotation or 0) + math.pi)}"
-    flags += f" --defocus {units.show_length(0 - (geometry.defocus or 0))}"
-    flags += " --transpose" if geometry.transpose else " --no-transpose"
-    return [
-        "The phase shows pits where matter would give peaks, so this is likely the negative image. "
-        f"Unless the specimen is full of pores, try {flags}."
-    ]
+    twin = {
+        "rotation": units.show_degrees((geometry.rotation or 0) + math.pi),
+        "defocus": units.show_length(0 - (geometry.defocus or 0)),
+        "transpose": bool(geometry.transpose),
+    }
+    return [negative_image(remedy=twin)]
 
 
-def shows_matter(phase: NDArray) -> bool:
+def shows_matter(scan: Scan, pool: WorkerPool) -> bool:
     """Whether the phase is peaks on a floor, which its negative is not."""
+    phase = _field(scan, pool).phase
     departure = phase - phase.mean()
     return bool(np.mean(departure**3) > _LEAST_SKEWNESS * departure.std() ** 3)
+
+
+def _field(scan: Scan, pool: WorkerPool) -> FieldOfView:
+    slices = scan.obj if scan.slices > 1 else None
+    return scanned_field(projected(scan)[0], all_centres(scan, pool), scan.probe, slices)
 
 
 def shows_pits(phase: NDArray, inside: NDArray[np.bool_]) -> bool:

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..errors import DivergenceError
 from ..model.forward import power
-from ..model.scan import Scan
+from ..model.scan import Scan, sharing
 from ..parallel.pool import WorkerPool
 from .pie import Pie
-from .validation import Validation, by_position, own_part, validate
+from .selection import all_centres, cropped
+from .trial import Split, Variant, trial
+from .validation import Validation
 
 _TRIALS_PER_RUN = 7
 """A trial sweeps this many times fewer frames than the run."""
@@ -27,7 +27,7 @@ _DENOISED_VISIT, _PREDICTION = 2, 4
 """Their cost, in visits without a denoiser."""
 
 
-class Trials:
+class PieTrials:
     """For a run of `sweeps` over `scans`, on their middle. Every rank makes the same calls.
 
     A trial starts from the scans' probes and from flat objects, since an object that has been
@@ -44,41 +44,26 @@ class Trials:
         most_sweeps: int = _MOST_SWEEPS,
     ) -> None:
         self._pool, self._run_sweeps, self._probe_start = pool, sweeps, probe_start
-        centres = [np.concatenate(pool.gather(np.reshape(s.centres_px, (-1, 2)))) for s in scans]
-        total = max(sum(map(len, centres)), 1)
+        total = max(sum(pool.gather(sum(len(scan.frames) for scan in scans))), 1)
         visits = total * sweeps / _TRIALS_PER_RUN
         frames = min(max(visits / _FEWEST_SWEEPS, _FEWEST_FRAMES), _MOST_FRAMES, total)
         self._sweeps = min(max(int(visits / frames), _FEWEST_SWEEPS), most_sweeps, sweeps)
-
-        rng = np.random.default_rng(seed)
-        self._seen: list[Scan] = []
-        self._unseen: list[Scan] = []
-        self._places: list[NDArray] = []
-        for scan, places in zip(scans, centres, strict=True):
-            part = _middle(places, round(len(places) * frames / total))
-            if len(part) >= _ONE_HELD_OUT_IN:
-                held_out = rng.permutation(part)[: len(part) // _ONE_HELD_OUT_IN]
-                self._places.append(places[part])
-                for kept, chosen in (
-                    (self._seen, np.setdiff1d(part, held_out)),
-                    (self._unseen, held_out),
-                ):
-                    flags = np.isin(np.arange(len(places)), chosen)
-                    kept.append(scan.subset(own_part(flags, scan, pool)))
+        self._split = Split.of_middle(scans, pool, frames, _ONE_HELD_OUT_IN, seed, subpixel=False)
         # The busiest rank sets the pace.
-        own = [sum(len(s.frames) for s in each) for each in (scans, self._seen, self._unseen)]
+        own = sum(len(scan.frames) for scan in scans), *self._split.own_frames
         self._run_frames, self._seen_frames, self._unseen_frames = np.max(pool.gather(own), axis=0)
 
     @property
     def possible(self) -> bool:
         """Whether there are frames enough to hold some out."""
-        return sum(len(part) // _ONE_HELD_OUT_IN for part in self._places) >= _FEWEST_HELD_OUT
+        return self._split.unseen_frames >= _FEWEST_HELD_OUT
 
     @property
     def exposure(self) -> float:
         """Sweeps x overlap: the run's illumination of a pixel, in units of the probe's peak."""
         lit = area = 0.0
-        for scan, places in zip(self._seen, self._places, strict=True):
+        for scan in self._split.scans:
+            places = all_centres(scan, self._pool)
             intensity = power(scan.probe).sum(axis=0, dtype=float)
             spot = intensity.sum() / max(intensity.max(), 1e-300)
             lit += spot * len(places)
@@ -96,17 +81,14 @@ class Trials:
 
     def validate(self, pie: Pie) -> Validation | None:
         """How well a run with the settings of `pie` would predict. None if the trial diverges."""
-        seen, unseen = self._start()
-        trial = replace(pie, photon_error=False, before_visit=None)
-        with np.errstate(all="ignore"):
-            try:
-                for index in range(self._sweeps):
-                    trial.object_step, trial.probe_step = self._steps(pie, index)
-                    trial.sweep(seen, self._pool, index)
-            except DivergenceError:
-                return None
-            found = validate(unseen, self._pool, subpixel=False)
-            return found if np.isfinite(found.score) else None
+        short = replace(pie, photon_error=False, before_visit=None)
+
+        def sweep(scans: Sequence[Scan], pool: WorkerPool, index: int) -> None:
+            short.object_step, short.probe_step = self._steps(pie, index)
+            short.sweep(scans, pool, index)
+
+        outcome = trial(self._split, Variant(sweep, self._sweeps, self._flat))
+        return outcome.validation if outcome else None
 
     def _steps(self, pie: Pie, index: int) -> tuple[float, float]:
         """The run's own steps at first and at last, and between them larger ones.
@@ -126,42 +108,16 @@ class Trials:
         is_held = self._probe_start >= self._run_sweeps or (self._probe_start and not index)
         return object_step, 0.0 if is_held else probe_step
 
-    def _start(self) -> tuple[list[Scan], list[Scan]]:
-        """The seen and the unseen frames, with new probes and objects, shared as the scans' are."""
-        probes = {id(scan.probe): scan.probe.copy() for scan in self._seen}
-        objects = {}
-        for key, scan in {id(scan.obj): scan for scan in self._seen}.items():
-            users = [
-                pair
-                for pair in zip(self._seen, self._places, strict=True)
-                if pair[0].obj is scan.obj
-            ]
-            places = np.concatenate([places for _, places in users]).round().astype(int)
-            reach = np.max([user.probe.shape[1:] for user, _ in users], axis=0) // 2 + 2
-            rows, columns = places.clip(0, np.subtract(scan.obj.shape[1:], 1)).T
-            flat = np.empty((len(scan.obj), *np.ptp(places, axis=0) + 2 * reach), scan.obj.dtype)
-            flat[:] = np.sqrt(power(scan.obj[:, rows, columns]).mean(axis=1))[:, None, None]
-            objects[key] = flat, places.min(axis=0) - reach
-
-        def anew(scan: Scan) -> Scan:
-            obj, corner = objects[id(scan.obj)]
-            return replace(
-                scan, centres_px=scan.centres_px - corner, probe=probes[id(scan.probe)], obj=obj
-            )
-
-        return list(map(anew, self._seen)), list(map(anew, self._unseen))
+    def _flat(self, scans: Sequence[Scan]) -> list[Scan]:
+        """With objects that have only the amplitude, on average, that the probes have met."""
+        parts = cropped(scans, self._pool)
+        for users in sharing(parts, "obj"):
+            obj = parts[users[0]].obj
+            places = np.concatenate([all_centres(parts[user], self._pool) for user in users])
+            rows, columns = places.round().astype(int).clip(0, np.subtract(obj.shape[1:], 1)).T
+            obj[:] = np.sqrt(power(obj[:, rows, columns]).mean(axis=1))[:, None, None]
+        return parts
 
 
 def _visit_cost(pie: Pie) -> int:
     return 1 if pie.denoiser is None else _DENOISED_VISIT
-
-
-def _middle(centres: NDArray, count: int) -> NDArray[np.intp]:
-    """The `count` frames nearest the most central one, however the ranks share them."""
-    if not len(centres):
-        return np.zeros(0, np.intp)
-    order = by_position(centres)
-    centres = centres[order]
-    middle = centres[np.linalg.norm(centres - centres.mean(axis=0), axis=1).argmin()]
-    nearest = np.argsort(np.linalg.norm(centres - middle, axis=1), kind="stable")
-    return order[nearest[:count]]

@@ -1,0 +1,146 @@
+"""Checkpoints of formats 1 and 2, which hold no instrument.
+
+They know their run by its cleaned frames and its measured geometry, and by all of its settings,
+whether given or not. A later version may clean and measure otherwise.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..geometry_trials import prepare
+from ..model.geometry import Geometry
+from ..model.instrument import Estimate
+from ..pipeline import identity
+from ..pipeline.resuming import SavedRun
+from ..pipeline.solve import Run
+from ..pipeline.thickness import depth_of_field, with_thickness
+from ..preparation import Experiment
+from ..readers import FrameSource
+from ..settings.geometry import GEOMETRY_FIELDS
+from ..solver.search import EPIE_START, LOREPIE_START
+from ..solver.selection import central_part
+from ..solver.validation import validate
+
+_FILLED_IN: dict[str, dict[str, float]] = {
+    "adaptive": {"iterations": 100},
+    "epie": {"iterations": 50, "probe_step": 0.01, "object_step": 0.1},
+    "lorepie": {
+        "iterations": 50,
+        "probe_step": 0.01,
+        "object_step": 0.03,
+        "keep_amplitude": 0.05,
+        "keep_phase": 0.05,
+    },
+}
+"""The defaults that were stored as if they had been given, and that may change. Never edit them."""
+_RENAMED = {
+    "course_0_age": "control_0_sweeps",
+    "course_0_caution": "control_0_step_scale",
+    "course_0_settled": "control_0_converged",
+    "course_": "control_",
+    "response_": "noise_",
+    "_marked": "_last_checked",
+}
+"""What format 1 calls the adaptive method's records and their fields."""
+_TERMS = {
+    "noise_0_offset": "poisson_offset",
+    "noise_0_background": "background",
+    "noise_0_blur_px": "blur_px",
+    "noise_0_jitter": "jitter",
+    "probe_0_incoherence": "incoherence",
+}
+_SAME = 1e-6
+"""Another processor may measure the geometry differently in the last digits."""
+_CHECKED_FRAMES, _SURE = 256, 5
+
+
+class FormerRun(SavedRun):
+    def compare_settings(self, now: dict[str, Any]) -> None:
+        then = self.saved.identity["settings"]
+        usual = _FILLED_IN[then["method"]]
+        given = {key: value for key, value in then.items() if key in now or value != usual.get(key)}
+        self.refuse(identity.settings_differences(given, now))
+
+    def prepare(self, data: Any, identify: Callable[[FrameSource], dict[str, Any]]) -> Experiment:
+        """With the geometry and the number of slices that the saved run had."""
+        experiment = prepare(data, self.settings, self.pool, on_open=identify)
+        if known := self._geometry(experiment.geometry):
+            experiment = prepare(data, self.settings, self.pool, known=known)
+        self.refuse(self._differences(experiment))
+        if self.settings.thickness is None:
+            return experiment
+        slices = len(self.saved.snapshot.obj)
+        depth = {"slices": Estimate(slices, "given" if self.settings.slices else "assumed")}
+        if self.settings.thickness == "auto":
+            depth["thickness"] = Estimate(self._thickness(experiment, slices), "measured")
+        return replace(experiment, instrument=experiment.instrument.copy(**depth))
+
+    def restore(self, run: Run) -> None:
+        state = self.saved.snapshot.method
+        for old, new in _RENAMED.items():
+            state = {key.replace(old, new): value for key, value in state.items()}
+        instrument, method = run.scan.instrument, run.settings.method
+        if method == "adaptive":
+            # Format 1 fitted all frames of its one scan from the start.
+            state.setdefault("held_0_flags", np.zeros(state["layout"][0], bool))
+            for key, name in _TERMS.items():
+                if key in state and np.max(state[key]) > 0 and not instrument.is_given(name):
+                    instrument.measured(name, state[key] if state[key].ndim else float(state[key]))
+        elif "choice" not in state:
+            # Format 1 had no search, and its defaults are where the search starts.
+            state["choice"] = np.array(LOREPIE_START if method == "lorepie" else EPIE_START)
+            state["search"] = np.array([np.inf, 0])
+        run.restore(replace(self.saved.snapshot, method=state), instrument.terms)
+        if not self._has_its_frames(run):
+            self.refuse(["the data's frames hold other counts"])
+
+    def _geometry(self, now: Geometry) -> Geometry | None:
+        """The saved one, if anything in it is now measured otherwise."""
+        then = self.saved.identity["data"]["geometry"]
+        changed = {
+            key: then.get(key)
+            for key in GEOMETRY_FIELDS
+            if now.origins.get(key) not in ("given", "file")
+            and not np.isclose(then.get(key, 0), now.value(key) or 0, _SAME, 0)
+        }
+        if not changed:
+            return None
+        values = {GEOMETRY_FIELDS[key]: value for key, value in changed.items()}
+        origins = {key: origin for key, origin in now.origins.items() if key not in changed}
+        return replace(now, **values, origins=origins).with_values("measured", **values)
+
+    def _differences(self, experiment: Experiment) -> list[str]:
+        then, side = self.saved.identity["data"], len(experiment.mean_frame)
+        if then["frames"] != (now := f"{len(experiment.positions)} of {side} x {side} pixels"):
+            return [f"the data's frames were {then['frames']} and are now {now}"]
+        # Format 1 took a file's two steps as a list of positions. The path vouches for them.
+        for key in sorted(then["geometry"].keys() & experiment.geometry.origins.keys()):
+            before, after = then["geometry"][key], experiment.geometry.value(key)
+            if not np.isclose(before, after, _SAME, 0):
+                return [f"the data's {key} was {before:.6g} and is now {after:.6g} (SI)"]
+        path_px = np.linalg.norm(np.diff(experiment.centres_px, axis=0), axis=1).sum()
+        is_same = np.isclose(then["path_px"], path_px, _SAME, 0)
+        return [] if is_same else ["the data's positions have changed"]
+
+    def _thickness(self, experiment: Experiment, slices: int) -> float:
+        """A measured one was not stored, but it had two slices for each depth of field."""
+        if slices == 1 and self.settings.slices != 1:
+            return 0.0
+        found = with_thickness(experiment, self.settings, self.pool).instrument.value("thickness")
+        slice_depth = depth_of_field(experiment) / 2
+        if self.settings.slices:
+            return found or slice_depth
+        least = 0.5 if slices == 2 else slices - 1
+        return float(np.clip(found, least * slice_depth, slices * slice_depth))
+
+    def _has_its_frames(self, run: Run) -> bool:
+        """Frames that are now cleaned otherwise are known by the saved estimate's fitting them."""
+        sums = np.array(run.pool.gather(identity.checksum(run.experiment.frames)))
+        if identity.checksum([sums]) == self.saved.identity["data"]["counts"]:
+            return True
+        some = central_part(run.scan, run.pool, _CHECKED_FRAMES)
+        fit = validate(some, run.pool, run.method.subpixel)
+        return fit.score > _SURE * fit.standard_error

@@ -1,0 +1,54 @@
+"""Results of formats 1 and 2, and Ptypy's own, which hold neither findings nor an instrument."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import physics
+from ..findings import Finding
+from ..model.geometry import Geometry
+from ..model.instrument import Estimate, Instrument
+
+_WARNING, _VERDICT = "Warning: ", "Validation: "
+
+
+def findings_of(notes: Sequence[str]) -> dict[str, Any]:
+    """A result's `findings` and `sound`. Only the verdict's kind can be told from its words."""
+    findings, sound = [], None
+    for line in notes:
+        if line.startswith(_WARNING):
+            findings.append(Finding("warning", line.removeprefix(_WARNING), "warning"))
+        elif line.startswith(_VERDICT):
+            findings.append(Finding("unchecked" if "not checked" in line else "verdict", line))
+            if "That is" in line:
+                sound = "That is sound" in line
+        else:
+            findings.append(Finding("note", line))
+    return {"findings": tuple(findings), "sound": sound}
+
+
+def instrument_of(result: Any) -> Instrument:
+    """What it takes to predict frames, from the result's geometry and report."""
+    geometry, terms = Geometry(), dict[str, Any]()
+    if result.slices is not None:
+        energy = physics.photon_energy_ev(result.geometry["wavelength"])
+        geometry = Geometry(energy_ev=energy, xray=True)
+        terms["slices"] = len(result.slices)
+        terms["thickness"] = len(result.slices) * result.slice_thickness
+    terms["blur_px"] = result.report.get("blur_px", 0.0)
+    names = [[f"descan_{scan}_{axis}_px" for axis in "yx"] for scan in ("slow", "fast")]
+    across = np.array([[result.geometry.get(name, 0) for name in row] for row in names])
+    if across.any():
+        terms["descan"] = _descan(result, across)
+    return Instrument(geometry, terms={name: Estimate(v, "file") for name, v in terms.items()})
+
+
+def _descan(result: Any, across: np.ndarray) -> np.ndarray:
+    """From the disc's motion `across` the whole scan, along each of its axes."""
+    turn = result.geometry.get("rotation", 0.0), result.geometry.get("transpose", False)
+    axes = physics.raster_positions(np.eye(2), 1.0, *turn)
+    spans = np.ptp(result.positions @ axes.T, axis=0)
+    spans = np.where(spans > 1e-6 * result.pixel_size, spans, np.inf)
+    slopes = across.T / spans @ axes / (result.settings.get("bin") or 1)
+    return np.c_[slopes, -slopes @ result.positions.mean(axis=0)]

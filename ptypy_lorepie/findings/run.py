@@ -1,0 +1,143 @@
+"""How a run was set up, and what its finished probe and image show."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from .. import units
+from .finding import fault, note, warning
+from .hosts import flag, flags
+
+
+@note("reduce")
+def frames_reduced(side: int, cropped_to: int | None, binning: int) -> str:
+    steps = []
+    if cropped_to:
+        steps.append(f"cropped to {cropped_to}, since the frames show no signal further out")
+    if binning > 1:
+        steps.append(f"binned by {binning}, since the probe needs no wider window")
+    return (
+        f"Working on frames of {side} x {side} pixels: {', and '.join(steps)}. The result has the "
+        f"full pixel size and window. {flag('reduce', False)} uses every pixel."
+    )
+
+
+@note("thickness")
+def thickness_measured(thickness: float) -> str:
+    if not thickness:
+        return "Unseen frames show no thickness, so one slice is used."
+    return f"Unseen frames show a thickness of about {units.show_length(thickness, 2)}."
+
+
+@note("slices")
+def slices_chosen(slices: int, thickness: float, depth_of_field: float) -> str:
+    depth = f"The depth of field is {units.show_length(depth_of_field, 2)}"
+    if slices == 1:
+        return f"{depth}, and one slice is used."
+    return f"{depth}. Using {slices} slices of {units.show_length(thickness / slices, 3)}."
+
+
+@note("refine_aberrations")
+def probe_aberrations(found: dict[str, float], sought: list[str]) -> str:
+    words = []
+    for name in filter(found.__contains__, sought):
+        size, angle = found[name], found.get(f"phi{name[1:]}")
+        length = units.show(size, "mm") if abs(size) >= 1e-3 else units.show_length(size, 3)
+        direction = "" if angle is None else f" at {units.show_degrees(angle)}"
+        words.append(f"{name} {length}{direction}")
+    others = "; no other is significant" if len(words) < len(sought) else ""
+    return f"The probe's aberrations (C10 is -defocus): {', '.join(words)}{others}."
+
+
+@note("probe_modes", "source_size")
+def probe_modes(
+    occupancies: Iterable[float], source_size: float | None, in_pixels: bool, is_idle: bool
+) -> str:
+    line = f"The probe's modes hold {', '.join(f'{share:.1%}' for share in occupancies)}"
+    if source_size is not None:
+        size = f"{source_size:.2g} pixels" if in_pixels else units.show_length(source_size, 2)
+        line += f", as from a source of at least {size} (FWHM)"
+    if is_idle:
+        line += ". So little in the extra ones is no sign of partial coherence"
+    return f"{line}."
+
+
+@fault()
+def negative_image(remedy: dict[str, Any]) -> str:
+    return (
+        "The phase shows pits where matter would give peaks, so this is likely the negative image. "
+        f"Unless the specimen is full of pores, try {flags(remedy)}."
+    )
+
+
+@note("half_sets")
+def half_sets_made() -> str:
+    return (
+        "Each half had its own probe and an object made with no prior, and the scan's own lattice "
+        "was left out. The figure is the data's, whichever method made the image."
+    )
+
+
+@note("half_sets")
+def too_small_to_halve() -> str:
+    return "The scan is too small to halve."
+
+
+@warning("half_sets")
+def half_sets_failed(cause: str) -> str:
+    return f"The half sets gave no resolution: {cause}"
+
+
+@warning("workers")
+def too_many_workers(workers: int, cores: int) -> str:
+    return f"{workers} workers share {cores} cores. Fewer would be faster."
+
+
+@warning("merges")
+def nothing_to_merge() -> str:
+    return f"{flag('merges')} changes nothing here: a lone worker has nothing to merge."
+
+
+@warning()
+def no_checkpoint(path: str) -> str:
+    return f"There is no {path}: starting at sweep 1."
+
+
+@warning()
+def checkpoint_of_other_version(then: str, now: str) -> str:
+    return (
+        f"The checkpoint is from version {then} and this is {now}, so the result may differ a "
+        "little from an unbroken run's."
+    )
+
+
+@warning()
+def checkpoint_not_saved(cause: str) -> str:
+    return f"{cause} The run goes on, and any earlier checkpoint stays."
+
+
+@warning()
+def parameters_unused(engine: str, parameters: list[str]) -> str:
+    return f"{engine} does not use {', '.join(parameters)}."
+
+
+@warning("descan")
+def descan_needs_our_engines() -> str:
+    return (
+        "Only the engines LoRePIE and AdaptiveLoRePIE correct this scan's descan. "
+        "With Ptypy's own, expect a false bowl in the phase."
+    )
+
+
+@warning()
+def frames_stand_in() -> str:
+    return "The frames were an array, which no result holds. Two masked ones stand in."
+
+
+@warning()
+def no_scan_to_load() -> str:
+    return "This result describes no scan, so no frames were loaded."
+
+
+@warning()
+def nothing_saved() -> str:
+    return "No result will be saved. Add -o FOLDER, or set io.rfile."
