@@ -46,7 +46,7 @@ def find_descan(
     pool: WorkerPool,
     findings: list[Finding],
 ) -> tuple[NDArray | None, dict[str, float]]:
-    """Each used frame's shift in the pixels of `frames`, and the four numbers of `--descan`.
+    """Each used frame's shift in the pixels of `frames`, and the four numbers of the setting.
 
     `frames` are this rank's: the rows `own` of the used ones. The matrix `to_frames` takes a step
     on the detector to their pixels.

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
 
 from .. import physics
 from ..findings import Finding
@@ -28,8 +30,8 @@ def findings_of(notes: Sequence[str]) -> dict[str, Any]:
     return {"findings": tuple(findings), "sound": sound}
 
 
-def instrument_of(result: Any) -> Instrument:
-    """What it takes to predict frames, from the result's geometry and report."""
+def instrument_of(result: Any, frames: NDArray, positions: NDArray) -> Instrument:
+    """What it takes to predict `frames`, from the result's geometry and report."""
     geometry, terms = Geometry(), dict[str, Any]()
     if result.slices is not None:
         energy = physics.photon_energy_ev(result.geometry["wavelength"])
@@ -40,15 +42,22 @@ def instrument_of(result: Any) -> Instrument:
     names = [[f"descan_{scan}_{axis}_px" for axis in "yx"] for scan in ("slow", "fast")]
     across = np.array([[result.geometry.get(name, 0) for name in row] for row in names])
     if across.any():
-        terms["descan"] = _descan(result, across)
+        terms["descan"] = _descan(result, across, frames, positions)
     return Instrument(geometry, terms={name: Estimate(v, "file") for name, v in terms.items()})
 
 
-def _descan(result: Any, across: np.ndarray) -> np.ndarray:
+def _descan(result: Any, across: NDArray, frames: NDArray, positions: NDArray) -> NDArray:
     """From the disc's motion `across` the whole scan, along each of its axes."""
     turn = result.geometry.get("rotation", 0.0), result.geometry.get("transpose", False)
     axes = physics.raster_positions(np.eye(2), 1.0, *turn)
     spans = np.ptp(result.positions @ axes.T, axis=0)
-    spans = np.where(spans > 1e-6 * result.pixel_size, spans, np.inf)
-    slopes = across.T / spans @ axes / (result.settings.get("bin") or 1)
+    rates = across / np.where(spans > 1e-6 * result.pixel_size, spans, np.inf)[:, None]
+    if "region" in result.settings:
+        # The whole scan's size was not stored, so the frames must show what share the region is.
+        places = (positions - positions.mean(axis=0)) @ axes.T
+        moved = np.array([ndimage.center_of_mass(frame) for frame in frames])
+        moved = np.nan_to_num(moved - np.nanmean(moved, axis=0)).ravel()
+        shares = np.linalg.lstsq((places[:, None] * rates.T).reshape(-1, 2), moved, rcond=None)[0]
+        rates = rates * shares.clip(0, 1)[:, None]
+    slopes = rates.T @ axes / (result.settings.get("bin") or 1)
     return np.c_[slopes, -slopes @ result.positions.mean(axis=0)]

@@ -9,7 +9,7 @@ from scipy import fft
 from ..compat.results import instrument_of
 from ..errors import InputError
 from ..model.forward import ForwardModel
-from ..model.instrument import Estimate, Instrument
+from ..model.instrument import Estimate
 from ..model.scan import FarField, NearField, Scan
 from ..parallel.pool import WorkerPool
 from ..solver import validation
@@ -47,7 +47,10 @@ def validate(
     optics = _optics(result)
     centres = (places - result.origin) / result.pixel_size
     obj = result.obj[None] if result.slices is None else result.slices
-    scan = Scan([], centres, result.probe, obj, optics, instrument=_instrument(result))
+    instrument = result._instrument or instrument_of(result, np.where(good, counts, 0), places)
+    # A script may have replaced the slices.
+    instrument = instrument.copy(slices=Estimate(len(obj), "given"))
+    scan = Scan([], centres, result.probe, obj, optics, instrument=instrument)
     scan.origin, scan.pixel_size = result.origin, result.pixel_size
     corners = scan.corners()
     if corners.min() < 0 or (corners + result.probe.shape[-2:] > result.obj.shape).any():
@@ -74,14 +77,6 @@ def _refuse_unknown_corrections(geometry: dict[str, Any], mask: ArrayLike | None
         )
     if geometry.get("shadowed_pixels") and mask is None:
         raise InputError("This result's run masked a shadow. Give a mask that is False there.")
-
-
-def _instrument(result: Any) -> Instrument:
-    """With as many slices as the result has, since a script may have replaced them."""
-    instrument = result._instrument or instrument_of(result)
-    return instrument.copy(
-        slices=Estimate(1 if result.slices is None else len(result.slices), "file")
-    )
 
 
 def _optics(result: Any) -> FarField | NearField:

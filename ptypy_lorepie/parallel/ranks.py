@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from ..errors import DivergenceError, InputError
+from ..findings import listed
 from ..launch import OPT_OUT, is_alone, launched
 
 _WAIT_FOR_OTHERS_S = 2.0
@@ -51,7 +52,10 @@ def describe(error: BaseException) -> tuple[str, int]:
     if isinstance(error, InputError | DivergenceError):
         return f"error: {error}", 2 if isinstance(error, InputError) else 1
     if isinstance(error, MemoryError):
-        return "error: The memory ran out. Use --bin or --every, or more ranks.", 1
+        return (
+            f"error: The memory ran out. Use {listed('bin', 'every', last='or')}, or more ranks.",
+            1,
+        )
     if isinstance(error, KeyboardInterrupt):
         return str(error) or "Interrupted.", 130
     if isinstance(error, SystemExit):

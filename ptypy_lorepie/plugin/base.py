@@ -226,7 +226,7 @@ class SolverEngine(PositionCorrectionEngine):
     def _hosting(self) -> Iterator[None]:
         """All ranks fail together, and settings are named as the script's loaders take them."""
         is_ours = all(map(experiment_of, self.ptycho.model.scans.values()))
-        with failing_together(self.pool.comm), speaking_to(OUR_LOADER if is_ours else OTHER_LOADER):
+        with speaking_to(OUR_LOADER if is_ours else OTHER_LOADER), failing_together(self.pool.comm):
             yield
 
     def _depth(self) -> dict[str, Any]:

@@ -220,7 +220,7 @@ def _read(file: str | None, settings: Any, of_a_saved_run: bool) -> Experiment:
 
 def _prepare(data: Any, keywords: dict[str, Any]) -> Experiment:
     pool = WorkerPool(parallel.comm)
-    with failing_together(pool.comm), speaking_to(OUR_LOADER):
+    with speaking_to(OUR_LOADER), failing_together(pool.comm):
         settings = Settings.from_user(**keywords)
         for name in keywords:
             if OPTIONS[name].group not in ("data", "geometry") and name not in _OF_THE_PROBE:

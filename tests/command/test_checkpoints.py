@@ -8,11 +8,14 @@ import h5py
 import numpy as np
 import pytest
 
-from ptypy_lorepie import InputError, load_result, reconstruct
+from ptypy_lorepie import InputError, load_result, reconstruct, simulate
 from ptypy_lorepie.output.checkpoint import read_checkpoint
 from ptypy_lorepie.pipeline import checkpoints, job
 from ptypy_lorepie.pipeline.solve import Run
+from ptypy_lorepie.preparation import detector
 from ptypy_lorepie.preparation.reduction import Reduction
+from ptypy_lorepie.settings import Settings
+from ptypy_lorepie.settings.schema import OPTIONS
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
@@ -200,3 +203,66 @@ def test_a_run_resumes_on_the_frames_that_it_began_with(run, interrupt, monkeypa
     resumed = run(resume=True, **changes)
     assert np.array_equal(resumed.obj, unbroken.obj)
     assert any("16 x 16" in note for note in resumed.notes) == began_reduced
+
+
+@pytest.fixture(scope="module")
+def thick():
+    """A crystal whose geometry and thickness are both left to be measured."""
+    scan = simulate(
+        specimen="crystal", thickness="12nm", scan_shape=(16, 16), frame_size=48, defocus="8nm",
+        semiangle="21mrad", step="0.4A", fluence="1e5e/A2", rotation="20deg",
+    )  # fmt: skip
+    known = {name: scan.settings[name] for name in ("energy", "semiangle", "step", "rotation")}
+    return scan.frames, known | {"thickness": "auto", "iterations": 6, "workers": 1}
+
+
+def test_what_was_measured_is_stored_and_not_measured_again(
+    thick, after_sweep, monkeypatch, tmp_path
+):
+    frames, settings = thick
+    whole = reconstruct(frames, **settings, progress=False)
+    assert whole.origins["defocus"] == "measured" and whole.report["thickness"] > 0
+    after_sweep[3] = lambda: signal.raise_signal(signal.SIGINT)
+    with pytest.raises(KeyboardInterrupt):
+        reconstruct(frames, **settings, output=tmp_path / "out.ptyr", progress=False)
+    for measure in ("preparation.orientation.calibrate", "pipeline.thickness.find_thickness"):
+        monkeypatch.setattr(f"ptypy_lorepie.{measure}", lambda *_: pytest.fail("measured again"))
+    resumed = reconstruct(frames, **settings, output=tmp_path / "out.ptyr", resume=True)
+    assert np.array_equal(resumed.slices, whole.slices)
+    for name in ("findings", "geometry", "origins", "report"):
+        assert getattr(resumed, name) == getattr(whole, name), name
+
+
+def test_a_later_version_resumes_though_it_cleans_otherwise_and_has_more_settings(
+    run, interrupt, monkeypatch, capsys
+):
+    interrupt()
+    clean, to_user = detector.clean_frames, Settings.to_user
+
+    def cleaned_otherwise(*arguments):
+        cleaned = clean(*arguments)
+        cleaned.frames[:, 0] = 1
+        return cleaned
+
+    monkeypatch.setattr(detector, "clean_frames", cleaned_otherwise)
+    monkeypatch.setattr(Settings, "to_user", lambda self: to_user(self) | {"tilt": "auto"})
+    monkeypatch.setitem(OPTIONS, "tilt", OPTIONS["method"])
+    monkeypatch.setattr(Settings, "tilt", None, raising=False)
+    monkeypatch.setattr(checkpoints, "__version__", "99")
+    assert len(run(resume=True, progress=True).errors) == 4
+    said = capsys.readouterr()
+    assert "Resuming after sweep 2" in said.out and "this is 99" in said.err
+
+
+def test_a_file_that_states_another_geometry_is_refused(simulation, after_sweep, tmp_path):
+    def run(step):
+        np.savez(tmp_path / "scan.npz", frames=simulation.frames, step_nm=step)
+        settings = {name: value for name, value in simulation.settings.items() if name != "step"}
+        how = {"output": tmp_path / "out.ptyr", "resume": True, "method": "epie", "iterations": 3}
+        return reconstruct(tmp_path / "scan.npz", **settings, **how, progress=False)
+
+    after_sweep[1] = lambda: signal.raise_signal(signal.SIGINT)
+    with pytest.raises(KeyboardInterrupt):
+        run(1.2)
+    with pytest.raises(InputError, match=r"step was 1\.2e-09 and is now 1\.3e-09"):
+        run(1.3)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import ptypy_lorepie
 from ptypy_lorepie import InputError, load_result, reconstruct, simulate
@@ -64,3 +65,17 @@ def test_a_blur_is_measured_or_given(xray, tmp_path, given):
 def test_the_engines_settings_are_sent_there(ptypy, keywords, words):
     with pytest.raises(InputError, match=words):
         ptypy_lorepie.electron_scan(np.ones((3, 3, 16, 16)), **keywords)
+
+
+@pytest.mark.parametrize("descan", [None, "off"])
+def test_turning_the_descan_off_turns_the_jitter_off(xray, descan):
+    scan = simulate(scan_shape=(14, 14), frame_size=48, noise=False, detector_blur=1)
+    rng = np.random.default_rng(0)
+    moved = [
+        np.fft.ifft2(ndimage.fourier_shift(np.fft.fft2(frame), rng.normal(0, 0.3, 2))).real
+        for frame in scan.frames.reshape(-1, 48, 48)
+    ]
+    frames = rng.poisson(20 * np.reshape(moved, scan.frames.shape).clip(0))
+    loaded = ptypy_lorepie.electron_scan(frames, **scan.settings, descan=descan)
+    jitter = xray.run(ENGINE, scans=[loaded]).runtime.lorepie["e0"]["jitter_px"]
+    assert jitter > 0.1 if descan is None else jitter == 0

@@ -5,6 +5,7 @@
 """
 
 import csv
+import re
 import shutil
 from pathlib import Path
 
@@ -15,7 +16,7 @@ import pytest
 from ptypy_lorepie import load_result, metrics, simulate
 from ptypy_lorepie.cleaning.loading import Converter
 from ptypy_lorepie.cli import main
-from ptypy_lorepie.preparation import probe
+from ptypy_lorepie.preparation import orientation, probe
 
 HERE = Path(__file__).parent
 pytestmark = pytest.mark.filterwarnings("ignore:.*tar archives:DeprecationWarning")
@@ -199,3 +200,45 @@ def test_the_runs_of_another_scan_are_not_taken(study, monkeypatch, other):
     frames = rng.poisson(expected) if other == "noise" else rng.binomial(frames, 0.9)
     np.savez("thin.npz", frames=frames.astype(np.uint8))
     assert "Made 3 runs, and reused 0." in study("measured_study")
+
+
+@pytest.mark.parametrize(
+    ("name", "sound"), [("halves", True), ("engine", True), ("shuffled", False)]
+)
+def test_the_notes_of_a_result_become_its_findings(name, sound):
+    result = load_result(f"{name}.ptyr")
+    assert result.sound is sound and result.findings[-1].code == "verdict"
+    assert tuple(map(str, result.findings)) == result.notes
+
+
+def resumed(name):
+    Path(f"{name}.checkpoint").rename("out.checkpoint")
+    return main(["reconstruct", f"--settings={name}.toml", "-o=out", "--resume"])
+
+
+def test_a_checkpoint_keeps_its_geometry_when_the_calibration_changes(monkeypatch):
+    calibrate = orientation.calibrate
+
+    def improved(*arguments):
+        found, findings = calibrate(*arguments)
+        return found.with_values("measured", rotation=found.rotation + 0.02, coma=1e-6), findings
+
+    monkeypatch.setattr(orientation, "calibrate", improved)
+    assert resumed("measured") == 0
+    now, then = (load_result(f"{name}.ptyr").geometry for name in ("out", "measured"))
+    assert now["rotation"] == pytest.approx(then["rotation"], abs=1e-9) and "coma" not in now
+
+
+@pytest.mark.parametrize("change", ["a few counts", "another scan"])
+def test_a_checkpoint_knows_its_frames_though_they_are_cleaned_otherwise(capsys, change):
+    data = re.search(r'data = "(.*)"', Path("refined.toml").read_text())[1]
+    with np.load(data) as file:
+        arrays = dict(file)
+    frames = max(arrays.values(), key=np.size)
+    if change == "a few counts":
+        frames[..., 0, 0] += 1
+    else:
+        frames[...] = frames[::-1, ::-1].copy()
+    np.savez(data, **arrays)
+    assert resumed("refined") == (0 if change == "a few counts" else 2)
+    assert ("other counts" in capsys.readouterr().err) == (change == "another scan")
