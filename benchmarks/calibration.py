@@ -22,8 +22,8 @@ from ptypy_lorepie.calibration.result import CalibrationResult
 from ptypy_lorepie.cleaning.disc import fit_disc
 from ptypy_lorepie.errors import InputError
 from ptypy_lorepie.findings import Finding, codes
-from ptypy_lorepie.geometry_trials import prepare
 from ptypy_lorepie.model.geometry import Geometry
+from ptypy_lorepie.preparation import prepare
 from ptypy_lorepie.settings import Settings
 from ptypy_lorepie.simulation.scan import Simulation, simulate
 

@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry_trials import prepare
 from ..model.geometry import Geometry
 from ..model.instrument import Estimate
 from ..pipeline import identity
 from ..pipeline.resuming import SavedRun
 from ..pipeline.solve import Run
 from ..pipeline.thickness import depth_of_field, with_thickness
-from ..preparation import Experiment
+from ..preparation import Experiment, prepare
 from ..readers import FrameSource
 from ..settings.geometry import GEOMETRY_FIELDS
 from ..solver.search import EPIE_START, LOREPIE_START

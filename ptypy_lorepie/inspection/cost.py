@@ -43,7 +43,7 @@ def without_optics(source: FrameSource, layout: Layout, settings: Settings) -> E
         if OPTIONS[name].group not in ("data", "geometry") or name in _DETECTOR_OPTIONS
     }
     bare = Settings.from_user(**kept, positions=places * step_px / spacing, position_unit="px")
-    return prepare(source.read(layout.stored[rows]), bare)
+    return prepare(source.read(layout.stored[rows]), bare, trials=False)
 
 
 def memory_line(

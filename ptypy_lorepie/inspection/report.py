@@ -13,9 +13,8 @@ from ..cleaning.layout import Layout
 from ..errors import DivergenceError, InputError
 from ..findings import Finding, carried
 from ..findings.inspection import would_be_refused
-from ..geometry_trials import prepare
 from ..pipeline.progress import Progress
-from ..preparation import Experiment, Geometry
+from ..preparation import Experiment, Geometry, prepare
 from ..preparation.geometry import merged_geometry, with_disc
 from ..preparation.steps import layout_of
 from ..readers import FrameSource, open_frames

@@ -11,11 +11,10 @@ from .. import __version__
 from ..compat.checkpoints import FormerRun
 from ..errors import InputError
 from ..findings import run as say
-from ..geometry_trials import prepare
 from ..output.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from ..parallel.collective import on_first_rank
 from ..parallel.pool import WorkerPool
-from ..preparation import Experiment
+from ..preparation import Experiment, prepare
 from ..readers import FrameSource
 from ..settings import Settings
 from . import identity

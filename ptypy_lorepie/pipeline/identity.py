@@ -23,7 +23,7 @@ from . import record
 
 _SAMPLE_PIXELS, _SAMPLE_RUNS = 2**24, 8
 """Of a larger scan, only so much is read again, in a few runs of frames along its length."""
-_SAMPLE_BYTES = 2**24
+_BLOCK_BYTES = 2**20
 
 
 def of_settings(settings: Settings, pool: WorkerPool) -> dict[str, Any]:
@@ -52,7 +52,7 @@ def of_data(source: FrameSource, settings: Settings) -> dict[str, Any]:
         # As floats, since a reader may come to choose another type.
         "counts": checksum(source.read(run).astype(np.float32) for run in runs),
         "stated": stated,
-        "given": {name: _content(value) for name, value in given.items() if value is not None},
+        "given": {name: content(value) for name, value in given.items() if value is not None},
     }
 
 
@@ -63,14 +63,16 @@ def checksum(arrays: Iterable[NDArray]) -> int:
     return total
 
 
-def _content(given: Path | NDArray) -> int:
+def content(given: Path | NDArray) -> int:
+    """The checksum of an array or a file that the user gave."""
     if isinstance(given, np.ndarray):
         return checksum([given])
     # What follows a colon chooses among a file's arrays.
     total = zlib.crc32(os.fsencode(given.name.partition(":")[2]))
-    for path in files_read(given):
+    for path in sorted(files_read(given)):
         with suppress(OSError), path.open("rb") as file:  # Its reader will say what is wrong.
-            total = zlib.crc32(file.read(_SAMPLE_BYTES), total)
+            while block := file.read(_BLOCK_BYTES):
+                total = zlib.crc32(block, total)
     return total
 
 

@@ -13,7 +13,6 @@ from ..conclusion import deferred
 from ..errors import DivergenceError, InputError
 from ..findings import Finding, counted
 from ..findings import run as say
-from ..geometry_trials import prepare
 from ..output import canvas
 from ..output.destination import Destination
 from ..output.inputs import spare_inputs
@@ -21,6 +20,7 @@ from ..output.result import HalfSets, Result
 from ..output.scale import length_text
 from ..parallel.collective import on_first_rank
 from ..parallel.pool import WorkerPool, allowed_cores
+from ..preparation import prepare
 from ..settings import Settings
 from . import identity, record, signals
 from .checkpoints import Checkpoints

@@ -6,10 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..geometry_trials import prepare
 from ..output.checkpoint import Checkpoint
 from ..parallel.pool import WorkerPool
-from ..preparation import Experiment
+from ..preparation import Experiment, prepare
 from ..preparation.reduction import Reduction
 from ..readers import FrameSource
 from ..settings import Settings

@@ -19,11 +19,10 @@ from ..errors import InputError
 from ..findings import carried
 from ..findings import run as say
 from ..findings.hosts import OUR_LOADER, speaking_to
-from ..geometry_trials import prepare
 from ..output.ptyr_writer import NO_FRAMES, NOMINAL_WAVELENGTH
 from ..parallel.pool import WorkerPool
 from ..parallel.ranks import failing_together
-from ..preparation import Experiment
+from ..preparation import Experiment, prepare
 from ..settings import Settings
 from ..settings.schema import FILES, OPTIONS
 from .warn import warn

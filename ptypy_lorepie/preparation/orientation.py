@@ -21,7 +21,7 @@ from ..model.disc import Disc
 from ..model.geometry import Geometry
 from ..parallel.pool import WorkerPool
 from ..readers import FrameSource
-from .trial_scan import Solver, TrialScan
+from .trial_scan import TrialScan
 
 _ROTATION_TOLERANCE = math.radians(1)
 
@@ -35,18 +35,18 @@ class _CalibrationFrames:
     disc: Disc | None
     mask: NDArray
     binning: int
-    solver: Solver | None = None
+    may_try: bool = False
     pool: WorkerPool | None = None
 
     def calibrate(self, known: Geometry, may_contest: bool = True) -> CalibrationResult:
-        trials = self._trials if self.solver else None
+        trials = self._trials if self.may_try else None
         scan = self.read, self.places, self.disc
         return calibrate(*scan, known, self.mask, self.binning, trials, may_contest, self.pool)
 
     def _trials(self, geometries: Sequence[Geometry]) -> list[Trial | None]:
-        assert self.disc and self.solver
+        assert self.disc
         scan = TrialScan.of(self.read, self.places, self.disc, self.mask, self.binning, geometries)
-        return [scan.run(geometry, self.solver) for geometry in geometries]
+        return [scan.run(geometry) for geometry in geometries]
 
 
 def oriented(
@@ -56,7 +56,7 @@ def oriented(
     places: NDArray,
     cleaned: CleanFrames,
     has_probe: bool,
-    solver: Solver | None,
+    trials: bool,
     pool: WorkerPool,
 ) -> CalibrationResult:
     """`places` are the positions of the layout's rows in metres, before any rotation."""
@@ -70,8 +70,8 @@ def oriented(
         return geometry.filled("assumed", transpose=False), []
     if geometry.rotation is not None and geometry.defocus is not None:
         frames = _used_frames(source, layout, places, cleaned)
-        return _checked(geometry, replace(frames, solver=solver, pool=pool))
-    frames = replace(_all_frames(source, layout, places, cleaned), solver=solver, pool=pool)
+        return _checked(geometry, replace(frames, may_try=trials, pool=pool))
+    frames = replace(_all_frames(source, layout, places, cleaned), may_try=trials, pool=pool)
     if listed and geometry.rotation is None:
         return _of_table(geometry, frames)
     return frames.calibrate(geometry)

@@ -41,7 +41,6 @@ from .orientation import oriented
 from .probe_orientation import check_orientation
 from .start_object import earlier_scans, fitted_object, located
 from .start_probe import start_probe
-from .trial_scan import Solver
 
 _OF_THE_LAYOUT = (
     "scan_shape",
@@ -61,14 +60,14 @@ def prepare(
     pool: WorkerPool | None = None,
     *,
     most_frames: int | None = None,
-    solver: Solver | None = None,
+    trials: bool = True,
     known: Geometry | None = None,
     on_open: Callable[[FrameSource], object] = lambda source: None,
 ) -> Experiment:
     """Read and clean the frames of `data`, a path or an array. Every rank of `pool` calls this.
 
     With `most_frames`, only so many from the middle of the scan are used, for a quick look.
-    With a `solver`, which `geometry_trials.prepare` passes, calibration may run trials.
+    With `trials`, small reconstructions may settle what the bright field leaves open.
     A `known` geometry, that of a run which is resumed, is used as it is, with no calibration.
     `on_open` is shown the frames as they are stored.
     """
@@ -81,7 +80,7 @@ def prepare(
         findings = list(source.header.findings)
         with kept_on_error(findings):
             steps = _Preparation(source, settings, pool, most_frames, findings)
-            experiment = steps.run(solver, known)
+            experiment = steps.run(trials, known)
     release_freed_memory()
     return experiment
 
@@ -121,7 +120,7 @@ class _Preparation:
         self.extent = replace(extent, scaling=self.scaling)
         on_each_rank(pool, lambda: self.extent.check_early(self.stated, side, frame_bytes))
 
-    def run(self, solver: Solver | None, known: Geometry | None) -> Experiment:
+    def run(self, trials: bool, known: Geometry | None) -> Experiment:
         pool, layout, scaling = self.pool, self.layout, self.scaling
         cleaned = self._cleaned()
         side = len(cleaned.mean_frame)
@@ -134,7 +133,7 @@ class _Preparation:
             longest = max(self.source.frame_shape)
             self.findings += near_field.scaling_findings(scaling, longest, self.settings.bin)
         if known is None:
-            geometry, said = self._calibrated(geometry, cleaned, places, solver)
+            geometry, said = self._calibrated(geometry, cleaned, places, trials)
             self.findings += said
         positions = physics.raster_positions(places[layout.used], 1.0, *geometry.orientation)
         positions = on_first_rank(pool, lambda: positions)
@@ -183,7 +182,7 @@ class _Preparation:
         return near_field.framed(cleaned, self.scaling, side)
 
     def _calibrated(
-        self, geometry: Geometry, cleaned: CleanFrames, places: NDArray, solver: Solver | None
+        self, geometry: Geometry, cleaned: CleanFrames, places: NDArray, trials: bool
     ) -> tuple[Geometry, list[Finding]]:
         """If far-field frames look like near field, that is said in the place of other doubts."""
         pool, used_places = self.pool, places[self.layout.used]
@@ -195,7 +194,7 @@ class _Preparation:
         has_probe = self.probe_guess is not None
         findings = pattern_warnings(cleaned, geometry, has_probe)
         calibration = partial(
-            oriented, geometry, self.source, self.layout, places, cleaned, has_probe, solver
+            oriented, geometry, self.source, self.layout, places, cleaned, has_probe, trials
         )
         try:
             with kept_on_error(findings):

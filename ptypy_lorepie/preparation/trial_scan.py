@@ -1,8 +1,8 @@
-"""The middle of a scan, cropped and binned so that a reconstruction of it is quick."""
+"""The middle of a scan, cropped and binned for quick reconstructions under rival geometries."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,14 +17,16 @@ from ..model.disc import Disc
 from ..model.geometry import Geometry
 from ..model.scan import FarField, Scan
 from ..model.sizes import next_fast
+from ..parallel.pool import WorkerPool
 from ..priors.phase import relative_phase
-from ..solver.trial import Outcome
+from ..solver.adaptive.method import Adaptive
+from ..solver.adaptive.parts import Parts
+from ..solver.trial import Outcome, Split, Variant, trial
+from ..solver.validation import HELD_OUT_SHARE
 from . import probe
 from .experiment import object_grid
 
-Solver = Callable[[Scan, NDArray], Outcome | None]
-"""Reconstructs a scan from most of its frames, which it chooses by their places."""
-
+_SWEEPS = 5  # The score and the skewness are near their final values by then.
 _FRAME_RADII = 4  # Derived: frequencies up to two radii of the disc reach the bright field.
 _WINDOW_PROBES = 1.5  # Empirical: room for the probe's tails.
 _SMALLEST_DISC_PX = 7  # Empirical: the rim of a smaller disc is too coarse.
@@ -87,10 +89,10 @@ class TrialScan:
             scattered[ordinary] / total[ordinary],
         )
 
-    def run(self, geometry: Geometry, solver: Solver) -> Trial | None:
+    def run(self, geometry: Geometry) -> Trial | None:
         if len(self.frames) < _FEWEST_FRAMES or not self.mask.any():
             return None
-        outcome = solver(self._start(geometry), self.places)
+        outcome = self._fitted(self._start(geometry))
         if not (outcome and outcome.validation):
             return None
         (scan,) = outcome.scans
@@ -110,15 +112,23 @@ class TrialScan:
             self.dark_field,
         )
 
+    def _fitted(self, scan: Scan) -> Outcome | None:
+        """Alone and with a fixed seed, so that every run finds the same."""
+        # Rival geometries share the frames' places, and so the frames that are held out.
+        unturned, count = replace(scan, centres_px=self.places / scan.pixel_size), len(self.places)
+        held_out = np.random.default_rng(0).permutation(count) < HELD_OUT_SHARE * count
+        split = Split([unturned], [held_out], WorkerPool(), subpixel=True)
+        # The positivity prior would put in the sign that is to be tested.
+        method = Adaptive(most_sweeps=_SWEEPS, hold_out=False, parts=Parts(positivity=False))
+        return trial(split, Variant(method.sweep, _SWEEPS, lambda _: [scan]))
+
     def _start(self, geometry: Geometry) -> Scan:
         assert geometry.wavelength and geometry.detector_pixel
         side = len(self.mask)
         pixel = physics.object_pixel(
             geometry.wavelength, geometry.detector_pixel, side * self.binning
         )
-        positions = physics.raster_positions(
-            self.places, 1.0, geometry.rotation or 0.0, bool(geometry.transpose)
-        )
+        positions = physics.raster_positions(self.places, 1.0, *geometry.orientation)
         origin, shape = object_grid(positions, pixel, side)
         mean = unshadowed(np.maximum(self.frames.mean(0, dtype=float), 0), self.mask, self.disc)
         wave = probe.probe_from_frames(mean, self.disc, self.disc.centre_px, geometry, self.binning)

@@ -4,19 +4,17 @@ Runs are filed under a name for the prepared scan. The folder also records which
 own inputs led to, and with which geometry, so that a later version can take up both.
 """
 
-import hashlib
 import zlib
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
+from ..pipeline.identity import content
 from ..preparation import Experiment
-from ..readers import files_read, open_frames
+from ..readers import open_frames
 from ..settings import Settings
 from ..settings.schema import FILES, OPTIONS
 from .store import Store, digest
@@ -97,7 +95,7 @@ def request_name(data: Any, settings: Settings) -> str:
     """
     usual = Settings().to_user()
     given = {
-        key: _content(value) if key in FILES else value
+        key: content(value) if key in FILES else value
         for key, value in settings.to_user().items()
         if (OPTIONS[key].group in ("data", "geometry") or key in SHAPE_THE_START)
         and (key not in usual or value != usual[key])
@@ -109,15 +107,3 @@ def request_name(data: Any, settings: Settings) -> str:
             with suppress(InputError):
                 checksums[places] = [zlib.crc32(frame.tobytes()) for frame in source.read(places)]
         return digest(checksums, source.shape, given)
-
-
-def _content(given: Path | np.ndarray) -> str:
-    if isinstance(given, np.ndarray):
-        return digest(given)
-    # What follows a colon chooses among the arrays of a file.
-    total = hashlib.sha256(given.name.partition(":")[2].encode())
-    for path in sorted(files_read(given)):
-        with path.open("rb") as file:
-            for block in iter(partial(file.read, 2**20), b""):
-                total.update(block)
-    return total.hexdigest()

@@ -14,7 +14,6 @@ from ..atomic import write_all
 from ..compat.studies import format_one, unrecorded
 from ..errors import DivergenceError, InputError
 from ..findings import counted
-from ..geometry_trials import prepare
 from ..metrics.area import scanned_area
 from ..metrics.comparison import Judge
 from ..output import ptyr_writer
@@ -28,7 +27,7 @@ from ..pipeline.identity import of_settings
 from ..pipeline.methods import build_method
 from ..pipeline.one_job import require_one_job
 from ..pipeline.progress import Progress
-from ..preparation import Experiment
+from ..preparation import Experiment, prepare
 from ..settings import Settings
 from ..simulation.scan import Simulation
 from . import difference_map, identity, references, subsampling

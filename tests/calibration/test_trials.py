@@ -7,15 +7,17 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from ptypy_lorepie import InputError, geometry_trials, preparation, simulate
+from ptypy_lorepie import InputError, preparation, simulate
+from ptypy_lorepie.preparation.trial_scan import TrialScan
 from ptypy_lorepie.settings import Settings
 
 UNKNOWN = dict.fromkeys(["rotation", "transpose", "defocus", "astigmatism", "astigmatism_angle"])
 
 
-def prepared(scan, prepare=geometry_trials.prepare, frames=None, **keywords):
+def prepared(scan, trials=True, frames=None, **keywords):
     frames = scan.frames if frames is None else frames
-    return prepare(frames, Settings.from_user(**scan.settings | keywords))
+    settings = Settings.from_user(**scan.settings | keywords)
+    return preparation.prepare(frames, settings, trials=trials)
 
 
 def assert_geometry(found, rotation_deg, defocus, transpose=False, within_deg=1):
@@ -49,7 +51,7 @@ def dim_crystal():
 
 
 def test_a_trial_settles_the_sign(columns):
-    assert "ambiguous" in " ".join(prepared(columns, preparation.prepare, **UNKNOWN).warnings)
+    assert "ambiguous" in " ".join(prepared(columns, trials=False, **UNKNOWN).warnings)
     found = prepared(columns, **UNKNOWN)
     assert_geometry(found, 20, -15e-9)
     assert not found.warnings and "trial reconstruction" in found.notes[-1]
@@ -85,7 +87,7 @@ def test_the_sign_is_tested_where_the_geometry_cannot_be(dim_crystal):
 
 def test_trials_decide_what_the_bright_field_refuses_and_always_alike(dim_crystal):
     with pytest.raises(InputError, match="Cannot measure"):
-        prepared(dim_crystal, preparation.prepare, **UNKNOWN)
+        prepared(dim_crystal, trials=False, **UNKNOWN)
     found, again = (prepared(dim_crystal, **UNKNOWN) for _ in range(2))
     assert_geometry(found, -140, 0, transpose=True, within_deg=5)
     assert "predicts unseen frames" in " ".join(found.notes)
@@ -110,13 +112,14 @@ def test_shuffled_frames_are_still_refused(dim_crystal):
 def test_a_trial_invents_no_sign(record, specimen):
     frames = record(specimen, shape=(20, 20)).frames.reshape(20, 20, 48, 48)
     settings = Settings.from_user(energy="300keV", semiangle="1mrad", step="1.6nm")
-    (warning,) = geometry_trials.prepare(frames, settings).warnings
+    (warning,) = preparation.prepare(frames, settings).warnings
     assert "ambiguous" in warning and "trial reconstruction" in warning
 
 
 @pytest.mark.parametrize("given", [{}, {"rotation": "37deg", "defocus": "6um"}], ids=str)
-def test_no_trial_runs_where_the_bright_field_decides(dots, given):
+def test_no_trial_runs_where_the_bright_field_decides(dots, given, monkeypatch):
     tried = []
+    monkeypatch.setattr(TrialScan, "run", lambda _, geometry: tried.append(geometry))
     settings = Settings.from_user(energy="300keV", semiangle="1mrad", step="1.6nm", **given)
-    found = preparation.prepare(dots.frames.reshape(26, 26, 48, 48), settings, solver=tried.append)
+    found = preparation.prepare(dots.frames.reshape(26, 26, 48, 48), settings)
     assert not tried and not found.warnings

@@ -256,10 +256,12 @@ def test_a_later_version_resumes_though_it_cleans_otherwise_and_has_more_setting
 
 def test_a_file_that_states_another_geometry_is_refused(simulation, after_sweep, tmp_path):
     def run(step):
-        np.savez(tmp_path / "scan.npz", frames=simulation.frames, step_nm=step)
+        with h5py.File(tmp_path / "scan.h5", "w") as file:
+            file["frames"], file["metadata/step_size"] = simulation.frames, step
+            file["metadata/step_size"].attrs["units"] = "nm"
         settings = {name: value for name, value in simulation.settings.items() if name != "step"}
         how = {"output": tmp_path / "out.ptyr", "resume": True, "method": "epie", "iterations": 3}
-        return reconstruct(tmp_path / "scan.npz", **settings, **how, progress=False)
+        return reconstruct(tmp_path / "scan.h5", **settings, **how, progress=False)
 
     after_sweep[1] = lambda: signal.raise_signal(signal.SIGINT)
     with pytest.raises(KeyboardInterrupt):

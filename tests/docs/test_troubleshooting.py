@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from ptypy_lorepie.geometry_trials import prepare
+from ptypy_lorepie.preparation import prepare
 from ptypy_lorepie.settings import Settings
 
 ROOT = Path(__file__).resolve().parents[2]

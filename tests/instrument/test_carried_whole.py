@@ -7,7 +7,7 @@ import pytest
 from scipy import ndimage
 
 from ptypy_lorepie import load_result, metrics, reconstruct, run_study, simulate
-from ptypy_lorepie.geometry_trials import prepare
+from ptypy_lorepie.preparation import prepare
 from ptypy_lorepie.preparation.trial_scan import TrialScan
 from ptypy_lorepie.settings import Settings
 
@@ -58,7 +58,7 @@ def test_a_trial_of_a_geometry_scores_with_the_blur_that_it_has_fitted(blurred):
     places = 1.2e-9 * ready.raster_indices.astype(float)
     whole = np.ones((48, 48), bool)
     scan = TrialScan(ready.frames.astype("f4"), places, whole, ready.disc, 1, np.zeros(400))
-    found = scan.run(ready.geometry, prepare.keywords["solver"]).prediction
+    found = scan.run(ready.geometry).prediction
     own = run(blurred, iterations=10).validation
     assert found.score == pytest.approx(own.score, abs=own.standard_error)
 

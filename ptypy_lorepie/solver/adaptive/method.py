@@ -29,9 +29,8 @@ from .object_step import OBJECT_STEP, ObjectSolver
 from .parts import Parts
 from .probe_solver import ProbeSolver
 from .probe_step import PROBE_STEP
-from .refresh import fit_at_start, refresh
+from .refresh import check_start, fit_at_start, mend_probe, refresh
 from .rough_start import improved_by_epie
-from .start import check_start, mend_probe
 from .state import packed, unpacked
 from .step_control import StepControl
 from .subsets import evaluate_subset, thinning_of

@@ -1,18 +1,25 @@
-"""How one probe, with all of its modes, moves from sweep to sweep."""
+"""How one probe, with all of its modes, moves from sweep to sweep.
+
+Its aberrations get Newton's step. Eight numbers stand out from the noise at a dose where the
+probe's pixels do not, and they can cross many radians in a few sweeps.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ...model.aberrations import TERMS
 from ...model.coherence import mixed, principal_modes
+from ...model.forward import power, predict
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
 from ..aperture import COUNT, TILTS, Pupil
 from ..schedule import FIRST_ABERRATION_SWEEP
-from .aberration_step import GROUPS, aberration_test, curvature
-from .evaluation import Evaluation
+from ..score_test import ScoreTest
+from ..selection import few_corners
+from .evaluation import Evaluation, total
 from .parts import Parts
 from .probe_step import probe_step, scattered_share
 from .step_control import StepControl
@@ -27,6 +34,12 @@ _LONGEST_TURN = 0.4
 
 _MIXED_BY_DESCAN = 0.4
 """The mean of 1 - sinc(y)^2 sinc(x)^2 over shifts of up to half a pixel."""
+_GROUPS = [np.isin(np.arange(COUNT), places) for places in TERMS.values()]
+"""The terms of each aberration."""
+_NUDGE = 0.02
+"""In radians, for finite differences."""
+_OFFSET = 0.02
+"""Of a bright pixel's counts."""
 
 
 @dataclass
@@ -100,12 +113,12 @@ class ProbeSolver:
             self.turn[:] = 0
             return
         if control.refresh_due or not self.curvature.size:
-            self.curvature = curvature(pupil, evaluations, pool) / scattered
+            self.curvature = _curvature(pupil, evaluations, pool) / scattered
         matrix = self.curvature * scattered
-        test, noise = aberration_test(pupil, evaluations, matrix)
+        test, noise = _aberration_test(pupil, evaluations, matrix)
         slope = test.slope
         self.phase_error = float(np.sqrt(noise * np.linalg.pinv(matrix).diagonal()[~TILTS].max()))
-        self.free = test.freed(GROUPS, self.free | TILTS, _SIGNIFICANT) & ~TILTS
+        self.free = test.freed(_GROUPS, self.free | TILTS, _SIGNIFICANT) & ~TILTS
         if (expected := self.turn @ matrix @ self.turn) > noise:
             met = float((self.slope - slope) @ self.turn / expected)
             self.stiffness = max(met, self.stiffness * _SOFTENING, 1.0)
@@ -122,3 +135,30 @@ class ProbeSolver:
 
     def report(self) -> dict[str, float]:
         return {"aberration_error_rad": self.phase_error} if self.phase_error > 0 else {}
+
+
+def _curvature(pupil: Pupil, evaluations: Sequence[Evaluation], pool: WorkerPool) -> NDArray:
+    """Gauss and Newton's matrix, sum dI dI^T / 2I over all frames, from a few of them."""
+    probe = pupil.path.backward(pupil.field)
+    probes = [probe, *(pupil.turned(probe, amounts) for amounts in _NUDGE * np.eye(COUNT))]
+    matrix = np.zeros((COUNT, COUNT))
+    for each in evaluations:
+        few = each.scan.at(few_corners(each.corners))
+        # Neither changes with the aberrations, and the offset stands for the background.
+        few.instrument = few.instrument.without("descan", "background")
+        frames, *others = pool.share(predict, [replace(few, probe=wave) for wave in probes])
+        slopes = (others - frames) / (_NUDGE * np.sqrt(2 * (frames + _OFFSET * pupil.level)))
+        slopes = slopes.reshape(COUNT, -1)
+        matrix += (slopes @ slopes.T).astype(float) * len(each.corners) / len(frames)
+    return matrix
+
+
+def _aberration_test(
+    pupil: Pupil, evaluations: Sequence[Evaluation], matrix: NDArray
+) -> tuple[ScoreTest, float]:
+    """From the gradient over all frames. With it, the slope's covariance over the curvature."""
+    first, second = total(each.gradients.probe for each in evaluations)
+    frames = total(each.gradients.probe_illumination for each in evaluations).mean()
+    scatter = np.sum(power(pupil.path.forward(first - second)) * pupil.weights)
+    slope, noise = 2 * pupil.along(first + second).astype(float), float(2 * scatter / frames)
+    return ScoreTest(slope, matrix, noise * matrix), noise

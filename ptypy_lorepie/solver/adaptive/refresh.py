@@ -1,19 +1,21 @@
-"""When the adaptive method fits the instrument, and measures the contrast transfer through it."""
+"""What the adaptive method checks, mends and measures at its start, and at each refresh."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ...errors import InputError
 from ...model.forward import Detector
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
 from ..noise_model import NoiseModel
 from ..schedule import REFRESH, START
-from ..selection import all_corners, distinct, few_corners
+from ..selection import all_centres, all_corners, by_position, distinct, few_corners
 from ..terms import fit_terms
 from ..terms.background import Background
 from ..terms.term import Look
+from .raster import remove_lattice_fringes
 from .transfer import contrast_transfer
 
 _TRIAL_FRAMES = 32
@@ -49,3 +51,19 @@ def refresh(
         return 1.0
     left, now = (np.sum((noise.mean - each) * ~dark) for each in (before, detector.background))
     return float(now / left) if left > 0 else 1.0
+
+
+def check_start(scans: Sequence[Scan]) -> None:
+    for scan in scans:
+        if not all(np.isfinite(wave).all() and wave.any() for wave in (scan.obj, scan.probe)):
+            raise InputError("The start probe and object must be finite, and not all zero.")
+
+
+def mend_probe(users: Sequence[tuple[Scan, NoiseModel]], pool: WorkerPool) -> bool:
+    """From the scans that share it. Return whether it held the fringes of a lattice."""
+    flux = np.mean([noise.flux_ratio(scan, all_corners(scan, pool)) for scan, noise in users])
+    scan, noise = users[0]
+    if flux and not 0.5 < flux < 2:
+        scan.probe *= flux**0.5
+    centres = all_centres(scan, pool)
+    return remove_lattice_fringes(scan, centres[by_position(centres)], noise.electrons)
