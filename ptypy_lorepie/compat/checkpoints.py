@@ -10,7 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from ..findings.calibration import GEOMETRY_DOUBTS
+from ..findings.run import checkpoint_frames_differ
 from ..model.geometry import Geometry
+from ..model.gradients import NEITHER_HALF
 from ..model.instrument import Estimate
 from ..pipeline import identity
 from ..pipeline.resuming import SavedRun
@@ -19,6 +22,7 @@ from ..pipeline.thickness import depth_of_field, with_thickness
 from ..preparation import Experiment, prepare
 from ..readers import FrameSource
 from ..settings.geometry import GEOMETRY_FIELDS
+from ..solver.gradient_pass import gradient_pass, rounded_shifts
 from ..solver.search import EPIE_START, LOREPIE_START
 from ..solver.selection import central_part
 from ..solver.validation import validate
@@ -54,6 +58,7 @@ _TERMS = {
 _SAME = 1e-6
 """Another processor may measure the geometry differently in the last digits."""
 _CHECKED_FRAMES, _SURE = 256, 5
+_WORSE = 1.1
 
 
 class FormerRun(SavedRun):
@@ -67,7 +72,10 @@ class FormerRun(SavedRun):
         """With the geometry and the number of slices that the saved run had."""
         experiment = prepare(data, self.settings, self.pool, on_open=identify)
         if known := self._geometry(experiment.geometry):
+            doubts = [each for each in experiment.findings if each.code in GEOMETRY_DOUBTS]
             experiment = prepare(data, self.settings, self.pool, known=known)
+            doubts = [each for each in doubts if each not in experiment.findings]
+            experiment = replace(experiment, findings=(*experiment.findings, *doubts))
         self.refuse(self._differences(experiment))
         if self.settings.thickness is None:
             return experiment
@@ -93,8 +101,11 @@ class FormerRun(SavedRun):
             state["choice"] = np.array(LOREPIE_START if method == "lorepie" else EPIE_START)
             state["search"] = np.array([np.inf, 0])
         run.restore(replace(self.saved.snapshot, method=state), instrument.terms)
-        if not self._has_its_frames(run):
-            self.refuse(["the data's frames hold other counts"])
+        counts = identity.of_cleaned(run.experiment.frames, run.pool)["counts"]
+        if counts != self.saved.identity["data"]["counts"]:
+            if not self._fits_its_frames(run):
+                self.refuse(["the data's frames hold other counts"])
+            run.add(checkpoint_frames_differ(self.version))
 
     def _geometry(self, now: Geometry) -> Geometry | None:
         """The saved one, if anything in it is now measured otherwise."""
@@ -135,11 +146,15 @@ class FormerRun(SavedRun):
         least = 0.5 if slices == 2 else slices - 1
         return float(np.clip(found, least * slice_depth, slices * slice_depth))
 
-    def _has_its_frames(self, run: Run) -> bool:
+    def _fits_its_frames(self, run: Run) -> bool:
         """Frames that are now cleaned otherwise are known by the saved estimate's fitting them."""
-        sums = np.array(run.pool.gather(identity.checksum(run.experiment.frames)))
-        if identity.checksum([sums]) == self.saved.identity["data"]["counts"]:
+        scan, pool, subpixel = run.scan, run.pool, run.method.subpixel
+        fit = validate(central_part(scan, pool, _CHECKED_FRAMES), pool, subpixel)
+        if not fit.score > _SURE * fit.standard_error:
+            return False
+        if self.version == "0.1.0":  # It left offsets and shadows in, so its error was another.
             return True
-        some = central_part(run.scan, run.pool, _CHECKED_FRAMES)
-        fit = validate(some, run.pool, run.method.subpixel)
-        return fit.score > _SURE * fit.standard_error
+        halves, shifts = np.full(len(scan.frames), NEITHER_HALF), rounded_shifts(scan.shifts_px())
+        errors = gradient_pass(scan, pool, halves, shifts * subpixel)[1][:, 0]
+        total, frames = pool.sum(np.array([errors.sum(), len(errors)]))
+        return total / frames < _WORSE * run.errors[-1][0]

@@ -31,19 +31,16 @@ def findings_of(notes: Sequence[str]) -> dict[str, Any]:
 
 
 def instrument_of(result: Any, frames: NDArray, positions: NDArray) -> Instrument:
-    """What it takes to predict `frames`, from the result's geometry and report."""
-    geometry, terms = Geometry(), dict[str, Any]()
-    if result.slices is not None:
-        energy = physics.photon_energy_ev(result.geometry["wavelength"])
-        geometry = Geometry(energy_ev=energy, xray=True)
-        terms["slices"] = len(result.slices)
-        terms["thickness"] = len(result.slices) * result.slice_thickness
-    terms["blur_px"] = result.report.get("blur_px", 0.0)
+    """What it takes to predict `frames`, beside the result's slices and blur."""
+    instrument = Instrument(binning=result.settings.get("bin") or 1)
+    if wavelength := result.geometry.get("wavelength"):
+        instrument.geometry = Geometry(energy_ev=physics.photon_energy_ev(wavelength), xray=True)
     names = [[f"descan_{scan}_{axis}_px" for axis in "yx"] for scan in ("slow", "fast")]
     across = np.array([[result.geometry.get(name, 0) for name in row] for row in names])
     if across.any():
-        terms["descan"] = _descan(result, across, frames, positions)
-    return Instrument(geometry, terms={name: Estimate(v, "file") for name, v in terms.items()})
+        descan = _descan(result, across, frames, positions) / instrument.binning
+        instrument.terms["descan"] = Estimate(descan, "file")
+    return instrument
 
 
 def _descan(result: Any, across: NDArray, frames: NDArray, positions: NDArray) -> NDArray:
@@ -59,5 +56,5 @@ def _descan(result: Any, across: NDArray, frames: NDArray, positions: NDArray) -
         moved = np.nan_to_num(moved - np.nanmean(moved, axis=0)).ravel()
         shares = np.linalg.lstsq((places[:, None] * rates.T).reshape(-1, 2), moved, rcond=None)[0]
         rates = rates * shares.clip(0, 1)[:, None]
-    slopes = rates.T @ axes / (result.settings.get("bin") or 1)
+    slopes = rates.T @ axes
     return np.c_[slopes, -slopes @ result.positions.mean(axis=0)]

@@ -111,6 +111,15 @@ def checkpoint_of_other_version(then: str, now: str) -> str:
 
 
 @warning()
+def checkpoint_frames_differ(version: str) -> str:
+    return (
+        f"The frames differ from those that version {version} saved this run for, though its image "
+        "fits them. That is to be expected if they are now cleaned better. If you have changed the "
+        f"data or a mask, start again with {flag('overwrite')} in place of {flag('resume')}."
+    )
+
+
+@warning()
 def checkpoint_not_saved(cause: str) -> str:
     return f"{cause} The run goes on, and any earlier checkpoint stays."
 

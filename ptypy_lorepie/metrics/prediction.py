@@ -33,8 +33,9 @@ def validate(
             f"Give {_FEWEST_FRAMES} or more frames as (frame, row, column) and their positions "
             f"as (frame, 2), not {counts.shape} and {places.shape}."
         )
-    _refuse_unknown_corrections(result.geometry, mask)
-    if offset := result.geometry.get("detector_offset"):
+    known = _known(result)
+    _refuse_unknown_corrections(known, mask)
+    if offset := known.get("detector_offset"):
         counts = np.subtract(counts, offset, dtype=np.float32)
     good = np.ones(counts.shape[1:], bool) if mask is None else np.asarray(mask, bool)
     if good.shape != counts.shape[1:]:
@@ -43,13 +44,18 @@ def validate(
     if not (np.isfinite(mean).all() and np.isfinite(places).all()):
         raise InputError("The frames or positions hold NaN or infinite values. Mask or drop them.")
 
-    binning = result.settings.get("bin") or 1
-    optics = _optics(result)
+    optics: FarField | NearField = FarField.centred(result.probe.shape)
+    if distance := known.get("fresnel_distance"):
+        optics = NearField(known["wavelength"] * distance / result.pixel_size**2)
     centres = (places - result.origin) / result.pixel_size
     obj = result.obj[None] if result.slices is None else result.slices
     instrument = result._instrument or instrument_of(result, np.where(good, counts, 0), places)
-    # A script may have replaced the slices.
-    instrument = instrument.copy(slices=Estimate(len(obj), "given"))
+    # These are public, so a script may have replaced them.
+    instrument = instrument.copy(
+        slices=Estimate(len(obj), "given"),
+        thickness=Estimate(len(obj) * (result.slice_thickness or 0), "given"),
+        blur_px=Estimate(result.report.get("blur_px", 0.0), "given"),
+    )
     scan = Scan([], centres, result.probe, obj, optics, instrument=instrument)
     scan.origin, scan.pixel_size = result.origin, result.pixel_size
     corners = scan.corners()
@@ -63,7 +69,7 @@ def validate(
         counts, good, mean = (np.flip(each, (-2, -1)) for each in (counts, good, mean))
     moved_px = scan.descan_px(corners).mean(axis=0)
     vacuum = ForwardModel(optics).frame(result.probe, np.ones_like(result.probe[:1]), moved_px)
-    framing = _Framing(mean, vacuum, binning)
+    framing = _Framing(mean, vacuum, instrument.binning)
     scan.frames = [framing.apply(np.where(good, frame, 0)) for frame in counts]
     scan.masks = framing.apply(good) == framing.binning**2
     return validation.validate(scan, WorkerPool())
@@ -79,10 +85,12 @@ def _refuse_unknown_corrections(geometry: dict[str, Any], mask: ArrayLike | None
         raise InputError("This result's run masked a shadow. Give a mask that is False there.")
 
 
-def _optics(result: Any) -> FarField | NearField:
-    if distance := result.geometry.get("fresnel_distance"):
-        return NearField(result.geometry["wavelength"] * distance / result.pixel_size**2)
-    return FarField.centred(result.probe.shape)
+def _known(result: Any) -> dict[str, Any]:
+    """The result's `geometry`, which a run in Ptypy has stored only in its instrument."""
+    if (instrument := result._instrument) is None:
+        return result.geometry
+    corrections = {name: each.value for name, each in instrument.corrections.items()}
+    return corrections | {"wavelength": instrument.geometry.wavelength} | result.geometry
 
 
 class _Framing:

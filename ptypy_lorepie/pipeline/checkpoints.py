@@ -37,6 +37,7 @@ class Checkpoints:
         self.path, self._settings, self._pool, self._progress = path, settings, pool, progress
         self._resume = resume
         self._data: dict[str, Any] = {}
+        self._cleaned: dict[str, int] = {}
         self._due_at = time.monotonic() + _INTERVAL_S
         self._saved_sweeps = 0
         self.resumed: SavedRun | None = None
@@ -56,7 +57,7 @@ class Checkpoints:
         if self.resumed:
             self.resumed.go_on(run)
             if (then := self.resumed.version) != __version__:
-                self._progress.tell(say.checkpoint_of_other_version(then, __version__))
+                run.add(say.checkpoint_of_other_version(then, __version__))
             self._saved_sweeps, self.resumed = len(run.errors), None
             self._progress.say(f"Resuming after sweep {self._saved_sweeps}, from {self.path}.")
         elif self._resume:
@@ -80,8 +81,10 @@ class Checkpoints:
         if len(run.errors) == self._saved_sweeps:
             return
         settings = identity.of_settings(run.settings, run.pool)
+        self._cleaned = self._cleaned or identity.of_cleaned(run.experiment.frames, run.pool)
+        data = self._data | {"cleaned": self._cleaned}
         checkpoint = Checkpoint(
-            {"version": __version__, "settings": settings, "data": self._data},
+            {"version": __version__, "settings": settings, "data": data},
             run.snapshot(),
             asdict(run.reduction) if run.reduction else None,
             run.scan.instrument,

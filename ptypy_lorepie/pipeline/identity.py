@@ -1,6 +1,7 @@
 """A run is known by what its user gave: the settings, the frames and the other files.
 
-Nothing that is cleaned or measured counts, since that changes whenever a method improves.
+What is cleaned or measured changes whenever a method improves, so it never stands in the way of
+a later version.
 """
 
 import math
@@ -24,6 +25,7 @@ from . import record
 _SAMPLE_PIXELS, _SAMPLE_RUNS = 2**24, 8
 """Of a larger scan, only so much is read again, in a few runs of frames along its length."""
 _BLOCK_BYTES = 2**20
+_CLEANING = ("readers", "cleaning", "preparation")
 
 
 def of_settings(settings: Settings, pool: WorkerPool) -> dict[str, Any]:
@@ -43,16 +45,26 @@ def of_data(source: FrameSource, settings: Settings) -> dict[str, Any]:
     length = max(_SAMPLE_PIXELS // (_SAMPLE_RUNS * rows * columns), 1)
     firsts = np.arange(_SAMPLE_RUNS) * count // _SAMPLE_RUNS
     runs = [range(a, min(a + length, b)) for a, b in zip(firsts, [*firsts[1:], count], strict=True)]
-    stated = header.geometry.known()
-    if header.positions is not None:
-        stated["path"] = float(np.nansum(np.abs(np.diff(header.positions, axis=0))))
     given = {name: settings.value(name) for name in FILES}
     return {
         "frames": f"{count} of {rows} x {columns} pixels",
         # As floats, since a reader may come to choose another type.
         "counts": checksum(source.read(run).astype(np.float32) for run in runs),
-        "stated": stated,
+        "stated": header.geometry.known(),
+        "positions": checksum(
+            [] if header.positions is None else [header.positions.astype(np.float32)]
+        ),
         "given": {name: content(value) for name, value in given.items() if value is not None},
+    }
+
+
+def of_cleaned(frames: NDArray, pool: WorkerPool) -> dict[str, int]:
+    """Every count in use. It can be compared only with what the same code has cleaned."""
+    package = Path(__file__).parents[1]
+    files = sorted(path for folder in _CLEANING for path in (package / folder).rglob("*.py"))
+    return {
+        "code": zlib.crc32(b"".join(path.read_bytes() for path in files)),
+        "counts": checksum([np.array(pool.gather(checksum(frames)))]),
     }
 
 
@@ -105,15 +117,13 @@ def data_differences(then: dict[str, Any], now: dict[str, Any]) -> list[str]:
         return [f"the data's frames were {then['frames']} and are now {now['frames']}"]
     if then["counts"] != now["counts"]:
         return ["the data's frames hold other counts"]
+    if then["positions"] != now["positions"]:
+        return ["the data's positions have changed"]
     changed = [name for name, value in now["given"].items() if then["given"].get(name) != value]
     differences = [f"the content of --{name.replace('_', '-')} has changed" for name in changed]
     # A reader may learn to read more of a file.
     for name in sorted(then["stated"].keys() & now["stated"].keys()):
         before, after = then["stated"][name], now["stated"][name]
-        if math.isclose(before, after, rel_tol=1e-9):
-            continue
-        if name == "path":
-            differences.append("the data's positions have changed")
-        else:
+        if not math.isclose(before, after, rel_tol=1e-9):
             differences.append(f"the data's {name} was {before:.6g} and is now {after:.6g} (SI)")
     return differences

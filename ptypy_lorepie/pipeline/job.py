@@ -149,6 +149,7 @@ class _Job:
             needed = 2 * obj_bytes + run.full.probe.nbytes + _PICTURE_BYTES
             on_first_rank(pool, lambda: destination.check_room(needed))
             checkpoints.go_on(run)
+            self._tell(each for each in run.experiment.findings if each not in doubts)
         return run
 
     @contextmanager
@@ -188,7 +189,7 @@ class _Job:
                 return measure_resolution(run.experiment, run.settings, self.pool, on_sweep)
             except (InputError, DivergenceError) as error:
                 # All ranks get here alike, and the main result is still worth writing.
-                self.progress.tell(say.half_sets_failed(str(error)))
+                run.add(say.half_sets_failed(str(error)))
                 return None
 
     def _leave_if_asked(self, run: Run) -> None:

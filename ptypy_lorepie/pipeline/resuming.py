@@ -61,6 +61,10 @@ class SavedRun:
 
     def restore(self, run: Run) -> None:
         assert self.saved.instrument
+        then = self.saved.identity["data"]["cleaned"]
+        now = identity.of_cleaned(run.experiment.frames, run.pool)
+        if then["code"] == now["code"] and then["counts"] != now["counts"]:
+            self.refuse(["the data's frames hold other counts"])
         run.restore(self.saved.snapshot, self.saved.instrument.terms)
 
     def refuse(self, differences: list[str]) -> None:

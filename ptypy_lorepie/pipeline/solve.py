@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..conclusion import conclude
 from ..errors import DivergenceError
+from ..findings import Finding
 from ..model.instrument import Estimate
 from ..model.scan import Scan
 from ..output.checkpoint import Snapshot
@@ -104,6 +105,11 @@ class Run:
     @property
     def finished(self) -> bool:
         return len(self.errors) >= self.settings.value("iterations") or self.method.finished
+
+    def add(self, finding: Finding) -> None:
+        """One that the host has found, for the result."""
+        findings = (*self.experiment.findings, finding)
+        self.experiment = replace(self.experiment, findings=findings)
 
     def sweep(self) -> None:
         start = time.perf_counter()

@@ -33,7 +33,7 @@ class ViewedScan:
         geometries = _checked_geometries(views[0])
         self._geometries, self.experiment = geometries, experiment_of(pod.model)
         self.key = _key(views[0])
-        self._nominal: dict[str, NDArray] = earlier._nominal if earlier else {}
+        self._nominal: dict[str, NDArray] | None = earlier._nominal if earlier else None
         self._stack: SliceStack | None = None
         self.scan: Scan = Scan(
             frames=[view.data for view in self.views],
@@ -68,8 +68,8 @@ class ViewedScan:
 
     def note_nominal_positions(self) -> None:
         """Before Ptypy refines them."""
-        for view in self._object_views:
-            self._nominal.setdefault(view.ID, view.coord.copy())
+        now = {view.ID: view.coord.copy() for view in self._object_views}
+        self._nominal = now | (self._nominal or {})
 
     def publish(self) -> None:
         """Show Ptypy the product of any slices."""
@@ -94,7 +94,7 @@ class ViewedScan:
         self.read_positions(slice(None))
         # The scan's pixel is the storage's along y, so lengths along x are in proportion.
         self.scan.origin = -self._in_pixels([0, 0])[0] * self.scan.pixel_size
-        if self._nominal:
+        if self._nominal is not None:
             self.scan.nominal_px = self._in_pixels(
                 [self._nominal[v.ID] for v in self._object_views]
             )

@@ -8,6 +8,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..findings import flag
+from ..findings.hosts import running
 from ..model.geometry import Geometry, keyword
 from . import scan_values, values
 from .geometry import GEOMETRY, GEOMETRY_FIELDS
@@ -325,7 +326,6 @@ def refuse_unknown(names: Iterable[str], also_known: Iterable[str] = ()) -> None
     known = [*OPTIONS, *also_known]
     for name in names:
         if name not in known:
-            raise InputError(
-                f"There is no setting '{name}'."
-                + (values.suggestion(name, known) or " See lorepie reconstruct --help.")
-            )
+            where = "help(electron_scan)" if running().in_ptypy else "lorepie reconstruct --help"
+            mend = values.suggestion(name, known) or f" See {where}."
+            raise InputError(f"There is no setting '{name}'.{mend}")

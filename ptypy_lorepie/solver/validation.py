@@ -124,7 +124,7 @@ class Departures:
         self.predicted /= self.deviation
         # Unlike `deviation`, these hold none of the frames' noise, which would bias a regression.
         self.least_variance = floor + np.abs(self.mean - model).mean()
-        self.variance = model + self.least_variance
+        self.variance = model.clip(0) + self.least_variance
 
     def expected(self, scan: Scan) -> Iterator[NDArray]:
         """The whole frames that a variant of the scan gives, of which few are held at a time."""

@@ -10,7 +10,7 @@ import pytest
 
 from ptypy_lorepie import InputError, load_result, reconstruct, simulate
 from ptypy_lorepie.output.checkpoint import read_checkpoint
-from ptypy_lorepie.pipeline import checkpoints, job
+from ptypy_lorepie.pipeline import checkpoints, identity, job
 from ptypy_lorepie.pipeline.solve import Run
 from ptypy_lorepie.preparation import detector
 from ptypy_lorepie.preparation.reduction import Reduction
@@ -248,6 +248,7 @@ def test_a_later_version_resumes_though_it_cleans_otherwise_and_has_more_setting
     monkeypatch.setattr(Settings, "to_user", lambda self: to_user(self) | {"tilt": "auto"})
     monkeypatch.setitem(OPTIONS, "tilt", OPTIONS["method"])
     monkeypatch.setattr(Settings, "tilt", None, raising=False)
+    monkeypatch.setattr(identity, "_CLEANING", ("cleaning",))  # As if its code had changed.
     monkeypatch.setattr(checkpoints, "__version__", "99")
     assert len(run(resume=True, progress=True).errors) == 4
     said = capsys.readouterr()
@@ -268,3 +269,12 @@ def test_a_file_that_states_another_geometry_is_refused(simulation, after_sweep,
         run(1.2)
     with pytest.raises(InputError, match=r"step was 1\.2e-09 and is now 1\.3e-09"):
         run(1.3)
+
+
+def test_one_count_beyond_the_sample_is_noticed(run, interrupt, simulation, monkeypatch):
+    monkeypatch.setattr(identity, "_SAMPLE_PIXELS", 1)
+    interrupt()
+    frames = simulation.frames.copy()
+    frames[3, 3, 16, 16] += 1
+    with pytest.raises(InputError, match="other counts"):
+        run(frames, resume=True)

@@ -89,3 +89,9 @@ def test_a_held_out_frame_is_not_scored_where_it_has_placed_itself(method):
     assert errors.std(axis=0).max() < 0.35
     at_given = metrics.validate(result, frames, wrong - (wrong - result.positions).mean(axis=0))
     assert result.validation.score < at_given.score + 3 * result.validation.standard_error
+
+
+def test_a_descan_that_is_not_there_does_not_lose_the_run():
+    """Taking it out of the frames leaves pixels whose mean is negative."""
+    scan = simulate(scan_shape=(14, 14), frame_size=32, step="0.9nm", fluence="600e/A2")
+    assert np.isfinite(run(scan, descan="1,0,0,1", iterations=30).validation.score)

@@ -42,6 +42,14 @@ CASES = {
     "refined": lambda: xray.run(
         ENGINE | {"position_refinement": xray.u.Param(REFINE)}, scans=[xray.scan(misplaced=True)]
     ),
+    "refined without frames": lambda: xray.run(
+        ENGINE | {"position_refinement": xray.u.Param(REFINE)},
+        scans=[xray.scan(side=2), xray.scan(side=5)],
+    ),
+    "adaptive and late": lambda: xray.run(
+        {"name": "AdaptiveLoRePIE", "numiter": 20, "random_seed": 3},
+        scans=[xray.scan(side=6, trickle=9)],
+    ),
     "searched": lambda: xray.run(
         {"name": "LoRePIE", "numiter": 40, "random_seed": 3, "object_step": "auto"},
         scans=[xray.scan(side=8), xray.scan(side=1)],

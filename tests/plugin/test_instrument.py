@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 import ptypy_lorepie
-from ptypy_lorepie import InputError, load_result, reconstruct, simulate
+from ptypy_lorepie import InputError, load_result, metrics, reconstruct, simulate
 
 ENGINE = {"name": "AdaptiveLoRePIE", "numiter": 8, "random_seed": 0}
 FAR = {"frame_size": 32, "scan_shape": (9, 9), "fluence": "2000e/A2", "rotation": "30deg"}
@@ -79,3 +79,12 @@ def test_turning_the_descan_off_turns_the_jitter_off(xray, descan):
     loaded = ptypy_lorepie.electron_scan(frames, **scan.settings, descan=descan)
     jitter = xray.run(ENGINE, scans=[loaded]).runtime.lorepie["e0"]["jitter_px"]
     assert jitter > 0.1 if descan is None else jitter == 0
+
+
+def test_a_saved_run_predicts_frames_as_the_commands_result_does(xray, tmp_path):
+    flaws = {"descan": (1, 0, 0, 1), "detector_offset": 20}
+    scan = simulate(**FAR | {"frame_size": 64}, **flaws)
+    results = from_both_hosts(xray, tmp_path, scan.frames, **scan.settings, **flaws, bin=2)
+    frames = scan.frames.reshape(-1, 64, 64)
+    theirs, ours = (metrics.validate(each, frames, each.positions).score for each in results)
+    assert ours > 0.5 and theirs == pytest.approx(ours, abs=0.01)

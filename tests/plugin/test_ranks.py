@@ -10,6 +10,7 @@ from toy import relative_error
 
 SCRIPT = Path(__file__).with_name("ranks_script.py")
 CASES = ["plain", "merges", "full", "one frame", "modes", "shared object", "late", "refined"]
+CASES += ["adaptive and late"]
 RANKS = 3
 
 
@@ -74,6 +75,12 @@ def test_ranks_make_the_same_choice(parallel):
     for other in others:
         assert other["keep_phase"] == first["keep_phase"]
         assert np.array_equal(other["obj"], first["obj"])
+
+
+def test_refinement_does_not_wait_for_a_rank_that_has_no_frames(launch):
+    """The first scan's 4 frames leave one of five ranks without any."""
+    results = results_of(*launch(5, "refined without frames"))
+    assert len({each["obj"].tobytes() for each in results.values()}) == 1 and len(results) == 5
 
 
 def test_refinement_finds_the_misplaced_frame(parallel):

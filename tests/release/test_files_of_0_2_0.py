@@ -229,16 +229,19 @@ def test_a_checkpoint_keeps_its_geometry_when_the_calibration_changes(monkeypatc
     assert now["rotation"] == pytest.approx(then["rotation"], abs=1e-9) and "coma" not in now
 
 
-@pytest.mark.parametrize("change", ["a few counts", "another scan"])
+@pytest.mark.parametrize("change", ["a few counts", "less dose", "another scan"])
 def test_a_checkpoint_knows_its_frames_though_they_are_cleaned_otherwise(capsys, change):
     data = re.search(r'data = "(.*)"', Path("refined.toml").read_text())[1]
     with np.load(data) as file:
         arrays = dict(file)
     frames = max(arrays.values(), key=np.size)
     if change == "a few counts":
-        frames[..., 0, 0] += 1
+        frames[0, :, 0, 0] += 1
+    elif change == "less dose":
+        frames[...] = np.random.default_rng(0).binomial(frames, 0.3)
     else:
         frames[...] = frames[::-1, ::-1].copy()
     np.savez(data, **arrays)
     assert resumed("refined") == (0 if change == "a few counts" else 2)
-    assert ("other counts" in capsys.readouterr().err) == (change == "another scan")
+    said = "The frames differ" if change == "a few counts" else "other counts"
+    assert said in capsys.readouterr().err

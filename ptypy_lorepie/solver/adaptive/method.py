@@ -202,6 +202,8 @@ class Adaptive:
         if self._layout.size:
             for scan in scans:
                 terms.forget_fits(scan.instrument)
+        # The sweeps are counted anew, but frames that have been taken in stay in.
+        self._held.sweeps = min(self._held.sweeps, 1)
         self._control = StepControl()
         self._start_momentum(scans)
         if self.update_probe:
