@@ -64,12 +64,12 @@ def test_a_warning_of_the_astigmatism_leaves_the_sign_to_be_checked():
 
 
 @pytest.mark.parametrize(
-    "changes", [{}, {"rotation": "60deg"}, {"probe_modes": 2}, {"frames": shuffled}], ids=str
+    "changes", [{}, {"rotation": "60deg"}, {"probe_modes": 2}, {"shuffled": True}], ids=str
 )
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_both_hosts_find_the_same(ptypy, film, run, tmp_path, changes):
     changes = dict(changes)
-    frames = changes.pop("frames", np.asarray)(film.frames)
+    frames = shuffled(film.frames) if changes.pop("shuffled", False) else film.frames
     scan = ptypy_lorepie.electron_scan(frames, **film.settings | changes)
     engine = {"name": "AdaptiveLoRePIE", "numiter": 12, "random_seed": 0}
     ptycho = import_module("xray").run(engine, scans=[scan])
