@@ -87,6 +87,11 @@ def half_sets_failed(cause: str) -> str:
     return f"The half sets gave no resolution: {cause}"
 
 
+@note()
+def paper_reference(sweeps: int) -> str:
+    return f"{sweeps} sweeps of ePIE, then {sweeps} of Ptypy's DM, on all frames"
+
+
 @warning("workers")
 def too_many_workers(workers: int, cores: int) -> str:
     return f"{workers} workers share {cores} cores. Fewer would be faster."

@@ -1,5 +1,6 @@
 """The object that a study's runs are judged against."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import DivergenceError, InputError
+from ..findings.run import paper_reference
 from ..metrics.area import Placed, outline, regridded, scanned_area
 from ..output.ptyr import load_result
 from ..output.result import Result
@@ -98,7 +100,13 @@ class ReferenceBuilder:
     def _paper(self, experiment: Experiment, data_name: str) -> Reference:
         count = self.plan.reference_iterations
         version = difference_map.ptypy_version()
-        name = self.store.name_work("paper", data_name, count, self.seed, version)
+        # Ptypy's version ends with the commit of whichever git folder it is imported in. Only
+        # earlier releases made that a part of the name.
+        name, former = (
+            self.store.name_work("paper", data_name, count, self.seed, each)
+            for each in (re.sub(r"(?<=\.dev)\w+$", "", version), version)
+        )
+        name = on_first_rank(self.pool, lambda: former if self.store.holds(former) else name)
 
         def reconstruct() -> Result:
             on_each_rank(self.pool, lambda: difference_map.require_room(experiment, self.pool))
@@ -115,9 +123,11 @@ class ReferenceBuilder:
             return made
 
         made = self._stored_or(reconstruct, experiment, name)
-        description = f"{count} sweeps of ePIE, then {count} of Ptypy's DM, on all frames"
-        made = replace(made, settings={"method": "epie, then DM"}, notes=(description,))
-        return Reference(made.obj, description, _SHARED_NOISE, True, made)
+        said = paper_reference(count)
+        made = replace(
+            made, settings={"method": "epie, then DM"}, findings=(said,), notes=(said.message,)
+        )
+        return Reference(made.obj, said.message, _SHARED_NOISE, True, made)
 
     def _independent(self, experiment: Experiment, data_name: str, unused: NDArray) -> Reference:
         if len(unused) < _LEAST_UNUSED_SHARE * len(experiment.positions):

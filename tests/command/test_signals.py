@@ -38,7 +38,7 @@ def test_a_notice_during_the_reading_waits_for_the_first_sweep(lorepie, scan, no
     ran = lorepie("reconstruct", *scan.arguments, "-o", "out.ptyr")
     assert ran.status == 128 + signal.SIGUSR1 and "Add --resume" in ran.err
     assert [path.name for path in tmp_path.iterdir()] == ["out.checkpoint"]
-    assert len(read_checkpoint(tmp_path / "out.checkpoint")[1].errors) == 1
+    assert len(read_checkpoint(tmp_path / "out.checkpoint").snapshot.errors) == 1
 
 
 def test_python_stops_too_unless_the_program_has_a_handler(scan, notice_in, tmp_path):

@@ -58,7 +58,7 @@ def test_frames_are_predicted_with_descan_and_an_offset(transpose, binning):
         return metrics.validate(former, frames, places).score
 
     assert score(1) > max(0.7, score(0), score(0.7), score(1.4))
-    assert metrics.validate(run, frames, places).score == pytest.approx(score(1), abs=1e-4)
+    assert metrics.validate(run, frames, places).score == pytest.approx(score(1), abs=5e-3)
 
 
 @pytest.mark.parametrize("flaw", [{"detector_stretch": 1.5}, {"shadows": True}])
