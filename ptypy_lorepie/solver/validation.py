@@ -104,7 +104,7 @@ class Departures:
         self, scan: Scan, pool: WorkerPool, subpixel: bool = True, most_side: float = np.inf
     ) -> None:
         """Frames with a side of over `most_side` are binned."""
-        self.scan, self._pool, self._subpixel = scan, pool, subpixel
+        self.scan, self._pool, self._subpixel, self._most_side = scan, pool, subpixel, most_side
         self._empty = replace(scan, obj=np.broadcast_to(np.complex64(1), scan.obj.shape))
         still = replace(self._empty, instrument=scan.instrument.without("descan"))
         (self._still,) = predict(still.at(np.zeros((1, 2))))
@@ -125,6 +125,9 @@ class Departures:
         # Unlike `deviation`, these hold none of the frames' noise, which would bias a regression.
         self.least_variance = floor + np.abs(self.mean - model).mean()
         self.variance = model.clip(0) + self.least_variance
+
+    def part(self, chosen: NDArray[np.bool_]) -> "Departures":
+        return Departures(self.scan.subset(chosen), self._pool, self._subpixel, self._most_side)
 
     def expected(self, scan: Scan) -> Iterator[NDArray]:
         """The whole frames that a variant of the scan gives, of which few are held at a time."""

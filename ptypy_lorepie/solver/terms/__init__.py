@@ -1,17 +1,18 @@
 """The table of what is fitted in an instrument, and all that is done for each of its rows."""
 
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...model.instrument import Estimate, Instrument
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
 from ..noise_model import NoiseModel
 from ..score_test import Scores
-from ..selection import central_part
+from ..selection import all_centres, central_part, flags_of, middle, own_part
 from ..validation import Departures
 from .background import Background, PoissonOffset
 from .blur import Blur, Fringes
@@ -87,7 +88,7 @@ def screen(sample: Departures, terms: Sequence[Screened], pool: WorkerPool) -> d
     terms = [term for term in terms if frames >= term.fewest_frames]
     if not terms:
         return {}
-    changes = zip(*(term.changes(sample) for term in terms), strict=True)
+    changes = zip(*(_changes(term, sample, pool) for term in terms), strict=True)
     scores = Scores.of(sample, map(np.concatenate, changes), pool)
     firsts = np.cumsum([0, *(term.changes_count for term in terms)]).tolist()
     found = {
@@ -95,3 +96,15 @@ def screen(sample: Departures, terms: Sequence[Screened], pool: WorkerPool) -> d
         for term, first in zip(terms, firsts, strict=False)
     }
     return {name: each for name, each in found.items() if each}
+
+
+def _changes(term: Screened, sample: Departures, pool: WorkerPool) -> Iterable[NDArray]:
+    """A term that is dear to predict is judged by the middle frames alone."""
+    centres = all_centres(sample.scan, pool)
+    if term.most_frames is None or len(centres) <= term.most_frames:
+        return term.changes(sample)
+    chosen = own_part(flags_of(middle(centres, term.most_frames), len(centres)), sample.scan, pool)
+    part = sample.part(chosen)
+    changes, scale = iter(term.changes(part)), part.deviation / sample.deviation
+    none = np.zeros((term.changes_count, *scale.shape), np.float32)
+    return (next(changes) * scale if is_chosen else none for is_chosen in chosen)

@@ -37,7 +37,7 @@ class Spreading(Screened):
     """
 
     name, when = "spreading", (END,)
-    significant, changes_count = 3.0, 2
+    significant, changes_count, most_frames = 3.0, 2, 96
 
     def is_open(self, scan: Scan) -> bool:
         return len(scan.obj) == 1 and isinstance(scan.optics, FarField)

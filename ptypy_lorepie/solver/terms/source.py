@@ -20,7 +20,7 @@ from ..score_test import Scores
 from ..validation import Departures
 from .term import Screened
 
-_DOUBT, _HARMLESS = 5.0, 0.25
+_DOUBT, _HARMLESS = 3.0, 0.25
 """In standard errors, and in x. A few nanometres of a heavy specimen alone can give less."""
 _NEIGHBOURS = ((-1, 0), (1, 0), (0, -1), (0, 1))
 
@@ -33,8 +33,8 @@ class MissingSource(Screened):
 
     name, when = "incoherence", (SOURCE_SWEEP,)
     nudge, changes_count = 0.05, 2
-    significant = 8.0
-    """A real detector's other flaws reach seven standard errors."""
+    most_frames = 48
+    """On so many, a real detector's other flaws stay under five standard errors."""
 
     def is_open(self, scan: Scan) -> bool:
         return len(scan.probe) == 1 and Pupil.of(scan) is not None

@@ -73,6 +73,7 @@ class Screened(Term):
     significant = 5.0
     """In standard errors."""
     fewest_frames = 16
+    most_frames: int | None = None
     changes_count = 1
     """The first change is the term's own. Any others are what must not be taken for it."""
 
