@@ -43,6 +43,8 @@ def encode(draw: Callable[[], "Figure"], kind: str = "png") -> bytes:
     # A file's name may hold dollar signs, or be in a script that the font lacks.
     style["text.parse_math"] = False
     style["axes.formatter.useoffset"] = False
+    # Resampling one plane of values is quicker than resampling four of colours.
+    style["image.interpolation_stage"] = "data"
     options: Any = {"pil_kwargs": {"compress_level": 1}} if kind == "png" else {}
     buffer = io.BytesIO()
     with _drawing, matplotlib.rc_context(style), warnings.catch_warnings():

@@ -22,7 +22,7 @@ from ..settings.schema import FILES, OPTIONS
 from ..settings.values import Quantity
 from . import record
 
-_SAMPLE_PIXELS, _SAMPLE_RUNS = 2**24, 8
+_SAMPLE_PIXELS, _SAMPLE_RUNS = 2**22, 8
 """Of a larger scan, only so much is read again, in a few runs of frames along its length."""
 _BLOCK_BYTES = 2**20
 _CLEANING = ("readers", "cleaning", "preparation")
