@@ -3,7 +3,7 @@
     python benchmarks/faults.py geometry [--seeds 3]
     python benchmarks/faults.py detector
 
-`geometry` gives it wrong values, and counts the runs that the self-check calls not sound, those
+`geometry` gives it wrong values, and counts the runs that are called not sound, those
 with a warning of any kind, and those whose image is spoilt. `detector` simulates one flaw at a
 time, gives only energy, semi-angle and step, and prints what was found and how good the image is.
 """
@@ -70,9 +70,9 @@ def geometry(seeds: int) -> None:
                 result, warned = run(frames, settings)
                 correlation = metrics.compare(truth, result).correlation
                 sound = sound or correlation
-                failed = any("That is not sound" in note for note in result.notes)
+                failed = result.sound is False
                 spoilt = correlation < sound - SPOILT
-                tallies[fault].update(runs=1, self_check=failed, warned=warned, spoilt=spoilt)
+                tallies[fault].update(runs=1, unsound=failed, warned=warned, spoilt=spoilt)
                 tallies[fault].update(spoilt_unwarned=spoilt and not warned)
     for fault, tally in tallies.items():
         print(f"{fault:24}", *(f"{name} {count:2}" for name, count in tally.items()), sep="  ")

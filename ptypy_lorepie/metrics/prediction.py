@@ -13,6 +13,7 @@ from ..model.instrument import Estimate
 from ..model.scan import FarField, NearField, Scan
 from ..parallel.pool import WorkerPool
 from ..solver import validation
+from ..solver.departures import binned
 
 _FEWEST_FRAMES = 3
 
@@ -110,4 +111,4 @@ class _Framing:
         padded = np.pad(frame, [(0, more) for more in self._shape - frame.shape])
         rows, columns = np.multiply(self._binned_shape, self.binning)
         moved = np.roll(padded, self._shift, (0, 1))[:rows, :columns]
-        return validation.binned(moved, self.binning)
+        return binned(moved, self.binning)

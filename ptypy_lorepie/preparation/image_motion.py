@@ -14,7 +14,7 @@ from scipy import fft, ndimage, optimize
 from ..cleaning.frames import CleanFrames
 from ..parallel.collective import on_first_rank
 from ..parallel.pool import WorkerPool
-from ..solver.validation import binned
+from ..solver.departures import binned
 
 _MOST_PAIRS, _MOST_CANDIDATES, _MOST_SIDE = 48, 1024, 128  # These bound time and memory.
 _MOST_PARTNERS = 2**14

@@ -7,7 +7,7 @@ from scipy import ndimage
 from ..cleaning.bad_pixels import filled_in
 from ..cleaning.frames import CleanFrames
 from ..readers import FrameSource
-from ..solver.validation import binned
+from ..solver.departures import binned
 from .probe import best_shift, far_field
 
 _SAMPLED_FRAMES = 64

@@ -14,9 +14,9 @@ from scipy import fft, special
 from scipy.spatial import KDTree
 
 from ..parallel.pool import WorkerPool
+from .departures import Departures
 from .rings import Rings
 from .selection import all_centres, by_position
-from .validation import Departures
 
 Pairs = list[tuple[NDArray, NDArray]]
 

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..parallel.pool import WorkerPool
+from .departures import Departures
 from .selection import all_centres, by_position
-from .validation import Departures
 
 _LEAST_CURVATURE = 1e-3
 """Of the greatest. A combination of terms with less is not determined, and is left alone."""

@@ -7,12 +7,13 @@ from ..findings import Finding
 from ..findings import solver as say
 from ..model.scan import NearField, Scan
 from ..parallel.pool import WorkerPool
+from .departures import Departures
 from .residuals import Structure, structure_left
 from .schedule import END
 from .selection import central_part, on_few_shifts
 from .terms import Screened, due, screen
 from .thickness import is_thick
-from .validation import Departures, Validation
+from .validation import Validation
 
 SURE = 3
 """Standard errors."""
@@ -43,11 +44,8 @@ def check(
     # held against a run only if their mean is also under half of their scatter.
     predicts = validation.score > validation.standard_error * min(SURE, validation.frames**0.5 / 2)
     faults = []
-    spread = [
-        s
-        for s, each in zip(scans, shown, strict=True)
-        if each.get("spreading", 0) > _LEAST_SPREADING
-    ]
+    pairs = zip(scans, shown, strict=True)
+    spread = [scan for scan, terms in pairs if terms.get("spreading", 0) > _LEAST_SPREADING]
     if predicts and any(is_thick(scan, pool, subpixel) for scan in spread):
         faults.append(say.thick())
     # Slices also make up for a wrong defocus, so a finding of that stays beside theirs.

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import physics
+from ..findings import study as say
 from ..output.scale import length_text
 from ..preparation import Experiment
 from ..settings import Settings
@@ -161,31 +162,19 @@ class Findings:
 
     @property
     def warnings(self) -> list[str]:
-        lines = [
-            f"Every run of {METHODS[row['method']]} at factor {row['factor']} diverged."
-            for row in self.rows
-            if self.plan.metric not in row
-        ]
+        lost = [row for row in self.rows if self.plan.metric not in row]
+        found = [say.runs_diverged(METHODS[row["method"]], row["factor"]) for row in lost]
         if self.blank_score and self.quality <= round(self.blank_score, 3):
-            lines.append(
-                f"A blank image has an SSIM of {self.blank_score:.3f}, so that quality says "
-                "nothing. Use --metric correlation."
-            )
+            found.append(say.quality_says_nothing(self.blank_score))
         if self.validations:
             top = max(self.validations.values(), key=lambda each: each.score)
             if top.score <= _ERRORS_ABOVE_NOTHING * top.standard_error:
-                lines.append(
-                    "No run predicts unseen frames clearly better than an empty field, so the "
-                    "answer means little. Check the geometry with lorepie inspect."
-                )
+                found.append(say.no_run_predicts())
         elif (
             max(row["correlation"] for row in self.tuned.best.values()) < _LEAST_TRUSTED_CORRELATION
         ):
-            lines.append(
-                "No run resembles the reference, so the answer means little. Check the geometry "
-                "with lorepie inspect, and look at the reference."
-            )
-        return lines
+            found.append(say.no_run_resembles())
+        return [each.message for each in found]
 
     def flags(self, row: Row) -> str:
         """How to repeat `row` with `lorepie reconstruct`."""

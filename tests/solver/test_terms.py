@@ -20,9 +20,9 @@ from ptypy_lorepie.preparation import prepare
 from ptypy_lorepie.settings import Settings
 from ptypy_lorepie.solver import terms
 from ptypy_lorepie.solver.adaptive.method import Adaptive
+from ptypy_lorepie.solver.departures import Departures
 from ptypy_lorepie.solver.score_test import ScoreTest
 from ptypy_lorepie.solver.selection import central_part
-from ptypy_lorepie.solver.validation import Departures
 
 POOL = WorkerPool()
 

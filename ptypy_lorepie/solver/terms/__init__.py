@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from ...model.instrument import Estimate, Instrument
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
+from ..departures import Departures
 from ..noise_model import NoiseModel
 from ..score_test import Scores
 from ..selection import all_centres, central_part, flags_of, middle, own_part
-from ..validation import Departures
 from .background import Background, PoissonOffset
 from .blur import Blur, Fringes
 from .elsewhere import Aberrations, Coherence, Descan, StartProbe

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...model.scan import FarField, Scan
+from ..departures import Departures
 from ..schedule import END
 from ..slices import probe_depth_of_field, sliced
-from ..validation import Departures
 from .term import Screened
 
 

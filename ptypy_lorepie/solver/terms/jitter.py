@@ -16,10 +16,10 @@ from scipy.spatial import KDTree
 from ...model.forward import slopes
 from ...model.instrument import Estimate, Instrument
 from ...model.scan import FarField, Scan
+from ..departures import Departures, binned
 from ..noise_model import NoiseModel
 from ..schedule import RESIDUAL_SWEEPS
 from ..score_test import Scores
-from ..validation import Departures, binned
 from .term import Screened
 
 _CLEAR_EXCESS = 2.5

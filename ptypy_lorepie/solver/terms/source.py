@@ -15,9 +15,9 @@ from ...model.instrument import Estimate
 from ...model.scan import Scan
 from ...priors.phase import phasor
 from ..aperture import Pupil
+from ..departures import Departures
 from ..schedule import SOURCE_SWEEP
 from ..score_test import Scores
-from ..validation import Departures
 from .term import Screened
 
 _DOUBT, _HARMLESS = 3.0, 0.25

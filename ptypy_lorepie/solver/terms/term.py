@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from ...model.instrument import Estimate, Instrument
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
+from ..departures import Departures
 from ..noise_model import NoiseModel
 from ..score_test import Scores
-from ..validation import Departures
 
 SAMPLE_FRAMES = 128
 """So many from the middle of a scan show the instrument."""
