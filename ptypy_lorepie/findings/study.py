@@ -1,6 +1,7 @@
 """What may spoil the answer of a study. Only the command makes one."""
 
 from .finding import warning
+from .hosts import flag
 
 
 @warning()
@@ -12,7 +13,7 @@ def runs_diverged(method: str, factor: int) -> str:
 def quality_says_nothing(blank_ssim: float) -> str:
     return (
         f"A blank image has an SSIM of {blank_ssim:.3f}, so that quality says nothing. "
-        "Use --metric correlation."
+        f"Use {flag('metric', 'correlation')}."
     )
 
 
