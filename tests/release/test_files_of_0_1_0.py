@@ -4,13 +4,13 @@
 the default method's result, its checkpoints with and without position refinement, and a study.
 """
 
-import csv
 import shutil
 from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
+from tables import table
 
 from ptypy_lorepie import load_result, metrics
 from ptypy_lorepie.cli import main
@@ -24,11 +24,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*tar archives:DeprecationWarnin
 def unpacked(tmp_path, monkeypatch):
     shutil.unpack_archive(HERE / "adaptive-0.1.0.tar.xz", tmp_path)
     monkeypatch.chdir(tmp_path)
-
-
-def table(path):
-    with Path(path).open(newline="") as file:
-        return list(csv.DictReader(file))
 
 
 def test_a_lorepie_result_opens():

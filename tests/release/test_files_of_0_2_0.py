@@ -4,7 +4,6 @@
 `NAME.checkpoint`, and `NAME.ptyr` is the result of the same run unbroken.
 """
 
-import csv
 import re
 import shutil
 from pathlib import Path
@@ -12,6 +11,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from tables import table
 
 from ptypy_lorepie import load_result, metrics, simulate
 from ptypy_lorepie.cleaning.loading import Converter
@@ -26,11 +26,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*tar archives:DeprecationWarnin
 def unpacked(tmp_path, monkeypatch):
     shutil.unpack_archive(HERE / "files-0.2.0.tar.xz", tmp_path)
     monkeypatch.chdir(tmp_path)
-
-
-def table(path):
-    with Path(path).open(newline="") as file:
-        return list(csv.DictReader(file))
 
 
 def test_a_result_with_half_sets_opens_whole():

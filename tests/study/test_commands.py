@@ -1,6 +1,5 @@
 """`lorepie study`, `lorepie demo` and the template, as users start them."""
 
-import csv
 import shlex
 import signal
 import subprocess
@@ -10,6 +9,7 @@ from pathlib import Path
 
 import pytest
 from PIL import Image
+from tables import table
 
 from ptypy_lorepie import load_result
 from ptypy_lorepie.cli import main
@@ -20,8 +20,7 @@ TINY += shlex.split("--iterations 3 --object-step 0.3 --methods lorepie --worker
 
 
 def scores(folder):
-    with (folder / "results.csv").open(newline="") as file:
-        return [float(row["ssim"]) for row in csv.DictReader(file)]
+    return [float(row["ssim"]) for row in table(folder / "results.csv")]
 
 
 def test_ranks_share_the_runs_and_the_dm(ptypy, mpiexec, tmp_path):
@@ -90,8 +89,7 @@ def test_the_template(ptypy, tmp_path):
 def test_the_demo(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(["demo", "-o", "my demo"]) == 0
-    with Path("my demo/scores.csv").open(newline="") as file:
-        rows = {row["method"]: row for row in csv.DictReader(file)}
+    rows = {row["method"]: row for row in table("my demo/scores.csv")}
     assert float(rows["lorepie"]["ssim"]) > float(rows["epie"]["ssim"]) + 0.1
     with Image.open("my demo/demo.png") as picture:
         assert picture.width > 2 * picture.height

@@ -1,6 +1,5 @@
 """Whole studies, on one tiny simulated scan."""
 
-import csv
 import json
 import re
 import shlex
@@ -10,6 +9,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 from scipy import ndimage
+from tables import table
 
 from ptypy_lorepie import InputError, load_result, metrics, reconstruct, run_study, simulate
 from ptypy_lorepie.cleaning.loading import Converter
@@ -47,11 +47,6 @@ def study(scan, tmp_path_factory):
 def no_figures(monkeypatch):
     """Drawing is most of a tiny study's time."""
     monkeypatch.setattr("ptypy_lorepie.study.publish.render", lambda figure, kind: b"")
-
-
-def table(path):
-    with path.open(newline="") as file:
-        return list(csv.DictReader(file))
 
 
 def made_and_reused(capsys):
