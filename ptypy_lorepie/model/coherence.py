@@ -5,9 +5,12 @@ of two points k and k' of its far field by exp(-2 pi^2 s^2 |k - k'|^2).
 """
 
 import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
+
+from .scan import FarField, Propagator, Scan
 
 FWHM_PER_DEVIATION = math.sqrt(8 * math.log(2))
 _NODES, _SIZES = 13, 16
@@ -35,9 +38,15 @@ def mixed(mixing: NDArray, modes: NDArray) -> NDArray:
 def source_modes(far_field: NDArray, fwhm_px: float, count: int) -> tuple[NDArray, NDArray]:
     """The far fields of the `count` strongest modes, and the occupancies of all that there are.
 
-    `far_field` is the coherent one, with zero frequency at `shape // 2`. The source is summed by
-    Gauss and Hermite's rule. The modes are then scaled to send the same intensity to each pixel.
+    `far_field` is the coherent one, with zero frequency at `shape // 2`.
     """
+    factors, occupancies = _factors(far_field, fwhm_px, count)
+    modes = far_field * factors
+    return mixed(principal_modes(modes)[1], modes), occupancies
+
+
+def _factors(far_field: NDArray, fwhm_px: float, count: int) -> tuple[NDArray, NDArray]:
+    """The source is summed by Gauss and Hermite's rule. Each pixel keeps its intensity."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
     shifts = nodes * fwhm_px / FWHM_PER_DEVIATION
     down, across = (
@@ -52,8 +61,39 @@ def source_modes(far_field: NDArray, fwhm_px: float, count: int) -> tuple[NDArra
     powers, vectors = np.linalg.eigh(overlaps.swapaxes(1, 2).reshape(_NODES**2, -1))
     strongest = vectors[:, ::-1][:, :count].conj().T.reshape(-1, _NODES, _NODES)
     factors = down.T @ strongest @ across
-    modes = far_field * factors / (np.linalg.norm(factors, axis=0) + 1e-300)
-    return mixed(principal_modes(modes)[1], modes), powers[::-1] / powers.sum()
+    return factors / (np.linalg.norm(factors, axis=0) + 1e-300), powers[::-1] / powers.sum()
+
+
+@dataclass(frozen=True)
+class Source:
+    """Makes modes of a scan's lone probe, so that its size can be fitted like any other number."""
+
+    path: Propagator
+    factors: NDArray
+
+    @classmethod
+    def of(cls, scan: Scan) -> "Source | None":
+        count = scan.instrument.value("source_modes")
+        if not count or len(scan.probe) > 1:
+            return None
+        assert isinstance(scan.optics, FarField)
+        path, size = scan.optics.propagator(), scan.instrument.value("source_size")
+        factors = _factors(path.forward(scan.probe[0]), size / scan.pixel_size, count)[0]
+        return cls(path, factors.astype(scan.probe.dtype))
+
+    def spread(self, scan: Scan) -> Scan:
+        modes = self.path.backward(self.path.forward(scan.probe) * self.factors)
+        return replace(scan, probe=modes, exits=None)
+
+    def gathered(self, modes: NDArray) -> NDArray:
+        """The adjoint."""
+        fields = self.path.forward(modes) * self.factors.conj()
+        return self.path.backward(fields.sum(axis=-3, keepdims=True))
+
+
+def with_source_modes(scan: Scan) -> Scan:
+    source = Source.of(scan)
+    return source.spread(scan) if source else scan
 
 
 def source_size_px(far_fields: NDArray) -> float:

@@ -19,9 +19,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
+from .coherence import with_source_modes
 from .instrument import Instrument
 from .multislice import exit_waves, incident_waves, to_entrance
-from .scan import Optics, Scan
+from .scan import Gap, Optics, Scan
 
 _BATCH_PIXELS = 2**16
 """The waves of a larger batch would not stay in the processor's cache."""
@@ -141,20 +142,20 @@ class ForwardModel:
         optics: Optics,
         detector: Detector | None = None,
         blur_px: float = 0.0,
-        slice_spacing_px2: float = 0.0,
+        gap: Gap | None = None,
     ):
         if isinstance(optics, Sequence):
             self.paths = [path.batched() for path in optics]
         else:
             self.paths = [optics.propagator()]
         self.detector = detector or Detector()
-        self.blur_px, self.slice_spacing_px2 = blur_px, slice_spacing_px2
+        self.blur_px, self.gap = blur_px, gap or Gap()
 
     @classmethod
     def of(cls, scan: Scan, detector: Detector | None = None) -> "ForwardModel":
         """With the scan's own detector, unless another is given."""
         detector = detector or Detector.of(scan.instrument)
-        return cls(scan.optics, detector, scan.blur_px, scan.slice_spacing_px2)
+        return cls(scan.optics, detector, scan.blur_px, scan.gap)
 
     def propagate(self, exits: NDArray, descan_px: NDArray | None = None) -> NDArray:
         """The fields at the detector: (wavelength, probe mode, object mode, row, column)."""
@@ -170,8 +171,7 @@ class ForwardModel:
 
     def frame(self, probe: NDArray, patch: NDArray, descan_px: NDArray | None = None) -> NDArray:
         """The expected counts. With a leading axis on `patch` and `descan_px`, those of a batch."""
-        spacing = self.slice_spacing_px2
-        incident = incident_waves(to_entrance(probe, patch.shape[-3], spacing), patch, spacing)
+        incident = incident_waves(to_entrance(probe, patch.shape[-3], self.gap), patch, self.gap)
         return self.detect(self.propagate(exit_waves(incident, patch), descan_px), descan_px)
 
     def backpropagate(
@@ -229,11 +229,13 @@ class ForwardModel:
         return steady
 
 
-def predict(scan: Scan, subpixel: bool = True, mapped: Callable[..., Iterable] = map) -> NDArray:
+def predict(scan: Scan, subpixel: bool = True, mapped: Callable[..., Iterable] = map, patches: NDArray | None = None) -> NDArray:
     """The frames that the scan's probe, object and instrument give, as (frame, row, column).
 
-    `mapped` may share the batches among threads.
+    `mapped` may share the batches among threads. Any `patches`, one for each frame, stand for the
+    object's.
     """
+    scan = with_source_modes(scan)
     model, corners = ForwardModel.of(scan), scan.corners()
     shifts = scan.shifts_px().round(6) if subpixel else np.zeros(corners.shape)
     shape = model.paths[0].downsample(scan.probe[0].real).shape
@@ -242,14 +244,15 @@ def predict(scan: Scan, subpixel: bool = True, mapped: Callable[..., Iterable] =
 
     def fill(batch: NDArray) -> None:
         of_probe, of_patch = scan.shared_shift(shifts[batch])
-        probes, patches = (
-            scan.probe,
-            [patch_at(scan.obj, at, spectrum.shape) for at in corners[batch]],
-        )
+        probes = scan.probe
+        if patches is None:
+            seen = np.array([patch_at(scan.obj, at, spectrum.shape) for at in corners[batch]])
+        else:
+            seen = patches[batch]
         if of_probe.any():
             distinct, which = np.unique(of_probe, axis=0, return_inverse=True)
             probes = _shifted_each(spectrum, distinct)[which.ravel()]
-        moved = _shifted_each(fft.fft2(patches), of_patch) if of_patch.any() else np.array(patches)
+        moved = _shifted_each(fft.fft2(seen), of_patch) if of_patch.any() else seen
         frames[batch] = model.frame(probes, moved, scan.descan_px(corners[batch]))
 
     # In this order, frames with the same fraction of a pixel share a shifted probe.

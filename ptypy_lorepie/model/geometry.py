@@ -3,6 +3,7 @@
 The settings hold one, so this module must not load NumPy: `lorepie --help` would wait for it.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -121,6 +122,17 @@ class Geometry:
             # The two steps come from one source.
             gaps.pop("slow_step", None)
         return self.with_values(origin, **gaps)
+
+    def turned(self, angle: float) -> "Geometry":
+        return replace(self, rotation=math.remainder((self.rotation or 0) + angle, math.tau))
+
+    def zoomed(self, factor: float) -> "Geometry":
+        """With angles so many times as large, and aberrations that keep the shadow of the step."""
+        powers = {"detector_pixel": 1, "semiangle": 1, "defocus": -1, "astigmatism": -1}
+        powers |= {"coma": -3, "trefoil": -3, "cs": -4}
+        values = {name: v * factor**power for name, power in powers.items() if (v := self.value(name))}
+        angles = {name: values.pop(name, None) for name in ("detector_pixel", "semiangle")}
+        return replace(self.with_values("measured", **angles), **values)
 
     def to_user(self, digits: int = 12) -> dict[str, str | bool]:
         """The known values as keywords of `reconstruct`."""

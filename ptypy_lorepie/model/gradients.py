@@ -82,11 +82,11 @@ class GradientModel:
 
     def add_plain(self, places: tuple, obj: NDArray, probe: NDArray, sums: Gradients) -> NDArray:
         scan, model, errors = self._scan, self._model, []
-        spacing, paths = scan.slice_spacing_px2, len(model.paths) / scan.slices
+        gap, paths = scan.gap, len(model.paths) / scan.slices
         descans = scan.descan_px(scan.corners(places[0]))
         for frame, corner, half, descan in zip(*places, descans, strict=True):
             patch = patch_at(obj, corner, probe.shape)
-            incident = incident_waves(probe, patch, spacing)
+            incident = incident_waves(probe, patch, gap)
             fields = model.propagate(exit_waves(incident, patch), descan)
             expected = model.detect(fields, descan)
             weight, error = model.likelihood(expected, scan.frames[frame], scan.mask(frame), descan)
@@ -94,7 +94,7 @@ class GradientModel:
             if half == NEITHER_HALF:
                 continue
             residuals = model.backpropagate(fields, weight, descan).sum(axis=0)
-            on_patch, on_probe = onto_patch_and_probe(incident, patch, residuals, spacing)
+            on_patch, on_probe = onto_patch_and_probe(incident, patch, residuals, gap)
             intensity = power(np.concatenate(incident)).sum(axis=0)
             patch_at(sums.obj[half], corner, probe.shape)[:] += on_patch
             patch_at(sums.object_illumination, corner, probe.shape)[:] += intensity * paths

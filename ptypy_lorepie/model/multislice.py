@@ -11,22 +11,27 @@ product of the slices.
 import numpy as np
 from numpy.typing import NDArray
 
-from .scan import fresnel
+from .scan import Gap
 
 
-def to_entrance(probe: NDArray, slices: int, spacing_px2: float) -> NDArray:
-    """The probe at the first slice. The opposite spacing gives the adjoint."""
-    return fresnel(probe, -spacing_px2 * (slices - 1) / 2)
+def to_entrance(probe: NDArray, slices: int, gap: Gap) -> NDArray:
+    """The probe at the first slice."""
+    return gap.crossed(probe, (1 - slices) / 2)
 
 
-def incident_waves(probe: NDArray, patch: NDArray, spacing_px2: float) -> list[NDArray]:
+def from_entrance(wave: NDArray, slices: int, gap: Gap) -> NDArray:
+    """The adjoint of `to_entrance`."""
+    return gap.crossed(wave, (slices - 1) / 2)
+
+
+def incident_waves(probe: NDArray, patch: NDArray, gap: Gap) -> list[NDArray]:
     """What falls on each slice, from the `probe` at the first. Unspaced, a patch has only modes.
 
     Here and in `exit_waves`, further leading axes stand for a batch of frames.
     """
     waves = [probe]
-    for depth in range(patch.shape[-3] - 1) if spacing_px2 else ():
-        waves.append(fresnel(waves[-1] * patch[..., depth, None, :, :], spacing_px2))
+    for depth in range(patch.shape[-3] - 1) if gap.distance_px2 else ():
+        waves.append(gap.crossed(waves[-1] * patch[..., depth, None, :, :]))
     return waves
 
 
@@ -46,7 +51,7 @@ def onto_probe(patch: NDArray, waves: NDArray) -> NDArray:
 
 
 def onto_patch_and_probe(
-    incident: list[NDArray], patch: NDArray, waves: NDArray, spacing_px2: float
+    incident: list[NDArray], patch: NDArray, waves: NDArray, gap: Gap
 ) -> tuple[NDArray, NDArray]:
     """The adjoint of the exit waves' derivative, slice by slice from the last."""
     gradients = []
@@ -54,5 +59,5 @@ def onto_patch_and_probe(
         gradients.append(onto_patch(incident[depth], waves))
         back = onto_probe(layer, waves)
         if depth:
-            waves = fresnel(back, -spacing_px2)[:, None]
+            waves = gap.crossed(back, -1)[:, None]
     return np.concatenate(gradients[::-1]), back

@@ -12,6 +12,8 @@ from scipy import fft
 from .instrument import Instrument
 
 Transform = Callable[[NDArray], NDArray]
+Tilt = tuple[float, float]
+UPRIGHT = (0.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -53,23 +55,39 @@ class FarField:
         )
 
 
-def fresnel_factors(side: int, distance_px2: float) -> NDArray:
-    """exp(-i pi distance k^2) along one axis. The distance is wavelength * length / pixel^2."""
-    return np.exp(-1j * np.pi * distance_px2 * fft.fftfreq(side) ** 2)
+def fresnel_factors(side: int, distance_px2: float, tilt: float = 0.0) -> NDArray:
+    """exp(-i pi distance (k^2 - 2 k tilt)) along one axis.
+
+    The distance is wavelength * length / pixel^2, and the tilt a frequency, in cycles per pixel.
+    """
+    frequencies = fft.fftfreq(side)
+    return np.exp(-1j * np.pi * distance_px2 * frequencies * (frequencies - 2 * tilt))
 
 
-def fresnel(waves: NDArray, distance_px2: float) -> NDArray:
-    """`waves` so much further downstream. The adjoint goes back."""
+def fresnel(waves: NDArray, distance_px2: float, tilt: Tilt = UPRIGHT) -> NDArray:
+    """`waves` so much further downstream, on axes that lean by `tilt`. The adjoint goes back."""
     if not distance_px2:
         return waves
     spectrum = fft.fft2(waves)
-    spectrum *= _fresnel_kernel(waves.shape[-2:], distance_px2, spectrum.dtype)
+    spectrum *= _fresnel_kernel(waves.shape[-2:], distance_px2, tilt, spectrum.dtype)
     return fft.ifft2(spectrum, overwrite_x=True)
 
 
 @lru_cache(8)
-def _fresnel_kernel(shape: tuple[int, ...], distance_px2: float, dtype: np.dtype) -> NDArray:
-    return np.outer(*(fresnel_factors(side, distance_px2) for side in shape)).astype(dtype)
+def _fresnel_kernel(shape: tuple[int, ...], distance: float, tilt: Tilt, kind: np.dtype) -> NDArray:
+    factors = (fresnel_factors(side, distance, k) for side, k in zip(shape, tilt, strict=True))
+    return np.outer(*factors).astype(kind)
+
+
+@dataclass(frozen=True)
+class Gap:
+    """The way from one slice to the next. It follows the columns, so that the slices line up."""
+
+    distance_px2: float = 0.0
+    tilt: Tilt = UPRIGHT
+
+    def crossed(self, waves: NDArray, times: float = 1) -> NDArray:
+        return fresnel(waves, times * self.distance_px2, self.tilt)
 
 
 @dataclass(frozen=True)
@@ -117,6 +135,8 @@ class Scan:
     pixel_size: float = 1.0
     nominal_px: NDArray[np.float64] | None = None
     """The centres as they were given, if they are being refined."""
+    numbers: NDArray[np.intp] | None = None
+    """The frames' places in the order in which all ranks' were taken. None for 0, 1, 2 and so on."""
 
     @property
     def slices(self) -> int:
@@ -129,10 +149,12 @@ class Scan:
         return (self.instrument.geometry.wavelength or 1.0) / self.pixel_size**2
 
     @property
-    def slice_spacing_px2(self) -> float:
+    def gap(self) -> Gap:
         if self.slices == 1:
-            return 0.0
-        return self.instrument.value("thickness") * self.px2_per_metre / self.slices
+            return Gap()
+        distance = self.instrument.value("thickness") * self.px2_per_metre / self.slices
+        y, x = np.divide(self.instrument.value("tilt", UPRIGHT), self.px2_per_metre)
+        return Gap(distance, (y / self.pixel_size, x / self.pixel_size))
 
     @property
     def blur_px(self) -> float:
@@ -185,6 +207,7 @@ class Scan:
             masks=masks,
             exits=None,
             nominal_px=None if self.nominal_px is None else self.nominal_px[frames],
+            numbers=np.array(frames, np.intp) if self.numbers is None else self.numbers[frames],
         )
 
     def within_object(self, centres_px: NDArray) -> NDArray[np.float64]:

@@ -13,7 +13,7 @@ from ..preparation import Experiment
 from ..settings import Settings
 from ..solver.adaptive.method import Adaptive
 from ..solver.slices import MOST_SLICES, depth_of_field_px2, slices_needed
-from ..solver.thickness import FEWEST_FRAMES, find_thickness
+from ..solver.survey.thickness import FEWEST_FRAMES
 from .methods import build_method
 
 _MOST_DEPTHS = 8

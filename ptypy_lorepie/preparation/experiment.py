@@ -133,7 +133,7 @@ class Experiment:
         centres = self.centres_px[self.own]
         scan = Scan(self.frames, centres, self.probe.copy(), obj, optics, self.mask)
         scan.instrument, scan.origin = self.instrument.copy(), self.origin
-        scan.pixel_size = self.pixel_size
+        scan.pixel_size, scan.numbers = self.pixel_size, self.own
         scan.obj = shared_among(obj, scan.slices)
         return scan
 

@@ -29,6 +29,15 @@ def far_field(scan: Scan) -> NDArray:
     return power(scan.optics.propagator().forward(scan.probe)).sum(axis=0)
 
 
+def resolution_px(scan: Scan) -> float:
+    """wavelength / semi-angle, which is about the width of the focused probe."""
+    intensity = far_field(scan)
+    places = np.indices(intensity.shape) / np.array(intensity.shape)[:, None, None]
+    weights = intensity * (intensity > _BRIGHT * np.average(intensity, weights=intensity / intensity.max()))
+    variance = np.trace(np.cov(places.reshape(2, -1), aweights=weights.ravel(), ddof=0))
+    return float((2 * variance + 1 / intensity.size) ** -0.5)
+
+
 def brightness(scan: Scan, smoothing_px: float = 0.0) -> NDArray | None:
     """The probe's far field over that of its plateau. None unless it has one."""
     if not isinstance(scan.optics, FarField):

@@ -54,18 +54,20 @@ class Departures:
     def part(self, chosen: NDArray[np.bool_]) -> "Departures":
         return Departures(self.scan.subset(chosen), self._pool, self._subpixel, self._most_side)
 
-    def expected(self, scan: Scan) -> Iterator[NDArray]:
+    def expected(self, scan: Scan, patches: NDArray | None = None) -> Iterator[NDArray]:
         """The whole frames that a variant of the scan gives, of which few are held at a time."""
         for batch in np.unique(self._batches):
             if scan is self.scan and self._kept is not None:
                 yield from self._kept
             else:
                 some = scan.subset(self._batches == batch)
-                yield from predict(some, self._subpixel, mapped=self._pool.map)
+                own = None if patches is None else patches[self._batches == batch]
+                yield from predict(some, self._subpixel, self._pool.map, own)
 
-    def derivative(self, changed: Scan, amount: float) -> NDArray:
+    def derivative(self, changed: Scan, amount: float, patches: NDArray | None = None) -> NDArray:
         """That of `predicted`, from a scan that is `changed` by a small `amount` of something."""
-        return (self._centred(self.expected(changed))[0] / self.deviation - self.predicted) / amount
+        frames = self._centred(self.expected(changed, patches))[0]
+        return (frames / self.deviation - self.predicted) / amount
 
     def matched(self) -> NDArray:
         """`predicted`, with the factor for each ring of frequencies that fits `measured` best.

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from ..model.coherence import Source
 from ..model.forward import patch_at, shifted
 from ..model.gradients import GradientModel, Gradients
-from ..model.multislice import to_entrance
+from ..model.multislice import from_entrance, to_entrance
 from ..model.scan import NearField, Scan
 from ..parallel.pool import WorkerPool, share_out
 
@@ -34,11 +35,22 @@ def gradient_pass(
     scan: Scan, pool: WorkerPool, halves: NDArray, shifts: NDArray
 ) -> tuple[Gradients, NDArray]:
     """The gradients and each frame's errors, with its row of `shifts`: see `Scan.shared_shift`."""
+    source = Source.of(scan)
+    if source is None:
+        return _pass(scan, pool, halves, shifts)
+    gradients, errors = _pass(source.spread(scan), pool, halves, shifts)
+    gradients.probe = source.gathered(gradients.probe)
+    return gradients, errors
+
+
+def _pass(
+    scan: Scan, pool: WorkerPool, halves: NDArray, shifts: NDArray
+) -> tuple[Gradients, NDArray]:
     corners, visited = scan.corners(), np.flatnonzero(halves != SKIPPED)
     whole, errors = Gradients.zeros(scan.obj, scan.probe), np.zeros((len(halves), 3))
     if not len(visited):
         return whole, errors
-    entering = to_entrance(scan.probe, scan.slices, scan.slice_spacing_px2)
+    entering = to_entrance(scan.probe, scan.slices, scan.gap)
     threads = max(1, min(pool.workers, len(visited) // _FEWEST_FRAMES_PER_THREAD))
 
     def moving_the_probe(job: _Job) -> None:
@@ -86,7 +98,7 @@ def gradient_pass(
         patch_at(whole.object_illumination, low, obj.shape)[:] += sums.object_illumination
         whole.probe += sums.probe
         whole.probe_illumination += sums.probe_illumination
-    whole.probe = to_entrance(whole.probe, scan.slices, -scan.slice_spacing_px2)
+    whole.probe = from_entrance(whole.probe, scan.slices, scan.gap)
     return whole, errors
 
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from ..findings import Finding
+from ..model.coherence import with_source_modes
 from ..model.forward import patch_at, power, shifted
 from ..model.gradients import GradientModel, Gradients
 from ..model.instrument import Estimate
@@ -101,7 +102,7 @@ class RefiningPositions:
             # ePIE has no model of the noise, and by its misfit positions chase sparse counts.
             offset = Estimate(self._noise.offset(0), "assumed")
             scan = replace(scan, instrument=scan.instrument.copy(poisson_offset=offset))
-        gradients, curvatures, misfits = _measure(scan, pool)
+        gradients, curvatures, misfits = pulls_on_positions(scan, pool)
         (self._noise.misfit,) = mean(misfits)
         noise = self._noise.dispersion(scan.instrument) / 4
         offsets = scan.centres_px - nominal
@@ -131,15 +132,16 @@ class RefiningPositions:
         self._growth_px, self._moved_px = moved_px - self._moved_px, moved_px
 
 
-def _measure(scan: Scan, pool: WorkerPool) -> tuple[NDArray, NDArray, NDArray]:
+def pulls_on_positions(scan: Scan, pool: WorkerPool) -> tuple[NDArray, NDArray, NDArray]:
     """For each frame, the gradient in its position, the 2 x 2 curvature, and the misfit."""
+    scan = with_source_modes(scan)
     count, shape, corners = len(scan.frames), scan.probe.shape, scan.corners()
     gradients, curvatures, misfits = np.zeros((count, 2)), np.zeros((count, 2, 2)), np.zeros(count)
     near = isinstance(scan.optics, NearField)
     share = _NEAR_FIELD_SHARE if near else _MEASURED_SHARE
     smooth = ndimage.gaussian_filter(scan.obj, (0, _SMOOTHING_PX, _SMOOTHING_PX))
     slopes = np.stack(np.gradient(smooth, axis=(1, 2)))
-    entering = to_entrance(scan.probe, scan.slices, scan.slice_spacing_px2)
+    entering = to_entrance(scan.probe, scan.slices, scan.gap)
     modulus = np.sqrt(power(scan.probe).sum(axis=0))
     exact = scan.shifts_px()
     shifts = exact if near else rounded_shifts(exact)

@@ -1,7 +1,7 @@
 """The sweep at which each part of a run begins. Sweeps are counted from 0."""
 
-START, REFRESH, END = "start", "refresh", "end"
-"""The moments that have no number: before the first sweep, each refresh, and the last check."""
+START, REFRESH, SURVEY, END = "start", "refresh", "survey", "end"
+"""The moments with no number: before the first sweep, each refresh and look, and the last check."""
 
 FIRST_REFRESHES, REFRESH_EVERY = (0, 2, 5), 10
 """A refresh measures the contrast transfer anew, and fits the terms that are due."""
@@ -13,8 +13,10 @@ FIRST_ABERRATION_SWEEP = 5
 """Before it the object is too faint to tell of them."""
 ROUGH_SWEEP = 8
 """Frames of a weak object are fitted down to their noise before this one."""
-SOURCE_SWEEP = 10
-"""By then the object is found, and has not yet bent to hide the source."""
+FIRST_LOOK, LOOK_EVERY, MOST_LOOKS = 10, 4, 14
+"""Of the survey. By the first the object is found, and has not yet bent to hide the experiment."""
+SWEEPS_AFTER_LOOK = 12
+"""The fewest that a run must have left, to refit the object to what a look has changed."""
 PROBE_WAITS = 12
 """Sweeps in which the object takes up a lattice's fringes, before the probe may take them back."""
 FIRST_POSITION_SWEEP, FIRST_ADAPTIVE_POSITION_SWEEP = 2, 10

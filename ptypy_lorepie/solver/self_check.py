@@ -11,8 +11,8 @@ from .departures import Departures
 from .residuals import Structure, structure_left
 from .schedule import END
 from .selection import central_part, on_few_shifts
+from .survey.thickness import is_thick
 from .terms import Screened, due, screen
-from .thickness import is_thick
 from .validation import Validation
 
 SURE = 3

@@ -45,22 +45,36 @@ def slices_needed(thickness: float, depth: float) -> int:
     return math.ceil(_SLICES_PER_DEPTH * thickness / depth)
 
 
-def shared_among(obj: NDArray, count: int) -> NDArray:
-    """A thin object of one mode as `count` equal slices."""
-    if count == 1:
-        return obj
-    (wave,) = obj
-    phase, reference = relative_phase(wave)
-    phase[phase < -_DEEPEST_DIP] += 2 * np.pi
-    root = np.abs(wave) ** (1 / count) * phasor((phase + np.angle(reference)) / count)
-    return np.repeat(root[None], count, axis=0).astype(obj.dtype)
+def logarithm(layers: NDArray) -> NDArray:
+    """Of each layer, with the turns of its columns put back."""
+    logs = np.empty_like(layers)
+    for wave, out in zip(layers, logs, strict=True):
+        phase, reference = relative_phase(wave)
+        phase[phase < -_DEEPEST_DIP] += 2 * np.pi
+        out.real, out.imag = np.log(np.abs(wave) + 1e-30), phase + np.angle(reference)
+    return logs
+
+
+def shared_among(layers: NDArray, count: int) -> NDArray:
+    """A thin object of one mode, or the product of slices, as `count` equal slices."""
+    if count == len(layers) == 1:
+        return layers
+    share = logarithm(layers).sum(axis=0, keepdims=True) / count
+    return np.repeat(np.exp(share.real) * phasor(share.imag), count, axis=0).astype(layers.dtype)
+
+
+def as_columns(scan: Scan, count: int | None = None) -> Scan:
+    """With slices that are all alike, and have the same product. There may be another `count`."""
+    count, instrument = count or scan.slices, scan.instrument
+    if count != scan.slices:
+        instrument = instrument.copy(slices=Estimate(count, "assumed"))
+    return replace(scan, obj=shared_among(scan.obj, count), instrument=instrument)
 
 
 def sliced(scan: Scan, count: int, thickness: float) -> Scan:
     """The thin `scan` with its object shared evenly among `count` slices."""
-    depth = {"thickness": Estimate(thickness, "assumed"), "slices": Estimate(count, "assumed")}
-    instrument = scan.instrument.copy(**depth)
-    return replace(scan, obj=shared_among(scan.obj, count), instrument=instrument)
+    instrument = scan.instrument.copy(thickness=Estimate(thickness, "assumed"))
+    return as_columns(replace(scan, instrument=instrument), count)
 
 
 def projected(scan: Scan) -> NDArray:

@@ -54,7 +54,7 @@ class Split:
         With `rounded` shifts they are predicted twice as fast, as suits a repeated check.
         """
         self._rounded = rounded
-        self.scans, self.pool, self._held_out, self._subpixel = scans, pool, held_out, subpixel
+        self.scans, self.pool, self._held_out, self.subpixel = scans, pool, held_out, subpixel
         pairs = list(zip(scans, held_out, strict=True))
         self._own = [own_part(held, scan, pool) for scan, held in pairs]
         # Variants may move the frames, and must still be compared frame by frame.
@@ -98,6 +98,9 @@ class Split:
         """Here and below, `scans` are the split's own, or variants of them with the same frames."""
         return [scan.subset(~own) for scan, own in zip(scans, self._own, strict=True)]
 
+    def unseen(self, scans: Sequence[Scan]) -> list[Scan]:
+        return [scan.subset(own) for scan, own in zip(scans, self._own, strict=True)]
+
     def validate(self, scans: Sequence[Scan]) -> Validation:
         sums = []
         for scan, held, own, order in zip(
@@ -106,7 +109,7 @@ class Split:
             if held.any():
                 unseen = _placed_by_neighbours(scan, held, self.pool).subset(own)
                 unseen = on_few_shifts(unseen) if self._rounded else unseen
-                sums.append(frame_sums(unseen, self.pool, self._subpixel)[order])
+                sums.append(frame_sums(unseen, self.pool, self.subpixel)[order])
         return Validation(np.concatenate(sums))
 
 

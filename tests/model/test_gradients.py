@@ -27,10 +27,10 @@ def with_flaws(scan, rng, blur, slices, descan):
 
 
 def plain_waves(scan, spectrum, patch):
-    if not scan.slice_spacing_px2:
+    if not scan.gap.distance_px2:
         return np.fft.ifft2(spectrum)[:, None] * patch
     y, x = np.meshgrid(*map(np.fft.fftfreq, patch.shape[1:]), indexing="ij")
-    phase = -np.pi * scan.slice_spacing_px2 * (y**2 + x**2)
+    phase = -np.pi * scan.gap.distance_px2 * (y**2 + x**2)
     spectrum = spectrum * np.exp(-1j * phase * (len(patch) - 1) / 2)
     for layer in patch:
         waves = np.fft.ifft2(spectrum) * layer

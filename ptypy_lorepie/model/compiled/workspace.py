@@ -82,8 +82,8 @@ def make_workspace(scan: Scan, jitter: bool = False) -> Workspace:
     reach = len(taps) // 2
     far = scan.optics if isinstance(scan.optics, FarField) else None
     return Workspace(
-        _axis(far.rows if far else np.ones(rows), scan),
-        _axis(far.columns if far else np.ones(columns), scan),
+        _axis(far.rows if far else np.ones(rows), scan, 0),
+        _axis(far.columns if far else np.ones(columns), scan, 1),
         modes,
         strip_size,
         wave_size,
@@ -124,7 +124,7 @@ def fft_tables(length: int) -> tuple[NDArray, NDArray, NDArray]:
     )
 
 
-def _axis(carrier: NDArray, scan: Scan) -> Axis:
+def _axis(carrier: NDArray, scan: Scan, axis: int) -> Axis:
     length = len(carrier)
     radices, twiddles, slots = fft_tables(length)
     # Makhoul's DCT is an FFT of the even samples, followed by the odd ones backwards.
@@ -134,7 +134,8 @@ def _axis(carrier: NDArray, scan: Scan) -> Axis:
     near = np.zeros(0)
     if isinstance(scan.optics, NearField):
         near = fresnel_factors(length, scan.optics.distance_px2) / math.sqrt(length)
-    onward = (fresnel_factors(length, scan.slice_spacing_px2) / length).astype(np.complex64)
+    onward = fresnel_factors(length, scan.gap.distance_px2, scan.gap.tilt[axis])
+    onward = (onward / length).astype(np.complex64)
     carriers = (carrier, np.ones(length))[:: 1 if scan.slices == 1 else -1]
     return Axis(
         length,

@@ -47,6 +47,8 @@ class HoldOut:
     """How many were made before the frames were taken in."""
     counts: NDArray = field(default_factory=lambda: np.zeros((0, 1), int))
     """(scan, rank): the frames that `flags` are for."""
+    levelled: bool = False
+    """Whether the last check found the score hardly better than the one before."""
 
     def add_new_frames(
         self, scans: Sequence[Scan], pool: WorkerPool, seed: int, wanted: bool, noise: NoiseModel
@@ -86,11 +88,10 @@ class HoldOut:
     def split(self, scans: Sequence[Scan], pool: WorkerPool, subpixel: bool) -> Split:
         return Split(scans, self.by_scan(scans, pool), pool, subpixel, rounded=True)
 
-    def levelled_off(self, now: Validation, intervals: float = 1.0) -> bool:
-        """Note `now`, and tell whether it is hardly better than the last."""
+    def note(self, now: Validation, intervals: float = 1.0) -> None:
         last, self.sums = self.validation, now.sums
         room = min(abs(now.score), 1 - now.score)
-        return last is not None and now.score - last.score <= _LEVELLED_OFF * intervals * room
+        self.levelled = last is not None and now.score - last.score <= _LEVELLED_OFF * intervals * room
 
     def significance(self) -> float:
         """The score over what chance gives. Infinite if no frames were held out."""

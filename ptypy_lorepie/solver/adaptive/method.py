@@ -50,6 +50,8 @@ class Adaptive:
     hold_out: bool = True
     subsets: bool = True
     """Whether the first sweeps of a redundant scan may visit only some of its frames."""
+    waits: bool = False
+    """Whether the held-out frames are to stay out, though their score has `levelled`."""
 
     def __post_init__(self) -> None:
         self._layout = np.zeros(0, np.int64)
@@ -176,14 +178,32 @@ class Adaptive:
         } | self._probes[0].report()
 
     @property
+    def levelled(self) -> bool:
+        return self._held.levelled
+
+    @property
+    def dispersion(self) -> float:
+        """That of the first scan's counts."""
+        return self._noises[0].dispersion(self._instrument)
+
+    def held_out(self, scans: Sequence[Scan], pool: WorkerPool) -> list[NDArray[np.bool_]]:
+        return self._held.by_scan(scans, pool)
+
+    def go_on_from(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
+        """From other objects and probes, with the same frames and all that is known of them."""
+        self._note_layout(scans, self._layout_of(scans, pool))
+        self._start_momentum(scans)
+        self._control.note_arrival()
+        self._held.levelled, self._held.sums = False, self._held.sums[:0]
+
+    @property
     def _momentum(self) -> float:
         return self._control.momentum if self.parts.momentum else 0.0
 
     def _follow(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> None:
         """Begin, or take on the frames that have arrived since the last sweep."""
         self._instrument = scans[0].instrument
-        shapes = [[sum(pool.gather(len(s.frames))), *s.obj.shape, *s.probe.shape] for s in scans]
-        layout = np.append(shapes, self.update_probe)
+        layout = self._layout_of(scans, pool)
         if not np.array_equal(self._layout, layout):
             check_start(scans)
             before, self._noises = self._noises, [NoiseModel.of(scan, pool) for scan in scans]
@@ -196,6 +216,13 @@ class Adaptive:
                 self._begin(scans, pool)
                 if wanted and self.subsets:
                     self._thin_if_redundant(scans, pool, index)
+        self._note_layout(scans, layout)
+
+    def _layout_of(self, scans: Sequence[Scan], pool: WorkerPool) -> NDArray:
+        shapes = [[sum(pool.gather(len(s.frames))), *s.obj.shape, *s.probe.shape] for s in scans]
+        return np.append(shapes, self.update_probe)
+
+    def _note_layout(self, scans: Sequence[Scan], layout: NDArray) -> None:
         self._layout, self._origins = layout, [scan.origin / scan.pixel_size for scan in scans]
 
     def _begin(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
@@ -289,10 +316,12 @@ class Adaptive:
         control = self._control
         # After subsets a sweep is dear, and a check is cheap beside it.
         every = 2 if control.settled_on_subsets else CHECK_EVERY
-        if (control.sweeps + 1) % every or control.rough or control.on_subsets or not self.may_stop:
+        if control.rough or control.on_subsets or not self.may_stop:
             return False
-        now = self._held.split(scans, pool, self.subpixel).validate(scans)
-        return self._held.levelled_off(now, every / CHECK_EVERY)
+        if not (control.sweeps + 1) % every:
+            now = self._held.split(scans, pool, self.subpixel).validate(scans)
+            self._held.note(now, every / CHECK_EVERY)
+        return self._held.levelled and not self.waits
 
     def _extrapolated(self, scans: Sequence[Scan], pool: WorkerPool) -> list[Scan]:
         """The scans with the objects and probes that momentum leads to."""

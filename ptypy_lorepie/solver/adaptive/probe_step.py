@@ -42,7 +42,7 @@ def probe_step(evaluations: Sequence[Evaluation], scattered: float, parts: Parts
     scan = evaluations[0].scan
     path = ForwardModel(scan.optics).paths[0]
     field, step, noise = map(path.forward, (scan.probe, first + second, first - second))
-    if not scan.instrument.is_given("source_size"):
+    if len(field) == 1 or not scan.instrument.is_given("source_size"):
         kept = significant_part(field, step, noise, scattered)
     else:
         # One factor for all modes leaves their coherence as it is.

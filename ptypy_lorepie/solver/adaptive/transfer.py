@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from ...model.coherence import with_source_modes
 from ...model.forward import Detector, ForwardModel, patch_at, power, slopes
 from ...model.multislice import exit_waves, incident_waves, onto_patch_and_probe, to_entrance
 from ...model.scan import Scan
@@ -28,14 +29,15 @@ def contrast_transfer(
     spectrum of white noise carried back from the detector, whose covariance is J^H J.
     `valid` weighs the detector's pixels, and `floor` is their background plus offset.
     """
+    scan = with_source_modes(scan)
     model, weight = ForwardModel.of(scan, Detector()), np.sqrt(valid, dtype=np.float32)
-    spacing, jitter = scan.slice_spacing_px2, Detector.of(scan.instrument).jitter
-    probe = to_entrance(scan.probe, scan.slices, spacing)
+    gap, jitter = scan.gap, Detector.of(scan.instrument).jitter
+    probe = to_entrance(scan.probe, scan.slices, gap)
 
     def trial(job: tuple[NDArray, np.random.Generator]) -> tuple[NDArray, float]:
         corner, signs = job
         patch = patch_at(scan.obj, corner, scan.probe.shape)
-        incident, descan = incident_waves(probe, patch, spacing), scan.descan_px(corner)
+        incident, descan = incident_waves(probe, patch, gap), scan.descan_px(corner)
         fields = model.propagate(exit_waves(incident, patch), descan)
         expected = model.detect(fields)
         noise = np.where(signs.random(expected.shape, np.float32) < 0.5, -weight, weight)
@@ -45,7 +47,7 @@ def contrast_transfer(
             unfelt = 1 - (1 + jitter * information) ** -0.5
             noise -= unfelt * np.vdot(noise, slope) / information * slope
         waves = model.backpropagate(fields, noise / deviation, descan).sum(axis=0)
-        gradient = onto_patch_and_probe(incident, patch, waves, spacing)[0]
+        gradient = onto_patch_and_probe(incident, patch, waves, gap)[0]
         gradient *= patch.conj() / (np.abs(patch) + np.float32(1e-20))
         gradient = depth_terms(gradient) if scan.slices > 1 else gradient
         spectrum = power(fft.rfft2(np.stack([gradient.real, gradient.imag], axis=1)))

@@ -12,14 +12,16 @@ from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
 from ..departures import Departures
 from ..noise_model import NoiseModel
+from ..schedule import SURVEY
 from ..score_test import Scores
 from ..selection import all_centres, central_part, flags_of, middle, own_part
 from .background import Background, PoissonOffset
 from .blur import Blur, Fringes
-from .elsewhere import Aberrations, Coherence, Descan, StartProbe
-from .geometry import RotationError, Spreading
+from .depth import Spreading, Thickness, Tilt
+from .elsewhere import Aberrations, Descan, StartProbe
+from .geometry import Rotation, RotationError, Scale, SteadyDrift
 from .jitter import Jitter
-from .source import MissingSource
+from .source import SourceSize
 from .term import SAMPLE_FRAMES, Look, Screened, Term
 
 _MOST_SIDE = 256
@@ -30,12 +32,16 @@ TERMS: list[Term] = [
     Background(),
     Blur(),
     Jitter(),
-    MissingSource(),
+    Thickness(),
+    Tilt(),
+    SourceSize(),
+    SteadyDrift(),
+    Rotation(),
+    Scale(),
     RotationError(),
     Spreading(),
     Descan(),
     Aberrations(),
-    Coherence(),
     StartProbe(),
 ]
 """Those that are due together are screened first, and then fitted in this order."""
@@ -58,7 +64,7 @@ def rebinned(instrument: Instrument, factor: float) -> Instrument:
 
 def forget_fits(instrument: Instrument) -> None:
     for term in TERMS:
-        if term.when and not instrument.is_given(term.name):
+        if term.when and SURVEY not in term.when and not instrument.is_given(term.name):
             instrument.terms.pop(term.name, None)
 
 

@@ -23,16 +23,6 @@ class Aberrations(Term):
     name, setting = "aberrations", "refine_aberrations"
 
 
-class Coherence(Term):
-    """If the source's size is given, the probe's modes keep the coherence that they start with."""
-
-    name, setting = "source_size", "source_size"
-
-    def given(self, settings: Mapping[str, Any], binning: int) -> Estimate | None:
-        is_to_be_learnt = settings.get("probe_modes") is not None or not settings.get(self.setting)
-        return None if is_to_be_learnt else super().given(settings, binning)
-
-
 class StartProbe(Term):
     """A given one settles the sign of the phase."""
 

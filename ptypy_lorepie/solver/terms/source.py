@@ -1,67 +1,69 @@
-"""Whether the frames ask for an incoherent source that a lone mode lacks.
+"""The size of an incoherent source.
 
 A source of variance s^2 adds s^2 / 2 times the Laplacian over the scan to each frame. To first
 order in the phase an object that is blurred as much does the same, so a fit hides the source in the
-object. What it cannot hide is of second order, and is looked for in the residuals.
+object. What it cannot hide is of second order, and shows as the object is sharpened in step.
 """
 
-from collections.abc import Iterable
+import math
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model.instrument import Estimate
+from ...model.coherence import FWHM_PER_DEVIATION
+from ...model.instrument import Estimate, Instrument
 from ...model.scan import Scan
-from ...priors.phase import phasor
-from ..aperture import Pupil
+from ...parallel.pool import WorkerPool
+from ..aperture import Pupil, resolution_px
 from ..departures import Departures
-from ..schedule import SOURCE_SWEEP
-from ..score_test import Scores
-from .term import Screened
+from ..noise_model import NoiseModel
+from .surveyed import Squared, sharpened
 
-_DOUBT, _HARMLESS = 3.0, 0.25
-"""In standard errors, and in x. A few nanometres of a heavy specimen alone can give less."""
-_NEIGHBOURS = ((-1, 0), (1, 0), (0, -1), (0, 1))
+_FEWEST_MODES, _MODES = 3, 6
+"""Each ends an order of the source's modes, so that the blur is the same in all directions."""
 
 
-class MissingSource(Screened):
-    """The share of the power that other modes would hold, where it is clear and harmful.
+class SourceSize(Squared):
+    """Its full width at half maximum. The amount is 2 pi^2 s^2 k^2, for an aperture of radius k.
 
-    For an aperture of radius k it is about x / (1 + x), with x = 2 pi^2 s^2 k^2.
+    A given one has made the start probe's modes, and they keep their coherence.
     """
 
-    name, when = "incoherence", (SOURCE_SWEEP,)
-    nudge, changes_count = 0.05, 2
-    most_frames = 48
-    """On so many, a real detector's other flaws stay under five standard errors."""
+    name, setting, off = "source_size", "source_size", 0.0
+    nudge, harmless, longest_step, model_error = 0.05, 0.25, 1.0, 0.15
+    """A few nanometres of a heavy specimen alone can give nearly as much as is harmless."""
+
+    def given(self, settings: Mapping[str, Any], binning: int) -> Estimate | None:
+        modes = settings.get("probe_modes")
+        if modes is None:
+            return super().given(settings, binning)
+        return Estimate(self.off, "given") if modes == 1 else None
 
     def is_open(self, scan: Scan) -> bool:
-        return len(scan.probe) == 1 and Pupil.of(scan) is not None
+        return super().is_open(scan) and len(scan.probe) == 1 and Pupil.of(scan) is not None
 
-    def changes(self, sample: Departures) -> Iterable[NDArray]:
-        """The priors blur the object too, which shows in the residuals to first order."""
-        scan = sample.scan
-        moved = (scan.within_object(scan.centres_px + move) for move in _NEIGHBOURS)
-        laplacian = sum(sample.derivative(replace(scan, centres_px=each), 1) for each in moved)
-        sharper = replace(scan, obj=_sharpened(scan.obj, self.nudge))
-        sharpening = sample.derivative(sharper, self.nudge)
-        return np.stack([laplacian / 2 + sharpening, sharpening], axis=1)
+    def unit(self, scan: Scan) -> float:
+        return FWHM_PER_DEVIATION * resolution_px(scan) * scan.pixel_size / (math.pi * 2**0.5)
 
-    def estimate(self, scan: Scan, scores: Scores, first: int) -> Estimate | None:
-        variance, pupil = super().estimate(scan, scores, first), Pupil.of(scan)
-        if not (variance and variance.error and pupil):
-            return None
-        scale = 2 * (np.pi * pupil.rim_px / scan.probe.shape[-1]) ** 2
-        ratio, error = scale * variance.value, scale * variance.error
-        if not ratio > _HARMLESS + _DOUBT * error:
-            return None
-        return Estimate(ratio / (1 + ratio), "measured", error / (1 + ratio) ** 2)
+    def at(self, scan: Scan, amount: NDArray, pool: WorkerPool) -> Scan:
+        return self._with(scan, amount.clip(0), _MODES)
 
+    def changes(self, sample: Departures) -> list[NDArray]:
+        scan, now = sample.scan, self.amount(sample.scan)
+        wider = self._with(scan, now + self.nudge, _MODES if now.any() else _FEWEST_MODES)
+        return [sample.derivative(wider, self.nudge)]
 
-def _sharpened(obj: NDArray, variance_px2: float) -> NDArray:
-    """With a blur of this variance taken from its logarithm."""
-    obj = np.where(obj == 0, np.float32(1e-6), obj)
-    bend = np.prod([np.roll(obj, move, (1, 2)) / obj for move in _NEIGHBOURS], axis=0)
-    # NumPy's complex logarithm and power take many times as long.
-    return obj * np.abs(bend) ** (-variance_px2 / 2) * phasor(-variance_px2 / 2 * np.angle(bend))
+    def _with(self, scan: Scan, amount: NDArray, modes: int) -> Scan:
+        variance_px2 = (amount - self.amount(scan)).item() * (resolution_px(scan) / np.pi) ** 2 / 2
+        terms = {
+            self.name: self.estimate(scan, amount),
+            "source_modes": Estimate(modes * int(amount.any()), "assumed"),
+        }
+        obj = sharpened(scan.obj, variance_px2)
+        return replace(scan, obj=obj, instrument=scan.instrument.copy(**terms))
+
+    def report(self, instrument: Instrument, noise: NoiseModel) -> dict[str, float]:
+        return {self.name: instrument.value(self.name)} if instrument.value("source_modes") else {}

@@ -1,0 +1,1 @@
+"""Finding the experiment while the adaptive method runs."""

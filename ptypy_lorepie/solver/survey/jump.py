@@ -1,0 +1,150 @@
+"""A jump of the specimen in mid-scan.
+
+The object tears to fit both sides, so the frames hardly pull across the seam. Instead the rows on
+either side of each seam give a first-order image of their own, and the two are laid on each other.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft, ndimage
+
+from ...model.forward import patch_at
+from ...model.gradients import NEITHER_HALF, GradientModel, Gradients
+from ...model.instrument import Estimate
+from ...model.scan import Scan
+from ...parallel.pool import WorkerPool
+from ..aperture import resolution_px
+from ..gradient_pass import gradient_pass, rounded_shifts
+from ..regridding import moved
+from ..selection import all_centres, all_corners, cropped, flags_of, own_part
+from ..trial import Split, drawn
+from .rivals import is_better
+from .rows import Rows, all_numbers, own_numbers
+
+_ROW_FRAMES, _ROWS_A_SIDE, _TRIED_ROWS_A_SIDE = 14, 2, 4
+_LEAST_GAIN = 0.02
+"""In the correlation of the two sides."""
+_DEVIATIONS_PER_MEDIAN = 1.48
+_NEARLY_AS_GOOD = 0.8
+"""A lattice fits at many shifts, of which the least is taken."""
+_OUTLIER, _HARMLESS = 6.0, 0.25
+"""In deviations of the other seams' shifts, and in widths of the focused probe."""
+
+
+def with_jump(scan: Scan, rows: Rows, pool: WorkerPool) -> Scan | None:
+    """With an empty object, and the late frames moved, if a trial at the seam bears that out."""
+    halves = _strips(scan, rows, pool)
+    seams = np.array([list(_seams(scan, strips, pool)) for strips in halves])
+    shifts, gains = seams[..., :2] - np.median(seams[..., :2], axis=(0, 1)), seams[..., 2]
+    deviation = float(_DEVIATIONS_PER_MEDIAN * np.median(np.abs(shifts)))
+    least = max(_OUTLIER * deviation, _HARMLESS * resolution_px(scan))
+    gains = gains * (np.linalg.norm(shifts, axis=-1) > least)
+    if __import__("os").environ.get("DBG"): print("   JUMP", deviation, gains.max(), shifts.reshape(-1, 2)[gains.argmax()], np.unravel_index(gains.argmax(), gains.shape))
+    if not gains.max() > _LEAST_GAIN:
+        return None
+    half, seam = np.unravel_index(gains.argmax(), gains.shape)
+    strips, shift, row = halves[half], shifts[half, seam], int(seam) + _ROWS_A_SIDE
+    first = int(rows.firsts[row])
+
+    def jumped(still: Scan) -> Scan:
+        return moved(still, np.outer(own_numbers(still) >= first, shift), pool)
+
+    near = np.concatenate(strips[max(row - _TRIED_ROWS_A_SIDE, 0) : row + _TRIED_ROWS_A_SIDE])
+    chosen = flags_of(near, len(all_numbers(scan, pool)))
+    held_out = flags_of(drawn(near, len(near) // 3, np.random.default_rng(0)), len(chosen))
+    empty = replace(scan, obj=np.full_like(scan.obj, np.abs(scan.obj).mean()))
+    part = cropped([empty.subset(own_part(chosen, scan, pool))], pool)
+    if not is_better(Split(part, [held_out[chosen]], pool, subpixel=True), jumped):
+        return None
+    found = jumped(empty)
+    found.instrument = scan.instrument.copy(
+        jump=Estimate(shift * scan.pixel_size, "measured", deviation * scan.pixel_size),
+        jump_frame=Estimate(first, "measured"),
+    )
+    return found
+
+
+def with_seam_placed(scan: Scan, rows: Rows, pool: WorkerPool) -> Scan:
+    """With the jump at that frame of the rows beside it which leaves the least misfit."""
+    first, numbers = scan.instrument.value("jump_frame"), own_numbers(scan)
+    shift = scan.instrument.value("jump") / scan.pixel_size
+    is_near = np.abs(rows.index(numbers) - rows.index(first) + 0.5) < 2
+    near = scan.subset(is_near)
+
+    def misfits(late: bool) -> NDArray:
+        moves = np.outer(int(late) - (numbers[is_near] >= first), shift)
+        there = moved(near, moves, pool)
+        halves = np.full(len(there.frames), NEITHER_HALF)
+        errors = gradient_pass(there, pool, halves, rounded_shifts(there.shifts_px()))[1]
+        return np.concatenate(pool.gather(errors[:, 2]))
+
+    candidates = np.concatenate(pool.gather(numbers[is_near]))
+    order = np.argsort(candidates)
+    cost_of_staying = (misfits(False) - misfits(True))[order]
+    best = int(candidates[order][np.r_[0, np.cumsum(cost_of_staying)[:-1]].argmin()])
+    found = moved(scan, np.outer(1.0 * (numbers >= best) - (numbers >= first), shift), pool)
+    return replace(found, instrument=scan.instrument.copy(jump_frame=Estimate(best, "measured")))
+
+
+def _strips(scan: Scan, rows: Rows, pool: WorkerPool) -> list[list[NDArray]]:
+    """Frames just before the middle of each row, and just after. A jump leaves one of them whole."""
+    numbers = all_numbers(scan, pool)
+    order = np.argsort(numbers)
+    whole = np.split(order, np.searchsorted(numbers[order], rows.firsts[1:]))
+    before = [row[: (len(row) + 1) // 2][-_ROW_FRAMES:] for row in whole]
+    return [before, [row[len(row) // 2 :][:_ROW_FRAMES] for row in whole]]
+
+
+def _seams(scan: Scan, strips: list[NDArray], pool: WorkerPool) -> Iterator[NDArray]:
+    """How far the later side of each seam must move to lie on the earlier, and what that gains."""
+    corners, shape = all_corners(scan, pool), scan.probe.shape[1:]
+    fractions = all_centres(scan, pool) - corners
+    thin = replace(scan, obj=scan.obj[:1], instrument=scan.instrument.without("slices"))
+    (model,), start = GradientModel.for_threads(thin, 1), sum(pool.gather(len(scan.frames))[: pool.rank])
+
+    def tile_of(strip: NDArray) -> tuple[NDArray, NDArray]:
+        """Its corner, and there the gradient in an empty object's phase, and the illumination."""
+        low = corners[strip].min(axis=0)
+        empty = np.ones((1, *(np.ptp(corners[strip], axis=0) + shape)), scan.obj.dtype)
+        sums = Gradients.zeros(empty, scan.probe)
+        own = strip[(strip >= start) & (strip < start + len(scan.frames))]
+        if len(own):
+            model.add(own - start, corners[own] - low, 0 * own, empty, scan.probe, sums)
+        return low, pool.sum(np.array([sums.obj[0, 0].imag, sums.object_illumination]))
+
+    tiles: list[tuple[NDArray, NDArray]] = []
+    for row, strip in enumerate(strips):
+        tiles = [*tiles[1 - 2 * _ROWS_A_SIDE :], tile_of(strip)]
+        if len(tiles) == 2 * _ROWS_A_SIDE:
+            middle = row + 1 - _ROWS_A_SIDE
+            sides = strips[middle - _ROWS_A_SIDE : middle], strips[middle : row + 1]
+            # The frames were placed on whole pixels.
+            early, late = (fractions[np.concatenate(side)].mean(axis=0) for side in sides)
+            yield _shift_between(tiles, min(shape) // 4) + np.r_[early - late, 0]
+
+
+def _shift_between(tiles: list[tuple[NDArray, NDArray]], reach: int) -> NDArray:
+    low = np.min([corner for corner, _ in tiles], axis=0)
+    high = np.max([corner + tile.shape[1:] for corner, tile in tiles], axis=0)
+    shape = [fft.next_fast_len(int(side), real=True) for side in high - low]
+    sides = np.zeros((2, 2, *shape), np.float32)
+    for number, (corner, tile) in enumerate(tiles):
+        patch_at(sides[number // _ROWS_A_SIDE], corner - low, tile.shape)[:] += tile
+    (early, late), lit = sides.swapaxes(0, 1)
+    # Each side is weighed by the other's illumination, so that only their common part counts.
+    images = fft.rfft2(np.array([[early, early**2, lit[0]], [late, lit[1], late**2]]))
+    lags = np.arange(-reach, reach + 1)
+    shared, *powers = fft.irfft2(images[0] * images[1].conj(), shape)[:, lags[:, None], lags]
+    match = shared * (np.mean(lit**2) / np.mean(lit)) / np.sqrt(np.prod(powers, axis=0).clip(0) + 1e-30)
+    peaks = np.argwhere((match == ndimage.maximum_filter(match, 3))[1:-1, 1:-1]) + 1
+    heights = match[tuple(peaks.T)]
+    peaks = peaks[heights > _NEARLY_AS_GOOD * heights.max(initial=0)]
+    if not len(peaks):
+        return np.zeros(3)
+    y, x = peaks[np.hypot(*(peaks - reach).T).argmin()]
+    before, at, after = np.array([match[y - 1 : y + 2, x], match[y, x - 1 : x + 2]]).T
+    shift = np.array([y, x]) - reach + (after - before) / (2 * (2 * at - before - after) + 1e-30)
+    return np.r_[shift, match[y, x] - match[reach, reach]]

@@ -1,0 +1,172 @@
+"""The adaptive method, with looks at the experiment between its sweeps.
+
+A look tests all terms on the held-out frames, and steps those that they call for. The sweeps until
+the next look refit the object, so a term stays only if the frames still call for it then.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...findings import Finding
+from ...model.instrument import Estimate
+from ...model.scan import FarField, Scan
+from ...parallel.pool import WorkerPool
+from .. import schedule
+from ..adaptive.method import Adaptive
+from ..adaptive.state import packed, unpacked
+from ..method import Method
+from ..positions import RefiningPositions, margin_px
+from ..regridding import moved, twin, with_room
+from ..selection import central_part
+from ..slices import MOST_SLICES
+from ..validation import Validation
+from .drift import Pulls
+from .jump import with_jump, with_seam_placed
+from .rows import Rows, own_numbers
+from .steps import stepped
+from .thickness import DEBUG
+
+_FEWEST_UNSEEN, _MOST_UNSEEN, _MOST_UNSEEN_PIXELS = 8, 128, 2**20
+_SCREENED_FRAMES, _FRAMES_A_ROW = 1024, 32
+
+
+@dataclass
+class Progress:
+    next_look: int = schedule.FIRST_LOOK
+    looks: int = 0
+    is_moving: bool = False
+    """Whether the last look changed anything."""
+    is_done: bool = False
+
+
+@dataclass
+class Surveying:
+    """A `Method`. It may give the scan another object, other positions and another pixel size.
+
+    Several scans at once, and those in the near field, are only swept.
+    """
+
+    method: Adaptive
+    refine_positions: bool = False
+    """If so, the scan must have its `nominal_px`."""
+    most_slices: int = MOST_SLICES
+    may_look: bool = True
+    _progress: Progress = field(default_factory=Progress, init=False)
+    _rows: Rows = field(default_factory=Rows, init=False)
+
+    def __post_init__(self) -> None:
+        self._refining = RefiningPositions(self.method)
+
+    @property
+    def _inner(self) -> Method:
+        return self._refining if self.refine_positions else self.method
+
+    @property
+    def subpixel(self) -> bool:
+        return self.method.subpixel
+
+    @property
+    def finished(self) -> bool:
+        return self._inner.finished
+
+    @property
+    def validation(self) -> Validation | None:
+        return self.method.validation
+
+    @property
+    def findings(self) -> Sequence[Finding]:
+        return self.method.findings
+
+    def sweep(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> list[NDArray]:
+        progress, method, scan = self._progress, self.method, scans[0]
+        has_time = index + schedule.SWEEPS_AFTER_LOOK < method.most_sweeps
+        suits = len(scans) == 1 and isinstance(scan.optics, FarField)
+        method.waits = suits and has_time and not progress.is_done
+        errors = self._inner.sweep(scans, pool, index)
+        if "row_offsets" in scan.instrument.terms and index % 2 and not self.finished:
+            self._take(scan, self._with_rows_moved(scan, pool), pool)
+        is_due = index + 1 >= progress.next_look or (method.levelled and not progress.is_moving)
+        if method.waits and self.may_look and is_due:
+            self._look(scan, pool, index)
+        return errors
+
+    def finish(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
+        self._inner.finish(scans, pool)
+
+    def state(self) -> dict[str, NDArray]:
+        return self._inner.state() | packed(survey=[self._progress], rows=[self._rows])
+
+    def restore(self, state: dict[str, NDArray]) -> None:
+        """A run that an earlier release began goes on as it would have."""
+        (self._progress,) = unpacked(state, "survey", Progress) or [Progress(is_done=True)]
+        (self._rows,) = unpacked(state, "rows", Rows) or [Rows()]
+        self.refine_positions = "moves_px" in state
+        self._inner.restore(state)
+
+    def report(self) -> dict[str, float]:
+        return self._inner.report()
+
+    def _look(self, scan: Scan, pool: WorkerPool, index: int) -> None:
+        progress, (held_out,) = self._progress, self.method.held_out([scan], pool)
+        if held_out.sum() < _FEWEST_UNSEEN:
+            progress.is_done = True
+            return
+        if not progress.looks:
+            self._rows = Rows.of(scan, pool)
+        if len(self._rows):
+            scan.instrument.measured("slow_axis", self._rows.slow_axis(scan, pool))
+        was_moving = progress.is_moving
+        found = self._with_drift(scan, pool)
+        if found is None:
+            count = int(np.clip(_MOST_UNSEEN_PIXELS / scan.probe[0].size, _FEWEST_UNSEEN, _MOST_UNSEEN))
+            unseen = central_part(scan, pool, count, held_out)
+            found = stepped(scan, unseen, pool, self.subpixel, self.most_slices)
+        if found is not None:
+            self._take(scan, found, pool)
+        progress.looks += 1
+        progress.is_moving = found is not None
+        is_at_rest = not progress.is_moving and (progress.looks == 1 or self.method.levelled)
+        progress.is_done = is_at_rest or progress.looks >= schedule.MOST_LOOKS
+        wait = schedule.LOOK_EVERY * (1 if progress.is_moving else 2)
+        progress.next_look = index + 1 + wait
+
+    def _with_drift(self, scan: Scan, pool: WorkerPool) -> Scan | None:
+        """The scan with a kind of drift that it lacked. That must settle before all else can show."""
+        terms, rows = scan.instrument.terms, self._rows
+        if "jump" in terms:
+            self._take(scan, with_seam_placed(scan, rows, pool), pool)
+        if self.refine_positions or scan.instrument.is_given("drift"):
+            return None
+        if len(rows) and not self._progress.looks and (found := with_jump(scan, rows, pool)):
+            return found
+        if "row_offsets" in terms:
+            return None
+        pulls = Pulls.of(scan, pool, _SCREENED_FRAMES)
+        roomy = with_room(scan, pool, margin_px(len(scan.probe[0])))
+        if pulls.show_scatter(self.method.dispersion):
+            self.refine_positions = True
+            return replace(roomy, nominal_px=roomy.centres_px.copy())
+        if len(rows) and pulls.show_rows(rows):
+            none = Estimate(np.zeros((len(rows), 2)), "measured")
+            return replace(roomy, instrument=scan.instrument.copy(row_offsets=none))
+        return None
+
+    def _with_rows_moved(self, scan: Scan, pool: WorkerPool) -> Scan:
+        rows, now = self._rows, scan.instrument.value("row_offsets") / scan.pixel_size
+        offsets, error = Pulls.of(scan, pool, _FRAMES_A_ROW * len(rows)).row_offsets(rows, now)
+        scan.instrument.measured("row_offsets", offsets * scan.pixel_size, error * scan.pixel_size)
+        if DEBUG: print("   rows", offsets.std() * scan.pixel_size * 1e10, (offsets - now).std() * scan.pixel_size * 1e10)
+        return moved(scan, (offsets - now)[rows.index(own_numbers(scan))], pool)
+
+    def _take(self, scan: Scan, found: Scan, pool: WorkerPool) -> None:
+        """The host keeps its scan, and the array of its probe."""
+        is_new = found.obj is not scan.obj
+        scan.probe[:] = found.probe
+        for each in fields(scan):
+            if each.name not in ("probe", "exits"):
+                setattr(scan, each.name, getattr(found, each.name))
+        if is_new:
+            self.method.go_on_from([scan], pool)

@@ -1,0 +1,137 @@
+"""Terms that a fitted object would hide: their test is on held-out frames, between refits."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...model.instrument import Estimate
+from ...model.scan import FarField, Scan
+from ...parallel.pool import WorkerPool
+from ...priors.phase import phasor
+from ..aperture import COUNT, Pupil
+from ..departures import Departures
+from ..schedule import SURVEY
+from ..score_test import Scores
+from ..slices import as_columns, logarithm
+from .term import Term
+
+_MOST_SIDE = 128
+"""Larger frames are binned for the test, to bound its memory."""
+_NUDGE = 0.05
+_FOCUS_TERMS = 3
+_NEIGHBOURS = ((-1, 0), (1, 0), (0, -1), (0, 1))
+
+
+class Surveyed(Term):
+    """Its `amount` is one or two numbers in which the frames are nearly linear."""
+
+    when = (SURVEY,)
+    size = 1
+    nudge = 1.0
+    """An amount that changes the frames a little, for a finite difference."""
+    harmless = 0.0
+    """A smaller amount does not show in the image, and other flaws could pass for it."""
+    longest_step = np.inf
+    is_urgent = False
+    """Otherwise it waits for a settled image, since an unfinished one can pass for it."""
+    seen = 1.0
+    """The share of an error that the test shows. The object has taken up the rest."""
+    model_error = 0.0
+    """What the model's simplifications leave in the amount, as a share of it."""
+
+    def is_open(self, scan: Scan) -> bool:
+        return isinstance(scan.optics, FarField) and len(scan.obj) == scan.slices
+
+    def is_held(self, scan: Scan) -> bool:
+        """A held term is tested too, so that it is not taken for another, but it stays as it is."""
+        return scan.instrument.is_given(self.name)
+
+    def may_be(self, amount: NDArray) -> bool:
+        return True
+
+    def amount(self, scan: Scan) -> NDArray:
+        return (np.zeros(self.size) + scan.instrument.value(self.name, 0.0)) / self.unit(scan)
+
+    def unit(self, scan: Scan) -> float:
+        """The value whose amount is 1."""
+        return 1.0
+
+    def estimate(self, scan: Scan, amount: NDArray, error: float = 0.0) -> Estimate:
+        value = amount * self.unit(scan)
+        return Estimate(value if self.size > 1 else value.item(), "measured", error * self.unit(scan))
+
+    def at(self, scan: Scan, amount: NDArray, pool: WorkerPool) -> Scan:
+        """The scan with this amount, and an object and a probe that nearly make up for it."""
+        return replace(scan, instrument=scan.instrument.copy(**{self.name: self.estimate(scan, amount)}))
+
+    def changes(self, sample: Departures) -> list[NDArray]:
+        """The derivatives of the predicted departures."""
+        scan, now = sample.scan, self.amount(sample.scan)
+        nudged = (self.at(scan, now + way, WorkerPool()) for way in self.nudge * np.eye(self.size))
+        return [sample.derivative(each, self.nudge) for each in nudged]
+
+
+class Squared(Surveyed):
+    """A length that the frames feel as its square."""
+
+    def may_be(self, amount: NDArray) -> bool:
+        return bool(amount > 0)
+
+    def amount(self, scan: Scan) -> NDArray:
+        return super().amount(scan) ** 2
+
+    def estimate(self, scan: Scan, amount: NDArray, error: float = 0.0) -> Estimate:
+        root = np.sqrt(amount.clip(0))
+        return super().estimate(scan, root, (np.sqrt(root**2 + error) - root).item())
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The joint score test of some terms on frames that the object has not seen."""
+
+    scores: Scores
+    terms: Sequence[Surveyed]
+
+    @classmethod
+    def of(cls, unseen: Scan, terms: Sequence[Surveyed], pool: WorkerPool) -> "Evidence":
+        # Free slices would shift and spread to take up the thickness and the tilt.
+        sample = Departures(as_columns(unseen), pool, most_side=_MOST_SIDE)
+        changes = [each for term in terms for each in term.changes(sample)]
+        changes += _left_by_the_fit(sample)
+        return cls(Scores.of(sample, map(np.array, zip(*changes, strict=True)), pool), terms)
+
+    def more(self, term: Surveyed, without: Iterable[Surveyed] = ()) -> tuple[NDArray, float]:
+        """The further amount that the frames call for, and the standard error of each number."""
+        scores, free = self.scores, ~self._places(without)
+        own = self._places([term])
+        step, errors = (each[own] / scores.norms[own] for each in (scores.test.step(free), scores.test.errors(free)))
+        return step, float(np.mean(errors**2) ** 0.5)
+
+    def _places(self, terms: Iterable[Surveyed]) -> NDArray[np.bool_]:
+        chosen = list(terms)
+        flags = np.repeat([term in chosen for term in self.terms], [t.size for t in self.terms])
+        return np.pad(flags, (0, len(self.scores.norms) - len(flags)))
+
+
+def _left_by_the_fit(sample: Departures) -> list[NDArray]:
+    """An image that is too faint or too soft, or a probe out of focus, is no sign of any term."""
+    scan = sample.scan
+    logs = logarithm(scan.obj[:1])
+    stronger = logs + _NUDGE * (logs - logs.mean())
+    objects = np.exp(stronger.real) * phasor(stronger.imag), sharpened(scan.obj[:1], _NUDGE)
+    variants = [replace(scan, obj=np.broadcast_to(each, scan.obj.shape)) for each in objects]
+    if pupil := Pupil.of(scan):
+        turns = _NUDGE * np.eye(_FOCUS_TERMS, COUNT)
+        variants += [replace(scan, probe=pupil.turned(scan.probe, turn)) for turn in turns]
+    return [sample.derivative(each, _NUDGE) for each in variants]
+
+
+def sharpened(obj: NDArray, variance_px2: float) -> NDArray:
+    """With a blur of this variance taken from its logarithm."""
+    obj = np.where(obj == 0, np.float32(1e-6), obj)
+    bend = np.prod([np.roll(obj, move, (1, 2)) / obj for move in _NEIGHBOURS], axis=0)
+    share = np.float32(-variance_px2 / 2)
+    # NumPy's complex logarithm and power take many times as long.
+    return obj * np.abs(bend) ** share * phasor(share * np.angle(bend))
