@@ -20,7 +20,7 @@ _SMALLEST_FULL_SCALE_FRAME = 128
 _MOST_COUNTS_PER_FRAME = 4e9
 _FAR_FIELD_ONLY = (
     *("semiangle", "defocus", "astigmatism", "coma", "trefoil", "cs"),
-    *("source_size", "descan", "detector_stretch"),
+    *("source_size", "descan", "detector_stretch", "tilt", "scale_error"),
 )
 _NEAR_FRESNEL_ZONES = 8
 """By default, the frame's side is this many times wavelength * distance / pixel^2."""
@@ -71,9 +71,11 @@ def far_field(given: dict[str, Any], wavelength: float, side: int, crystal: bool
     pupil = _aberrated(_aperture(side, radius_px, counts), wavelength, pixel_angle, terms)
     probe = physics.defocused_probe(pupil, wavelength, pixel_angle, focus, *twofold)
     modes = _source_modes(probe, given.get("source_size", 0.0) / pixel_size, radius_px)
+    # A user takes the detector's pixel from the disc's radius, so it shares the semi-angle's error.
+    stated = 1 + given.get("scale_error", 0.0)
     settings = {
-        "semiangle": units.show(alpha, "mrad", 12),
-        "detector_pixel": units.show(pixel_angle, "urad", 12),
+        "semiangle": units.show(stated * alpha, "mrad", 12),
+        "detector_pixel": units.show(stated * pixel_angle, "urad", 12),
         "defocus": units.show(focus, "nm", 12),
         "astigmatism": units.show(twofold[0], "nm", 12),
         "astigmatism_angle": units.show(twofold[1], "deg", 12),

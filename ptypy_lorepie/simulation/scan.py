@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -12,19 +12,14 @@ from numpy.typing import NDArray
 from .. import physics, units
 from ..errors import InputError
 from ..settings import values
-from ..settings.schema import OPTIONS
 from . import detector, optics, sample
+from .motion import Motion
+from .parsers import PARSERS
 from .scattering import Passage, stretch_matrix
 
-_PARSERS: dict[str, values.Parser] = {name: option.parse for name, option in OPTIONS.items()} | {
-    "step": values.Quantity("length", "nm", "3.125nm", True),
-    "frame_size": values.whole_number(8),
-    "fluence": lambda value, _: units.parse_fluence(value),
-    "background": values.number(0, "0.2"),
-    "thickness": values.Quantity("length", "nm", "20nm", True),
-    "focus_distance": values.Quantity("length", "mm", "3.65mm", True),
-}
 _TAKEN_AS_GIVEN = ("specimen", "noise", "vacancy", "shadows", "dark", "gain")
+_MOST_TILT = 0.2
+"""In radians. The propagation holds only for small angles."""
 
 
 @dataclass(frozen=True)
@@ -34,21 +29,22 @@ class Simulation:
     frames: NDArray = field(repr=False)
     """Counts, (slow, fast, row, column), with zero frequency at `shape // 2`."""
     obj: NDArray[np.complex64] = field(repr=False)
-    """The true transmission, (row, column)."""
+    """The true transmission, (row, column). Under a tilt, it is projected along the columns."""
     probe: NDArray[np.complex64] = field(repr=False)
     """The true probe, (row, column). Its summed intensity is the electrons sent to each frame."""
     positions: NDArray[np.float64] = field(repr=False)
-    """Probe centres, (frame, 2), in scan order."""
+    """The true probe centres, (frame, 2), in scan order."""
     pixel_size: float
     """The side of an object pixel."""
     origin: NDArray[np.float64]
     """Where the object's pixel (0, 0) is."""
     settings: dict[str, Any]
-    """The geometry, for `reconstruct(simulation.frames, **simulation.settings)`."""
+    """The stated geometry, for `reconstruct(simulation.frames, **simulation.settings)`."""
     vacancy: NDArray[np.float64] | None = None
     """Where the crystal's missing atom would be."""
     slices: NDArray[np.complex64] | None = field(default=None, repr=False)
-    """A thick specimen's (slice, row, column), in the beam's order. `obj` is their product."""
+    """A thick specimen's (slice, row, column), in the beam's order. `obj` is their product.
+    They are given upright, without any tilt."""
     slice_thickness: float | None = None
     """The distance from one slice to the next."""
 
@@ -90,6 +86,13 @@ def simulate(
     detector_offset: float = 0.0,
     focus_distance: str | None = None,
     xray: bool = False,
+    tilt: Sequence[str] | str | None = None,
+    drift: Sequence[str] | str | None = None,
+    row_offsets: str | None = None,
+    jump: Sequence[str] | str | None = None,
+    jump_at: float = 0.5,
+    position_errors: str | None = None,
+    scale_error: float = 0.0,
 ) -> Simulation:
     """Simulate a raster scan, with the probe at true sub-pixel positions.
 
@@ -104,14 +107,20 @@ def simulate(
     `scan_shape`, `step` and `fluence` describe the full raster. `every=n` makes only
     `frames[::n, ::n]` of it. `noise=False` gives the expected counts, not Poisson draws.
 
-    The keywords from `thickness` on add the flaws that `reconstruct` corrects under the same names.
+    The keywords from `thickness` on add flaws, which `Simulation.settings` does not state.
     With a `thickness`, `specimen` may be (layer, row, column). `background` is the share of
     electrons that scatter inelastically. `shadows` is True for a beam stop, or an array that is
     True in the shadow. `focus_distance` gives a near-field scan under a speckled beam.
+
+    `tilt`, `drift` and `jump` are (y, x) in the detector's axes, like "8mrad,6mrad" or "2A,3A".
+    A column lies at `tilt * z` at the depth z below the mid-plane. `drift` grows steadily from the
+    first frame to the last, and `jump` comes after the share `jump_at` of the frames.
+    `row_offsets` and `position_errors` are deviations along each axis, drawn for each row and for
+    each frame. `scale_error=0.1` states a semi-angle and a detector pixel that are 10% too large.
     """
     arguments = dict(locals())
     given = {
-        key: _PARSERS[key](value, key)
+        key: PARSERS[key](value, key)
         for key, value in arguments.items()
         if value is not None and key not in _TAKEN_AS_GIVEN
     }
@@ -128,17 +137,22 @@ def simulate(
     pixel_size, window = beam.pixel_size, beam.modes.shape[-1]
     depth = given.get("thickness", 0.0)
     depth_px2 = beam.wavelength * depth / pixel_size**2
-    count = sample.slice_count(specimen, depth_px2)
+    lean_px = _lean_px(given.get("tilt", (0.0, 0.0)), depth / pixel_size, window)
+    count = sample.slice_count(specimen, depth_px2, math.hypot(*lean_px))
+    motion = Motion(
+        **{each.name: given[each.name] for each in fields(Motion) if each.name in given}
+    )
 
     kept_count = math.prod(math.ceil(length / every) for length in scan_shape)
-    object_side = math.hypot(*scan_shape) * beam.step / pixel_size + window
+    object_side = (math.hypot(*scan_shape) * beam.step + 2 * motion.reach) / pixel_size + window
     whole = noise and camera.gain is None and camera.dark is None
     _check_memory(kept_count * side**2 * (2 if whole else 4) + (56 + 8 * count) * object_side**2)
     raster = np.moveaxis(np.indices(scan_shape), 0, -1)
-    positions = physics.raster_positions(raster, beam.step, given["rotation"], given["transpose"])
-    grid = sample.grid_under(positions.reshape(-1, 2), pixel_size, window)
+    nominal = physics.raster_positions(raster, beam.step, given["rotation"], given["transpose"])
+    positions = nominal + motion.moves(scan_shape, seed)
+    grid = sample.grid_under(nominal.reshape(-1, 2), positions.reshape(-1, 2), pixel_size, window)
     if name is None:
-        truth = sample.placed(np.asarray(specimen), grid)
+        truth = sample.placed(np.asarray(specimen), grid, positions.reshape(-1, 2))
     else:
         sizes = beam.particle_scale, beam.magnification
         truth = sample.built_in(name, grid, seed, *sizes, vacancy, depth)
@@ -149,9 +163,11 @@ def simulate(
     # A seed for each frame keeps its noise the same whichever others are made.
     seeds = np.insert(kept.reshape(-1, 2) + 1, 0, seed, axis=1) if noise else None
     oval = given.get("detector_stretch", 1), given.get("detector_stretch_angle", 0.0)
-    passage = Passage(beam.modes, slices, depth_px2 / count, beam.near_px2, stretch_matrix(*oval))
-    drift = _drift_px(given.get("descan", False), kept.reshape(-1, 2), scan_shape)
-    frames = camera.record(passage, (positions - truth.origin) / pixel_size, drift, seeds)
+    passage = Passage(
+        beam.modes, slices, depth_px2 / count, lean_px / count, beam.near_px2, stretch_matrix(*oval)
+    )
+    descan_px = _descan_px(given.get("descan", False), kept.reshape(-1, 2), scan_shape)
+    frames = camera.record(passage, (positions - truth.origin) / pixel_size, descan_px, seeds)
     settings = {
         "energy": units.show(given["energy"], "keV", 12),
         **({"xray": True} if given["xray"] else {}),
@@ -187,7 +203,25 @@ def _detector(given: dict[str, Any], shadows: Any, gain: Any, dark: Any) -> dete
     return detector.Detector(side, given["background"], shadow, given["detector_blur"], gain, dark)
 
 
-def _drift_px(descan: Any, indices: NDArray, scan_shape: tuple[int, int]) -> NDArray:
+def _lean_px(tilt: tuple[float, float], depth_px: float, window: int) -> NDArray:
+    """How far (y, x) a column's bottom lies from its top."""
+    angle = math.hypot(*tilt)
+    if angle and not depth_px:
+        raise InputError("A tilt needs a thickness, like '20nm'.")
+    if angle > _MOST_TILT:
+        raise InputError(
+            f"A tilt of {units.show(angle, 'mrad')} is no small angle. "
+            f"Keep it under {units.show(_MOST_TILT, 'mrad')}."
+        )
+    if angle * depth_px > window / 2:
+        raise InputError(
+            f"The columns would lean by {angle * depth_px:.3g} pixels in a frame of {window}. "
+            "Lower tilt, thickness or detector_pixel."
+        )
+    return np.array(tilt) * depth_px
+
+
+def _descan_px(descan: Any, indices: NDArray, scan_shape: tuple[int, int]) -> NDArray:
     """How far (y, x) the disc lies from the axis in each frame: zero in the scan's middle."""
     if descan is True:
         raise InputError("Give descan as four numbers of pixels, like (2, 0, 0, 1.5).")
@@ -200,5 +234,5 @@ def _check_memory(needed: float) -> None:
     if needed > free:
         raise InputError(
             f"This simulation needs about {needed / 1e9:.3g} GB and {free / 1e9:.3g} GB are free. "
-            "Lower scan_shape, frame_size, step or thickness."
+            "Lower scan_shape, frame_size, step, thickness or the probe's drift and errors."
         )

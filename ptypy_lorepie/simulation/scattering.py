@@ -16,6 +16,8 @@ class Passage:
     slices: NDArray
     """The specimen's (slice, row, column), in the beam's order."""
     spacing_px2: float
+    lean_px: NDArray
+    """How far (y, x) a tilt moves each slice from the one before."""
     near_px2: float | None
     """The distance from the mid-plane to the detector, or None for the far field."""
     stretch: NDArray | None
@@ -35,10 +37,14 @@ class Passage:
         windows = np.lib.stride_tricks.sliding_window_view(self.slices, (side, side), (1, 2))
         corners = tuple((whole - side // 2).T)
         half_depth = self.spacing_px2 * (len(self.slices) - 1) / 2
-        onward = free_space(side, self.spacing_px2)
+        onward, to_top = free_space(side, self.spacing_px2), free_space(side, -half_depth)
+        if self.lean_px.any():
+            # Seen from the columns it is the wave that moves, so no slice has to be interpolated.
+            onward *= _shift(side, -self.lean_px)
+            to_top *= _shift(side, self.lean_px * (len(self.slices) - 1) / 2)
         total: NDArray = np.zeros((), np.float32)
         for mode in self.modes:
-            spectrum = fft.fft2(mode) * free_space(side, -half_depth)
+            spectrum = fft.fft2(mode) * to_top
             waves = fft.ifft2(spectrum * down * across) * windows[0][corners]
             for window in windows[1:]:
                 waves = fft.ifft2(fft.fft2(waves, overwrite_x=True) * onward, overwrite_x=True)
@@ -72,6 +78,12 @@ def free_space(side: int, distance_px2: float) -> NDArray[np.complex64]:
     """Fresnel's exp(-i pi wavelength z k^2), for a distance of wavelength z / pixel^2."""
     k = fft.fftfreq(side)
     return np.exp(-1j * np.pi * distance_px2 * (k[:, None] ** 2 + k**2)).astype(np.complex64)
+
+
+def _shift(side: int, by_px: NDArray) -> NDArray[np.complex64]:
+    """The factor on a spectrum that moves its wave by (y, x)."""
+    down, across = np.exp(-2j * np.pi * np.outer(by_px, fft.fftfreq(side)))
+    return np.outer(down, across).astype(np.complex64)
 
 
 def stretch_matrix(ratio: float, angle: float) -> NDArray | None:

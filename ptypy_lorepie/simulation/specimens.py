@@ -17,7 +17,7 @@ _ATOM_PHASES = (0.5, 0.3)
 
 @dataclass(frozen=True)
 class Grid:
-    """The object's pixel grid, and the probe centres (metres) that will visit it."""
+    """The object's pixel grid, and the nominal probe centres (metres) on it."""
 
     shape: tuple[int, int]
     pixel_size: float
