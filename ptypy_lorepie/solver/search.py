@@ -1,5 +1,6 @@
 """Choose fractions and steps by how well their trials predict held-out frames."""
 
+import math
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
@@ -29,9 +30,11 @@ _LADDERS: dict[tuple[str, ...], tuple[float, ...]] = {
 _SHARE_OF_RUN = 0.9
 """The rest is for what visits do not count, such as setting trials up."""
 _LOW_DOSE_OBJECT_STEP = 0.01
-_LEAST_EXPOSURE = 2
-"""Of object step x sweeps x overlap. A frame corrects about half of an error, so with less the
-image has yet to form. The score would not show that, being blind to contrast."""
+_FORMING_EXPOSURE = 2
+"""Of object step x sweeps x overlap. A frame corrects about half of an error, so what the image
+lacks of its contrast falls as exp(-exposure / 2). No trial has less."""
+_LEAST_FORMED = 0.9
+"""The share of its contrast that the run's image must have time to reach."""
 _STANDARD_ERRORS = 1
 """The lead that moves a setting: the one-standard-error rule of cross-validation."""
 LEAST_GAIN = 0.01
@@ -59,7 +62,7 @@ class Search:
         self._trials, self._build, self._free, self._reserve = trials, build, free, reserve
         self.spent = spent
         self.tried: dict[Choice, Validation | None] = {}
-        self._least_object_step = _LEAST_EXPOSURE / max(trials.exposure, _LEAST_EXPOSURE)
+        self._least_object_step = _FORMING_EXPOSURE / max(trials.exposure, _FORMING_EXPOSURE)
 
     def best_from(self, start: Choice) -> Choice:
         # The score need not rise all along a ladder, so its far end is tried first.
@@ -71,7 +74,8 @@ class Search:
                 best = rival
         best = self._climb(self._climb(best, FRACTIONS), _OBJECT_STEP)
         usual = plain if self._build(best).denoiser is None else start
-        return self._climb(self._with_no_needlessly_small_step(best, usual), _PROBE_STEP)
+        best = self._climb(self._with_no_needlessly_small_step(best, usual), _PROBE_STEP)
+        return self._with_time_to_form(best, usual)
 
     def _with_best_object_step(self, plain: Choice) -> Choice:
         """Without a denoiser, it is a small step that keeps the noise out."""
@@ -90,6 +94,20 @@ class Search:
                 if not leads(*trials, _STANDARD_ERRORS, _LEAST_GAIN_OF_SMOOTHING):
                     return other
         return best
+
+    def _with_time_to_form(self, best: Choice, usual: Choice) -> Choice:
+        """Raise the object step, up to the usual one, until the run can complete its image.
+
+        On sparse frames a half-formed image scores best: it holds less noise, and the score is
+        blind to contrast. But the slow phase comes last, and of a strong specimen that is most.
+        The trials still go lower, or a denoiser would win only for its own faint image.
+        """
+        if not self._own(_OBJECT_STEP):
+            return best
+        needed = -math.log(1 - _LEAST_FORMED) * self._least_object_step
+        # With two digits, the step that is printed is the one that is used.
+        least = min(float(f"{needed:.2g}"), usual.object_step)
+        return best._replace(object_step=max(best.object_step, least))
 
     def _own(self, names: tuple[str, ...]) -> list[str]:
         return [name for name in names if name in self._free]

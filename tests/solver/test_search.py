@@ -20,12 +20,16 @@ PAPER = {"keep_amplitude": 0.05, "keep_phase": 0.05, "object_step": 0.03, "probe
 FINE, SMOOTH = {"grain_px": 0.5, "counts": 1e5}, {"grain_px": 4, "counts": 500}
 
 
-def scan_of(grain_px, counts, side=14):
+def scan_of(grain_px, counts, side=14, particle_rad=0, step=3):
     """A flat start with the true probe, and the true phase."""
     rng = np.random.default_rng(0)
-    corners = 3 * np.mgrid[:side, :side].reshape(2, -1).T
+    corners = step * np.mgrid[:side, :side].reshape(2, -1).T
     phase = ndimage.gaussian_filter(rng.normal(size=corners.max(0) + 32), grain_px)
     phase *= 0.2 / phase.std()
+    if particle_rad:
+        y, x = np.indices(phase.shape) - len(phase) / 2
+        columns = (np.cos(0.7 * y + 0.3 * x) * np.cos(0.7 * x - 0.3 * y)) ** 2
+        phase += particle_rad * columns * np.sqrt(np.clip(1 - (y**2 + x**2) / 20**2, 0, None))
     k = np.hypot(*np.meshgrid(*[np.fft.fftfreq(32)] * 2))
     probe = np.fft.fftshift(np.fft.ifft2((k < 0.3) * np.exp(90j * k**2)))
     probe *= counts**0.5 / np.linalg.norm(probe)
@@ -56,6 +60,11 @@ def correlation(scan, phase):
     )[0, 1]
 
 
+def slope(scan, phase):
+    inner = np.s_[16:-16, 16:-16]
+    return np.polyfit(phase[inner].ravel(), np.angle(scan.obj[0][inner]).ravel(), 1)[0]
+
+
 @pytest.mark.parametrize(("specimen", "wants_all_terms"), [(FINE, True), (SMOOTH, False)])
 def test_the_choice_is_as_good_as_the_better_of_epie_and_the_paper(specimen, wants_all_terms):
     (scan, phase), method = scan_of(**specimen), lorepie(AUTO)
@@ -73,6 +82,14 @@ def test_a_slight_lead_does_not_buy_a_step_that_loses_the_slow_phase():
     method = TunedPie(Pie(), {"object_step": "auto", "probe_step": 0.01}, SWEEPS)
     slow, found = (correlation(run(scan, each), phase) for each in (Pie(0.01, 0.01), method))
     assert found > slow + 0.03
+
+
+def test_sparse_frames_of_a_strong_particle_do_not_leave_its_image_half_formed():
+    scan, phase = scan_of(grain_px=0.5, counts=30, side=20, particle_rad=4, step=2)
+    methods = lorepie(AUTO), Pie(0.03, 0.01), Pie(0.03, 0.01, Denoiser())
+    found, plain, paper = (run(scan, method) for method in methods)
+    assert correlation(found, phase) > max(correlation(plain, phase), correlation(paper, phase))
+    assert slope(found, phase) > 0.85 * slope(plain, phase)
 
 
 @pytest.mark.parametrize("workers", [1, 2])
