@@ -20,15 +20,17 @@ from ..aperture import resolution_px
 from ..gradient_pass import gradient_pass, rounded_shifts
 from ..regridding import moved
 from ..selection import all_centres, all_corners, cropped, flags_of, own_part
-from ..trial import Split, drawn
-from .rivals import is_better
+from ..trial import Split, leads
+from ..validation import Validation
+from .rivals import CLEARLY, tried
 from .rows import Rows, all_numbers, own_numbers
 
 _ROW_FRAMES, _ROWS_A_SIDE, _TRIED_ROWS_A_SIDE = 14, 2, 4
-_LEAST_GAIN = 0.02
+_WELL_LIT = 0.1
+_LEAST_GAIN = 0.1
 """In the correlation of the two sides."""
 _DEVIATIONS_PER_MEDIAN = 1.48
-_NEARLY_AS_GOOD = 0.8
+_NEARLY_AS_GOOD = 0.6
 """A lattice fits at many shifts, of which the least is taken."""
 _OUTLIER, _HARMLESS = 6.0, 0.25
 """In deviations of the other seams' shifts, and in widths of the focused probe."""
@@ -49,22 +51,31 @@ def with_jump(scan: Scan, rows: Rows, pool: WorkerPool) -> Scan | None:
     strips, shift, row = halves[half], shifts[half, seam], int(seam) + _ROWS_A_SIDE
     first = int(rows.firsts[row])
 
-    def jumped(still: Scan) -> Scan:
-        return moved(still, np.outer(own_numbers(still) >= first, shift), pool)
-
-    near = np.concatenate(strips[max(row - _TRIED_ROWS_A_SIDE, 0) : row + _TRIED_ROWS_A_SIDE])
-    chosen = flags_of(near, len(all_numbers(scan, pool)))
-    held_out = flags_of(drawn(near, len(near) // 3, np.random.default_rng(0)), len(chosen))
     empty = replace(scan, obj=np.full_like(scan.obj, np.abs(scan.obj).mean()))
-    part = cropped([empty.subset(own_part(chosen, scan, pool))], pool)
-    if not is_better(Split(part, [held_out[chosen]], pool, subpixel=True), jumped):
+    early, late = strips[:row][::-1], strips[row:]
+    across = _across(empty, early, late[0], shift, pool), _across(empty, late, early[0], -shift, pool)
+    still, jumped = (Validation(np.concatenate(sums)) for sums in zip(*across, strict=True))
+    if __import__("os").environ.get("DBG"): print("   TRIAL", still, jumped.lead_over(still))
+    if not (leads(jumped, still, CLEARLY) and still.score < _NEARLY_AS_GOOD * jumped.score):
         return None
-    found = jumped(empty)
+    found = moved(empty, np.outer(own_numbers(scan) >= first, shift), pool)
     found.instrument = scan.instrument.copy(
         jump=Estimate(shift * scan.pixel_size, "measured", deviation * scan.pixel_size),
         jump_frame=Estimate(first, "measured"),
     )
     return found
+
+
+def _across(
+    scan: Scan, strips: list[NDArray], beyond: NDArray, shift: NDArray, pool: WorkerPool
+) -> list[NDArray]:
+    """How one side predicts the row `beyond` the seam: as that lies, and shifted."""
+    count = len(all_numbers(scan, pool))
+    chosen = flags_of(np.concatenate([*strips[:_TRIED_ROWS_A_SIDE], beyond]), count)
+    part = cropped([scan.subset(own_part(chosen, scan, pool))], pool)
+    split = Split(part, [flags_of(beyond, count)[chosen]], pool, subpixel=True)
+    (fitted,) = outcome.scans if (outcome := tried(split)) else part
+    return [split.validate([each]).sums for each in (fitted, moved(fitted, shift, pool))]
 
 
 def with_seam_placed(scan: Scan, rows: Rows, pool: WorkerPool) -> Scan:
@@ -133,18 +144,22 @@ def _shift_between(tiles: list[tuple[NDArray, NDArray]], reach: int) -> NDArray:
     sides = np.zeros((2, 2, *shape), np.float32)
     for number, (corner, tile) in enumerate(tiles):
         patch_at(sides[number // _ROWS_A_SIDE], corner - low, tile.shape)[:] += tile
-    (early, late), lit = sides.swapaxes(0, 1)
-    # Each side is weighed by the other's illumination, so that only their common part counts.
-    images = fft.rfft2(np.array([[early, early**2, lit[0]], [late, lit[1], late**2]]))
+    images, lit = sides.swapaxes(0, 1)
+    seen = (lit > _WELL_LIT * lit.max()).astype(np.float32)
+    early, late = images * seen
+    firsts, seconds = fft.rfft2([[early, early**2, seen[0], seen[0]], [late, seen[1], late**2, seen[1]]])
     lags = np.arange(-reach, reach + 1)
-    shared, *powers = fft.irfft2(images[0] * images[1].conj(), shape)[:, lags[:, None], lags]
-    match = shared * (np.mean(lit**2) / np.mean(lit)) / np.sqrt(np.prod(powers, axis=0).clip(0) + 1e-30)
-    peaks = np.argwhere((match == ndimage.maximum_filter(match, 3))[1:-1, 1:-1]) + 1
+    shared, *powers, area = fft.irfft2(firsts * seconds.conj(), shape)[:, lags[:, None], lags]
+    power = np.prod(powers, axis=0)
+    correlation = shared / np.sqrt(power.clip(1e-4 * power.max() + 1e-30))
+    peaks = np.argwhere((correlation == ndimage.maximum_filter(correlation, 3))[1:-1, 1:-1]) + 1
+    # Over a smaller area, it comes about more easily by chance.
+    match = correlation * np.sqrt(np.clip(area / (area[reach, reach] + 1), 0, 1))
     heights = match[tuple(peaks.T)]
     peaks = peaks[heights > _NEARLY_AS_GOOD * heights.max(initial=0)]
     if not len(peaks):
         return np.zeros(3)
     y, x = peaks[np.hypot(*(peaks - reach).T).argmin()]
-    before, at, after = np.array([match[y - 1 : y + 2, x], match[y, x - 1 : x + 2]]).T
+    before, at, after = np.array([correlation[y - 1 : y + 2, x], correlation[y, x - 1 : x + 2]]).T
     shift = np.array([y, x]) - reach + (after - before) / (2 * (2 * at - before - after) + 1e-30)
     return np.r_[shift, match[y, x] - match[reach, reach]]

@@ -17,6 +17,7 @@ from ...parallel.pool import WorkerPool
 from .. import schedule
 from ..adaptive.method import Adaptive
 from ..adaptive.state import packed, unpacked
+from ..aperture import resolution_px
 from ..method import Method
 from ..positions import RefiningPositions, margin_px
 from ..regridding import moved, twin, with_room
@@ -26,17 +27,22 @@ from ..validation import Validation
 from .drift import Pulls
 from .jump import with_jump, with_seam_placed
 from .rows import Rows, own_numbers
+from .sign import with_sign
 from .steps import stepped
-from .thickness import DEBUG
 
 _FEWEST_UNSEEN, _MOST_UNSEEN, _MOST_UNSEEN_PIXELS = 8, 128, 2**20
 _SCREENED_FRAMES, _FRAMES_A_ROW = 1024, 32
+_ROW_MOMENTUM = 0.6
+"""The object follows a smooth bend of the rows, which then pull only weakly."""
+_ROWS_AT_REST = 0.002
+"""A step, in widths of the focused probe."""
 
 
 @dataclass
 class Progress:
     next_look: int = schedule.FIRST_LOOK
     looks: int = 0
+    thick_looks: int = 0
     is_moving: bool = False
     """Whether the last look changed anything."""
     is_done: bool = False
@@ -86,7 +92,7 @@ class Surveying:
         suits = len(scans) == 1 and isinstance(scan.optics, FarField)
         method.waits = suits and has_time and not progress.is_done
         errors = self._inner.sweep(scans, pool, index)
-        if "row_offsets" in scan.instrument.terms and index % 2 and not self.finished:
+        if self._rows_move(scan) and not self.finished:
             self._take(scan, self._with_rows_moved(scan, pool), pool)
         is_due = index + 1 >= progress.next_look or (method.levelled and not progress.is_moving)
         if method.waits and self.may_look and is_due:
@@ -118,20 +124,26 @@ class Surveying:
             self._rows = Rows.of(scan, pool)
         if len(self._rows):
             scan.instrument.measured("slow_axis", self._rows.slow_axis(scan, pool))
-        was_moving = progress.is_moving
-        found = self._with_drift(scan, pool)
-        if found is None:
-            count = int(np.clip(_MOST_UNSEEN_PIXELS / scan.probe[0].size, _FEWEST_UNSEEN, _MOST_UNSEEN))
-            unseen = central_part(scan, pool, count, held_out)
-            found = stepped(scan, unseen, pool, self.subpixel, self.most_slices)
+        is_settled = self.method.levelled
+        found = self._with_drift(scan, pool) or self._with_terms(scan, held_out, pool)
         if found is not None:
             self._take(scan, found, pool)
+            self._rows.steps = np.zeros(2)
         progress.looks += 1
         progress.is_moving = found is not None
-        is_at_rest = not progress.is_moving and (progress.looks == 1 or self.method.levelled)
-        progress.is_done = is_at_rest or progress.looks >= schedule.MOST_LOOKS
-        wait = schedule.LOOK_EVERY * (1 if progress.is_moving else 2)
-        progress.next_look = index + 1 + wait
+        progress.is_done = (is_settled and not found) or progress.looks >= schedule.MOST_LOOKS
+        progress.next_look = index + 1 + (schedule.LOOK_EVERY if found else schedule.FIRST_LOOK)
+
+    def _with_terms(self, scan: Scan, held_out: NDArray, pool: WorkerPool) -> Scan | None:
+        count = min(max(_MOST_UNSEEN_PIXELS // scan.probe[0].size, _FEWEST_UNSEEN), _MOST_UNSEEN)
+        unseen = central_part(scan, pool, count, held_out)
+        found = stepped(scan, unseen, pool, self.subpixel, self.method.levelled, self.most_slices)
+        if scan.slices == 1 or "sign" in scan.instrument.terms:
+            return found
+        self._progress.thick_looks += 1
+        if found and self._progress.thick_looks < schedule.SIGN_LOOK:
+            return found
+        return with_sign(found or scan, pool, self.subpixel) or found
 
     def _with_drift(self, scan: Scan, pool: WorkerPool) -> Scan | None:
         """The scan with a kind of drift that it lacked. That must settle before all else can show."""
@@ -142,7 +154,7 @@ class Surveying:
             return None
         if len(rows) and not self._progress.looks and (found := with_jump(scan, rows, pool)):
             return found
-        if "row_offsets" in terms:
+        if "row_offsets" in terms or self._progress.is_moving:
             return None
         pulls = Pulls.of(scan, pool, _SCREENED_FRAMES)
         roomy = with_room(scan, pool, margin_px(len(scan.probe[0])))
@@ -154,11 +166,18 @@ class Surveying:
             return replace(roomy, instrument=scan.instrument.copy(row_offsets=none))
         return None
 
+    def _rows_move(self, scan: Scan) -> bool:
+        if "row_offsets" not in scan.instrument.terms:
+            return False
+        step = np.sqrt(np.mean(self._rows.steps**2))
+        return bool(not step or step > _ROWS_AT_REST * resolution_px(scan))
+
     def _with_rows_moved(self, scan: Scan, pool: WorkerPool) -> Scan:
         rows, now = self._rows, scan.instrument.value("row_offsets") / scan.pixel_size
         offsets, error = Pulls.of(scan, pool, _FRAMES_A_ROW * len(rows)).row_offsets(rows, now)
+        rows.steps = offsets - now + _ROW_MOMENTUM * rows.steps
+        offsets = now + rows.steps
         scan.instrument.measured("row_offsets", offsets * scan.pixel_size, error * scan.pixel_size)
-        if DEBUG: print("   rows", offsets.std() * scan.pixel_size * 1e10, (offsets - now).std() * scan.pixel_size * 1e10)
         return moved(scan, (offsets - now)[rows.index(own_numbers(scan))], pool)
 
     def _take(self, scan: Scan, found: Scan, pool: WorkerPool) -> None:

@@ -7,15 +7,15 @@ from ...parallel.pool import WorkerPool
 from ..adaptive.method import Adaptive
 from ..adaptive.parts import Parts
 from ..selection import cropped
-from ..trial import Outcome, Split, Variant, leads, trial
+from ..trial import Outcome, Split, Variant, trial
 
 CLEARLY = 3.0
 """In standard errors."""
-_SWEEPS, _ONE_HELD_OUT_IN = 5, 5
+_FRAMES, _SWEEPS, _ONE_HELD_OUT_IN = 256, 5, 5
 
 
-def middle_of(scan: Scan, frames: int, pool: WorkerPool, subpixel: bool) -> Split:
-    split = Split.of_middle([scan], pool, frames, _ONE_HELD_OUT_IN, subpixel=subpixel)
+def middle_of(scan: Scan, pool: WorkerPool, subpixel: bool) -> Split:
+    split = Split.of_middle([scan], pool, _FRAMES, _ONE_HELD_OUT_IN, subpixel=subpixel)
     split.scans = cropped(split.scans, pool)
     return split
 
@@ -24,8 +24,3 @@ def tried(split: Split, change: Callable[[Scan], Scan] = lambda scan: scan) -> O
     # The positivity prior would put in a sign.
     method = Adaptive(subpixel=split.subpixel, hold_out=False, parts=Parts(positivity=False))
     return trial(split, Variant(method.sweep, _SWEEPS, lambda scans: [change(*scans)]))
-
-
-def is_better(split: Split, change: Callable[[Scan], Scan]) -> bool:
-    changed, plain = tried(split, change), tried(split)
-    return leads(changed and changed.validation, plain and plain.validation, CLEARLY)

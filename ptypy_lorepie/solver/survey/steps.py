@@ -21,15 +21,18 @@ _NEGLIGIBLE = 0.04
 
 
 def stepped(
-    scan: Scan, unseen: Scan, pool: WorkerPool, subpixel: bool, most_slices: int
+    scan: Scan, unseen: Scan, pool: WorkerPool, subpixel: bool, is_settled: bool, most_slices: int
 ) -> Scan | None:
     """The scan with its terms moved, or None if they are at rest. Their errors are noted in it."""
-    terms = [term for term in due(scan, {SURVEY}) if isinstance(term, Surveyed)]
+    terms = [
+        term
+        for term in due(scan, {SURVEY})
+        if isinstance(term, Surveyed) and (is_settled or term.is_urgent or term.amount(scan).any())
+    ]
     if not terms:
         return None
     evidence = Evidence.of(unseen, terms, pool)
-    if DEBUG: print("  ", scan.slices, " | ".join(f"{t.name[:5]} {t.amount(scan)/t.harmless} +{evidence.more(t)[0]/t.harmless} ({evidence.more(t)[1]/t.harmless:.1f})" for t in terms))
-    terms = [t for t in terms if t.name != "sign"]
+    if DEBUG: print("  ", scan.slices, "S" * is_settled, " | ".join(f"{t.name[:5]} {t.amount(scan)/t.harmless} +{evidence.more(t)[0]/t.harmless} ({evidence.more(t)[1]/t.harmless:.1f})" for t in terms))
     called = [term for term in terms if _is_called_for(term, scan, evidence)]
     thickness = next((term for term in terms if isinstance(term, Thickness)), None)
     if thickness and scan.slices == 1 and not thickness.is_held(scan):
@@ -52,7 +55,7 @@ def stepped(
         if term.is_held(scan):
             scan.instrument.terms[f"{term.name}_shown"] = term.estimate(scan, now + more, error)
             continue
-        if size > max(_DOUBT * error, _NEGLIGIBLE * float(np.linalg.norm(now))):
+        if size > max(_DOUBT * error, _NEGLIGIBLE * float(np.linalg.norm(now)), term.harmless / 4):
             now = now + more * min(1 / term.seen, term.longest_step / size)
             found = term.at(found, now, pool)
         found.instrument.terms[term.name] = term.estimate(found, now, _error(term, now, size, error))
@@ -66,7 +69,7 @@ def _is_called_for(term: Surveyed, scan: Scan, evidence: Evidence) -> bool:
     size = float(np.linalg.norm(now + more))
     if now.any():  # A wider band, or it would come and go.
         return size > max(term.harmless, _DOUBT * error)
-    return size > max(term.harmless + _DOUBT * error, _SIGNIFICANT * error) and term.may_be(more)
+    return size > max(term.harmless, _SIGNIFICANT * error) and term.may_be(more)
 
 
 def _error(term: Surveyed, amount: NDArray, left: float, error: float) -> float:

@@ -16,7 +16,6 @@ from .rivals import CLEARLY, middle_of, tried
 FEWEST_FRAMES = 40
 TRIED_DEPTHS = 1.5
 """Of field."""
-_FRAMES = 256
 _WORTH_SLICES = 0.08
 """Of the score, or of what it lacks of 1. Half a depth of field gains up to 5%, and two 14%."""
 
@@ -25,7 +24,7 @@ def is_thick(scan: Scan, pool: WorkerPool, subpixel: bool) -> bool:
     """Whether slices do clearly better than one, and either by much or while still too thin."""
     if sum(pool.gather(len(scan.frames))) < FEWEST_FRAMES:
         return False
-    split = middle_of(scan, _FRAMES, pool, subpixel)
+    split = middle_of(scan, pool, subpixel)
     (middle,) = split.scans
     middle.obj[:] = 1
     middle.instrument = scan.instrument.copy(aberrations=Estimate(None, "given"))
