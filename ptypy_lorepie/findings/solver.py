@@ -125,6 +125,16 @@ def frames_unrelated(predicts: bool, unexplained: float, near_field: bool, is_na
     )
 
 
+@fault(*_GEOMETRY, "iterations", "probe", "probe_modes", "refine_positions")
+def misfit_above_noise(share: float, near_field: bool, is_named: bool) -> str:
+    fit = listed("iterations", "probe_modes", "refine_positions", last="or")
+    return (
+        f"The residuals hold {min(share, 1):.0%} of the frames' variance, far more than the "
+        "counts' noise. The run has stalled or ended too soon, or its model is wrong. Start from "
+        f"a better probe, or try more {fit}. {_check_geometry(near_field, is_named)}."
+    )
+
+
 def _symptom(predicts: bool, unexplained: float) -> str:
     if not predicts:
         return "The result predicts unseen frames no better than an empty field"

@@ -4,28 +4,38 @@ Noise is independent from frame to frame, whatever the detector's gain or blur, 
 frames share their signal. So the cross-correlation of neighbouring frames holds signal alone. The
 residual of a best estimate is uncorrelated with the other frames at any dose (the orthogonality
 principle), so whatever of that cross-correlation the residuals keep, the model has missed.
+
+Strong speckle changes wholly from one frame to the next, and that test is then blind. But such
+frames are bright, so the size of the residuals tells what they hold beside the noise.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft, special
+from scipy import fft, ndimage, special
 from scipy.spatial import KDTree
 
+from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
 from .departures import Departures
 from .rings import Rings
-from .selection import all_centres, by_position
+from .selection import all_centres, by_position, central_part, on_few_shifts
 
 Pairs = list[tuple[NDArray, NDArray]]
 
+FAR_ABOVE_NOISE = 5
+"""A ratio of variances."""
+_MOST_FRAMES, _MOST_SIDE = 512, 64
 _FALSE_ALARMS = 1e-3
 """The chance that noise alone passes a test."""
 _NEIGHBOURS = 4
 _DIRECTIONS = 6
 """In half a turn. The rows, columns and diagonals of a raster then fall into different ones."""
 _FEWEST_PAIRS = 4
+_MOST_MISFIT = 0.45
+"""Of the frames' variance. Good images from bright frames seldom leave over 0.35, or wrong ones
+under 0.55."""
 _TINY = 1e-30
 
 
@@ -37,6 +47,13 @@ class Structure:
     """Whether neighbouring frames have anything in common."""
     unexplained: float = 0.0
     """The share of that which is still in the residuals."""
+    misfit: float = 0.0
+    """The `gross_misfit`."""
+
+
+def sample_of(scan: Scan, pool: WorkerPool, subpixel: bool) -> Departures:
+    middle = on_few_shifts(central_part(scan, pool, _MOST_FRAMES))
+    return Departures(middle, pool, subpixel, _MOST_SIDE)
 
 
 def structure_left(sample: Departures, pool: WorkerPool) -> Structure:
@@ -58,7 +75,52 @@ def structure_left(sample: Departures, pool: WorkerPool) -> Structure:
     # The matched filter finds faint signal. Whitening finds it where the model expects none.
     filters = np.array([rings.power(predicted) ** 0.5 / power, power**-0.5])
     sums = _shared_sums(measured, residual, filters, _neighbour_pairs(centres), rings)
-    return Structure(bool(sums.any()), max(_significant_ratio(*each) for each in sums))
+    unexplained = max(_significant_ratio(*each) for each in sums)
+    return Structure(bool(sums.any()), unexplained, gross_misfit(sample, pool, FAR_ABOVE_NOISE))
+
+
+def gross_misfit(sample: Departures, pool: WorkerPool, times_noise: float) -> float:
+    """The share of the frames' variance that the residuals hold, if it is large and not noise.
+
+    Otherwise 0. Neither is enough alone: noise is most of what sparse frames hold, and the least
+    flaw of a model stands far above the noise of bright ones. Every rank gets the same.
+    """
+    if not sample.mean.any():
+        return 0.0
+    pattern, deviation = sample.mean / sample.deviation, sample.deviation.astype(float)
+    residual = _at_steady_current(sample.measured - sample.matched(), pattern)
+    steady = _at_steady_current(sample.measured.copy(), pattern)
+    plain, squared = sample.measured, sample.measured**2
+    pairs = [(each, each) for each in (residual, steady, plain)]
+    pairs += [(squared, plain), (squared, squared)]
+    sums = np.array([np.einsum("fyx,fyx->yx", *pair, dtype=float) for pair in pairs])
+    left, signal, second, third, fourth = pool.sum(sums) / sum(pool.gather(len(residual)))
+    varies = second > 0
+    share = left[varies].sum() / (signal.sum() + _TINY)
+    if share < _MOST_MISFIT:
+        return 0.0
+    # The dimmest pixel may show nothing but the detector's offset.
+    counts = (sample.mean.astype(float) - sample.mean[varies].min()) * varies * sample.binning**2
+    variance = np.sum(left * deviation**2, where=varies)
+    higher = third * deviation**3, (fourth - 3 * second**2) * deviation**4
+    noise = counts.sum() * _most_gain(counts, second * deviation**2, *higher)
+    # Speckle varies by no more than its mean. What does is single electrons.
+    return float(share) if times_noise * noise < variance < np.sum(counts**2) else 0.0
+
+
+def _most_gain(first: NDArray, second: NDArray, third: NDArray, fourth: NDArray) -> float:
+    """A bound on the counts per electron, from each pixel's first four cumulants.
+
+    For Poisson's noise each is that gain times the one before. The specimen adds to such ratios,
+    but least in dim pixels. An uneven dark level lowers the first ratio, and leaves the last one
+    alone, as read noise does.
+    """
+    varies = second > 0
+    # By its neighbours, since a dark pixel's own mean would pick those that no electron has hit.
+    around = ndimage.median_filter(first, 3)
+    dim = varies & (around <= np.median(around[varies]))
+    ratios = second[varies] / (first[varies] + _TINY)
+    return float(max(np.median(ratios), abs(fourth[dim].sum() / (third[dim].sum() or np.inf))))
 
 
 def _at_steady_current(departures: NDArray, pattern: NDArray) -> NDArray:

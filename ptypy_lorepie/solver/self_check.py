@@ -7,17 +7,14 @@ from ..findings import Finding
 from ..findings import solver as say
 from ..model.scan import NearField, Scan
 from ..parallel.pool import WorkerPool
-from .departures import Departures
-from .residuals import Structure, structure_left
+from .residuals import Structure, sample_of, structure_left
 from .schedule import END
-from .selection import central_part, on_few_shifts
 from .survey.thickness import is_thick
 from .terms import Screened, due, screen
 from .validation import Validation
 
 SURE = 3
 """Standard errors."""
-_MOST_FRAMES, _MOST_SIDE = 512, 64
 _MOST_UNEXPLAINED = 0.25
 """In power. The residuals then hold half of the signal's amplitude."""
 _MOST_ROTATION = math.radians(5)
@@ -54,7 +51,8 @@ def check(
     if abs(rotation) > _MOST_ROTATION:
         faults.append(say.frames_turned(predicts, left, rotation, is_named))
     elif predicts and not left:
-        return faults
+        if misfit := max(each.misfit for each in structures):
+            faults.append(say.misfit_above_noise(misfit, near_field, is_named))
     elif any(each.shared for each in structures):
         faults.append(say.frames_unexplained(predicts, left, near_field, is_named))
     else:
@@ -66,8 +64,7 @@ def residuals_of(
     scan: Scan, pool: WorkerPool, subpixel: bool
 ) -> tuple[Structure, dict[str, float]]:
     """In the middle of the scan: the structure that is left, and the terms that it calls for."""
-    middle = on_few_shifts(central_part(scan, pool, _MOST_FRAMES))
-    sample = Departures(middle, pool, subpixel, _MOST_SIDE)
+    sample = sample_of(scan, pool, subpixel)
     terms = [term for term in due(scan, {END}) if isinstance(term, Screened)]
     shown = screen(sample, terms, pool) if sample.mean.any() else {}
     return structure_left(sample, pool), {name: each.value for name, each in shown.items()}

@@ -120,6 +120,25 @@ def test_noise_blur_and_a_drifting_current_are_not_structure(truth, electrons):
         assert left.unexplained < 0.1 and abs(terms.get("rotation_error", 0)) < 0.02
 
 
+@pytest.mark.parametrize("electrons", [30, 300, 3000])
+@pytest.mark.parametrize("gain", [20.0, 500.0])
+@pytest.mark.parametrize("detector", ["counting", "offset", "uneven", "clipped", "blurred"])
+def test_the_noise_of_a_detector_with_a_gain_is_no_gross_misfit(truth, electrons, gain, detector):
+    clean = simulate(specimen="film", scan_shape=(16, 16), frame_size=32, step="1.2nm", noise=False)
+    rng = np.random.default_rng(0)
+    counted = gain * rng.poisson(clean.frames * electrons / clean.frames[0, 0].sum())
+    read = counted + rng.normal(0, 3, counted.shape)
+    uneven = read + rng.normal(0, 3, counted.shape[2:])
+    frames = {
+        "counting": counted,
+        "offset": read + 1000,
+        "uneven": uneven,
+        "clipped": uneven.clip(0),
+        "blurred": ndimage.gaussian_filter(counted, (0, 0, 1, 1)),
+    }
+    assert not structure_left(truth(clean, frames[detector]), POOL).misfit
+
+
 @pytest.mark.parametrize("electrons", [1, 10, 1000])
 def test_an_empty_field_shares_nothing(truth, electrons):
     empty = simulate(specimen="empty", scan_shape=(16, 16), frame_size=32, noise=False)

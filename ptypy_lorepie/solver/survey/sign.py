@@ -1,0 +1,36 @@
+"""The sign of a thick specimen's phase.
+
+Columns that advance the phase focus the beam, and their negative would spread it. So with slices
+the image and its twin no longer give the same frames.
+"""
+
+from ...model.scan import Scan
+from ...parallel.pool import WorkerPool
+from ..regridding import twin
+from ..slices import as_columns
+from ..trial import leads
+from .rivals import CLEARLY, middle_of, tried
+
+
+def with_sign(scan: Scan, pool: WorkerPool, subpixel: bool) -> Scan | None:
+    """The twin, if it is clearly better and may be taken.
+
+    The term "sign" notes which is: 1 for the one that the run began with, -1, or 0 for neither.
+    """
+    split = middle_of(as_columns(scan), pool, subpixel)
+    outcomes = tried(split), tried(split, lambda each: twin(each, pool))
+    own, other = (each and each.validation for each in outcomes)
+    sign = leads(own, other, CLEARLY) - leads(other, own, CLEARLY)
+    if sign < 0 and is_sign_held(scan):
+        scan.instrument.measured("sign_shown", sign)
+        sign = 0
+    scan.instrument.measured("sign", sign)
+    return twin(as_columns(scan), pool) if sign < 0 else None
+
+
+def is_sign_held(scan: Scan) -> bool:
+    """A rotation, a defocus or a probe that the user gave picks one of the two."""
+    instrument = scan.instrument
+    origins = (instrument.geometry.origins.get(name) for name in ("rotation", "defocus"))
+    is_given = instrument.is_given("probe") or instrument.is_given("rotation")
+    return is_given or set(origins) != {"measured"}
