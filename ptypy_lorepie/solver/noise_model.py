@@ -14,6 +14,8 @@ from ..parallel.pool import WorkerPool
 from .health import NOT_FINITE
 from .selection import few_corners
 
+ABOVE_NOISE = 1.5
+"""A ratio of variances. Sparse frames stay at about 1 from the first sweep on."""
 _PIXELS_AT_ONCE = 2**17
 _OFFSET_ELECTRONS = 0.1
 # As fractions of a bright pixel's counts: before any noise is measured, and where there is none.
@@ -92,6 +94,10 @@ class NoiseModel:
         offset = instrument.value("poisson_offset") or self.offset(0)
         lit = np.mean(self.valid * self.mean / (self.mean + offset))
         return float(4 * self.misfit / lit) if lit else 0.0
+
+    def is_exceeded(self, instrument: Instrument) -> bool:
+        """Whether the misfit seems above the noise. A dark level can make it seem so."""
+        return self.dispersion(instrument) > ABOVE_NOISE * self.counts_per_electron
 
 
 def _bright(mean: NDArray) -> float:

@@ -106,7 +106,8 @@ class Adaptive:
         evaluations = self._evaluate(ahead, pool, rng)
         errors = [each.errors for each in evaluations]
         error = checked_error(ahead, errors, pool, control.first_error, "Check the geometry")
-        control.note_error(float(error))
+        pairs = zip(self._noises, scans, strict=True)
+        control.note_error(float(error), any(n.is_exceeded(s.instrument) for n, s in pairs))
         last_held_out = self._held.active and self._time_to_take_in(scans, pool, index)
         if control.overshot(sum(noise.misfit for noise in self._noises)):
             self._restart_momentum()
@@ -260,7 +261,7 @@ class Adaptive:
         sweeps = 0
         if all(scan.slices == 1 for scan in scans):
             split = self._held.split(scans, pool, self.subpixel)
-            sweeps = improved_by_epie(split, self.update_probe, self.seed)
+            sweeps = improved_by_epie(split, self._control.steep, self.update_probe, self.seed)
         self._control.note_epie(sweeps)
         if sweeps:
             self._start_momentum(scans)

@@ -43,7 +43,7 @@ class StepControl:
     checked_error: float = math.inf
     steep: bool = False
     rough: bool = False
-    """Whether the start seems far from right, and ePIE is yet to be tried."""
+    """Whether the start may be far from right, and ePIE is yet to be tried."""
     epie_sweeps: int = 0
     probe_start: int = 0
     """The sweeps before the probe is updated."""
@@ -61,13 +61,13 @@ class StepControl:
     def on_subsets(self) -> bool:
         return self.thinning > 1 and not self.subset_sweeps
 
-    def note_error(self, error: float) -> None:
+    def note_error(self, error: float, above_noise: bool) -> None:
         """Unlike the misfit, the Fourier error keeps its scale from sweep to sweep."""
         if self.sweeps == 0:
             self.first_error = error
         if (self.sweeps + 1) % CHECK_EVERY == 0:
             self.steep, self.checked_error = error < _STEEP * self.checked_error, error
-            self.rough = self.steep and self.sweeps + 1 == ROUGH_SWEEP
+            self.rough = (self.steep or above_noise) and self.sweeps + 1 == ROUGH_SWEEP
 
     def note_epie(self, sweeps: int) -> None:
         self.rough, self.epie_sweeps = False, sweeps
