@@ -41,6 +41,8 @@ class BrightField:
     """The matrix that takes the elliptical rim to the unit circle."""
     brightness: NDArray[np.float64]
     """(frame,): the relative change of the counts in the whole disc."""
+    lacking: float
+    """The share of the disc that `brightness` misses, in masked or dim pixels."""
     centre_of_mass: NDArray[np.float64]
     """(frame, 2)."""
 
@@ -95,6 +97,7 @@ def read_bright_field(
         pixel=pixel,
         to_circle=_to_circle(disc),
         brightness=in_disc.sum(1) / total,
+        lacking=max(1 - np.minimum(mean[whole] / level, 1).sum() * pixel**2 / math.pi, 0.0),
         centre_of_mass=in_disc @ angles[whole] / total,
     )
 

@@ -21,7 +21,6 @@ from .result import CalibrationResult
 from .spectrum import Spectrum, covers_an_area
 from .trials import Trial, Trials
 from .twin import SignEvidence, weigh_sign, with_trial
-from .weak_phase import WeakPhase
 
 _SMALLEST_DISC_PX = 3.0  # Empirical: a smaller disc has too few pixels to show fringes.
 # These bound the time. A budget is the number of frequencies to fit times the number of pixels.
@@ -113,7 +112,7 @@ class _SignTest:
         """A trial is run unless the quick tests decide, and for the side `expected` if not 0."""
         if self.known.xray:
             return SignEvidence()
-        evidence = weigh_sign(WeakPhase.fit(self.spectrum, parallax, self.budget))
+        evidence = weigh_sign(self.spectrum, parallax, self.budget)
         is_settled = evidence.is_decisive and evidence.leaning != -expected
         if self.trials and not (trial or is_settled):
             (trial,) = self.trials([geometry or parallax.applied_to(self.known, self.unit)])

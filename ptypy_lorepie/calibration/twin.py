@@ -1,25 +1,32 @@
 """Choosing between a geometry and its twin, (rotation + 180 degrees, -defocus).
 
 The two explain the frames equally well, exactly, and differ in the sign of the phase. Only
-knowledge of matter tells them apart: it advances an electron's phase, it takes electrons out of
-the bright field and into the dark field, and its densest parts stand out further than its thinnest.
+knowledge of matter tells them apart. It advances an electron's phase, and it takes electrons out of
+the bright field: that is physics, and holds for any specimen. Its densest parts mostly stand out
+further than its thinnest, and scatter more into the dark field: that is shape, and holes in a film
+have the opposite one. So the shape decides only where no loss of electrons shows.
 """
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from .significance import FEWEST_FREQUENCIES, sign_test
+from .parallax import Parallax
+from .significance import FEWEST_FREQUENCIES, agreement
+from .spectrum import Spectrum
+from .transmission import transmission
 from .trials import Trial
 from .weak_phase import WeakPhase
 
-# All empirical. In standard deviations, what one test needs alone, what two need together (or one
-# for a veto), and what counts as a hint. Skewness needs most, as specimens are not Gaussian.
-_CONVINCING_SKEWNESS, _CONVINCING_ABSORPTION, _CONVINCING_DARK_FIELD = 6.0, 4.0, 5.0
-_SUGGESTIVE, _HINT = 3.0, 2
+# All empirical, and in standard deviations. In the order of `SignEvidence`, what one test needs
+# alone, and what it needs beside another or for a veto. Skewness needs most, as specimens are not
+# Gaussian. Transmission needs least, as it rests on few frequencies and on no model of their noise.
+_CONVINCING, _SUGGESTIVE = np.array([6.0, 4.0, 5.0, 3.5]), np.array([3.0, 3.0, 3.0, 2.5])
+_IS_PHYSICS = np.array([False, True, False, True])
+_HINT, _MOST_FROM_SKEWNESS = 2, 3
 _MODEL_ERROR = 0.02  # The amplitude contrast, in radians, that a first-order model may invent.
 _TRIAL_SKEW = 0.05  # What a reconstruction's rim and noise may add to the skewness.
 _SECOND_ORDER = 0.5  # Strong shadows have bright caustics at either sign: a skew of this x rms.
@@ -35,32 +42,43 @@ class SignEvidence:
     absorption: float = 0.0
     dark_field: float | None = None
     """Only a trial reconstruction gives it. The skewness is then that of its phase."""
+    transmission: float = 0.0
 
     @property
     def leaning(self) -> int:
         """1 or -1 for the likelier of the two, and 0 for no hint."""
-        lean = self.absorption + (self.dark_field or 0)
-        lean += float(np.clip(self.skewness / 2, -_SUGGESTIVE, _SUGGESTIVE))
+        lean = self.absorption + self.transmission
+        if (np.abs(self._tests) > _SUGGESTIVE)[_IS_PHYSICS].any():
+            return int(np.sign(lean))
+        lean += self.dark_field or 0
+        lean += float(np.clip(self.skewness / 2, -_MOST_FROM_SKEWNESS, _MOST_FROM_SKEWNESS))
         return int(np.sign(lean)) if abs(lean) > _HINT else 0
 
     @property
     def is_decisive(self) -> bool:
-        tests = self.leaning * np.array([value or 0 for value in astuple(self)])
-        alone = tests > (_CONVINCING_SKEWNESS, _CONVINCING_ABSORPTION, _CONVINCING_DARK_FIELD)
-        is_enough = alone.any() or (tests > _SUGGESTIVE).sum() > 1
-        return bool(is_enough and tests.min() > -_SUGGESTIVE)
+        tests = self.leaning * self._tests
+        alone, vetoes = tests > _CONVINCING, tests < -_SUGGESTIVE
+        if alone[_IS_PHYSICS].any():
+            return not vetoes[_IS_PHYSICS].any()
+        return bool((alone.any() or (tests > _SUGGESTIVE).sum() > 1) and not vetoes.any())
 
     def for_twin(self) -> "SignEvidence":
-        return SignEvidence(-self.skewness, -self.absorption, self.dark_field and -self.dark_field)
+        dark_field = self.dark_field and -self.dark_field
+        return SignEvidence(-self.skewness, -self.absorption, dark_field, -self.transmission)
+
+    @property
+    def _tests(self) -> NDArray:
+        return np.array([value or 0 for value in astuple(self)])
 
 
-def weigh_sign(specimen: WeakPhase | None) -> SignEvidence:
+def weigh_sign(spectrum: Spectrum, parallax: Parallax, budget: int) -> SignEvidence:
     """Weigh it by the first-order model alone, which is quick."""
+    specimen = WeakPhase.fit(spectrum, parallax, budget)
     if specimen is None:
         return SignEvidence()
     phase = specimen.image()
     skewness = _skewness(phase, np.ones(phase.shape, bool), _SECOND_ORDER * specimen.contrast)
-    return SignEvidence(skewness, _absorption(specimen))
+    return SignEvidence(skewness, _absorption(specimen), None, transmission(spectrum, parallax))
 
 
 def with_trial(evidence: SignEvidence, trial: Trial | None) -> SignEvidence:
@@ -68,7 +86,7 @@ def with_trial(evidence: SignEvidence, trial: Trial | None) -> SignEvidence:
     if trial is None or not trial.predicts:
         return evidence
     skewness = _skewness(trial.phase, trial.scanned, _TRIAL_SKEW)
-    return SignEvidence(skewness, evidence.absorption, _dark_field(trial))
+    return replace(evidence, skewness=skewness, dark_field=_dark_field(trial))
 
 
 def _skewness(phase: NDArray, inside: NDArray, model_error: float) -> float:
@@ -96,10 +114,7 @@ def _dark_field(trial: Trial) -> float:
     reach = (period * math.sqrt(len(places) / period.prod()) - 1) // 2
     rows, columns = reach.clip(1).astype(int)
     harmonics = np.mgrid[0 : rows + 1, -columns : columns + 1].reshape(2, -1).T[columns + 1 :]
-    phase, dark = (np.exp(2j * np.pi * harmonics / period @ places.T) @ values).T
-    cross = phase * dark.conj()
-    # Dividing keeps a few strong frequencies from drowning out the agreement of the rest.
-    return sign_test(cross.real / (np.abs(cross) + np.quantile(np.abs(cross), 0.8) + 1e-300))
+    return agreement(*(np.exp(2j * np.pi * harmonics / period @ places.T) @ values).T)
 
 
 def _absorption(specimen: WeakPhase) -> float:

@@ -7,9 +7,10 @@ import math
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from .. import units
+from ..calibration.significance import agreement
 from ..findings import Finding
 from ..findings.run import negative_image
 from ..model.scan import FarField, Scan
@@ -26,6 +27,10 @@ _MOST_SIDE = 400
 """In pixels. So many are sample enough."""
 _SURE = 3.0
 """Standard errors."""
+_TELLING = 2.5
+"""Standard deviations, from which a loss of electrons outranks the shape of the phase."""
+_HARMONICS = 8
+"""Across the image. Finer detail of the modulus also holds what a defocus makes of the phase."""
 
 
 def sign_findings(scan: Scan, pool: WorkerPool) -> list[Finding]:
@@ -36,7 +41,8 @@ def sign_findings(scan: Scan, pool: WorkerPool) -> list[Finding]:
         return []
     field = _field(scan, pool)
     stride = max(field.inside.shape) // _MOST_SIDE + 1
-    if not shows_pits(field.phase[::stride, ::stride], field.inside[::stride, ::stride]):
+    has_pits = shows_pits(field.phase[::stride, ::stride], field.inside[::stride, ::stride])
+    if not has_pits or _absorption(field) > _TELLING:
         return []
     twin = {
         "rotation": units.show_degrees((geometry.rotation or 0) + math.pi),
@@ -47,10 +53,24 @@ def sign_findings(scan: Scan, pool: WorkerPool) -> list[Finding]:
 
 
 def shows_matter(scan: Scan, pool: WorkerPool) -> bool:
-    """Whether the phase is peaks on a floor, which its negative is not."""
-    phase = _field(scan, pool).phase
-    departure = phase - phase.mean()
+    """Whether the phase is high where the image absorbs, or else is peaks on a floor."""
+    field = _field(scan, pool)
+    if abs(absorption := _absorption(field)) > _TELLING:
+        return absorption > 0
+    departure = field.phase - field.phase.mean()
     return bool(np.mean(departure**3) > _LEAST_SKEWNESS * departure.std() ** 3)
+
+
+def _absorption(field: FieldOfView) -> float:
+    """In standard deviations: whether the modulus falls where the phase rises."""
+    inside = field.inside
+    plane = np.linalg.qr(np.c_[np.ones(inside.sum()), np.argwhere(inside)])[0]
+    values = np.c_[field.phase[inside], -np.abs(field.wave[inside])]
+    images = np.zeros((*inside.shape, 2))
+    images[inside] = values - plane @ (plane.T @ values)
+    terms = fft.dctn(images, axes=(0, 1))[: 2 * _HARMONICS, : 2 * _HARMONICS]
+    # The terms of a box that the scan fills only in part are not independent.
+    return agreement(*terms.reshape(-1, 2).T) * math.sqrt(inside.mean())
 
 
 def _field(scan: Scan, pool: WorkerPool) -> FieldOfView:

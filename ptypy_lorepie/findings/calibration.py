@@ -187,18 +187,21 @@ def sign_ambiguous(evidence: Evidence | None, remedy: Mapping[str, Any]) -> str:
 def negative_geometry(evidence: Evidence, remedy: Mapping[str, Any]) -> str:
     return (
         "The geometry is used as given, but it gives the negative image. Matter advances the phase "
-        f"with {flags(remedy)} (positive is underfocus): {_weighed(evidence)}."
+        f"with {flags(remedy)} (positive is underfocus): {_weighed(evidence)}. Only "
+        "holes in a film that absorbs next to nothing would mislead these tests."
     )
 
 
 def _weighed(evidence: Evidence) -> str:
-    tests = (
-        f"{evidence['skewness']:+.1f} sigma, absorption where it is high "
-        f"{evidence['absorption']:+.1f} sigma"
-    )
-    if evidence["dark_field"] is None:
-        return f"skewness of the phase {tests}"
-    return (
-        f"skewness of the phase in a trial reconstruction {tests}, dark field there "
-        f"{evidence['dark_field']:+.1f} sigma"
+    tried = "" if evidence["dark_field"] is None else " in a trial reconstruction"
+    tests = {
+        "transmission": "loss of electrons where the phase is high",
+        "absorption": "absorption in its finer detail",
+        "skewness": f"skewness of the phase{tried}",
+        "dark_field": "dark field there",
+    }
+    return ", ".join(
+        f"{words} {evidence[name]:+.1f} sigma"
+        for name, words in tests.items()
+        if evidence.get(name) is not None
     )

@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from ptypy_lorepie import reconstruct, simulate
-from ptypy_lorepie.conclusion.sign import shows_pits, sign_findings
+from ptypy_lorepie.conclusion.sign import shows_matter, shows_pits, sign_findings
 from ptypy_lorepie.parallel.pool import WorkerPool
 from ptypy_lorepie.settings import Settings
 
@@ -61,3 +61,15 @@ def test_the_last_line_does_not_hide_a_warning():
     scan = simulate(scan_shape=(12, 12), frame_size=64, step="3.125nm", fluence="100e/A2")
     result = reconstruct(scan.frames, **scan.settings, iterations=6, progress=False)
     assert result.notes[-1].endswith("That is sound. But the run gave 1 warning.")
+
+
+def test_pits_that_let_more_electrons_through_are_holes(truth):
+    scan = simulate(specimen="crystal", scan_shape=(24, 24), frame_size=48)
+    true = truth(scan)
+    geometry = Settings.from_user(**scan.settings).geometry
+    true.instrument.geometry = geometry.with_values("measured", detector_pixel=1e-3)
+    phase = np.angle(true.obj)
+    pores = replace(true, obj=np.exp((1j - 0.05) * (phase.max() - phase)))
+    negative = replace(pores, obj=pores.obj.conj())
+    assert not sign_findings(pores, WorkerPool())
+    assert shows_matter(pores, WorkerPool()) and not shows_matter(negative, WorkerPool())
