@@ -125,7 +125,8 @@ def _with_sign(
     """Choose between the measurement and its twin, and complete the known values from it."""
     known, unit, parallax = test.known, test.unit, measurement.fit.parallax
     if measurement.has_focus and (found_too := fit_higher_order(test.spectrum, parallax)):
-        measurement = replace(measurement.with_parallax(found_too[0]), higher=found_too[1])
+        on_axis, higher, errors = found_too
+        measurement = replace(measurement.with_parallax(on_axis), higher=higher, term_errors=errors)
     sides = result.sides_given(measurement, known, unit)
     setting, given_side = next(iter(sides.items()), (None, 0))
     evidence = test.weigh(parallax, given_side, trial)

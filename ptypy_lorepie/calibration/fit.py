@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .parallax import Parallax, orientation
-from .sidebands import Selection, Sidebands, explained_power, select
+from .sidebands import Selection, Sidebands, explained_power, select, shadow_contrast
 from .significance import FEWEST_FREQUENCIES, sign_test
 from .spectrum import Spectrum
 
@@ -34,6 +34,8 @@ class Fit:
     """How many of six directions in the specimen support the fit on their own."""
     handedness: float
     """In standard deviations, over the same parallax read as mirrored with strong astigmatism."""
+    contrast: float
+    """Of the shadows. The higher it is, the less the first-order model holds."""
 
 
 def refine(spectrum: Spectrum, start: Parallax, budget: int, turn: bool = True) -> Fit | None:
@@ -46,7 +48,7 @@ def refine(spectrum: Spectrum, start: Parallax, budget: int, turn: bool = True) 
         bands = Sidebands(spectrum, selection.chosen, parallax.orientation)
         changes = np.concatenate([_SYMMETRIC, _TURN]) if turn else _SYMMETRIC
         basis = (parallax.orientation.T @ changes).reshape(-1, 4)
-        matrix, errors = _newton(bands, selection, parallax.matrix, basis)
+        matrix, errors, amounts = _newton(bands, selection, parallax.matrix, basis)
         if turn:
             parallax = Parallax.from_matrix(matrix)
         else:
@@ -71,6 +73,7 @@ def refine(spectrum: Spectrum, start: Parallax, budget: int, turn: bool = True) 
             sign_test(gains[sectors == sector]) > _SECTOR_SIGNIFICANCE for sector in range(_SECTORS)
         ),
         handedness=_handedness(spectrum, selection, parallax, power),
+        contrast=shadow_contrast(spectrum, selection.weights, amounts),
     )
 
 
@@ -92,13 +95,17 @@ def _handedness(
 
 def _newton(
     bands: Sidebands, selection: Selection, matrix: NDArray, basis: NDArray
-) -> tuple[NDArray, list[float]]:
-    """The best parallax and its errors along `basis`, which are infinite if there is no peak."""
+) -> tuple[NDArray, list[float], NDArray]:
+    """The best parallax, its errors along `basis`, and how much of each pattern the data hold.
+
+    The errors are infinite if there is no peak.
+    """
     weights = selection.weights
     longest = _LONGEST_STEP / math.sqrt(np.average((bands.frequencies**2).sum(1), weights=weights))
     step, slope, stretch = np.zeros(len(basis)), np.zeros(len(basis)), 1.0
     for _ in range(_MOST_STEPS):
-        gradients, hessians = bands.derivatives(matrix, selection.signal)
+        moments = bands.moments(matrix, selection.signal)
+        gradients, hessians = bands.derivatives(moments)
         scores = weights[:, None] * gradients @ basis.T
         curvature = -basis @ np.tensordot(weights, hessians, 1) @ basis.T
         bend, slope = step @ (slope - scores.sum(0)), scores.sum(0)
@@ -112,10 +119,10 @@ def _newton(
         errors = np.linalg.norm(scores @ inverse, axis=0)
         step = inverse @ slope
         if values.min() > 0 and (np.abs(step) < _CONVERGED * errors + 3e-3 * longest).all():
-            return matrix + (step @ basis).reshape(2, 2), errors.tolist()
+            return matrix + (step @ basis).reshape(2, 2), errors.tolist(), moments[..., 0]
         step *= min(1, longest / (np.linalg.norm(step) + 1e-300))
         matrix = matrix + (step @ basis).reshape(2, 2)
-    return matrix, [math.inf] * len(basis)
+    return matrix, [math.inf] * len(basis), moments[..., 0]
 
 
 def search_defocus(

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize
 
-from ..model.aberrations import HIGHER, TERMS, shapes
+from ..model.aberrations import HIGHER, TERMS, shapes, zernikes
 from .measure import SIGNIFICANT
 from .parallax import Parallax
 from .sidebands import Selection, explained_power, select
@@ -24,10 +24,14 @@ _LEAST_GAIN = 15.0  # Derived: the log-likelihood of five standard deviations, f
 _LEAST_SHARE = 0.03  # Empirical, of the explained power. A strong specimen alone can give less.
 _FLOOR = 8.0  # As in `fit`: four times what noise explains.
 _RIDGE = 0.01  # At low frequencies the two patterns are nearly one.
+_NUDGE = 0.02  # In radians, rms: small beside a fringe, and large beside rounding.
+_MODEL_ERROR = 0.05  # Empirical: the share of the terms that the first-order model gets wrong.
 
 
-def fit_higher_order(spectrum: Spectrum, parallax: Parallax) -> tuple[Parallax, NDArray] | None:
-    """The focus on the axis, and the terms of chi beyond it. None if none is significant.
+def fit_higher_order(
+    spectrum: Spectrum, parallax: Parallax
+) -> tuple[Parallax, NDArray, NDArray] | None:
+    """The focus on the axis, the terms of chi beyond it, and all errors. None if none stands out.
 
     The terms are in radians, for angles in disc radii. `parallax` has the disc's mean focus.
     """
@@ -49,10 +53,12 @@ def fit_higher_order(spectrum: Spectrum, parallax: Parallax) -> tuple[Parallax, 
     agreement = sign_test(weights * np.log((ends + _FLOOR) / (starts + _FLOOR)))
     if not (free[HIGHER].any() and agreement > SIGNIFICANT):
         return None
-    terms = fringes.terms(fringes.fit(free, amounts)[0])
+    amounts = fringes.fit(free, amounts)[0]
+    terms = fringes.terms(amounts)
     round_, even, odd = terms[:3] / (-2 * math.pi)
     focus = np.array([[round_ - even, odd], [odd, round_ + even]])
-    return Parallax(parallax.rotation, parallax.transpose, focus), terms * (free & HIGHER)
+    on_axis = Parallax(parallax.rotation, parallax.transpose, focus)
+    return on_axis, terms * (free & HIGHER), fringes.errors(free, amounts)
 
 
 def _one_for_each_row(
@@ -90,10 +96,7 @@ class _Fringes:
         twofold = parallax.astigmatism
         self._start = np.zeros(8)
         self._start[:3] = -2 * math.pi * np.array([parallax.defocus, twofold.real, twofold.imag])
-        y, x = np.mgrid[-1:1:41j, -1:1:41j].reshape(2, -1)
-        y, x = (each[np.hypot(y, x) < 1] for each in (y, x))
-        columns = np.c_[np.ones_like(y), y, x, shapes(y, x).T] / math.sqrt(len(y))
-        self._zernikes = np.linalg.inv(np.linalg.qr(columns, "r"))[3:, 3:]
+        self._zernikes = zernikes()
 
     def terms(self, amounts: NDArray) -> NDArray:
         return self._start + self._zernikes @ amounts
@@ -119,6 +122,15 @@ class _Fringes:
         slopes = (mirror * rest * (held.conj() * self._weights[:, None, None])).imag.swapaxes(0, 1)
         gradient = 2 * self._shifts.reshape(8, -1) @ slopes.ravel()
         return power, gradient @ self._zernikes
+
+    def errors(self, free: NDArray[np.bool_], best: NDArray) -> NDArray:
+        """Of the terms, from the likelihood's curvature and from what the model leaves out."""
+        slope = self.likelihood(best)[1]
+        bends = [slope - self.likelihood(best + _NUDGE * each)[1] for each in np.eye(8)[free]]
+        covariance = np.linalg.pinv(np.array(bends)[:, free] / _NUDGE)
+        covariance += (_MODEL_ERROR * np.linalg.norm(best[HIGHER])) ** 2 * np.eye(len(covariance))
+        mixing = self._zernikes[:, free]
+        return np.sqrt(np.abs(np.diag(mixing @ covariance @ mixing.T)))
 
     def fit(self, free: NDArray[np.bool_], start: NDArray) -> tuple[NDArray, float]:
         amounts, scale = start * free, self.likelihood(start)[0] + 1

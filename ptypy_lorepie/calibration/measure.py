@@ -12,7 +12,6 @@ from .fit import Fit, refine, search_defocus
 from .parallax import Parallax, orientation
 from .search import search_parallax
 from .spectrum import Spectrum
-from .weak_phase import WeakPhase
 
 SIGNIFICANT = 5.0  # Conventional: five standard deviations.
 _HARMLESS_DEFOCUS = 0.03  # Derived: a Fresnel number N turns the phase at the rim by pi N, 0.1 rad.
@@ -44,6 +43,8 @@ class Measurement:
     may_be_folded: bool = False
     higher: NDArray = field(default_factory=lambda: np.zeros(8))
     """The terms of chi beyond the focus, in radians for angles in disc radii."""
+    term_errors: NDArray = field(default_factory=lambda: np.zeros(8))
+    """If there are any, the standard errors of all terms of the fit that found them."""
 
     def with_parallax(self, parallax: Parallax) -> "Measurement":
         return replace(self, fit=replace(self.fit, parallax=parallax))
@@ -89,15 +90,20 @@ def measure(
 def _between_spots(
     spectrum: Spectrum, rest: Spectrum, largest_defocus: float, budget: int
 ) -> Measurement | None:
-    """The spots leak into `rest`, so twice the significance is required."""
+    """The spots leak into `rest`, so twice the significance is required.
+
+    What leaks has the fringes of its spot and not of its own frequency, which biases the fit. So
+    `rest` only tells how the spots are folded, and the values come from the whole spectrum.
+    """
     start = search_parallax(rest, largest_defocus)
     fit = refine(rest, start, budget) if start else None
     if not (fit and fit.significance > 2 * SIGNIFICANT and _is_parallax_sure(rest, fit, None)):
         return None
-    faint, whole = (WeakPhase.fit(part, fit.parallax, budget) for part in (rest, spectrum))
-    if faint and whole and faint.contrast > _LEAKAGE * whole.contrast:
-        return Measurement(fit, "parallax", has_orientation=True, has_focus=True)
-    return None
+    whole = refine(spectrum, fit.parallax, budget)
+    if not (whole and fit.contrast > _LEAKAGE * whole.contrast):
+        return None
+    best = whole if _is_focus_sure(whole) else fit
+    return Measurement(best, "parallax", has_orientation=True, has_focus=True)
 
 
 def _with_known_orientation(

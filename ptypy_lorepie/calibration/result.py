@@ -28,6 +28,10 @@ _SIGNED_FRESNEL_NUMBER = 0.05  # Nearer to focus, the measured defocus has no re
 _ROUGH = 0.75  # A standard error above this share of what is harmless draws a warning.
 _TELLING_TURN = math.radians(60)  # A rotation that is further from both twins picks neither.
 _MODEL_ERROR = 0.01  # What a first-order model and a finite scan leave in the defocus, relatively.
+# A specimen that casts strong shadows scatters more than once, and most in some layer other than
+# its middle. In Fresnel numbers for unit contrast: what that adds to the defocus, and to the parts
+# of the parallax that depend on direction.
+_STRONG_DEFOCUS_ERROR, _STRONG_SHEAR_ERROR = 0.12, 0.03
 _BALANCE_ERROR = 0.2  # The defocus that Cs mimics varies so much with the specimen's spectrum.
 
 
@@ -86,9 +90,8 @@ def conclude(
         values |= _astigmatism(measurement, given, unit)
     if is_oriented:
         values |= _higher_order(measurement, given, unit)
-    errors = {
-        name: error for name, error in _errors(measurement.fit, unit).items() if name in values
-    }
+    errors = _errors(measurement, given, unit)
+    errors = {name: error for name, error in errors.items() if name in values}
     if values:
         findings.append(
             say.geometry_measured(measurement.route, frames, values, errors, measurement.trial)
@@ -130,19 +133,25 @@ def _astigmatism(measurement: Measurement, given: Geometry, unit: float) -> dict
     return found
 
 
-def _errors(fit: Fit, unit: float) -> dict[str, float]:
-    model_error = math.hypot(_MODEL_ERROR * fit.parallax.defocus, 2 * _MODEL_ERROR)
-    return {
-        "rotation": float(fit.rotation_error),
-        "defocus": float(math.hypot(fit.defocus_error, model_error) * unit),
-        "astigmatism": float(fit.astigmatism_error * unit),
+def _errors(measurement: Measurement, given: Geometry, unit: float) -> dict[str, float]:
+    """The fit's own, and the model's, which all frequencies share and so no scatter shows."""
+    fit, defocus = measurement.fit, abs(measurement.fit.parallax.defocus)
+    shear = _STRONG_SHEAR_ERROR * fit.contrast
+    depth = _STRONG_DEFOCUS_ERROR * fit.contrast
+    own = {
+        "rotation": math.hypot(fit.rotation_error, shear / max(defocus, 1)),
+        "defocus": unit
+        * math.hypot(fit.defocus_error, _MODEL_ERROR * defocus, 2 * _MODEL_ERROR, depth),
+        "astigmatism": unit * math.hypot(fit.astigmatism_error, shear),
     }
+    bent = aberrations.size_errors(_in_metres(measurement.term_errors, given, unit))
+    return own | {name: max(error, own.get(name, 0)) for name, error in bent.items()}
 
 
-def _in_metres(measurement: Measurement, given: Geometry, unit: float) -> NDArray:
+def _in_metres(terms: NDArray, given: Geometry, unit: float) -> NDArray:
     assert given.wavelength is not None
     semiangle = math.sqrt(given.wavelength / unit)
-    return measurement.higher / aberrations.radians_per_metre(given.wavelength, semiangle)
+    return terms / aberrations.radians_per_metre(given.wavelength, semiangle)
 
 
 def mimicked(cs: float | None, given: Geometry, unit: float) -> float:
@@ -155,7 +164,7 @@ def _beside_given_cs(measurement: Measurement, given: Geometry, unit: float) -> 
     """The measurement with the focus that goes with the given Cs, not with the one measured."""
     if given.cs is None:
         return measurement
-    fit, missing = measurement.fit, given.cs - _in_metres(measurement, given, unit)[-1]
+    fit, missing = measurement.fit, given.cs - _in_metres(measurement.higher, given, unit)[-1]
     shift = mimicked(missing, given, unit)
     parallax = replace(fit.parallax, focus=fit.parallax.focus + shift * np.eye(2))
     error = math.hypot(fit.defocus_error, _BALANCE_ERROR * shift)
@@ -163,14 +172,8 @@ def _beside_given_cs(measurement: Measurement, given: Geometry, unit: float) -> 
 
 
 def _higher_order(measurement: Measurement, given: Geometry, unit: float) -> dict[str, float]:
-    found, terms = {}, _in_metres(measurement, given, unit)
-    for name, symbol in (("coma", "C21"), ("trefoil", "C23"), ("cs", "C30")):
-        size, angle = aberrations.polar(terms, symbol)
-        if size and given.value(name) is None:
-            found[name] = size
-        if size and angle is not None and given.value(f"{name}_angle") is None:
-            found[f"{name}_angle"] = angle
-    return found
+    found = aberrations.as_settings(_in_metres(measurement.higher, given, unit))
+    return {name: value for name, value in found.items() if given.value(name) is None}
 
 
 def of_the_sign(found: Parallax, given: Geometry, unit: float, evidence: SignEvidence) -> Finding:

@@ -77,9 +77,8 @@ class Sidebands:
         both = self._of_all(lambda batch, places: batch.moments(matrix, signal[places], terms))
         return both[..., :-1] + both[..., -1:] * self._own_moments
 
-    def derivatives(self, matrix: NDArray, signal: NDArray) -> tuple[NDArray, NDArray]:
-        """The gradient and Hessian of each frequency's power by the four terms of `matrix`."""
-        sums = self.moments(matrix, signal)
+    def derivatives(self, sums: NDArray) -> tuple[NDArray, NDArray]:
+        """From `moments`, the gradient and Hessian of each power by the parallax's four terms."""
         value, first = sums[..., :1], 2j * np.pi * sums[..., 1:3]
         second = -4 * np.pi**2 * (value.conj() * sums[..., 3:]).reshape(-1, 2, 2, 2)
         slope = 2 * (value.conj() * first).real.sum(1)
@@ -152,6 +151,12 @@ class _Batch:
 
 def _dot(a: NDArray, b: NDArray) -> NDArray:
     return np.einsum("ij,ij->i", a, b)
+
+
+def shadow_contrast(spectrum: Spectrum, weights: NDArray, amounts: NDArray) -> float:
+    """The rms of the shadows over the brightness of the disc. Small for a weak specimen."""
+    power = 2 * weights**2 @ (np.abs(amounts) ** 2).sum(1)
+    return spectrum.field.depth * float(np.sqrt(power / spectrum.field.contrast.size))
 
 
 def explained_power(spectrum: Spectrum, chosen: NDArray[np.intp], parallax: Parallax) -> NDArray:

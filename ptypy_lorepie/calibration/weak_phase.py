@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .parallax import Parallax
-from .sidebands import Sidebands, select
+from .sidebands import Sidebands, select, shadow_contrast
 from .spectrum import Spectrum
 
 _WIENER_FLOOR = 0.03  # Empirical: relative to the strongest transfer.
@@ -40,10 +40,7 @@ class WeakPhase:
 
     @property
     def contrast(self) -> float:
-        """The rms of the shadows over the brightness of the disc. Small for a weak specimen."""
-        field = self.spectrum.field
-        power = 2 * self.weights**2 @ (np.abs(self.amounts) ** 2).sum(1)
-        return field.depth * float(np.sqrt(power / field.contrast.size))
+        return shadow_contrast(self.spectrum, self.weights, self.amounts)
 
     def project(self, chi: NDArray, odd_gain: float = 1.0) -> tuple[NDArray, NDArray]:
         """The data matched to a pure phase under the aberration `chi`, and that pattern's power."""

@@ -1,5 +1,6 @@
 """What a finished probe tells about the microscope."""
 
+import numpy as np
 from numpy.typing import NDArray
 
 from ..calibration.wavefront import fit_wavefront
@@ -15,19 +16,21 @@ _IDLE_MODE = 0.03
 """Extra modes start with 2% each, and noise keeps some of that in them."""
 _OBJECT_SHARE = 2.0
 """The solver's error holds for a known object. One that is fitted too takes up some of a change."""
+_SCALE_ERROR = 0.01
+"""Relative. The terms go with a power of the disc's radius, which is known to a few parts in 1000."""
 
 
 def probe_findings(scan: Scan, report: dict[str, float]) -> tuple[dict[str, float], list[Finding]]:
     """Further entries for the method's `report`, and findings."""
     found: dict[str, float] = {}
-    findings, instrument = [], scan.instrument
+    findings: list[Finding] = []
+    instrument = scan.instrument
     occupancies, mixing = coherence.principal_modes(scan.probe)
     fields = far_field(coherence.mixed(mixing, scan.probe))
     is_far, in_pixels = isinstance(scan.optics, FarField), instrument.geometry.in_pixels
     if is_far and instrument.disc and not in_pixels and "aberration_error_rad" in report:
-        found = _aberrations(fields[0], instrument, _OBJECT_SHARE * report["aberration_error_rad"])
-        if found:
-            findings.append(say.probe_aberrations(found, list(aberrations.TERMS)))
+        error_rad = _OBJECT_SHARE * report["aberration_error_rad"]
+        found, findings = _aberrations(fields[0], instrument, error_rad)
     if len(scan.probe) > 1:
         found |= {f"occupancy_{number}": share for number, share in enumerate(occupancies, 1)}
         if is_far and fields.shape[1] == fields.shape[2]:
@@ -39,15 +42,17 @@ def probe_findings(scan: Scan, report: dict[str, float]) -> tuple[dict[str, floa
     return found, findings
 
 
-def _aberrations(field: NDArray, instrument: Instrument, error_rad: float) -> dict[str, float]:
-    """The defocus and each significant term, in metres, with any angle."""
+def _aberrations(
+    field: NDArray, instrument: Instrument, error_rad: float
+) -> tuple[dict[str, float], list[Finding]]:
+    """The defocus and each significant term: as Krivanek's for the report, and as settings."""
     geometry, disc = instrument.geometry, instrument.disc
     assert disc and geometry.wavelength and geometry.detector_pixel
     semiangle = disc.radius_px * geometry.detector_pixel * instrument.binning
     per_metre = aberrations.radians_per_metre(geometry.wavelength, semiangle)
     terms = fit_wavefront(field, disc, aberrations.stated(geometry) * per_metre, error_rad)
     if terms is None:
-        return {}
+        return {}, []
     found = {}
     for name in aberrations.TERMS:
         size, angle = aberrations.polar(terms / per_metre, name)
@@ -55,4 +60,11 @@ def _aberrations(field: NDArray, instrument: Instrument, error_rad: float) -> di
             found[name] = size + 0.0
             if angle is not None:
                 found[f"phi{name[1:]}"] = angle
-    return found
+    measured = {"defocus": 0.0} | aberrations.as_settings(terms / per_metre)
+    # Cs, if it was fitted, shares a polynomial with the defocus and adds to its error.
+    mixing = aberrations.zernikes()[:, : None if "cs" in measured else -1]
+    spread = np.hypot(error_rad * np.linalg.norm(mixing, axis=1), _SCALE_ERROR * terms)
+    errors = aberrations.size_errors(spread / per_metre)
+    # The calibration's error also holds the doubt about the depth at which the specimen scatters.
+    errors["defocus"] = max(errors["defocus"], geometry.errors.get("defocus", 0.0))
+    return found, [say.probe_aberrations(measured, errors)]

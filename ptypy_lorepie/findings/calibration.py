@@ -70,12 +70,21 @@ def _measured(name: str, value: Any, errors: Mapping[str, float]) -> str:
         return "transposed" if value else "not transposed"
     if name == "rotation":
         return f"rotation {show_degrees(value)} ± {show(errors[name], 'deg', 1)}"
-    if name == "defocus":
-        return f"defocus {show_length(value)} ± {show_length(errors[name], 2)}"
-    if name == "astigmatism_angle":
-        return f"its angle {show_degrees(value)}"
-    shown = show_degrees(value) if name.endswith("_angle") else show_length(value, 3)
-    return f"{name.replace('_', ' ')} {shown}"
+    return aberration(name, value, errors)
+
+
+def aberration(name: str, value: float, errors: Mapping[str, float]) -> str:
+    """Word one under the name of its setting, and so that the setting takes it."""
+    if name.endswith("_angle"):
+        return f"{name.replace('_', ' ')} {show_degrees(value)}"
+    shown = _length(value, 4 if name == "defocus" else 3)
+    return f"{name} {shown} ± {_length(errors[name], 2)}"
+
+
+def _length(value: float, digits: int) -> str:
+    if abs(value) < 1e-3:
+        return show_length(value, digits)
+    return show(float(f"{value:.{digits}g}"), "mm", 6)
 
 
 @warning()

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from .. import units
+from .calibration import aberration
 from .finding import fault, note, warning
 from .hosts import flag, flags
 
@@ -37,15 +38,11 @@ def slices_chosen(slices: int, thickness: float, depth_of_field: float) -> str:
 
 
 @note("refine_aberrations")
-def probe_aberrations(found: dict[str, float], sought: list[str]) -> str:
-    words = []
-    for name in filter(found.__contains__, sought):
-        size, angle = found[name], found.get(f"phi{name[1:]}")
-        length = units.show(size, "mm") if abs(size) >= 1e-3 else units.show_length(size, 3)
-        direction = "" if angle is None else f" at {units.show_degrees(angle)}"
-        words.append(f"{name} {length}{direction}")
-    others = "; no other is significant" if len(words) < len(sought) else ""
-    return f"The probe's aberrations (C10 is -defocus): {', '.join(words)}{others}."
+def probe_aberrations(measured: dict[str, float], errors: dict[str, float]) -> str:
+    """Both go by the settings' names. `errors` has every aberration that was sought."""
+    words = ", ".join(aberration(name, value, errors) for name, value in measured.items())
+    others = "; no other is significant" if errors.keys() - measured.keys() else ""
+    return f"The probe's aberrations: {words}{others}."
 
 
 @note("probe_modes", "source_size")

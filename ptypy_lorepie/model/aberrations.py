@@ -16,6 +16,8 @@ from .geometry import Geometry
 
 TERMS = {"C10": [0], "C12": [1, 2], "C21": [3, 4], "C23": [5, 6], "C30": [7]}
 """Where each aberration is in the vector."""
+SETTINGS = {"C10": "defocus", "C12": "astigmatism", "C21": "coma", "C23": "trefoil", "C30": "cs"}
+"""What users call each. The first two have the opposite sign."""
 _POWERS = np.array([2, 2, 2, 3, 3, 3, 3, 4])
 """Of the angle, in each term."""
 HIGHER = _POWERS > 2
@@ -49,6 +51,31 @@ def stated(geometry: Geometry) -> NDArray[np.float64]:
     )
     pairs = np.array([-twofold, coma, trefoil]).view(float)
     return np.array([-(geometry.defocus or 0.0), *pairs, geometry.cs or 0.0])
+
+
+def as_settings(terms: NDArray) -> dict[str, float]:
+    """The inverse of `stated`, for the aberrations that are not zero."""
+    found = {}
+    for symbol, name in SETTINGS.items():
+        size, angle = polar(np.where(HIGHER, terms, -terms), symbol)
+        if size:
+            found[name] = size
+            if angle is not None:
+                found[f"{name}_angle"] = angle
+    return found
+
+
+def size_errors(errors: NDArray) -> dict[str, float]:
+    """From the standard error of each term, that of each setting."""
+    return {name: float(errors[TERMS[symbol]].max()) for symbol, name in SETTINGS.items()}
+
+
+def zernikes() -> NDArray[np.float64]:
+    """(term, polynomial): the terms that make one radian, rms, of each of Zernike's polynomials."""
+    y, x = np.mgrid[-1:1:41j, -1:1:41j].reshape(2, -1)
+    y, x = (each[np.hypot(y, x) < 1] for each in (y, x))
+    columns = np.c_[np.ones_like(y), y, x, shapes(y, x).T] / np.sqrt(len(y))
+    return np.linalg.inv(np.linalg.qr(columns, "r"))[3:, 3:]
 
 
 def polar(terms: NDArray, name: str) -> tuple[float, float | None]:
