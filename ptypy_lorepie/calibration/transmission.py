@@ -21,8 +21,8 @@ _WHOLE_DISC = np.mgrid[-1:1:25j, -1:1:25j].reshape(2, -1).T
 _WHOLE_DISC = _WHOLE_DISC[np.hypot(*_WHOLE_DISC.T) < 1]
 
 
-def transmission(spectrum: Spectrum, parallax: Parallax) -> float:
-    """In standard deviations. Positive favours `parallax`, negative its twin."""
+def transmission(spectrum: Spectrum, parallax: Parallax, contrast: float) -> float:
+    """In standard deviations, for `parallax` and against its twin. `contrast` is the shadows'."""
     field = spectrum.field
     is_coarse = spectrum.unfolded & (parallax.fringes(spectrum.frequencies) < _MOST_FRINGES)
     chosen = np.flatnonzero(is_coarse)
@@ -42,11 +42,16 @@ def transmission(spectrum: Spectrum, parallax: Parallax) -> float:
     matched = ((phase - shared[:, None] * amplitude).conj() * scaled).sum(1)
     # The cube favours the first lobe, which depends least on the details of the probe.
     matched *= through_probe**3
-    # The phase also moves electrons into the pixels that are not counted, which mimics a loss.
-    mimicked = field.lacking * math.sqrt(np.mean((matched.conj() @ scaled).real ** 2))
-    loss = abs(np.vdot(matched, totals).real)
-    found = agreement(matched, -totals)
-    return found / math.hypot(1, found * mimicked / (loss + 1e-300))
+    loss = -float(np.vdot(matched, totals).real)
+    unexplained = totals + matched * loss / (np.vdot(matched, matched).real + 1e-300)
+    by_size = loss * math.sqrt(2) / (float(np.linalg.norm(matched * unexplained)) + 1e-300)
+    # Signs alone cannot show much on few frequencies, and sizes alone trust the strongest too far.
+    found = (agreement(matched, -totals) + by_size) / 2
+    # A phase mimics a loss by the electrons that it moves into pixels that are not counted: masked
+    # ones, and in the second order the dark field.
+    uncounted = field.lacking + contrast**2 / 2
+    mimicked = uncounted * math.sqrt(np.mean((matched.conj() @ scaled).real ** 2))
+    return found / math.hypot(1, found * mimicked / (abs(loss) + 1e-300))
 
 
 def _patterns(q: NDArray, focus: NDArray, angles: NDArray, pixel: float) -> tuple[NDArray, NDArray]:

@@ -23,7 +23,7 @@ from .weak_phase import WeakPhase
 
 # All empirical, and in standard deviations. In the order of `SignEvidence`, what one test needs
 # alone, and what it needs beside another or for a veto. Skewness needs most, as specimens are not
-# Gaussian. Transmission needs least, as it rests on few frequencies and on no model of their noise.
+# Gaussian. Transmission needs least, as it hardly depends on the model of the phase.
 _CONVINCING, _SUGGESTIVE = np.array([6.0, 4.0, 5.0, 3.5]), np.array([3.0, 3.0, 3.0, 2.5])
 _IS_PHYSICS = np.array([False, True, False, True])
 _HINT, _MOST_FROM_SKEWNESS = 2, 3
@@ -47,10 +47,9 @@ class SignEvidence:
     @property
     def leaning(self) -> int:
         """1 or -1 for the likelier of the two, and 0 for no hint."""
-        lean = self.absorption + self.transmission
         if (np.abs(self._tests) > _SUGGESTIVE)[_IS_PHYSICS].any():
-            return int(np.sign(lean))
-        lean += self.dark_field or 0
+            return int(np.sign(self.absorption + self.transmission))
+        lean = self.absorption + (self.dark_field or 0)
         lean += float(np.clip(self.skewness / 2, -_MOST_FROM_SKEWNESS, _MOST_FROM_SKEWNESS))
         return int(np.sign(lean)) if abs(lean) > _HINT else 0
 
@@ -78,7 +77,8 @@ def weigh_sign(spectrum: Spectrum, parallax: Parallax, budget: int) -> SignEvide
         return SignEvidence()
     phase = specimen.image()
     skewness = _skewness(phase, np.ones(phase.shape, bool), _SECOND_ORDER * specimen.contrast)
-    return SignEvidence(skewness, _absorption(specimen), None, transmission(spectrum, parallax))
+    loss = transmission(spectrum, parallax, specimen.contrast)
+    return SignEvidence(skewness, _absorption(specimen), transmission=loss)
 
 
 def with_trial(evidence: SignEvidence, trial: Trial | None) -> SignEvidence:

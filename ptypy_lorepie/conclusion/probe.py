@@ -17,7 +17,7 @@ _IDLE_MODE = 0.03
 _OBJECT_SHARE = 2.0
 """The solver's error holds for a known object. One that is fitted too takes up some of a change."""
 _SCALE_ERROR = 0.01
-"""Relative. The terms go with a power of the disc's radius, which is known to a few parts in 1000."""
+"""Relative. The terms go with a power of the disc's radius, which is a little uncertain."""
 
 
 def probe_findings(scan: Scan, report: dict[str, float]) -> tuple[dict[str, float], list[Finding]]:

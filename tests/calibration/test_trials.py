@@ -123,3 +123,12 @@ def test_no_trial_runs_where_the_bright_field_decides(dots, given, monkeypatch):
     settings = Settings.from_user(energy="300keV", semiangle="1mrad", step="1.6nm", **given)
     found = preparation.prepare(dots.frames.reshape(26, 26, 48, 48), settings)
     assert not tried and not found.warnings
+
+
+def test_the_leakage_of_a_thick_lattice_does_not_bias_it(real_data):
+    frames = np.load(real_data / "gallery" / "ordinary_silicon.npz")["frames"]
+    settings = Settings.from_user(energy="300keV", semiangle="20mrad", step="0.8A")
+    found = preparation.prepare(frames, settings).geometry
+    assert abs(found.rotation - math.radians(80)) < 2 * found.errors["rotation"] < math.radians(2)
+    assert abs(found.defocus - 14e-9) < 2 * found.errors["defocus"] < 1.4e-9
+    assert not found.astigmatism

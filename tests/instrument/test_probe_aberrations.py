@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 
 import numpy as np
 import pytest
@@ -87,8 +88,25 @@ def test_a_run_reports_them(flawed):
     assert sizes == pytest.approx([-6.5e-6, 2.5e-3, 2.5e-3, 3.0], rel=0.12)
     angles = np.degrees([result.report["phi21"], result.report["phi23"]])
     assert angles == pytest.approx([40, -15], abs=3)
-    assert "C12" not in result.report and any("C21 " in note for note in result.notes)
+    assert "C12" not in result.report
+    (note,) = (each for each in result.findings if each.code == "probe_aberrations")
+    measured, errors = note.values["measured"], note.values["errors"]
+    for name, true in {"defocus": 6.5e-6, "coma": 2.5e-3, "trefoil": 2.5e-3, "cs": 3.0}.items():
+        assert abs(measured[name] - true) < 3 * errors[name] < 0.3 * true
+        assert re.search(rf"{name} [\d.]+\w+ ± ", note.message)
     assert metrics.compare(flawed, result).correlation > 0.97
+
+
+def test_the_printed_ones_can_be_given_as_they_stand():
+    scan = simulate(**SCAN, astigmatism="1um", astigmatism_angle="25deg", fluence="100e/A2")
+    result = run(scan, defocus=None, astigmatism=None, astigmatism_angle=None)
+    notes = {each.code: each.message for each in result.findings}
+    for code in ("geometry_measured", "probe_aberrations"):
+        pairs = re.findall(r"(defocus|astigmatism(?: angle)?) (-?[\d.]+\w+)", notes[code])
+        told = Settings.from_user(**{name.replace(" ", "_"): text for name, text in pairs}).geometry
+        assert (told.defocus, told.astigmatism) == pytest.approx((6.5e-6, 1e-6), rel=0.1)
+        assert math.degrees(told.astigmatism_angle) == pytest.approx(25, abs=3)
+    assert math.degrees(result.report["phi12"]) == pytest.approx(-65, abs=3)
 
 
 def test_a_clean_scan_gets_none(clean):
