@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import optimize
 
 from ..findings.calibration import GEOMETRY_DOUBTS
 from ..findings.run import checkpoint_frames_differ
@@ -18,7 +19,7 @@ from ..model.instrument import Estimate
 from ..pipeline import identity
 from ..pipeline.resuming import SavedRun
 from ..pipeline.solve import Run
-from ..pipeline.thickness import depth_of_field, with_thickness
+from ..pipeline.thickness import depth_of_field
 from ..preparation import Experiment, prepare
 from ..readers import FrameSource
 from ..settings.geometry import GEOMETRY_FIELDS
@@ -77,13 +78,12 @@ class FormerRun(SavedRun):
             doubts = [each for each in doubts if each not in experiment.findings]
             experiment = replace(experiment, findings=(*experiment.findings, *doubts))
         self.refuse(self._differences(experiment))
-        if self.settings.thickness is None:
+        if not self.settings.thickness:
             return experiment
-        slices = len(self.saved.snapshot.obj)
-        depth = {"slices": Estimate(slices, "given" if self.settings.slices else "assumed")}
-        if self.settings.thickness == "auto":
-            depth["thickness"] = Estimate(self._thickness(experiment, slices), "measured")
-        return replace(experiment, instrument=experiment.instrument.copy(**depth))
+        slices = Estimate(
+            len(self.saved.snapshot.obj), "given" if self.settings.slices else "assumed"
+        )
+        return replace(experiment, instrument=experiment.instrument.copy(slices=slices))
 
     def restore(self, run: Run) -> None:
         state = self.saved.snapshot.method
@@ -101,6 +101,8 @@ class FormerRun(SavedRun):
             state["choice"] = np.array(LOREPIE_START if method == "lorepie" else EPIE_START)
             state["search"] = np.array([np.inf, 0])
         run.restore(replace(self.saved.snapshot, method=state), instrument.terms)
+        if self.settings.thickness == "auto":
+            run.scan.instrument.terms["thickness"] = self._thickness(run)
         counts = identity.of_cleaned(run.experiment.frames, run.pool)["counts"]
         if counts != self.saved.identity["data"]["counts"]:
             if not self._fits_its_frames(run):
@@ -135,16 +137,20 @@ class FormerRun(SavedRun):
         is_same = np.isclose(then["path_px"], path_px, _SAME, 0)
         return [] if is_same else ["the data's positions have changed"]
 
-    def _thickness(self, experiment: Experiment, slices: int) -> float:
-        """A measured one was not stored, but it had two slices for each depth of field."""
-        if slices == 1 and self.settings.slices != 1:
-            return 0.0
-        found = with_thickness(experiment, self.settings, self.pool).instrument.value("thickness")
-        slice_depth = depth_of_field(experiment) / 2
-        if self.settings.slices:
-            return found or slice_depth
-        least = 0.5 if slices == 2 else slices - 1
-        return float(np.clip(found, least * slice_depth, slices * slice_depth))
+    def _thickness(self, run: Run) -> Estimate:
+        """A measured one was not stored, but the saved slices fit best with it."""
+        middle, pool = central_part(run.scan, run.pool, _CHECKED_FRAMES), run.pool
+        if middle.slices == 1:
+            return Estimate(0.0, "measured")
+
+        def misfit(depths: float) -> float:
+            middle.instrument.measured("thickness", depths * depth)
+            return -validate(middle, pool).score
+
+        # Unless their number was given, there were two slices for each depth of field.
+        depth, most = depth_of_field(run.experiment), middle.slices / 2
+        bounds = (0.25, 32) if self.settings.slices else (most - 0.75, most)
+        return Estimate(optimize.minimize_scalar(misfit, bounds=bounds).x * depth, "measured")
 
     def _fits_its_frames(self, run: Run) -> bool:
         """Frames that are now cleaned otherwise are known by the saved estimate's fitting them."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ..findings import Finding, codes
 from ..findings import solver as say
-from ..findings.calibration import IF_THIN, ORIENTATION_NAMED, ROTATION_NAMED
+from ..findings.calibration import IF_THIN, ORIENTATION_NAMED, ROTATION_NAMED, UNTIL_THE_END
 from ..model.scan import Scan, sharing
 from ..parallel.pool import WorkerPool
 from ..solver.method import Method
@@ -13,6 +13,10 @@ from ..solver.self_check import SURE, check
 from ..solver.validation import Validation
 from .probe import probe_findings
 from .sign import shows_matter, sign_findings
+from .survey import survey_findings
+
+_WELL_EXPLAINED = 0.1
+"""Of what neighbouring frames share. A folded lattice puts its discs in the wrong places."""
 
 
 @dataclass(frozen=True)
@@ -35,19 +39,30 @@ def conclude(
 
     The `earlier` findings are those of the scans' preparation.
     """
-    doubts = deferred(earlier, "thickness" in scans[0].instrument.terms)
-    findings = [each for each in earlier if each not in doubts]
-    named, validation = codes(findings), method.validation
+    scan, validation = scans[0], method.validation
+    sign = scan.instrument.value("sign", 0)
+    doubts = [each for each in earlier if each.code in UNTIL_THE_END]
+    findings = [
+        each
+        for each in earlier
+        if each not in doubts and not (sign < 0 and each.code == "sign_measured")
+    ]
+    if scan.slices == 1:
+        findings += [each for each in doubts if each.code in IF_THIN]
+    named = codes(findings)
     probes = [probe_findings(scans[user], method.report()) for user, *_ in sharing(scans, "probe")]
+    findings += survey_findings(scan)
     findings += [each for _, found in probes for each in found]
     findings += method.findings
 
-    faults = []
+    faults: list[Finding] = []
+    unexplained = 1.0
     if validation is not None:
-        faults = check(validation, scans, pool, method.subpixel, bool(named & ORIENTATION_NAMED))
-    if doubts and (faults or not shows_matter(scans[0], pool)):
-        findings += doubts
-    elif not named & ROTATION_NAMED:
+        is_named = bool(named & ORIENTATION_NAMED)
+        faults, unexplained = check(validation, scans, pool, method.subpixel, is_named)
+    doubts = [each for each in doubts if each not in findings]
+    findings += _unsettled(doubts, scan, pool, bool(faults), unexplained)
+    if not codes(findings) & (ROTATION_NAMED | {"negative_by_slices"}) and not sign:
         for user, *_ in sharing(scans, "obj"):
             findings += sign_findings(scans[user], pool)
     findings += faults
@@ -59,9 +74,21 @@ def conclude(
     return Conclusion((*findings, _verdict(validation, sound, findings)), sound, report)
 
 
-def deferred(findings: Sequence[Finding], has_thickness: bool) -> list[Finding]:
-    """The calibration takes the specimen as thin. If it is not, only the image can bear it out."""
-    return [each for each in findings if has_thickness and each.code in IF_THIN]
+def _unsettled(
+    doubts: Sequence[Finding], scan: Scan, pool: WorkerPool, has_faults: bool, unexplained: float
+) -> list[Finding]:
+    """Those of the calibration's doubts that the finished image does not answer."""
+    settled: set[str] = set()
+    if doubts and not has_faults:
+        if scan.slices > 1 and shows_matter(scan, pool):
+            settled |= IF_THIN
+        if scan.instrument.value("sign"):
+            settled |= {"sign_ambiguous", "negative_geometry"}
+        if unexplained < _WELL_EXPLAINED:
+            settled.add("lattice_may_be_folded")
+    if scan.instrument.shown("sign"):
+        settled |= {"sign_ambiguous", "negative_geometry"}
+    return [each for each in doubts if each.code not in settled]
 
 
 def _is_sound(validation: Validation | None, findings: Sequence[Finding]) -> bool | None:

@@ -6,7 +6,6 @@ from numpy.typing import NDArray
 from ..calibration.wavefront import fit_wavefront
 from ..findings import Finding
 from ..findings import run as say
-from ..findings.solver import incoherent_source
 from ..model import aberrations, coherence
 from ..model.instrument import Instrument
 from ..model.scan import FarField, Scan
@@ -37,8 +36,6 @@ def probe_findings(scan: Scan, report: dict[str, float]) -> tuple[dict[str, floa
             found["source_size"] = coherence.source_size_px(fields) * scan.pixel_size
         is_idle = occupancies[1] < _IDLE_MODE
         findings.append(say.probe_modes(occupancies, found.get("source_size"), in_pixels, is_idle))
-    if share := instrument.value("incoherence"):
-        findings.append(incoherent_source(share))
     return found, findings
 
 

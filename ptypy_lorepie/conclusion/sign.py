@@ -13,6 +13,7 @@ from .. import units
 from ..calibration.significance import agreement
 from ..findings import Finding
 from ..findings.run import negative_image
+from ..model.geometry import Geometry
 from ..model.scan import FarField, Scan
 from ..output.field import FieldOfView, scanned_field
 from ..parallel.pool import WorkerPool
@@ -44,12 +45,15 @@ def sign_findings(scan: Scan, pool: WorkerPool) -> list[Finding]:
     has_pits = shows_pits(field.phase[::stride, ::stride], field.inside[::stride, ::stride])
     if not has_pits or _absorption(field) > _TELLING:
         return []
-    twin = {
+    return [negative_image(remedy=twin_settings(geometry))]
+
+
+def twin_settings(geometry: Geometry) -> dict[str, str | bool]:
+    return {
         "rotation": units.show_degrees((geometry.rotation or 0) + math.pi),
         "defocus": units.show_length(0 - (geometry.defocus or 0)),
         "transpose": bool(geometry.transpose),
     }
-    return [negative_image(remedy=twin)]
 
 
 def shows_matter(scan: Scan, pool: WorkerPool) -> bool:

@@ -30,6 +30,8 @@ IF_THIN = frozenset({"defocus_contradicted", "negative_geometry"})
 A thick one shows the defocus of the layer that scatters most, and heavy columns can reverse their
 contrast.
 """
+UNTIL_THE_END = IF_THIN | {"sign_ambiguous", "lattice_may_be_folded"}
+"""Those that the adaptive method may yet settle."""
 
 OBSTACLES = {
     "no_disc": "the frames show no bright-field disc",

@@ -34,7 +34,7 @@ OTHER_LOADER = Host(
     _ON_THE_ENGINE
     | dict.fromkeys(("positions", "rotation", "scan_shape", "serpentine"), _POSITIONS)
     | dict.fromkeys(("defocus", "focus_distance"), "illumination.propagation")
-    | dict.fromkeys(("probe_modes", "source_size"), "coherence.num_probe_modes")
+    | {"probe_modes": "coherence.num_probe_modes"}
     | {"step": "data.distance, data.psize", "transpose": "data.orientation"},
 )
 

@@ -22,21 +22,6 @@ def frames_reduced(side: int, cropped_to: int | None, binning: int) -> str:
     )
 
 
-@note("thickness")
-def thickness_measured(thickness: float) -> str:
-    if not thickness:
-        return "Unseen frames show no thickness, so one slice is used."
-    return f"Unseen frames show a thickness of about {units.show_length(thickness, 2)}."
-
-
-@note("slices")
-def slices_chosen(slices: int, thickness: float, depth_of_field: float) -> str:
-    depth = f"The depth of field is {units.show_length(depth_of_field, 2)}"
-    if slices == 1:
-        return f"{depth}, and one slice is used."
-    return f"{depth}. Using {slices} slices of {units.show_length(thickness / slices, 3)}."
-
-
 @note("refine_aberrations")
 def probe_aberrations(measured: dict[str, float], errors: dict[str, float]) -> str:
     """Both go by the settings' names. `errors` has every aberration that was sought."""

@@ -65,21 +65,13 @@ def detail_erased(score: float, plain_score: float, remedy: dict[str, Any]) -> s
     )
 
 
-@warning("source_size", "probe_modes", "thickness")
-def incoherent_source(share: float) -> str:
-    return (
-        "The frames are blurred over the scan, as by an incoherent source or vibration, which "
-        f"weakens and blurs the phase. Give {flag('source_size')}. If it is unknown, try "
-        f"{flag('probe_modes', 4)}, though on a weak specimen or at a low dose that gains little. "
-        f"A thick specimen of heavy atoms can look the same: for that, give {flag('thickness')}."
-    )
-
-
 @fault("thickness")
 def thick() -> str:
-    mend = f"the adaptive method with {flag('thickness', 'auto')}, or give the thickness"
+    mend = f"the adaptive method with {flag('thickness', 'auto')} and its usual sweeps, or give it"
     if running().in_ptypy:
-        mend = "AdaptiveLoRePIE with number_of_slices and slice_thickness"
+        mend = (
+            'AdaptiveLoRePIE with number_of_slices="auto", or with that and slice_thickness given'
+        )
     return (
         "The residuals point to a specimen that is thicker than the depth of field, if the "
         f"defocus is right. One slice then loses much of the phase. Use {mend}."

@@ -14,6 +14,8 @@ from .scan import FarField, Propagator, Scan
 
 FWHM_PER_DEVIATION = math.sqrt(8 * math.log(2))
 _NODES, _SIZES = 13, 16
+_MODES = 6
+"""They end an order of the source's modes, so that the blur is the same in all directions."""
 _WIDEST = 2.5
 """In widths of the focused probe. There the occupancy of a few modes has levelled off."""
 
@@ -73,11 +75,10 @@ class Source:
 
     @classmethod
     def of(cls, scan: Scan) -> "Source | None":
-        count = scan.instrument.value("source_modes")
-        if not count or len(scan.probe) > 1:
+        size = scan.instrument.value("source_size")
+        if not size or len(scan.probe) > 1 or not isinstance(scan.optics, FarField):
             return None
-        assert isinstance(scan.optics, FarField)
-        path, size = scan.optics.propagator(), scan.instrument.value("source_size")
+        path, count = scan.optics.propagator(), scan.instrument.value("source_modes", _MODES)
         factors = _factors(path.forward(scan.probe[0]), size / scan.pixel_size, count)[0]
         return cls(path, factors.astype(scan.probe.dtype))
 

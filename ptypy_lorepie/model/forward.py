@@ -229,7 +229,12 @@ class ForwardModel:
         return steady
 
 
-def predict(scan: Scan, subpixel: bool = True, mapped: Callable[..., Iterable] = map, patches: NDArray | None = None) -> NDArray:
+def predict(
+    scan: Scan,
+    subpixel: bool = True,
+    mapped: Callable[..., Iterable] = map,
+    patches: NDArray | None = None,
+) -> NDArray:
     """The frames that the scan's probe, object and instrument give, as (frame, row, column).
 
     `mapped` may share the batches among threads. Any `patches`, one for each frame, stand for the

@@ -130,7 +130,9 @@ class Geometry:
         """With angles so many times as large, and aberrations that keep the shadow of the step."""
         powers = {"detector_pixel": 1, "semiangle": 1, "defocus": -1, "astigmatism": -1}
         powers |= {"coma": -3, "trefoil": -3, "cs": -4}
-        values = {name: v * factor**power for name, power in powers.items() if (v := self.value(name))}
+        values = {
+            name: v * factor**power for name, power in powers.items() if (v := self.value(name))
+        }
         angles = {name: values.pop(name, None) for name in ("detector_pixel", "semiangle")}
         return replace(self.with_values("measured", **angles), **values)
 

@@ -42,6 +42,15 @@ class Instrument:
     def measured(self, name: str, value: Any, error: float | None = None) -> None:
         self.terms[name] = Estimate(value, "measured", error)
 
+    def shown(self, name: str) -> Any:
+        """What the frames show of a term that is not applied, or None."""
+        return self.value(f"{name}_shown")
+
+    def note_shown(self, name: str, value: Any) -> None:
+        self.terms.pop(f"{name}_shown", None)
+        if value is not None:
+            self.measured(f"{name}_shown", value)
+
     def copy(self, **terms: Estimate) -> "Instrument":
         """One that a fit can change on the side, with any other `terms`."""
         return replace(self, terms=self.terms | terms)

@@ -136,7 +136,7 @@ class Scan:
     nominal_px: NDArray[np.float64] | None = None
     """The centres as they were given, if they are being refined."""
     numbers: NDArray[np.intp] | None = None
-    """The frames' places in the order in which all ranks' were taken. None for 0, 1, 2 and so on."""
+    """The frames' places in the order of the whole scan. None stands for 0, 1, 2 and so on."""
 
     @property
     def slices(self) -> int:

@@ -29,6 +29,9 @@ class Snapshot:
     """One row for each sweep done."""
     seconds: float
     method: dict[str, NDArray]
+    grid: NDArray | None = None
+    """The object's origin and its pixel size. Before format 3 no run changed them."""
+    nominal_px: NDArray | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ from ..parallel.pool import WorkerPool
 from ..readers import FrameSource, files_read
 from ..settings import Settings
 from ..settings.schema import FILES, OPTIONS
-from ..settings.values import Quantity
+from ..settings.values import Findable, Quantity
 from . import record
 
 _SAMPLE_PIXELS, _SAMPLE_RUNS = 2**22, 8
@@ -106,10 +106,14 @@ def _defaults(method: str) -> dict[str, Any]:
 
 def _same(name: str, then: Any, now: Any) -> bool:
     parse = OPTIONS[name].parse if name in OPTIONS else None
-    if parse and (isinstance(parse, Quantity) or name == "step") and None not in (then, now):
-        # "3.25um" and "3250nm" differ in the last bit.
-        return np.allclose(parse(then, name), parse(now, name), rtol=1e-14, atol=0)
-    return then == now
+    if then == now or not (parse and (isinstance(parse, Quantity | Findable) or name == "step")):
+        return bool(then == now)
+    # Version 0.2.0 stored a thickness in metres.
+    first, second = (parse(each, name) if isinstance(each, str) else each for each in (then, now))
+    if not all(isinstance(each, float | tuple) for each in (first, second)):
+        return False
+    # "3.25um" and "3250nm" differ in the last bit.
+    return np.allclose(first, second, rtol=1e-14, atol=0)
 
 
 def data_differences(then: dict[str, Any], now: dict[str, Any]) -> list[str]:

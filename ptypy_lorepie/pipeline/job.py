@@ -9,10 +9,10 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from ..conclusion import deferred
 from ..errors import DivergenceError, InputError
 from ..findings import Finding, counted
 from ..findings import run as say
+from ..findings.calibration import UNTIL_THE_END
 from ..output import canvas
 from ..output.destination import Destination
 from ..output.inputs import spare_inputs
@@ -29,7 +29,10 @@ from .one_job import require_one_job
 from .progress import Progress
 from .solve import Run, pool_for, reduction_for
 
-_WORDED = ("positivity", "contrast_kept", "epie_sweeps", "lattice_in_step", "thinning")
+_WORDED = (
+    *("positivity", "contrast_kept", "epie_sweeps", "lattice_in_step", "thinning"),
+    *("source_size", "tilt_y", "tilt_x", "drift_y", "drift_x"),
+)
 """The entries of a method's report that its findings speak for."""
 _PICTURE_BYTES = 10**6
 
@@ -129,7 +132,8 @@ class _Job:
         with self.progress.telling_on_error():
             experiment = checkpoints.prepare(data) if checkpoints else prepare(data, settings, pool)
         self.pool = pool = pool_for(settings, pool.comm, len(experiment.positions))
-        doubts = deferred(experiment.findings, settings.thickness is not None)
+        may_settle = UNTIL_THE_END if settings.method == "adaptive" else frozenset()
+        doubts = [each for each in experiment.findings if each.code in may_settle]
         self._tell(each for each in experiment.findings if each.level == "note")
         self.progress.say(*experiment.lines())
         self._tell(each for each in experiment.findings if each not in doubts)
@@ -138,8 +142,6 @@ class _Job:
             reduction = checkpoints.resumed.reduction(len(experiment.mean_frame))
         else:
             reduction = reduction_for(experiment, settings, pool)
-        if settings.thickness == "auto" and "thickness" not in experiment.instrument.terms:
-            self.progress.say("Trying thicknesses on the middle of the scan")
         run = Run(experiment, settings, pool, reduction)
         self._tell(each for each in run.experiment.findings if each not in doubts)
         self.progress.say(_plan(settings, pool))
@@ -186,7 +188,7 @@ class _Job:
                 self._leave_if_asked(run)
 
             try:
-                return measure_resolution(run.experiment, run.settings, self.pool, on_sweep)
+                return measure_resolution(run.as_found(), run.settings, self.pool, on_sweep)
             except (InputError, DivergenceError) as error:
                 # All ranks get here alike, and the main result is still worth writing.
                 run.add(say.half_sets_failed(str(error)))

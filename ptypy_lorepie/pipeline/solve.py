@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ..conclusion import conclude
 from ..errors import DivergenceError
 from ..findings import Finding
+from ..model.coherence import with_source_modes
 from ..model.instrument import Estimate
 from ..model.scan import Scan
 from ..output.checkpoint import Snapshot
@@ -19,12 +20,15 @@ from ..parallel.pool import WorkerPool, allowed_cores
 from ..preparation import Experiment
 from ..preparation.reduction import Reduction, choose_reduction
 from ..settings import Settings
+from ..solver.adaptive.method import Adaptive
+from ..solver.method import Method
 from ..solver.positions import RefiningPositions, margin_px
 from ..solver.slices import projected
-from ..solver.terms import with_given
+from ..solver.survey.method import Surveying
+from ..solver.terms import has_found, with_given
 from . import record
 from .methods import build_method
-from .thickness import most_thickness_px2, with_thickness
+from .thickness import most_thickness_px2, room_for_slices, with_thickness
 
 # With fewer frames each, merging the workers' estimates costs ePIE and LoRePIE quality.
 _FRAMES_PER_WORKER = 48
@@ -82,6 +86,7 @@ class Run:
         settings: Settings,
         pool: WorkerPool,
         reduction: Reduction | None = None,
+        survey: bool = True,
     ) -> None:
         self.settings = settings.for_method()
         self.pool = pool
@@ -95,9 +100,13 @@ class Run:
             experiment = reduction.reduced(experiment, pool)
         self.experiment = with_thickness(experiment, self.settings, pool)
         self.scan = self.experiment.start()
-        self.method = build_method(self.settings)
+        self.method: Method = build_method(self.settings)
         if settings.refine_positions:
             self.scan.nominal_px = self.scan.centres_px.copy()
+        if isinstance(self.method, Adaptive) and survey:
+            room = room_for_slices(self.experiment, pool)
+            self.method = Surveying(self.method, settings.refine_positions, room)
+        elif settings.refine_positions:
             self.method = RefiningPositions(self.method)
         self.errors: list[NDArray] = []
         self.seconds = 0.0
@@ -123,32 +132,58 @@ class Run:
 
     def snapshot(self) -> Snapshot:
         """Views of the live arrays: write them out before the next sweep."""
+        nominal = self.scan.nominal_px
         return Snapshot(
             obj=self.scan.obj,
             probe=self.scan.probe,
-            centres_px=self._all_centres_px(),
+            centres_px=self._gathered(self.scan.centres_px),
             errors=np.reshape(self.errors, (-1, 3)),
             seconds=self.seconds,
             method=self.method.state(),
+            grid=np.r_[self.scan.origin, self.scan.pixel_size],
+            nominal_px=None if nominal is None else self._gathered(nominal),
         )
 
     def restore(self, snapshot: Snapshot, terms: dict[str, Estimate]) -> None:
         self.scan.instrument.terms = dict(terms)
-        self.scan.obj[...] = snapshot.obj
+        if snapshot.grid is None:
+            self.scan.obj[...] = snapshot.obj
+        else:
+            self.scan.obj = np.array(snapshot.obj)
+            self.scan.origin, self.scan.pixel_size = snapshot.grid[:2], float(snapshot.grid[2])
+        if snapshot.nominal_px is not None:
+            self.scan.nominal_px = snapshot.nominal_px[self.experiment.own]
         self.scan.probe[...] = snapshot.probe
         self.scan.centres_px[...] = snapshot.centres_px[self.experiment.own]
         self.errors = list(snapshot.errors)
         self.seconds = snapshot.seconds
         self.method.restore(snapshot.method)
 
+    def as_found(self) -> Experiment:
+        """The experiment, with whatever the survey has changed."""
+        scan, experiment = self.scan, self.experiment
+        if not has_found(scan.instrument):
+            return experiment
+        return replace(
+            experiment,
+            positions=self._positions(),
+            pixel_size=scan.pixel_size,
+            origin=scan.origin,
+            object_shape=(scan.obj.shape[1], scan.obj.shape[2]),
+            start_object=None,
+            probe=scan.probe.copy(),
+            instrument=scan.instrument.without("background", "poisson_offset"),
+        )
+
     def result(self) -> Result:
-        scan, experiment, full = self.scan, self.experiment, self.full
+        scan, experiment = self.scan, self.experiment
         self.method.finish([scan], self.pool)
         self._require_finite(scan.obj, scan.probe)
         concluded = conclude(self.method, [scan], self.pool, experiment.findings)
-        moved_px = self._all_centres_px() - experiment.centres_px
-        report, instrument = concluded.report, scan.instrument
+        report, instrument, positions = concluded.report, scan.instrument, self._positions()
+        scan, full = with_source_modes(scan), self.as_found()
         if self.reduction:
+            full = self.full if full is experiment else self.reduction.full_grid(full, self.full)
             obj = self.reduction.full_object(scan.obj, full.object_shape)
             scan = replace(scan, obj=obj, probe=self.reduction.full_probe(scan.probe))
             instrument = self.reduction.full_instrument(instrument, full)
@@ -158,14 +193,14 @@ class Run:
             slices=scan.obj if scan.slices > 1 else None,
             slice_thickness=report["thickness"] / scan.slices if scan.slices > 1 else None,
             probe=scan.probe,
-            positions=experiment.positions + moved_px * experiment.pixel_size,
+            positions=positions,
             pixel_size=full.pixel_size,
             origin=full.origin,
             errors=np.reshape(self.errors, (-1, 3)),
             seconds=self.seconds,
             settings=record.keywords(self.settings, self.pool),
             geometry=record.geometry(full),
-            origins=dict(experiment.geometry.origins),
+            origins=dict(instrument.geometry.origins),
             report={name: float(value) for name, value in report.items()},
             notes=concluded.notes,
             findings=concluded.findings,
@@ -175,9 +210,20 @@ class Run:
             _instrument=instrument,
         )
 
-    def _all_centres_px(self) -> NDArray[np.float64]:
+    def _positions(self) -> NDArray[np.float64]:
+        """Those of frames that were left out follow the others as a whole."""
+        scan, experiment = self.scan, self.experiment
+        start = experiment.origin + experiment.centres_px * experiment.pixel_size
+        moves = scan.origin + self._gathered(scan.centres_px) * scan.pixel_size - start
+        if len(lost := experiment.left_out):
+            plane = np.c_[experiment.centres_px, np.ones(len(start))]
+            used = np.delete(np.arange(len(start)), lost)
+            moves[lost] = plane[lost] @ np.linalg.lstsq(plane[used], moves[used], rcond=None)[0]
+        return experiment.positions + moves
+
+    def _gathered(self, own_px: NDArray) -> NDArray[np.float64]:
         centres = self.experiment.centres_px
-        for own, moved in self.pool.gather((self.experiment.own, self.scan.centres_px)):
+        for own, moved in self.pool.gather((self.experiment.own, own_px)):
             centres[own] = moved
         return centres
 

@@ -8,13 +8,16 @@ from ptypy.engines import register
 
 from ..errors import InputError
 from ..model.forward import MOST_BLUR_PX
+from ..model.instrument import Estimate
 from ..model.scan import Scan
 from ..solver.adaptive.method import Adaptive
 from ..solver.adaptive.parts import Parts
+from ..solver.survey.method import Surveying
 from ..solver.worker import BeforeVisit
 from .base import SolverEngine
 from .internals import refiner
 
+_MOST_TILT = 0.1
 _ONLY_FOR_EPIE = (
     "alpha",
     "beta",
@@ -22,6 +25,10 @@ _ONLY_FOR_EPIE = (
     "probe_center_tol",
     "compute_log_likelihood",
 )
+
+
+def _is_small(value: Any) -> bool:
+    return isinstance(value, Real) and abs(float(value)) <= _MOST_TILT
 
 
 @register()
@@ -70,6 +77,24 @@ class AdaptiveLoRePIE(SolverEngine):
     help = Sigma of the detector's Gaussian point spread, in pixels of Ptypy's frames
     doc = If None, it is measured. 0 turns it off.
 
+    [tilt]
+    default = None
+    type = list, tuple, bool, None
+    help = Tilt (y, x) of a thick specimen's columns, in radians
+    doc = If None, it is measured wherever there are slices. False turns it off.
+
+    [source_size]
+    default = None
+    type = float, bool, None
+    help = Full width at half maximum of an incoherent source, in metres, for a lone probe mode
+    doc = If None, it is measured. False turns it off. The probe's storage keeps one mode.
+
+    [drift]
+    default = False
+    type = bool
+    help = Let the engine move the positions
+    doc = It then corrects drift, and a rotation or sign that electron_scan measured. Else it warns.
+
     [alpha]
     default = None
     type = float, None
@@ -102,7 +127,7 @@ class AdaptiveLoRePIE(SolverEngine):
 
     """
 
-    method: Adaptive
+    method: Surveying
 
     def check_parameters(self) -> None:
         blur = self.p.detector_blur
@@ -110,22 +135,35 @@ class AdaptiveLoRePIE(SolverEngine):
             raise InputError(
                 f"detector_blur is {blur!r}. Use 0 to {MOST_BLUR_PX} pixels, or None to measure it."
             )
+        tilt, size = self.p.tilt, self.p.source_size
+        if isinstance(tilt, list | tuple) and not (len(tilt) == 2 and all(map(_is_small, tilt))):
+            raise InputError(
+                f"tilt is {tilt!r}. Use radians (y, x) such as (0.008, 0.006), or None."
+            )
+        if not (isinstance(size, bool | None) or (_is_small(size) and size >= 0)):
+            raise InputError(f"source_size is {size!r}. Use metres such as 8e-11, or None.")
 
     def unused(self, given: set[str]) -> list[str]:
         return [name for name in _ONLY_FOR_EPIE if name in given and self.p[name] is not None]
 
-    def make_method(self) -> Adaptive:
-        return Adaptive(self.seed, parts=Parts(positivity=bool(self.p.positivity)))
+    def make_method(self) -> Surveying:
+        return Surveying(Adaptive(self.seed, parts=Parts(positivity=bool(self.p.positivity))))
 
     def given(self) -> dict[str, Any]:
-        return {"detector_blur": self.p.detector_blur}
+        given = {name: self.p[name] for name in ("detector_blur", "tilt", "source_size", "drift")}
+        return given | {"thickness": self.p.number_of_slices == "auto"}
+
+    def held(self) -> dict[str, Estimate]:
+        """Ptypy's geometry fixes the pixel."""
+        names = ["scale"] if self.p.drift and refiner(self) is None else ["scale", "rotation"]
+        return dict.fromkeys(names, Estimate(0.0, "given"))
 
     def sweep(self, scans: list[Scan], refine: BeforeVisit | None) -> list[NDArray]:
         # Read afresh, since a script may change the parameters between iterations.
-        self.method.update_probe = self.curiter >= self.p.probe_update_start
+        method = self.method.method
+        method.update_probe = self.curiter >= self.p.probe_update_start
         refining = refiner(self) is not None and self.curiter + 1 < self.p.position_refinement.stop
-        is_whole = self.ptycho.model.end_of_scan
-        self.method.may_stop = self.method.update_probe and is_whole and not refining
-        self.method.most_sweeps = self.numiter
-        self.method.subpixel = bool(self.p.subpixel)
+        method.may_stop = method.update_probe and self.ptycho.model.end_of_scan and not refining
+        method.most_sweeps, method.subpixel = self.numiter, bool(self.p.subpixel)
+        self.method.may_look = method.may_stop
         return super().sweep(scans, refine)

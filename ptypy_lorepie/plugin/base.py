@@ -18,6 +18,7 @@ from ..conclusion import conclude
 from ..errors import InputError
 from ..findings import run as say
 from ..findings.hosts import OTHER_LOADER, OUR_LOADER, speaking_to
+from ..model.instrument import Estimate
 from ..model.scan import Scan
 from ..output.ptyr_writer import FORMAT_VERSION, NO_FRAMES, outcome_record
 from ..parallel.pool import WorkerPool
@@ -61,10 +62,9 @@ class SolverEngine(PositionCorrectionEngine):
 
     [number_of_slices]
     default = None
-    type = int, None
-    lowlim = 1
+    type = int, str, None
     help = Slices of a thick specimen, for AdaptiveLoRePIE only
-    doc = If None, 1, or 2 where a slice_thickness is given.
+    doc = "auto" measures the thickness. If None, 1, or 2 where a slice_thickness is given.
 
     [slice_thickness]
     default = None
@@ -102,7 +102,8 @@ class SolverEngine(PositionCorrectionEngine):
             self.check_whole_number("random_seed", 0)
             seed = secrets.randbits(32) if self.p.random_seed is None else int(self.p.random_seed)
             self.seed = self.pool.gather(seed)[0]
-            self.check_whole_number("number_of_slices", 1)
+            if self.p.number_of_slices != "auto":
+                self.check_whole_number("number_of_slices", 1)
             self.check_parameters()
             prepare_to_save(ptycho_parent)
             self._slices, self._spacing = slicing(self.p.number_of_slices, self.p.slice_thickness)
@@ -119,6 +120,10 @@ class SolverEngine(PositionCorrectionEngine):
 
     def given(self) -> dict[str, Any]:
         """The parameters that give a term of the instrument, under the command's names."""
+        return {}
+
+    def held(self) -> dict[str, Estimate]:
+        """Further terms that must stay as they are."""
         return {}
 
     def check_whole_number(self, name: str, least: int) -> None:
@@ -172,7 +177,8 @@ class SolverEngine(PositionCorrectionEngine):
                 instrument = viewed.scan.instrument
                 # An engine's pixels are those of Ptypy's frames, however they were binned.
                 instrument.terms = with_given(replace(instrument, binning=1), self.given()).terms
-                if self._slices > 1:
+                instrument.terms |= self.held()
+                if self._slices != 1:
                     viewed.cut(self.ptycho, self._slices, self._spacing)
                 if refiner(self) is not None:
                     viewed.note_nominal_positions()
@@ -233,12 +239,13 @@ class SolverEngine(PositionCorrectionEngine):
         slices = {name: each for viewed in self._viewed for name, each in viewed.slices().items()}
         if not slices:
             return {}
-        wavelength = self._viewed[0].wavelength
-        return {"slices": slices, "slice_thickness": self._spacing, "wavelength": wavelength}
+        scan, wavelength = self._viewed[0].scan, self._viewed[0].wavelength
+        spacing = self._spacing or scan.instrument.value("thickness") / scan.slices
+        return {"slices": slices, "slice_thickness": spacing, "wavelength": wavelength}
 
     def _publish(self) -> None:
         for viewed in self._viewed:
-            viewed.publish()
+            viewed.publish(self.ptycho, self.pool)
 
     def _scans(self) -> list[Scan]:
         for viewed in self._viewed:

@@ -44,6 +44,8 @@ _OF_THE_PROBE = ("probe_modes", "source_size", "refine_aberrations")
 _ON_THE_ENGINE = {
     "thickness": "Set number_of_slices and slice_thickness on the engine AdaptiveLoRePIE",
     "slices": "Set number_of_slices and slice_thickness on the engine AdaptiveLoRePIE",
+    "tilt": "Set it on the engine AdaptiveLoRePIE",
+    "drift": "Set drift=True on the engine AdaptiveLoRePIE",
     "detector_blur": "Set it on the engine AdaptiveLoRePIE",
     "background": "AdaptiveLoRePIE decides that for itself, so leave it out",
 }

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..model.coherence import Source
 from ..model.forward import ForwardModel, predict
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
 from ..solver.worker import BeforeVisit
 from .internals import judging_by, refiner
-from .views import ViewedScan
+from .views import ViewedScan, move_views
 
 _MOST_SHIFT_PX = 1000
 """Ptypy pads the object by `max_shift`, whose default of 2 um is far too much for electrons."""
@@ -75,7 +76,7 @@ def refining(
         view = viewed[scan].views[frame]
         seen = viewed[scan].scan
         # Ptypy would predict the frame of a thin specimen and a perfect detector.
-        if seen.slices > 1 or seen.blur_px or seen.has_descan or _has_halo(seen):
+        if seen.slices > 1 or seen.blur_px or seen.has_descan or _adds_counts(seen):
             subpixel = bool(engine.p.get("subpixel"))
             ours = partial(_error, viewed[scan], frame, settings.metric, subpixel)
             with judging_by(search, ours):
@@ -94,11 +95,7 @@ def refining(
     finally:
         np.random.set_state(users_state)  # noqa: NPY002
     # It also moves only a frame's first mode, and only on the rank that holds the frame.
-    for positions in pool.gather(moved):
-        for name, position in positions.items():
-            for pod in engine.di.views[name].pods.values():
-                pod.ob_view.coord = position
-                pod.ob_view.storage.update_views(pod.ob_view)
+    move_views(engine.ptycho, moved, pool)
 
 
 def _error(viewed: ViewedScan, frame: int, metric: str, subpixel: bool, *_: Any) -> float:
@@ -113,5 +110,6 @@ def _error(viewed: ViewedScan, frame: int, metric: str, subpixel: bool, *_: Any)
     return errors[1] if metric == "photon" else errors[0]
 
 
-def _has_halo(scan: Scan) -> bool:
-    return bool(np.any(scan.instrument.value("background")))
+def _adds_counts(scan: Scan) -> bool:
+    """Whether a frame holds more than the waves of Ptypy's own modes."""
+    return bool(np.any(scan.instrument.value("background")) or Source.of(scan))

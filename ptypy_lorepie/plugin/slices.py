@@ -16,8 +16,15 @@ _STACKS: WeakKeyDictionary[Any, dict[str, "SliceStack"]] = WeakKeyDictionary()
 """By `Ptycho` and storage ID, so that a later engine of the run goes on from the same slices."""
 
 
-def slicing(number: int | None, thickness: Any) -> tuple[int, float]:
-    """The count of slices and their spacing, from the parameters that ThreePIE also has."""
+def slicing(number: int | str | None, thickness: Any) -> tuple[int | None, float]:
+    """The count of slices and their spacing, from the parameters that ThreePIE also has.
+
+    The count is None where it is to be found.
+    """
+    if number == "auto":
+        if thickness is not None:
+            raise InputError('number_of_slices="auto" finds the slice_thickness too. Leave it out.')
+        return None, 0.0
     listed = isinstance(thickness, list | tuple)
     gaps = list(thickness) if listed else [] if thickness is None else [thickness]
     count = int(number or (len(gaps) + 1 if listed else _THREEPIE_SLICES if gaps else 1))
@@ -52,6 +59,10 @@ class SliceStack:
 
     def product(self) -> NDArray:
         return self.slices.prod(axis=0, keepdims=True)
+
+    def hold(self, slices: NDArray, storage: Any) -> None:
+        """Other slices, which are on the storage's grid."""
+        self.slices, self._origin = slices, np.array(storage.origin)
 
     def follow(self, storage: Any) -> None:
         """Take on the storage's grid, and share any change of its values among the slices."""

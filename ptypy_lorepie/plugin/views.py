@@ -15,7 +15,9 @@ from ..errors import InputError
 from ..model.geometry import Geometry
 from ..model.instrument import Estimate, Instrument
 from ..model.scan import FarField, Propagator, Scan
+from ..parallel.pool import WorkerPool
 from ..preparation import Experiment
+from ..solver.slices import projected
 from .internals import fft_carrier
 from .loader import LoRePIELoader
 from .slices import SliceStack, stack_of
@@ -45,13 +47,15 @@ class ViewedScan:
             exits=[[pod.exit for pod in view.pods.values()] for view in self.views],
             instrument=earlier.scan.instrument if earlier else self._instrument(),
             pixel_size=float(self._object_storage.psize[0]),
+            numbers=np.array([view.layer for view in self.views], np.intp),
         )
+        self._read = self.scan.obj, self.scan.centres_px.copy()
         plain = len(geometries) == 1 and geometries[0].resample == 1
         if plain and self.experiment is not None and self.experiment.near_field:
             self.scan.optics = self.experiment.near_field
 
-    def cut(self, ptycho: Any, count: int, thickness: float) -> None:
-        """Take the object as `count` slices, `thickness` metres apart."""
+    def cut(self, ptycho: Any, count: int | None, thickness: float) -> None:
+        """Take the object as `count` slices, `thickness` metres apart, or as many as are found."""
         storage, others = self._object_storage, self._geometries[1:]
         for refused, what in (
             (len(storage.data) > 1, "object modes. Set coherence.num_object_modes to 1"),
@@ -59,7 +63,13 @@ class ViewedScan:
             (np.ptp(storage.psize) > 1e-5 * storage.psize[0], "oblong pixels. Use square frames"),
         ):
             if refused:
-                raise InputError(f"number_of_slices={count} cannot be used with {what}.")
+                raise InputError(f"number_of_slices={count or 'auto'} cannot be used with {what}.")
+        if count is None:
+            self.scan.instrument.terms.setdefault("thickness", Estimate(0.0, "assumed"))
+            self._stack = (
+                stack_of(ptycho, storage, self.scan.slices) if self.scan.slices > 1 else None
+            )
+            return
         self._stack = stack_of(ptycho, storage, count)
         self.scan.instrument.terms |= {
             "slices": Estimate(count, "given"),
@@ -71,10 +81,21 @@ class ViewedScan:
         now = {view.ID: view.coord.copy() for view in self._object_views}
         self._nominal = now | (self._nominal or {})
 
-    def publish(self) -> None:
-        """Show Ptypy the product of any slices."""
+    def publish(self, ptycho: Any, pool: WorkerPool) -> None:
+        """Show Ptypy any new positions and grid, and the product of any slices."""
+        scan, storage = self.scan, self._object_storage
+        obj, centres = self._read
+        if scan.obj is not obj:
+            storage.fill(projected(scan))
+            storage.origin = scan.origin / scan.pixel_size * storage.psize
+            self._stack = stack_of(ptycho, storage, scan.slices) if scan.slices > 1 else None
+            if self._stack is not None:
+                self._stack.hold(scan.obj, storage)
+        if any(pool.gather(not np.array_equal(scan.centres_px, centres))):
+            metres = storage.origin + scan.centres_px * storage.psize
+            move_views(ptycho, dict(zip((v.ID for v in self.views), metres, strict=True)), pool)
         if self._stack is not None:
-            self._object_storage.data[:] = self._stack.product()
+            storage.data[:] = self._stack.product()
 
     def slices(self) -> dict[str, NDArray]:
         return {} if self._stack is None else {self._object_storage.ID: self._stack.slices.copy()}
@@ -91,6 +112,7 @@ class ViewedScan:
         if self._stack is not None:
             self._stack.follow(self._object_storage)
             self.scan.obj = self._stack.slices
+        self._read = self.scan.obj, self._read[1]
         self.read_positions(slice(None))
         # The scan's pixel is the storage's along y, so lengths along x are in proportion.
         self.scan.origin = -self._in_pixels([0, 0])[0] * self.scan.pixel_size
@@ -101,7 +123,7 @@ class ViewedScan:
 
     def read_positions(self, frames: slice) -> None:
         metres = [view.coord for view in self._object_views[frames]]
-        self.scan.centres_px[frames] = self._in_pixels(metres)
+        self.scan.centres_px[frames] = self._read[1][frames] = self._in_pixels(metres)
 
     def _in_pixels(self, metres: list[Any]) -> NDArray:
         storage = self._object_storage
@@ -121,6 +143,15 @@ class ViewedScan:
         if geometry.resample != 1:
             instrument.disc = None
         return instrument
+
+
+def move_views(ptycho: Any, positions: dict[str, NDArray], pool: WorkerPool) -> None:
+    """Give every mode on every rank the `positions` that each rank has for its own frames."""
+    for theirs in pool.gather(positions):
+        for name, position in theirs.items():
+            for pod in ptycho.diff.views[name].pods.values():
+                pod.ob_view.coord = position
+                pod.ob_view.storage.update_views(pod.ob_view)
 
 
 def experiment_of(model: Any) -> Experiment | None:

@@ -28,6 +28,7 @@ _FAR_FIELD_ONLY = {
     "detector_stretch": "the pixels must be square",
     "source_size": "a wide source blurs the frames, which {detector_blur} models",
     "thickness": "the specimen is one slice",
+    "tilt": "the specimen is one slice",
     "refine_aberrations": _PROBE_IS_FREE,
 } | dict.fromkeys(
     ("astigmatism", "astigmatism_angle", "coma", "coma_angle", "trefoil", "trefoil_angle", "cs"),

@@ -67,7 +67,7 @@ def _first_geometry(geometry: Geometry, settings: Settings, findings: list[Findi
     """From a defocus that is many radians off, no refinement would find the way."""
     refined = settings.method == "adaptive" and settings.refine_aberrations is not False
     # A thick specimen shows the defocus of the layer that scatters most.
-    if geometry.shown_defocus is None or not refined or settings.thickness is not None:
+    if geometry.shown_defocus is None or not refined or settings.thickness:
         return geometry
     findings.append(say.probe_refocused(geometry.shown_defocus))
     return replace(geometry, defocus=geometry.shown_defocus)

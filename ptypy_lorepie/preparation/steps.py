@@ -136,6 +136,8 @@ class _Preparation:
             geometry, said = self._calibrated(geometry, cleaned, places, trials)
             self.findings += said
         positions = physics.raster_positions(places[layout.used], 1.0, *geometry.orientation)
+        if self.settings.drift:
+            positions += np.outer(layout.used / max(len(places) - 1, 1), self.settings.drift)
         positions = on_first_rank(pool, lambda: positions)
         origin, object_shape = object_grid(positions, pixel_size, side)
         probe, diameter = self._probe(cleaned, geometry, places, pixel_size)

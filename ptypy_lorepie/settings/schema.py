@@ -13,7 +13,7 @@ from ..model.geometry import Geometry, keyword
 from . import scan_values, values
 from .geometry import GEOMETRY, GEOMETRY_FIELDS
 from .option import Option, count, option, switch
-from .values import Parser, Quantity
+from .values import Findable, Pair, Parser, Quantity
 
 METHODS = ("adaptive", "lorepie", "epie")
 DEFAULT_METHOD = "adaptive"
@@ -36,6 +36,8 @@ SEARCHED = ("keep_amplitude", "keep_phase", "object_step", "probe_step")
 ADAPTIVE_ONLY = (
     "thickness",
     "slices",
+    "tilt",
+    "drift",
     "detector_blur",
     "background",
     "refine_aberrations",
@@ -44,6 +46,8 @@ ADAPTIVE_ONLY = (
 FILES = ("positions", "mask", "probe", "object", "dark", "gain")
 _MOST_PROBE_MODES = 128
 _MOST_WORKERS = 1024
+_MOST_TILT = 0.1
+"""Further, the propagator's small angles no longer hold."""
 
 
 def ignored_by(method: str) -> list[str]:
@@ -197,25 +201,39 @@ class Settings:
     )
     source_size: float | None = option(
         "method",
-        Quantity("length", "A", "0.8A", True),
+        Findable(Quantity("length", "A", "0.8A", True)),
         "LENGTH",
-        "full width at half maximum of an incoherent source, like 0.8A",
+        "full width at half maximum of an incoherent source, like 0.8A, or off "
+        "(default: adaptive measures it)",
     )
     refine_aberrations: bool | None = option(
         "method", values.switch, "", "adaptive: fit the probe's aberrations (default: on)"
     )
     thickness: float | str | None = option(
         "method",
-        values.or_auto(Quantity("length", "nm", "20nm", True)),
+        Findable(Quantity("length", "nm", "20nm", True), "auto"),
         "LENGTH",
-        "adaptive: the specimen's thickness, like 20nm, or auto (default: thin)",
+        "adaptive: the specimen's thickness, like 20nm, or auto, or off (default: measured)",
     )
     slices: int | None = count(
         "method",
         1,
         "adaptive: slices of that thickness, up to 64 (default: from the depth of field)",
     )
-    refine_positions: bool = switch("method", "correct the probe positions during the run")
+    tilt: Any = option(
+        "method",
+        Findable(Pair("angle", "mrad", "8mrad,6mrad"), most=_MOST_TILT),
+        "Y,X",
+        "adaptive: tilt of a thick specimen, like 8mrad,6mrad, or off (default: measured)",
+    )
+    drift: Any = option(
+        "method",
+        Findable(Pair("length", "A", "2A,3A")),
+        "Y,X",
+        "adaptive: steady drift over the scan, like 2A,3A, or off for no drift of any kind "
+        "(default: measured)",
+    )
+    refine_positions: bool = switch("method", "let every probe position move on its own")
     positivity: bool = option(
         "method",
         values.switch,
@@ -272,7 +290,7 @@ class Settings:
         given = {name: self.value(name) for name in OPTIONS if self.value(name) is not None}
         for name, value in given.items():
             parse = OPTIONS[name].parse
-            if isinstance(parse, Quantity):
+            if isinstance(parse, Quantity | Findable):
                 given[name] = parse.exact_text(value)
             elif name == "step":
                 given[name] = scan_values.steps_text(value)
@@ -299,7 +317,7 @@ class Settings:
                 f"The method {self.method} cannot use {' or '.join(asked)}. "
                 + _use_or_leave_out("adaptive", asked)
             )
-        if (self.slices or 1) > 1 and self.thickness is None:
+        if (self.slices or 1) > 1 and not self.thickness:
             raise InputError(
                 f"slices needs a thickness to divide. Add {flag('thickness', '20nm')}, or auto."
             )

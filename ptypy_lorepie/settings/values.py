@@ -24,8 +24,8 @@ _USUAL_UNITS = {
     "angle": ("mrad", "urad", "deg", "rad"),
     "energy": ("keV", "eV"),
 }
-
-
+# A comma between digits may be a decimal one.
+_AFTER_A_UNIT = re.compile(r"(?<=[^\d\s.,])\s*[,;\s]\s*(?=[-+.\d])")
 _OTHER_NAMES = (("convergence|aperture", "semiangle"), (r"voltage|tension|\b(ht|kv)\b", "energy"))
 
 
@@ -59,6 +59,53 @@ class Quantity:
         texts = (units.show(value, unit, digits) for digits, unit in choices)
         exact = (text for text in texts if units.amount(text, self.kind) == value)
         return next(exact, f"{float(value)!r}{_USUAL_UNITS[self.kind][-1]}")
+
+
+@dataclass(frozen=True)
+class Pair(Quantity):
+    """(y, x), each with its unit."""
+
+    def __call__(self, value: Any, name: str) -> Any:
+        if isinstance(value, str):
+            parts = _AFTER_A_UNIT.split(numerals.plain(value).strip().strip("()[]"))
+        else:
+            parts = list(value) if isinstance(value, Iterable) else [value]
+        if len(parts) != 2:
+            raise InputError(
+                f"{name} '{value}' must be two {self.kind}s (y, x), each with its unit, like "
+                f"{self.example}."
+            )
+        return tuple(Quantity.__call__(self, part, name) for part in parts)
+
+    def exact_text(self, value: Any) -> str:
+        return ",".join(Quantity.exact_text(self, each) for each in value)
+
+
+@dataclass(frozen=True)
+class Findable:
+    """A quantity that a run finds for itself, unless it is given, or is off, which reads False."""
+
+    quantity: Quantity
+    auto: str | None = None
+    most: float = math.inf
+
+    def __call__(self, value: Any, name: str) -> Any:
+        word = str(value).strip().lower()
+        if word == "auto" or (word in _TRUTHS and word.isalpha()):
+            return _TRUTHS.get(word, True) and self.auto
+        try:
+            found = self.quantity(value, name)
+        except numerals.AmbiguousNumber:
+            raise
+        except InputError as error:
+            raise InputError(f"{error} Or use auto or off.") from None
+        if isinstance(found, tuple) and math.hypot(*found) > self.most:
+            limit = units.show(self.most, self.quantity.unit)
+            raise InputError(f"{name} '{value}' is over the limit of {limit}. Check its unit.")
+        return found
+
+    def exact_text(self, value: Any) -> str | bool:
+        return value if isinstance(value, str | bool) else self.quantity.exact_text(value)
 
 
 def whole_number(least: int) -> Parser:

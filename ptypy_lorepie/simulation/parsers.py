@@ -1,32 +1,11 @@
 """How the simulator reads its keywords. Most are read as the settings of the same name."""
 
-import re
-from collections.abc import Iterable
 from typing import Any
 
 from .. import numerals, units
 from ..errors import InputError
 from ..settings import values
 from ..settings.schema import OPTIONS
-
-# A comma between digits may be a decimal one.
-_AFTER_A_UNIT = re.compile(r"(?<=[^\d\s.,])\s*[,;\s]\s*(?=[-+.\d])")
-
-
-def _pair(kind: units.Kind, example: str) -> values.Parser:
-    def parse(value: Any, name: str) -> tuple[float, float]:
-        if isinstance(value, str):
-            parts = _AFTER_A_UNIT.split(numerals.plain(value).strip().strip("()[]"))
-        else:
-            parts = list(value) if isinstance(value, Iterable) else [value]
-        if len(parts) != 2:
-            raise InputError(
-                f"{name} '{value}' must be two {kind}s (y, x), each with its unit, like {example}."
-            )
-        y, x = (units.parse(part, kind, name, example) for part in parts)
-        return y, x
-
-    return parse
 
 
 def _share(low: float, high: float, example: str) -> values.Parser:
@@ -49,9 +28,9 @@ PARSERS: dict[str, values.Parser] = {name: option.parse for name, option in OPTI
     "thickness": values.Quantity("length", "nm", "20nm", True),
     "focus_distance": values.Quantity("length", "mm", "3.65mm", True),
     "source_size": values.Quantity("length", "A", "0.8A", True),
-    "tilt": _pair("angle", "8mrad,6mrad"),
-    "drift": _pair("length", "2A,3A"),
-    "jump": _pair("length", "2A,3A"),
+    "tilt": values.Pair("angle", "mrad", "8mrad,6mrad"),
+    "drift": values.Pair("length", "A", "2A,3A"),
+    "jump": values.Pair("length", "A", "2A,3A"),
     "jump_at": _share(0, 1, "0.5"),
     "row_offsets": values.Quantity("length", "A", "0.3A", True),
     "position_errors": values.Quantity("length", "A", "0.2A", True),

@@ -33,7 +33,9 @@ def resolution_px(scan: Scan) -> float:
     """wavelength / semi-angle, which is about the width of the focused probe."""
     intensity = far_field(scan)
     places = np.indices(intensity.shape) / np.array(intensity.shape)[:, None, None]
-    weights = intensity * (intensity > _BRIGHT * np.average(intensity, weights=intensity / intensity.max()))
+    weights = intensity * (
+        intensity > _BRIGHT * np.average(intensity, weights=intensity / intensity.max())
+    )
     variance = np.trace(np.cov(places.reshape(2, -1), aweights=weights.ravel(), ddof=0))
     return float((2 * variance + 1 / intensity.size) ** -0.5)
 

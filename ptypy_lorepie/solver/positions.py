@@ -45,6 +45,8 @@ class RefiningPositions:
     _noise: NoiseModel | None = field(default=None, init=False)
     _growth_px: float = field(default=np.inf, init=False)
     _moved_px: float = field(default=0.0, init=False)
+    scatter_px: tuple[float, float] = field(default=(0.0, 0.0), init=False)
+    """Along one axis: the deviation of the true positions, and the error of a refined one."""
 
     @property
     def subpixel(self) -> bool:
@@ -113,6 +115,8 @@ class RefiningPositions:
         steps = -offsets / 2
         if scatter > 0:
             stiffness = noise / scatter + 1e-6 * mean(curvatures[:, 0, 0])[0]
+            variance = mean(np.linalg.inv(curvatures + stiffness * np.eye(2))[:, 0, 0])[0] * noise
+            self.scatter_px = float(scatter**0.5), float(variance**0.5)
             penalised = (gradients - stiffness * offsets)[..., None]
             steps = np.linalg.solve(curvatures + stiffness * np.eye(2), penalised)[..., 0]
         steps = np.clip(steps, -_LONGEST_STEP_PX, _LONGEST_STEP_PX)

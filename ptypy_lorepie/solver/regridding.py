@@ -21,10 +21,14 @@ def with_room(scan: Scan, pool: WorkerPool, spare_px: int = _SPARE_PX) -> Scan:
     """With the object's edge continued until it lies so far beyond every patch."""
     corners = replace(scan, centres_px=all_centres(scan, pool)).corners()
     before = np.maximum(spare_px - corners.min(axis=0), 0)
-    after = np.maximum(corners.max(axis=0) + scan.probe.shape[1:] + spare_px - scan.obj.shape[1:], 0)
+    after = np.maximum(
+        corners.max(axis=0) + scan.probe.shape[1:] + spare_px - scan.obj.shape[1:], 0
+    )
     if not (before.any() or after.any()):
         return scan
-    return scan.on_part(np.pad(scan.obj, [(0, 0), *zip(before, after, strict=True)], "edge"), -before)
+    return scan.on_part(
+        np.pad(scan.obj, [(0, 0), *zip(before, after, strict=True)], "edge"), -before
+    )
 
 
 def moved(scan: Scan, moves_px: NDArray, pool: WorkerPool) -> Scan:
@@ -67,7 +71,9 @@ def mapped(scan: Scan, matrix: NDArray, pool: WorkerPool, zoom: float = 1.0) -> 
 
 def _mapped_terms(instrument: Instrument, matrix: NDArray) -> Instrument:
     terms = instrument.terms
-    changed = {n: replace(terms[n], value=terms[n].value @ matrix.T) for n in _VECTORS if n in terms}
+    changed = {
+        n: replace(terms[n], value=np.dot(terms[n].value, matrix.T)) for n in _VECTORS if n in terms
+    }
     if descan := terms.get("descan"):
         slopes = descan.value[:, :2] @ np.linalg.inv(matrix)
         changed["descan"] = replace(descan, value=np.c_[slopes, descan.value[:, 2]])

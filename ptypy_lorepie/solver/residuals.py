@@ -49,6 +49,8 @@ class Structure:
     """The share of that which is still in the residuals."""
     misfit: float = 0.0
     """The `gross_misfit`."""
+    most_unexplained: float = 1.0
+    """Unlike the others, a bound: more would have stood out."""
 
 
 def sample_of(scan: Scan, pool: WorkerPool, subpixel: bool) -> Departures:
@@ -76,7 +78,9 @@ def structure_left(sample: Departures, pool: WorkerPool) -> Structure:
     filters = np.array([rings.power(predicted) ** 0.5 / power, power**-0.5])
     sums = _shared_sums(measured, residual, filters, _neighbour_pairs(centres), rings)
     unexplained = max(_significant_ratio(*each) for each in sums)
-    return Structure(bool(sums.any()), unexplained, gross_misfit(sample, pool, FAR_ABOVE_NOISE))
+    misfit = gross_misfit(sample, pool, FAR_ABOVE_NOISE)
+    bounds = [_most_ratio(above, below) for above, below in sums if below.any()]
+    return Structure(bool(sums.any()), unexplained, misfit, max(bounds, default=1.0))
 
 
 def gross_misfit(sample: Departures, pool: WorkerPool, times_noise: float) -> float:
@@ -199,6 +203,11 @@ def _significant_ratio(above: NDArray, below: NDArray) -> float:
     return float(above.sum() / below.sum()) * bool(
         abs(above.sum()) > _critical_t(len(above)) * error
     )
+
+
+def _most_ratio(above: NDArray, below: NDArray) -> float:
+    error = above.std(ddof=1) * len(above) ** 0.5
+    return float((above.sum() + _critical_t(len(above)) * error) / abs(below.sum()))
 
 
 def _critical_t(samples: int, tests: int = 1) -> float:

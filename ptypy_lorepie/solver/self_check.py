@@ -29,8 +29,8 @@ def check(
     pool: WorkerPool,
     subpixel: bool = True,
     is_named: bool = False,
-) -> list[Finding]:
-    """The faults. Every rank calls this after the method's `finish`, and gets the same.
+) -> tuple[list[Finding], float]:
+    """The faults, and `Structure.most_unexplained`. Every rank calls this, and gets the same.
 
     `is_named` tells that the calibration has named better values than those that were used.
     """
@@ -43,7 +43,8 @@ def check(
     faults = []
     pairs = zip(scans, shown, strict=True)
     spread = [scan for scan, terms in pairs if terms.get("spreading", 0) > _LEAST_SPREADING]
-    if predicts and any(is_thick(scan, pool, subpixel) for scan in spread):
+    is_shown = any(scan.slices == 1 and scan.instrument.shown("thickness") for scan in scans)
+    if is_shown or (predicts and any(is_thick(scan, pool, subpixel) for scan in spread)):
         faults.append(say.thick())
     # Slices also make up for a wrong defocus, so a finding of that stays beside theirs.
     left = unexplained if unexplained > _MOST_UNEXPLAINED else 0.0
@@ -57,7 +58,7 @@ def check(
         faults.append(say.frames_unexplained(predicts, left, near_field, is_named))
     else:
         faults.append(say.frames_unrelated(predicts, left, near_field, is_named))
-    return faults
+    return faults, max(each.most_unexplained for each in structures)
 
 
 def residuals_of(

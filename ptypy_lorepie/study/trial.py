@@ -76,8 +76,11 @@ class Outcome:
 
 
 def plain_run(experiment: Experiment, settings: dict[str, Any]) -> Run:
-    """On one worker. ePIE and LoRePIE take `settings` as they are, and hold no frames out."""
-    run = Run(experiment, Settings(**settings), WorkerPool())
+    """On one worker. ePIE and LoRePIE take `settings` as they are, and hold no frames out.
+
+    No method surveys, since all must work on the same experiment.
+    """
+    run = Run(experiment, Settings(**settings), WorkerPool(), survey=False)
     if settings["method"] != "adaptive":
         prior = {
             each.name: settings[each.name] for each in fields(Denoiser) if each.name in settings

@@ -87,6 +87,22 @@ class Reduction:
         gain = wanted / (power(sampled).sum(axis=0) + 1e-12 * wanted.max())
         return from_far_field(sampled * np.sqrt(gain)).astype(np.complex64)
 
+    def full_grid(self, moved: Experiment, full: Experiment) -> Experiment:
+        """`full`, with the positions and the geometry of a reduced experiment that has `moved`."""
+        pixel_size = moved.pixel_size / self.scale
+        origin = moved.origin - (self._corner + (self.scale - 1) / 2) * pixel_size
+        last = (
+            np.ceil((moved.positions.max(axis=0) - origin) / pixel_size) + (self.full_side + 1) // 2
+        )
+        return replace(
+            full,
+            positions=moved.positions,
+            pixel_size=pixel_size,
+            origin=origin,
+            object_shape=(int(last[0]), int(last[1])),
+            instrument=replace(full.instrument, geometry=moved.geometry),
+        )
+
     def full_probe(self, probe: NDArray) -> NDArray[np.complex64]:
         field = far_field(_centred(probe * self._tilt, self.kept))
         return from_far_field(_centred(field, self.full_side)).astype(np.complex64)

@@ -91,7 +91,9 @@ class HoldOut:
     def note(self, now: Validation, intervals: float = 1.0) -> None:
         last, self.sums = self.validation, now.sums
         room = min(abs(now.score), 1 - now.score)
-        self.levelled = last is not None and now.score - last.score <= _LEVELLED_OFF * intervals * room
+        self.levelled = (
+            last is not None and now.score - last.score <= _LEVELLED_OFF * intervals * room
+        )
 
     def significance(self) -> float:
         """The score over what chance gives. Infinite if no frames were held out."""

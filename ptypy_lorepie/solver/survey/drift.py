@@ -5,22 +5,44 @@ pattern that follows the specimen. That is smooth over the scan, so only what di
 neighbours counts as evidence.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ...model.instrument import Estimate
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
 from ..aperture import resolution_px
-from ..positions import pulls_on_positions
+from ..positions import margin_px, pulls_on_positions
+from ..regridding import with_room
 from ..selection import flags_of, own_part
 from .rows import Rows, all_numbers
 
+_SCREENED_FRAMES = 1024
 _HARMLESS_ROWS, _HARMLESS_SCATTER = 0.03, 0.1
 """In widths of the focused probe. Frames that were centred one by one scatter by about half."""
 _CLEAR_EXCESS = 4.0
 """Of a variance over that which noise gives. The model's flaws alone give up to three."""
+
+
+def with_errors(
+    scan: Scan, rows: Rows, dispersion: float, pool: WorkerPool
+) -> tuple[str, Scan | None]:
+    """The kind of errors that the positions have, and the scan made ready to fit them, if any."""
+    pulls = Pulls.of(scan, pool, _SCREENED_FRAMES)
+    if pulls.show_scatter(dispersion):
+        kind, none = "position_errors", np.zeros(())
+    elif len(rows) and pulls.show_rows(rows):
+        kind, none = "row_offsets", np.zeros((len(rows), 2))
+    else:
+        return "", None
+    roomy = with_room(scan, pool, margin_px(len(scan.probe[0])))
+    return kind, replace(
+        roomy,
+        nominal_px=roomy.centres_px.copy() if kind == "position_errors" else None,
+        instrument=scan.instrument.copy(**{kind: Estimate(none, "measured")}),
+    )
 
 
 @dataclass(frozen=True)
@@ -39,8 +61,8 @@ class Pulls:
         some = scan.subset(own_part(chosen, scan, pool))
         numbers = all_numbers(scan, pool)[chosen]
         found = [np.concatenate(pool.gather(each)) for each in pulls_on_positions(some, pool)[:2]]
-        values = (each[np.argsort(numbers)] for each in (numbers, *found))
-        return cls(*values, resolution_px(scan))
+        order = np.argsort(numbers)
+        return cls(numbers[order], found[0][order], found[1][order], resolution_px(scan))
 
     @property
     def _stiffness(self) -> float:
@@ -83,5 +105,5 @@ class Pulls:
         np.add.at(gradients, index, self.gradients)
         np.add.at(curvatures, index, self.curvatures)
         within = self.gradients - gradients[index] / counts[index, None]
-        freedom = 2 * max(len(index) - np.count_nonzero(counts), 1)
+        freedom = 2 * max(len(index) - int(np.count_nonzero(counts)), 1)
         return gradients, curvatures, counts, float(np.sum(within**2) / freedom)

@@ -44,7 +44,6 @@ def with_jump(scan: Scan, rows: Rows, pool: WorkerPool) -> Scan | None:
     deviation = float(_DEVIATIONS_PER_MEDIAN * np.median(np.abs(shifts)))
     least = max(_OUTLIER * deviation, _HARMLESS * resolution_px(scan))
     gains = gains * (np.linalg.norm(shifts, axis=-1) > least)
-    if __import__("os").environ.get("DBG"): print("   JUMP", deviation, gains.max(), shifts.reshape(-1, 2)[gains.argmax()], np.unravel_index(gains.argmax(), gains.shape))
     if not gains.max() > _LEAST_GAIN:
         return None
     half, seam = np.unravel_index(gains.argmax(), gains.shape)
@@ -53,9 +52,11 @@ def with_jump(scan: Scan, rows: Rows, pool: WorkerPool) -> Scan | None:
 
     empty = replace(scan, obj=np.full_like(scan.obj, np.abs(scan.obj).mean()))
     early, late = strips[:row][::-1], strips[row:]
-    across = _across(empty, early, late[0], shift, pool), _across(empty, late, early[0], -shift, pool)
+    across = (
+        _across(empty, early, late[0], shift, pool),
+        _across(empty, late, early[0], -shift, pool),
+    )
     still, jumped = (Validation(np.concatenate(sums)) for sums in zip(*across, strict=True))
-    if __import__("os").environ.get("DBG"): print("   TRIAL", still, jumped.lead_over(still))
     if not (leads(jumped, still, CLEARLY) and still.score < _NEARLY_AS_GOOD * jumped.score):
         return None
     found = moved(empty, np.outer(own_numbers(scan) >= first, shift), pool)
@@ -101,7 +102,7 @@ def with_seam_placed(scan: Scan, rows: Rows, pool: WorkerPool) -> Scan:
 
 
 def _strips(scan: Scan, rows: Rows, pool: WorkerPool) -> list[list[NDArray]]:
-    """Frames just before the middle of each row, and just after. A jump leaves one of them whole."""
+    """The frames just before each row's middle, and just after. A jump leaves one lot whole."""
     numbers = all_numbers(scan, pool)
     order = np.argsort(numbers)
     whole = np.split(order, np.searchsorted(numbers[order], rows.firsts[1:]))
@@ -114,7 +115,10 @@ def _seams(scan: Scan, strips: list[NDArray], pool: WorkerPool) -> Iterator[NDAr
     corners, shape = all_corners(scan, pool), scan.probe.shape[1:]
     fractions = all_centres(scan, pool) - corners
     thin = replace(scan, obj=scan.obj[:1], instrument=scan.instrument.without("slices"))
-    (model,), start = GradientModel.for_threads(thin, 1), sum(pool.gather(len(scan.frames))[: pool.rank])
+    (model,), start = (
+        GradientModel.for_threads(thin, 1),
+        sum(pool.gather(len(scan.frames))[: pool.rank]),
+    )
 
     def tile_of(strip: NDArray) -> tuple[NDArray, NDArray]:
         """Its corner, and there the gradient in an empty object's phase, and the illumination."""
@@ -147,7 +151,9 @@ def _shift_between(tiles: list[tuple[NDArray, NDArray]], reach: int) -> NDArray:
     images, lit = sides.swapaxes(0, 1)
     seen = (lit > _WELL_LIT * lit.max()).astype(np.float32)
     early, late = images * seen
-    firsts, seconds = fft.rfft2([[early, early**2, seen[0], seen[0]], [late, seen[1], late**2, seen[1]]])
+    firsts, seconds = fft.rfft2(
+        [[early, early**2, seen[0], seen[0]], [late, seen[1], late**2, seen[1]]]
+    )
     lags = np.arange(-reach, reach + 1)
     shared, *powers, area = fft.irfft2(firsts * seconds.conj(), shape)[:, lags[:, None], lags]
     power = np.prod(powers, axis=0)

@@ -5,13 +5,12 @@ the next look refit the object, so a term stays only if the frames still call fo
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...findings import Finding
-from ...model.instrument import Estimate
 from ...model.scan import FarField, Scan
 from ...parallel.pool import WorkerPool
 from .. import schedule
@@ -19,19 +18,19 @@ from ..adaptive.method import Adaptive
 from ..adaptive.state import packed, unpacked
 from ..aperture import resolution_px
 from ..method import Method
-from ..positions import RefiningPositions, margin_px
-from ..regridding import moved, twin, with_room
+from ..positions import RefiningPositions
+from ..regridding import moved
 from ..selection import central_part
 from ..slices import MOST_SLICES
 from ..validation import Validation
-from .drift import Pulls
+from .drift import Pulls, with_errors
 from .jump import with_jump, with_seam_placed
 from .rows import Rows, own_numbers
 from .sign import with_sign
-from .steps import stepped
+from .steps import Steps
 
 _FEWEST_UNSEEN, _MOST_UNSEEN, _MOST_UNSEEN_PIXELS = 8, 128, 2**20
-_SCREENED_FRAMES, _FRAMES_A_ROW = 1024, 32
+_FRAMES_A_ROW = 32
 _ROW_MOMENTUM = 0.6
 """The object follows a smooth bend of the rows, which then pull only weakly."""
 _ROWS_AT_REST = 0.002
@@ -90,17 +89,22 @@ class Surveying:
         progress, method, scan = self._progress, self.method, scans[0]
         has_time = index + schedule.SWEEPS_AFTER_LOOK < method.most_sweeps
         suits = len(scans) == 1 and isinstance(scan.optics, FarField)
-        method.waits = suits and has_time and not progress.is_done
+        method.waits = self.may_look and suits and has_time and not progress.is_done
         errors = self._inner.sweep(scans, pool, index)
         if self._rows_move(scan) and not self.finished:
             self._take(scan, self._with_rows_moved(scan, pool), pool)
         is_due = index + 1 >= progress.next_look or (method.levelled and not progress.is_moving)
-        if method.waits and self.may_look and is_due:
+        if method.waits and is_due:
             self._look(scan, pool, index)
         return errors
 
     def finish(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
         self._inner.finish(scans, pool)
+        if "position_errors" in (instrument := scans[0].instrument).terms:
+            scatter, error = self._refining.scatter_px
+            instrument.measured(
+                "position_errors", *np.multiply([scatter, error], scans[0].pixel_size)
+            )
 
     def state(self) -> dict[str, NDArray]:
         return self._inner.state() | packed(survey=[self._progress], rows=[self._rows])
@@ -125,6 +129,7 @@ class Surveying:
         if len(self._rows):
             scan.instrument.measured("slow_axis", self._rows.slow_axis(scan, pool))
         is_settled = self.method.levelled
+        scan.instrument.measured("surveyed", True)
         found = self._with_drift(scan, pool) or self._with_terms(scan, held_out, pool)
         if found is not None:
             self._take(scan, found, pool)
@@ -137,7 +142,8 @@ class Surveying:
     def _with_terms(self, scan: Scan, held_out: NDArray, pool: WorkerPool) -> Scan | None:
         count = min(max(_MOST_UNSEEN_PIXELS // scan.probe[0].size, _FEWEST_UNSEEN), _MOST_UNSEEN)
         unseen = central_part(scan, pool, count, held_out)
-        found = stepped(scan, unseen, pool, self.subpixel, self.method.levelled, self.most_slices)
+        steps = Steps(scan, pool, self.subpixel, self.most_slices)
+        found = steps.taken(unseen, self.method.levelled)
         if scan.slices == 1 or "sign" in scan.instrument.terms:
             return found
         self._progress.thick_looks += 1
@@ -146,25 +152,22 @@ class Surveying:
         return with_sign(found or scan, pool, self.subpixel) or found
 
     def _with_drift(self, scan: Scan, pool: WorkerPool) -> Scan | None:
-        """The scan with a kind of drift that it lacked. That must settle before all else can show."""
-        terms, rows = scan.instrument.terms, self._rows
-        if "jump" in terms:
+        """The scan with a kind of drift that it lacked. All else waits until that has settled."""
+        instrument, rows = scan.instrument, self._rows
+        if "jump" in instrument.terms:
             self._take(scan, with_seam_placed(scan, rows, pool), pool)
-        if self.refine_positions or scan.instrument.is_given("drift"):
+        if scan.nominal_px is not None or "row_offsets" in instrument.terms:
             return None
-        if len(rows) and not self._progress.looks and (found := with_jump(scan, rows, pool)):
-            return found
-        if "row_offsets" in terms or self._progress.is_moving:
+        kind, found = "jump", None
+        if len(rows) and not self._progress.looks:
+            found = with_jump(scan, rows, pool)
+        if not found and not self._progress.is_moving:
+            kind, found = with_errors(scan, rows, self.method.dispersion, pool)
+        if found and instrument.is_given("drift") and not np.any(instrument.value("drift")):
+            instrument.note_shown(kind, True)
             return None
-        pulls = Pulls.of(scan, pool, _SCREENED_FRAMES)
-        roomy = with_room(scan, pool, margin_px(len(scan.probe[0])))
-        if pulls.show_scatter(self.method.dispersion):
-            self.refine_positions = True
-            return replace(roomy, nominal_px=roomy.centres_px.copy())
-        if len(rows) and pulls.show_rows(rows):
-            none = Estimate(np.zeros((len(rows), 2)), "measured")
-            return replace(roomy, instrument=scan.instrument.copy(row_offsets=none))
-        return None
+        self.refine_positions = found is not None and found.nominal_px is not None
+        return found
 
     def _rows_move(self, scan: Scan) -> bool:
         if "row_offsets" not in scan.instrument.terms:

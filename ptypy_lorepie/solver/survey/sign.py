@@ -19,10 +19,10 @@ def with_sign(scan: Scan, pool: WorkerPool, subpixel: bool) -> Scan | None:
     """
     split = middle_of(as_columns(scan), pool, subpixel)
     outcomes = tried(split), tried(split, lambda each: twin(each, pool))
-    own, other = (each and each.validation for each in outcomes)
+    own, other = (each.validation if each else None for each in outcomes)
     sign = leads(own, other, CLEARLY) - leads(other, own, CLEARLY)
     if sign < 0 and is_sign_held(scan):
-        scan.instrument.measured("sign_shown", sign)
+        scan.instrument.note_shown("sign", sign)
         sign = 0
     scan.instrument.measured("sign", sign)
     return twin(as_columns(scan), pool) if sign < 0 else None

@@ -1,9 +1,5 @@
 """Whether a specimen is thick, by a trial."""
 
-from dataclasses import replace
-
-import numpy as np
-
 from ...model.instrument import Estimate
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
@@ -32,12 +28,10 @@ def is_thick(scan: Scan, pool: WorkerPool, subpixel: bool) -> bool:
     thin, thick = tried(split), tried(split, lambda each: sliced(each, count, thickness))
     if not (thin and thick):
         return False
-    print("   THICK", thin.validation.score, thick.validation.lead_over(thin.validation), Evidence.of(split.unseen(thick.scans)[0], [tt := Thickness()], pool).more(tt)) if DEBUG else 0
     if not leads(thick.validation, thin.validation, CLEARLY):
         return False
     if leads(thick.validation, thin.validation, CLEARLY, _WORTH_SLICES):
         return True
     term = Thickness()
-    more, _ = Evidence.of(*split.unseen(thick.scans), [term], pool).more(term)
+    more, _ = Evidence.of(split.unseen(thick.scans)[0], [term], pool).more(term)
     return bool(more.item() > 0)
-import os; DEBUG = os.environ.get("DBG")

@@ -68,6 +68,16 @@ def forget_fits(instrument: Instrument) -> None:
             instrument.terms.pop(term.name, None)
 
 
+def has_found(instrument: Instrument) -> bool:
+    """Whether a survey has changed the experiment, if only for a while."""
+    names = [term.name for term in TERMS if SURVEY in term.when]
+    found = (
+        instrument.terms.get(name) for name in (*names, "row_offsets", "jump", "position_errors")
+    )
+    is_turned = instrument.value("sign", 0) < 0
+    return is_turned or any(each and each.origin == "measured" for each in found)
+
+
 def reported(instrument: Instrument, noise: NoiseModel) -> dict[str, float]:
     return {name: value for term in TERMS for name, value in term.report(instrument, noise).items()}
 

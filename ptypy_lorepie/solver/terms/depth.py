@@ -1,7 +1,6 @@
 """A thick specimen's thickness and tilt."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -26,10 +25,8 @@ class Thickness(Squared):
     harmless, model_error, is_urgent = 0.25, 0.1, True
 
     def given(self, settings: Mapping[str, Any], binning: int) -> Estimate | None:
-        value = settings.get(self.setting)
-        if value is None and settings.get("slices") == 1:
-            return Estimate(self.off, "given")
-        return None if isinstance(value, str) else super().given(settings, binning)
+        given = super().given(settings, binning)
+        return Estimate(self.off, "given") if not given and settings.get("slices") == 1 else given
 
     def is_open(self, scan: Scan) -> bool:
         return super().is_open(scan) and not scan.instrument.geometry.in_pixels
@@ -40,8 +37,8 @@ class Thickness(Squared):
     def at(self, scan: Scan, amount: NDArray, pool: WorkerPool) -> Scan:
         scan = super().at(scan, amount, pool)
         depths = float(np.sqrt(amount.clip(0).item()))
-        count = min(max(slices_needed(depths, 1), 2), MOST_SLICES) if depths else 1
-        return as_columns(scan, scan.slices if scan.instrument.is_given("slices") else count)
+        count = scan.instrument.value("slices_wanted") or max(slices_needed(depths, 1), 2)
+        return as_columns(scan, min(count, MOST_SLICES) if depths else 1)
 
     def changes(self, sample: Departures) -> list[NDArray]:
         scan, now = sample.scan, self.amount(sample.scan) * (sample.scan.slices > 1)
@@ -86,14 +83,13 @@ class Spreading(Screened):
     significant, changes_count, most_frames = 3.0, 2, 96
 
     def is_open(self, scan: Scan) -> bool:
-        thickness = scan.instrument.terms.get("thickness")
-        is_surveyed = thickness is not None and thickness.origin == "measured"
+        is_surveyed = scan.instrument.value("surveyed") and not scan.instrument.geometry.in_pixels
         return len(scan.obj) == 1 and isinstance(scan.optics, FarField) and not is_surveyed
 
     def applied(self, scan: Scan, amount: float) -> Scan:
         return sliced(scan, 2, amount * probe_depth_of_field(scan))
 
-    def changes(self, sample: Departures) -> map:
+    def changes(self, sample: Departures) -> Iterable[NDArray]:
         """An image that is too faint is no sign of depth."""
         pairs = zip(super().changes(sample), sample.predicted[:, None], strict=True)
         return map(np.concatenate, pairs)

@@ -4,16 +4,15 @@ The object can follow such a map, and the probe's focus can keep its shadow. Wha
 is where the discs of the object's frequencies lie on the detector.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, linalg
 
 from ...model.forward import patch_at
-from ...model.instrument import Estimate, Instrument
+from ...model.instrument import Instrument
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
 from ..departures import Departures
@@ -49,7 +48,9 @@ class _Strain(Surveyed):
         corners, (rows, columns) = scan.corners(), scan.obj.shape[1:]
         spectrum = fft.fft2(scan.obj[0])
         frequencies = fft.fftfreq(rows)[:, None], fft.fftfreq(columns)
-        slopes = (fft.ifft2(spectrum * (2j * np.pi * k).astype(spectrum.dtype)) for k in frequencies)
+        slopes = (
+            fft.ifft2(spectrum * (2j * np.pi * k).astype(spectrum.dtype)) for k in frequencies
+        )
         images = np.array([scan.obj[0], *slopes])
         patches = np.reshape([patch_at(images, at, shape) for at in corners], (-1, 3, *shape))
         places = np.indices(shape) - np.array(shape)[:, None, None] // 2
@@ -114,7 +115,7 @@ class SteadyDrift(_Strain):
     Its amount is that over the distance between those rows.
     """
 
-    name, setting, off = "drift", "drift", np.zeros(2)
+    name, setting, off = "drift", "drift", (0.0, 0.0)
     size, harmless = 2, 0.008
 
     def is_open(self, scan: Scan) -> bool:

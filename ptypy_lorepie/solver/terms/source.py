@@ -22,8 +22,7 @@ from ..departures import Departures
 from ..noise_model import NoiseModel
 from .surveyed import Squared, sharpened
 
-_FEWEST_MODES, _MODES = 3, 6
-"""Each ends an order of the source's modes, so that the blur is the same in all directions."""
+_FIRST_ORDER_MODES = 3
 
 
 class SourceSize(Squared):
@@ -49,21 +48,16 @@ class SourceSize(Squared):
         return FWHM_PER_DEVIATION * resolution_px(scan) * scan.pixel_size / (math.pi * 2**0.5)
 
     def at(self, scan: Scan, amount: NDArray, pool: WorkerPool) -> Scan:
-        return self._with(scan, amount.clip(0), _MODES)
+        more = (amount.clip(0) - self.amount(scan)).item()
+        obj = sharpened(scan.obj, more * (resolution_px(scan) / np.pi) ** 2 / 2)
+        return super().at(replace(scan, obj=obj), amount, pool)
 
     def changes(self, sample: Departures) -> list[NDArray]:
-        scan, now = sample.scan, self.amount(sample.scan)
-        wider = self._with(scan, now + self.nudge, _MODES if now.any() else _FEWEST_MODES)
+        now = self.amount(sample.scan)
+        wider = self.at(sample.scan, now + self.nudge, WorkerPool())
+        if not now.any():
+            wider.instrument.terms["source_modes"] = Estimate(_FIRST_ORDER_MODES, "assumed")
         return [sample.derivative(wider, self.nudge)]
 
-    def _with(self, scan: Scan, amount: NDArray, modes: int) -> Scan:
-        variance_px2 = (amount - self.amount(scan)).item() * (resolution_px(scan) / np.pi) ** 2 / 2
-        terms = {
-            self.name: self.estimate(scan, amount),
-            "source_modes": Estimate(modes * int(amount.any()), "assumed"),
-        }
-        obj = sharpened(scan.obj, variance_px2)
-        return replace(scan, obj=obj, instrument=scan.instrument.copy(**terms))
-
     def report(self, instrument: Instrument, noise: NoiseModel) -> dict[str, float]:
-        return {self.name: instrument.value(self.name)} if instrument.value("source_modes") else {}
+        return {self.name: size} if (size := instrument.value(self.name)) else {}

@@ -60,11 +60,15 @@ class Surveyed(Term):
 
     def estimate(self, scan: Scan, amount: NDArray, error: float = 0.0) -> Estimate:
         value = amount * self.unit(scan)
-        return Estimate(value if self.size > 1 else value.item(), "measured", error * self.unit(scan))
+        return Estimate(
+            value if self.size > 1 else value.item(), "measured", error * self.unit(scan)
+        )
 
     def at(self, scan: Scan, amount: NDArray, pool: WorkerPool) -> Scan:
         """The scan with this amount, and an object and a probe that nearly make up for it."""
-        return replace(scan, instrument=scan.instrument.copy(**{self.name: self.estimate(scan, amount)}))
+        return replace(
+            scan, instrument=scan.instrument.copy(**{self.name: self.estimate(scan, amount)})
+        )
 
     def changes(self, sample: Departures) -> list[NDArray]:
         """The derivatives of the predicted departures."""
@@ -106,7 +110,10 @@ class Evidence:
         """The further amount that the frames call for, and the standard error of each number."""
         scores, free = self.scores, ~self._places(without)
         own = self._places([term])
-        step, errors = (each[own] / scores.norms[own] for each in (scores.test.step(free), scores.test.errors(free)))
+        step, errors = (
+            each[own] / scores.norms[own]
+            for each in (scores.test.step(free), scores.test.errors(free))
+        )
         return step, float(np.mean(errors**2) ** 0.5)
 
     def _places(self, terms: Iterable[Surveyed]) -> NDArray[np.bool_]:

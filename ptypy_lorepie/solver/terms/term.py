@@ -44,7 +44,7 @@ class Term:
 
     def given(self, settings: Mapping[str, Any], binning: int) -> Estimate | None:
         value = settings.get(self.setting)
-        if value is None or value is True:
+        if value is None or value is True or isinstance(value, str):
             return None
         return Estimate(self.off if value is False else value, "given")
 
