@@ -6,12 +6,12 @@
     likelihood   L = sum (sqrt(counts) - sqrt(I))^2       for ePIE, which has no offset
                  L = sum (I' - counts' log I') / 2        Poisson's, with x' = x + offset
 
-`predict` gives a scan's frames, and `compiled.forward` is the same, fast.
+`prediction.predict` gives a scan's frames, and `compiled.forward` is the same, fast.
 No other code of the solver turns waves into frames.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -19,13 +19,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from .coherence import with_source_modes
 from .instrument import Instrument
 from .multislice import exit_waves, incident_waves, to_entrance
 from .scan import Gap, Optics, Scan
 
-_BATCH_PIXELS = 2**16
-"""The waves of a larger batch would not stay in the processor's cache."""
 _TINY_MODULUS = 1e-10
 _HALO_SMOOTHING_PX = 1.5
 _LARGEST_BLUR_MATRIX = 160
@@ -227,49 +224,3 @@ class ForwardModel:
             shift = jitter * np.vdot(weight, slope) / (1 + jitter * np.vdot(slope**2, precision))
             steady -= shift * slope * precision
         return steady
-
-
-def predict(
-    scan: Scan,
-    subpixel: bool = True,
-    mapped: Callable[..., Iterable] = map,
-    patches: NDArray | None = None,
-) -> NDArray:
-    """The frames that the scan's probe, object and instrument give, as (frame, row, column).
-
-    `mapped` may share the batches among threads. Any `patches`, one for each frame, stand for the
-    object's.
-    """
-    scan = with_source_modes(scan)
-    model, corners = ForwardModel.of(scan), scan.corners()
-    shifts = scan.shifts_px().round(6) if subpixel else np.zeros(corners.shape)
-    shape = model.paths[0].downsample(scan.probe[0].real).shape
-    frames = np.empty((len(corners), *shape), scan.probe.real.dtype)
-    spectrum = fft.fft2(scan.probe)
-
-    def fill(batch: NDArray) -> None:
-        of_probe, of_patch = scan.shared_shift(shifts[batch])
-        probes = scan.probe
-        if patches is None:
-            seen = np.array([patch_at(scan.obj, at, spectrum.shape) for at in corners[batch]])
-        else:
-            seen = patches[batch]
-        if of_probe.any():
-            distinct, which = np.unique(of_probe, axis=0, return_inverse=True)
-            probes = _shifted_each(spectrum, distinct)[which.ravel()]
-        moved = _shifted_each(fft.fft2(seen), of_patch) if of_patch.any() else seen
-        frames[batch] = model.frame(probes, moved, scan.descan_px(corners[batch]))
-
-    # In this order, frames with the same fraction of a pixel share a shifted probe.
-    order, size = np.lexsort(shifts.T), max(_BATCH_PIXELS // (spectrum.size * len(scan.obj)), 1)
-    list(mapped(fill, [order[first : first + size] for first in range(0, len(order), size)]))
-    return frames
-
-
-def _shifted_each(spectra: NDArray, shifts_px: NDArray) -> NDArray:
-    """`shifted`, from the waves' spectra, with a leading axis for the rows of `shifts_px`."""
-    down, across = (
-        np.exp(-2j * np.pi * np.outer(moves, fft.fftfreq(side))).astype(spectra.dtype)
-        for moves, side in zip(shifts_px.T, spectra.shape[-2:], strict=True)
-    )
-    return fft.ifft2(spectra * (down[:, None, :, None] * across[:, None, None]), overwrite_x=True)

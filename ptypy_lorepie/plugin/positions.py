@@ -10,7 +10,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..model.coherence import Source
-from ..model.forward import ForwardModel, predict
+from ..model.forward import ForwardModel
+from ..model.prediction import predict
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
 from ..solver.worker import BeforeVisit

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from ..model.forward import predict
+from ..model.prediction import predict
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
 from .rings import Rings
@@ -30,8 +30,13 @@ class Departures:
     ) -> None:
         """Frames with a side of over `most_side` are binned."""
         self.scan, self._pool, self._subpixel, self._most_side = scan, pool, subpixel, most_side
-        self._empty = replace(scan, obj=np.broadcast_to(np.complex64(1), scan.obj.shape))
-        still = replace(self._empty, instrument=scan.instrument.without("descan"))
+        # Neither slices nor a source change the far field of vacuum.
+        self._empty = replace(
+            scan,
+            obj=np.broadcast_to(np.complex64(1), scan.obj[: len(scan.obj) // scan.slices].shape),
+            instrument=scan.instrument.without("slices", "source_size"),
+        )
+        still = replace(self._empty, instrument=self._empty.instrument.without("descan"))
         (self._still,) = predict(still.at(np.zeros((1, 2))))
         self.binning = max(math.ceil(max(self._still.shape) / most_side), 1)
         shape, whole = np.array(self._still.shape) // self.binning, self.binning**2
@@ -40,7 +45,9 @@ class Departures:
             for frame, pixels in enumerate(self._valid):
                 pixels[:] = binned(np.asarray(scan.mask(frame)), self.binning)
         self._batches = np.arange(len(scan.frames)) // max(_PIXELS_AT_ONCE // self._still.size, 1)
-        self._kept = None if self._batches.any() else predict(scan, subpixel, mapped=pool.map)
+        self._kept: dict[int, NDArray] = {}
+        for each in () if self._batches.any() else (scan, self._empty)[: 1 + scan.has_descan]:
+            self._kept[id(each)] = predict(each, subpixel, pool.map)
         self.measured, self.mean = self._centred(scan.frames)
         floor = _LEAST_VARIANCE * (np.abs(self.mean).mean() or 1)
         self.deviation = np.sqrt(np.abs(self.mean) + floor)
@@ -57,8 +64,8 @@ class Departures:
     def expected(self, scan: Scan, patches: NDArray | None = None) -> Iterator[NDArray]:
         """The whole frames that a variant of the scan gives, of which few are held at a time."""
         for batch in np.unique(self._batches):
-            if scan is self.scan and self._kept is not None:
-                yield from self._kept
+            if id(scan) in self._kept:
+                yield from self._kept[id(scan)]
             else:
                 some = scan.subset(self._batches == batch)
                 own = None if patches is None else patches[self._batches == batch]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..model.forward import predict
+from ..model.prediction import predict
 from ..model.instrument import Instrument
 from ..model.noise import counts_per_electron
 from ..model.scan import Scan

@@ -31,6 +31,10 @@ def with_room(scan: Scan, pool: WorkerPool, spare_px: int = _SPARE_PX) -> Scan:
     )
 
 
+def emptied(scan: Scan) -> Scan:
+    return replace(scan, obj=np.full_like(scan.obj, np.abs(scan.obj).mean()))
+
+
 def moved(scan: Scan, moves_px: NDArray, pool: WorkerPool) -> Scan:
     """With each of this rank's frames moved over an object that stays."""
     nominal = None if scan.nominal_px is None else scan.nominal_px + moves_px

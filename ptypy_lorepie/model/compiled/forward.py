@@ -11,7 +11,7 @@ from .compiler import inner
 from .frames import Frames
 from .likelihood import TINY_INTENSITY, Likelihood, compare_band, read_band, replace_modulus, steady
 from .memory import POINT, load, load_complex, load_point, pointer, prefetch_point, store
-from .propagation import from_detector, to_detector
+from .propagation import from_detector, to_detector, to_next_slice
 from .rows import probe_row, stream_complex, stream_point, wave_row
 from .transforms import Pointer, line_to_rows, rows_to_line, spread_complex
 from .vectors import LANES, conj, lane_max, maximum, power, spread
@@ -75,7 +75,34 @@ def transmit(space: Workspace, beam: Pointer, patch: Pointer, stride: int) -> fl
 
 
 @inner
-def _detect_band(space: Workspace, first_row: int, lines: Pointer, out: Pointer, step: int) -> None:
+def _transmit_again(space: Workspace, kept: Pointer, patch: Pointer, stride: int) -> None:
+    """Like `transmit`, for the waves that have just reached a slice. Those are `kept`."""
+    for mode in range(space.modes):
+        for row in range(space.y.length):
+            wave, _ = wave_row(space, space.y.fft_slots, mode, row)
+            beam = kept + probe_row(space, mode, row)
+            for strip in range(space.x.length // LANES):
+                at = wave + strip * space.strip_size
+                falling, obj = (
+                    load_point(at),
+                    stream_complex(patch + (row * stride + strip * POINT), stride),
+                )
+                store(beam + strip * POINT, falling)
+                store(at, falling * obj)
+
+
+@inner
+def through_slices(space: Workspace, patch: Pointer, slices: int, stride: int, layer: int) -> None:
+    """From the workspace's probe to the exit waves. What falls on each slice is kept."""
+    incident, wave = pointer(space.incident), 2 * space.modes * space.y.length * space.x.length
+    transmit(space, incident, patch, stride)
+    for depth in range(1, slices):
+        to_next_slice(space, False)
+        _transmit_again(space, incident + depth * wave, patch + depth * layer, stride)
+
+
+@inner
+def detect_band(space: Workspace, first_row: int, lines: Pointer, out: Pointer, step: int) -> None:
     """Put the fields of `LANES` detector rows in `lines`, and their intensity in `out`."""
     columns, per_pixel = space.x.length, 1 / (space.y.length * space.x.length)
     for mode in range(space.modes):
@@ -134,7 +161,7 @@ def form_residuals(
     second, third = first + columns * step, first + 2 * columns * step
     if whole:
         for row in range(0, rows, LANES):
-            _detect_band(space, row, lines + row * per_row, first + row, step)
+            detect_band(space, row, lines + row * per_row, first + row, step)
     if blurs:
         blur(space, first, second, step)
         first, second = second, first
@@ -149,7 +176,7 @@ def form_residuals(
             buffers = first + row, second + row, third + row
             sums = compare_band(space, likelihood, descan, row, buffers, step)
         else:
-            _detect_band(space, row, lines, first, step)
+            detect_band(space, row, lines, first, step)
             sums = compare_band(space, likelihood, descan, row, (first, first, first), step)
             _return_band(space, row, lines, first, step)
         fourier, photon, misfit = fourier + sums[0], photon + sums[1], misfit + sums[2]

@@ -23,13 +23,17 @@ class Frames(NamedTuple):
     descan: NDArray
     """Not addresses but `Scan.descan_px`. Empty for none."""
 
+    @classmethod
+    def of_descan(cls, descan: NDArray) -> "Frames":
+        """For a prediction, which reads no counts."""
+        none = np.zeros(0, np.int64)
+        return cls(none, 0, none, none.reshape(0, 0), np.ascontiguousarray(descan))
 
-def frame_table(scan: Scan) -> Frames | None:
-    """The addresses that the kernels read, or None if they cannot take this scan."""
-    shape, count = scan.probe.shape[-2:], len(scan.frames)
-    if not (
-        count
-        and (
+
+def suits_kernels(scan: Scan) -> bool:
+    shape = scan.probe.shape[-2:]
+    return (
+        (
             (len(scan.optics.rows), len(scan.optics.columns)) == shape
             if isinstance(scan.optics, FarField)
             else isinstance(scan.optics, NearField)
@@ -38,8 +42,13 @@ def frame_table(scan: Scan) -> Frames | None:
         and len(scan.obj) == scan.slices
         and scan.blur_px <= MOST_BLUR_PX
         and all(a.dtype == np.complex64 and a.flags.c_contiguous for a in (scan.obj, scan.probe))
-        and scan.frames[0].dtype in _FRAME_TYPES
-    ):
+    )
+
+
+def frame_table(scan: Scan) -> Frames | None:
+    """The addresses that the kernels read, or None if they cannot take this scan."""
+    shape, count = scan.probe.shape[-2:], len(scan.frames)
+    if not (count and suits_kernels(scan) and scan.frames[0].dtype in _FRAME_TYPES):
         return None
     masks: NDArray | None = np.zeros(count, np.int64)
     exits: NDArray | None = np.zeros((count, len(scan.probe)), np.int64)

@@ -3,7 +3,7 @@
 from numpy.typing import NDArray
 
 from .compiler import entry, inner
-from .forward import aim, form_residuals, transform_columns, transmit
+from .forward import aim, form_residuals, through_slices, transform_columns
 from .frames import Frames
 from .likelihood import Likelihood
 from .memory import POINT, add_complex, load, load_point, pointer, prefetch, prefetch_point, store
@@ -12,23 +12,6 @@ from .rows import hand_back, probe_row, stream_complex, take_probe, wave_row
 from .transforms import Pointer
 from .vectors import LANES, conj, power, spread
 from .workspace import Workspace
-
-
-@inner
-def _transmit_again(space: Workspace, kept: Pointer, patch: Pointer, stride: int) -> None:
-    """Like `transmit`, for the waves that have just reached a slice. Those are `kept`."""
-    for mode in range(space.modes):
-        for row in range(space.y.length):
-            wave, _ = wave_row(space, space.y.fft_slots, mode, row)
-            beam = kept + probe_row(space, mode, row)
-            for strip in range(space.x.length // LANES):
-                at = wave + strip * space.strip_size
-                falling, obj = (
-                    load_point(at),
-                    stream_complex(patch + (row * stride + strip * POINT), stride),
-                )
-                store(beam + strip * POINT, falling)
-                store(at, falling * obj)
 
 
 @inner
@@ -100,10 +83,7 @@ def add_gradients(
                 continue
             pixel = corners[place, 0] * obj.shape[2] + corners[place, 1]
             patch = pointer(obj) + 2 * pixel
-            transmit(space, incident, patch, stride)
-            for depth in range(1, slices):
-                to_next_slice(space, False)
-                _transmit_again(space, incident + depth * wave, patch + depth * layer, stride)
+            through_slices(space, patch, slices, stride, layer)
             if tilted:
                 aim(space, frames, order[place])
             transform_columns(space, tilted, False)

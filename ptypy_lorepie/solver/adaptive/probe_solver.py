@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from ...model.aberrations import TERMS
 from ...model.coherence import mixed, principal_modes
-from ...model.forward import power, predict
+from ...model.forward import power
+from ...model.prediction import predict
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
 from ..aperture import COUNT, TILTS, Pupil

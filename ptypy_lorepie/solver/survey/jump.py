@@ -18,7 +18,7 @@ from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
 from ..aperture import resolution_px
 from ..gradient_pass import gradient_pass, rounded_shifts
-from ..regridding import moved
+from ..regridding import emptied, moved
 from ..selection import all_centres, all_corners, cropped, flags_of, own_part
 from ..trial import Split, leads
 from ..validation import Validation
@@ -50,7 +50,7 @@ def with_jump(scan: Scan, rows: Rows, pool: WorkerPool) -> Scan | None:
     strips, shift, row = halves[half], shifts[half, seam], int(seam) + _ROWS_A_SIDE
     first = int(rows.firsts[row])
 
-    empty = replace(scan, obj=np.full_like(scan.obj, np.abs(scan.obj).mean()))
+    empty = emptied(scan)
     early, late = strips[:row][::-1], strips[row:]
     across = (
         _across(empty, early, late[0], shift, pool),

@@ -28,10 +28,11 @@ from .jump import with_jump, with_seam_placed
 from .rows import Rows, own_numbers
 from .sign import with_sign
 from .steps import Steps
+from .thickness import shows_depth
 
 _FEWEST_UNSEEN, _MOST_UNSEEN, _MOST_UNSEEN_PIXELS = 8, 128, 2**20
 _FRAMES_A_ROW = 32
-_ROW_MOMENTUM = 0.6
+_ROW_MOMENTUM = 0.75
 """The object follows a smooth bend of the rows, which then pull only weakly."""
 _ROWS_AT_REST = 0.002
 """A step, in widths of the focused probe."""
@@ -93,7 +94,8 @@ class Surveying:
         errors = self._inner.sweep(scans, pool, index)
         if self._rows_move(scan) and not self.finished:
             self._take(scan, self._with_rows_moved(scan, pool), pool)
-        is_due = index + 1 >= progress.next_look or (method.levelled and not progress.is_moving)
+        is_settled = method.levelled and not progress.is_moving and not self._rows_move(scan)
+        is_due = index + 1 >= progress.next_look or is_settled
         if method.waits and is_due:
             self._look(scan, pool, index)
         return errors
@@ -128,12 +130,13 @@ class Surveying:
             self._rows = Rows.of(scan, pool)
         if len(self._rows):
             scan.instrument.measured("slow_axis", self._rows.slow_axis(scan, pool))
-        is_settled = self.method.levelled
+        is_settled = self.method.levelled and not self._rows_move(scan)
         scan.instrument.measured("surveyed", True)
         found = self._with_drift(scan, pool) or self._with_terms(scan, held_out, pool)
         if found is not None:
+            if found.centres_px is not scan.centres_px:
+                self._rows.steps = np.zeros(2)
             self._take(scan, found, pool)
-            self._rows.steps = np.zeros(2)
         progress.looks += 1
         progress.is_moving = found is not None
         progress.is_done = (is_settled and not found) or progress.looks >= schedule.MOST_LOOKS
@@ -144,10 +147,12 @@ class Surveying:
         unseen = central_part(scan, pool, count, held_out)
         steps = Steps(scan, pool, self.subpixel, self.most_slices)
         found = steps.taken(unseen, self.method.levelled)
-        if scan.slices == 1 or "sign" in scan.instrument.terms:
+        progress = self._progress
+        if scan.slices == 1 or scan.instrument.value("sign") or scan.instrument.shown("sign"):
             return found
-        self._progress.thick_looks += 1
-        if found and self._progress.thick_looks < schedule.SIGN_LOOK:
+        progress.thick_looks += 1
+        is_first = "sign" not in scan.instrument.terms
+        if progress.thick_looks not in schedule.SIGN_LOOKS and (found or not is_first):
             return found
         return with_sign(found or scan, pool, self.subpixel) or found
 
@@ -163,6 +168,12 @@ class Surveying:
             found = with_jump(scan, rows, pool)
         if not found and not self._progress.is_moving:
             kind, found = with_errors(scan, rows, self.method.dispersion, pool)
+        if (
+            kind == "position_errors"
+            and scan.slices == 1
+            and shows_depth(scan, pool, self.subpixel)
+        ):
+            return None  # What a lone slice misses of heavy columns pulls on each frame too.
         if found and instrument.is_given("drift") and not np.any(instrument.value("drift")):
             instrument.note_shown(kind, True)
             return None

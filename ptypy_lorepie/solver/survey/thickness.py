@@ -16,6 +16,13 @@ _WORTH_SLICES = 0.08
 """Of the score, or of what it lacks of 1. Half a depth of field gains up to 5%, and two 14%."""
 
 
+def shows_depth(scan: Scan, pool: WorkerPool, subpixel: bool) -> bool:
+    """`is_thick`, tried once in a run."""
+    if scan.instrument.shown("thickness") is None:
+        scan.instrument.note_shown("thickness", is_thick(scan, pool, subpixel))
+    return bool(scan.instrument.shown("thickness"))
+
+
 def is_thick(scan: Scan, pool: WorkerPool, subpixel: bool) -> bool:
     """Whether slices do clearly better than one, and either by much or while still too thin."""
     if sum(pool.gather(len(scan.frames))) < FEWEST_FRAMES:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage, optimize
 
-from ...model.forward import predict
+from ...model.prediction import predict
 from ...model.instrument import Estimate, Instrument
 from ...model.scan import Scan
 from ..aperture import DARK, brightness

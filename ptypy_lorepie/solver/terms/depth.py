@@ -23,6 +23,8 @@ class Thickness(Squared):
 
     name, setting, off = "thickness", "thickness", 0.0
     harmless, model_error, is_urgent = 0.25, 0.1, True
+    significant = 3.0
+    """A trial follows."""
 
     def given(self, settings: Mapping[str, Any], binning: int) -> Estimate | None:
         given = super().given(settings, binning)
@@ -56,7 +58,7 @@ class Tilt(Surveyed):
 
     name, setting, off = "tilt", "tilt", (0.0, 0.0)
     is_urgent = True
-    size, nudge, harmless, model_error = 2, 0.1, 0.25, 0.03
+    size, nudge, harmless, model_error = 2, 0.1, 0.5, 0.03
 
     def is_open(self, scan: Scan) -> bool:
         return super().is_open(scan) and scan.slices > 1

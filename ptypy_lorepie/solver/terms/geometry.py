@@ -69,7 +69,7 @@ class Scale(_Strain):
     """The logarithm of the factor on the detector pixel. The step stays as it is."""
 
     name, harmless = "scale", 0.02
-    seen = 0.6
+    seen, most_left = 0.6, 0.6
 
     def is_held(self, scan: Scan) -> bool:
         geometry = scan.instrument.geometry
@@ -116,7 +116,7 @@ class SteadyDrift(_Strain):
     """
 
     name, setting, off = "drift", "drift", (0.0, 0.0)
-    size, harmless = 2, 0.008
+    size, harmless, significant = 2, 0.008, 4.0
 
     def is_open(self, scan: Scan) -> bool:
         return super().is_open(scan) and "slow_axis" in scan.instrument.terms

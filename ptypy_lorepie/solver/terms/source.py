@@ -32,6 +32,7 @@ class SourceSize(Squared):
     """
 
     name, setting, off = "source_size", "source_size", 0.0
+    most_left = 0.5
     nudge, harmless, longest_step, model_error = 0.05, 0.25, 1.0, 0.15
     """A few nanometres of a heavy specimen alone can give nearly as much as is harmless."""
 

@@ -14,6 +14,7 @@ from ..aperture import COUNT, Pupil
 from ..departures import Departures
 from ..schedule import SURVEY
 from ..score_test import Scores
+from ..selection import on_few_shifts
 from ..slices import as_columns, logarithm
 from .term import Term
 
@@ -33,11 +34,13 @@ class Surveyed(Term):
     """An amount that changes the frames a little, for a finite difference."""
     harmless = 0.0
     """A smaller amount does not show in the image, and other flaws could pass for it."""
+    significant = 3.5
+    """In standard errors."""
     longest_step = np.inf
     is_urgent = False
     """Otherwise it waits for a settled image, since an unfinished one can pass for it."""
-    seen = 1.0
-    """The share of an error that the test shows. The object has taken up the rest."""
+    seen, most_left = 1.0, 0.0
+    """The share of an error that the test shows, and the most that the object may hide of it."""
     model_error = 0.0
     """What the model's simplifications leave in the amount, as a share of it."""
 
@@ -101,20 +104,18 @@ class Evidence:
     @classmethod
     def of(cls, unseen: Scan, terms: Sequence[Surveyed], pool: WorkerPool) -> "Evidence":
         # Free slices would shift and spread to take up the thickness and the tilt.
-        sample = Departures(as_columns(unseen), pool, most_side=_MOST_SIDE)
+        sample = Departures(on_few_shifts(as_columns(unseen)), pool, most_side=_MOST_SIDE)
         changes = [each for term in terms for each in term.changes(sample)]
         changes += _left_by_the_fit(sample)
         return cls(Scores.of(sample, map(np.array, zip(*changes, strict=True)), pool), terms)
 
     def more(self, term: Surveyed, without: Iterable[Surveyed] = ()) -> tuple[NDArray, float]:
         """The further amount that the frames call for, and the standard error of each number."""
-        scores, free = self.scores, ~self._places(without)
-        own = self._places([term])
-        step, errors = (
-            each[own] / scores.norms[own]
-            for each in (scores.test.step(free), scores.test.errors(free))
-        )
-        return step, float(np.mean(errors**2) ** 0.5)
+        test, free, own = self.scores.test, ~self._places(without), self._places([term])
+        step, errors = test.step(free) / self.scores.norms, test.errors(free) / self.scores.norms
+        # An image that has only a share of its contrast needs so much more of a term to show it.
+        contrast = max(1 + step[sum(each.size for each in self.terms)], 1)
+        return step[own] / contrast, float(np.mean(errors[own] ** 2) ** 0.5 / contrast)
 
     def _places(self, terms: Iterable[Surveyed]) -> NDArray[np.bool_]:
         chosen = list(terms)
@@ -123,12 +124,18 @@ class Evidence:
 
 
 def _left_by_the_fit(sample: Departures) -> list[NDArray]:
-    """An image that is too faint or too soft, or a probe out of focus, is no sign of any term."""
+    """An image that is too faint, soft or noisy, or a probe out of focus, is no sign of any term."""
     scan = sample.scan
     logs = logarithm(scan.obj[:1])
     stronger = logs + _NUDGE * (logs - logs.mean())
-    objects = np.exp(stronger.real) * phasor(stronger.imag), sharpened(scan.obj[:1], _NUDGE)
-    variants = [replace(scan, obj=np.broadcast_to(each, scan.obj.shape)) for each in objects]
+    # The two steps cancel but for the finest detail.
+    smoother = sharpened(sharpened(scan.obj[:1], _NUDGE**0.5), -(_NUDGE**0.5))
+    objects = (
+        np.exp(stronger.real) * phasor(stronger.imag),
+        sharpened(scan.obj[:1], _NUDGE),
+        smoother,
+    )
+    variants = [replace(scan, obj=np.repeat(each, scan.slices, axis=0)) for each in objects]
     if pupil := Pupil.of(scan):
         turns = _NUDGE * np.eye(_FOCUS_TERMS, COUNT)
         variants += [replace(scan, probe=pupil.turned(scan.probe, turn)) for turn in turns]
