@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..model.prediction import predict
 from ..model.instrument import Instrument
 from ..model.noise import counts_per_electron
+from ..model.prediction import predict
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
 from .health import NOT_FINITE

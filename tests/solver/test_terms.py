@@ -11,8 +11,8 @@ from scipy import ndimage
 from toy import give, noise, toy_scan
 
 from ptypy_lorepie import simulate
-from ptypy_lorepie.model.prediction import predict
 from ptypy_lorepie.model.instrument import Estimate, Instrument
+from ptypy_lorepie.model.prediction import predict
 from ptypy_lorepie.model.scan import Scan
 from ptypy_lorepie.output import tree
 from ptypy_lorepie.parallel.pool import WorkerPool

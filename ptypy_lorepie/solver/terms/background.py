@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage, optimize
 
-from ...model.prediction import predict
 from ...model.instrument import Estimate, Instrument
+from ...model.prediction import predict
 from ...model.scan import Scan
 from ..aperture import DARK, brightness
 from ..noise_model import NoiseModel

@@ -124,7 +124,7 @@ class Evidence:
 
 
 def _left_by_the_fit(sample: Departures) -> list[NDArray]:
-    """An image that is too faint, soft or noisy, or a probe out of focus, is no sign of any term."""
+    """A faint, soft or noisy image, or a probe out of focus, is no sign of any term."""
     scan = sample.scan
     logs = logarithm(scan.obj[:1])
     stronger = logs + _NUDGE * (logs - logs.mean())
