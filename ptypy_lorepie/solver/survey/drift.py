@@ -5,7 +5,7 @@ pattern that follows the specimen. That is smooth over the scan, so only what di
 neighbours counts as evidence.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,11 +15,15 @@ from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
 from ..aperture import resolution_px
 from ..positions import margin_px, pulls_on_positions
-from ..regridding import with_room
+from ..regridding import moved, with_room
 from ..selection import flags_of, own_part
-from .rows import Rows, all_numbers
+from .rows import Rows, all_numbers, own_numbers
 
-_SCREENED_FRAMES = 1024
+_SCREENED_FRAMES, _FRAMES_A_ROW = 1024, 32
+_MOMENTUM = 0.75
+"""The object follows a smooth bend of the rows, which then pull only weakly."""
+_AT_REST = 0.002
+"""A step of the rows, in widths of the focused probe."""
 _HARMLESS_ROWS, _HARMLESS_SCATTER = 0.03, 0.1
 """In widths of the focused probe. Frames that were centred one by one scatter by about half."""
 _CLEAR_EXCESS = 4.0
@@ -43,6 +47,23 @@ def with_errors(
         nominal_px=roomy.centres_px.copy() if kind == "position_errors" else None,
         instrument=scan.instrument.copy(**{kind: Estimate(none, "measured")}),
     )
+
+
+@dataclass
+class RowFit:
+    """A checkpoint holds the fields."""
+
+    is_moving: bool = False
+    steps_px: NDArray = field(default_factory=lambda: np.zeros(2))
+
+    def stepped(self, scan: Scan, rows: Rows, pool: WorkerPool) -> Scan:
+        pixel, pulls = scan.pixel_size, Pulls.of(scan, pool, _FRAMES_A_ROW * len(rows))
+        now = scan.instrument.value("row_offsets") / pixel
+        offsets, error = pulls.row_offsets(rows, now)
+        self.steps_px = offsets - now + _MOMENTUM * self.steps_px
+        self.is_moving = bool(self.steps_px.std() > _AT_REST * pulls.resolution_px)
+        scan.instrument.measured("row_offsets", (now + self.steps_px) * pixel, error * pixel)
+        return moved(scan, self.steps_px[rows.index(own_numbers(scan))], pool)
 
 
 @dataclass(frozen=True)

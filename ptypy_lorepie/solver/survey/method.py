@@ -16,26 +16,19 @@ from ...parallel.pool import WorkerPool
 from .. import schedule
 from ..adaptive.method import Adaptive
 from ..adaptive.state import packed, unpacked
-from ..aperture import resolution_px
 from ..method import Method
 from ..positions import RefiningPositions
-from ..regridding import moved
 from ..selection import central_part
 from ..slices import MOST_SLICES
 from ..validation import Validation
-from .drift import Pulls, with_errors
+from .drift import RowFit, with_errors
 from .jump import with_jump, with_seam_placed
-from .rows import Rows, own_numbers
+from .rows import Rows
 from .sign import with_sign
 from .steps import Steps
 from .thickness import shows_depth
 
 _FEWEST_UNSEEN, _MOST_UNSEEN, _MOST_UNSEEN_PIXELS = 8, 128, 2**20
-_FRAMES_A_ROW = 32
-_ROW_MOMENTUM = 0.75
-"""The object follows a smooth bend of the rows, which then pull only weakly."""
-_ROWS_AT_REST = 0.002
-"""A step, in widths of the focused probe."""
 
 
 @dataclass
@@ -62,6 +55,7 @@ class Surveying:
     may_look: bool = True
     _progress: Progress = field(default_factory=Progress, init=False)
     _rows: Rows = field(default_factory=Rows, init=False)
+    _row_fit: RowFit = field(default_factory=RowFit, init=False)
 
     def __post_init__(self) -> None:
         self._refining = RefiningPositions(self.method)
@@ -69,6 +63,10 @@ class Surveying:
     @property
     def _inner(self) -> Method:
         return self._refining if self.refine_positions else self.method
+
+    @property
+    def _is_settled(self) -> bool:
+        return self.method.levelled and not self._row_fit.is_moving
 
     @property
     def subpixel(self) -> bool:
@@ -92,10 +90,9 @@ class Surveying:
         suits = len(scans) == 1 and isinstance(scan.optics, FarField)
         method.waits = self.may_look and suits and has_time and not progress.is_done
         errors = self._inner.sweep(scans, pool, index)
-        if self._rows_move(scan) and not self.finished:
-            self._take(scan, self._with_rows_moved(scan, pool), pool)
-        is_settled = method.levelled and not progress.is_moving and not self._rows_move(scan)
-        is_due = index + 1 >= progress.next_look or is_settled
+        if self._row_fit.is_moving and not self.finished:
+            self._take(scan, self._row_fit.stepped(scan, self._rows, pool), pool)
+        is_due = index + 1 >= progress.next_look or (self._is_settled and not progress.is_moving)
         if method.waits and is_due:
             self._look(scan, pool, index)
         return errors
@@ -109,12 +106,14 @@ class Surveying:
             )
 
     def state(self) -> dict[str, NDArray]:
-        return self._inner.state() | packed(survey=[self._progress], rows=[self._rows])
+        own = packed(survey=[self._progress], rows=[self._rows], row_fit=[self._row_fit])
+        return self._inner.state() | own
 
     def restore(self, state: dict[str, NDArray]) -> None:
         """A run that an earlier release began goes on as it would have."""
         (self._progress,) = unpacked(state, "survey", Progress) or [Progress(is_done=True)]
         (self._rows,) = unpacked(state, "rows", Rows) or [Rows()]
+        (self._row_fit,) = unpacked(state, "row_fit", RowFit) or [RowFit()]
         self.refine_positions = "moves_px" in state
         self._inner.restore(state)
 
@@ -130,12 +129,14 @@ class Surveying:
             self._rows = Rows.of(scan, pool)
         if len(self._rows):
             scan.instrument.measured("slow_axis", self._rows.slow_axis(scan, pool))
-        is_settled = self.method.levelled and not self._rows_move(scan)
+        is_settled = self._is_settled
         scan.instrument.measured("surveyed", True)
         found = self._with_drift(scan, pool) or self._with_terms(scan, held_out, pool)
         if found is not None:
-            if found.centres_px is not scan.centres_px:
-                self._rows.steps = np.zeros(2)
+            if "row_offsets" in found.instrument.terms:
+                is_new = "row_offsets" not in scan.instrument.terms
+                if is_new or found.centres_px is not scan.centres_px:
+                    self._row_fit = RowFit(is_moving=True)
             self._take(scan, found, pool)
         progress.looks += 1
         progress.is_moving = found is not None
@@ -157,7 +158,7 @@ class Surveying:
         return with_sign(found or scan, pool, self.subpixel) or found
 
     def _with_drift(self, scan: Scan, pool: WorkerPool) -> Scan | None:
-        """The scan with a kind of drift that it lacked. All else waits until that has settled."""
+        """The scan with a kind of drift that it lacked. All else waits for the next look."""
         instrument, rows = scan.instrument, self._rows
         if "jump" in instrument.terms:
             self._take(scan, with_seam_placed(scan, rows, pool), pool)
@@ -168,31 +169,15 @@ class Surveying:
             found = with_jump(scan, rows, pool)
         if not found and not self._progress.is_moving:
             kind, found = with_errors(scan, rows, self.method.dispersion, pool)
-        if (
-            kind == "position_errors"
-            and scan.slices == 1
-            and shows_depth(scan, pool, self.subpixel)
-        ):
-            return None  # What a lone slice misses of heavy columns pulls on each frame too.
-        if found and instrument.is_given("drift") and not np.any(instrument.value("drift")):
+        is_free = kind == "position_errors"
+        # What a lone slice misses of heavy columns pulls on each frame too.
+        if not found or (is_free and scan.slices == 1 and shows_depth(scan, pool, self.subpixel)):
+            return None
+        if instrument.is_given("drift") and not np.any(instrument.value("drift")):
             instrument.note_shown(kind, True)
             return None
-        self.refine_positions = found is not None and found.nominal_px is not None
+        self.refine_positions = is_free
         return found
-
-    def _rows_move(self, scan: Scan) -> bool:
-        if "row_offsets" not in scan.instrument.terms:
-            return False
-        step = np.sqrt(np.mean(self._rows.steps**2))
-        return bool(not step or step > _ROWS_AT_REST * resolution_px(scan))
-
-    def _with_rows_moved(self, scan: Scan, pool: WorkerPool) -> Scan:
-        rows, now = self._rows, scan.instrument.value("row_offsets") / scan.pixel_size
-        offsets, error = Pulls.of(scan, pool, _FRAMES_A_ROW * len(rows)).row_offsets(rows, now)
-        rows.steps = offsets - now + _ROW_MOMENTUM * rows.steps
-        offsets = now + rows.steps
-        scan.instrument.measured("row_offsets", offsets * scan.pixel_size, error * scan.pixel_size)
-        return moved(scan, (offsets - now)[rows.index(own_numbers(scan))], pool)
 
     def _take(self, scan: Scan, found: Scan, pool: WorkerPool) -> None:
         """The host keeps its scan, and the array of its probe."""

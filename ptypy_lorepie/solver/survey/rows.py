@@ -20,8 +20,6 @@ class Rows:
 
     firsts: NDArray = field(default_factory=lambda: np.zeros(0, np.int64))
     """The number of each row's first frame."""
-    steps: NDArray = field(default_factory=lambda: np.zeros(2))
-    """How their offsets last changed, in pixels."""
 
     @classmethod
     def of(cls, scan: Scan, pool: WorkerPool) -> "Rows":
