@@ -114,10 +114,10 @@ FAULTS = {
     ),
     "tear": Fault(Scene(stored=some_lost), Scene(stored=blanks_inserted), "blank frames inserted"),
     "thick": Fault(
-        *by_flags(CRYSTAL | {"thickness": "16nm"}, {}, {"thickness": "auto"}), "--thickness auto"
+        *by_flags(CRYSTAL | {"thickness": "16nm"}, {"thickness": "off"}, {}), "the default"
     ),
     "blurred": Fault(
-        *by_flags({"source_size": "1.7nm"}, {}, {"source_size": "1.7nm"}), "--source-size 1.7nm"
+        *by_flags({"source_size": "1.7nm"}, {"source_size": "off"}, {}), "the default"
     ),
     "faded": Fault(
         Scene({"fluence": "0.1e/A2"}),

@@ -83,7 +83,9 @@ class FormerRun(SavedRun):
         slices = Estimate(
             len(self.saved.snapshot.obj), "given" if self.settings.slices else "assumed"
         )
-        return replace(experiment, instrument=experiment.instrument.copy(slices=slices))
+        instrument = experiment.instrument.copy(slices=slices)
+        instrument.terms.setdefault("thickness", Estimate(0.0, "assumed"))  # Until `restore`.
+        return replace(experiment, instrument=instrument)
 
     def restore(self, run: Run) -> None:
         state = self.saved.snapshot.method

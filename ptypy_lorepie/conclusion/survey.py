@@ -66,10 +66,8 @@ def _left(instrument: Instrument) -> Iterator[Finding]:
     """What a setting has kept the survey from mending."""
     if (tilt := instrument.shown("tilt")) is not None:
         yield say.tilt_left(tilt)
-    if instrument.shown("source_size"):
-        yield say.incoherent_source(instrument.shown("source_size"))
-    elif instrument.value("incoherence"):  # From a checkpoint of an earlier release.
-        yield say.incoherent_source()
+    if share := instrument.value("incoherence"):
+        yield say.incoherent_source(share)
     if kinds := [name for name in _DRIFTS if instrument.shown(name) is not None]:
         yield say.drift_left(kinds)
     if scale := instrument.shown("scale"):

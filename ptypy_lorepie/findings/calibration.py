@@ -1,10 +1,10 @@
 """The orientation and the aberrations that the frames show, and what they say of the given ones."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ..units import show, show_degrees, show_length
-from .finding import fault, note, warning
+from .finding import Finding, fault, note, warning
 from .hosts import flag, flags
 
 Evidence = Mapping[str, Any]
@@ -32,6 +32,15 @@ contrast.
 """
 UNTIL_THE_END = IF_THIN | {"sign_ambiguous", "lattice_may_be_folded"}
 """Those that the adaptive method may yet settle."""
+
+
+def is_misplaced(findings: Iterable[Finding]) -> bool:
+    """Whether the frames contradict their order or their orientation, whatever the thickness."""
+    return any(
+        each.code not in IF_THIN and (each.level == "fault" or each.code in ROTATION_NAMED)
+        for each in findings
+    )
+
 
 OBSTACLES = {
     "no_disc": "the frames show no bright-field disc",

@@ -65,7 +65,7 @@ def source_measured(size: float, error: float, in_pixels: bool) -> str:
 
 
 @warning("source_size", "probe_modes")
-def incoherent_source(size: float | None = None) -> str:
+def incoherent_source(share: float) -> str:
     return (
         "The frames are blurred over the scan, as by an incoherent source or vibration, which "
         f"weakens and blurs the phase. Leave out {listed('source_size', 'probe_modes')} to have "

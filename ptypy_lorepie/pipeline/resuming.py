@@ -37,7 +37,9 @@ class SavedRun:
             self.refuse(identity.data_differences(self.saved.identity["data"], identify(source)))
 
         experiment = prepare(data, self.settings, self.pool, known=then.geometry, on_open=compare)
-        return replace(experiment, findings=self.saved.findings)
+        depth = {name: then.terms[name] for name in ("thickness", "slices") if name in then.terms}
+        instrument = experiment.instrument.copy(**depth)
+        return replace(experiment, instrument=instrument, findings=self.saved.findings)
 
     def reduction(self, side: int) -> Reduction | None:
         """The one that the run began with. Frames of another `side` are refused later."""

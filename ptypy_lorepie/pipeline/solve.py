@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ..conclusion import conclude
 from ..errors import DivergenceError
 from ..findings import Finding
+from ..findings.calibration import is_misplaced
 from ..model.coherence import with_source_modes
 from ..model.instrument import Estimate
 from ..model.scan import Scan
@@ -105,7 +106,9 @@ class Run:
             self.scan.nominal_px = self.scan.centres_px.copy()
         if isinstance(self.method, Adaptive) and survey:
             room = room_for_slices(self.experiment, pool)
-            self.method = Surveying(self.method, settings.refine_positions, room)
+            # Its terms would bend to hide a wrong order or orientation.
+            may_look = not is_misplaced(experiment.findings)
+            self.method = Surveying(self.method, settings.refine_positions, room, may_look)
         elif settings.refine_positions:
             self.method = RefiningPositions(self.method)
         self.errors: list[NDArray] = []

@@ -11,7 +11,10 @@ from ..parallel.memory import WORKING_BYTES, Room, solver_bytes
 from ..parallel.pool import WorkerPool
 from ..preparation import Experiment
 from ..settings import Settings
+from ..solver.adaptive.method import Adaptive
+from ..solver.schedule import SWEEPS_TO_SURVEY
 from ..solver.slices import MOST_SLICES, depth_of_field_px2, slices_needed
+from ..solver.survey.method import depth_of_the_middle
 from ..solver.survey.thickness import FEWEST_FRAMES
 
 _MOST_DEPTHS = 8
@@ -29,16 +32,7 @@ def with_thickness(experiment: Experiment, settings: Settings, pool: WorkerPool)
         )
     depth = depth_of_field(experiment)
     if isinstance(settings.thickness, str):
-        if len(experiment.positions) - len(experiment.left_out) < FEWEST_FRAMES:
-            raise InputError(
-                f"To find the thickness takes {FEWEST_FRAMES} frames. Give it, like "
-                "--thickness 20nm."
-            )
-        _require_room(experiment, settings.slices or 1, depth, pool)
-        terms = {"thickness": Estimate(0.0, "assumed")}
-        if settings.slices:
-            terms["slices_wanted"] = Estimate(settings.slices, "given")
-        return replace(experiment, instrument=experiment.instrument.copy(**terms))
+        return _expecting_slices(experiment, settings, pool)
     slices = Estimate(max(slices_needed(settings.thickness, depth), 1), "assumed")
     if settings.slices:
         slices = Estimate(settings.slices, "given")
@@ -49,6 +43,24 @@ def with_thickness(experiment: Experiment, settings: Settings, pool: WorkerPool)
         instrument=experiment.instrument.copy(slices=slices),
         findings=(*experiment.findings, slices_chosen(slices.value, settings.thickness, depth)),
     )
+
+
+def _expecting_slices(experiment: Experiment, settings: Settings, pool: WorkerPool) -> Experiment:
+    if "thickness" in experiment.instrument.terms:  # From a checkpoint.
+        return experiment
+    if len(experiment.positions) - len(experiment.left_out) < FEWEST_FRAMES:
+        raise InputError(
+            f"To find the thickness takes {FEWEST_FRAMES} frames. Give it, like --thickness 20nm."
+        )
+    instrument = experiment.instrument.copy(thickness=Estimate(0.0, "assumed"))
+    if settings.slices:
+        instrument.terms["slices_wanted"] = Estimate(settings.slices, "given")
+    experiment = replace(experiment, instrument=instrument)
+    if settings.value("iterations") < SWEEPS_TO_SURVEY and settings.slices != 1:
+        instrument.terms |= depth_of_the_middle(experiment.start(), Adaptive(settings.seed), pool)
+    count = settings.slices or instrument.value("slices", 1)
+    _require_room(experiment, count, depth_of_field(experiment), pool)
+    return experiment
 
 
 def depth_of_field(experiment: Experiment) -> float:

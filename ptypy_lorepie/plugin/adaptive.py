@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from ptypy.engines import register
 
 from ..errors import InputError
+from ..findings.calibration import is_misplaced
 from ..model.forward import MOST_BLUR_PX
 from ..model.instrument import Estimate
 from ..model.scan import Scan
@@ -165,5 +166,5 @@ class AdaptiveLoRePIE(SolverEngine):
         refining = refiner(self) is not None and self.curiter + 1 < self.p.position_refinement.stop
         method.may_stop = method.update_probe and self.ptycho.model.end_of_scan and not refining
         method.most_sweeps, method.subpixel = self.numiter, bool(self.p.subpixel)
-        self.method.may_look = method.may_stop
+        self.method.may_look = method.may_stop and not is_misplaced(self.told())
         return super().sweep(scans, refine)

@@ -16,6 +16,7 @@ from ptypy.utils import parallel
 from .. import __version__
 from ..conclusion import conclude
 from ..errors import InputError
+from ..findings import Finding
 from ..findings import run as say
 from ..findings.hosts import OTHER_LOADER, OUR_LOADER, speaking_to
 from ..model.instrument import Estimate
@@ -209,8 +210,7 @@ class SolverEngine(PositionCorrectionEngine):
             scans, method = self._scans(), self.method
             method.finish(scans, self.pool)
             self._publish()
-            experiments = dict.fromkeys(viewed.experiment for viewed in self._viewed)
-            told = [found for each in experiments if each for found in each.findings]
+            told = self.told()
             concluded = conclude(method, scans, self.pool, told)
         # Not through Ptypy's logger, which hides warnings at its default level.
         if self.pool.rank == 0:
@@ -227,6 +227,11 @@ class SolverEngine(PositionCorrectionEngine):
             **self._depth(),
             **unsaved_positions(self.ptycho),
         )
+
+    def told(self) -> list[Finding]:
+        """What our loader has found."""
+        experiments = dict.fromkeys(viewed.experiment for viewed in self._viewed)
+        return [found for each in experiments if each for found in each.findings]
 
     @contextmanager
     def _hosting(self) -> Iterator[None]:

@@ -17,6 +17,8 @@ FIRST_LOOK, LOOK_EVERY, MOST_LOOKS = 16, 4, 14
 """Of the survey. By the first the object is found, and has not yet bent to hide the experiment."""
 SIGN_LOOKS = (3, 6)
 """Among those with slices. By then they are about thick enough to tell the image from its twin."""
+SWEEPS_TO_SURVEY = 64
+"""So many leave a run the time to find a thickness."""
 SWEEPS_AFTER_LOOK = 12
 """The fewest that a run must have left, to refit the object to what a look has changed."""
 PROBE_WAITS = 12

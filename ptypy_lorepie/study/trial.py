@@ -150,7 +150,8 @@ def _split(scan: Scan, data: Thinned) -> Split:
     fitted = len(scan.frames)
     if unseen := data.held_out:
         centres = np.r_[scan.centres_px, unseen.centres_px]
-        scan = replace(scan, frames=[*scan.frames, *unseen.frames], centres_px=centres)
+        frames = [*scan.frames, *unseen.frames]
+        scan = replace(scan, frames=frames, centres_px=centres, numbers=None)
     return Split([scan], [np.arange(len(scan.frames)) >= fitted], WorkerPool(), subpixel=True)
 
 

@@ -225,7 +225,7 @@ def test_what_was_measured_is_stored_and_not_measured_again(
     after_sweep[3] = lambda: signal.raise_signal(signal.SIGINT)
     with pytest.raises(KeyboardInterrupt):
         reconstruct(frames, **settings, output=tmp_path / "out.ptyr", progress=False)
-    for measure in ("preparation.orientation.calibrate", "pipeline.thickness.find_thickness"):
+    for measure in ("preparation.orientation.calibrate", "pipeline.thickness.depth_of_the_middle"):
         monkeypatch.setattr(f"ptypy_lorepie.{measure}", lambda *_: pytest.fail("measured again"))
     resumed = reconstruct(frames, **settings, output=tmp_path / "out.ptyr", resume=True)
     assert np.array_equal(resumed.slices, whole.slices)

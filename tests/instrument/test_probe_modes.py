@@ -55,7 +55,7 @@ def blurred():
 
 @pytest.fixture(scope="module")
 def lone_mode(blurred):
-    return run(blurred)
+    return run(blurred, probe_modes=1)
 
 
 @given(st.floats(0.3, 2.5), st.floats(-0.1, 0.1))

@@ -44,7 +44,7 @@ def heavy():
 def test_columns_of_more_than_two_pi_come_out_whole(heavy):
     scan, phase = heavy
     slopes = []
-    for result in (thick := run(scan, thickness="10nm"), thin := run(scan)):
+    for result in (thick := run(scan, thickness="10nm"), thin := run(scan, thickness="off")):
         true, places, low = under_the_scan(scan, result, phase)
         slopes.append(
             np.polyfit(true, ndimage.map_coordinates(result.phase, (places - low).T), 1)[0]

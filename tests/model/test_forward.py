@@ -11,7 +11,7 @@ from toy import noise
 
 from ptypy_lorepie.model import forward, multislice
 from ptypy_lorepie.model.forward import Detector, ForwardModel
-from ptypy_lorepie.model.scan import FarField, NearField, Propagator
+from ptypy_lorepie.model.scan import FarField, Gap, NearField, Propagator
 
 shapes = st.tuples(st.integers(2, 12), st.integers(2, 12))
 modes, rngs = st.integers(1, 3), st.integers(0, 999).map(np.random.default_rng)
@@ -65,15 +65,17 @@ def test_exit_waves(shape, probes, objects, rng):
 
 @given(shapes, modes, st.integers(1, 4), rngs)
 def test_slices(shape, probes, slices, rng):
+    gap = Gap(3.0, tuple(rng.uniform(-0.2, 0.2, 2)))
+
     def exits(probe, patch):
-        return multislice.exit_waves(multislice.incident_waves(probe, patch, 3.0), patch)
+        return multislice.exit_waves(multislice.incident_waves(probe, patch, gap), patch)
 
     (probe, on_probe), (patch, on_patch) = (
         noise(rng, 2, probes, *shape),
         noise(rng, 2, slices, *shape),
     )
-    waves, incident = noise(rng, probes, 1, *shape), multislice.incident_waves(probe, patch, 3.0)
-    to_patch, to_probe = multislice.onto_patch_and_probe(incident, patch, waves, 3.0)
+    waves, incident = noise(rng, probes, 1, *shape), multislice.incident_waves(probe, patch, gap)
+    to_patch, to_probe = multislice.onto_patch_and_probe(incident, patch, waves, gap)
     assert_adjoint(on_probe, exits(on_probe, patch), waves, to_probe)
     # The exit wave is linear in each slice.
     for depth in range(slices):

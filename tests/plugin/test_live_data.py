@@ -17,7 +17,8 @@ def live(ptypy):
 
     def spied(scan, *more):
         halves, frames = more[-2], np.array([hash(frame.tobytes()) for frame in scan.frames])
-        sweeps.append((set(frames[halves >= 0]), set(frames[halves < 0])))
+        if scan.exits is not None:  # A trial on the side has none.
+            sweeps.append((set(frames[halves >= 0]), set(frames[halves < 0])))
         return gradient_pass(scan, *more)
 
     with pytest.MonkeyPatch.context() as patch:

@@ -11,7 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...findings import Finding
-from ...model.scan import FarField, Scan
+from ...findings.solver import not_settled
+from ...model.instrument import Estimate
+from ...model.scan import FarField, Scan, copies
 from ...parallel.pool import WorkerPool
 from .. import schedule
 from ..adaptive.method import Adaptive
@@ -28,7 +30,8 @@ from .sign import with_sign
 from .steps import Steps
 from .thickness import shows_depth
 
-_FEWEST_UNSEEN, _MOST_UNSEEN, _MOST_UNSEEN_PIXELS = 8, 128, 2**20
+_FEWEST_UNSEEN, _MOST_UNSEEN, _MOST_UNSEEN_PIXELS = 5, 128, 2**20
+_MIDDLE_FRAMES = 400
 
 
 @dataclass
@@ -69,6 +72,10 @@ class Surveying:
         return self.method.levelled and not self._row_fit.is_moving
 
     @property
+    def is_done(self) -> bool:
+        return self._progress.is_done
+
+    @property
     def subpixel(self) -> bool:
         return self.method.subpixel
 
@@ -82,7 +89,13 @@ class Surveying:
 
     @property
     def findings(self) -> Sequence[Finding]:
-        return self.method.findings
+        findings = self.method.findings
+        is_cut_short = self._progress.is_moving and not self._progress.is_done
+        return (
+            [*findings, not_settled()]
+            if is_cut_short and not_settled() not in findings
+            else findings
+        )
 
     def sweep(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> list[NDArray]:
         progress, method, scan = self._progress, self.method, scans[0]
@@ -188,3 +201,15 @@ class Surveying:
                 setattr(scan, each.name, getattr(found, each.name))
         if is_new:
             self.method.go_on_from([scan], pool)
+
+
+def depth_of_the_middle(scan: Scan, method: Adaptive, pool: WorkerPool) -> dict[str, Estimate]:
+    """The terms of its slices, from a survey on the side, for a run too short to make its own."""
+    (middle,) = copies([central_part(scan, pool, _MIDDLE_FRAMES)])
+    survey = Surveying(method)
+    for index in range(method.most_sweeps):
+        survey.sweep([middle], pool, index)
+        if survey.is_done:
+            break
+    names = ("thickness", "slices", "tilt") if middle.slices > 1 else ()
+    return {name: each for name, each in middle.instrument.terms.items() if name in names}

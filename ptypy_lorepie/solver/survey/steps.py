@@ -56,8 +56,8 @@ class Steps:
             elif self._is_in_use(term):
                 found = term.at(found, np.zeros(term.size), self.pool)
                 found.instrument.measured(f"{term.name}_dropped", True)
-            elif not isinstance(term, Thickness):
-                found.instrument.note_shown(term.name, None)
+            else:
+                term.note_held(found, None)
         if found.slices > self.most_slices and found.slices > scan.slices:
             found = as_columns(found, max(self.most_slices, scan.slices))
         return None if found is scan else found
@@ -89,8 +89,7 @@ class Steps:
     def _moved(self, scan: Scan, term: Surveyed, more: NDArray, error: float) -> Scan:
         now, step = term.amount(scan), more / term.seen
         if term.is_held(scan):
-            if not isinstance(term, Thickness):
-                scan.instrument.note_shown(term.name, term.estimate(scan, now + step).value)
+            term.note_held(scan, now + step)
             return scan
         least = _NEGLIGIBLE * _size(now), _NEGLIGIBLE_OF_HARMLESS * term.harmless, _DOUBT * error
         if _size(more) > max(least):

@@ -45,6 +45,12 @@ class SourceSize(Squared):
     def is_open(self, scan: Scan) -> bool:
         return super().is_open(scan) and len(scan.probe) == 1 and Pupil.of(scan) is not None
 
+    def note_held(self, scan: Scan, amount: NDArray | None) -> None:
+        """As the share of the power that other modes would hold, where the user has none."""
+        is_lacking = amount is not None and not scan.instrument.value(self.name)
+        share = float((amount / (1 + amount)).item()) if amount is not None and is_lacking else 0.0
+        scan.instrument.measured("incoherence", share)
+
     def unit(self, scan: Scan) -> float:
         return FWHM_PER_DEVIATION * resolution_px(scan) * scan.pixel_size / (math.pi * 2**0.5)
 
@@ -61,4 +67,5 @@ class SourceSize(Squared):
         return [sample.derivative(wider, self.nudge)]
 
     def report(self, instrument: Instrument, noise: NoiseModel) -> dict[str, float]:
-        return {self.name: size} if (size := instrument.value(self.name)) else {}
+        names = self.name, "incoherence"
+        return {name: instrument.value(name) for name in names if instrument.value(name)}

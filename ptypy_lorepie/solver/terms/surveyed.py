@@ -51,6 +51,11 @@ class Surveyed(Term):
         """A held term is tested too, so that it is not taken for another, but it stays as it is."""
         return scan.instrument.is_given(self.name)
 
+    def note_held(self, scan: Scan, amount: NDArray | None) -> None:
+        """What the frames ask of a held term, if anything."""
+        shown = None if amount is None else self.estimate(scan, amount).value
+        scan.instrument.note_shown(self.name, shown)
+
     def may_be(self, amount: NDArray) -> bool:
         return True
 
