@@ -80,10 +80,10 @@ def _unsettled(
     """Those of the calibration's doubts that the finished image does not answer."""
     settled: set[str] = set()
     if doubts and not has_faults:
-        if scan.slices > 1 and shows_matter(scan, pool):
+        if scan.slices > 1 and (scan.instrument.value("sign") or shows_matter(scan, pool)):
             settled |= IF_THIN
         if scan.instrument.value("sign"):
-            settled |= {"sign_ambiguous", "negative_geometry"}
+            settled.add("sign_ambiguous")
         if unexplained < _WELL_EXPLAINED:
             settled.add("lattice_may_be_folded")
     if scan.instrument.shown("sign"):

@@ -15,7 +15,7 @@ ROUGH_SWEEP = 8
 """Frames of a weak object are fitted down to their noise before this one."""
 FIRST_LOOK, LOOK_EVERY, MOST_LOOKS = 16, 4, 14
 """Of the survey. By the first the object is found, and has not yet bent to hide the experiment."""
-SIGN_LOOKS = (3, 6)
+TRIAL_LOOKS = (3, 6)
 """Among those with slices. By then they are about thick enough to tell the image from its twin."""
 SWEEPS_TO_SURVEY = 64
 """So many leave a run the time to find a thickness."""

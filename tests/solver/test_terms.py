@@ -84,7 +84,7 @@ def test_the_stated_error_is_the_scatter(true):
 class Softness(terms.Screened):
     """A further variance of the detector's blur, in square pixels."""
 
-    name, setting, when, nudge = "softness", "softness", (5, 10, 20), 0.05
+    name, setting, when, nudge = "softness", "softness", (5, 10, 20, 30), 0.05
 
 
 @pytest.mark.parametrize(("given", "expected"), [(None, 0.8), (False, 0), (0.3, 0.3)])
@@ -99,7 +99,7 @@ def test_a_new_parameter_takes_a_class_and_its_place_in_the_model(monkeypatch, g
     start.probe[0] = scan.probe
     start.instrument = terms.with_given(start.instrument, {"softness": given})
     method = Adaptive(update_probe=False)
-    for index in range(21):
+    for index in range(31):
         method.sweep([start], POOL, index)
     assert method.report()["softness"] == pytest.approx(expected, rel=0.1)
 

@@ -22,13 +22,14 @@ from ..method import Method
 from ..positions import RefiningPositions
 from ..selection import central_part
 from ..slices import MOST_SLICES
+from ..terms.depth import Thickness
 from ..validation import Validation
 from .drift import RowFit, with_errors
 from .jump import with_jump, with_seam_placed
 from .rows import Rows
 from .sign import with_sign
 from .steps import Steps
-from .thickness import shows_depth
+from .thickness import has_layers, shows_depth, with_layers
 
 _FEWEST_UNSEEN, _MOST_UNSEEN, _MOST_UNSEEN_PIXELS = 5, 128, 2**20
 _MIDDLE_FRAMES = 400
@@ -161,12 +162,15 @@ class Surveying:
         unseen = central_part(scan, pool, count, held_out)
         steps = Steps(scan, pool, self.subpixel, self.most_slices)
         found = steps.taken(unseen, self.method.levelled)
-        progress = self._progress
-        if scan.slices == 1 or scan.instrument.value("sign") or scan.instrument.shown("sign"):
+        if scan.slices == 1:
             return found
-        progress.thick_looks += 1
-        is_first = "sign" not in scan.instrument.terms
-        if progress.thick_looks not in schedule.SIGN_LOOKS and (found or not is_first):
+        self._progress.thick_looks += 1
+        instrument, looks = scan.instrument, self._progress.thick_looks
+        if looks not in schedule.TRIAL_LOOKS and (found or "sign" in instrument.terms):
+            return found
+        if not Thickness().is_held(scan) and has_layers(unseen, pool, self.subpixel):
+            return with_layers(scan, pool, self.subpixel, self.most_slices)
+        if instrument.value("sign") or instrument.shown("sign"):
             return found
         return with_sign(found or scan, pool, self.subpixel) or found
 
@@ -211,5 +215,5 @@ def depth_of_the_middle(scan: Scan, method: Adaptive, pool: WorkerPool) -> dict[
         survey.sweep([middle], pool, index)
         if survey.is_done:
             break
-    names = ("thickness", "slices", "tilt") if middle.slices > 1 else ()
+    names = ("thickness", "slices", "tilt", "layers") if middle.slices > 1 else ()
     return {name: each for name, each in middle.instrument.terms.items() if name in names}

@@ -20,7 +20,9 @@ def middle_of(scan: Scan, pool: WorkerPool, subpixel: bool) -> Split:
     return split
 
 
-def tried(split: Split, change: Callable[[Scan], Scan] = lambda scan: scan) -> Outcome | None:
+def tried(
+    split: Split, change: Callable[[Scan], Scan] = lambda scan: scan, sweeps: int = _SWEEPS
+) -> Outcome | None:
     # The positivity prior would put in a sign.
     method = Adaptive(subpixel=split.subpixel, hold_out=False, parts=Parts(positivity=False))
-    return trial(split, Variant(method.sweep, _SWEEPS, lambda scans: [change(*scans)]))
+    return trial(split, Variant(method.sweep, sweeps, lambda scans: [change(*scans)]))

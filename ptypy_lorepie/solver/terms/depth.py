@@ -33,6 +33,9 @@ class Thickness(Squared):
     def is_open(self, scan: Scan) -> bool:
         return super().is_open(scan) and not scan.instrument.geometry.in_pixels
 
+    def is_held(self, scan: Scan) -> bool:
+        return super().is_held(scan) or bool(scan.instrument.value("layers"))
+
     def note_held(self, scan: Scan, amount: NDArray | None) -> None:
         """Only a trial shows that a lone slice is too little, and a given length is trusted."""
 
