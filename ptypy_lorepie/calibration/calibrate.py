@@ -138,7 +138,7 @@ def _with_sign(
     else:
         # With nothing to go by, underfocus is the custom.
         underfocus = -1 if measurement.fit.parallax.defocus < 0 else 1
-        side = shown_side or given_side or evidence.leaning or underfocus
+        side = shown_side or given_side or evidence.leaning or evidence.shape or underfocus
     if side < 0:
         measurement, evidence = measurement.twin(), evidence.for_twin()
     parallax = measurement.fit.parallax

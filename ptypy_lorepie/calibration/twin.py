@@ -54,6 +54,11 @@ class SignEvidence:
         return int(np.sign(lean)) if abs(lean) > _HINT else 0
 
     @property
+    def shape(self) -> int:
+        """1 or -1 where the skewness alone would convince, and else 0."""
+        return int(np.sign(self.skewness)) * (abs(self.skewness) > _CONVINCING[0])
+
+    @property
     def is_decisive(self) -> bool:
         tests = self.leaning * self._tests
         alone, vetoes = tests > _CONVINCING, tests < -_SUGGESTIVE

@@ -1,9 +1,4 @@
-"""Each row's own offset, and random errors of the positions, from how the frames pull on them.
-
-The pulls of a row are pooled before anything is shrunk. What the model misses pulls too, in a
-pattern that follows the specimen. That is smooth over the scan, so only what differs between
-neighbours counts as evidence.
-"""
+"""Which kinds of drift a scan has, beside a steady one: rows astray, a jump, and random errors."""
 
 from dataclasses import dataclass, field, replace
 
@@ -13,118 +8,64 @@ from numpy.typing import NDArray
 from ...model.instrument import Estimate
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
-from ..aperture import resolution_px
-from ..positions import margin_px, pulls_on_positions
+from ..positions import margin_px
 from ..regridding import moved, with_room
-from ..selection import flags_of, own_part
-from .rows import Rows, all_numbers, own_numbers
+from .jump import with_jump
+from .pulls import Pulls
+from .rows import Rows, own_numbers
 
 _SCREENED_FRAMES, _FRAMES_A_ROW = 1024, 32
 _MOMENTUM = 0.75
 """The object follows a smooth bend of the rows, which then pull only weakly."""
 _AT_REST = 0.002
 """A step of the rows, in widths of the focused probe."""
-_HARMLESS_ROWS, _HARMLESS_SCATTER = 0.03, 0.1
-"""In widths of the focused probe. Frames that were centred one by one scatter by about half."""
-_CLEAR_EXCESS = 4.0
-"""Of a variance over that which noise gives. The model's flaws alone give up to three."""
-
-
-def with_errors(
-    scan: Scan, rows: Rows, dispersion: float, pool: WorkerPool
-) -> tuple[str, Scan | None]:
-    """The kind of errors that the positions have, and the scan made ready to fit them, if any."""
-    pulls = Pulls.of(scan, pool, _SCREENED_FRAMES)
-    if pulls.show_scatter(dispersion):
-        kind, none = "position_errors", np.zeros(())
-    elif len(rows) and pulls.show_rows(rows):
-        kind, none = "row_offsets", np.zeros((len(rows), 2))
-    else:
-        return "", None
-    roomy = with_room(scan, pool, margin_px(len(scan.probe[0])))
-    return kind, replace(
-        roomy,
-        nominal_px=roomy.centres_px.copy() if kind == "position_errors" else None,
-        instrument=scan.instrument.copy(**{kind: Estimate(none, "measured")}),
-    )
 
 
 @dataclass
-class RowFit:
-    """A checkpoint holds the fields."""
+class Drift:
+    """A checkpoint holds the fields. Every rank makes the same calls."""
 
-    is_moving: bool = False
+    rows_move: bool = False
     steps_px: NDArray = field(default_factory=lambda: np.zeros(2))
+    """The rows' last."""
+    jump_was_sought: bool = False
 
-    def stepped(self, scan: Scan, rows: Rows, pool: WorkerPool) -> Scan:
+    def new_kind(
+        self, scan: Scan, rows: Rows, dispersion: float, pool: WorkerPool
+    ) -> tuple[str, Scan] | None:
+        """One that the frames show and the scan lacks, and the scan made ready to fit it."""
+        pulls = Pulls.of(scan, pool, _SCREENED_FRAMES)
+        is_fitted = "row_offsets" in scan.instrument.terms
+        # Where all rows are astray, any of a lattice's seams may fit best a whole cell further.
+        if (
+            len(rows)
+            and not self.jump_was_sought
+            and (is_fitted or not pulls.show_rows(rows, True))
+        ):
+            self.jump_was_sought = True
+            if found := with_jump(scan, rows, pool):
+                return "jump", found
+        if len(rows) and not is_fitted and pulls.show_rows(rows):
+            kind, none = "row_offsets", np.zeros((len(rows), 2))
+        elif pulls.show_scatter(dispersion):
+            kind, none = "position_errors", np.zeros(())
+        else:
+            return None
+        roomy = with_room(scan, pool, margin_px(len(scan.probe[0])))
+        return kind, replace(
+            roomy,
+            nominal_px=roomy.centres_px.copy() if kind == "position_errors" else None,
+            instrument=scan.instrument.copy(**{kind: Estimate(none, "measured")}),
+        )
+
+    def wake_rows(self) -> None:
+        self.rows_move, self.steps_px = True, np.zeros(2)
+
+    def with_rows_moved(self, scan: Scan, rows: Rows, pool: WorkerPool) -> Scan:
         pixel, pulls = scan.pixel_size, Pulls.of(scan, pool, _FRAMES_A_ROW * len(rows))
         now = scan.instrument.value("row_offsets") / pixel
         offsets, error = pulls.row_offsets(rows, now)
         self.steps_px = offsets - now + _MOMENTUM * self.steps_px
-        self.is_moving = bool(self.steps_px.std() > _AT_REST * pulls.resolution_px)
+        self.rows_move = bool(self.steps_px.std() > _AT_REST * pulls.resolution_px)
         scan.instrument.measured("row_offsets", (now + self.steps_px) * pixel, error * pixel)
         return moved(scan, self.steps_px[rows.index(own_numbers(scan))], pool)
-
-
-@dataclass(frozen=True)
-class Pulls:
-    """Of some frames, in scan order. The same on every rank."""
-
-    numbers: NDArray
-    gradients: NDArray
-    curvatures: NDArray
-    resolution_px: float
-
-    @classmethod
-    def of(cls, scan: Scan, pool: WorkerPool, most: int) -> "Pulls":
-        order = np.argsort(all_numbers(scan, pool))
-        chosen = flags_of(np.random.default_rng(0).permutation(order)[:most], len(order))
-        some = scan.subset(own_part(chosen, scan, pool))
-        numbers = all_numbers(scan, pool)[chosen]
-        found = [np.concatenate(pool.gather(each)) for each in pulls_on_positions(some, pool)[:2]]
-        order = np.argsort(numbers)
-        return cls(numbers[order], found[0][order], found[1][order], resolution_px(scan))
-
-    @property
-    def _stiffness(self) -> float:
-        return float(np.trace(self.curvatures.mean(axis=0)) / 2) or np.inf
-
-    def show_scatter(self, dispersion: float) -> bool:
-        """Whether neighbouring frames disagree by far more than the counts' noise explains."""
-        moves = self.gradients / self._stiffness
-        variance, noise = np.mean(np.diff(moves, axis=0) ** 2) / 2, dispersion / 4 / self._stiffness
-        is_harmful = variance - noise > (_HARMLESS_SCATTER * self.resolution_px) ** 2
-        return bool(is_harmful and variance > _CLEAR_EXCESS * noise)
-
-    def show_rows(self, rows: Rows) -> bool:
-        """Whether neighbouring rows disagree by far more than the frames of one row do."""
-        gradients, _, counts, scatter = self._by_row(rows)
-        seen = counts > 0
-        means = gradients[seen] / counts[seen, None]
-        variance, noise = np.mean(np.diff(means, axis=0) ** 2) / 2, np.mean(scatter / counts[seen])
-        is_harmful = variance - noise > (_HARMLESS_ROWS * self.resolution_px * self._stiffness) ** 2
-        return bool(is_harmful and variance > _CLEAR_EXCESS * noise)
-
-    def row_offsets(self, rows: Rows, now_px: NDArray) -> tuple[NDArray, float]:
-        """Newton's step from `now_px`, shrunk by the share that is noise, and its error."""
-        gradients, curvatures, counts, scatter = self._by_row(rows)
-        noise = scatter / self._stiffness
-        estimates = gradients + np.einsum("rab,rb->ra", curvatures, now_px)
-        spread = (np.sum(estimates**2) - 2 * scatter * counts.sum()) / np.sum(curvatures**2)
-        if not spread > 0:
-            return np.zeros_like(now_px), 0.0
-        damped = curvatures + noise / spread * np.eye(2)
-        offsets = np.linalg.solve(damped, estimates[..., None])[..., 0]
-        error = (noise * np.trace(np.linalg.inv(damped).mean(axis=0)) / 2) ** 0.5
-        return offsets - offsets.mean(axis=0), float(error)
-
-    def _by_row(self, rows: Rows) -> tuple[NDArray, NDArray, NDArray, float]:
-        """Each row's gradient, curvature and frames, and a gradient's variance within its row."""
-        index = rows.index(self.numbers)
-        counts = np.bincount(index, minlength=len(rows))
-        gradients, curvatures = np.zeros((len(rows), 2)), np.zeros((len(rows), 2, 2))
-        np.add.at(gradients, index, self.gradients)
-        np.add.at(curvatures, index, self.curvatures)
-        within = self.gradients - gradients[index] / counts[index, None]
-        freedom = 2 * max(len(index) - int(np.count_nonzero(counts)), 1)
-        return gradients, curvatures, counts, float(np.sum(within**2) / freedom)

@@ -32,7 +32,7 @@ _LEAST_GAIN = 0.1
 _DEVIATIONS_PER_MEDIAN = 1.48
 _NEARLY_AS_GOOD = 0.6
 """A lattice fits at many shifts, of which the least is taken."""
-_OUTLIER, _HARMLESS = 6.0, 0.25
+_OUTLIER, _HARMLESS = 4.0, 0.25
 """In deviations of the other seams' shifts, and in widths of the focused probe."""
 
 
@@ -57,7 +57,9 @@ def with_jump(scan: Scan, rows: Rows, pool: WorkerPool) -> Scan | None:
         _across(empty, late, early[0], -shift, pool),
     )
     still, jumped = (Validation(np.concatenate(sums)) for sums in zip(*across, strict=True))
-    if not (leads(jumped, still, CLEARLY) and still.score < _NEARLY_AS_GOOD * jumped.score):
+    # Within a probe's width of its place, a row is still predicted in part.
+    share = _NEARLY_AS_GOOD ** min(np.linalg.norm(shift) / resolution_px(scan) / 2, 1)
+    if not (leads(jumped, still, CLEARLY) and still.score < share * jumped.score):
         return None
     found = moved(empty, np.outer(own_numbers(scan) >= first, shift), pool)
     found.instrument = scan.instrument.copy(

@@ -24,14 +24,13 @@ from ..selection import central_part
 from ..slices import MOST_SLICES
 from ..terms.depth import Thickness
 from ..validation import Validation
-from .drift import RowFit, with_errors
-from .jump import with_jump, with_seam_placed
+from .drift import Drift
+from .jump import with_seam_placed
 from .rows import Rows
 from .sign import with_sign
-from .steps import Steps
+from .steps import FEWEST_UNSEEN, Steps
 from .thickness import has_layers, shows_depth, with_layers
 
-_FEWEST_UNSEEN, _MOST_UNSEEN, _MOST_UNSEEN_PIXELS = 5, 128, 2**20
 _MIDDLE_FRAMES = 400
 
 
@@ -59,7 +58,7 @@ class Surveying:
     may_look: bool = True
     _progress: Progress = field(default_factory=Progress, init=False)
     _rows: Rows = field(default_factory=Rows, init=False)
-    _row_fit: RowFit = field(default_factory=RowFit, init=False)
+    _drift: Drift = field(default_factory=Drift, init=False)
 
     def __post_init__(self) -> None:
         self._refining = RefiningPositions(self.method)
@@ -70,7 +69,7 @@ class Surveying:
 
     @property
     def _is_settled(self) -> bool:
-        return self.method.levelled and not self._row_fit.is_moving
+        return self.method.levelled and not self._drift.rows_move
 
     @property
     def is_done(self) -> bool:
@@ -104,8 +103,8 @@ class Surveying:
         suits = len(scans) == 1 and isinstance(scan.optics, FarField)
         method.waits = self.may_look and suits and has_time and not progress.is_done
         errors = self._inner.sweep(scans, pool, index)
-        if self._row_fit.is_moving and not self.finished:
-            self._take(scan, self._row_fit.stepped(scan, self._rows, pool), pool)
+        if self._drift.rows_move and not self.finished:
+            self._take(scan, self._drift.with_rows_moved(scan, self._rows, pool), pool)
         is_due = index + 1 >= progress.next_look or (self._is_settled and not progress.is_moving)
         if method.waits and is_due:
             self._look(scan, pool, index)
@@ -120,14 +119,14 @@ class Surveying:
             )
 
     def state(self) -> dict[str, NDArray]:
-        own = packed(survey=[self._progress], rows=[self._rows], row_fit=[self._row_fit])
+        own = packed(survey=[self._progress], rows=[self._rows], drift=[self._drift])
         return self._inner.state() | own
 
     def restore(self, state: dict[str, NDArray]) -> None:
         """A run that an earlier release began goes on as it would have."""
         (self._progress,) = unpacked(state, "survey", Progress) or [Progress(is_done=True)]
         (self._rows,) = unpacked(state, "rows", Rows) or [Rows()]
-        (self._row_fit,) = unpacked(state, "row_fit", RowFit) or [RowFit()]
+        (self._drift,) = unpacked(state, "drift", Drift) or [Drift()]
         self.refine_positions = "moves_px" in state
         self._inner.restore(state)
 
@@ -136,7 +135,7 @@ class Surveying:
 
     def _look(self, scan: Scan, pool: WorkerPool, index: int) -> None:
         progress, (held_out,) = self._progress, self.method.held_out([scan], pool)
-        if held_out.sum() < _FEWEST_UNSEEN:
+        if held_out.sum() < FEWEST_UNSEEN:
             progress.is_done = True
             return
         if not progress.looks:
@@ -147,10 +146,10 @@ class Surveying:
         scan.instrument.measured("surveyed", True)
         found = self._with_drift(scan, pool) or self._with_terms(scan, held_out, pool)
         if found is not None:
-            if "row_offsets" in found.instrument.terms:
-                is_new = "row_offsets" not in scan.instrument.terms
-                if is_new or found.centres_px is not scan.centres_px:
-                    self._row_fit = RowFit(is_moving=True)
+            has_rows = "row_offsets" in found.instrument.terms and not self.refine_positions
+            is_new = "row_offsets" not in scan.instrument.terms
+            if has_rows and (is_new or found.centres_px is not scan.centres_px):
+                self._drift.wake_rows()
             self._take(scan, found, pool)
         progress.looks += 1
         progress.is_moving = found is not None
@@ -158,17 +157,15 @@ class Surveying:
         progress.next_look = index + 1 + (schedule.LOOK_EVERY if found else schedule.FIRST_LOOK)
 
     def _with_terms(self, scan: Scan, held_out: NDArray, pool: WorkerPool) -> Scan | None:
-        count = min(max(_MOST_UNSEEN_PIXELS // scan.probe[0].size, _FEWEST_UNSEEN), _MOST_UNSEEN)
-        unseen = central_part(scan, pool, count, held_out)
-        steps = Steps(scan, pool, self.subpixel, self.most_slices)
-        found = steps.taken(unseen, self.method.levelled)
+        steps = Steps(scan, held_out, pool, self.subpixel, self.method.levelled)
+        found = steps.taken(self.most_slices)
         if scan.slices == 1:
             return found
         self._progress.thick_looks += 1
         instrument, looks = scan.instrument, self._progress.thick_looks
         if looks not in schedule.TRIAL_LOOKS and (found or "sign" in instrument.terms):
             return found
-        if not Thickness().is_held(scan) and has_layers(unseen, pool, self.subpixel):
+        if not Thickness().is_held(scan) and has_layers(steps.unseen, pool, self.subpixel):
             return with_layers(scan, pool, self.subpixel, self.most_slices)
         if instrument.value("sign") or instrument.shown("sign"):
             return found
@@ -176,24 +173,25 @@ class Surveying:
 
     def _with_drift(self, scan: Scan, pool: WorkerPool) -> Scan | None:
         """The scan with a kind of drift that it lacked. All else waits for the next look."""
-        instrument, rows = scan.instrument, self._rows
+        instrument = scan.instrument
         if "jump" in instrument.terms:
-            self._take(scan, with_seam_placed(scan, rows, pool), pool)
-        if scan.nominal_px is not None or "row_offsets" in instrument.terms:
+            self._take(scan, with_seam_placed(scan, self._rows, pool), pool)
+        if scan.nominal_px is not None or self._drift.rows_move or self._progress.is_moving:
             return None
-        kind, found = "jump", None
-        if len(rows) and not self._progress.looks:
-            found = with_jump(scan, rows, pool)
-        if not found and not self._progress.is_moving:
-            kind, found = with_errors(scan, rows, self.method.dispersion, pool)
-        is_free = kind == "position_errors"
+        if not (new := self._drift.new_kind(scan, self._rows, self.method.dispersion, pool)):
+            return None
+        kind, found = new
         # What a lone slice misses of heavy columns pulls on each frame too.
-        if not found or (is_free and scan.slices == 1 and shows_depth(scan, pool, self.subpixel)):
+        if (
+            kind == "position_errors"
+            and scan.slices == 1
+            and shows_depth(scan, pool, self.subpixel)
+        ):
             return None
         if instrument.is_given("drift") and not np.any(instrument.value("drift")):
             instrument.note_shown(kind, True)
             return None
-        self.refine_positions = is_free
+        self.refine_positions = kind == "position_errors"
         return found
 
     def _take(self, scan: Scan, found: Scan, pool: WorkerPool) -> None:

@@ -23,8 +23,6 @@ class Thickness(Squared):
 
     name, setting, off = "thickness", "thickness", 0.0
     harmless, model_error, is_urgent = 0.25, 0.1, True
-    significant = 3.0
-    """A trial follows."""
 
     def given(self, settings: Mapping[str, Any], binning: int) -> Estimate | None:
         given = super().given(settings, binning)

@@ -26,8 +26,10 @@ _TURN = np.array([[0.0, 1.0], [-1.0, 0.0]])
 """The derivative of `physics.raster_positions` in the rotation."""
 
 
-class _Strain(Surveyed):
+class Strain(Surveyed):
     nudge, longest_step, model_error = 0.002, 0.08, 0.05
+    trusts_fit = True
+    """Fitted noise has no direction."""
 
     def strain(self, scan: Scan, amount: NDArray) -> NDArray:
         """The logarithm of the matrix by which so much more of it maps the centres."""
@@ -65,11 +67,11 @@ class _Strain(Surveyed):
         return changes
 
 
-class Scale(_Strain):
+class Scale(Strain):
     """The logarithm of the factor on the detector pixel. The step stays as it is."""
 
     name, harmless = "scale", 0.02
-    seen, most_left = 0.6, 0.6
+    seen, most_left, trusts_fit = 0.6, 0.6, False
 
     def is_held(self, scan: Scan) -> bool:
         geometry = scan.instrument.geometry
@@ -91,7 +93,7 @@ class Scale(_Strain):
         return scan
 
 
-class Rotation(_Strain):
+class Rotation(Strain):
     """What is added to the rotation that the calibration has measured."""
 
     name, harmless = "rotation", 0.015
@@ -109,14 +111,14 @@ class Rotation(_Strain):
         return scan
 
 
-class SteadyDrift(_Strain):
+class SteadyDrift(Strain):
     """(y, x) by which the probe has left its raster, from the first row to the last.
 
     Its amount is that over the distance between those rows.
     """
 
     name, setting, off = "drift", "drift", (0.0, 0.0)
-    size, harmless, significant = 2, 0.008, 4.0
+    size, harmless, seen = 2, 0.008, 0.7
 
     def is_open(self, scan: Scan) -> bool:
         return super().is_open(scan) and "slow_axis" in scan.instrument.terms

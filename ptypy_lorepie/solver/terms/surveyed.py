@@ -34,11 +34,11 @@ class Surveyed(Term):
     """An amount that changes the frames a little, for a finite difference."""
     harmless = 0.0
     """A smaller amount does not show in the image, and other flaws could pass for it."""
-    significant = 3.5
-    """In standard errors."""
     longest_step = np.inf
     is_urgent = False
     """Otherwise it waits for a settled image, since an unfinished one can pass for it."""
+    trusts_fit = False
+    """Whether the noise that the object has fitted cannot bias it, so that fitted frames serve."""
     seen, most_left = 1.0, 0.0
     """The share of an error that the test shows, and the most that the object may hide of it."""
     model_error = 0.0
