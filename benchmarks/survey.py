@@ -87,12 +87,12 @@ def deviations(result: Result, truth: dict[str, Any]) -> Iterator[tuple[str, lis
     for name, code in FOUND.items():
         if not (found := values.get(code)):
             continue
-        if name not in truth or name in ("row_offsets", "position_errors"):
+        if name not in truth:
             yield name, []
         elif name == "scale_error":
             yield name, [(found["factor"] - 1 / (1 + truth[name])) / found["error"]]
         else:
-            value = found["size" if name == "source_size" else name]
+            value = found.get(name, found.get("size", found.get("deviation")))
             yield name, list(np.atleast_1d(value - truth[name]) / found["error"])
 
 

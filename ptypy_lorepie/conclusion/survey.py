@@ -9,16 +9,21 @@ from ..findings import Finding
 from ..findings import survey as say
 from ..model.instrument import Instrument
 from ..model.scan import Scan
+from ..solver.aperture import resolution_px
 from ..solver.slices import probe_depth_of_field
 from .sign import twin_settings
 
 _DRIFTS = ("drift", "row_offsets", "jump", "position_errors")
 _MOST_SCALE = 0.18
 """An error of 15% in either value, and a little noise."""
+_WITHIN_REACH = 0.4
+"""In widths of the focused probe. A frame that lies twice as far off pulls toward no right place."""
+_UNFOUND = 0.1
+"""The share of random errors that the object may have followed."""
 
 
 def survey_findings(scan: Scan) -> list[Finding]:
-    return [*_of_the_specimen(scan), *_of_the_scan(scan.instrument), *_left(scan.instrument)]
+    return [*_of_the_specimen(scan), *_of_the_scan(scan), *_left(scan.instrument)]
 
 
 def _measured(instrument: Instrument, name: str) -> tuple | None:
@@ -43,16 +48,23 @@ def _of_the_specimen(scan: Scan) -> Iterator[Finding]:
         yield say.source_measured(*source, geometry.in_pixels)
 
 
-def _of_the_scan(instrument: Instrument) -> Iterator[Finding]:
+def _of_the_scan(scan: Scan) -> Iterator[Finding]:
+    instrument = scan.instrument
     geometry, in_pixels = instrument.geometry, instrument.geometry.in_pixels
     if drift := _measured(instrument, "drift"):
         yield say.drift_measured(*drift, in_pixels)
     if rows := _measured(instrument, "row_offsets"):
-        yield say.rows_measured(float(np.std(rows[0])), rows[1], in_pixels)
+        deviation = float(np.std(rows[0]))
+        error = math.hypot(rows[1], deviation / math.sqrt(rows[0].size))
+        yield say.rows_measured(deviation, error, in_pixels)
     if jump := _measured(instrument, "jump"):
         yield say.jump_measured(*jump, instrument.value("jump_frame"), in_pixels)
     if scatter := _measured(instrument, "position_errors"):
-        yield say.positions_freed(*scatter, in_pixels)
+        yield say.positions_freed(
+            scatter[0], math.hypot(scatter[1], _UNFOUND * scatter[0]), in_pixels
+        )
+        if scatter[0] > _WITHIN_REACH * resolution_px(scan) * scan.pixel_size:
+            yield say.positions_far_astray()
     if turn := _measured(instrument, "rotation"):
         yield say.rotation_refined(geometry.rotation or 0.0, turn[1])
     if scale := _measured(instrument, "scale"):

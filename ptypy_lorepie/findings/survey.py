@@ -83,9 +83,7 @@ def drift_measured(drift: Sequence[float], error: float, in_pixels: bool) -> str
 
 @note("drift")
 def rows_measured(deviation: float, error: float, in_pixels: bool) -> str:
-    shown = f"{deviation:.2g} pixels" if in_pixels else show_length(deviation, 2)
-    each = f"{error:.2g} pixels" if in_pixels else show_length(error, 2)
-    return f"The scan's rows lie {shown} astray (rms). Each was put back, to within ± {each}."
+    return f"The scan's rows lie {_length(deviation, error, in_pixels)} astray (rms). Each was put back."
 
 
 @note("drift")
@@ -98,10 +96,15 @@ def jump_measured(jump: Sequence[float], error: float, frame: int, in_pixels: bo
 
 @note("drift")
 def positions_freed(deviation: float, error: float, in_pixels: bool) -> str:
-    shown = f"{deviation:.2g} pixels" if in_pixels else show_length(deviation, 2)
-    each = f"{error:.2g} pixels" if in_pixels else show_length(error, 2)
+    shown = _length(deviation, error, in_pixels)
+    return f"The positions have random errors of {shown} (rms). Each was refined."
+
+
+@warning("positions")
+def positions_far_astray() -> str:
     return (
-        f"The positions have random errors of {shown} (rms). Each was refined, to within ± {each}."
+        "The random position errors are near the focused probe's width, so some frames will not "
+        f"have found their place, which blurs the image. Give {flag('positions')} if they are known."
     )
 
 

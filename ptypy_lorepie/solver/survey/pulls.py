@@ -54,7 +54,7 @@ class Pulls:
         return bool(is_harmful and variance > _CLEAR_EXCESS * noise)
 
     def show_rows(self, rows: Rows, most: bool = False) -> bool:
-        """Whether neighbouring rows, or `most`, disagree by far more than the frames of one row do."""
+        """Whether neighbouring rows, or `most`, disagree far more than the frames of a row do."""
         gradients, _, counts, scatter = self._by_row(rows)
         seen = counts > 0
         means = gradients[seen] / counts[seen, None]

@@ -45,13 +45,9 @@ class Steps:
         """The scan with its terms moved. None if they are at rest, and their errors are noted."""
         scan, terms, pool = self._scan, self._terms, self._pool
         thin = [term for term in terms if isinstance(term, Thickness) and scan.slices == 1]
-        for term in thin:
-            # A user who expects a thickness gets the trial whatever the test says.
-            is_expected = term.name in scan.instrument.terms and not term.is_held(scan)
-            is_likely = is_expected or scan.instrument.shown(term.name) or self._is_called_for(term)
-            if is_likely and shows_depth(scan, pool, self._subpixel):
-                # A lone slice bends all else to make up for the depth.
-                return None if term.is_held(scan) or most_slices == 1 else self._first_slices(term)
+        if thin and self._needs_slices(*thin):
+            # A lone slice bends all else to make up for the depth.
+            return None if thin[0].is_held(scan) or most_slices == 1 else self._first_slices(*thin)
 
         idle = [term for term in terms if term in thin or not self._is_called_for(term)]
         found = scan
@@ -113,6 +109,13 @@ class Steps:
         evidence = self._of_strains if is_strain else Evidence.of(self._fitted, [term], self._pool)
         again, error = evidence.more(term)
         return bool(again @ more / _size(more) > max(term.harmless / 2, _CLEAR * error))
+
+    def _needs_slices(self, term: Thickness) -> bool:
+        """A user who expects a thickness gets the trial whatever the test says."""
+        scan = self._scan
+        is_expected = term.name in scan.instrument.terms and not term.is_held(scan)
+        is_likely = is_expected or scan.instrument.shown(term.name) or self._is_called_for(term)
+        return bool(is_likely) and shows_depth(scan, self._pool, self._subpixel)
 
     def _first_slices(self, term: Thickness) -> Scan:
         # The image of a lone slice would hold the others near the thin solution.
