@@ -17,7 +17,7 @@ _DRIFTS = ("drift", "row_offsets", "jump", "position_errors")
 _MOST_SCALE = 0.18
 """An error of 15% in either value, and a little noise."""
 _WITHIN_REACH = 0.4
-"""In widths of the focused probe. A frame that lies twice as far off pulls toward no right place."""
+"""In widths of the focused probe. A frame that lies twice as far off pulls the wrong way."""
 _UNFOUND = 0.1
 """The share of random errors that the object may have followed."""
 

@@ -34,10 +34,14 @@ UNTIL_THE_END = IF_THIN | {"sign_ambiguous", "lattice_may_be_folded"}
 """Those that the adaptive method may yet settle."""
 
 
+_MAY_BE_MENDED = IF_THIN | {"frames_slipped"}
+"""A row that lies far astray looks like a slip."""
+
+
 def is_misplaced(findings: Iterable[Finding]) -> bool:
     """Whether the frames contradict their order or their orientation, whatever the thickness."""
     return any(
-        each.code not in IF_THIN and (each.level == "fault" or each.code in ROTATION_NAMED)
+        each.code not in _MAY_BE_MENDED and (each.level == "fault" or each.code in ROTATION_NAMED)
         for each in findings
     )
 

@@ -83,7 +83,8 @@ def drift_measured(drift: Sequence[float], error: float, in_pixels: bool) -> str
 
 @note("drift")
 def rows_measured(deviation: float, error: float, in_pixels: bool) -> str:
-    return f"The scan's rows lie {_length(deviation, error, in_pixels)} astray (rms). Each was put back."
+    shown = _length(deviation, error, in_pixels)
+    return f"The scan's rows lie {shown} astray (rms). Each was put back."
 
 
 @note("drift")
@@ -104,7 +105,7 @@ def positions_freed(deviation: float, error: float, in_pixels: bool) -> str:
 def positions_far_astray() -> str:
     return (
         "The random position errors are near the focused probe's width, so some frames will not "
-        f"have found their place, which blurs the image. Give {flag('positions')} if they are known."
+        f"have found their place, which blurs the image. Give {flag('positions')} if you know them."
     )
 
 

@@ -91,8 +91,7 @@ class Steps:
 
     def _is_called_for(self, term: Surveyed) -> bool:
         if self._is_in_use(term):  # A wider band, or it would come and go.
-            more, error = self._more(term, [])
-            return _stands_out(term, term.amount(self._scan) + more, _DOUBT * error)
+            return _stands_out(term, term.amount(self._scan) + self._more(term, [])[0], 0)
         if self._scan.instrument.value(f"{term.name}_dropped"):
             return False
         # It must stand out beside all others, and also without those that it would go without.
@@ -139,7 +138,8 @@ def _moved(scan: Scan, term: Surveyed, more: NDArray, error: float, pool: Worker
         scan = term.at(scan, now, pool)
         scan.instrument.measured(f"{term.name}_more", more)
     if now.any():
-        error = math.hypot(error / term.seen, _size(step), term.model_error * _size(now))
+        error /= min(term.seen, 1 - term.most_left)
+        error = math.hypot(error, _size(step), term.model_error * _size(now))
         scan.instrument.terms[term.name] = term.estimate(scan, now, error)
     return scan
 
