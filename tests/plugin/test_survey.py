@@ -26,13 +26,17 @@ def run(xray, tmp_path):
     return saved
 
 
+def found(result, code):
+    (finding,) = (each for each in result.findings if each.code == code)
+    return finding.values
+
+
 def test_slices_come_only_if_they_are_allowed(run):
     truth = simulate(**CRYSTAL, thickness="10nm", tilt="9mrad,-12mrad")
     thin, thick = run(truth), run(truth, number_of_slices="auto")
     assert thin.slices is None and "thick" in codes(thin.findings) and thin.sound is False
     assert len(thick.slices) * thick.slice_thickness == pytest.approx(10e-9, rel=0.1)
-    tilt = thick.report["tilt_y"], thick.report["tilt_x"]
-    assert tilt == pytest.approx((9e-3, -12e-3), abs=1e-3)
+    assert found(thick, "tilt_measured")["tilt"] == pytest.approx((9e-3, -12e-3), abs=1e-3)
     assert thick.sound and metrics.compare(truth, thick).correlation > 0.98
 
 
@@ -51,7 +55,7 @@ def test_positions_move_only_if_they_are_allowed(run):
 def test_a_source_is_fitted_beside_a_lone_mode(run):
     result = run(simulate(**CRYSTAL | {"fluence": "3e5e/A2"}, source_size="0.5A"))
     assert len(result.probe) == 1
-    assert result.report["source_size"] == pytest.approx(0.5e-10, rel=0.25)
+    assert found(result, "source_measured")["size"] == pytest.approx(0.5e-10, rel=0.25)
 
 
 def test_a_wrong_scale_is_named(run):
