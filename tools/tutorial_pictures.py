@@ -118,8 +118,8 @@ def thick_crystal(folder):
     truth = simulate(specimen="crystal", thickness="12nm", **layout)
     names = "energy", "semiangle", "step", "defocus", "rotation"
     given = {name: truth.settings[name] for name in names}
-    one = run(folder / "one.ptyr", truth.frames, **given)
-    thick = run(folder / "thick.ptyr", truth.frames, **given, thickness="12nm")
+    one = run(folder / "one.ptyr", truth.frames, **given, thickness="off")
+    thick = run(folder / "thick.ptyr", truth.frames, **given)
     row = beside_the_truth(truth, {"One slice": one, f"{len(thick.slices)} slices": thick})
     caption = "Simulated crystal, 12 nm thick"
     draw("guide-thick.jpg", [row], truth.pixel_size * 1e9, 0.2, caption, (-0.3, row["Truth"].max()))

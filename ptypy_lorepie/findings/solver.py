@@ -67,10 +67,10 @@ def detail_erased(score: float, plain_score: float, remedy: dict[str, Any]) -> s
 
 @fault("thickness")
 def thick() -> str:
-    mend = f"the adaptive method with {flag('thickness', 'auto')} and its usual sweeps, or give it"
+    mend = f"the adaptive method with {flag('thickness', 'auto')}, or give the thickness"
     if running().in_ptypy:
         mend = (
-            'AdaptiveLoRePIE with number_of_slices="auto", or with that and slice_thickness given'
+            'AdaptiveLoRePIE with number_of_slices="auto", or with their number and slice_thickness'
         )
     return (
         "The residuals point to a specimen that is thicker than the depth of field, if the "
