@@ -56,6 +56,7 @@ nav:
       - The adaptive method: adaptive.md
       - LoRePIE and ePIE: method.md
       - Measuring the geometry: calibration.md
+      - Finding the experiment: survey.md
       - The self-check: validation.md
       - The detector: detector.md
       - The probe: probe.md

@@ -115,13 +115,13 @@ def monolayer(folder):
 
 def thick_crystal(folder):
     layout = {"scan_shape": (20, 20), "frame_size": 48, "step": "0.5A"}
-    truth = simulate(specimen="crystal", thickness="12nm", **layout)
+    truth = simulate(specimen="crystal", thickness="12nm", tilt="8mrad,6mrad", **layout)
     names = "energy", "semiangle", "step", "defocus", "rotation"
     given = {name: truth.settings[name] for name in names}
     one = run(folder / "one.ptyr", truth.frames, **given, thickness="off")
     thick = run(folder / "thick.ptyr", truth.frames, **given)
     row = beside_the_truth(truth, {"One slice": one, f"{len(thick.slices)} slices": thick})
-    caption = "Simulated crystal, 12 nm thick"
+    caption = "Simulated crystal, 12 nm thick and tilted by 10 mrad"
     draw("guide-thick.jpg", [row], truth.pixel_size * 1e9, 0.2, caption, (-0.3, row["Truth"].max()))
 
 
