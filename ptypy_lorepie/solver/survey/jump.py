@@ -26,6 +26,8 @@ from .rivals import CLEARLY, tried
 from .rows import Rows, all_numbers, own_numbers
 
 _ROW_FRAMES, _ROWS_A_SIDE, _TRIED_ROWS_A_SIDE = 14, 2, 4
+_SWEEPS = 2
+"""A first-order image will do."""
 _WELL_LIT = 0.1
 _LEAST_GAIN = 0.1
 """In the correlation of the two sides."""
@@ -77,7 +79,7 @@ def _across(
     chosen = flags_of(np.concatenate([*strips[:_TRIED_ROWS_A_SIDE], beyond]), count)
     part = cropped([scan.subset(own_part(chosen, scan, pool))], pool)
     split = Split(part, [flags_of(beyond, count)[chosen]], pool, subpixel=True)
-    (fitted,) = outcome.scans if (outcome := tried(split)) else part
+    (fitted,) = outcome.scans if (outcome := tried(split, sweeps=_SWEEPS)) else part
     return [split.validate([each]).sums for each in (fitted, moved(fitted, shift, pool))]
 
 

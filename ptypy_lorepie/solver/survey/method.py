@@ -41,6 +41,8 @@ class Progress:
     thick_looks: int = 0
     is_moving: bool = False
     """Whether the last look changed anything."""
+    may_drift: bool = True
+    """Whether anything has changed since the positions were last tested."""
     is_done: bool = False
 
 
@@ -151,6 +153,7 @@ class Surveying:
             if has_rows and (is_new or found.centres_px is not scan.centres_px):
                 self._drift.wake_rows()
             self._take(scan, found, pool)
+            progress.may_drift = True
         progress.looks += 1
         progress.is_moving = found is not None
         progress.is_done = (is_settled and not found) or progress.looks >= schedule.MOST_LOOKS
@@ -176,8 +179,12 @@ class Surveying:
         instrument = scan.instrument
         if "jump" in instrument.terms:
             self._take(scan, with_seam_placed(scan, self._rows, pool), pool)
-        if scan.nominal_px is not None or self._drift.rows_move or self._progress.is_moving:
+        progress = self._progress
+        if scan.nominal_px is not None or self._drift.rows_move or progress.is_moving:
             return None
+        if not progress.may_drift:
+            return None
+        progress.may_drift = False
         if not (new := self._drift.new_kind(scan, self._rows, self.method.dispersion, pool)):
             return None
         kind, found = new

@@ -69,7 +69,8 @@ class Steps:
 
     @cached_property
     def _of_unseen(self) -> Evidence:
-        return Evidence.of(self.unseen, self._terms, self._pool)
+        terms = [term for term in self._terms if not term.trusts_fit]
+        return Evidence.of(self.unseen, terms, self._pool)
 
     @cached_property
     def _fitted(self) -> Scan:
@@ -77,9 +78,9 @@ class Steps:
 
     @cached_property
     def _of_strains(self) -> Evidence:
-        """Each is free, so that none takes on the bias of another."""
+        """All are free, so that none takes on another's bias. Each keeps the probe in focus."""
         strains = [term for term in due(self._scan, {SURVEY}) if isinstance(term, Strain)]
-        return Evidence.of(self._fitted, strains, self._pool)
+        return Evidence.of(self._fitted, strains, self._pool, with_focus=False)
 
     def _more(self, term: Surveyed, without: list[Surveyed]) -> tuple[NDArray, float]:
         return (

@@ -1,4 +1,4 @@
-"""Terms that a fitted object would hide: their test is on held-out frames, between refits."""
+"""Terms that a fitted object would hide: they are tested between refits, mostly on unseen frames."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -101,17 +101,19 @@ class Squared(Surveyed):
 
 @dataclass(frozen=True)
 class Evidence:
-    """The joint score test of some terms on frames that the object has not seen."""
+    """The joint score test of some terms on some frames."""
 
     scores: Scores
     terms: Sequence[Surveyed]
 
     @classmethod
-    def of(cls, unseen: Scan, terms: Sequence[Surveyed], pool: WorkerPool) -> "Evidence":
+    def of(
+        cls, some: Scan, terms: Sequence[Surveyed], pool: WorkerPool, with_focus: bool = True
+    ) -> "Evidence":
         # Free slices would shift and spread to take up the thickness and the tilt.
-        sample = Departures(on_few_shifts(as_columns(unseen)), pool, most_side=_MOST_SIDE)
+        sample = Departures(on_few_shifts(as_columns(some)), pool, most_side=_MOST_SIDE)
         changes = [each for term in terms for each in term.changes(sample)]
-        changes += _left_by_the_fit(sample)
+        changes += _left_by_the_fit(sample, with_focus)
         return cls(Scores.of(sample, map(np.array, zip(*changes, strict=True)), pool), terms)
 
     def more(self, term: Surveyed, without: Iterable[Surveyed] = ()) -> tuple[NDArray, float]:
@@ -128,7 +130,7 @@ class Evidence:
         return np.pad(flags, (0, len(self.scores.norms) - len(flags)))
 
 
-def _left_by_the_fit(sample: Departures) -> list[NDArray]:
+def _left_by_the_fit(sample: Departures, with_focus: bool) -> list[NDArray]:
     """A faint, soft or noisy image, or a probe out of focus, is no sign of any term."""
     scan = sample.scan
     logs = logarithm(scan.obj[:1])
@@ -141,7 +143,7 @@ def _left_by_the_fit(sample: Departures) -> list[NDArray]:
         smoother,
     )
     variants = [replace(scan, obj=np.repeat(each, scan.slices, axis=0)) for each in objects]
-    if pupil := Pupil.of(scan):
+    if with_focus and (pupil := Pupil.of(scan)):
         turns = _NUDGE * np.eye(_FOCUS_TERMS, COUNT)
         variants += [replace(scan, probe=pupil.turned(scan.probe, turn)) for turn in turns]
     return [sample.derivative(each, _NUDGE) for each in variants]
