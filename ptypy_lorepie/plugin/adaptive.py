@@ -11,6 +11,7 @@ from ..findings.calibration import is_misplaced
 from ..model.forward import MOST_BLUR_PX
 from ..model.instrument import Estimate
 from ..model.scan import Scan
+from ..settings.schema import MOST_TILT
 from ..solver.adaptive.method import Adaptive
 from ..solver.adaptive.parts import Parts
 from ..solver.survey.method import Surveying
@@ -18,7 +19,8 @@ from ..solver.worker import BeforeVisit
 from .base import SolverEngine
 from .internals import refiner
 
-_MOST_TILT = 0.1
+_WIDEST_SOURCE = 1e-3
+"""In metres. More is a slip of the unit."""
 _ONLY_FOR_EPIE = (
     "alpha",
     "beta",
@@ -28,8 +30,8 @@ _ONLY_FOR_EPIE = (
 )
 
 
-def _is_small(value: Any) -> bool:
-    return isinstance(value, Real) and abs(float(value)) <= _MOST_TILT
+def _is_between(value: Any, least: float, most: float) -> bool:
+    return isinstance(value, Real) and least <= float(value) <= most
 
 
 @register()
@@ -132,16 +134,18 @@ class AdaptiveLoRePIE(SolverEngine):
 
     def check_parameters(self) -> None:
         blur = self.p.detector_blur
-        if blur is not None and not (isinstance(blur, Real) and 0 <= float(blur) <= MOST_BLUR_PX):
+        if blur is not None and not _is_between(blur, 0, MOST_BLUR_PX):
             raise InputError(
                 f"detector_blur is {blur!r}. Use 0 to {MOST_BLUR_PX} pixels, or None to measure it."
             )
         tilt, size = self.p.tilt, self.p.source_size
-        if isinstance(tilt, list | tuple) and not (len(tilt) == 2 and all(map(_is_small, tilt))):
+        if isinstance(tilt, list | tuple) and not (
+            len(tilt) == 2 and all(_is_between(t, -MOST_TILT, MOST_TILT) for t in tilt)
+        ):
             raise InputError(
                 f"tilt is {tilt!r}. Use radians (y, x) such as (0.008, 0.006), or None."
             )
-        if not (isinstance(size, bool | None) or (_is_small(size) and size >= 0)):
+        if not (isinstance(size, bool | None) or _is_between(size, 0, _WIDEST_SOURCE)):
             raise InputError(f"source_size is {size!r}. Use metres such as 8e-11, or None.")
 
     def unused(self, given: set[str]) -> list[str]:

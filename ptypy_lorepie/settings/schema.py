@@ -46,7 +46,7 @@ ADAPTIVE_ONLY = (
 FILES = ("positions", "mask", "probe", "object", "dark", "gain")
 _MOST_PROBE_MODES = 128
 _MOST_WORKERS = 1024
-_MOST_TILT = 0.1
+MOST_TILT = 0.1
 """Further, the propagator's small angles no longer hold."""
 
 
@@ -222,7 +222,7 @@ class Settings:
     )
     tilt: Any = option(
         "method",
-        Findable(Pair("angle", "mrad", "8mrad,6mrad"), most=_MOST_TILT),
+        Findable(Pair("angle", "mrad", "8mrad,6mrad"), most=MOST_TILT),
         "Y,X",
         "adaptive: tilt of a thick specimen, like 8mrad,6mrad, or off (default: measured)",
     )

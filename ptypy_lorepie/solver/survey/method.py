@@ -92,12 +92,9 @@ class Surveying:
     @property
     def findings(self) -> Sequence[Finding]:
         findings = self.method.findings
-        is_cut_short = self._progress.is_moving and not self._progress.is_done
-        return (
-            [*findings, not_settled()]
-            if is_cut_short and not_settled() not in findings
-            else findings
-        )
+        if self._progress.is_moving and not self.is_done and not_settled() not in findings:
+            findings.append(not_settled())
+        return findings
 
     def sweep(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> list[NDArray]:
         progress, method, scan = self._progress, self.method, scans[0]
@@ -105,6 +102,9 @@ class Surveying:
         suits = len(scans) == 1 and isinstance(scan.optics, FarField)
         method.waits = self.may_look and suits and has_time and not progress.is_done
         errors = self._inner.sweep(scans, pool, index)
+        if "position_errors" in scan.instrument.terms:
+            scatter, error = np.multiply(self._refining.scatter_px, scan.pixel_size)
+            scan.instrument.measured("position_errors", scatter, error)
         if self._drift.rows_move and not self.finished:
             self._take(scan, self._drift.with_rows_moved(scan, self._rows, pool), pool)
         is_due = index + 1 >= progress.next_look or (self._is_settled and not progress.is_moving)
@@ -114,11 +114,6 @@ class Surveying:
 
     def finish(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
         self._inner.finish(scans, pool)
-        if "position_errors" in (instrument := scans[0].instrument).terms:
-            scatter, error = self._refining.scatter_px
-            instrument.measured(
-                "position_errors", *np.multiply([scatter, error], scans[0].pixel_size)
-            )
 
     def state(self) -> dict[str, NDArray]:
         own = packed(survey=[self._progress], rows=[self._rows], drift=[self._drift])
@@ -162,7 +157,7 @@ class Surveying:
     def _with_terms(self, scan: Scan, held_out: NDArray, pool: WorkerPool) -> Scan | None:
         steps = Steps(scan, held_out, pool, self.subpixel, self.method.levelled)
         found = steps.taken(self.most_slices)
-        if scan.slices == 1:
+        if scan.slices == 1 or (found and found.slices == 1):
             return found
         self._progress.thick_looks += 1
         instrument, looks = scan.instrument, self._progress.thick_looks
@@ -176,29 +171,24 @@ class Surveying:
 
     def _with_drift(self, scan: Scan, pool: WorkerPool) -> Scan | None:
         """The scan with a kind of drift that it lacked. All else waits for the next look."""
-        instrument = scan.instrument
+        instrument, progress = scan.instrument, self._progress
         if "jump" in instrument.terms:
             self._take(scan, with_seam_placed(scan, self._rows, pool), pool)
-        progress = self._progress
-        if scan.nominal_px is not None or self._drift.rows_move or progress.is_moving:
-            return None
-        if not progress.may_drift:
+        is_at_rest = not (self._drift.rows_move or progress.is_moving)
+        if scan.nominal_px is not None or not (is_at_rest and progress.may_drift):
             return None
         progress.may_drift = False
         if not (new := self._drift.new_kind(scan, self._rows, self.method.dispersion, pool)):
             return None
         kind, found = new
+        is_random = kind == "position_errors"
         # What a lone slice misses of heavy columns pulls on each frame too.
-        if (
-            kind == "position_errors"
-            and scan.slices == 1
-            and shows_depth(scan, pool, self.subpixel)
-        ):
+        if is_random and scan.slices == 1 and shows_depth(scan, pool, self.subpixel):
             return None
         if instrument.is_given("drift") and not np.any(instrument.value("drift")):
             instrument.note_shown(kind, True)
             return None
-        self.refine_positions = kind == "position_errors"
+        self.refine_positions = is_random
         return found
 
     def _take(self, scan: Scan, found: Scan, pool: WorkerPool) -> None:

@@ -11,6 +11,9 @@ from ..slices import as_columns
 from ..trial import leads
 from .rivals import CLEARLY, middle_of, tried
 
+_LEAST_GAIN = 0.003
+"""The twins of a weak specimen differ so little that rounding could give one a clear lead."""
+
 
 def with_sign(scan: Scan, pool: WorkerPool, subpixel: bool) -> Scan | None:
     """The twin, if it is clearly better and may be taken.
@@ -20,7 +23,7 @@ def with_sign(scan: Scan, pool: WorkerPool, subpixel: bool) -> Scan | None:
     split = middle_of(as_columns(scan), pool, subpixel)
     outcomes = tried(split), tried(split, lambda each: twin(each, pool))
     own, other = (each.validation if each else None for each in outcomes)
-    sign = leads(own, other, CLEARLY) - leads(other, own, CLEARLY)
+    sign = leads(own, other, CLEARLY, _LEAST_GAIN) - leads(other, own, CLEARLY, _LEAST_GAIN)
     if sign < 0 and is_sign_held(scan):
         scan.instrument.note_shown("sign", sign)
         sign = 0

@@ -1,4 +1,4 @@
-"""Terms that a fitted object would hide: they are tested between refits, mostly on unseen frames."""
+"""Terms that a fitted object would hide, and that are therefore tested between refits."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
