@@ -22,12 +22,16 @@ from ..regridding import emptied, moved
 from ..selection import all_centres, all_corners, cropped, flags_of, own_part
 from ..trial import Split, leads
 from ..validation import Validation
-from .rivals import CLEARLY, tried
+from .rivals import tried
 from .rows import Rows, all_numbers, own_numbers
 
 _ROW_FRAMES, _ROWS_A_SIDE, _TRIED_ROWS_A_SIDE = 14, 2, 4
 _SWEEPS = 2
 """A first-order image will do."""
+_BIAS = 0.1
+"""In widths of the focused probe. Each side sees the other's features only in part."""
+_BESIDE_BOTH, _ALONE = 2.0, 3.5
+"""The trial's lead in standard errors, if both halves of the rows show the shift, or one."""
 _WELL_LIT = 0.1
 _LEAST_GAIN = 0.1
 """In the correlation of the two sides."""
@@ -44,12 +48,12 @@ def with_jump(scan: Scan, rows: Rows, pool: WorkerPool) -> Scan | None:
     seams = np.array([list(_seams(scan, strips, pool)) for strips in halves])
     shifts, gains = seams[..., :2] - np.median(seams[..., :2], axis=(0, 1)), seams[..., 2]
     deviation = float(_DEVIATIONS_PER_MEDIAN * np.median(np.abs(shifts)))
-    least = max(_OUTLIER * deviation, _HARMLESS * resolution_px(scan))
-    gains = gains * (np.linalg.norm(shifts, axis=-1) > least)
-    if not gains.max() > _LEAST_GAIN:
+    width = resolution_px(scan)
+    likeliest = _likeliest(shifts, gains, max(_OUTLIER * deviation, _HARMLESS * width), width)
+    if likeliest is None:
         return None
-    half, seam = np.unravel_index(gains.argmax(), gains.shape)
-    strips, shift, row = halves[half], shifts[half, seam], int(seam) + _ROWS_A_SIDE
+    half, seam, is_in_both = likeliest
+    strips, shift, row = halves[half], shifts[half, seam], seam + _ROWS_A_SIDE
     first = int(rows.firsts[row])
 
     empty = emptied(scan)
@@ -60,15 +64,38 @@ def with_jump(scan: Scan, rows: Rows, pool: WorkerPool) -> Scan | None:
     )
     still, jumped = (Validation(np.concatenate(sums)) for sums in zip(*across, strict=True))
     # Within a probe's width of its place, a row is still predicted in part.
-    share = _NEARLY_AS_GOOD ** min(np.linalg.norm(shift) / resolution_px(scan) / 2, 1)
-    if not (leads(jumped, still, CLEARLY) and still.score < share * jumped.score):
+    share = _NEARLY_AS_GOOD ** min(np.linalg.norm(shift) / width / 2, 1)
+    if not (
+        leads(jumped, still, _BESIDE_BOTH if is_in_both else _ALONE)
+        and still.score < share * jumped.score
+    ):
         return None
     found = moved(empty, np.outer(own_numbers(scan) >= first, shift), pool)
+    error = float(np.hypot(deviation, _BIAS * width))
     found.instrument = scan.instrument.copy(
-        jump=Estimate(shift * scan.pixel_size, "measured", deviation * scan.pixel_size),
+        jump=Estimate(shift * scan.pixel_size, "measured", error * scan.pixel_size),
         jump_frame=Estimate(first, "measured"),
     )
     return found
+
+
+def _likeliest(
+    shifts: NDArray, gains: NDArray, least: float, width: float
+) -> tuple[int, int, bool] | None:
+    """The half and the seam of the least shift that stands out, and whether both halves have it."""
+    halves, seams = np.nonzero((np.linalg.norm(shifts, axis=-1) > least) & (gains > _LEAST_GAIN))
+    shifts, gains = shifts[halves, seams], gains[halves, seams]
+    alike = np.linalg.norm(shifts[:, None] - shifts, axis=-1) < width / 2
+    near = np.abs(seams[:, None] - seams) <= _ROWS_A_SIDE
+    # A shift that comes again elsewhere is a lattice's.
+    gains = gains * ~(alike & ~near).any(axis=1)
+    if not gains.any():
+        return None
+    rivals = np.flatnonzero(gains > _NEARLY_AS_GOOD**2 * gains.max())
+    smallest = rivals[np.linalg.norm(shifts[rivals], axis=1).argmin()]
+    same = alike[smallest] & near[smallest]
+    best = int((gains * same).argmax())
+    return int(halves[best]), int(seams[best]), len(set(halves[same])) > 1
 
 
 def _across(
@@ -165,8 +192,8 @@ def _shift_between(tiles: list[tuple[NDArray, NDArray]], reach: int) -> NDArray:
     peaks = np.argwhere((correlation == ndimage.maximum_filter(correlation, 3))[1:-1, 1:-1]) + 1
     # Over a smaller area, it comes about more easily by chance.
     match = correlation * np.sqrt(np.clip(area / (area[reach, reach] + 1), 0, 1))
-    heights = match[tuple(peaks.T)]
-    peaks = peaks[heights > _NEARLY_AS_GOOD * heights.max(initial=0)]
+    best = match[tuple(peaks.T)].max(initial=0)
+    peaks = peaks[correlation[tuple(peaks.T)] > _NEARLY_AS_GOOD * best]
     if not len(peaks):
         return np.zeros(3)
     y, x = peaks[np.hypot(*(peaks - reach).T).argmin()]

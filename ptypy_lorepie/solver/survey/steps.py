@@ -20,7 +20,7 @@ from .thickness import TRIED_DEPTHS, shows_depth
 
 FEWEST_UNSEEN = 5
 _MOST_UNSEEN, _MOST_FITTED, _FEWEST_FRAMES, _MOST_PIXELS = 128, 512, 32, 2**21
-_DOUBT, _CLEAR, _SURE = 2.0, 3.0, 5.0
+_DOUBT, _CLEAR = 2.0, 3.0
 """In standard errors."""
 _NEGLIGIBLE, _NEGLIGIBLE_OF_HARMLESS = 0.04, 0.25
 """A step, as a share of the amount, and of what is harmless."""
@@ -98,7 +98,7 @@ class Steps:
         # It must stand out beside all others, and also without those that it would go without.
         others = [each for each in self._terms if each is not term and not self._is_in_use(each)]
         tests = self._more(term, []), self._more(term, others)
-        least = _SURE if term.trusts_fit else _CLEAR if term.is_urgent else _DOUBT
+        least = term.significant
         if not all(_stands_out(term, more, least * error) for more, error in tests):
             return False
         return term.trusts_fit or term.is_urgent or self._is_confirmed(term, tests[1][0])

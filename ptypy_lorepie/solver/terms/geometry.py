@@ -28,7 +28,7 @@ _TURN = np.array([[0.0, 1.0], [-1.0, 0.0]])
 
 class Strain(Surveyed):
     nudge, longest_step, model_error = 0.002, 0.08, 0.05
-    trusts_fit = True
+    significant, trusts_fit = 5.0, True
     """Fitted noise has no direction."""
 
     def strain(self, scan: Scan, amount: NDArray) -> NDArray:
@@ -71,7 +71,7 @@ class Scale(Strain):
     """The logarithm of the factor on the detector pixel. The step stays as it is."""
 
     name, harmless = "scale", 0.02
-    seen, most_left, trusts_fit = 0.6, 0.6, False
+    significant, trusts_fit, seen, most_left = 2.0, False, 0.6, 0.6
 
     def is_held(self, scan: Scan) -> bool:
         geometry = scan.instrument.geometry

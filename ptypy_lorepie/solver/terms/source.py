@@ -32,7 +32,8 @@ class SourceSize(Squared):
     """
 
     name, setting, off = "source_size", "source_size", 0.0
-    most_left = 0.5
+    significant, most_left = 1.0, 0.5
+    """Fitted noise speaks against a source, so the fitted frames seldom confirm a false one."""
     nudge, harmless, longest_step, model_error = 0.05, 0.25, 1.0, 0.15
     """A few nanometres of a heavy specimen alone can give nearly as much as is harmless."""
 

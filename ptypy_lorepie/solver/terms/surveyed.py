@@ -34,6 +34,8 @@ class Surveyed(Term):
     """An amount that changes the frames a little, for a finite difference."""
     harmless = 0.0
     """A smaller amount does not show in the image, and other flaws could pass for it."""
+    significant = 3.0
+    """In standard errors. It may be less where fitted frames must then confirm the term."""
     longest_step = np.inf
     is_urgent = False
     """Otherwise it waits for a settled image, since an unfinished one can pass for it."""
