@@ -26,7 +26,7 @@ from .weak_phase import WeakPhase
 # Gaussian. Transmission needs least, as it hardly depends on the model of the phase.
 _CONVINCING, _SUGGESTIVE = np.array([6.0, 4.0, 5.0, 3.5]), np.array([3.0, 3.0, 3.0, 2.5])
 _IS_PHYSICS = np.array([False, True, False, True])
-_A_TRACE, _HINT, _MOST_FROM_SKEWNESS = 1, 2, 3
+_HINT, _MOST_FROM_SKEWNESS = 2, 3
 _MODEL_ERROR = 0.02  # The amplitude contrast, in radians, that a first-order model may invent.
 _TRIAL_SKEW = 0.05  # What a reconstruction's rim and noise may add to the skewness.
 _SECOND_ORDER = 0.5  # Strong shadows have bright caustics at either sign: a skew of this x rms.
@@ -47,10 +47,9 @@ class SignEvidence:
     @property
     def leaning(self) -> int:
         """1 or -1 for the likelier of the two, and 0 for no hint."""
-        _, absorption, dark_field, transmission = tests = self._tests
-        if (np.abs(tests) > _SUGGESTIVE)[_IS_PHYSICS].any():
-            return int(np.sign(absorption + transmission))
-        lean = absorption + dark_field
+        if (np.abs(self._tests) > _SUGGESTIVE)[_IS_PHYSICS].any():
+            return int(np.sign(self.absorption + self.transmission))
+        lean = self.absorption + (self.dark_field or 0)
         lean += float(np.clip(self.skewness / 2, -_MOST_FROM_SKEWNESS, _MOST_FROM_SKEWNESS))
         return int(np.sign(lean)) if abs(lean) > _HINT else 0
 
@@ -73,11 +72,7 @@ class SignEvidence:
 
     @property
     def _tests(self) -> NDArray:
-        tests = np.array([value or 0 for value in astuple(self)])
-        # Rows that lie astray can feign absorption in the fringes, but not a loss of electrons.
-        if self.shape * self.absorption < 0 and self.shape * self.transmission > -_A_TRACE:
-            tests[1] = 0
-        return tests
+        return np.array([value or 0 for value in astuple(self)])
 
 
 def weigh_sign(spectrum: Spectrum, parallax: Parallax, budget: int) -> SignEvidence:
