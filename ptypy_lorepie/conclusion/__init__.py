@@ -9,6 +9,7 @@ from ..findings.calibration import IF_THIN, ORIENTATION_NAMED, ROTATION_NAMED, U
 from ..model.scan import Scan, sharing
 from ..parallel.pool import WorkerPool
 from ..solver.method import Method
+from ..solver.misfit import Misfit
 from ..solver.self_check import SURE, check
 from ..solver.validation import Validation
 from .probe import probe_findings
@@ -26,6 +27,7 @@ class Conclusion:
     sound: bool | None
     """None if too few frames were held out to tell."""
     report: dict[str, float]
+    misfit: Misfit | None = None
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -56,10 +58,10 @@ def conclude(
     findings += method.findings
 
     faults: list[Finding] = []
-    unexplained = 1.0
+    unexplained, misfit = 1.0, None
     if validation is not None:
         is_named = bool(named & ORIENTATION_NAMED)
-        faults, unexplained = check(validation, scans, pool, method.subpixel, is_named)
+        faults, unexplained, misfit = check(validation, scans, pool, method.subpixel, is_named)
     doubts = [each for each in doubts if each not in findings]
     findings += _unsettled(doubts, scan, pool, bool(faults), unexplained)
     if not codes(findings) & (ROTATION_NAMED | {"negative_by_slices"}) and not sign:
@@ -71,7 +73,7 @@ def conclude(
     report = method.report() | probes[0][0]
     if thickness := scans[0].instrument.value("thickness"):
         report["thickness"] = thickness
-    return Conclusion((*findings, _verdict(validation, sound, findings)), sound, report)
+    return Conclusion((*findings, _verdict(validation, sound, findings)), sound, report, misfit)
 
 
 def _unsettled(

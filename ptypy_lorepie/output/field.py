@@ -19,6 +19,16 @@ class FieldOfView:
     """Points in `wave` whose convex hull is the scanned area."""
     slices: NDArray | None = None
     """The same box of a thick specimen's slices."""
+    half_offsets: NDArray | None = None
+    """The same box of what each half phase adds to `phase`."""
+
+    @property
+    def half_phases(self) -> NDArray[np.float32] | None:
+        if self.half_offsets is None:
+            return None
+        # No frame shows the mean phase.
+        levels = self.half_offsets[:, self.inside].mean(axis=1)
+        return (self.phase + self.half_offsets - levels[:, None, None]).astype(np.float32)
 
     @property
     def phase(self) -> NDArray[np.float32]:
@@ -42,7 +52,11 @@ class FieldOfView:
 
 
 def scanned_field(
-    obj: NDArray, centres_px: NDArray, probe: NDArray, slices: NDArray | None = None
+    obj: NDArray,
+    centres_px: NDArray,
+    probe: NDArray,
+    slices: NDArray | None = None,
+    half_offsets: NDArray | None = None,
 ) -> FieldOfView:
     # Imported here, because loading the metrics would delay every run's first sweep.
     from ..metrics.area import corners, default_outline_px, narrowest_extent, scanned_area
@@ -59,7 +73,8 @@ def scanned_field(
     inside = scanned_area(outline - low, box.shape)
     mean_phase = np.angle(box[inside].sum(dtype=np.complex128))
     wave = box * np.complex64(np.exp(-1j * mean_phase))
-    return FieldOfView(wave, inside, outline - low, None if slices is None else slices[crop])
+    layers = (None if each is None else each[crop] for each in (slices, half_offsets))
+    return FieldOfView(wave, inside, outline - low, *layers)
 
 
 def _probe_radius_px(probe: NDArray) -> float:

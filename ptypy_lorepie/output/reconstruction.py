@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ..findings import Finding
 from ..model.instrument import Instrument
+from ..solver.misfit import Misfit
 from ..solver.validation import Validation
 from .field import FieldOfView, scanned_field
 
@@ -26,6 +27,10 @@ class HalfSets:
     """The finest period, in metres, on which the halves agree. None if they agree on none."""
     notes: tuple[str, ...] = ()
     """Remarks on how to read the curve."""
+    resolution_error: float | None = None
+    """The standard error of `resolution`."""
+    noise: float | None = None
+    """The noise of a pixel of the halves' mean phase, in radians."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -71,6 +76,11 @@ class Reconstruction:
     slice_thickness: float | None = None
     """The distance from one slice to the next."""
     _instrument: Instrument | None = None
+    _half_offsets: NDArray[np.float32] | None = None
+    """(2, row, column), on the grid of `obj`: each half phase less the delivered phase."""
+    _rings: HalfSets | None = None
+    """Those of the half phases."""
+    _misfit: Misfit | None = None
 
     @property
     def centres_px(self) -> NDArray[np.float64]:
@@ -86,9 +96,39 @@ class Reconstruction:
         return self._field().phase
 
     @property
+    def half_phases(self) -> NDArray[np.float32] | None:
+        """Two unfiltered phases from disjoint frames, (2, row, column), on the grid of `phase`.
+
+        Half of their difference is a sample of the noise in their mean. None unless the method was
+        adaptive, and in results of earlier releases.
+        """
+        return self._field().half_phases
+
+    @property
+    def unfiltered_phase(self) -> NDArray[np.float32] | None:
+        """The mean of `half_phases`: the phase with no prior and no fading, to average or measure."""
+        halves = self.half_phases
+        return None if halves is None else halves.mean(axis=0)
+
+    @property
+    def phase_noise(self) -> float | None:
+        """The standard deviation of a pixel of `unfiltered_phase`, in radians."""
+        return self._rings and self._rings.noise
+
+    @property
+    def resolution(self) -> float | None:
+        """The finest period on which `half_phases` agree. None if they agree on none."""
+        return self._rings and self._rings.resolution
+
+    @property
+    def resolution_error(self) -> float | None:
+        """The standard error of `resolution`."""
+        return self._rings and self._rings.resolution_error
+
+    @property
     def amplitude(self) -> NDArray[np.float32]:
         """The modulus of `obj`, cropped like `phase`."""
         return np.abs(self._field().wave).astype(np.float32)
 
     def _field(self) -> FieldOfView:
-        return scanned_field(self.obj, self.centres_px, self.probe, self.slices)
+        return scanned_field(self.obj, self.centres_px, self.probe, self.slices, self._half_offsets)

@@ -211,6 +211,7 @@ class Run:
             provenance=record.provenance(self.pool),
             validation=self.method.validation,
             _instrument=instrument,
+            _misfit=concluded.misfit,
         )
 
     def _positions(self) -> NDArray[np.float64]:

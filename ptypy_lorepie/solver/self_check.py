@@ -7,6 +7,7 @@ from ..findings import Finding
 from ..findings import solver as say
 from ..model.scan import NearField, Scan
 from ..parallel.pool import WorkerPool
+from .misfit import Misfit
 from .residuals import Structure, sample_of, structure_left
 from .schedule import END
 from .survey.thickness import is_thick
@@ -29,9 +30,10 @@ def check(
     pool: WorkerPool,
     subpixel: bool = True,
     is_named: bool = False,
-) -> tuple[list[Finding], float]:
-    """The faults, and `Structure.most_unexplained`. Every rank calls this, and gets the same.
+) -> tuple[list[Finding], float, Misfit | None]:
+    """The faults, `Structure.most_unexplained`, and the first scan's misfit.
 
+    Every rank calls this, and gets the same.
     `is_named` tells that the calibration has named better values than those that were used.
     """
     structures, shown = zip(*(residuals_of(scan, pool, subpixel) for scan in scans), strict=True)
@@ -58,7 +60,7 @@ def check(
         faults.append(say.frames_unexplained(predicts, left, near_field, is_named))
     else:
         faults.append(say.frames_unrelated(predicts, left, near_field, is_named))
-    return faults, max(each.most_unexplained for each in structures)
+    return faults, max(each.most_unexplained for each in structures), None
 
 
 def residuals_of(
