@@ -59,6 +59,19 @@ def central_part(scan: Scan, pool: WorkerPool, count: int, among: NDArray | None
     return cropped([scan.subset(own_part(chosen, scan, pool))], pool)[0]
 
 
+def even_part(scan: Scan, pool: WorkerPool, count: int) -> Scan:
+    """This rank's share of `count` frames from all over the scan, with positions `on_few_shifts`.
+
+    One is drawn from each run of frames, since a stride may fall in step with the rows.
+    """
+    order = by_position(all_centres(scan, pool))
+    if len(order) > count:
+        edges = np.linspace(0, len(order), count + 1).astype(int)
+        drawn = order[np.random.default_rng(0).integers(edges[:-1], edges[1:])]
+        scan = scan.subset(own_part(flags_of(drawn, len(order)), scan, pool))
+    return on_few_shifts(scan)
+
+
 def cropped(scans: Sequence[Scan], pool: WorkerPool) -> list[Scan]:
     """With copies of little more of each object than the frames of all ranks see."""
     parts = list(scans)

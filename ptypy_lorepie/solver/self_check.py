@@ -7,7 +7,7 @@ from ..findings import Finding
 from ..findings import solver as say
 from ..model.scan import NearField, Scan
 from ..parallel.pool import WorkerPool
-from .misfit import Misfit
+from .misfit import Misfit, misfit_of
 from .residuals import Structure, sample_of, structure_left
 from .schedule import END
 from .survey.thickness import is_thick
@@ -60,7 +60,8 @@ def check(
         faults.append(say.frames_unexplained(predicts, left, near_field, is_named))
     else:
         faults.append(say.frames_unrelated(predicts, left, near_field, is_named))
-    return faults, max(each.most_unexplained for each in structures), None
+    bound = max(each.most_unexplained for each in structures)
+    return faults, bound, misfit_of(scans[0], pool, subpixel)
 
 
 def residuals_of(
