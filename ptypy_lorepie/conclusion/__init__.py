@@ -3,15 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from numpy.typing import NDArray
+
 from ..findings import Finding, codes
 from ..findings import solver as say
 from ..findings.calibration import IF_THIN, ORIENTATION_NAMED, ROTATION_NAMED, UNTIL_THE_END
 from ..model.scan import Scan, sharing
+from ..output.reconstruction import HalfSets
 from ..parallel.pool import WorkerPool
 from ..solver.method import Method
 from ..solver.misfit import Misfit
 from ..solver.self_check import SURE, check
 from ..solver.validation import Validation
+from . import error_bars
 from .probe import probe_findings
 from .sign import shows_matter, sign_findings
 from .survey import survey_findings
@@ -27,7 +31,9 @@ class Conclusion:
     sound: bool | None
     """None if too few frames were held out to tell."""
     report: dict[str, float]
-    misfit: Misfit | None = None
+    misfit: Misfit | None
+    halves: list[tuple[NDArray, HalfSets]]
+    """For each object, the `Halves.offsets` and what they show. Empty if the method makes none."""
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -70,10 +76,18 @@ def conclude(
     findings += faults
 
     sound = _is_sound(validation, findings)
+    halves = [
+        (each.offsets, error_bars.measured(each, [scans[user] for user in users], pool))
+        for each, users in zip(method.halves(scans, pool), sharing(scans, "obj"), strict=False)
+    ]
+    in_pixels = scan.instrument.geometry.in_pixels
+    findings += [error_bars.stated(rings, in_pixels, sound) for _, rings in halves[:1]]
     report = method.report() | probes[0][0]
     if thickness := scans[0].instrument.value("thickness"):
         report["thickness"] = thickness
-    return Conclusion((*findings, _verdict(validation, sound, findings)), sound, report, misfit)
+    return Conclusion(
+        (*findings, _verdict(validation, sound, findings)), sound, report, misfit, halves
+    )
 
 
 def _unsettled(

@@ -1,5 +1,6 @@
 """How a run was set up, and what its finished probe and image show."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -51,10 +52,34 @@ def negative_image(remedy: dict[str, Any]) -> str:
     )
 
 
+@note()
+def error_bars(
+    noise: float,
+    resolution: float | None,
+    error: float,
+    at_limit: bool,
+    in_pixels: bool,
+    is_unsound: bool,
+) -> str:
+    """`at_limit` tells that the halves agree up to the finest detail that the image holds."""
+    words = f"The unfiltered phase has a noise of {noise:#.2g} rad in a pixel, and "
+    if resolution is None:
+        return words + "its halves show no resolution."
+    unit, size = ("pixels", 1.0) if in_pixels else ("um", 1e-6)
+    if not in_pixels and resolution < size:
+        unit, size = "nm", 1e-9
+    digits = max(1 - math.floor(math.log10(error / size)), 0)
+    words += f"a resolution of {resolution / size:.{digits}f} +- {error / size:.{digits}f} {unit}"
+    words += ", which is the finest that it holds." if at_limit else "."
+    if is_unsound:
+        words += " Both halves share the model, so they also agree on what it gets wrong."
+    return words
+
+
 @note("half_sets")
 def half_sets_made() -> str:
     return (
-        "Each half had its own probe and an object made with no prior, and the scan's own lattice "
+        "The halves are two phases with no prior, from disjoint frames, and the scan's own lattice "
         "was left out. The figure is the data's, whichever method made the image."
     )
 

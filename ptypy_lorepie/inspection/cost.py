@@ -2,7 +2,6 @@
 
 import math
 import time
-from dataclasses import replace
 
 import numpy as np
 
@@ -71,7 +70,7 @@ def time_line(trial: Experiment, frames: int, settings: Settings) -> str:
     pool = pool_for(settings, None, frames)
     run = Run(
         trial,
-        replace(settings, half_sets=False),
+        settings,
         pool,
         reduction_for(trial, settings, pool, frames),
     )
@@ -85,16 +84,18 @@ def time_line(trial: Experiment, frames: int, settings: Settings) -> str:
             break
     per_frame = min(seconds[1:] or seconds) / len(trial.frames)
     sweeps = settings.value("iterations")
-    per_sweep = per_frame * frames * (2 if settings.half_sets else 1)
+    per_sweep = per_frame * frames
     if settings.method == "adaptive":
         extent = f"{_duration(10 * per_sweep)} for every 10 of at most {sweeps} sweeps"
     else:
         extent = f"{_duration(sweeps * per_sweep)} for {sweeps} sweeps"
-    method = f"{settings.method} with half sets" if settings.half_sets else settings.method
+    method = settings.method
     line = (
         f"Time: about {extent} of {method} on {counted(pool.workers, 'worker')}, besides reading "
         f"({per_frame * 1e3:.2g} ms a frame in a trial on {len(trial.frames)})."
     )
+    if settings.half_sets and method != "adaptive":
+        line += " The half sets add a run of the adaptive method."
     if any(settings.value(name) == "auto" for name in SEARCHED):
         line += " The search for its settings takes up to as long again."
     return line

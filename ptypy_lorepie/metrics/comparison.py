@@ -37,7 +37,9 @@ class Scores:
     frc: float
     """The mean Fourier ring correlation, `rings.mean`."""
     resolution: float | None
-    """The half-bit resolution in metres. None for bare arrays, or if no ring agrees."""
+    """The half-bit resolution in metres. None for bare arrays, or if no ring agrees.
+
+    What repeats with the scan's positions does not count."""
     rings: RingCorrelation = field(repr=False)
     """The whole `RingCorrelation`."""
 
@@ -79,6 +81,7 @@ class Judge:
         mask: NDArray[np.bool_],
         pixel_size: float | None = None,
         root: int = 1,
+        centres_px: NDArray | None = None,
     ) -> None:
         box = ndimage.find_objects(mask.astype(np.int8))[0]
         self.corner = np.array([box[0].start, box[1].start])
@@ -87,6 +90,7 @@ class Judge:
         self.reference = without_ramp(reference[box], self.mask)
         self.phase = root * unwrapped_phase(self.reference, self.mask)
         self.rings = Rings(self.mask)
+        self._centres_px = None if centres_px is None else centres_px - self.corner
         self._find_shift = ShiftFinder(self.reference, self.mask)
         self._similarity = Similarity(_scaled(self.phase, self.mask), self.mask)
 
@@ -136,6 +140,8 @@ class Judge:
         rings = self.rings if np.array_equal(mask, self.mask) else Rings(mask)
         curve = rings.correlate(*scaled)
         period_px = curve.resolution_px
+        if period_px and self._centres_px is not None:
+            period_px = Rings(mask, self._centres_px).correlate(*scaled).resolution_px
         return Scores(
             ssim=self.ssim(phase, mask),
             psnr_db=psnr_db(*scaled, mask=mask),
@@ -172,7 +178,8 @@ def _judge_for(reference: Any, image: Any, mask: ArrayLike | None) -> tuple[Judg
         inside = inside & scanned_area(centres_px, obj.shape)
     if not inside.any():
         raise InputError("The two scans share no area. Check that they have one geometry.")
-    return Judge(first, inside, float(np.mean(reference.pixel_size)), ROOT if thick else 1), second
+    size, root = float(np.mean(reference.pixel_size)), ROOT if thick else 1
+    return Judge(first, inside, size, root, centres_px), second
 
 
 def _root_of(scan: Any) -> NDArray:

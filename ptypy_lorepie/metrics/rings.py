@@ -7,11 +7,17 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import fft, ndimage
 
 from ..errors import InputError
+from ..priors.phase import phasor
 from .checks import checked_pair
 
 _MOST_RINGS = 48
 _SMALLEST_SIDE_PX = 8
 _TAPERED_DEPTH = 0.3
+# High enough that none of several dozen rings reaches it by chance.
+_SIGNIFICANT_SIGMAS = 4
+# Random positions exceed this multiple of their mean power with a chance of exp(-10), 1 in 22,000.
+_LATTICE_POWER = 10
+_MOST_POSITIONS = 2048
 
 
 @dataclass(frozen=True)
@@ -32,11 +38,12 @@ class RingCorrelation:
 
     @property
     def resolution_px(self) -> float | None:
-        """The full period at which the curve falls below `half_bit`. None if it is never above."""
+        """The full period at which the curve falls below `half_bit`. None if it is never above,
+        or only by chance."""
         # The first fall after the largest excess counts: the lowest rings hold few terms and
         # little signal, so they dip by chance.
         excess = self.correlation - self.half_bit
-        if not (excess > 0).any():
+        if not (self.correlation > least_agreement(self.half_bit)).any():
             return None
         falls = np.flatnonzero((excess[:-1] > 0) & (excess[1:] <= 0))
         falls = falls[falls >= excess.argmax()]
@@ -44,6 +51,18 @@ class RingCorrelation:
             return float(1 / self.frequency[-1])
         pair = slice(falls[0], falls[0] + 2)
         return float(1 / np.interp(0, -excess[pair], self.frequency[pair]))
+
+
+def chance(half_bit: NDArray) -> NDArray:
+    """The deviation of each ring's correlation in noise: 1 / sqrt(2 n), for n complex terms."""
+    # The half-bit threshold (see `Rings.correlate`), solved for sqrt(n).
+    return (1.2071 * half_bit - 0.2071) / (1.9102 - 0.9102 * half_bit) / 2**0.5
+
+
+def least_agreement(half_bit: NDArray) -> NDArray:
+    """The half-bit threshold, raised where a ring has so few terms that chance might pass it."""
+    # Fisher's transform keeps it under 1.
+    return np.maximum(half_bit, np.tanh(_SIGNIFICANT_SIGMAS * chance(half_bit)))
 
 
 def ring_correlation(
@@ -57,7 +76,12 @@ def ring_correlation(
 class Rings:
     """The taper and the rings for one area."""
 
-    def __init__(self, mask: NDArray[np.bool_]) -> None:
+    def __init__(self, mask: NDArray[np.bool_], centres_px: NDArray | None = None) -> None:
+        """The lattice of any probe positions is left out of the rings.
+
+        An error of the probe or the detector repeats at every position, so any two images made
+        with those positions agree on it.
+        """
         if min(mask.shape) < _SMALLEST_SIDE_PX:
             raise InputError(f"Rings need an image at least {_SMALLEST_SIDE_PX} pixels wide.")
         depth = ndimage.distance_transform_edt(np.pad(mask, 1))[1:-1, 1:-1]
@@ -67,10 +91,27 @@ class Rings:
         self.frequency = np.arange(1, count + 1) / (2 * count)
         radius = np.hypot(fft.fftfreq(self._shape[0])[:, None], fft.fftfreq(self._shape[1]))
         self._ring = np.round(radius * 2 * count).astype(np.intp).ravel()
+        if centres_px is not None:
+            self._ring[self._lattice_peaks(centres_px).ravel()] = 0
         self._sizes = self._sums(np.ones(self._shape))
 
+    def _lattice_peaks(self, centres_px: NDArray) -> NDArray[np.bool_]:
+        """Frequencies k where |sum_j taper_j exp(2 pi i k.r_j)|^2 peaks, but for zero."""
+        centres = np.random.default_rng(0).permutation(centres_px[np.lexsort(centres_px.T)])
+        weights = ndimage.map_coordinates(self._taper, centres.T, order=1)
+        centres, weights = (each[weights > 0][:_MOST_POSITIONS] for each in (centres, weights))
+        down, across = (
+            phasor(2 * np.pi * (np.outer(fft.fftfreq(side), along) % 1))
+            for side, along in zip(self._shape, centres.T, strict=True)
+        )
+        power = np.abs(down * weights.astype(np.float32) @ across.T) ** 2
+        peaks = ndimage.binary_dilation(fft.fftshift(power > _LATTICE_POWER * np.sum(weights**2)))
+        labels = fft.ifftshift(ndimage.label(peaks)[0])
+        return (labels > 0) & (labels != labels[0, 0])
+
     def _sums(self, values: NDArray) -> NDArray:
-        return np.bincount(self._ring, values.ravel())[1 : len(self.frequency) + 1]
+        count = len(self.frequency)
+        return np.bincount(self._ring, values.ravel(), count + 1)[1 : count + 1]
 
     def _spectrum(self, image: NDArray) -> NDArray:
         level = np.average(image, weights=self._taper)

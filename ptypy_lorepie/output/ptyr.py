@@ -12,12 +12,13 @@ from ..compat.results import findings_of
 from ..findings import from_json
 from ..model.instrument import Instrument
 from ..readers.waves import opened, result_storages
+from ..solver.misfit import Misfit
 from ..solver.validation import Validation
 from . import tree
 from .ptyr_writer import RECORDED
 from .result import HalfSets, Result
 
-_OF_AN_ENGINE = ("notes", "findings", "sound", "validation", "instrument")
+_OF_AN_ENGINE = ("notes", "findings", "sound", "validation", "instrument", "misfit", "halves")
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
@@ -41,6 +42,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
             errors=errors,
             seconds=seconds,
             **_record(stored),
+            **_halves(stored, storage),
         )
 
 
@@ -72,11 +74,21 @@ def _record(stored: dict[str, Any]) -> dict[str, Any]:
         record |= findings_of(stored.get("notes", ()))
     if "instrument" in stored:
         record["_instrument"] = Instrument.from_stored(stored["instrument"])
+    if "misfit" in stored:
+        record["_misfit"] = Misfit(**stored["misfit"])
     if "half_sets" in stored:
         record["half_sets"] = HalfSets(**stored["half_sets"])
     if stored.get("validation"):
         record["validation"] = Validation(stored["validation"]["sums"])
     return record
+
+
+def _halves(stored: dict[str, Any], storage: h5py.Group) -> dict[str, Any]:
+    """Those of this object, unless a script has given it another grid since."""
+    halves = stored.get("halves", {}).get(storage.name.rpartition("/")[2])
+    if halves is None or halves["offsets"].shape[1:] != storage["data"].shape[1:]:
+        return {}
+    return {"_half_offsets": halves["offsets"], "_rings": HalfSets(**halves["rings"])}
 
 
 def _last_engine(file: h5py.File, storage: h5py.Group) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Writing a result in Ptypy's .ptyr layout, without Ptypy."""
 
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -10,9 +11,10 @@ from .. import physics
 from ..findings import to_json
 from ..model.instrument import Instrument
 from ..readers.waves import NEWEST_RESULT_FORMAT
+from ..solver.misfit import Misfit
 from ..solver.validation import Validation
 from . import tree
-from .reconstruction import Reconstruction
+from .reconstruction import HalfSets, Reconstruction
 from .tree import Param
 
 FORMAT_VERSION = NEWEST_RESULT_FORMAT
@@ -28,7 +30,9 @@ RECORDED = ("settings", "geometry", "origins", "report", "provenance")
 def encode(result: Reconstruction) -> bytes:
     probe_origin = -(np.array(result.probe.shape[-2:]) // 2) * result.pixel_size
     record = {name: getattr(result, name) for name in RECORDED}
-    record |= outcome_record(result, result.validation, result._instrument)
+    record |= outcome_record(result, result.validation, result._instrument, result._misfit)
+    if result._half_offsets is not None and result._rings is not None:
+        record["halves"] = halves_record({_STORAGE: (result._half_offsets, result._rings)})
     if result.half_sets is not None:
         record["half_sets"] = asdict(result.half_sets)
     if result.slices is not None:
@@ -50,7 +54,10 @@ def encode(result: Reconstruction) -> bytes:
 
 
 def outcome_record(
-    concluded: Any, validation: Validation | None, instrument: Instrument | None
+    concluded: Any,
+    validation: Validation | None,
+    instrument: Instrument | None,
+    misfit: Misfit | None,
 ) -> dict[str, Any]:
     """What both hosts store of a result or a conclusion, for `load_result`."""
     record = {
@@ -64,7 +71,17 @@ def outcome_record(
         record["validation"] = {name: getattr(validation, name) for name in names}
     if instrument is not None:
         record["instrument"] = instrument.stored()
+    if misfit is not None:
+        record["misfit"] = asdict(misfit)
     return record
+
+
+def halves_record(halves: Mapping[str, tuple[NDArray, HalfSets]]) -> dict[str, Any]:
+    """For each object's storage, what its half phases add to its phase, and what they show."""
+    return {
+        name: {"offsets": offsets, "rings": asdict(rings)}
+        for name, (offsets, rings) in halves.items()
+    }
 
 
 def _storage(result: Reconstruction, data: NDArray, origin: NDArray) -> dict[str, Any]:

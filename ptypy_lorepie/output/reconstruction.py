@@ -106,24 +106,24 @@ class Reconstruction:
 
     @property
     def unfiltered_phase(self) -> NDArray[np.float32] | None:
-        """The mean of `half_phases`: the phase with no prior and no fading, to average or measure."""
+        """The mean of `half_phases`: the phase with no prior and no fading."""
         halves = self.half_phases
         return None if halves is None else halves.mean(axis=0)
 
     @property
     def phase_noise(self) -> float | None:
         """The standard deviation of a pixel of `unfiltered_phase`, in radians."""
-        return self._rings and self._rings.noise
+        return self._rings.noise if self._rings else None
 
     @property
     def resolution(self) -> float | None:
         """The finest period on which `half_phases` agree. None if they agree on none."""
-        return self._rings and self._rings.resolution
+        return self._rings.resolution if self._rings else None
 
     @property
     def resolution_error(self) -> float | None:
         """The standard error of `resolution`."""
-        return self._rings and self._rings.resolution_error
+        return self._rings.resolution_error if self._rings else None
 
     @property
     def amplitude(self) -> NDArray[np.float32]:

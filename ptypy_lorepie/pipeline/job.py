@@ -22,7 +22,7 @@ from ..parallel.collective import on_first_rank
 from ..parallel.pool import WorkerPool, allowed_cores
 from ..preparation import prepare
 from ..settings import Settings
-from . import identity, record, signals
+from . import half_sets, identity, record, signals
 from .checkpoints import Checkpoints
 from .methods import build_method
 from .one_job import require_one_job
@@ -102,10 +102,11 @@ class _Job:
         with signals.handled_by(self.stop, signals.ENDING) if self.stop else nullcontext():
             with self._warning_on_error(run):
                 self._sweep(run)
-            halves = self._half_sets(run) if self.settings.half_sets else None
+            on_the_side = self.settings.half_sets and self.settings.method != "adaptive"
+            halves = self._half_sets(run) if on_the_side else None
             result = run.result()
             provenance = result.provenance | {"data": "array" if path is None else str(path)}
-            result = replace(result, half_sets=halves, provenance=provenance)
+            result = replace(result, half_sets=halves or result.half_sets, provenance=provenance)
             *findings, verdict = result.findings
             self.progress.say(*_outcome(result, run.method.report()))
             self._tell(findings)
@@ -176,19 +177,18 @@ class _Job:
                     self._leave_if_asked(run)
 
     def _half_sets(self, run: Run) -> HalfSets | None:
-        # It brings in the metrics, which would delay every run's first sweep.
-        from .half_sets import measure_resolution
-
         if self.checkpoints is not None:
             self.checkpoints.save_if_due(run)
         with self.progress.sweeps("Half sets: sweep", 0, None) as advance:
 
-            def on_sweep(*_: object) -> None:
+            def on_sweep() -> None:
                 advance("")
                 self._leave_if_asked(run)
 
             try:
-                return measure_resolution(run.as_found(), run.settings, self.pool, on_sweep)
+                return half_sets.measure_resolution(
+                    run.experiment, run.settings, self.pool, on_sweep
+                )
             except (InputError, DivergenceError) as error:
                 # All ranks get here alike, and the main result is still worth writing.
                 run.add(say.half_sets_failed(str(error)))

@@ -185,10 +185,13 @@ class Run:
         concluded = conclude(self.method, [scan], self.pool, experiment.findings)
         report, instrument, positions = concluded.report, scan.instrument, self._positions()
         scan, full = with_source_modes(scan), self.as_found()
+        offsets, rings = concluded.halves[0] if concluded.halves else (None, None)
         if self.reduction:
             full = self.full if full is experiment else self.reduction.full_grid(full, self.full)
             obj = self.reduction.full_object(scan.obj, full.object_shape)
             scan = replace(scan, obj=obj, probe=self.reduction.full_probe(scan.probe))
+            if offsets is not None:
+                offsets = self.reduction.full_object(offsets, full.object_shape)
             instrument = self.reduction.full_instrument(instrument, full)
             report = self.reduction.full_report(report, instrument)
         return Result(
@@ -211,6 +214,9 @@ class Run:
             provenance=record.provenance(self.pool),
             validation=self.method.validation,
             _instrument=instrument,
+            half_sets=rings if self.settings.half_sets else None,
+            _half_offsets=offsets,
+            _rings=rings,
             _misfit=concluded.misfit,
         )
 

@@ -20,8 +20,8 @@ from ..findings import Finding
 from ..findings import run as say
 from ..findings.hosts import OTHER_LOADER, OUR_LOADER, speaking_to
 from ..model.instrument import Estimate
-from ..model.scan import Scan
-from ..output.ptyr_writer import FORMAT_VERSION, NO_FRAMES, outcome_record
+from ..model.scan import Scan, sharing
+from ..output.ptyr_writer import FORMAT_VERSION, NO_FRAMES, halves_record, outcome_record
 from ..parallel.pool import WorkerPool
 from ..parallel.ranks import failing_together
 from ..solver.method import Method
@@ -219,9 +219,11 @@ class SolverEngine(PositionCorrectionEngine):
                     if found not in told:
                         stream = sys.stdout if found.level == "note" else sys.stderr
                         print(found, file=stream, flush=True)
+        names = [self._viewed[user].object_name for user, *_ in sharing(scans, "obj")]
         self._record(
             **concluded.report,
-            **outcome_record(concluded, method.validation, scans[0].instrument),
+            **outcome_record(concluded, method.validation, scans[0].instrument, concluded.misfit),
+            halves=halves_record(dict(zip(names, concluded.halves, strict=False))),
             # By this, `load_result` knows whether another engine has changed the object since.
             iterations=int(self.alliter),
             **self._depth(),

@@ -98,7 +98,11 @@ class ViewedScan:
             storage.data[:] = self._stack.product()
 
     def slices(self) -> dict[str, NDArray]:
-        return {} if self._stack is None else {self._object_storage.ID: self._stack.slices.copy()}
+        return {} if self._stack is None else {self.object_name: self._stack.slices.copy()}
+
+    @property
+    def object_name(self) -> str:
+        return str(self._object_storage.ID)
 
     @property
     def wavelength(self) -> float:

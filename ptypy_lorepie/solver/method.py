@@ -1,7 +1,7 @@
 """What a host needs of a reconstruction method."""
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from numpy.typing import NDArray
 
@@ -9,6 +9,15 @@ from ..findings import Finding
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
 from .validation import Validation
+
+
+class Halves(NamedTuple):
+    """An object's phase with no prior, from each of two halves of the frames."""
+
+    offsets: NDArray
+    """(2, row, column): what each adds to the phase of the slices' product, or the first mode."""
+    finest: float
+    """The highest frequency that they show, in cycles per pixel."""
 
 
 class Method(Protocol):
@@ -35,6 +44,9 @@ class Method(Protocol):
 
     def finish(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
         """Leave the final estimate in the scans."""
+
+    def halves(self, scans: Sequence[Scan], pool: WorkerPool) -> list[Halves]:
+        """After `finish`, those of each object, if the method makes them."""
 
     def state(self) -> dict[str, NDArray]:
         """All that a checkpoint needs beside the scans. Alike on every rank."""

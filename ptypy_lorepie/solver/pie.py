@@ -11,6 +11,7 @@ from ..findings import Finding
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
 from .health import checked_error
+from .method import Halves
 from .sweep import sweep
 from .validation import Validation
 from .visit import PatchDenoiser, Rule
@@ -56,6 +57,9 @@ class Pie:
 
     def finish(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
         """The last sweep's estimate is the final one."""
+
+    def halves(self, scans: Sequence[Scan], pool: WorkerPool) -> list[Halves]:
+        return []
 
     def state(self) -> dict[str, NDArray]:
         return {"first_error": np.array([self._first_error])}

@@ -17,7 +17,7 @@ from ..model.scan import NearField, Scan
 from ..parallel.pool import WorkerPool
 from .adaptive.method import Adaptive
 from .gradient_pass import rounded_shifts
-from .method import Method
+from .method import Halves, Method
 from .noise_model import NoiseModel
 from .schedule import FIRST_ADAPTIVE_POSITION_SWEEP, FIRST_POSITION_SWEEP
 from .validation import Validation
@@ -79,6 +79,9 @@ class RefiningPositions:
         if isinstance(self.method, Adaptive):
             self.method.may_stop = abs(self._growth_px) < _SETTLED_PX
         self.method.finish(scans, pool)
+
+    def halves(self, scans: Sequence[Scan], pool: WorkerPool) -> list[Halves]:
+        return self.method.halves(scans, pool)
 
     def state(self) -> dict[str, NDArray]:
         return self.method.state() | {"moves_px": np.array([self._growth_px, self._moved_px])}

@@ -11,6 +11,7 @@ from ..findings import solver as say
 from ..model.scan import NearField, Scan
 from ..parallel.pool import WorkerPool
 from ..priors.denoise import Denoiser
+from .method import Halves
 from .pie import Pie
 from .pie_trials import PieTrials
 from .search import EPIE_START, FRACTIONS, LEAST_GAIN, LOREPIE_START, Choice, Search
@@ -73,6 +74,9 @@ class TunedPie:
             if plain and leads(plain, self.validation, _WARNING_STANDARD_ERRORS, LEAST_GAIN):
                 given = dict.fromkeys(self._given_fractions(), "auto")
                 self.findings = [say.detail_erased(self.validation.score, plain.score, given)]
+
+    def halves(self, scans: Sequence[Scan], pool: WorkerPool) -> list[Halves]:
+        return []
 
     def state(self) -> dict[str, NDArray]:
         if self._found is None:

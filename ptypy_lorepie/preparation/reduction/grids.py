@@ -107,7 +107,7 @@ class Reduction:
         field = far_field(_centred(probe * self._tilt, self.kept))
         return from_far_field(_centred(field, self.full_side)).astype(np.complex64)
 
-    def full_object(self, obj: NDArray, shape: tuple[int, int]) -> NDArray[np.complex64]:
+    def full_object(self, obj: NDArray, shape: tuple[int, int]) -> NDArray:
         """Beyond the reduced window no probe has shone, and the edge is continued."""
         return _part(_resampled(obj, self.full_side, self.kept), -self._corner, shape)
 

@@ -1,16 +1,18 @@
 """The misfit and its gradient at one estimate, over the frames of all ranks."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ...model.forward import power
 from ...model.gradients import NEITHER_HALF, Gradients
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
 from ..gradient_pass import gradient_pass, rounded_shifts
 from ..noise_model import NoiseModel
+from .preconditioner import Illumination
 
 
 class Evaluation(NamedTuple):
@@ -50,6 +52,17 @@ def evaluate(
         pool.sum(array)
     noise.misfit = float(pool.sum(errors[~held_out, 2].sum(keepdims=True))[0] / len(corners))
     return Evaluation(scan, corners, noise.transfer, gradients, errors, obj_is_summed=False)
+
+
+def coverage(evaluations: Sequence[Evaluation], lit: Illumination) -> tuple[NDArray, float]:
+    """Each scan's share of the illumination, and how many frames see a pixel, in effect."""
+    sent, alone = np.zeros(len(evaluations)), 0.0
+    for number, each in enumerate(evaluations):
+        intensity = power(each.scan.probe).sum(axis=0, dtype=float)
+        sent[number] = len(each.corners) * intensity.sum()
+        alone += len(each.corners) * np.sum(intensity**2)
+    together = lit.typical / lit.total * sent.sum() ** 2
+    return sent / sent.sum(), float(together / alone)
 
 
 def total(arrays: Iterable[NDArray]) -> NDArray:

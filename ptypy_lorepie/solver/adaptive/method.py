@@ -17,6 +17,7 @@ from ...parallel.pool import WorkerPool
 from ...priors.sliding import THRESHOLD
 from .. import schedule, terms
 from ..health import checked_error
+from ..method import Halves
 from ..noise_model import NoiseModel
 from ..schedule import CHECK_EVERY, CLOSING_SWEEPS
 from ..selection import all_corners, own_part
@@ -34,6 +35,7 @@ from .rough_start import improved_by_epie
 from .state import packed, unpacked
 from .step_control import StepControl
 from .subsets import evaluate_subset, thinning_of
+from .unfiltered import unfiltered_halves
 
 
 @dataclass
@@ -141,6 +143,20 @@ class Adaptive:
                 waves = exit_waves([scan.probe], patch_at(obj, corner, scan.probe.shape))
                 for target, wave in zip(kept, cycle(waves.reshape(-1, *waves.shape[2:]))):
                     target[:] = wave
+
+    def halves(self, scans: Sequence[Scan], pool: WorkerPool) -> list[Halves]:
+        # Sweeps draw by their index, which stays below this.
+        rng = np.random.default_rng((self.seed, 2**31))
+        return [
+            unfiltered_halves(
+                [scans[n] for n in users],
+                [self._noises[n] for n in users],
+                self.subpixel,
+                pool,
+                rng,
+            )
+            for users in sharing(scans, "obj")
+        ]
 
     def state(self) -> dict[str, NDArray]:
         return {"layout": self._layout} | packed(

@@ -7,14 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model.forward import power
 from ...parallel.pool import WorkerPool
 from ...priors.bands import Bands, box_mean
 from ...priors.positivity import QuadraticMisfit, first_sources, penalty_weights, sparse_phase
 from ...priors.sliding import Denoised, Noisy
 from ..schedule import CHECK_EVERY
 from .accelerated import CompiledConvolution, CompiledTiles
-from .evaluation import Evaluation, total
+from .evaluation import Evaluation, coverage, total
 from .momentum import ObjectIterates, to_wave
 from .parts import Parts
 from .preconditioner import Illumination, Preconditioner
@@ -73,7 +72,7 @@ class ObjectSolver:
         del halves
         lit = Illumination(total(e.gradients.object_illumination for e in evaluations), bands)
         if control.refresh_due:
-            iterates.shares, iterates.overlap = _coverage(evaluations, lit)
+            iterates.shares, iterates.overlap = coverage(evaluations, lit)
         if not self._preconditioners:
             self._precondition(evaluations, bands)
         # Noise that the image has fitted is missing from the residuals, and would pass for signal.
@@ -240,14 +239,3 @@ class ObjectSolver:
         if sparse is not None:
             found.image[1, own] += sparse[own]
         return found
-
-
-def _coverage(evaluations: Sequence[Evaluation], lit: Illumination) -> tuple[NDArray, float]:
-    """Each scan's share of the illumination, and how many frames see a pixel, in effect."""
-    sent, alone = np.zeros(len(evaluations)), 0.0
-    for number, each in enumerate(evaluations):
-        intensity = power(each.scan.probe).sum(axis=0, dtype=float)
-        sent[number] = len(each.corners) * intensity.sum()
-        alone += len(each.corners) * np.sum(intensity**2)
-    together = lit.typical / lit.total * sent.sum() ** 2
-    return sent / sent.sum(), float(together / alone)

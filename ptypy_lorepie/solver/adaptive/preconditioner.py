@@ -92,13 +92,7 @@ class Preconditioner:
         return self._transfer(slice(None))[1].copy()
 
     def _transfer(self, columns: slice) -> NDArray:
-        transfers = (
-            _resampled(
-                np.float32(share) * _resampled(each, self._across[columns], 2), self._down, 1
-            )
-            for each, share in zip(self._transfers, self._shares, strict=True)
-        )
-        return np.asarray(sum(transfers, np.float32(1e-12)))
+        return transfer_at(self._transfers, self._shares, self._down, self._across[columns])
 
     def _squared_frequency(self, columns: slice) -> NDArray:
         return np.add(self._down[:, None] ** 2, self._across[columns] ** 2, dtype=np.float32)
@@ -143,6 +137,17 @@ class Illumination:
         self.typical: float = squares / self.total
         self.relative, self.inverse_root = np.empty_like(summed), np.empty_like(summed)
         bands.each(smooth, summed.shape)
+
+
+def transfer_at(
+    transfers: Sequence[NDArray], shares: NDArray, down: NDArray, across: NDArray
+) -> NDArray:
+    """That of several scans together, at an object's frequencies."""
+    parts = (
+        _resampled(np.float32(share) * _resampled(each, across, 2), down, 1)
+        for each, share in zip(transfers, shares, strict=True)
+    )
+    return np.asarray(sum(parts, np.float32(1e-12)))
 
 
 def _resampled(spectra: NDArray, frequencies: NDArray, axis: int) -> NDArray:

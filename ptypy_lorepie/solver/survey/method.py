@@ -18,7 +18,7 @@ from ...parallel.pool import WorkerPool
 from .. import schedule
 from ..adaptive.method import Adaptive
 from ..adaptive.state import packed, unpacked
-from ..method import Method
+from ..method import Halves, Method
 from ..positions import RefiningPositions
 from ..selection import central_part
 from ..slices import MOST_SLICES
@@ -114,6 +114,9 @@ class Surveying:
 
     def finish(self, scans: Sequence[Scan], pool: WorkerPool) -> None:
         self._inner.finish(scans, pool)
+
+    def halves(self, scans: Sequence[Scan], pool: WorkerPool) -> list[Halves]:
+        return self.method.halves(scans, pool)
 
     def state(self) -> dict[str, NDArray]:
         own = packed(survey=[self._progress], rows=[self._rows], drift=[self._drift])

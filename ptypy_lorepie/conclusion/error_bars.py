@@ -1,0 +1,52 @@
+"""The noise and the resolution that an object's half phases show."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..findings import Finding
+from ..findings import run as say
+from ..model.scan import Scan
+from ..output.field import scanned_field
+from ..output.reconstruction import HalfSets
+from ..parallel.pool import WorkerPool
+from ..solver.method import Halves
+from ..solver.selection import all_centres
+from ..solver.slices import projected
+
+
+def measured(halves: Halves, scans: Sequence[Scan], pool: WorkerPool) -> HalfSets:
+    """Of the object that `scans` share. Every rank calls this, and gets the same."""
+    # Imported here, because loading the metrics would delay every run's first sweep.
+    from ..metrics.half_sets import can_correlate, resolution_of
+    from ..metrics.rings import RingCorrelation, Rings, least_agreement
+
+    scan, centres = scans[0], np.concatenate([all_centres(each, pool) for each in scans])
+    slices = scan.obj if scan.slices > 1 else None
+    field = scanned_field(projected(scan)[0], centres, scan.probe, slices, halves.offsets)
+    phases = field.half_phases
+    assert phases is not None
+    noise = float(np.std((phases[0] - phases[1])[field.inside])) / 2
+    if not can_correlate(centres):
+        nothing, why = np.zeros(0), say.too_small_to_halve().message
+        return HalfSets(nothing, nothing, nothing, None, (why,), noise=noise)
+    whole = Rings(field.inside, field.outline_px).correlate(*phases)
+    shown = slice(max(np.searchsorted(whole.frequency, halves.finest, "right"), 1))
+    rings = RingCorrelation(whole.frequency[shown], whole.correlation[shown], whole.half_bit[shown])
+    found = resolution_of(rings)
+    return HalfSets(
+        rings.frequency / scan.pixel_size,
+        rings.correlation,
+        least_agreement(rings.half_bit),
+        found and found.period_px * scan.pixel_size,
+        (say.half_sets_made().message,),
+        found and found.error_px * scan.pixel_size,
+        noise,
+    )
+
+
+def stated(rings: HalfSets, in_pixels: bool, sound: bool | None) -> Finding:
+    at_limit = bool(np.any(rings.correlation[-1:] > rings.threshold[-1:]))
+    return say.error_bars(
+        rings.noise, rings.resolution, rings.resolution_error, at_limit, in_pixels, sound is False
+    )
