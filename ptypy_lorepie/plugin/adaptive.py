@@ -11,6 +11,7 @@ from ..findings.calibration import is_misplaced
 from ..model.forward import MOST_BLUR_PX
 from ..model.instrument import Estimate
 from ..model.scan import Scan
+from ..output import citations
 from ..settings.schema import MOST_TILT
 from ..solver.adaptive.method import Adaptive
 from ..solver.adaptive.parts import Parts
@@ -130,6 +131,7 @@ class AdaptiveLoRePIE(SolverEngine):
 
     """
 
+    CITATION = citations.ADAPTIVE
     method: Surveying
 
     def check_parameters(self) -> None:

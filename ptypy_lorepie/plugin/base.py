@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar
 
 from numpy.typing import NDArray
 from ptypy.core import manager
@@ -34,23 +34,10 @@ from .slices import slicing
 from .views import ViewedScan, experiment_of, view_scans
 from .warn import warn
 
-_PAPER = {
-    "comment": "The LoRePIE reconstruction algorithm",
-    "title": "LoRePIE: l0 Regularised Extended Ptychographical Iterative Engine "
-    "for Low-dose and Fast Electron Ptychography",
-    "author": "Moshtaghpour A., Velazco-Torrejon A., Robinson A. W., Browning N. D. "
-    "and Kirkland A. I.",
-    "journal": "arXiv",
-    "volume": "2411.14915",
-    "year": 2024,
-    "page": None,
-    "doi": "10.48550/arXiv.2411.14915",
-}
-
 
 class SolverEngine(PositionCorrectionEngine):
     """
-    The host of a solver method. A subclass supplies `make_method`.
+    The host of a solver method. A subclass supplies `make_method` and `CITATION`.
 
     Defaults:
 
@@ -85,6 +72,7 @@ class SolverEngine(PositionCorrectionEngine):
 
     """
 
+    CITATION: ClassVar[dict[str, Any]]
     SUPPORTED_MODELS = (
         manager.Full,
         manager.Vanilla,
@@ -110,7 +98,7 @@ class SolverEngine(PositionCorrectionEngine):
             self._slices, self._spacing = slicing(self.p.number_of_slices, self.p.slice_thickness)
         self._given = set(pars or ())
         self._viewed: list[ViewedScan] = []
-        ptycho_parent.citations.add_article(**_PAPER)
+        ptycho_parent.citations.add_article(**self.CITATION)
 
     def check_parameters(self) -> None:
         """Refuse bad values before any engine of the run has started."""

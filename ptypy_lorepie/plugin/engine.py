@@ -10,6 +10,7 @@ from ptypy.engines.stochastic import EPIE
 
 from ..errors import InputError
 from ..model.scan import Scan
+from ..output import citations
 from ..priors.denoise import Denoiser
 from ..solver.pie import Pie
 from ..solver.search import FRACTIONS
@@ -109,6 +110,7 @@ class LoRePIE(SolverEngine, EPIE):
 
     # The last two defaults are repeated because Ptypy reads EPIE's after SolverEngine's.
 
+    CITATION = citations.LOREPIE
     method: TunedPie
 
     def __init__(self, ptycho_parent: Any, pars: Any = None) -> None:

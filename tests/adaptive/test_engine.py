@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 from toy import relative_error
 
+from ptypy_lorepie import __version__
+
 ENGINE = {"name": "AdaptiveLoRePIE", "numiter": 20, "random_seed": 0}
 # The Fourier error of Poisson noise alone is about a quarter.
 NOISE_LEVEL = 0.4
@@ -22,6 +24,12 @@ def xray(ptypy):
 def assert_fits(xray, ptycho, level=NOISE_LEVEL):
     errors = xray.errors(ptycho)[:, 0]
     assert errors[-1] < min(level, errors[0] / 4)
+
+
+def test_it_cites_this_software_and_not_the_paper(xray):
+    cited = str(xray.build(ENGINE).citations)
+    assert f'ptypy-lorepie, "AdaptiveLoRePIE" version {__version__}' in cited
+    assert "Moshtaghpour" not in cited
 
 
 @pytest.mark.parametrize("model", ["Full", "BlockFull", "GradFull", "BlockGradFull"])
