@@ -18,7 +18,6 @@ from PIL import Image
 from ptypy_lorepie import load_result, metrics, reconstruct, simulate
 from ptypy_lorepie.cli import main as lorepie
 from ptypy_lorepie.output.field import scanned_field
-from ptypy_lorepie.output.upright import scan_axes, upright
 
 PICTURES = Path(__file__).parents[1] / "docs" / "pictures"
 OPTICS = {"energy": "300keV", "semiangle": "1.03mrad", "step": "3.125nm"}
@@ -57,12 +56,6 @@ def draw(name, rows, pixel_nm, bar_nm, caption, limits=None):
     save(Image.open(png), name, 1200)
 
 
-def along_the_scan(result):
-    field = scanned_field(result.obj, result.centres_px, result.probe)
-    axes = scan_axes(result.geometry["rotation"], result.geometry["transpose"])
-    return np.angle(upright(field, axes)[0])
-
-
 def rotavirus(scan, folder):
     flags = [f"--{name}={value}" for name, value in OPTICS.items()]
     if not (inspected := folder / "scan_inspect.png").exists():
@@ -73,7 +66,7 @@ def rotavirus(scan, folder):
 
     def thinned(method, every):
         path = folder / f"{method}{every}.ptyr"
-        return along_the_scan(run(path, scan, **OPTICS, method=method, every=every))
+        return run(path, scan, **OPTICS, method=method, every=every).upright()[0]
 
     rows = [
         {f"{label}, 1 frame in {every**2}": thinned(name, every) for name, label in METHODS.items()}
@@ -82,7 +75,7 @@ def rotavirus(scan, folder):
     scale = full.pixel_size * 1e9, 50
     draw("tutorial-thinned.jpg", rows, *scale, CREDIT)
     epie, _, adaptive = rows[0].items()
-    row = dict([epie, adaptive, ("Adaptive, all frames", along_the_scan(full))])
+    row = dict([epie, adaptive, ("Adaptive, all frames", full.upright()[0])])
     draw("rotavirus.jpg", [row], *scale, CREDIT)
 
 

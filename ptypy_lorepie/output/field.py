@@ -21,6 +21,8 @@ class FieldOfView:
     """The same box of a thick specimen's slices."""
     half_offsets: NDArray | None = None
     """The same box of what each half phase adds to `phase`."""
+    corner_px: tuple[int, int] = (0, 0)
+    """The object's pixel at which the box begins."""
 
     @property
     def half_phases(self) -> NDArray[np.float32] | None:
@@ -29,6 +31,15 @@ class FieldOfView:
         # No frame shows the mean phase.
         levels = self.half_offsets[:, self.inside].mean(axis=1)
         return (self.phase + self.half_offsets - levels[:, None, None]).astype(np.float32)
+
+    @property
+    def unfiltered_phase(self) -> NDArray[np.float32] | None:
+        halves = self.half_phases
+        return None if halves is None else halves.mean(axis=0)
+
+    @property
+    def amplitude(self) -> NDArray[np.float32]:
+        return np.abs(self.wave).astype(np.float32)
 
     @property
     def phase(self) -> NDArray[np.float32]:
@@ -73,8 +84,8 @@ def scanned_field(
     inside = scanned_area(outline - low, box.shape)
     mean_phase = np.angle(box[inside].sum(dtype=np.complex128))
     wave = box * np.complex64(np.exp(-1j * mean_phase))
-    layers = (None if each is None else each[crop] for each in (slices, half_offsets))
-    return FieldOfView(wave, inside, outline - low, *layers)
+    slices, half_offsets = (None if each is None else each[crop] for each in (slices, half_offsets))
+    return FieldOfView(wave, inside, outline - low, slices, half_offsets, tuple(low))
 
 
 def _probe_radius_px(probe: NDArray) -> float:

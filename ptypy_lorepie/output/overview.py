@@ -18,9 +18,10 @@ from scipy import ndimage
 
 from . import canvas
 from .field import FieldOfView, scanned_field
+from .orientation import axes_of
 from .reconstruction import HalfSets, Reconstruction
 from .scale import NO_LENGTH_SCALE, length_text, length_unit, round_down
-from .upright import scan_axes, upright
+from .upright import upright
 
 _CLIPPED_PERCENT = 0.2
 _MOST_MODES_SHOWN = 4
@@ -58,7 +59,7 @@ def draw(result: Reconstruction, field: FieldOfView | None = None) -> Figure:
     dpi = canvas.DOTS_PER_INCH
     figure = Figure((_WIDTH / dpi, _HEIGHT / dpi), dpi)
     field = field or scanned_field(result.obj, result.centres_px, result.probe, result.slices)
-    along = scan_axes(result.geometry.get("rotation"), result.geometry.get("transpose"))
+    along = axes_of(result)
     longest_px = np.ptp(field.outline_px @ along.T, axis=0).max()
 
     def turned(values: NDArray, dots: int) -> _Image:

@@ -96,6 +96,11 @@ class Reconstruction:
         return self._field().phase
 
     @property
+    def phase_origin(self) -> NDArray[np.float64]:
+        """Where the centre of `phase[0, 0]` lies, in the coordinates of `positions`."""
+        return self.origin + np.multiply(self._field().corner_px, self.pixel_size)
+
+    @property
     def half_phases(self) -> NDArray[np.float32] | None:
         """Two unfiltered phases from disjoint frames, (2, row, column), on the grid of `phase`.
 
@@ -107,8 +112,7 @@ class Reconstruction:
     @property
     def unfiltered_phase(self) -> NDArray[np.float32] | None:
         """The mean of `half_phases`: the phase with no prior and no fading."""
-        halves = self.half_phases
-        return None if halves is None else halves.mean(axis=0)
+        return self._field().unfiltered_phase
 
     @property
     def phase_noise(self) -> float | None:
@@ -128,7 +132,7 @@ class Reconstruction:
     @property
     def amplitude(self) -> NDArray[np.float32]:
         """The modulus of `obj`, cropped like `phase`."""
-        return np.abs(self._field().wave).astype(np.float32)
+        return self._field().amplitude
 
     def _field(self) -> FieldOfView:
         return scanned_field(self.obj, self.centres_px, self.probe, self.slices, self._half_offsets)

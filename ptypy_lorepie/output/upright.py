@@ -1,4 +1,4 @@
-"""A field of view, turned to lie along the scan's axes."""
+"""A whole field of view, quickly turned to the scan's axes for a picture."""
 
 from functools import partial
 
@@ -6,16 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from .. import physics
 from .field import FieldOfView
 
 # Only an image that is much enlarged shows what a spline does better.
 _SPLINE_BELOW_PX = 400
-
-
-def scan_axes(rotation: float | None, transpose: bool | None) -> NDArray[np.float64]:
-    """The slow and the fast direction of the scan, as rows, in the object's (y, x)."""
-    return physics.raster_positions(np.eye(2), 1.0, rotation or 0.0, bool(transpose))
 
 
 def upright(field: FieldOfView, axes: NDArray, pitch: int = 1) -> tuple[NDArray, NDArray[np.bool_]]:

@@ -13,8 +13,9 @@ from scipy import ndimage
 
 from ..metrics.comparison import Judge
 from ..output.field import FieldOfView
+from ..output.orientation import scan_axes
 from ..output.scale import length_text, length_unit, round_down
-from ..output.upright import scan_axes, upright
+from ..output.upright import upright
 from ..preparation import Experiment
 from .findings import Findings
 from .plan import CONTROL, METHODS, METRICS, VALIDATION
