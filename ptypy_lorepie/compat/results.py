@@ -1,6 +1,7 @@
 """Results of formats 1 and 2, and Ptypy's own, which hold neither findings nor an instrument."""
 
 from collections.abc import Sequence
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,21 @@ def findings_of(notes: Sequence[str]) -> dict[str, Any]:
         else:
             findings.append(Finding("note", line))
     return {"findings": tuple(findings), "sound": sound}
+
+
+def recorded_instrument(result: Any) -> Instrument:
+    """What the result's geometry, settings and report say was given or found."""
+    known: dict[str, Any] = {each.name: result.geometry.get(each.name) for each in fields(Geometry)}
+    known |= {"origins": result.origins, "errors": {}}
+    instrument = Instrument(Geometry(**known), binning=result.settings.get("bin") or 1)
+    # An engine's result has no settings to show which of these were given.
+    for name, setting in (("thickness", "thickness"), ("blur_px", "detector_blur")):
+        if name in result.report and result.settings:
+            is_given = result.settings.get(setting, "auto") != "auto"
+            instrument.terms[name] = Estimate(
+                result.report[name], "given" if is_given else "measured"
+            )
+    return instrument
 
 
 def instrument_of(result: Any, frames: NDArray, positions: NDArray) -> Instrument:

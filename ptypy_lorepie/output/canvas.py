@@ -3,8 +3,8 @@
 import io
 import threading
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -33,8 +33,9 @@ def load_meanwhile() -> None:
     threading.Thread(target=load, name="matplotlib").start()
 
 
-def encode(draw: Callable[[], "Figure"], kind: str = "png") -> bytes:
-    """The file of the figure that `draw` makes, whatever style the user has set for their own."""
+@contextmanager
+def own_style() -> Iterator[None]:
+    """Matplotlib's defaults and ours, whatever style the user has set for their own figures."""
     import matplotlib
 
     style: Any = {
@@ -45,10 +46,16 @@ def encode(draw: Callable[[], "Figure"], kind: str = "png") -> bytes:
     style["axes.formatter.useoffset"] = False
     # Resampling one plane of values is quicker than resampling four of colours.
     style["image.interpolation_stage"] = "data"
-    options: Any = {"pil_kwargs": {"compress_level": 1}} if kind == "png" else {}
-    buffer = io.BytesIO()
     with _drawing, matplotlib.rc_context(style), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        yield
+
+
+def encode(draw: Callable[[], "Figure"], kind: str = "png") -> bytes:
+    """The file of the figure that `draw` makes."""
+    options: Any = {"pil_kwargs": {"compress_level": 1}} if kind == "png" else {}
+    buffer = io.BytesIO()
+    with own_style():
         draw().savefig(buffer, format=kind, dpi=DOTS_PER_INCH, **options)
     return buffer.getvalue()
 

@@ -29,6 +29,7 @@ EPIE = {
     "journal": "Ultramicroscopy",
     "volume": 109,
     "year": 2009,
+    "page": 1256,
     "doi": "10.1016/j.ultramic.2009.05.012",
 }
 PTYPY = {
@@ -37,9 +38,11 @@ PTYPY = {
     "journal": "Proc. Royal Soc. A",
     "volume": 472,
     "year": 2016,
+    "page": 20160640,
     "doi": "10.1098/rspa.2016.0640",
 }
 
 
 def reference(article: dict[str, Any]) -> str:
-    return '{author}, "{title}", {journal} {volume} ({year}), doi:{doi}'.format(**article)
+    page = f", {article['page']}" if "page" in article else ""
+    return '{author}, "{title}", {journal} {volume}{0} ({year}), doi:{doi}'.format(page, **article)

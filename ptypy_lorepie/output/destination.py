@@ -16,6 +16,8 @@ from .lock import locked
 if TYPE_CHECKING:
     from .reconstruction import Reconstruction
 
+_FURTHER = {"unfiltered_phase": "unfiltered", "half_phases": "halves", "slice_phases": "slices"}
+
 
 @dataclass(frozen=True)
 class Destination:
@@ -53,8 +55,10 @@ class Destination:
         return self.ptyr.with_name(f"{self.ptyr.stem}_phase.tif")
 
     @property
-    def stack(self) -> Path:
-        return self.ptyr.with_name(f"{self.ptyr.stem}_slices.tif")
+    def further_tiffs(self) -> dict[str, Path]:
+        """Those of the images that only some results have, by the image's name."""
+        stem = self.ptyr.stem
+        return {name: self.ptyr.with_name(f"{stem}_{end}.tif") for name, end in _FURTHER.items()}
 
     @property
     def checkpoint(self) -> Path:
@@ -62,14 +66,14 @@ class Destination:
 
     @property
     def files(self) -> list[Path]:
-        """Only a thick specimen has a stack, so that counts once it exists."""
-        stack = self.stack if os.path.lexists(self.stack) else None
-        return [self.ptyr, self.png, self.tiff, *filter(None, [stack, self.settings_file])]
+        """The further TIFFs count once they exist."""
+        further = filter(os.path.lexists, self.further_tiffs.values())
+        return [self.ptyr, self.png, self.tiff, *further, *filter(None, [self.settings_file])]
 
     @property
     def targets(self) -> list[Path]:
         """All that the run may write or remove."""
-        usual = [self.ptyr, self.png, self.tiff, self.stack, self.checkpoint]
+        usual = [self.ptyr, self.png, self.tiff, *self.further_tiffs.values(), self.checkpoint]
         return [*usual, *filter(None, [self.settings_file])]
 
     def check(self) -> None:
@@ -133,34 +137,26 @@ class Destination:
         import numpy as np
 
         from . import overview, ptyr_writer, tiff
-        from .field import scanned_field
 
-        arrays = (result.obj, result.probe, result.positions, result.errors, result.slices)
-        if not all(array is None or np.isfinite(array).all() for array in arrays):
+        arrays = (result.obj, result.probe, result.positions, result.errors)
+        optional = (each for each in (result.slices, result._half_offsets) if each is not None)
+        if not all(np.isfinite(array).all() for array in (*arrays, *optional)):
             raise DivergenceError("The result holds NaN or infinite values, so it is not saved.")
-        field = scanned_field(result.obj, result.centres_px, result.probe, result.slices)
-        contents = {self.tiff: tiff.encode(result, field.phase)}
+        field = result._field()
+        tiffs = tiff.encode_all(result, field)
+        paths = {"phase": self.tiff} | self.further_tiffs
+        contents = {paths[name]: content for name, content in tiffs.items()}
         with ThreadPoolExecutor(1) as meanwhile:
             ptyr = meanwhile.submit(ptyr_writer.encode, result)
             contents[self.png] = overview.encode(result, field)
-        if result.slices is not None:
-            contents[self.stack] = tiff.encode(result, field.slice_phases)
         if self.settings_file:
             contents[self.settings_file] = settings_text.encode(errors="surrogateescape")
         # The .ptyr comes last: where it exists, the run is complete.
         contents[self.ptyr] = ptyr.result()
         write_all(contents, self.only_new - {self.checkpoint})
-        if result.slices is None:
-            self._remove_stale_stack()
-
-    def _remove_stale_stack(self) -> None:
-        try:
-            self.stack.unlink(missing_ok=True)
-        except OSError as error:
-            raise InputError(
-                f"The result is written, but {self.stack} is an earlier one's and cannot be "
-                f"removed ({error.strerror}). Remove it yourself."
-            ) from error
+        for path in self.further_tiffs.values():
+            if path not in contents:
+                _remove_stale(path)
 
     def _refuse_existing(self) -> None:
         if self.overwrite:
@@ -170,3 +166,13 @@ class Destination:
         for path in [self.ptyr] if continuing else self.files:
             if path.exists():
                 raise InputError(f"{path} exists. Add --overwrite to replace it, or name another.")
+
+
+def _remove_stale(path: Path) -> None:
+    try:
+        path.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"The result is written, but {path} is an earlier one's and cannot be removed "
+            f"({error.strerror}). Remove it yourself."
+        ) from error

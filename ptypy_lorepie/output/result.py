@@ -2,6 +2,7 @@
 
 import os
 from numbers import Real
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,9 +12,13 @@ from ..errors import InputError
 from .destination import Destination
 from .field import FieldOfView
 from .inputs import spare_inputs
+from .methods import paragraph
 from .orientation import axes_of
 from .reconstruction import HalfSets, Reconstruction
 from .scale import NO_LENGTH_SCALE
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 __all__ = ["HalfSets", "Result"]
 
@@ -34,6 +39,22 @@ class Result(Reconstruction):
         spare_inputs(destination.targets, self.provenance.get("data"), self.settings)
         # No lock: every rank of a script may save the same result.
         destination.guarded().write(self)
+
+    @property
+    def methods(self) -> str:
+        """A paragraph for a paper: what was given, fitted and assumed, and then what to cite."""
+        return paragraph(self)
+
+    def plot(self) -> "Figure":
+        """The overview, as a new figure of pyplot's. A notebook also shows it for a bare result."""
+        from . import overview
+
+        return overview.plot(self)
+
+    def _repr_png_(self) -> bytes:
+        from . import overview
+
+        return overview.encode(self, self._field())
 
     def upright(
         self, image: str | ArrayLike = "phase", *, pixel_size: float | str | None = None

@@ -1,27 +1,37 @@
-"""The phase, and that of each slice, as float TIFFs that Fiji opens with their scale."""
+"""The phases of a result, as float TIFFs that Fiji opens with their scale."""
 
 import io
 
-import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
-from .field import scanned_field
+from .field import FieldOfView
 from .reconstruction import Reconstruction
 from .scale import NO_LENGTH_SCALE
 
 
-def encode(result: Reconstruction, phase: NDArray) -> bytes:
-    """`phase` is (row, column), or (slice, row, column)."""
+def encode_all(result: Reconstruction, field: FieldOfView) -> dict[str, bytes]:
+    """The file of each phase that the result has, by its name in `field`."""
+    files = {"phase": encode(result, field.phase)}
+    if (halves := field.half_phases) is not None:
+        files["unfiltered_phase"] = encode(result, halves.mean(axis=0))
+        files["half_phases"] = encode(result, halves)
+    if result.slices is not None:
+        files["slice_phases"] = encode(result, field.slice_phases, result.slice_thickness)
+    return files
+
+
+def encode(result: Reconstruction, phase: NDArray, spacing: float | None = None) -> bytes:
+    """`phase` is (row, column), or a stack of such. With a `spacing`, that is a stack in depth."""
     # HyperSpy knows no other length in an ImageJ file than the micron.
     in_pixels = result.geometry.get(NO_LENGTH_SCALE)
     unit, size = ("pixel", result.pixel_size) if in_pixels else ("micron", 1e-6)
     metadata: dict[str, str | float] = {"unit": unit, "axes": "YX", "Info": "phase in radians"}
     metadata |= _placement(result)
-    if phase.ndim == 3 and result.slice_thickness:
+    if phase.ndim == 3:
         # ImageJ would set the grey scale of the whole stack by its first slice.
         metadata |= {"min": float(phase.min()), "max": float(phase.max())}
-        metadata |= {"axes": "ZYX", "spacing": result.slice_thickness / size}
+        metadata |= {"axes": "ZYX", "spacing": spacing / size} if spacing else {"axes": "TYX"}
     buffer = io.BytesIO()
     tifffile.imwrite(
         buffer,
@@ -38,12 +48,9 @@ def _placement(result: Reconstruction) -> dict[str, float]:
 
     ImageJ's origin is the pixel at which the coordinates are zero.
     """
-    centres = result.centres_px
-    if not len(centres):
+    if not len(result.positions):
         return {}
-    outline = scanned_field(result.obj, centres, result.probe).outline_px
-    corner = np.round(centres.mean(axis=0) - outline.mean(axis=0))
-    y, x = (-result.origin / result.pixel_size - corner).tolist()
+    y, x = (-result.phase_origin / result.pixel_size).tolist()
     placement = {"xorigin": round(x, 6), "yorigin": round(y, 6)}
     if "step" in result.geometry:
         placement["scan_rotation"] = float(result.geometry.get("rotation", 0))
