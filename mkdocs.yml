@@ -44,6 +44,7 @@ nav:
       - A thick crystal: guide-thick.md
       - A Ptypy script: guide-ptypy.md
       - A cluster: guide-cluster.md
+      - Figures and methods: figures.md
   - Reference:
       - The command: command.md
       - Flags: flags.md

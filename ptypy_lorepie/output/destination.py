@@ -16,7 +16,7 @@ from .lock import locked
 if TYPE_CHECKING:
     from .reconstruction import Reconstruction
 
-_FURTHER = {"unfiltered_phase": "unfiltered", "half_phases": "halves", "slice_phases": "slices"}
+_FURTHER = {"slice_phases": "slices", "unfiltered_phase": "unfiltered", "half_phases": "halves"}
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from typing import Any
 
 from matplotlib import pyplot
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import PlaceHolderLayoutEngine
 
 from .canvas import DOTS_PER_INCH
 
@@ -17,6 +18,6 @@ class _ShownOnce(Figure):
 
 
 def new_figure() -> Figure:
-    return pyplot.figure(
-        FigureClass=_ShownOnce, dpi=DOTS_PER_INCH, facecolor="white", layout="none"
-    )
+    # With layout="none", the user's own engine would come back once the figure is saved.
+    idle = PlaceHolderLayoutEngine(adjust_compatible=True, colorbar_gridspec=True)
+    return pyplot.figure(FigureClass=_ShownOnce, dpi=DOTS_PER_INCH, facecolor="white", layout=idle)

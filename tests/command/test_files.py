@@ -192,6 +192,46 @@ def test_slices_come_back_and_make_a_calibrated_stack(tmp_path):
     np.testing.assert_allclose(stack.sum(axis=0), tifffile.imread(tmp_path / "out_phase.tif"))
 
 
+def with_halves(result):
+    offsets = np.random.default_rng(1).normal(0, 0.1, (2, *result.obj.shape)).astype(np.float32)
+    return replace(result, _half_offsets=offsets)
+
+
+@pytest.mark.parametrize("thick", [False, True])
+def test_the_unfiltered_and_the_half_phases_are_calibrated_like_the_phase(saved, tmp_path, thick):
+    result = with_halves(thick_oxide()[0] if thick else saved.result)
+    result.save(tmp_path / "out.ptyr")
+    with tifffile.TiffFile(tmp_path / "out_phase.tif") as file:
+        resolution, header = file.pages[0].resolution, file.imagej_metadata
+    for name, image in (("unfiltered", result.unfiltered_phase), ("halves", result.half_phases)):
+        with tifffile.TiffFile(tmp_path / f"out_{name}.tif") as file:
+            assert np.array_equal(file.asarray(), image) and file.pages[0].resolution == resolution
+            own = file.imagej_metadata
+        assert all(own[key] == header[key] for key in ("unit", "xorigin", "yorigin"))
+    assert own["frames"] == 2 and "spacing" not in own
+
+
+def test_the_tiffs_origin_is_the_pixel_at_which_positions_are_zero(tmp_path):
+    made_up([(10.5, 20), (30, 60), (30, 20)]).save(tmp_path / "out.ptyr")
+    with tifffile.TiffFile(tmp_path / "out_phase.tif") as file:
+        assert (file.imagej_metadata["yorigin"], file.imagej_metadata["xorigin"]) == (-10, -20)
+
+
+@pytest.mark.parametrize("name", ["out_unfiltered.tif", "out_halves.tif"])
+def test_the_halves_are_neither_overwritten_unasked_nor_left_stale(saved, tmp_path, name):
+    result, path, other = with_halves(saved.result), tmp_path / "out.ptyr", tmp_path / name
+    other.write_text("earlier")
+    with pytest.raises(InputError, match=f"{name} exists"):
+        result.save(path)
+    with pytest.raises(InputError, match="replace the input"):
+        replace(result, settings={"object": str(other)}).save(path, overwrite=True)
+    with pytest.raises(DivergenceError):
+        replace(result, _half_offsets=result._half_offsets * np.nan).save(path, overwrite=True)
+    assert list(tmp_path.iterdir()) == [other] and other.read_text() == "earlier"
+    saved.result.save(path, overwrite=True)
+    assert not other.exists()
+
+
 def test_a_stack_is_neither_overwritten_unasked_nor_left_stale(tmp_path):
     thick, stack = thick_oxide()[0], tmp_path / "out_slices.tif"
     stack.write_text("earlier")

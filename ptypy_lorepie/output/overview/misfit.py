@@ -12,7 +12,7 @@ from ..field import FieldOfView
 from ..reconstruction import Reconstruction
 from .sheet import CURVE_MARGINS, IMAGE_MARGINS, Sheet
 
-_TICKS, _TICK_LABELS = (0.25, 0.5, 1, 2, 4), ("1/4", "1/2", "1", "2", "4")
+_TICKS, _TICK_LABELS = (1 / 3, 1 / 2, 1, 2, 3), ("1/3", "1/2", "1", "2", "3")
 _COLOURS = colormaps["RdBu_r"].with_extremes(bad="0.75")
 _MAP_DOTS = 200
 _REACH = 2.0
