@@ -34,7 +34,7 @@ _WORDED = (
     *("source_size", "tilt_y", "tilt_x", "drift_y", "drift_x"),
 )
 """The entries of a method's report that its findings speak for."""
-_PICTURE_BYTES = 10**6
+_PICTURE_BYTES = 2 * 10**6
 
 
 def carry_out(
@@ -150,6 +150,9 @@ class _Job:
             layers, (rows, columns) = len(run.scan.obj), run.full.object_shape
             obj_bytes = layers * rows * columns * run.scan.obj.itemsize
             needed = 2 * obj_bytes + run.full.probe.nbytes + _PICTURE_BYTES
+            if settings.method == "adaptive":
+                # Two real halves in the .ptyr, and they and their mean as TIFFs.
+                needed += 5 * 4 * rows * columns
             on_first_rank(pool, lambda: destination.check_room(needed))
             checkpoints.go_on(run)
             self._tell(each for each in run.experiment.findings if each not in doubts)
