@@ -19,6 +19,15 @@ from .ptyr_writer import RECORDED
 from .result import HalfSets, Result
 
 _OF_AN_ENGINE = ("notes", "findings", "sound", "validation", "instrument", "misfit", "halves")
+_NOT_REPORTED = (
+    "format_version",
+    "random_seed",
+    "ranks",
+    "iterations",
+    "sound",
+    "slice_thickness",
+    "wavelength",
+)
 
 
 def load_result(path: str | os.PathLike[str]) -> Result:
@@ -32,7 +41,10 @@ def load_result(path: str | os.PathLike[str]) -> Result:
         storage, probe = result_storages(file, path)
         positions = _positions(file, storage)
         errors, seconds = _history(file)
-        stored = tree.load(file["lorepie"]) if "lorepie" in file else _last_engine(file, storage)
+        if "lorepie" in file:
+            stored = tree.load(file["lorepie"])
+        else:
+            stored = _last_engine(file, storage) | {"provenance": _provenance(file)}
         return Result(
             obj=storage["data"][0].astype(np.complex64),
             probe=probe["data"][()].astype(np.complex64),
@@ -101,10 +113,31 @@ def _last_engine(file: h5py.File, storage: h5py.Group) -> dict[str, Any]:
             and record["iterations"][()] == sweeps[-1]["iterations"][()]
         ):
             found = {name: tree.load(record[name]) for name in _OF_AN_ENGINE if name in record}
-            if blur_px := "blur_px" in record and float(record["blur_px"][()]):
-                found["report"] = {"blur_px": blur_px}
+            found["report"] = {
+                name: float(node[()])
+                for name, node in record.items()
+                if node.attrs.get("type") == "scalar" and name not in _NOT_REPORTED
+            }
             return found | _slices(record, storage)
     return {}
+
+
+def _provenance(file: h5py.File) -> dict[str, Any]:
+    """Ptypy's engines in the order in which they ran, and what ours have recorded of themselves."""
+    engines: list[dict[str, Any]] = []
+    for entry in _sweeps(file):
+        name, sweeps = tree.load(entry["engine"]), int(entry["iteration"][()])
+        if engines and engines[-1]["name"] == name and engines[-1]["sweeps"] < sweeps:
+            engines.pop()
+        engines.append({"name": name, "sweeps": sweeps, "end": int(entry["iterations"][()])})
+    provenance: dict[str, Any] = {"engines": engines}
+    by_end = {engine.pop("end"): engine for engine in engines}
+    for record in file.get("content/runtime/lorepie", {}).values():
+        if "version" in record:
+            provenance["versions"] = {"ptypy-lorepie": tree.load(record["version"])}
+        if "settings" in record and "iterations" in record:
+            by_end.get(record["iterations"][()], {}).update(tree.load(record["settings"]))
+    return provenance
 
 
 def _slices(record: h5py.Group, storage: h5py.Group) -> dict[str, Any]:

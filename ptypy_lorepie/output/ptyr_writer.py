@@ -14,6 +14,7 @@ from ..readers.waves import NEWEST_RESULT_FORMAT
 from ..solver.misfit import Misfit
 from ..solver.validation import Validation
 from . import tree
+from .methods import paragraph
 from .reconstruction import HalfSets, Reconstruction
 from .tree import Param
 
@@ -33,6 +34,8 @@ def encode(result: Reconstruction) -> bytes:
     record |= outcome_record(result, result.validation, result._instrument, result._misfit)
     if result._half_offsets is not None and result._rings is not None:
         record["halves"] = halves_record({_STORAGE: (result._half_offsets, result._rings)})
+    # For those who open the file by other means.
+    record["methods"] = paragraph(result)
     if result.half_sets is not None:
         record["half_sets"] = asdict(result.half_sets)
     if result.slices is not None:

@@ -66,7 +66,7 @@ class Reconstruction:
     sound: bool | None = None
     """True if unseen frames confirm the image, False if a finding is a fault, and else None."""
     provenance: dict[str, Any] = field(default_factory=dict)
-    """The data's name, the number of ranks, and the versions of the software."""
+    """The data's name, the number of ranks, the software's versions, and any Ptypy engines."""
     half_sets: HalfSets | None = None
     """A `HalfSets`, if the run had `half_sets=True`."""
     validation: Validation | None = None

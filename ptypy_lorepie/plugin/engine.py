@@ -161,6 +161,10 @@ class LoRePIE(SolverEngine, EPIE):
         super().constrain_probe()
         self.center_probe()
 
+    def _record(self, **outcome: Any) -> None:
+        prior = {name: self.p[name] for name in _BASES} | {"denoiser": self.p.denoiser is not None}
+        super()._record(**outcome, settings=self._settings() | prior)
+
     def _settings(self) -> dict[str, float | str]:
         steps = zip(_EPIE_NAMES, epie_steps(self), strict=True)
         settings = {name: older if self.p[name] is None else self.p[name] for name, older in steps}

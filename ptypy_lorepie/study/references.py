@@ -57,7 +57,7 @@ def _of_file(path: Path, experiment: Experiment) -> Reference:
     result = load_result(path)
     if not np.isfinite(result.obj).all():
         raise InputError(f"The reference {path} holds NaN or infinite values. Give another.")
-    if not result.provenance:
+    if "ranks" not in result.provenance:
         # Our own results count from the first frame. Ptypy may move a scan, so match its middle.
         offset = _middle(experiment.positions) - _middle(outline(result))
         result = replace(result, origin=result.origin + offset, positions=result.positions + offset)

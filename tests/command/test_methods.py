@@ -4,10 +4,11 @@ import math
 import re
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
 
-from ptypy_lorepie import Finding, reconstruct
+from ptypy_lorepie import Finding, load_result, reconstruct
 from ptypy_lorepie.model.geometry import Geometry
 from ptypy_lorepie.model.instrument import Estimate, Instrument
 from ptypy_lorepie.output.result import HalfSets
@@ -86,6 +87,12 @@ def test_the_noise_and_the_resolution_are_those_of_the_unfiltered_phase(saved):
     text = replace(saved.result, _rings=rings).methods
     assert re.search(r"unfiltered phase.*0\.071 rad.*1\.234 ± 0\.056 nm.*not those of the", text)
     assert "no resolution" in replace(saved.result, _rings=replace(rings, resolution=None)).methods
+
+
+def test_the_file_holds_the_paragraph(saved):
+    with h5py.File(saved.path) as file:
+        assert file["lorepie/methods"].asstr()[()] == saved.result.methods
+    assert load_result(saved.path).methods == saved.result.methods
 
 
 def test_an_unsound_result_says_so(saved):

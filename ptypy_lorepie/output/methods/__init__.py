@@ -1,5 +1,7 @@
 """A paragraph for a paper's methods, from nothing but what a result has recorded."""
 
+import numpy as np
+
 from ...findings import counted
 from ..reconstruction import Reconstruction
 from ..scale import NO_LENGTH_SCALE, figures, printed_length
@@ -30,23 +32,27 @@ def _image(result: Reconstruction) -> str:
 
 
 def _evidence(result: Reconstruction) -> str:
-    in_pixels, sentences = result.geometry.get(NO_LENGTH_SCALE), []
-    if result.phase_noise is not None:
-        period = result.resolution
-        found = period and printed_length(period, result.resolution_error, in_pixels)
-        sentences.append(
-            "An unfiltered phase, with no prior, is the mean of two halves from disjoint counts. "
-            f"Its noise is {figures(result.phase_noise, 2)} rad a pixel, and the halves' Fourier "
-            f"ring correlation gives {f'a resolution of {found}' if found else 'no resolution'}. "
-            "These figures are not those of the denoised phase."
+    rings = result._rings or result.half_sets
+    if rings is None:
+        return ""
+    found = "no resolution"
+    if rings.resolution:
+        in_pixels = result.geometry.get(NO_LENGTH_SCALE)
+        found = (
+            f"a resolution of {printed_length(rings.resolution, rings.resolution_error, in_pixels)}"
         )
-    if result.half_sets is not None and result.half_sets.resolution:
-        period = float(figures(result.half_sets.resolution, 3))
-        sentences.append(
-            "Two separate reconstructions of half the frames each, with no prior, agree to "
-            f"{printed_length(period, None, in_pixels)} by the half-bit criterion."
+        if np.any(rings.correlation[-1:] > rings.threshold[-1:]):
+            found += ", the finest that they hold"
+    if result.phase_noise is None:
+        return (
+            "Apart from this image, two phases were made from disjoint frames with no prior, and "
+            f"their Fourier ring correlation gives {found}."
         )
-    return " ".join(sentences)
+    return (
+        "An unfiltered phase, with no prior, is the mean of two halves from disjoint frames. Its "
+        f"noise is {figures(result.phase_noise, 2)} rad a pixel, and the halves' Fourier ring "
+        f"correlation gives {found}. These figures are not those of the denoised phase."
+    )
 
 
 def _check(result: Reconstruction) -> str:

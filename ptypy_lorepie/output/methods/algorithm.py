@@ -78,13 +78,13 @@ def _priors(method: str, given: Mapping[str, Any], report: Mapping[str, float]) 
             for part, basis in bases.items()
             if (fraction := _setting(f"keep_{part}", given, report))
         ]
-        denoiser = f"In each patch, the denoiser kept {listed(kept) or 'the largest terms'}."
+        denoiser = f"In each patch, the denoiser kept {listed(kept)}." if kept else ""
     steps = [
         f"{step} for the {part}"
         for part in ("object", "probe")
         if (step := _setting(f"{part}_step", given, report))
     ]
-    return f"{denoiser} The update steps were {listed(steps)}." if steps else denoiser
+    return f"{denoiser} The update steps were {listed(steps)}.".strip() if steps else denoiser
 
 
 def _setting(name: str, given: Mapping[str, Any], report: Mapping[str, float]) -> str:

@@ -28,7 +28,7 @@ def draw_errors(sheet: Sheet, fourier: NDArray) -> None:
 
 
 def draw_rings(sheet: Sheet, result: Reconstruction) -> None:
-    """Those of the half phases, or else of the half sets, which are drawn in either case."""
+    """Those of the half phases or, for a method that makes none, those of `half_sets`."""
     halves = result._rings or result.half_sets
     assert halves is not None
     in_pixels = result.geometry.get(NO_LENGTH_SCALE)
@@ -44,8 +44,6 @@ def draw_rings(sheet: Sheet, result: Reconstruction) -> None:
     frequency = halves.frequency * metres
     axes.plot(frequency, halves.correlation, label="halves' FRC")
     axes.plot(frequency, halves.threshold, color="gray", label="threshold")
-    if (others := result.half_sets) is not None and others is not halves:
-        axes.plot(others.frequency * metres, others.correlation, ":", label="half sets")
     if period:
         axes.axvline(metres / period, color="tab:red", label="resolution")
         if error:
