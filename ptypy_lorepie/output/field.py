@@ -24,7 +24,7 @@ class FieldOfView:
     corner_px: tuple[int, int] = (0, 0)
     """The object's pixel at which the box begins."""
 
-    @property
+    @cached_property
     def half_phases(self) -> NDArray[np.float32] | None:
         if self.half_offsets is None:
             return None

@@ -187,7 +187,7 @@ def test_what_cannot_be_turned_is_refused(image, pixel, words):
 
 
 @pytest.mark.parametrize("transpose", [False, True])
-def test_it_looks_like_the_microscopes_own_image(transpose):
+def test_it_looks_like_the_microscopes_own_image_and_the_truth(transpose):
     layout = {"scan_shape": (20, 26), "frame_size": 32, "rotation": "-115deg"}
     scan = simulate(specimen="crystal", fluence="1e6e/A2", transpose=transpose, **layout)
     result = reconstruct(scan.frames, **scan.settings, iterations=8, workers=1, progress=False)
@@ -198,4 +198,8 @@ def test_it_looks_like_the_microscopes_own_image(transpose):
     sampled = ndimage.map_coordinates(image, at_the_probes, mode="nearest")
     flips = (sampled, sampled[::-1], sampled[:, ::-1], sampled[::-1, ::-1])
     right, *wrong = (np.corrcoef(each.ravel(), dark_field.ravel())[0, 1] for each in flips)
+    places = scan.positions.reshape(*dark_field.shape, 2)
+    true_px = np.moveaxis((places - scan.origin) / scan.pixel_size, -1, 0)
+    truth = ndimage.map_coordinates(np.angle(scan.obj), true_px)
+    assert np.corrcoef(sampled.ravel(), truth.ravel())[0, 1] > 0.9
     assert right > 0.8 and right > max(wrong) + 0.2, (right, wrong)

@@ -31,7 +31,9 @@ def draw(
 ) -> Figure:
     field, along = field or result._field(), axes_of(result)
     figure = figure or Figure(dpi=canvas.DOTS_PER_INCH)
-    has_rings = result._rings is not None or result.half_sets is not None
+    rings = result._rings or result.half_sets
+    # Too small a scan has no rings.
+    has_rings = rings is not None and len(rings.frequency) > 0
     sheet = Sheet(figure, field.half_offsets is not None, has_rings, result._misfit is not None)
     draw_heading(sheet, result)
     draw_images(sheet, result, field, along)

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.ticker import NullLocator
+from matplotlib.ticker import LogLocator, NullLocator
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
@@ -64,10 +64,15 @@ def _draw_levels(axes: Axes, levels: NDArray, misfit: NDArray) -> None:
     for beyond, marker in ((misfit > shown, "^"), (misfit < shown, "v")):
         if beyond.any():
             axes.plot(levels[beyond], shown[beyond], marker, color="tab:red")
+    # Over a decade, so that there is a tick.
     low, high = (levels.min(), levels.max()) if len(levels) else (1, 1)
-    decades = 10 ** np.floor(np.log10(low)), 10 ** np.floor(np.log10(high) + 1)
-    axes.set(xlabel="counts in a pixel", xlim=decades, ylim=(_TICKS[0] / 1.1, _TICKS[-1] * 1.1))
+    axes.set(
+        xlabel="counts in a pixel",
+        xlim=(low / 3.2, high * 3.2),
+        ylim=(_TICKS[0] / 1.1, _TICKS[-1] * 1.1),
+    )
     axes.set_yticks(_TICKS, _TICK_LABELS)
+    axes.xaxis.set_major_locator(LogLocator(numticks=5))
     axes.xaxis.set_major_formatter("{x:g}")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_minor_locator(NullLocator())

@@ -13,7 +13,7 @@ TITLE_POINTS = 12
 MISFIT_VIEWS = ("by position", "by pixel", "by level")
 _CELL_WIDTH, _CELL_HEIGHT = 400, 370
 # Left, top, right and bottom.
-IMAGE_MARGINS, CURVE_MARGINS = (14, 40, 86, 10), (70, 40, 24, 56)
+IMAGE_MARGINS, CURVE_MARGINS = (14, 40, 86, 10), (86, 40, 20, 56)
 
 Margins = tuple[float, float, float, float]
 
