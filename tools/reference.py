@@ -172,7 +172,7 @@ def arguments(function: ast.FunctionDef) -> str:
     for node in ast.walk(function.args):
         if isinstance(node, ast.arg):
             node.annotation = None
-    return ast.unparse(function.args).removeprefix("self, ").replace("'", '"')
+    return re.sub(r"^self\b(, )?", "", ast.unparse(function.args)).replace("'", '"')
 
 
 def members(cls: ast.ClassDef) -> Iterator[tuple[str, str]]:

@@ -62,7 +62,7 @@ def rotavirus(scan, folder):
         lorepie(["inspect", str(scan), "-o", str(inspected), *flags])
     save(Image.open(inspected), "tutorial-inspect.jpg", 1300)
     full = run(folder / "full.ptyr", scan, **OPTICS)
-    save(Image.open(folder / "full.png"), "tutorial-overview.jpg", 1300)
+    save(Image.open(folder / "full.png"), "tutorial-overview.jpg", 1500)
 
     def thinned(method, every):
         path = folder / f"{method}{every}.ptyr"

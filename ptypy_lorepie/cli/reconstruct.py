@@ -1,4 +1,4 @@
-"""Reconstruct a scan, and write a .ptyr, an overview PNG and a TIFF of the phase.
+"""Reconstruct a scan, and write a .ptyr, an overview PNG and TIFFs of the phase.
 
 example:
   lorepie reconstruct scan.h5 -o out.ptyr --energy 300keV --semiangle 1.03mrad --step 3.125nm

@@ -32,7 +32,7 @@ def run(scan, **changes):
 
 
 def test_lorepie_states_its_fractions_and_cites_its_paper(scan):
-    result = run(scan, keep_phase=0.2, phase_basis="db4", object_step=0.25, bin=1, every=2)
+    result = run(scan, keep_phase=0.2, phase_basis="db4", object_step=0.25, every=2)
     assert "kept 20% of the phase's DB4 terms and" in result.methods
     assert "(chosen by the program) of the amplitude's DCT" in result.methods
     assert "steps were 0.25 for the object" in result.methods
@@ -68,12 +68,14 @@ def test_each_value_stands_under_its_origin(saved):
         "scale": Estimate(math.log(1.1), "measured", 0.02),
         "thickness": Estimate(1.234e-8, "measured", 5.6e-10),
         "tilt": Estimate((0.008, -0.006), "given"),
+        "blur_px": Estimate(0.75, "file"),
         "source_size": Estimate(0.0, "given"),
     }
-    result = replace(saved.result, _instrument=Instrument(geometry, terms=terms))
+    result = replace(saved.result, _instrument=Instrument(geometry, binning=2, terms=terms))
     assert sentence(result, "Given") == "Given: defocus -5 nm and specimen tilt (8, -6) mrad."
     assert sentence(result, "Read") == (
-        "Read from the file: beam energy 200 keV, scan step 100 pm and step between rows 200 pm."
+        "Read from the file: beam energy 200 keV, scan step 100 pm, step between rows 200 pm and "
+        "detector blur (sigma) 1.5 px."
     )
     assert sentence(result, "Fitted") == (
         "Fitted to the frames (± one standard error): detector pixel 1100 ± 22 µrad, scan rotation "

@@ -117,6 +117,9 @@ def test_the_tutorial(follow):
     full, third, fifth = (likeness(truth, name) for name in ("full", "adaptive3", "adaptive5"))
     assert full > 0.95 and full > third > fifth > 0.7
     assert fifth > likeness(truth, "lorepie5") > likeness(truth, "epie5")
+    figures = follow("docs/figures.md", "python")
+    figures["plt"].close("all")
+    assert Path("overview.pdf").exists() and 0 < figures["error"] < figures["result"].phase_noise
 
 
 def test_the_thick_crystal(follow):

@@ -141,7 +141,10 @@ def _terms(result: Reconstruction, instrument: Instrument) -> Iterator[tuple[str
     in_pixels = instrument.geometry.in_pixels and bool(instrument.geometry.origins)
     for name, term in instrument.terms.items():
         if name in _TERMS and np.any(term.value):
-            yield term.origin, _worded(*_TERMS[name], term.value, term.error, in_pixels)
+            value, error = term.value, term.error
+            if name == "blur_px":  # In the detector's own pixels, as the setting is.
+                value, error = value * instrument.binning, error and error * instrument.binning
+            yield term.origin, _worded(*_TERMS[name], value, error, in_pixels)
         elif name in _TERMS_WITHOUT_A_NUMBER and np.any(term.value):
             yield term.origin, _TERMS_WITHOUT_A_NUMBER[name]
     if "position_change_px" in result.report and not instrument.value("position_errors"):
