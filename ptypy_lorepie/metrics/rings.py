@@ -1,6 +1,6 @@
 """Fourier ring correlation, and the half-bit resolution of van Heel and Schatz (2005)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,11 +13,13 @@ from .checks import checked_pair
 _MOST_RINGS = 48
 _SMALLEST_SIDE_PX = 8
 _TAPERED_DEPTH = 0.3
-# High enough that none of several dozen rings reaches it by chance.
-_SIGNIFICANT_SIGMAS = 4
+_SMOOTHING_REACH_PX = 4
+_ALIGNED_SIGMAS = 6
+"""Alignment tries many shifts, and may well lay one dense spot on another."""
 # Random positions exceed this multiple of their mean power with a chance of exp(-10), 1 in 22,000.
 _LATTICE_POWER = 10
 _MOST_POSITIONS = 2048
+_LEAST_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class RingCorrelation:
     """Each ring's correlation."""
     half_bit: NDArray[np.float64]
     """The correlation at which a ring holds half a bit of information."""
+    _shares: NDArray[np.float64] | None = field(default=None, repr=False)
+    """Each ring's share of the images' power."""
 
     @property
     def mean(self) -> float:
@@ -38,13 +42,16 @@ class RingCorrelation:
 
     @property
     def resolution_px(self) -> float | None:
-        """The full period at which the curve falls below `half_bit`. None if it is never above,
-        or only by chance."""
+        """The full period at which the curve falls below `half_bit`. None if it is never above.
+
+        Nor is there one if it is above only by chance, or where the images hold next to nothing.
+        """
+        agrees = self.correlation > least_agreement(self.half_bit, _ALIGNED_SIGMAS)
+        if np.sum(agrees * (1 if self._shares is None else self._shares)) < _LEAST_SHARE:
+            return None
         # The first fall after the largest excess counts: the lowest rings hold few terms and
         # little signal, so they dip by chance.
         excess = self.correlation - self.half_bit
-        if not (self.correlation > least_agreement(self.half_bit)).any():
-            return None
         falls = np.flatnonzero((excess[:-1] > 0) & (excess[1:] <= 0))
         falls = falls[falls >= excess.argmax()]
         if not len(falls):
@@ -59,10 +66,13 @@ def chance(half_bit: NDArray) -> NDArray:
     return (1.2071 * half_bit - 0.2071) / (1.9102 - 0.9102 * half_bit) / 2**0.5
 
 
-def least_agreement(half_bit: NDArray) -> NDArray:
-    """The half-bit threshold, raised where a ring has so few terms that chance might pass it."""
+def least_agreement(half_bit: NDArray, sigmas: float = 4) -> NDArray:
+    """The half-bit threshold, raised where a ring has so few terms that chance might pass it.
+
+    None of several dozen rings of noise reaches the default.
+    """
     # Fisher's transform keeps it under 1.
-    return np.maximum(half_bit, np.tanh(_SIGNIFICANT_SIGMAS * chance(half_bit)))
+    return np.maximum(half_bit, np.tanh(sigmas * chance(half_bit)))
 
 
 def ring_correlation(
@@ -71,6 +81,16 @@ def ring_correlation(
     """The Fourier ring correlation of two aligned real images. Edges of `mask` are faded out."""
     first, second, inside = checked_pair(reference, image, mask, real=True)
     return Rings(inside).correlate(first, second)
+
+
+def _taper(mask: NDArray[np.bool_]) -> NDArray:
+    """It is smoothed, since the steps of an oblique edge would copy the slow phase to the finest
+    rings. Two images that hold nothing there would then agree."""
+    depth = ndimage.distance_transform_edt(np.pad(mask, 1))[1:-1, 1:-1]
+    reach = min(_SMOOTHING_REACH_PX, int(depth.max() / 8))
+    rise = (depth - 2**0.5 * reach) / (_TAPERED_DEPTH * depth.max())
+    taper = np.sin(np.pi / 2 * np.clip(rise, 0, 1)) ** 2
+    return ndimage.gaussian_filter(taper, reach / 3, mode="constant", radius=reach)
 
 
 class Rings:
@@ -84,8 +104,7 @@ class Rings:
         """
         if min(mask.shape) < _SMALLEST_SIDE_PX:
             raise InputError(f"Rings need an image at least {_SMALLEST_SIDE_PX} pixels wide.")
-        depth = ndimage.distance_transform_edt(np.pad(mask, 1))[1:-1, 1:-1]
-        self._taper = np.sin(np.pi / 2 * np.minimum(depth / (_TAPERED_DEPTH * depth.max()), 1)) ** 2
+        self._taper = _taper(mask)
         self._shape = tuple(fft.next_fast_len(side) for side in mask.shape)
         count = min(_MOST_RINGS, min(mask.shape) // 4)
         self.frequency = np.arange(1, count + 1) / (2 * count)
@@ -134,4 +153,4 @@ class Rings:
         independent = np.sum(self._taper**2) ** 2 / np.sum(self._taper**4) / self._ring.size / 2
         root = np.sqrt(np.maximum(self._sizes * independent, 1))
         half_bit = (0.2071 + 1.9102 / root) / (1.2071 + 0.9102 / root)
-        return RingCorrelation(self.frequency, correlation, half_bit)
+        return RingCorrelation(self.frequency, correlation, half_bit, norm / (norm.sum() or 1))

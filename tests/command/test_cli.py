@@ -9,6 +9,7 @@ from ptypy_lorepie import load_result, metrics
 from ptypy_lorepie.cli import options
 from ptypy_lorepie.cli.entry import build_parser
 from ptypy_lorepie.cli.parser import with_units_attached
+from ptypy_lorepie.output.scale import length_text
 
 
 def test_a_run_prints_its_summary_and_writes_three_files(lorepie, scan, saved, tmp_path):
@@ -161,5 +162,5 @@ def test_lorepie_predicts_the_rotavirus_scan_better_than_epie(lorepie, real_data
 def test_half_sets_are_printed_and_stored_and_leave_the_image_alone(lorepie, scan, saved):
     ran = lorepie("reconstruct", *scan.arguments, "-o", "out.ptyr", "--half-sets")
     result = load_result("out.ptyr")
-    assert f"Half sets: resolution {result.half_sets.resolution * 1e9:.3g} nm" in ran.out
+    assert f"Half sets: resolution {length_text(result.half_sets.resolution, 3)}." in ran.out
     assert np.array_equal(result.obj, saved.result.obj)

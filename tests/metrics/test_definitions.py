@@ -89,6 +89,15 @@ def test_unrelated_images_have_no_resolution_though_they_share_a_mask():
     assert abs(rings.mean) < 0.1
 
 
+@given(st.integers(0, 1000), st.floats(0.2, 1.3))
+def test_smooth_images_do_not_agree_on_the_steps_of_an_oblique_edge(seed, angle):
+    noise = np.random.default_rng(seed).normal(size=(2, 160, 160))
+    first, second = ndimage.gaussian_filter(noise, (0, 2.5, 2.5), mode="wrap", truncate=8)
+    place = (np.add.outer(1j * np.arange(160), np.arange(160)) - 80 - 80j) * np.exp(1j * angle)
+    mask = np.maximum(abs(place.real), abs(place.imag)) < 55
+    assert metrics.ring_correlation(first, second, mask=mask).resolution_px is None
+
+
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [

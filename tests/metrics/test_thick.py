@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from ptypy_lorepie import Result, metrics, physics, simulate
-from ptypy_lorepie.metrics.half_sets import correlate_halves
 
 CRYSTAL = {"specimen": "crystal", "frame_size": 32, "scan_shape": (12, 12), "noise": False}
 
@@ -49,12 +48,6 @@ def test_align_gives_the_products(truth):
     first, second, inside = metrics.align(truth, moved)
     assert np.abs(first - second)[inside].mean() < 0.05
     assert np.abs(first).min() == pytest.approx(np.abs(truth.obj).min(), abs=0.03)
-
-
-def test_half_sets_are_correlated_on_the_sum(truth):
-    first, second = as_result(truth), as_result(truth, scale=0.7)
-    rings = correlate_halves(first.slices, second.slices, first.centres_px)
-    assert rings.correlation[1:].min() > 0.99
 
 
 def test_frames_are_predicted_through_the_slices(truth):

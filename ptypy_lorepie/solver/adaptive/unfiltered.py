@@ -29,7 +29,7 @@ follows from the transfer alone, and so treats signal and noise alike."""
 _SLOW_DAMPING, _FINE_DAMPING = 0.001, 0.005
 _DIMMEST = 0.25
 """Of the typical illumination: that at a corner of the scan. Beyond it the step is shorter."""
-_MOST_LEVERAGE = 0.7
+_MOST_LEVERAGE = 0.8
 _RINGS = 32
 """To a cycle per pixel."""
 
@@ -74,7 +74,7 @@ def unfiltered_halves(
         for each in (first + second, first - second)
     )
     step, noise = (fft.rfft2(each, padded) * kept for each in steps)
-    noise *= _for_leverage(step, noise, frequency, min(1 / overlap, _MOST_LEVERAGE))
+    noise *= _for_leverage(step, noise, frequency, overlap)
     step -= (1 - kept) * _phase_spectrum(layers, padded)
     halves = fft.irfft2(np.array([step + noise, step - noise]), padded)
     offsets = np.array(halves[:, : shape[0], : shape[1]], np.float32)
@@ -107,12 +107,14 @@ def _finest(transfer: NDArray, frequency: NDArray) -> float:
     return float(last + 1) / (4 * _RINGS)
 
 
-def _for_leverage(step: NDArray, noise: NDArray, frequency: NDArray, leverage: float) -> NDArray:
+def _for_leverage(step: NDArray, noise: NDArray, frequency: NDArray, overlap: float) -> NDArray:
     """The factor that makes up for the noise that the image has fitted, and both halves share.
 
     If m frames see a pixel, the squares of their residuals add up to (m - 1) variances plus m times
-    their mean's square, whatever the image holds. `leverage` is 1 / m.
+    their mean's square, whatever the image holds. The leverage is 1 / m.
     """
+    # A frame feels a frequency through fringes across its probe, and <sin^4> is 1.5 <sin^2>^2.
+    leverage = min(1.5 / (overlap + 0.5), _MOST_LEVERAGE)
     rings = (frequency * _RINGS).astype(np.intp)
     left, between = (np.bincount(rings.ravel(), power(each).ravel()) for each in (step, noise))
     unfitted = np.minimum(left, between) / (between + 1e-30)
