@@ -15,7 +15,7 @@ from ..solver.method import Method
 from ..solver.misfit import Misfit
 from ..solver.self_check import SURE, check
 from ..solver.validation import Validation
-from . import error_bars
+from .error_bars import ErrorBars, error_bar_finding, error_bars
 from .probe import probe_findings
 from .sign import shows_matter, sign_findings
 from .survey import survey_findings
@@ -32,8 +32,8 @@ class Conclusion:
     """None if too few frames were held out to tell."""
     report: dict[str, float]
     misfit: Misfit | None
-    halves: list[tuple[NDArray, HalfSets]]
-    """For each object, the `Halves.offsets` and what they show. Empty if the method makes none."""
+    halves: list[ErrorBars]
+    """For each object. Empty if the method makes none."""
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -76,12 +76,9 @@ def conclude(
     findings += faults
 
     sound = _is_sound(validation, findings)
-    halves = [
-        (each.offsets, error_bars.measured(each, [scans[user] for user in users], pool))
-        for each, users in zip(method.halves(scans, pool), sharing(scans, "obj"), strict=False)
-    ]
+    halves = error_bars(method, scans, pool)
     in_pixels = scan.instrument.geometry.in_pixels
-    findings += [error_bars.stated(rings, in_pixels, sound) for _, rings in halves[:1]]
+    findings += [error_bar_finding(rings, in_pixels, sound) for _, rings in halves[:1]]
     report = method.report() | probes[0][0]
     if thickness := scans[0].instrument.value("thickness"):
         report["thickness"] = thickness

@@ -3,20 +3,36 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..findings import Finding
 from ..findings import run as say
-from ..model.scan import Scan
+from ..model.scan import Scan, sharing
 from ..output.field import scanned_field
 from ..output.reconstruction import HalfSets
 from ..parallel.pool import WorkerPool
-from ..solver.method import Halves
+from ..solver.method import Halves, Method
 from ..solver.selection import all_centres
 from ..solver.slices import projected
 
+ErrorBars = tuple[NDArray, HalfSets]
+"""An object's `Halves.offsets`, and what they show."""
+_DETECTED = 2
+"""Standard errors."""
 
-def measured(halves: Halves, scans: Sequence[Scan], pool: WorkerPool) -> HalfSets:
-    """Of the object that `scans` share. Every rank calls this, and gets the same."""
+
+def error_bars(method: Method, scans: Sequence[Scan], pool: WorkerPool) -> list[ErrorBars]:
+    """Those of each object, if the method makes halves. Every rank gets the same."""
+    validation = method.validation
+    # The halves share a probe. Where no specimen shows, its errors are all that they can agree on.
+    shows = validation is None or validation.score > _DETECTED * validation.standard_error
+    return [
+        (halves.offsets, _measured(halves, [scans[user] for user in users], shows, pool))
+        for halves, users in zip(method.halves(scans, pool), sharing(scans, "obj"), strict=False)
+    ]
+
+
+def _measured(halves: Halves, scans: Sequence[Scan], shows: bool, pool: WorkerPool) -> HalfSets:
     # Imported here, because loading the metrics would delay every run's first sweep.
     from ..metrics.half_sets import can_correlate, resolution_of
     from ..metrics.rings import RingCorrelation, Rings, least_agreement
@@ -33,7 +49,7 @@ def measured(halves: Halves, scans: Sequence[Scan], pool: WorkerPool) -> HalfSet
     whole = Rings(field.inside, field.outline_px).correlate(*phases)
     shown = slice(max(np.searchsorted(whole.frequency, halves.finest, "right"), 1))
     rings = RingCorrelation(whole.frequency[shown], whole.correlation[shown], whole.half_bit[shown])
-    found = resolution_of(rings)
+    found = resolution_of(rings) if shows else None
     return HalfSets(
         rings.frequency / scan.pixel_size,
         rings.correlation,
@@ -45,7 +61,7 @@ def measured(halves: Halves, scans: Sequence[Scan], pool: WorkerPool) -> HalfSet
     )
 
 
-def stated(rings: HalfSets, in_pixels: bool, sound: bool | None) -> Finding:
+def error_bar_finding(rings: HalfSets, in_pixels: bool, sound: bool | None) -> Finding:
     at_limit = bool(np.any(rings.correlation[-1:] > rings.threshold[-1:]))
     return say.error_bars(
         rings.noise, rings.resolution, rings.resolution_error, at_limit, in_pixels, sound is False

@@ -147,16 +147,18 @@ class Adaptive:
     def halves(self, scans: Sequence[Scan], pool: WorkerPool) -> list[Halves]:
         # Sweeps draw by their index, which stays below this.
         rng = np.random.default_rng((self.seed, 2**31))
-        return [
-            unfiltered_halves(
-                [scans[n] for n in users],
-                [self._noises[n] for n in users],
-                self.subpixel,
-                pool,
-                rng,
-            )
-            for users in sharing(scans, "obj")
-        ]
+        found = []
+        for solver, users in zip(self._objects, sharing(scans, "obj"), strict=True):
+            iterates, layers = solver.iterates, scans[users[0]].slices
+            unfaded = to_wave(iterates.mean, pool)
+            own = [replace(scans[user], obj=unfaded) for user in users]
+            noises = [self._noises[user] for user in users]
+            found.append(unfiltered_halves(own, noises, self.subpixel, pool, rng))
+            if (contrast := self._held.trust()) < 1:
+                found[-1].offsets[:] += (iterates.mean - iterates.faded(contrast))[:layers, 1].sum(
+                    0
+                )
+        return found
 
     def state(self) -> dict[str, NDArray]:
         return {"layout": self._layout} | packed(
