@@ -3,13 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from numpy.typing import NDArray
-
 from ..findings import Finding, codes
 from ..findings import solver as say
 from ..findings.calibration import IF_THIN, ORIENTATION_NAMED, ROTATION_NAMED, UNTIL_THE_END
 from ..model.scan import Scan, sharing
-from ..output.reconstruction import HalfSets
 from ..parallel.pool import WorkerPool
 from ..solver.method import Method
 from ..solver.misfit import Misfit
