@@ -51,7 +51,8 @@ def _placement(result: Reconstruction) -> dict[str, float]:
     if not len(result.positions):
         return {}
     y, x = (-result.phase_origin / result.pixel_size).tolist()
-    placement = {"xorigin": round(x, 6), "yorigin": round(y, 6)}
+    # Adding zero turns -0.0 into 0.0.
+    placement = {"xorigin": round(x, 6) + 0, "yorigin": round(y, 6) + 0}
     if "step" in result.geometry:
         placement["scan_rotation"] = float(result.geometry.get("rotation", 0))
         placement["scan_transpose"] = int(result.geometry.get("transpose", False))

@@ -51,5 +51,5 @@ def draw_rings(sheet: Sheet, result: Reconstruction) -> None:
             axes.axvspan(*band, color="tab:red", alpha=0.2, linewidth=0)
     axes.set(xlabel=f"frequency (1/{micro(unit)})", ylim=(-0.2, 1.05), yticks=(0, 0.5, 1))
     axes.locator_params("x", nbins=4)
-    axes.legend(loc="upper right", fontsize="small")
+    axes.legend(loc="lower left", fontsize="small")
     axes.grid(alpha=0.3)
