@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from toy import relative_error
 
-from ptypy_lorepie import __version__
+from ptypy_lorepie import __version__, electron_scan, load_result, reconstruct, simulate
 
 ENGINE = {"name": "AdaptiveLoRePIE", "numiter": 20, "random_seed": 0}
 # The Fourier error of Poisson noise alone is about a quarter.
@@ -71,6 +71,25 @@ def test_several_scans(xray, shared):
         xray.share(ptycho, getattr(ptycho, name))
     ptycho.run()
     assert_fits(xray, ptycho)
+    halves = ptycho.runtime.lorepie["e0"]["halves"]
+    shapes = {name: (2, *each.data.shape[1:]) for name, each in ptycho.obj.storages.items()}
+    assert {name: each["offsets"].shape for name, each in halves.items()} == shapes
+
+
+@pytest.mark.parametrize("later", [(), ({"name": "LoRePIE", "numiter": 1},)])
+def test_a_saved_run_holds_the_commands_halves_unless_another_engine_follows(xray, tmp_path, later):
+    film = simulate(specimen="film", scan_shape=(30, 30), every=2, frame_size=64)
+    scans, path = [electron_scan(film.frames, **film.settings)], tmp_path / "out.ptyr"
+    xray.run(ENGINE, *later, scans=scans, io={"rfile": str(path)})
+    saved = load_result(path)
+    if later:
+        assert saved.half_phases is None and saved.resolution is None
+        return
+    command = reconstruct(film.frames, **film.settings, iterations=20, workers=1, progress=False)
+    assert saved.half_phases.shape == (2, *saved.phase.shape)
+    assert relative_error(saved.unfiltered_phase, command.unfiltered_phase) < 0.1
+    assert saved.phase_noise == pytest.approx(command.phase_noise, rel=0.05)
+    assert saved.resolution == pytest.approx(command.resolution, rel=0.15)
 
 
 @pytest.mark.parametrize("ours_first", [True, False])
@@ -119,6 +138,8 @@ from ptypy.utils import parallel
 for side in (1, 4):
     ptycho = xray.run({engine!r}, scans=[xray.scan(side=side, masked=True)])
     np.save(f"{{side}}-{{parallel.rank}}.npy", xray.values(ptycho.obj))
+    (halves,) = ptycho.runtime.lorepie["e0"]["halves"].values()
+    np.save(f"halves-{{side}}-{{parallel.rank}}.npy", halves["offsets"])
 """
 
 
@@ -132,3 +153,7 @@ def test_ranks_give_the_serial_image_also_if_some_have_no_frames(xray, mpiexec, 
         assert all(np.array_equal(first, other) for other in others)
         serial = xray.run(engine, scans=[xray.scan(side=side, masked=True)])
         assert relative_error(first, xray.values(serial.obj)) < 1e-3
+        (halves,) = serial.runtime.lorepie["e0"]["halves"].values()
+        for rank in range(3):
+            offsets = np.load(tmp_path / f"halves-{side}-{rank}.npy")
+            assert relative_error(offsets, halves["offsets"]) < 0.02

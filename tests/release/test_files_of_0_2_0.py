@@ -39,6 +39,7 @@ def test_a_result_with_half_sets_opens_whole():
     halves = result.half_sets
     assert halves.resolution == pytest.approx(1.297e-9, rel=1e-3, abs=0) and halves.notes
     assert len(halves.frequency) == len(halves.correlation) == len(halves.threshold) > 0
+    assert result.half_phases is result.unfiltered_phase is result.phase_noise is None
     assert len(result.notes) == 3 and result.notes[-1].endswith("That is sound.")
 
 

@@ -148,7 +148,7 @@ class Adaptive:
         # Sweeps draw by their index, which stays below this.
         rng = np.random.default_rng((self.seed, 2**31))
         found = []
-        for solver, users in zip(self._objects, sharing(scans, "obj"), strict=True):
+        for solver, users in zip(self._objects, sharing(scans, "obj"), strict=False):
             iterates, layers = solver.iterates, scans[users[0]].slices
             unfaded = to_wave(iterates.mean, pool)
             own = [replace(scans[user], obj=unfaded) for user in users]
