@@ -55,6 +55,7 @@ nav:
       - Output files: files.md
   - Methods:
       - The adaptive method: adaptive.md
+      - The unfiltered phase: evidence.md
       - LoRePIE and ePIE: method.md
       - Measuring the geometry: calibration.md
       - Finding the experiment: survey.md
