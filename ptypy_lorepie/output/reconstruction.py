@@ -15,7 +15,7 @@ from .field import FieldOfView, scanned_field
 
 @dataclass(frozen=True, eq=False)
 class HalfSets:
-    """The Fourier ring correlation of two reconstructions that share no counts."""
+    """The Fourier ring correlation of two phases that share no counts."""
 
     frequency: NDArray
     """Each ring's frequency, in cycles per metre."""
@@ -104,8 +104,8 @@ class Reconstruction:
     def half_phases(self) -> NDArray[np.float32] | None:
         """Two unfiltered phases from disjoint frames, (2, row, column), on the grid of `phase`.
 
-        Half of their difference is a sample of the noise in their mean. None unless the method was
-        adaptive, and in results of earlier releases.
+        Half of their difference is a sample of the noise in their mean. Only the adaptive method
+        gives them, and only since 0.3.0.
         """
         return self._field().half_phases
 

@@ -247,7 +247,9 @@ class Settings:
         "",
         "adaptive: crop, bin and start on subsets, as the data allow (default: on large scans)",
     )
-    half_sets: bool = switch("method", "also measure the resolution, from two halves of the data")
+    half_sets: bool = switch(
+        "method", "measure the resolution; only the adaptive method always does"
+    )
     merges: int | None = count(
         "method",
         1,
