@@ -29,7 +29,7 @@ _BAND_FRAMES, _STRIP_FRAMES, _SUSPECT_FRAMES, _MOST_SUSPECTS, _SEAM_ROWS = 768, 
 _FEWEST_ROWS, _FEWEST_COLUMNS = 5, 6
 _STRIP_COLUMNS = 10  # At the least.
 _SLIPS = (1, -1, 2, -2)
-_MOST_FLYBACK, _LONGEST_GAP = 8, 16
+_MOST_FLYBACK, _LONGEST_GAP, _MOST_REPEATS = 8, 16, 8
 _FAINTEST_ROW = 1 / 8  # Empirical: the signal of a row, over that of the rows around it.
 _SUGGESTIVE = 3.0  # Conventional, in standard errors: for a second witness, or a closer look.
 _SURE_TOGETHER = 4.0  # Derived: by chance, once in 8,000 rows without any signal.
@@ -57,7 +57,19 @@ class Slip:
     """Negative for frames too many."""
 
 
-Fault = Reversal | RowLength | Slip
+@dataclass(frozen=True)
+class EarlyStart:
+    frames: int
+    """So many at the start of each row belong to the end of the row before."""
+
+
+@dataclass(frozen=True)
+class Repeats:
+    frames: int
+    """At each position."""
+
+
+Fault = Reversal | RowLength | Slip | EarlyStart | Repeats
 
 
 def misorder(read: Thumbnails, grid: Numbers, count: int) -> Sequence[Fault]:
@@ -68,6 +80,8 @@ def misorder(read: Thumbnails, grid: Numbers, count: int) -> Sequence[Fault]:
     band = grid[_middle(rows, max(_FEWEST_ROWS, _BAND_FRAMES // columns))]
     stream = np.arange(band.min(), band.max() + 1)
     spectra = Spectra(read, stream, count)
+    if times := _repeats(spectra(band)):
+        return [Repeats(times)]
     given = likeness_below(spectra(band))
     turned = band.copy()
     turned[1::2] = band[1::2, ::-1]
@@ -76,9 +90,10 @@ def misorder(read: Thumbnails, grid: Numbers, count: int) -> Sequence[Fault]:
     if (np.diff(grid) < 0).any():
         return _serpentine_slip(spectra, grid)
     onward = Onward(spectra, band)
-    if length := _row_length(spectra, onward, band, given):
+    early = _early_start(spectra, onward, grid)
+    if not early and (length := _row_length(spectra, onward, band, given)):
         return [RowLength(length, _fills_rows(count, length))]
-    return _slips(spectra, onward, grid)
+    return _slips(spectra, onward, grid) or early
 
 
 def _middle(count: int, most: int) -> slice:
@@ -118,6 +133,47 @@ def _row_length(spectra: Spectra, onward: Onward, band: Numbers, given: NDArray)
             if beats(rival, handicap * given) or (is_sheared and sign_test(rival) > SIGNIFICANT):
                 return length
     return None
+
+
+def _repeats(frames: NDArray) -> int | None:
+    """The size of the groups in a row whose frames are more alike than those of two groups.
+
+    That must hold for a group's two ends too, which no lattice can feign.
+    """
+    rows, columns, terms = frames.shape
+    cross = cross_spectra(frames.swapaxes(0, 1)).swapaxes(0, 1)
+    # The frequencies at which the rows show the specimen's motion tell a step from none.
+    weights = np.abs(common_part(cross).imag).mean(axis=0)
+    frames, found = (frames * np.sqrt(weights)).astype(np.complex64).view(np.float32), {}
+    for times in range(2, min(_MOST_REPEATS, columns // 3) + 1):
+        groups = frames[:, : columns // times * times].reshape(rows, -1, times, 2 * terms)
+        across = np.einsum("rgk,rgk->rg", groups[:, :-1, -1], groups[:, 1:, 0])
+        within = np.einsum("rgtk,rgtk->trg", groups, np.roll(groups, 1, axis=2))[..., :-1]
+        found[times] = min(sign_test(each - across) for each in within)
+    best = max(found, key=found.__getitem__)
+    return best if found[best] > SIGNIFICANT else None
+
+
+def _early_start(spectra: Spectra, onward: Onward, grid: Numbers) -> list[EarlyStart]:
+    """The beam runs on through the rows' ends, and jumps at another place in each."""
+    grid = grid[_middle(len(grid), _SEAM_ROWS // 2)]
+    if sign_test(onward(grid[:-1, -1])) < _SUGGESTIVE - 1:
+        return []
+    frames, (rows, columns) = spectra(grid), grid.shape
+    cross = cross_spectra(frames.reshape(rows * columns, -1))[: (rows - 1) * columns]
+    common = common_part(cross := cross.reshape(rows - 1, columns, -1))
+    likeness = along(cross, common)
+    means = likeness.mean(axis=0)
+    jump = int(means.argmin())
+    ends, far = frames[:-1, -1] * common.conj(), frames[:, 2 : columns // 2].conj()
+    rivals = [np.einsum("rk,rck->c", ends, np.roll(far, n, 0)[1:]).real for n in range(-3, 4)]
+    chance = math.sqrt(np.mean(np.square(rivals))) / (rows - 1)
+    # In a lattice far frames match too. There, only a dip that does not recur shows the jump.
+    others = means[np.abs(np.arange(columns) - jump) > 1]
+    if 2 * max(means[jump], 0) < others.min():
+        chance = min(chance, np.quantile(likeness.std(axis=0), 0.25) * math.sqrt(2 / (rows - 2)))
+    is_sure = means[-1] - max(means[jump], 0) > max(_SURE_TOGETHER * chance, means[-1] / 2)
+    return [EarlyStart(jump + 1)] if is_sure else []
 
 
 def _strip(grid: Numbers) -> Numbers:

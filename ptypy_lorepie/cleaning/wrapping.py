@@ -52,6 +52,8 @@ def find_wrapping(sample: NDArray) -> Wrapping | None:
     depths = span - readings[top & jumps].astype(float)
     reach = int(min(_REACH * max(rough_quantile(depths, 0.5), 1), span // 2))
     wrapped = readings >= span - reach
+    if _overflows(np.where(wrapped, readings - float(span), readings), jumps, span):
+        return None
     level = np.median(np.where(wrapped, 0, readings), axis=0)
     is_dark = level <= reach
     in_dark = wrapped[:, is_dark & jumps].sum()
@@ -61,6 +63,14 @@ def find_wrapping(sample: NDArray) -> Wrapping | None:
     if not (is_piled and (is_common or _varies(depths) or _spares_the_bright(wrapped, level))):
         return None
     return Wrapping(span, span - reach, (level < span / 2).reshape(sample.shape[1:]))
+
+
+def _overflows(signed: NDArray, jumps: NDArray, span: int) -> bool:
+    """Whether the pixels that jump have the shot noise of a full range, and the others do not."""
+    variance = signed.var(axis=0)
+    steady = variance[~jumps & (variance > 0)]
+    others = np.median(steady) if steady.size >= _FEWEST_PIXELS else np.inf
+    return bool(np.median(variance[jumps]) > max(span / 4, 2 * others))
 
 
 def _varies(depths: NDArray) -> bool:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from ..findings import Finding, codes
 from ..findings import solver as say
 from ..findings.calibration import IF_THIN, ORIENTATION_NAMED, ROTATION_NAMED, UNTIL_THE_END
+from ..findings.misfit import is_explained, without_false_blame
 from ..model.scan import Scan, sharing
 from ..parallel.pool import WorkerPool
 from ..solver.method import Method
@@ -64,13 +65,16 @@ def conclude(
     unexplained, misfit = 1.0, None
     if validation is not None:
         is_named = bool(named & ORIENTATION_NAMED)
-        faults, unexplained, misfit = check(validation, scans, pool, method.subpixel, is_named)
+        faults, unexplained, misfit = check(
+            validation, scans, pool, method.subpixel, is_named, is_explained(earlier)
+        )
     doubts = [each for each in doubts if each not in findings]
-    findings += _unsettled(doubts, scan, pool, bool(faults), unexplained)
+    has_faults = any(each.level == "fault" for each in faults)
+    findings += _unsettled(doubts, scan, pool, has_faults, unexplained)
     if not codes(findings) & (ROTATION_NAMED | {"negative_by_slices"}) and not sign:
         for user, *_ in sharing(scans, "obj"):
             findings += sign_findings(scans[user], pool)
-    findings += faults
+    findings = without_false_blame(findings + faults)
 
     sound = _is_sound(validation, findings)
     halves = error_bars(method, scans, pool)

@@ -110,3 +110,32 @@ def frames_slipped(row: int, frame: int, lost: int) -> str:
         f"frames come too {when}, which shifts the rest of the image. {mend}. Blank frames are "
         "left out."
     )
+
+
+@fault()
+def rows_start_late(frames: int, columns: int) -> str:
+    return (
+        f"The beam runs on through the end of each row, and jumps back about {frames} of its "
+        f"{columns} frames into the next, so a strip of the image lies on the wrong side. The "
+        f"detector seems to have started too early: drop the first {counted(frames, 'frame')} and "
+        f"add as many blank ones at the end. If it started late, put {columns - frames} blank ones "
+        "first instead, and drop as many at the end."
+    )
+
+
+@fault("positions")
+def frames_repeated(times: int) -> str:
+    return (
+        f"The detector seems to have taken {times} frames at each position: the specimen moves "
+        f"only after every {times}. As it is, the image is stretched along the rows. Sum each "
+        f"{times} frames into one, or list each position so often in {flag('positions')}."
+    )
+
+
+@fault()
+def frames_split() -> str:
+    return (
+        "The disc is split between the top and the bottom of the frames, so each holds parts of "
+        "two patterns. The file was likely cut into frames at the wrong place: check the length "
+        "of its header. If instead the frames were shifted along one axis, shift them back."
+    )

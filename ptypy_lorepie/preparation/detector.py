@@ -17,6 +17,7 @@ from ..model.geometry import Geometry
 from ..parallel.collective import on_first_rank
 from ..parallel.pool import WorkerPool
 from ..readers import FrameSource
+from .counts import counting_faults
 from .geometry import with_disc
 from .orientation import measured_focus
 from .scan_order import order_faults
@@ -45,6 +46,7 @@ def corrected_frames(
         cleaned = clean_frames(source, layout, mask, binning, corrections, reserve, pool, findings)
     else:
         findings += said
+    findings += counting_faults(cleaned, len(layout.used), pool)
     findings += order_faults(source, layout, cleaned, stated, pool)
     return cleaned
 

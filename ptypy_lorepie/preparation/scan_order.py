@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
-from ..calibration.frame_order import Fault, Reversal, RowLength, misorder
+from ..calibration.frame_order import EarlyStart, Fault, Repeats, Reversal, RowLength, misorder
 from ..calibration.likeness import Thumbnails
 from ..cleaning.frames import CleanFrames
 from ..cleaning.framing import Framing
@@ -22,12 +23,16 @@ from ..readers import FrameSource
 _THUMBNAIL_SIDE = 24
 _BOX_RADII = 1.1
 _BATCH_PIXELS = 2**22
+_LIT_ROW = 0.4
+"""Of the brightest. A shorter chord cuts under 2% off a disc."""
 
 
 def order_faults(
     source: FrameSource, layout: Layout, cleaned: CleanFrames, stated: Geometry, pool: WorkerPool
 ) -> list[Finding]:
     """Every rank calls this. The first one decides, and the others hand it their frames."""
+    if _is_split(cleaned.converter.repair.mean):
+        return [say.frames_split()]
     grid = on_first_rank(pool, lambda: _grid(layout.whole or layout))
     if grid is None:
         return []
@@ -50,6 +55,20 @@ def order_faults(
             gathered(asked)
     listed = layout.unit != "step"
     return [_finding(fault, grid, source.count, listed) for fault in pool.gather(faults)[0]]
+
+
+def _is_split(mean: NDArray) -> bool:
+    """Whether the pattern runs off the file's frames at the bottom and comes back at the top.
+
+    If it does so at the sides too, zero frequency is in the corner, as an FFT leaves it.
+    """
+
+    def wraps(profile: NDArray) -> bool:
+        profile = ndimage.median_filter(profile, 3, mode="wrap")
+        ends, least = min(profile[0], profile[-1]), profile.min()
+        return bool(ends > profile.max() * _LIT_ROW > 2 * least)
+
+    return wraps(mean.sum(axis=1)) and not wraps(mean.sum(axis=0))
 
 
 def _faults(
@@ -129,6 +148,10 @@ def _finding(fault: Fault, grid: NDArray[np.intp], count: int, listed: bool) -> 
     if isinstance(fault, RowLength):
         keep, remedy = (None, {}) if listed else _shape_to_give(fault, count)
         return say.rows_sheared(fault.frames, grid[1, 0] - grid[0, 0], keep, remedy)
+    if isinstance(fault, EarlyStart):
+        return say.rows_start_late(fault.frames, grid.shape[1])
+    if isinstance(fault, Repeats):
+        return say.frames_repeated(fault.frames)
     row = int(np.searchsorted(grid.min(axis=1), fault.frame, side="right")) - 1
     return say.frames_slipped(row, fault.frame, fault.lost)
 

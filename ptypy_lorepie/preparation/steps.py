@@ -21,6 +21,7 @@ from ..cleaning.store import stored_type
 from ..errors import InputError
 from ..findings import Finding, kept_on_error
 from ..findings.calibration import GEOMETRY_DOUBTS
+from ..findings.misfit import cannot_calibrate, is_explained, without_false_blame
 from ..findings.near_field import padded_for_fringes
 from ..model.geometry import Geometry
 from ..model.scan import NearField
@@ -163,7 +164,8 @@ class _Preparation:
         )
         if self.object_guess is not None:
             experiment = self._with_object(experiment, self.object_guess)
-        return replace(experiment, findings=(*self.findings, *sampling_warnings(experiment)))
+        findings = without_false_blame([*self.findings, *sampling_warnings(experiment)])
+        return replace(experiment, findings=tuple(findings))
 
     def _cleaned(self) -> CleanFrames:
         source, settings, layout, pool = self.source, self.settings, self.layout, self.pool
@@ -204,6 +206,8 @@ class _Preparation:
         except InputError as error:
             if near:
                 raise InputError(near.message) from error
+            if is_explained(self.findings):
+                raise InputError(cannot_calibrate()) from error
             raise
         findings += said
         if near:

@@ -108,6 +108,13 @@ class Departures:
         return stack, mean
 
 
+def at_steady_current(departures: NDArray, pattern: NDArray) -> NDArray:
+    """Less their part along `pattern`, which a change in the beam's current would give."""
+    unit = (pattern / (np.linalg.norm(pattern) or 1)).astype(departures.dtype)
+    departures -= np.tensordot(departures, unit)[:, None, None] * unit
+    return departures
+
+
 def binned(image: NDArray, factor: int) -> NDArray[np.float32]:
     """Sums over squares of pixels. Rows and columns that fill no square are dropped."""
     rows, columns = (side // factor * factor for side in image.shape)

@@ -1,25 +1,31 @@
 """The residuals' mean square in three views: by scan position, detector pixel and count level."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
-from .departures import Departures
-from .selection import all_centres, even_part
+from .counting import Counting
+from .departures import Departures, at_steady_current
+from .selection import all_centres, by_position, even_part
+from .survey.rows import Rows, all_numbers
 
-MOST_FRAMES, MOST_SIDE = 2048, 64
-_LEVELS = 24
+_MOST_FRAMES, _MOST_SIDE = 2048, 64
 _FEWEST_ELECTRONS = 20
 """With fewer, a mean square is uncertain by more than a quarter."""
+_DIMMEST = 0.5
+"""Of the mean frame. In a dimmer one, the specimen has stopped the beam."""
 _TINY = 1e-30
 
 
 @dataclass(frozen=True, eq=False)
 class Misfit:
-    """Each view is in units of the noise's variance, so a model that fits gives 1 throughout."""
+    """Each view is in units of the noise's variance, so a model that fits gives 1 throughout.
+
+    The detector's gain is not known, so that unit is the variance in a usual frame.
+    """
 
     positions: NDArray
     """Those of the frames that were looked at, (frame, 2), like `Result.positions`."""
@@ -31,32 +37,58 @@ class Misfit:
     by_level: NDArray
 
 
-def misfit_of(scan: Scan, pool: WorkerPool, subpixel: bool) -> Misfit:
+@dataclass(frozen=True, eq=False)
+class Account:
+    """The views, with what it takes to find shapes in them."""
+
+    misfit: Misfit
+    counting: Counting
+    signal: NDArray
+    """For each frame, the variance that the model predicts, in the unit of the views."""
+    raster: NDArray | None
+    """Each frame's row and its place in that row, (2, frame), if the scan has rows."""
+    mean: NDArray
+    """The mean frame."""
+    weights: NDArray
+    """The share that each pixel has in a frame's entry."""
+
+
+def account_of(scan: Scan, pool: WorkerPool, subpixel: bool) -> Account:
     """Every rank calls this, and gets the same."""
-    sample = Departures(even_part(scan, pool, MOST_FRAMES), pool, subpixel, MOST_SIDE)
-    counted = sample.measured != 0
-    squares = ((sample.measured - sample.predicted) * sample.deviation) ** 2
-    expected = (sample.predicted * sample.deviation + sample.mean).clip(0) * counted
-    weights = sample.deviation**-2
-    own = np.stack([np.tensordot(each, weights) for each in (squares, expected)], axis=1)
-    left, due = np.concatenate(pool.gather(own)).T
-    gain = float(np.median(left / (due + _TINY))) or 1.0
-
-    in_pixel = pool.sum(np.array([each.sum(axis=0, dtype=float) for each in (squares, expected)]))
-    top = max(pool.gather(float(expected.max(initial=_TINY))))
-    band = (np.sqrt(expected / top) * _LEVELS).astype(np.intp).ravel()
-    sums = [np.bincount(band, each.ravel(), _LEVELS + 1) for each in (squares, expected, counted)]
-    in_band = pool.sum(np.array(sums))
-    filled = in_band[1] > _FEWEST_ELECTRONS * gain
-    filled &= in_band[2] > _FEWEST_ELECTRONS
-    by_pixel = in_pixel[0] / (gain * in_pixel[1] + _TINY)
-
+    sample = Departures(even_part(scan, pool, _MOST_FRAMES), pool, subpixel, _MOST_SIDE)
+    mean, deviation = sample.mean.clip(0), sample.deviation
+    # A frame's noise goes with the beam's current.
+    current = 1 + np.tensordot(sample.measured, deviation) / (mean.sum() or 1)
+    measured = at_steady_current(sample.measured, mean / deviation)
+    predicted = at_steady_current(sample.predicted, mean / deviation)
+    residuals = measured - predicted
+    own = np.array([np.einsum("fyx,fyx->f", each, each) for each in (residuals, predicted)], float)
     centres = all_centres(sample.scan, pool)
-    order = np.lexsort(centres.round(3).T)
-    return Misfit(
-        positions=(scan.origin + centres * scan.pixel_size)[order],
-        by_position=(left / (gain * due + _TINY))[order],
-        by_pixel=np.where(in_pixel[1] > _FEWEST_ELECTRONS * gain, by_pixel, np.nan),
-        levels=in_band[1, filled] / in_band[2, filled] / sample.binning**2,
-        by_level=in_band[0, filled] / (gain * in_band[1, filled]),
+    order = by_position(centres)
+    left, signal = np.concatenate(pool.gather(own / current.clip(_DIMMEST)), axis=1)[:, order]
+    usual = float(np.median(left)) or 1.0
+    gain = usual / (np.sum(mean / deviation**2, dtype=float) or 1)
+
+    measured *= deviation
+    residuals *= deviation
+    counting, counts = Counting.of(measured, residuals, mean, pool), mean * len(left)
+    by_pixel = counting.squares / (gain * mean + _TINY)
+    misfit = Misfit(
+        positions=scan.origin + centres[order] * scan.pixel_size,
+        by_position=left / usual,
+        by_pixel=np.where(counts > _FEWEST_ELECTRONS * gain, by_pixel, np.nan),
+        levels=counting.levels / sample.binning**2,
+        by_level=counting.variances / gain,
     )
+    raster = _raster(scan, all_numbers(sample.scan, pool)[order], pool)
+    weights = mean / deviation**2 * gain / usual
+    return Account(misfit, counting, signal / usual, raster, mean, weights)
+
+
+def _raster(scan: Scan, numbers: NDArray, pool: WorkerPool) -> NDArray | None:
+    if scan.nominal_px is not None:
+        scan = replace(scan, centres_px=scan.nominal_px)
+    if not (rows := Rows.of(scan, pool)):
+        return None
+    index = rows.index(numbers)
+    return np.array([index, numbers - rows.firsts[index]])

@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
-from .departures import Departures
+from .departures import Departures, at_steady_current
 from .rings import Rings
 from .selection import all_centres, by_position, central_part, on_few_shifts
 
@@ -66,7 +66,7 @@ def structure_left(sample: Departures, pool: WorkerPool) -> Structure:
     order = by_position(centres)
     centres, pattern = centres[order], mean / sample.deviation
     measured, predicted = (
-        fft.rfft2(_at_steady_current(np.concatenate(pool.gather(stack))[order], pattern))
+        fft.rfft2(at_steady_current(np.concatenate(pool.gather(stack))[order], pattern))
         for stack in (sample.measured, sample.predicted)
     )
 
@@ -92,8 +92,8 @@ def gross_misfit(sample: Departures, pool: WorkerPool, times_noise: float) -> fl
     if not sample.mean.any():
         return 0.0
     pattern, deviation = sample.mean / sample.deviation, sample.deviation.astype(float)
-    residual = _at_steady_current(sample.measured - sample.matched(), pattern)
-    steady = _at_steady_current(sample.measured.copy(), pattern)
+    residual = at_steady_current(sample.measured - sample.matched(), pattern)
+    steady = at_steady_current(sample.measured.copy(), pattern)
     plain, squared = sample.measured, sample.measured**2
     pairs = [(each, each) for each in (residual, steady, plain)]
     pairs += [(squared, plain), (squared, squared)]
@@ -125,13 +125,6 @@ def _most_gain(first: NDArray, second: NDArray, third: NDArray, fourth: NDArray)
     dim = varies & (around <= np.median(around[varies]))
     ratios = second[varies] / (first[varies] + _TINY)
     return float(max(np.median(ratios), abs(fourth[dim].sum() / (third[dim].sum() or np.inf))))
-
-
-def _at_steady_current(departures: NDArray, pattern: NDArray) -> NDArray:
-    """Less their part along `pattern`, which a change in the beam's current would give."""
-    unit = (pattern / np.linalg.norm(pattern)).astype(departures.dtype)
-    departures -= np.tensordot(departures, unit)[:, None, None] * unit
-    return departures
 
 
 def _neighbour_pairs(centres: NDArray) -> Pairs:

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 
 from ..findings import Finding
 from ..findings import solver as say
+from ..findings.misfit import is_explained
 from ..model.scan import NearField, Scan
 from ..parallel.pool import WorkerPool
-from .misfit import Misfit, misfit_of
+from .misfit import Account, Misfit, account_of
 from .residuals import Structure, sample_of, structure_left
 from .schedule import END
+from .shapes import shape_findings
 from .survey.thickness import is_thick
 from .terms import Screened, due, screen
 from .validation import Validation
@@ -30,12 +32,18 @@ def check(
     pool: WorkerPool,
     subpixel: bool = True,
     is_named: bool = False,
-) -> tuple[list[Finding], float, Misfit | None]:
-    """The faults, `Structure.most_unexplained`, and the first scan's misfit.
+    are_spoilt: bool = False,
+) -> tuple[list[Finding], float, Misfit]:
+    """What is wrong, `Structure.most_unexplained`, and the first scan's misfit.
 
     Every rank calls this, and gets the same.
-    `is_named` tells that the calibration has named better values than those that were used.
+    `is_named` tells that the calibration has named better values than those that were used, and
+    `are_spoilt` that a fault of the frames is known, which would show in any of the residuals.
     """
+    accounts = [account_of(scan, pool, subpixel) for scan in scans]
+    found = [each for pair in zip(accounts, scans, strict=True) for each in _findings(*pair)]
+    if are_spoilt or is_explained(found):
+        return [] if are_spoilt else found, 1.0, accounts[0].misfit
     structures, shown = zip(*(residuals_of(scan, pool, subpixel) for scan in scans), strict=True)
     unexplained = max(each.unexplained for each in structures)
     rotation = max((each.get("rotation_error", 0.0) for each in shown), key=abs)
@@ -60,8 +68,14 @@ def check(
         faults.append(say.frames_unexplained(predicts, left, near_field, is_named))
     else:
         faults.append(say.frames_unrelated(predicts, left, near_field, is_named))
-    bound = max(each.most_unexplained for each in structures)
-    return faults, bound, misfit_of(scans[0], pool, subpixel)
+    return found + faults, max(each.most_unexplained for each in structures), accounts[0].misfit
+
+
+def _findings(account: Account, scan: Scan) -> list[Finding]:
+    """Counts that are not linear misfit in all views, so they leave no shape to be trusted."""
+    instrument = scan.instrument
+    faults = account.counting.faults("read_noise" in instrument.corrections, has_model=True)
+    return faults or shape_findings(account, may_tremble=bool(instrument.value("jitter")))
 
 
 def residuals_of(

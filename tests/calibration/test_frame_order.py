@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ptypy_lorepie import InputError, simulate
-from ptypy_lorepie.calibration.frame_order import Reversal, RowLength, misorder
+from ptypy_lorepie.calibration.frame_order import EarlyStart, Repeats, Reversal, RowLength, misorder
 from ptypy_lorepie.findings import carried
 from ptypy_lorepie.findings.layout import rows_sheared
 from ptypy_lorepie.preparation import prepare
@@ -65,6 +65,29 @@ def test_a_slip_is_found_where_it_is(dots, at, lost):
     assert slip.lost == lost and abs(slip.frame - at) <= 2 + abs(lost)
 
 
+@pytest.mark.parametrize("early", [1, 4, 13, 22])
+def test_a_detector_that_starts_early(dots, early):
+    frames = np.roll(flat(dots.frames), early, axis=0)
+    assert faults(frames, (26, 26)) == [EarlyStart(early)]
+
+
+@pytest.mark.parametrize("times", [2, 3, 4])
+def test_several_frames_at_each_position(dots, times):
+    counts = dots.frames.reshape(26, 26, 48, 48)[:, :12].astype(int)
+    dealt = np.random.default_rng(0).multinomial(counts, [1 / times] * times)
+    assert faults(np.moveaxis(dealt, -1, 2), (26, 12 * times)) == [Repeats(times)]
+
+
+@pytest.mark.parametrize(("rows", "is_split"), [(16, True), (11, True), (21, True), (3, False)])
+def test_a_file_that_is_cut_into_frames_at_the_wrong_place(film, rows, is_split):
+    frames = np.roll(film.frames.ravel(), -rows * 32).reshape(film.frames.shape)
+    assert ("parts of two patterns" in warnings_of(frames, film)) == is_split
+
+
+def test_zero_frequency_in_the_corner_is_no_split(film):
+    assert warnings_of(np.fft.ifftshift(film.frames, (2, 3)), film) == ""
+
+
 def test_a_slip_in_a_serpentine(dots):
     frames = slipped(snaking(dots.frames.reshape(26, 26, 48, 48)), 333, 1)
     (slip,) = faults(frames, (26, 26), serpentine=True)
@@ -92,6 +115,7 @@ def test_flyback_in_a_file_that_was_stopped_at_a_square_count(dots, flyback, adv
         {"specimen": "stripes", "counts": 1e6},
         {"specimen": "lattice", "counts": 1e6, "step": 3.96e-9, "rotation_deg": 12.1},
         {"specimen": "lattice", "step": 1.98e-9, "rotation_deg": -12.1},
+        {"specimen": "lattice", "counts": 1e6, "step": 1.98e-9, "rotation_deg": 0},
         {"counts": 20},
         {"defocus": 0, "step": 0.7e-9},
     ],

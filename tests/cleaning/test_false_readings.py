@@ -46,6 +46,11 @@ def test_other_high_readings_are_not_wrapped(dtype, fault):
     assert find_wrapping(frames.astype(dtype)) is None
 
 
+@pytest.mark.parametrize("level", [235, 250, 262])
+def test_counts_that_overflow_are_not_negative(level):
+    assert find_wrapping(readings(level, 0).astype("u1")) is None
+
+
 @pytest.mark.parametrize("saved_as", ["u2", "f4"])
 def test_wrapped_frames_are_prepared_as_signed_ones(scan, prepared, saved_as):
     noise = np.rint(np.random.default_rng(0).normal(0, 2, scan.frames.shape))

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from ptypy_lorepie import reconstruct
 from ptypy_lorepie.parallel.pool import WorkerPool
+from ptypy_lorepie.solver.misfit import account_of
 from ptypy_lorepie.solver.self_check import residuals_of
 from ptypy_lorepie.solver.validation import validate
 
@@ -17,4 +18,4 @@ scan, frames, settings = pickle.loads((folder / "job").read_bytes())
 # The last rank gets none.
 own = scan.subset(np.random.default_rng(0).integers(pool.size - 1, size=256) == pool.rank)
 found = validate(own, pool), residuals_of(own, pool, True), reconstruct(frames, **settings)
-(folder / str(pool.rank)).write_bytes(pickle.dumps(found))
+(folder / str(pool.rank)).write_bytes(pickle.dumps((*found, account_of(own, pool, True))))

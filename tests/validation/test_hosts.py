@@ -15,6 +15,7 @@ from ptypy_lorepie import load_result
 from ptypy_lorepie.output.overview import draw
 from ptypy_lorepie.parallel.pool import WorkerPool
 from ptypy_lorepie.pipeline.solve import Run
+from ptypy_lorepie.solver.misfit import account_of
 from ptypy_lorepie.solver.self_check import residuals_of
 from ptypy_lorepie.solver.validation import validate
 
@@ -31,11 +32,16 @@ def test_ranks_agree_with_one_process(mpiexec, film, truth, sound, tmp_path):
     validation = validate(scan, WorkerPool())
     structure, terms = residuals_of(scan, WorkerPool(), True)
     assert structure.unexplained > 0.05
+    whole = account_of(scan, WorkerPool(), True)
     for rank in "012":
-        scored, (left, shown), result = pickle.loads((tmp_path / rank).read_bytes())
+        scored, (left, shown), result, account = pickle.loads((tmp_path / rank).read_bytes())
         np.testing.assert_allclose(scored.sums, validation.sums, rtol=1e-4)
         assert vars(left) == pytest.approx(vars(structure), rel=1e-3)
         assert shown == pytest.approx(terms, rel=1e-3)
+        for name, value in (vars(whole.misfit) | vars(whole.counting)).items():
+            found = (vars(account.misfit) | vars(account.counting))[name]
+            np.testing.assert_allclose(found, value, rtol=1e-3, atol=1e-6, err_msg=name)
+        assert np.array_equal(account.raster, whole.raster)
         # The third column is of the frames alone, so it shows that the same ones were held out.
         alone = sound[0].validation
         np.testing.assert_allclose(result.validation.sums[:, 2], alone.sums[:, 2], rtol=1e-4)
