@@ -26,8 +26,8 @@ _QUIETER, _FAR_QUIETER = 1.5, 6
 _WHITE, _SKEWED = 0.7, 0.25
 _TWO_VALUED = 0.6
 """Sarle's coefficient is 1/3 for normal noise, 5/9 for an even spread and 1 for two values."""
-_FEWEST_BITS, _LAST_READINGS = 5, 0.03
-"""In bits. The cleaning may have replaced the very last reading."""
+_RANGES = 2.0 ** np.arange(6, 25)
+"""Those of counters with so many bits."""
 _STILL = 0.25
 """Of the variance that the noise alone gives a centre of mass."""
 _WEIGHT = 36
@@ -120,11 +120,12 @@ class Counting:
 def of_frames(frames: NDArray, pool: WorkerPool) -> Counting:
     """With no model but the mean frame, at each frame's own brightness."""
     frames = frames.astype(np.float32)
-    bits = math.log2(max(pool.gather(float(frames.max(initial=0)))) + 1)
+    unused = _RANGES - max(pool.gather(float(frames.max(initial=0))))
     mean = pool.sum(frames.sum(axis=0, dtype=float)) / max(sum(pool.gather(len(frames))), 1)
     shares = frames.sum(axis=(1, 2), keepdims=True, dtype=float) / (mean.sum() or 1)
     frames -= shares.astype(np.float32) * mean.astype(np.float32)
-    fills_range = bits > _FEWEST_BITS and -bits % 1 < _LAST_READINGS
+    # The cleaning may have replaced the last reading, and in a wide range chance skips a few.
+    fills_range = bool(np.any((unused > 0) & (unused <= 2 + _RANGES / 1000)))
     return replace(Counting.of(frames, frames, mean, pool), fills_range=fills_range)
 
 

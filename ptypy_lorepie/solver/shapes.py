@@ -19,7 +19,7 @@ from .misfit import Account
 
 _SURE = 8
 """Deviations. The mean squares of sparse frames have long tails."""
-_LEAST_RATIO = {"row": 1.1, "column": 1.1, "frames": 10, "line": 1.2, "half": 1.5, "rim": 2.5}
+_LEAST_RATIO = {"row": 1.1, "column": 1.1, "frames": 10, "line": 1.2, "half": 1.2, "rim": 2.5}
 """Of a group's misfit over the usual one."""
 _OF_THE_SIGNAL, _OF_THE_NOISE = 0.25, 0.05
 """An excess matters if it passes the sum of these shares. Over all frames, it is then a fault."""

@@ -82,11 +82,14 @@ def test_an_engine_prints_and_stores_its_verdict(xray, capsys, tmp_path, name, n
     ptycho = xray.run(engine, scans=[xray.scan(side=8, near=near, masked=True)])
     out, err = capsys.readouterr()
     record = ptycho.runtime.lorepie["e0"]
-    (line,) = record["notes"]
+    *others, line = record["notes"]
     assert line.endswith("That is sound.") and out.count(line) == 1 and "Warning" not in err
     result = load_result(ptycho.save_run(str(tmp_path / "out.ptyr")))
-    assert result.sound is True and [each.code for each in result.findings] == ["verdict"]
-    assert result.notes == (line,) and result.validation.score == record["validation"]["score"]
+    codes = ["error_bars"] * (name == "AdaptiveLoRePIE") + ["verdict"]
+    assert result.sound is True and [each.code for each in result.findings] == codes
+    assert (
+        result.notes == (*others, line) and result.validation.score == record["validation"]["score"]
+    )
 
 
 def test_a_later_engine_voids_the_validation(xray, tmp_path):
@@ -101,6 +104,7 @@ def test_an_engine_warns_in_a_scripts_words(xray, film, capsys, name):
 
     scan = electron_scan(film.frames, **film.settings | {"rotation": "60deg"})
     ptycho = xray.run({"name": name, "numiter": 12, "random_seed": 0}, scans=[scan])
-    warning, line = ptycho.runtime.lorepie["e0"]["notes"][-2:]
+    *notes, line = ptycho.runtime.lorepie["e0"]["notes"]
+    warning = [note for note in notes if note.startswith("Warning")][-1]
     assert warning in capsys.readouterr().err and line.endswith("That is not sound.")
     assert "smaller rotation" in warning and "--" not in warning
