@@ -151,11 +151,18 @@ def _absorption(specimen: WeakPhase) -> float:
 
     start = np.zeros(len(nudges))
     scale = explained(start).sum() + 1e-30
-    best = optimize.minimize(
-        lambda terms: -explained(terms).sum() / scale, start, bounds=[(-1, 1)] * len(start)
-    ).x
+
+    def fitted(most_absorption: float) -> NDArray:
+        bounds = [(-most_absorption, most_absorption), *[(-1, 1)] * (len(start) - 1)]
+        return optimize.minimize(lambda t: -explained(t).sum() / scale, start, bounds=bounds).x
+
+    best = fitted(1)
     if np.abs(best).max() > 0.99:
         return 0.0
     hessian = np.stack([(slopes(best + d) - slopes(best - d)).sum(0) for d in nudges]) / 0.02
     error = np.linalg.norm(slopes(best) @ np.linalg.pinv(hessian)[0])
+    # In noise the fit may end on a narrow spike, whose curvature claims too small an error. A peak
+    # that is z errors from zero leads by z / 2 times the scatter of its lead.
+    lead = explained(best) - explained(fitted(0))
+    error = max(error, abs(best[0]) * np.linalg.norm(lead) / max(2 * lead.sum(), 1e-30))
     return float(best[0] / math.hypot(error, _MODEL_ERROR, _SECOND_ORDER * specimen.contrast / 2))

@@ -74,3 +74,12 @@ def test_holes_from_another_simulator(real_data):
     found = blind(case["frames"], told)
     assert found.geometry.defocus == pytest.approx(-900e-9, rel=0.03) and not found.warnings
     assert not prepare(case["frames"], Settings.from_user(**told)).warnings
+
+
+def test_noise_does_not_feign_the_absorption_of_a_negative():
+    """In this recording, the fit of the absorption ends on a spike far from zero."""
+    optics = {"scan_shape": (64, 64), "every": 2, "frame_size": 64, "rotation": "20deg"}
+    film = simulate(specimen="film", **optics, fluence="3e/A2", seed=11, noise=False)
+    frames = np.random.default_rng(0).poisson(film.frames)
+    found = prepare(frames, Settings.from_user(**film.settings)).findings
+    assert "negative_geometry" not in codes(found)
