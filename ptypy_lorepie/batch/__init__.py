@@ -1,0 +1,1 @@
+"""Many scans from one microscope, from a folder to micrographs for averaging."""
