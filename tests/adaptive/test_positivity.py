@@ -9,10 +9,11 @@ from scipy import fft, ndimage, optimize
 from ptypy_lorepie import reconstruct, simulate
 from ptypy_lorepie.priors.positivity import (
     QuadraticMisfit,
+    SourceFit,
     first_sources,
     penalty_weights,
-    sparse_phase,
 )
+from ptypy_lorepie.priors.presence import neighbourhood
 from ptypy_lorepie.solver.adaptive.method import Adaptive
 from ptypy_lorepie.solver.adaptive.parts import Parts
 
@@ -30,7 +31,9 @@ def test_the_sources_minimise_the_stated_objective(blur):
     phase, gradient, noise = rng.normal(size=(3, *shape)) * [[[1]], [[0.05]], [[0.01]]]
     weights, sources = rng.uniform(1, 2, shape), np.zeros(shape)
     misfit = QuadraticMisfit(phase, gradient, noise, lit, transfer, shape)
-    found, gain = sparse_phase(misfit, weights, sources, 3000, blur=blur)
+    fit = SourceFit(misfit, blur=blur)
+    fit.improve(sources, weights, 3000)
+    found, gain = fit.phase(sources), fit.gain(sources, weights)
 
     def filtered(image, gain):
         return fft.irfft2(fft.rfft2(image) * gain, shape)
@@ -59,7 +62,8 @@ def test_wide_atoms_get_a_wide_profile_and_stay_whole(sigma_px, is_wide):
     noise, other = fft.irfft2(fft.rfft2(rng.normal(size=(2, *LIT.shape))) * PASSBAND)
     gradient = fft.irfft2(fft.rfft2(15 * atoms / np.sqrt(np.sum(atoms**2) / 25)) * PASSBAND) + noise
     misfit = QuadraticMisfit(0 * LIT, gradient - gradient.mean(), other, LIT, PASSBAND, LIT.shape)
-    _, blur, phase = first_sources(misfit, 1.5 * LIT, 100)
+    fit, sources = first_sources(misfit, 1.5 * LIT)
+    blur, phase = fit.blur, fit.phase(sources)
     peaks = (phase == ndimage.maximum_filter(phase, 3)) & (phase > phase.max() / 4)
     assert (blur > 0) == is_wide and peaks.sum() == 25
 
@@ -75,6 +79,86 @@ def test_only_sharp_peaks_on_a_floor_are_offered_to_it(seed, level, scale):
         assert not penalty_weights(level + scale * image, EVEN).size
     weights = penalty_weights(level + scale * (noise + atoms), EVEN)
     assert weights[atoms > 2].mean() < weights[atoms < 0.1].mean() / 2
+
+
+def test_the_neighbourhood_is_a_ring_of_unit_weight():
+    y, x = np.meshgrid(fft.fftfreq(48, 1 / 48), fft.fftfreq(32, 1 / 32), indexing="ij")
+    radius = np.hypot(y, x) / 2.5
+    ring = radius**4 * np.exp(-2 * radius**2)
+    found = fft.irfft2(neighbourhood((48, 32), 0.24))
+    np.testing.assert_allclose(found, ring / ring.sum(), atol=1e-7)
+
+
+def measured(sites, seed):
+    """Atoms that are each `sites` times the noise of the best filter, and one such atom's peak."""
+    k = np.hypot(fft.fftfreq(100)[:, None], fft.rfftfreq(100))
+    atom, passed = np.exp(-k / 0.2), PASSBAND * (k > 0)
+    atom /= np.linalg.norm(fft.irfft2(atom * passed))
+    white = np.random.default_rng(seed).normal(size=(2, *LIT.shape))
+    noise, other = fft.irfft2(fft.rfft2(white) * passed)
+    gradient = fft.irfft2(fft.rfft2(sites) * atom * passed) + noise
+    return QuadraticMisfit(0 * LIT, gradient, other, LIT, PASSBAND, LIT.shape), fft.irfft2(
+        atom
+    ).max()
+
+
+def shown(sites, seed, guided):
+    """The phase after some sweeps, in the units of `sites`, if the guide's weights are `guided`."""
+    misfit, peak = measured(sites, seed)
+    fit, sources = SourceFit(misfit), np.zeros(LIT.shape)
+    fit.improve(sources, guided * LIT, 40)
+    for _ in range(4):
+        fit.update(sources, guided * LIT)
+    return ndimage.maximum_filter(fit.phase(sources), 3) / peak
+
+
+def test_noise_makes_no_atoms_even_where_the_guide_holds_it():
+    """A penalty of one deviation alone leaves over a hundred in each field."""
+    fields = [shown(0 * LIT, seed, guided=1.0) for seed in range(10)]
+    assert sum(ndimage.label(each > 1)[1] for each in fields) < len(fields)
+
+
+def test_lone_atoms_above_the_noise_keep_their_height_though_the_guide_lacks_them():
+    sites = 0 * LIT
+    sites[10::20, 10::20] = 7
+    found = shown(sites, 0, guided=3.5)[sites > 0] / 7
+    assert np.mean(found > 0.5) > 0.9 and np.median(found) > 0.7
+
+
+def test_faint_atoms_are_believed_among_others_and_not_alone():
+    sites = 0 * LIT
+    sites[::4, :48:4], sites[5::10, 65:90:10] = 3, 3
+    sites[::8, :48:8] = 8
+    kept = shown(sites, 0, guided=1.0) > 1
+    assert kept[:, :50][sites[:, :50] == 3].mean() > 2 * kept[:, 50:][sites[:, 50:] == 3].mean()
+
+
+@pytest.mark.parametrize("strength", [1, 10])
+def test_overlapping_atoms_leave_no_floor_at_any_dose(strength):
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        apart, crowded = (
+            measured(strength * height * rng.poisson(density, LIT.shape), seed)[0]
+            for height, density in ((4, 0.02), (1, 1.0))
+        )
+        assert SourceFit(apart).stands_on_a_floor()
+        assert not SourceFit(crowded).stands_on_a_floor()
+
+
+def test_a_twisted_bilayer_is_left_alone_with_every_seed(case):
+    def layer(turn):
+        """A honeycomb whose bonds are 3.5 pixels long."""
+        y, x = np.indices((120, 120)) * 4 * np.pi / (3 * 3.5)
+        angles = np.radians(turn + np.array([0, 120, 240]))
+        along = [y * np.cos(angle) + x * np.sin(angle) for angle in angles]
+        second = [along[n] - along[n - 1] for n in range(3)]
+        return -0.04 * np.cos(along).sum(axis=0) + 0.02 * np.cos(second).sum(axis=0)
+
+    optics = {"semiangle": "15mrad", "step": "0.6A", "defocus": "0nm", "rotation": "0deg"}
+    both = case(**CRYSTAL | optics | {"specimen": layer(5) + layer(22)}, fluence="10000e/A2")
+    for seed in range(3):
+        both.run(method := Adaptive(seed))
+        assert method.report()["positivity"] == 0
 
 
 def test_atoms_gain_from_it_and_it_says_so(case):

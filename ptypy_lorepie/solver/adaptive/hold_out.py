@@ -24,6 +24,8 @@ _LEVELLED_OFF = 0.03
 _CLEARLY_WORSE = 1.5
 """In standard errors, and less where frames hold little noise. They feel little of what the
 positivity prior mends, the noise outside their passband, so they only need not speak against it."""
+_LEAST_LOSS = 0.005
+"""Of the score, or of what it lacks of 1. A smaller one comes and goes with the frames drawn."""
 _DOUBT, _FAINTEST = 3.0, 0.3
 """Chance gives a z^2 of 1, and seldom over 3."""
 _ENOUGH_ELECTRONS = 3e6
@@ -124,7 +126,8 @@ class HoldOut:
             obj = solver.iterates.mean[:, 0] * phasor(solver.sparse_trial.phase)
             variant = [replace(s, obj=obj) if n in users else s for n, s in enumerate(judged)]
             sparse = split.validate(variant)
-            if suits := detected and not leads(best, sparse, _CLEARLY_WORSE * (1 - best.score)):
+            hurts = leads(best, sparse, _CLEARLY_WORSE * (1 - best.score), _LEAST_LOSS)
+            if suits := detected and not hurts:
                 best, judged = sparse, variant
             solver.decide(suits)
             scans[users[0]].obj[:] = to_wave(solver.iterates.mean)

@@ -35,7 +35,7 @@ class ObjectIterates:
     sources: NDArray = field(default_factory=lambda: np.zeros(0))
     """Those of the positivity prior, (row, column). Empty unless it is in use."""
     penalty: NDArray = field(default_factory=lambda: np.zeros(0))
-    """Their weights."""
+    """Their weights, as the guide image sets them."""
     sliced: bool = False
     atom_blur: float = 0.0
     """Of the positivity prior's profile."""

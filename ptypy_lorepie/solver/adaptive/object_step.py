@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ...parallel.pool import WorkerPool
 from ...priors.bands import Bands, box_mean
-from ...priors.positivity import QuadraticMisfit, first_sources, penalty_weights, sparse_phase
+from ...priors.positivity import QuadraticMisfit, SourceFit, first_sources, penalty_weights
 from ...priors.sliding import Denoised, Noisy
 from ..schedule import CHECK_EVERY
 from .accelerated import CompiledConvolution, CompiledTiles
@@ -29,7 +29,6 @@ _DIM_AMPLITUDE = 0.3
 """Below this fraction of the mean amplitude, the phase's step grows no further."""
 _FORGETTING = 0.3
 """The share of the latest estimate in the running mean, which averages over grids of tiles."""
-_FIRST_SPARSE_ITERATIONS, _LATER_SPARSE_ITERATIONS = 40, 12
 
 
 class SparseTrial(NamedTuple):
@@ -203,18 +202,16 @@ class ObjectSolver:
         misfit = QuadraticMisfit(present, gradient, noise, bands.fetch(smooth), transfer, padded)
         convolution = CompiledConvolution(bands)
         if not trial:
-            state = iterates.penalty, iterates.sources, _LATER_SPARSE_ITERATIONS
-            phase = sparse_phase(misfit, *state, convolution, iterates.atom_blur).phase
-            bands.fetch(iterates.sources)  # A checkpoint holds them whole.
-            return phase
+            fit, sources = SourceFit(misfit, convolution, iterates.atom_blur), iterates.sources
+            fit.update(sources, iterates.penalty)
+            return fit.phase(bands.fetch(sources))  # A checkpoint holds them whole.
         guide = iterates.term(iterates.mean[:, 1], 0)
-        iterates.sources = iterates.penalty = penalty_weights(guide, misfit)
-        if not iterates.penalty.size:
+        weights = penalty_weights(guide, misfit)
+        if not (weights.size and SourceFit(misfit, convolution).stands_on_a_floor()):
             return None
-        iterates.sources, iterates.atom_blur, phase = first_sources(
-            misfit, iterates.penalty, _FIRST_SPARSE_ITERATIONS, convolution
-        )
-        bands.fetch(iterates.sources)
+        fit, sources = first_sources(misfit, weights, convolution)
+        iterates.sources, iterates.penalty = bands.fetch(sources), weights
+        iterates.atom_blur, phase = fit.blur, fit.phase(sources)
         # Beyond the scan the phase lies at its mean, and the sparse one at its floor. That step
         # is no signal, and no frame would take it out again.
         seen = np.minimum(bands.fetch(lit.relative), 1)
