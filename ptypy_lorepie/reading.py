@@ -37,7 +37,7 @@ def explained(name: str) -> Iterator[None]:
         cause = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
         raise InputError(
             f"{name} cannot be read ({cause}). It may be damaged or incomplete: "
-            "copy or export it again."
+            "copy or export it again, or wait until it has been written."
         ) from error
 
 

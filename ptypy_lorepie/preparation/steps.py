@@ -82,6 +82,8 @@ def prepare(
         with kept_on_error(findings):
             steps = _Preparation(source, settings, pool, most_frames, findings)
             experiment = steps.run(trials, known)
+        # Closing refuses a file that has changed, which not every rank may have seen.
+        on_each_rank(pool, stack.close)
     release_freed_memory()
     return experiment
 

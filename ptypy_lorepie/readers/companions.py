@@ -9,8 +9,9 @@ from pathlib import Path
 from ..errors import InputError
 from .empad import empad_files
 from .folder import chosen_files
-from .formats import START_BYTES, SUFFIXES, is_hdf5, is_store, series_of_header, split_name
+from .formats import SUFFIXES, is_hdf5, is_store, series_of_header, split_name
 from .mrc import MRC_SUFFIXES, sidecars
+from .writers import START_BYTES
 
 # By a file's suffix, what follows its stem in the names of the files that belong to it.
 _SIDECARS = {

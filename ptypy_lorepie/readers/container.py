@@ -15,7 +15,7 @@ from .cubes import detector_comes_first, frames_of
 from .header import Header
 from .limits import check_cube
 from .scales import Axis, detector_first_by_units, header_of_axes
-from .source import FrameSource, line_of
+from .source import FrameSource, NoFrames, line_of
 from .stored import Stored
 
 _ORDERS = {"detector-first": True, "detector-last": False}
@@ -133,7 +133,7 @@ class Container:
         images = [array for array in self.arrays if len(array.sides) >= 2]
         if len(images) == 1:
             return images[0]
-        raise InputError(
+        raise NoFrames(
             f"{self.name} holds no cube of frames (real numbers with 3 or 4 axes). "
             f"Is it the right file? It holds:{listing(self.arrays)}"
         )

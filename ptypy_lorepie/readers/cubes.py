@@ -41,6 +41,7 @@ class _ArrayInFile(FrameSource):
     def __init__(self, array: Stored, shape: tuple[int, ...]) -> None:
         super().__init__(array.label, shape, array.dtype)
         self._array = array
+        self.can_grow = array.can_grow
         self._split = split_after(array, len(array.sides) - 2)
 
     def _fill(self, frames: NDArray, indices: NDArray[np.intp]) -> None:

@@ -22,6 +22,7 @@ from .header import Header
 from .limits import show_shape
 from .scales import electron_beam, positive, raster
 from .source import FrameSource
+from .writers import stamp, unchanged
 
 _SIDE = 128
 _PITCH = 150e-6
@@ -42,7 +43,7 @@ def open_empad_xml(name: str, path: Path, resources: ExitStack) -> FrameSource:
     if not raw.is_file() and not (raw := path.with_suffix(".raw")).is_file():
         raise InputError(
             f"{name} describes the frames in {raw_name}, which is not beside it. "
-            "Copy the two files into one folder."
+            "Copy the two files into one folder, or wait until it has been written."
         )
     return _frames(str(raw), raw, root, resources)
 
@@ -57,14 +58,18 @@ def empad_files(path: Path) -> list[Path]:
     """What may go with this .xml or .raw file."""
     if path.suffix.lower() == ".raw":
         return [header] if (header := _header_of(path)) else []
-    raw_name = _raw_name(ElementTree.parse(path).getroot())
+    raw_name = raw_named_in(path)
     return [path.with_name(raw_name), path.with_suffix(".raw")] if raw_name else []
+
+
+def raw_named_in(header: Path) -> str:
+    return _raw_name(ElementTree.parse(header).getroot())
 
 
 def _header_of(raw: Path) -> Path | None:
     for header in sorted(raw.parent.glob("*.xml")):
         try:
-            named = _raw_name(ElementTree.parse(header).getroot())
+            named = raw_named_in(header)
         except ElementTree.ParseError:
             continue
         if named == raw.name or (named and header.stem == raw.stem):
@@ -79,6 +84,7 @@ def _raw_name(root: ElementTree.Element) -> str:
 
 
 def _frames(name: str, path: Path, root: ElementTree.Element, resources: ExitStack) -> FrameSource:
+    resources.enter_context(unchanged(name, lambda: stamp(path)))
     content = Bytes(name, path.open("rb"), resources)
     held, left_over = divmod(content.size, _RECORD_BYTES)
     scan = _scan(root, _raw_name(root) or path.name)
@@ -88,8 +94,9 @@ def _frames(name: str, path: Path, root: ElementTree.Element, resources: ExitSta
     if not scan and left_over:
         raise InputError(
             f"{name} holds {content.size:,} bytes, which is no whole number of EMPAD frames of "
-            f"{_RECORD_BYTES:,}. It is truncated, or from an EMPAD2 (keep its .xml file beside "
-            "it), or from another detector (convert it to .npy)."
+            f"{_RECORD_BYTES:,}. It is truncated, or still being written (wait), or from an "
+            "EMPAD2 (keep its .xml file beside it), or from another detector (convert it to "
+            ".npy)."
         )
     shape = (*(scan or [held]), _SIDE, _SIDE)
     source = RecordFrames(content, shape, "<f4", _RECORD_BYTES, _frame)

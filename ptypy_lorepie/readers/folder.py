@@ -25,7 +25,7 @@ def open_folder(
 ) -> FrameSource:
     """`dataset` is a pattern of file names if it has a wildcard, else an array in each file."""
     chosen, findings = chosen_files(folder, dataset, suffixes)
-    dataset = None if _is_pattern(dataset) else dataset
+    dataset = None if is_pattern(dataset) else dataset
     if len(chosen) == 1:
         source = open_file(chosen[0], dataset)
     else:
@@ -43,7 +43,7 @@ def chosen_files(
     """
     names = {path.name for path in folder.iterdir() if path.is_file()}.union(added)
     files = [folder / name for name in sorted(sorted(names), key=natural_key) if name[0] != "."]
-    if dataset and _is_pattern(dataset):
+    if dataset and is_pattern(dataset):
         # A series that was listed is meant exactly: scan_*.npy is not also scan_dark_1.npy.
         chosen = [path for path in files if name_pattern(path.name) == dataset.casefold()] or [
             path for path in files if fnmatch.fnmatch(path.name.lower(), dataset.lower())
@@ -70,7 +70,7 @@ def _without_by_products(files: list[Path]) -> list[Path]:
     return own if sizes[0] > sizes[1] else rest
 
 
-def _is_pattern(dataset: str | None) -> bool:
+def is_pattern(dataset: str | None) -> bool:
     return any(wildcard in (dataset or "") for wildcard in "*?[")
 
 
@@ -116,6 +116,7 @@ def _joined(
                 counts[number] = part.count
         scan_shape = None
     source = JoinedFrames(str(folder), first, counts, lambda k: open_file(files[k]), scan_shape)
+    source.can_grow = True
     source.header = replace(first.header, positions=None).noting(*findings)
     source.description = f"{folder} ({len(files):,} files, {files[0].name} to {files[-1].name})"
     return source

@@ -23,15 +23,14 @@ from .mrc import MRC_SUFFIXES, byte_order, open_mrc
 from .numpy_files import open_npy, open_npz
 from .rosetta import ROSETTA_SUFFIXES, is_safe, open_rosetta, plugin_for
 from .source import ArrayFrames, FrameSource
+from .writers import START_BYTES, stamp, superblock, unchanged
 
 SUFFIXES = {
     *(".h5", ".hdf5", ".hdf", ".nxs", ".emd", ".hspy", ".cxi", ".ptyd", ".mat", ".npy", ".npz"),
     *(".tif", ".tiff", ".png", ".mib", ".xml", ".raw", ".dm3", ".dm4", ".gz", ".bz2", ".xz"),
     *CAMERA_SUFFIXES,
 }
-_HDF5 = b"\x89HDF\r\n\x1a\n"
 _LFS = b"version https://git-lfs"
-START_BYTES = 4096 + len(_HDF5)
 
 
 class UnknownFormat(InputError):
@@ -77,7 +76,7 @@ def is_store(path: Path) -> bool:
 
 
 def is_hdf5(start: bytes) -> bool:
-    return any(start.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096))
+    return bool(superblock(start))
 
 
 def _frames_in_file(path: Path, dataset: str | None) -> FrameSource:
@@ -95,11 +94,14 @@ def open_file(name: str, path: Path, resources: ExitStack) -> Container | FrameS
     """The file's named arrays or, if it is a detector's stream, its frames."""
     if is_store(path) and path.exists() and (plugin := plugin_for(name, path)):
         return open_rosetta(name, path, plugin)
+    resources.enter_context(unchanged(name, lambda: stamp(path)))
     with path.open("rb") as file:
         start = file.read(START_BYTES)
     suffix = path.suffix.lower()
     if not start:
-        raise InputError(f"{name} is empty (0 bytes). Copy it again.")
+        raise InputError(
+            f"{name} is empty (0 bytes). Copy it again, or wait until it has been written."
+        )
     if suffix == ".raw" and (ripple := path.with_suffix(".rpl")).is_file():
         return open_file(str(ripple), ripple, resources)
     if _is_for_rosetta(path, start) and (plugin := plugin_for(name, path)):

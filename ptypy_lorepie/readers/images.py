@@ -19,6 +19,7 @@ from .binary import Bytes
 from .container import Container
 from .limits import check_cube
 from .scales import Axis
+from .source import NoFrames
 from .stored import PlainArray, Stored
 
 
@@ -174,4 +175,4 @@ def open_png(name: str, path: Path, resources: ExitStack) -> Container:
 
 
 def _colour(name: str) -> InputError:
-    return InputError(f"{name} is a colour picture. Save the counts themselves, in greyscale.")
+    return NoFrames(f"{name} is a colour picture. Save the counts themselves, in greyscale.")

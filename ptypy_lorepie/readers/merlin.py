@@ -73,11 +73,21 @@ def open_merlin(name: str, path: Path, resources: ExitStack) -> FrameSource:
     blank = decode(bytes(record_bytes - record.header_bytes))
     shape = (*(scan or [count]), *blank.shape)
     source = RecordFrames(content, shape, blank.dtype, record_bytes, frame_of)
+    source.can_grow = not promised
     if blank.shape[1] >= 256:  # In colour mode, pixels are joined in fours.
         source.header = source.header.stating(pixel_pitch=_PITCH)
     kind = "Merlin, RAW" if record.encoding == "R64" else "Merlin"
     source.description = f"{name} ({kind})"
     return source
+
+
+def header_of_part(name: str, exists: Callable[[str], bool]) -> str | None:
+    """The name of the .hdr file whose scan is split into numbered files, such as this one."""
+    stem = name.removesuffix(".mib")
+    for end in range(len(stem), max(0, len(stem.rstrip("0123456789").rstrip("_- .")) - 1), -1):
+        if exists(f"{stem[:end]}.hdr"):
+            return None if exists(f"{stem[:end]}.mib") else f"{stem[:end]}.hdr"
+    return None
 
 
 def _settings(path: Path) -> dict[str, int]:

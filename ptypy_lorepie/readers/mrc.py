@@ -3,7 +3,6 @@
 RosettaSciIO 0.16 swaps no bytes, takes no byte for signed and lacks the 4-bit mode.
 """
 
-import glob
 import re
 import struct
 from collections.abc import Sequence
@@ -106,16 +105,16 @@ def _has_signed_bytes(header: bytes, order: str) -> bool:
 
 
 def sidecars(movie: Path) -> list[Path | None]:
-    """The settings and the scan's coordinates that Direct Electron's server writes beside a movie.
+    """The settings and the scan's coordinates that Direct Electron's server writes beside it."""
+    groups = (map(movie.with_name, names) for names in sidecar_names(movie))
+    return [next(filter(Path.exists, paths), None) for paths in groups]
 
-    Their names share its date and number.
-    """
+
+def sidecar_names(movie: Path) -> list[list[str]]:
+    """The names that each may have. They share the movie's date and number."""
     stem = movie.stem.removesuffix("_movie")
     stems = [stem, *re.findall(r"^\d{8}_\d+", stem)] if stem != movie.stem else [stem]
-    return [
-        next((p for s in stems for p in movie.parent.glob(f"{glob.escape(s)}_{end}")), None)
-        for end in ("info.txt", "scan_coordinates.csv")
-    ]
+    return [[f"{each}_{end}" for each in stems] for end in ("info.txt", "scan_coordinates.csv")]
 
 
 def _stated_beside(movie: Path, source: FrameSource) -> Header:

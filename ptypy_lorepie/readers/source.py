@@ -16,6 +16,10 @@ from .header import Header
 from .limits import BLOCK_BYTES, check_cube, show_shape
 
 
+class NoFrames(InputError):
+    """The file is sound, but what it holds is no frames."""
+
+
 class FrameSource(AbstractContextManager["FrameSource"]):
     """Diffraction frames, numbered in scan order and read only when they are asked for."""
 
@@ -26,7 +30,7 @@ class FrameSource(AbstractContextManager["FrameSource"]):
         """
         scan = [int(side) for side in shape[:-2] if side != 1]
         if len(shape) < 2 or len(scan) > 2:
-            raise InputError(
+            raise (NoFrames if len(shape) < 2 else InputError)(
                 f"{name} has shape {show_shape(shape)}. Frames come as (slow, fast, row, column) "
                 "or (frame, row, column): save one scan in one of these shapes."
             )
@@ -37,13 +41,15 @@ class FrameSource(AbstractContextManager["FrameSource"]):
         self.line = line_of(shape[:-2])
         """(1, n) or (n, 1), if the file lays a flat stack out so."""
         self.count = math.prod(scan)
+        self.can_grow = False
+        """Whether its writer could append rows, since nothing in the file fixes their number."""
         self.frame_shape = (int(shape[-2]), int(shape[-1]))
         self.dtype = np.dtype(dtype).newbyteorder("=")
         self.resources = ExitStack()
         self._one_at_a_time: AbstractContextManager[Any] = threading.RLock()
         check_cube(name, self.count, self.frame_shape)
         if self.dtype.kind not in "buif":
-            raise InputError(
+            raise NoFrames(
                 f"{name} holds {self.dtype.name} values, but frames are real intensities. "
                 "Choose or save the detector's counts."
             )
@@ -88,8 +94,8 @@ class FrameSource(AbstractContextManager["FrameSource"]):
             total += frames.sum(axis=0, dtype=float)
         return total / count
 
-    def __exit__(self, *exception: object) -> None:
-        self.resources.close()
+    def __exit__(self, *exception: Any) -> None:
+        self.resources.__exit__(*exception)
 
     def _frames(self, indices: NDArray[np.intp]) -> NDArray:
         frames = np.empty((len(indices), *self.frame_shape), self.dtype)

@@ -18,6 +18,8 @@ class Stored(ABC):
 
     suits_threads = False
     """Whether several may read rows at once."""
+    can_grow = False
+    """Whether it was made to be extended."""
     findings: tuple[Finding, ...] = ()
     """What the user should know if this array is read as the frames."""
 

@@ -43,7 +43,7 @@ def test_blocks_do_not_share_a_chunk(tmp_path, monkeypatch):
 
 def test_the_rotavirus_scan_at_every_third_position(real_data):
     path = real_data / "rotavirus" / "scan.h5"
-    with open_frames(path) as source, h5py.File(path) as file:
+    with h5py.File(path) as file, open_frames(path) as source:
         frames = source.read(np.arange(64 * 64).reshape(64, 64)[::3, ::3])
         np.testing.assert_array_equal(frames[22:44], file["data"][3, ::3])
         assert (source.header.geometry.step, source.header.findings) == (None, ())

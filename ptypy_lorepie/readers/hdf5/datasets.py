@@ -5,6 +5,7 @@ import itertools
 import math
 import os
 import re
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -19,6 +20,7 @@ from ...reading import import_extra, truncated
 from ..cubes import frames_of
 from ..limits import BLOCK_BYTES, show_shape
 from ..stored import Stored
+from ..writers import refuse_open_hdf5, stamp, unchanged
 from .direct import read_directly
 
 _PREFIXES = ("HDF5_EXT_PREFIX", "HDF5_VDS_PREFIX", "HDF5_EXTFILE_PREFIX")
@@ -27,18 +29,39 @@ _DEEPEST_VIRTUAL = 8
 
 
 def open_h5py(name: str, path: Path, resources: ExitStack) -> h5py.File:
+    """Reading takes no lock: many shares have none, and it would make a writer fail."""
+    resources.enter_context(unchanged(name, lambda: stamp(path)))
     try:
-        try:
-            return resources.enter_context(h5py.File(path))
-        except OSError as error:
-            if "lock" not in str(error).replace("block", ""):
-                raise
-            # Network file systems often cannot lock, and reading needs no lock.
-            return resources.enter_context(h5py.File(path, locking=False))
+        file = resources.enter_context(h5py.File(path, locking=_is_locking(path) and None))
     except OSError as error:
+        refuse_open_hdf5(name, path)
+        if "h5clear" in str(error):
+            raise InputError(
+                f"{name} is still being written, or its writer ended without closing it. Wait "
+                f"until it is closed. If no program is writing it, run: h5clear -s {path}"
+            ) from error
         if stored := re.search(r"truncated file.*stored_eof = (\d+)", str(error)):
             raise truncated(name, int(stored[1]), path.stat().st_size) from error
         raise
+    _refuse_open(name, file)
+    return file
+
+
+def _is_locking(path: Path) -> bool:
+    """Whether the calling program has this file, or one that it may link to, open with a lock.
+
+    HDF5 refuses to have one file open both with and without.
+    """
+    return any(
+        file.get_access_plist().get_file_locking()[0]
+        and Path(os.fsdecode(file.name)).resolve().parent == path.resolve().parent
+        for file in h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE)
+    )
+
+
+def _refuse_open(name: str, file: h5py.File) -> None:
+    if file.mode == "r":  # Else the calling program is itself the writer.
+        refuse_open_hdf5(name, Path(file.filename))
 
 
 def places_of(name: str, holder: Path) -> list[Path]:
@@ -129,10 +152,24 @@ def mostly(array: Stored, holds: Callable[[NDArray], NDArray]) -> NDArray[np.boo
         return holds(masks.read(sample)).mean(0) > 0.5
 
 
+def watched(item: Any, holder: h5py.File, resources: ExitStack) -> Any:
+    """`item`, whose file, if HDF5 has followed a link to it, now ends with `resources` too.
+
+    Left open, it would show later readers in this process what it held before it grew.
+    """
+    if isinstance(item, h5py.HLObject) and item.id.fileno != holder.id.fileno:
+        path = Path(item.file.filename)
+        resources.enter_context(unchanged(str(path), lambda: stamp(path)))
+        # Weakly, since HDF5 fails to refresh a dataset that is open twice.
+        handle = weakref.ref(item.id)
+        resources.callback(lambda: (alive := handle()) is None or alive.close())
+    return item
+
+
 def linked(name: str, group: h5py.Group, key: str, resources: ExitStack) -> Any:
     """`group[key]`, with a message of its own for a linked file that is missing or damaged."""
     if (item := member(group, key)) is not None:
-        return item
+        return watched(item, group.file, resources)
     link = group.get(key, getlink=True)
     if not isinstance(link, h5py.ExternalLink):
         raise InputError(f"{name} is damaged: its {key} cannot be opened. Copy it again.")
@@ -140,7 +177,7 @@ def linked(name: str, group: h5py.Group, key: str, resources: ExitStack) -> Any:
     if not path.is_file():
         raise InputError(
             f"{name} keeps its frames in {path.name}, which is not beside it. "
-            "Copy all the files of the scan into one folder."
+            "Copy all the files of the scan into one folder, or wait until it has been written."
         )
     return open_h5py(str(path), path, resources)[link.path]
 
@@ -156,6 +193,7 @@ class Hdf5Array(Stored):
             dtype = np.result_type(dtype["real"], np.complex64)
         super().__init__(file, name, dataset.shape, dtype, column_major)
         self.dataset = dataset
+        self.can_grow = dataset.maxshape[:1] != dataset.shape[:1]
 
     @property
     def unit(self) -> str:
@@ -163,6 +201,7 @@ class Hdf5Array(Stored):
 
     def check(self) -> None:
         dataset = self.dataset
+        _refuse_open(dataset.file.filename, dataset.file)  # It may be a linked file.
         if dataset.is_virtual:
             _check_sources(self.label, dataset, _DEEPEST_VIRTUAL)
             with suppress(InputError):  # The other files' filters do not show from here.
@@ -170,7 +209,7 @@ class Hdf5Array(Stored):
         elif dataset.size and not dataset.external and not dataset.id.get_storage_size():
             raise InputError(
                 f"{self.label} claims {show_shape(self.shape)} values and holds 0: they were "
-                "never written. Copy or export the file again."
+                "never written. Copy or export the file again, or wait until they are."
             )
         settings = dataset.id.get_create_plist()
         for number in range(settings.get_nfilters()):
@@ -247,7 +286,7 @@ def _check_sources(label: str, dataset: h5py.Dataset, depth: int) -> None:
         if not places:
             raise InputError(
                 f"{label} keeps frames in {file}, which is missing. "
-                "Copy all the files of the scan into one folder."
+                "Copy all the files of the scan into one folder, or wait until it has been written."
             )
         with ExitStack() as resources:
             part = str(places[0])

@@ -20,7 +20,7 @@ from ..scales import Axis
 from ..source import FrameSource
 from ..stored import Stored
 from .channels import Channel, channels_of
-from .datasets import Hdf5Array, axis_names, linked, member, unit_text, value, walk
+from .datasets import Hdf5Array, axis_names, linked, member, unit_text, value, walk, watched
 from .metadata import stated_near
 
 
@@ -30,7 +30,7 @@ class Hdf5File(Container):
     def __init__(self, name: str, file: h5py.File, resources: ExitStack) -> None:
         self.file = file
         self.resources = resources
-        items = list(walk(file))
+        items = [(path, watched(item, file, resources)) for path, item in walk(file)]
         self._dead_links = [path for path, item in items if isinstance(item, h5py.ExternalLink)]
         arrays = [
             Hdf5Array(name, path, item, self.is_column_major(item))
