@@ -21,6 +21,7 @@ _HOMES = {
     "electron_scan": "plugin.loader",
     "load_result": "output.ptyr",
     "reconstruct": "pipeline.reconstruct",
+    "run_batch": "batch.run",
     "run_study": "study.run",
     "simulate": "simulation.scan",
 }

@@ -41,3 +41,15 @@ class Layout:
     @property
     def report(self) -> Path:
         return self.root / "report.html"
+
+    @property
+    def summaries(self) -> list[Path]:
+        return [self.microscope, self.star, self.table, self.report]
+
+    @property
+    def folders(self) -> list[Path]:
+        return [path.parent for path in (*self.files_of("_"), self.record("_"))]
+
+    def files_of(self, name: str) -> list[Path]:
+        """Those without which a scan is not finished."""
+        return [self.result(name), self.micrograph(name), self.denoised(name), self.thumbnail(name)]

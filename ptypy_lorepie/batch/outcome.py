@@ -17,7 +17,7 @@ class Outcome:
     data: str
     """The scan's own file or folder."""
     status: Status
-    """One of "sound", "unsound" and "refused". Only a refused scan has no result."""
+    """One of "sound", "unsound" and "refused". An empty field is unsound, with no result."""
     recorded: float
     """When its file was last changed, in seconds since 1970."""
     findings: tuple[Finding, ...] = ()
@@ -31,7 +31,7 @@ class Outcome:
     defocus: float | None = None
     """Positive for underfocus. None if the scan does not show it."""
     drift: float | None = None
-    """The farthest that a position was moved from where the scan states it."""
+    """How far the specimen moved during the scan, steadily or in a jump."""
     thickness: float | None = None
     """None for one slice."""
     counts: float | None = None
@@ -39,6 +39,6 @@ class Outcome:
     energy_ev: float | None = None
     """That of the beam."""
     pixel_size: float | None = None
-    """That of its micrographs."""
+    """That of its micrographs. None if it has no result."""
     seconds: float = 0.0
     """How long it took."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
+from ..errors import EmptyField, InputError
 from ..findings import calibration as say
 from ..findings import flag, listed
 from ..model.disc import Disc
@@ -13,7 +13,7 @@ from ..model.geometry import Geometry
 from ..parallel.pool import WorkerPool
 from . import result
 from .bright_field import Reader, central_frames, read_bright_field
-from .contest import contest
+from .contest import contest, shows_a_specimen
 from .higher_order import fit_higher_order
 from .measure import Measurement, measure
 from .parallax import Parallax
@@ -76,6 +76,8 @@ def calibrate(
             break
     if spectrum is None:
         return _unmeasured(known, obstacle)
+    if _unknown(known, measurement) and not shows_a_specimen(spectrum, largest_defocus, budget):
+        return _unmeasured(known, "empty_field", measurement)
     sign_test = _SignTest(spectrum, known, unit, budget, trials)
     if trials and may_contest and _unknown(known, measurement):
         won = contest(spectrum, known, unit, largest_defocus, budget, trials)
@@ -169,7 +171,8 @@ def _unmeasured(
         cause, mend = say.OBSTACLES[obstacle].format(radius_px=radius_px), listed(*unknown)
         if "rotation" in unknown and known.transpose is None:
             mend += f", with {flag('transpose', True)} if the scan's axes are swapped"
-        raise InputError(f"Cannot measure the {' or the '.join(unknown)}: {cause}. Give {mend}.")
+        kind = EmptyField if obstacle == "empty_field" else InputError
+        raise kind(f"Cannot measure the {' or the '.join(unknown)}: {cause}. Give {mend}.")
     return result.with_defaults(known, obstacle, radius_px)
 
 

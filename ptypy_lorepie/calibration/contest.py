@@ -9,7 +9,7 @@ from .fit import Fit, refine
 from .lattice import NEAR, explained_share, search_lattice
 from .measure import FINE_STEP, Measurement, fit_focus
 from .parallax import Parallax
-from .search import search_parallax
+from .search import Fringes, search_parallax
 from .spectrum import Spectrum
 from .trials import Trial, Trials
 
@@ -19,6 +19,8 @@ _SAME_WITHIN = 2.5  # Candidates that differ by less than so many times those er
 _PROMISING = 2.0  # In standard deviations. If no candidate reaches it, no trial is run.
 _NO_TURN = math.radians(12)  # The centre of mass of noise gives a standard error above this.
 _LATTICE_CANDIDATES = 3
+_SPOT = 6.0  # Noise passes it with a chance of exp(-6).
+_BEST_OF_NOISE = 4.3  # The search over all geometries finds 3 to 4 standard deviations in noise.
 
 
 def contest(
@@ -47,6 +49,19 @@ def contest(
     has_orientation = None in (known.rotation, known.transpose)
     may_be_folded = known.rotation is None and spectrum.step > FINE_STEP
     return Measurement(fit, "bright field", has_orientation, True, shown, may_be_folded), trial
+
+
+def shows_a_specimen(spectrum: Spectrum, largest_defocus: float, budget: int) -> bool:
+    """Whether a spot, the centre of mass or a parallax gives a hint of one. It is quick to ask."""
+    power = Fringes(spectrum).power
+    # Noise has an exponential power, whose largest is near the logarithm of their number.
+    if power.max() + 1 > math.log(power.size) + _SPOT:
+        return True
+    if any(each.significance > _PROMISING for each in curl_free_orientations(spectrum)):
+        return True
+    start = search_parallax(spectrum, largest_defocus)
+    fit = start and refine(spectrum, start, budget)
+    return bool(fit and fit.significance > _BEST_OF_NOISE)
 
 
 def _candidates(

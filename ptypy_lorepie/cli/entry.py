@@ -15,8 +15,8 @@ from ..parallel import ranks
 from ..pipeline import signals
 from .parser import Parser, with_units_attached
 
-_COMMANDS = ("reconstruct", "inspect", "plan", "demo", "study", "ptypy")
-_SHARED_BY_RANKS = ("reconstruct", "study", "ptypy")
+_COMMANDS = ("reconstruct", "batch", "inspect", "plan", "demo", "study", "ptypy")
+_SHARED_BY_RANKS = ("reconstruct", "batch", "study", "ptypy")
 _NEED_NO_RANKS = {"-h", "--help", "--version"}
 # Workers and ranks already fill the cores, so BLAS threads would oversubscribe them.
 _THREAD_VARIABLES = (

@@ -19,9 +19,6 @@ from ..output.destination import Destination
 from ..parallel import ranks
 from . import options
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-_KEPT_BYTES, _LARGEST_REUSED_BYTES = 2**27, 2**25
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s DATA -o OUT.ptyr [options]"
@@ -52,9 +49,10 @@ def run(args: argparse.Namespace) -> None:
     )
     # These two change the whole process, which a command may do and a library may not.
     with _lasting_objects():
+        from ..parallel.memory import keep_freed_memory
         from ..pipeline.job import carry_out
 
-    _keep_freed_memory()
+    keep_freed_memory()
     carry_out(data, settings, destination, ranks.world(), not args.quiet, args.settings)
 
 
@@ -69,10 +67,3 @@ def _lasting_objects() -> Iterator[None]:
         gc.enable()
         # Nor need it take all modules apart on the way out.
         atexit.register(gc.freeze)
-
-
-def _keep_freed_memory() -> None:
-    """Let glibc reuse NumPy's temporary arrays. Fresh pages cost more than the sums in them."""
-    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
-        libc.mallopt(_M_MMAP_THRESHOLD, _LARGEST_REUSED_BYTES)
-        libc.mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)

@@ -54,6 +54,7 @@ OBSTACLES = {
     "weak_contrast": (
         "the contrast is too weak, the probe too focused for its step, or the specimen too regular"
     ),
+    "empty_field": "the contrast is too weak, or the field is empty",
     "only_defocus": "only the defocus shows in the frames",
 }
 """Why the frames may not tell a value."""

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import psutil
 
-from ..errors import InputError
+from ..errors import NoRoom
 from ..findings import flag
 from .pool import WorkerPool
 
@@ -16,6 +16,8 @@ WORKING_BYTES = 250 * 10**6
 """Blocks being read, compiled code and figures, beyond what a process holds at its start."""
 _BYTES_PER_OBJECT_PIXEL = 200
 _BYTES_PER_PROBE_PIXEL = 200
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_KEPT_BYTES, _LARGEST_REUSED_BYTES = 2**27, 2**25
 _CGROUP_FILES = {
     "": ("memory.max", "memory.current", "file"),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_cache"),
@@ -56,7 +58,7 @@ class Room:
         needed += WORKING_BYTES
         if needed > self.bytes:
             each = f" on each of {self.ranks_on_node} ranks" if self.ranks_on_node > 1 else ""
-            raise InputError(
+            raise NoRoom(
                 f"This job needs {show_bytes(needed)} of memory{each} for {purpose}, but "
                 f"{self.limit} leaves {show_bytes(self.bytes)}. {mend}"
             )
@@ -83,6 +85,16 @@ def release_freed_memory() -> None:
     """Hand back what glibc keeps of freed arrays: about 100 MB after reading and calibrating."""
     if platform.system() == "Linux" and hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
         libc.malloc_trim(0)
+
+
+def keep_freed_memory() -> None:
+    """Let glibc reuse NumPy's temporary arrays. Fresh pages cost more than the sums in them.
+
+    It changes the whole process, which a command may do and a library may not.
+    """
+    if platform.system() == "Linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
+        libc.mallopt(_M_MMAP_THRESHOLD, _LARGEST_REUSED_BYTES)
+        libc.mallopt(_M_TRIM_THRESHOLD, _KEPT_BYTES)
 
 
 def cgroup_room(

@@ -15,6 +15,7 @@ from ..output.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from ..parallel.collective import on_first_rank
 from ..parallel.pool import WorkerPool
 from ..preparation import Experiment, prepare
+from ..preparation.guide import Guide
 from ..readers import FrameSource
 from ..settings import Settings
 from . import identity
@@ -46,11 +47,11 @@ class Checkpoints:
             kind = SavedRun if saved.instrument else FormerRun
             self.resumed = kind(path, saved, settings, pool)
 
-    def prepare(self, data: Any) -> Experiment:
+    def prepare(self, data: Any, guide: Guide) -> Experiment:
         """Note what the user gave on the way, before a file can change."""
         if self.resumed:
             return self.resumed.prepare(data, self._identify)
-        return prepare(data, self._settings, self._pool, on_open=self._identify)
+        return prepare(data, self._settings, self._pool, on_open=self._identify, guide=guide)
 
     def go_on(self, run: Run) -> None:
         """Bring `run` to where any saved one stood."""

@@ -21,6 +21,7 @@ from ..output.scale import length_text
 from ..parallel.collective import on_first_rank
 from ..parallel.pool import WorkerPool, allowed_cores
 from ..preparation import prepare
+from ..preparation.guide import Guide
 from ..settings import Settings
 from . import half_sets, identity, record, signals
 from .checkpoints import Checkpoints
@@ -37,6 +38,13 @@ _WORDED = (
 _PICTURE_BYTES = 2 * 10**6
 
 
+class Part(Guide):
+    """Of a run that is one of many. It then prints nothing, since its findings are listed."""
+
+    def amended(self, result: Result) -> Result:
+        return result
+
+
 def carry_out(
     data: Any,
     settings: Settings,
@@ -44,13 +52,15 @@ def carry_out(
     comm: Any,
     shown: bool,
     settings_file: Path | None = None,
+    part: Part | None = None,
 ) -> Result:
     """`settings` must have been through `for_method`. They may have come from `settings_file`."""
     pool = pool_for(settings, comm)
     path = Path(data).expanduser() if isinstance(data, str | os.PathLike) else None
     # The cores go to whole frames. Threads inside BLAS would only fight the workers or the ranks.
     with threadpool_limits(1), ExitStack() as held:
-        job = _Job(settings, destination, pool, Progress(shown, pool.rank == 0), held)
+        progress = Progress(shown, pool.rank == 0 and part is None)
+        job = _Job(settings, destination, pool, progress, held, part or Part())
         job.claim(data, settings_file)
         return job.do(data, path)
 
@@ -63,7 +73,9 @@ class _Job:
         pool: WorkerPool,
         progress: Progress,
         held: ExitStack,
+        part: Part,
     ) -> None:
+        self.part = part
         self.settings = settings
         self.destination = destination
         self.pool = pool
@@ -104,7 +116,7 @@ class _Job:
                 self._sweep(run)
             on_the_side = self.settings.half_sets and self.settings.method != "adaptive"
             halves = self._half_sets(run) if on_the_side else None
-            result = run.result()
+            result = self.part.amended(run.result())
             provenance = result.provenance | {"data": "array" if path is None else str(path)}
             result = replace(result, half_sets=halves or result.half_sets, provenance=provenance)
             *findings, verdict = result.findings
@@ -131,7 +143,10 @@ class _Job:
 
         self.progress.say(f"Reading {path or 'the frames'}")
         with self.progress.telling_on_error():
-            experiment = checkpoints.prepare(data) if checkpoints else prepare(data, settings, pool)
+            if checkpoints:
+                experiment = checkpoints.prepare(data, self.part)
+            else:
+                experiment = prepare(data, settings, pool, guide=self.part)
         self.pool = pool = pool_for(settings, pool.comm, len(experiment.positions))
         may_settle = UNTIL_THE_END if settings.method == "adaptive" else frozenset()
         doubts = [each for each in experiment.findings if each.code in may_settle]

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from .. import physics
 from ..calibration.bright_field import central_frames
+from ..calibration.result import CalibrationResult
 from ..cleaning.corrections import Corrections
 from ..cleaning.frames import CleanFrames
 from ..cleaning.framing import likely_side
@@ -37,6 +38,7 @@ from .detector import corrected_frames
 from .experiment import Experiment, object_grid
 from .extent import Extent
 from .geometry import camera_of, stated_geometry, with_disc
+from .guide import Guide
 from .instrument import instrument_of
 from .orientation import oriented
 from .probe_orientation import check_orientation
@@ -64,13 +66,14 @@ def prepare(
     trials: bool = True,
     known: Geometry | None = None,
     on_open: Callable[[FrameSource], object] = lambda source: None,
+    guide: Guide | None = None,
 ) -> Experiment:
     """Read and clean the frames of `data`, a path or an array. Every rank of `pool` calls this.
 
     With `most_frames`, only so many from the middle of the scan are used, for a quick look.
     With `trials`, small reconstructions may settle what the bright field leaves open.
     A `known` geometry, that of a run which is resumed, is used as it is, with no calibration.
-    `on_open` is shown the frames as they are stored.
+    `on_open` is shown the frames as they are stored. A `guide` brings what other scans have shown.
     """
     pool = pool or WorkerPool()
     with ExitStack() as stack:
@@ -81,7 +84,7 @@ def prepare(
         findings = list(source.header.findings)
         with kept_on_error(findings):
             steps = _Preparation(source, settings, pool, most_frames, findings)
-            experiment = steps.run(trials, known)
+            experiment = steps.run(trials, known, guide or Guide())
         # Closing refuses a file that has changed, which not every rank may have seen.
         on_each_rank(pool, stack.close)
     release_freed_memory()
@@ -123,12 +126,12 @@ class _Preparation:
         self.extent = replace(extent, scaling=self.scaling)
         on_each_rank(pool, lambda: self.extent.check_early(self.stated, side, frame_bytes))
 
-    def run(self, trials: bool, known: Geometry | None) -> Experiment:
+    def run(self, trials: bool, known: Geometry | None, guide: Guide) -> Experiment:
         pool, layout, scaling = self.pool, self.layout, self.scaling
         cleaned = self._cleaned()
         side = len(cleaned.mean_frame)
         optics = with_disc(known or self.stated, cleaned.unbinned()[1], self.findings)
-        geometry = known or optics
+        geometry = known or guide.optics(optics, cleaned)
         places, pixel_size = on_each_rank(
             pool, lambda: self.extent.placed(geometry, side, cleaned.frames.nbytes)
         )
@@ -136,7 +139,7 @@ class _Preparation:
             longest = max(self.source.frame_shape)
             self.findings += near_field.scaling_findings(scaling, longest, self.settings.bin)
         if known is None:
-            geometry, said = self._calibrated(geometry, cleaned, places, trials)
+            geometry, said = self._calibrated(geometry, cleaned, places, trials, guide)
             self.findings += said
         positions = physics.raster_positions(places[layout.used], 1.0, *geometry.orientation)
         if self.settings.drift:
@@ -188,7 +191,7 @@ class _Preparation:
         return near_field.framed(cleaned, self.scaling, side)
 
     def _calibrated(
-        self, geometry: Geometry, cleaned: CleanFrames, places: NDArray, trials: bool
+        self, geometry: Geometry, cleaned: CleanFrames, places: NDArray, trials: bool, guide: Guide
     ) -> tuple[Geometry, list[Finding]]:
         """If far-field frames look like near field, that is said in the place of other doubts."""
         pool, used_places = self.pool, places[self.layout.used]
@@ -199,9 +202,11 @@ class _Preparation:
         )
         has_probe = self.probe_guess is not None
         findings = pattern_warnings(cleaned, geometry, has_probe)
-        calibration = partial(
-            oriented, geometry, self.source, self.layout, places, cleaned, has_probe, trials
-        )
+        scan = self.source, self.layout, places, cleaned, has_probe, trials
+
+        def calibration(pool: WorkerPool) -> CalibrationResult:
+            return guide.calibrated(geometry, lambda known: oriented(known, *scan, pool))
+
         try:
             with kept_on_error(findings):
                 geometry, said = on_first_node(pool, calibration)
