@@ -55,7 +55,7 @@ def scans_among(given: Sequence[Path], dataset: str | None) -> list[Path]:
 
 @dataclass
 class Watch:
-    """It polls, since a network share tells of no change, and it trusts no other machine's clock."""
+    """It polls, since a network share tells of no change, and trusts only its own clock."""
 
     given: Sequence[Path]
     settings: Settings
@@ -69,7 +69,7 @@ class Watch:
         return sum(self._taken.get(data) != now for data, (now, _) in self._seen.items())
 
     def arrivals(self) -> list[Arrival]:
-        """The scans that have become whole since the last call, or have changed and are so again."""
+        """The scans that have become whole since the last call, perhaps after a change."""
         if (start := time.monotonic()) < self._due:
             return []
         found = list(self._whole(start))
@@ -88,9 +88,13 @@ class Watch:
             if is_due:
                 now = Arrival.read(data, dataset)
             self._seen[data] = now, since if now == last else moment
-            if is_due and now == last:
-                if moment - since > _PATIENCE_S or not why_unfinished(data, dataset, self._frames):
-                    yield now
+            is_late = moment - since > _PATIENCE_S
+            if (
+                is_due
+                and now == last
+                and (is_late or not why_unfinished(data, dataset, self._frames))
+            ):
+                yield now
 
     @property
     def _frames(self) -> int | None:

@@ -89,7 +89,7 @@ def _of_the_batch(finding: Finding) -> Finding:
     """The same doubt, under the same code, but of a sign that the user has not given."""
     if finding.code != "negative_geometry":
         return finding
-    return replace(finding, message=say.sign_against_batch().message)
+    return replace(finding, message=say.sign_against_batch())
 
 
 def reconstructed(

@@ -3,8 +3,8 @@
 import math
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import asdict, astuple, dataclass, field, replace
-from statistics import median, median_low, mode
+from dataclasses import asdict, astuple, dataclass, field
+from statistics import median, median_low
 from typing import Any
 
 from ..calibration.twin import SignEvidence

@@ -70,7 +70,7 @@ class Night:
 
     def add(self, arrivals: Iterable[Arrival]) -> None:
         for arrival in arrivals:
-            name = self.records.name_of(arrival.data)
+            name = self.records.name_of(arrival.data, arrival.recorded)
             self.scans[name] = arrival
             self._needs.pop(name, None)
             self._new.append(name)
@@ -132,7 +132,9 @@ class Night:
             self.progress.tell(*found.findings)
         records.save_microscope()
         self._to_do = [task for task in self._to_do if task[1] not in self._new]
-        names = [n for n in dict.fromkeys(self._new) if not records.is_done(n, self._stamp("scan", n))]
+        names = [
+            n for n in dict.fromkeys(self._new) if not records.is_done(n, self._stamp("scan", n))
+        ]
         if kept := len(set(self._new)) - len(names):
             self.progress.say(f"Kept {kept:,} that {'is' if kept == 1 else 'are'} finished.")
         self._to_do, self._new = self._to_do + [("scan", name) for name in names], []

@@ -34,25 +34,30 @@ class Records:
 
     @classmethod
     def opened(cls, layout: Layout, settings: str, overwrite: bool) -> "Records":
-        """With `overwrite`, nothing is taken over."""
+        """With `overwrite`, nothing counts as done or measured."""
         records = cls(layout, settings)
-        if layout.microscope.exists() and not overwrite:
+        if layout.microscope.exists():
             records._read()
         elif not overwrite:
             _refuse_others_files(layout)
+        if overwrite:
+            records.looks, records.microscope = {}, None
+            records.outcomes = {name: ("", each) for name, (_, each) in records.outcomes.items()}
         for folder in layout.folders:
             make_folder(folder)
         for path in layout.summaries:
             remove_stale_scratch(path)
-        if overwrite:
-            for path in layout.record("*").parent.glob("*.json"):
-                path.unlink()
         records.save_microscope()
         return records
 
-    def name_of(self, data: Path) -> str:
+    def name_of(self, data: Path, recorded: float) -> str:
         """It stays the scan's own. If its stem is taken, its folder's name goes in front."""
         if str(data) not in self._names:
+            # A scan that has been moved must not come into an average twice.
+            for _, each in self.outcomes.values():
+                then = Path(each.data) if each.recorded == recorded else None
+                if then and then.name == data.name and not then.exists():
+                    return each.name
             # On many disks, names that differ only in case are one file.
             taken = {name.casefold() for name in self._names.values()}
             stem = _plain(_stem(data))

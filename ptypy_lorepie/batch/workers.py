@@ -3,8 +3,8 @@
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from importlib import import_module
@@ -164,5 +164,5 @@ def workers_of(comm: Any, cores: int | None) -> Iterator[Workers | None]:
     node, share = map(min, zip(*rooms, strict=True))
     with MPICommExecutor(comm) as ranks, ThreadPoolExecutor(1) as own:
         # The first rank mostly waits, so it takes scans too.
-        places: list[Executor] = [*[ranks] * (pool.size - 1), own]
-        yield ranks and Workers(places, pool.size, node, share, cores or 1)
+        places = [*[ranks] * (pool.size - 1), own]
+        yield None if ranks is None else Workers(places, pool.size, node, share, cores or 1)

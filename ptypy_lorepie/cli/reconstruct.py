@@ -8,9 +8,7 @@ For a cluster, put `mpiexec -n N` in front. Ctrl-C, SIGTERM and SIGUSR1 save a c
 
 import argparse
 import atexit
-import ctypes
 import gc
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path

@@ -44,8 +44,8 @@ def mirrored_against_batch() -> str:
     )
 
 
-@fault("rotation")
 def sign_against_batch() -> str:
+    """The words of `negative_geometry`, where the geometry is the batch's."""
     return (
         "This scan disagrees with the rest of the batch: by itself it would get the opposite sign "
         "of the phase. Theirs is used. Does it show holes, or was the scan turned by 180deg?"
