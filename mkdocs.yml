@@ -47,6 +47,7 @@ nav:
       - Figures and methods: figures.md
   - Reference:
       - The command: command.md
+      - The batch: batch.md
       - Flags: flags.md
       - Python: python.md
       - Ptypy engines: ptypy.md

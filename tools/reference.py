@@ -60,13 +60,14 @@ result.save("out.ptyr")
 # In the order in which a user meets them. Names that are not here follow.
 FIRST = (
     *("reconstruct", "load_result", "Result", "Finding", "HalfSets", "electron_scan"),
-    *("simulate", "Simulation", "run_study", "Study", "denoise"),
+    *("run_batch", "Outcome", "simulate", "Simulation", "run_study", "Study", "denoise"),
     *("compare", "Scores", "align", "validate", "Validation", "ring_correlation"),
     *("RingCorrelation", "ssim", "psnr_db", "nrmse_db", "sampling"),
 )
 # Classes that public functions return, though users do not import them.
 RETURNED = {
     "HalfSets": "output.reconstruction",
+    "Outcome": "batch.outcome",
     "Simulation": "simulation.scan",
     "Study": "study.findings",
 }

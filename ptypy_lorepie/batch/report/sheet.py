@@ -88,12 +88,11 @@ def _head(heading: str, attributes: str = "") -> str:
 def _row(scan: Outcome, columns: Sequence[Column], is_chosen: bool) -> str:
     name, address = escape(scan.name), quote(scan.name, errors="surrogateescape")
     picture, title = "", name
-    if scan.status != "refused":
+    if scan.pixel_size:
         link = f'<a href="{_OVERVIEW.format(address)}"'
         title = f"{link}>{name}</a>"
-        if scan.pixel_size:
-            image = f'<img loading="lazy" alt="" src="{_THUMBNAIL.format(address)}">'
-            picture = f'{link} tabindex="-1">{image}</a>'
+        image = f'<img loading="lazy" alt="" src="{_THUMBNAIL.format(address)}">'
+        picture = f'{link} tabindex="-1">{image}</a>'
     findings = scan.findings
     if scan.status == "sound" and not is_chosen:
         findings = (*findings, _LEFT_OUT)
