@@ -11,6 +11,7 @@ from ..cleaning.frames import CleanFrames
 from ..findings.calibration import is_misplaced
 from ..model.geometry import Geometry
 from ..parallel.pool import WorkerPool
+from ..pipeline.solve import reduction_for
 from ..preparation import Experiment, prepare
 from ..preparation.guide import Guide
 from ..settings import Settings
@@ -55,9 +56,16 @@ def look_at(data: Path, settings: Settings) -> Look | None:
 def _measured(experiment: Experiment, settings: Settings, pool: WorkerPool) -> dict[str, Any]:
     geometry, flaws = experiment.geometry, experiment.detector
     if settings.method == "adaptive" and settings.detector_blur is None:
-        scan = experiment.start()
-        fit_at_start(scan, NoiseModel.of(scan, pool), False, pool)
-        flaws |= {"detector_blur": scan.blur_px * experiment.binning}
+        flaws |= {"detector_blur": _blur_px(experiment, settings, pool) * experiment.binning}
     values = {n: geometry.value(n) for n in OPTICS if geometry.origins.get(n) == "measured"}
     values |= {n: flaws[n] for n in FLAWS if flaws.get(n) and settings.value(n) is None}
     return {name: bool(v) if name == "transpose" else float(v) for name, v in values.items()}
+
+
+def _blur_px(experiment: Experiment, settings: Settings, pool: WorkerPool) -> float:
+    """As a run of its own would measure it, on the frames that it would sweep."""
+    reduction = reduction_for(experiment, settings, pool)
+    scan = (reduction.reduced(experiment, pool) if reduction else experiment).start()
+    fit_at_start(scan, NoiseModel.of(scan, pool), False, pool)
+    found = reduction.full_instrument(scan.instrument, experiment) if reduction else scan.instrument
+    return float(found.value("blur_px", 0.0))

@@ -108,7 +108,11 @@ def reconstructed(
     try:
         result = _result(data, settings, layout.result(name), member)
     except EmptyField:
-        return {"status": "unsound", "findings": (say.empty_field(),)}
+        return {
+            "status": "unsound",
+            "findings": (say.empty_field(),),
+            "seconds": time.monotonic() - start,
+        }
     pixel_size = pixel_size or rounded_pixel(result.pixel_size)
     images = images_of(result, layout, name, pixel_size)
     for path in images:

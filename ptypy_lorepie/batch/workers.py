@@ -17,7 +17,9 @@ from ..parallel.memory import Room, keep_freed_memory
 from ..parallel.pool import WorkerPool, allowed_cores
 from ..pipeline import signals
 
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_VARIABLES = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# Otherwise loky would take the compiled kernels for a leak, and start the worker anew.
+_VARIABLES["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e15"
 _NOTICE_S = 0.5
 
 
@@ -62,7 +64,7 @@ class _Process:
                 return self._executor.submit(*call)
             self.close()
         self._executor = ProcessPoolExecutor(
-            1, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD
+            1, initializer=_serve, initargs=(os.getpid(),), env=_VARIABLES
         )
         self._pid = self._executor.submit(os.getpid)
         return self._executor.submit(*call)
