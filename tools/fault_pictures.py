@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from ptypy_lorepie import Result, metrics, reconstruct, simulate
 from ptypy_lorepie.output.scale import length_text, round_down
@@ -28,7 +29,7 @@ PARTICLES = {
     "seed": 3,
 }
 CRYSTAL = {"specimen": "crystal", "step": "0.5A", "defocus": "4nm", "fluence": "3e4e/A2"}
-FIRST_LOST, LOST = 150, 3
+FIRST_LOST, LOST, EARLY = 150, 3, 6
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,28 @@ def blanks_inserted(frames: NDArray) -> NDArray:
     return np.insert(some_lost(frames), [FIRST_LOST] * LOST, 0, axis=0)[:-LOST]
 
 
+def started_early(frames: NDArray) -> NDArray:
+    """The first frames are of the parked beam, and the last ones are missing."""
+    stack = flat(frames)
+    parked = np.random.default_rng(0).poisson([stack.mean(axis=0)] * EARLY)
+    return np.concatenate([parked, stack[:-EARLY]])
+
+
+def first_dropped(frames: NDArray) -> NDArray:
+    stack = started_early(frames)
+    return np.concatenate([stack[EARLY:], 0 * stack[:EARLY]])
+
+
+def roots(frames: NDArray) -> NDArray:
+    return np.sqrt(frames, dtype=np.float32)
+
+
+def centred(frames: NDArray) -> NDArray:
+    stack = flat(frames).astype(np.float32)
+    middle = np.array(ndimage.center_of_mass(stack.mean(axis=0)))
+    return np.array([ndimage.shift(f, middle - ndimage.center_of_mass(f), order=1) for f in stack])
+
+
 def by_flags(
     scan: dict[str, Any],
     wrong: dict[str, Any],
@@ -113,6 +136,11 @@ FAULTS = {
         same_greys=False,
     ),
     "tear": Fault(Scene(stored=some_lost), Scene(stored=blanks_inserted), "blank frames inserted"),
+    "strip": Fault(
+        Scene(stored=started_early), Scene(stored=first_dropped), "the first frames dropped"
+    ),
+    "squeezed": Fault(Scene(stored=roots), Scene(stored=lambda f: roots(f) ** 2), "squared"),
+    "centred": Fault(Scene(stored=centred), Scene(), "the raw frames"),
     "thick": Fault(
         *by_flags(CRYSTAL | {"thickness": "16nm"}, {"thickness": "off"}, {}), "the default"
     ),

@@ -95,26 +95,30 @@ class Counting:
         )
 
     def faults(self, has_read_noise: bool, has_model: bool) -> list[Finding]:
-        """Read-out noise makes dim pixels noisy. With no model, the specimen may skew the rest."""
-        quietness = 1.0 if has_read_noise else min(self.quietness, self.fine_quietness)
-        is_white = self.whiteness > _WHITE
-        lean = -self.skewness * (has_model and -self.skewness > _SURE * self.skewness_error)
-        is_squeezed = quietness > _FAR_QUIETER and self.skewness < 1
-        is_cut = (lean > 0 and quietness > _QUIETER) or (lean > _SKEWED and is_white)
-        # Sparse counts are two-valued too, but lean the other way. A shadow's edge is not white.
-        is_torn = self.bimodality > _TWO_VALUED and self.skewness < 1 and is_white
-        is_loud = max(self.quietness, self.fine_quietness) < 1 / (_QUIETER if is_cut else 2)
-        is_torn |= self.fills_range and self.fine_quietness < 1 / 4 and self.whiteness > _WHITE / 2
-        causes = []
-        if is_loud and (is_torn or is_cut):
-            causes = ["overflow"]
-        elif is_squeezed or is_cut:
-            # A root or a logarithm leaves the noise nearly symmetric. A ceiling cuts off one side.
-            is_ceiling = self.skewness < -1 or not is_squeezed
-            causes = ["saturation", "squeezed"][:: 1 if is_ceiling else -1]
-            causes += ["overflow"] * (quietness < _QUIETER)
+        causes = self._causes(has_read_noise, has_model)
         faults = [say.counts_not_linear(self.fine_quietness, causes)] if causes else []
         return faults + [say.centre_of_mass_still(self.wander)] * (self.wander < _STILL)
+
+    def _causes(self, has_read_noise: bool, has_model: bool) -> list[str]:
+        """Why the counts are not linear, the likeliest first."""
+        # Read-out noise makes dim pixels noisy, and with no model the specimen skews bright ones.
+        plain, fine = (1.0, 1.0) if has_read_noise else (self.quietness, self.fine_quietness)
+        lean = -self.skewness * (has_model and -self.skewness > _SURE * self.skewness_error)
+        # Sparse counts and spikes lean far upward, and a shadow's moving edge is not white.
+        is_dense, is_white = self.skewness < 1, self.whiteness > _WHITE
+        is_cut = lean > _SKEWED and (is_white or fine > _QUIETER)
+        is_torn = is_white and (is_cut or (is_dense and self.bimodality > _TWO_VALUED))
+        loudness = 1 / (max(self.quietness, self.fine_quietness) + _TINY)
+        if (is_torn and loudness > _QUIETER) or (
+            self.fills_range and loudness > 2 * _QUIETER and self.whiteness > _WHITE / 2
+        ):
+            return ["overflow"]
+        # A root or a logarithm leaves the noise nearly symmetric. A ceiling cuts off one side.
+        if is_dense and min(plain, fine) > _FAR_QUIETER and self.skewness > -1:
+            return ["squeezed", "saturation"]
+        if is_dense and min(plain, fine) > (_QUIETER if lean else _FAR_QUIETER):
+            return ["saturation", "squeezed"]
+        return ["saturation", "overflow"] if is_cut else []
 
 
 def of_frames(frames: NDArray, pool: WorkerPool) -> Counting:

@@ -15,6 +15,7 @@ PAGE = (ROOT / "docs" / "troubleshooting.md").read_text(encoding="utf-8")
 QUOTED = dict(re.findall(r"fault-(\w+)\.jpg\)\n\n(?:```text\n(.*?)```)?", PAGE, re.DOTALL))
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
 TOLD_BEFORE_THE_FIRST_SWEEP = ("negative", "bowl", "ghosts", "stripes", "streaks", "tear")
+TOLD_BEFORE_THE_FIRST_SWEEP += ("strip", "squeezed", "centred")
 
 
 def says(note, quote):
