@@ -173,7 +173,9 @@ def _early_start(spectra: Spectra, onward: Onward, grid: Numbers) -> list[EarlyS
     if 2 * max(means[jump], 0) < others.min():
         chance = min(chance, np.quantile(likeness.std(axis=0), 0.25) * math.sqrt(2 / (rows - 2)))
     is_sure = means[-1] - max(means[jump], 0) > max(_SURE_TOGETHER * chance, means[-1] / 2)
-    return [EarlyStart(jump + 1)] if is_sure else []
+    # Frames of vacuum are alike too, but show no motion.
+    moves = sign_test(along(cross[:, -1:], 1j * common.imag)) > _SUGGESTIVE - 1
+    return [EarlyStart(jump + 1)] if is_sure and moves else []
 
 
 def _strip(grid: Numbers) -> Numbers:

@@ -32,6 +32,8 @@ class Spectra:
         spectra = self._transformed(images)
         power = np.mean(np.abs(spectra[ordinary]) ** 2, axis=0)
         self._weights = 1 / np.sqrt(power + 0.01 * (power.mean() or 1))
+        # Beside a lone particle, all frames of vacuum depart from the mean in the same way.
+        self._usual = self._unit(spectra[ordinary]).mean(axis=0)
         self._known = dict(zip(typical.tolist(), self._whitened(spectra), strict=True))
 
     def __call__(self, numbers: Numbers) -> NDArray[np.complex64]:
@@ -48,6 +50,9 @@ class Spectra:
         return fft.rfft2(departures).reshape(len(images), -1)
 
     def _whitened(self, spectra: NDArray) -> NDArray:
+        return self._unit(spectra) - self._usual
+
+    def _unit(self, spectra: NDArray) -> NDArray:
         spectra = spectra * self._weights
         return spectra * (1 / np.linalg.norm(spectra, axis=1, keepdims=True).clip(1e-30))
 

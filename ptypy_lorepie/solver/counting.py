@@ -23,11 +23,13 @@ _SURE = 4
 """Standard errors."""
 _QUIETER, _FAR_QUIETER = 1.5, 6
 """Ratios of variances. Clipped read-out noise feigns the second only from seven electrons up."""
-_WHITE, _SKEWED = 0.7, 0.25
+_WHITE = 0.7
+_SKEWED, _ONE_SIDED = 0.25, 1.5
+"""Normal noise that is cut off at its mean has a skewness of 1.6."""
 _TWO_VALUED = 0.6
 """Sarle's coefficient is 1/3 for normal noise, 5/9 for an even spread and 1 for two values."""
-_RANGES = 2.0 ** np.arange(6, 25)
-"""Those of counters with so many bits."""
+_SMALLEST_RANGE, _FEWEST_LAST = 64, 10
+"""The tail of a noise seldom has so many readings at its very end."""
 _STILL = 0.25
 """Of the variance that the noise alone gives a centre of mass."""
 _WEIGHT = 36
@@ -57,7 +59,7 @@ class Counting:
     wander: float = 1.0
     """The variance of the frames' centre of mass, over the least that their noise would give."""
     fills_range: bool = False
-    """Whether the highest reading is about the last that some number of bits can hold."""
+    """Whether the readings run up to the last that some number of bits can hold, and stop."""
 
     @classmethod
     def of(
@@ -67,10 +69,16 @@ class Counting:
         count, mean = sum(pool.gather(len(measured))), mean.clip(0).astype(float)
         top, lit = brightest(mean)
         bright = ndimage.binary_erosion(lit) & (mean > 0)
-        squares, fine = (
-            pool.sum(np.einsum("fyx,fyx->yx", each, each, dtype=float)) / max(count - 1, 1)
-            for each in (residuals, _stencil(residuals, -2))
-        )
+
+        def mean_square(images: NDArray) -> NDArray:
+            return pool.sum(np.einsum("fyx,fyx->yx", images, images, dtype=float)) / max(
+                count - 1, 1
+            )
+
+        squares, fine = mean_square(residuals), mean_square(_stencil(residuals, -2))
+        if measured is not residuals:
+            # A model that is bent to fit such frames may add more fine detail than it explains.
+            fine = np.minimum(fine, mean_square(_stencil(measured, -2)))
         levels, variances = _bands(squares, mean, top)
         if count < _FEWEST_FRAMES or bright.sum() < _FEWEST_PIXELS or not squares[bright].any():
             return cls(squares, levels, variances)
@@ -107,30 +115,37 @@ class Counting:
         # Sparse counts and spikes lean far upward, and a shadow's moving edge is not white.
         is_dense, is_white = self.skewness < 1, self.whiteness > _WHITE
         is_cut = lean > _SKEWED and (is_white or fine > _QUIETER)
-        is_torn = is_white and (is_cut or (is_dense and self.bimodality > _TWO_VALUED))
+        is_two_valued = is_dense and self.bimodality > _TWO_VALUED
         loudness = 1 / (max(self.quietness, self.fine_quietness) + _TINY)
-        if (is_torn and loudness > _QUIETER) or (
-            self.fills_range and loudness > 2 * _QUIETER and self.whiteness > _WHITE / 2
-        ):
+        if is_white and (is_cut or is_two_valued) and loudness > _QUIETER:
             return ["overflow"]
-        # A root or a logarithm leaves the noise nearly symmetric. A ceiling cuts off one side.
-        if is_dense and min(plain, fine) > _FAR_QUIETER and self.skewness > -1:
-            return ["squeezed", "saturation"]
-        if is_dense and min(plain, fine) > (_QUIETER if lean else _FAR_QUIETER):
-            return ["saturation", "squeezed"]
+        is_rough = is_two_valued or self.whiteness > _WHITE / 2
+        if self.fills_range and is_rough and loudness > 2 * _QUIETER:
+            return ["overflow"]
+        if is_dense and (fine if is_cut else min(plain, fine)) > (
+            _QUIETER if lean else _FAR_QUIETER
+        ):
+            # A root or a logarithm leaves the noise nearly symmetric. A ceiling cuts off one side.
+            is_smooth = self.skewness > -(_ONE_SIDED if fine > _FAR_QUIETER else _SKEWED)
+            return ["squeezed", "saturation"] if is_smooth else ["saturation", "squeezed"]
         return ["saturation", "overflow"] if is_cut else []
 
 
 def of_frames(frames: NDArray, pool: WorkerPool) -> Counting:
     """With no model but the mean frame, at each frame's own brightness."""
     frames = frames.astype(np.float32)
-    unused = _RANGES - max(pool.gather(float(frames.max(initial=0))))
+    fills_range = _fills_range(frames, pool)
     mean = pool.sum(frames.sum(axis=0, dtype=float)) / max(sum(pool.gather(len(frames))), 1)
     shares = frames.sum(axis=(1, 2), keepdims=True, dtype=float) / (mean.sum() or 1)
     frames -= shares.astype(np.float32) * mean.astype(np.float32)
-    # The cleaning may have replaced the last reading, and in a wide range chance skips a few.
-    fills_range = bool(np.any((unused > 0) & (unused <= 2 + _RANGES / 1000)))
     return replace(Counting.of(frames, frames, mean, pool), fills_range=fills_range)
+
+
+def _fills_range(frames: NDArray, pool: WorkerPool) -> bool:
+    end = 2.0 ** math.ceil(math.log2(max(pool.gather(float(frames.max(initial=0)))) + 1))
+    # The cleaning may have replaced the very last reading, and a wide range is thinly filled.
+    last = sum(pool.gather(np.count_nonzero(frames >= end - 2 - end / 1000)))
+    return bool(end >= _SMALLEST_RANGE and last >= _FEWEST_LAST)
 
 
 def brightest(mean: NDArray) -> tuple[float, NDArray[np.bool_]]:

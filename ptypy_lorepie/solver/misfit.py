@@ -16,7 +16,7 @@ _MOST_FRAMES, _MOST_SIDE = 2048, 64
 _FEWEST_ELECTRONS = 20
 """With fewer, a mean square is uncertain by more than a quarter."""
 _DIMMEST = 0.5
-"""Of the mean frame. In a dimmer one, the specimen has stopped the beam."""
+"""Of the mean frame's noise. A dimmer frame may owe that to chance."""
 _TINY = 1e-30
 
 
@@ -57,17 +57,19 @@ def account_of(scan: Scan, pool: WorkerPool, subpixel: bool) -> Account:
     """Every rank calls this, and gets the same."""
     sample = Departures(even_part(scan, pool, _MOST_FRAMES), pool, subpixel, _MOST_SIDE)
     mean, deviation = sample.mean.clip(0), sample.deviation
-    # A frame's noise goes with the beam's current.
-    current = 1 + np.tensordot(sample.measured, deviation) / (mean.sum() or 1)
+    # A frame's noise goes with its own counts, which the current and the dark field change.
+    weights = mean / deviation**2
+    due = float(weights.sum(dtype=float)) or 1.0
+    noise = (1 + np.tensordot(sample.measured, 1 / deviation) / due).clip(_DIMMEST)
     measured = at_steady_current(sample.measured, mean / deviation)
     predicted = at_steady_current(sample.predicted, mean / deviation)
     residuals = measured - predicted
     own = np.array([np.einsum("fyx,fyx->f", each, each) for each in (residuals, predicted)], float)
     centres = all_centres(sample.scan, pool)
     order = by_position(centres)
-    left, signal = np.concatenate(pool.gather(own / current.clip(_DIMMEST)), axis=1)[:, order]
+    left, signal = np.concatenate(pool.gather(own / noise), axis=1)[:, order]
     usual = float(np.median(left)) or 1.0
-    gain = usual / (np.sum(mean / deviation**2, dtype=float) or 1)
+    gain = usual / due
 
     measured *= deviation
     residuals *= deviation
@@ -81,8 +83,7 @@ def account_of(scan: Scan, pool: WorkerPool, subpixel: bool) -> Account:
         by_level=counting.variances / gain,
     )
     raster = _raster(scan, all_numbers(sample.scan, pool)[order], pool)
-    weights = mean / deviation**2 * gain / usual
-    return Account(misfit, counting, signal / usual, raster, mean, weights)
+    return Account(misfit, counting, signal / usual, raster, mean, weights / due)
 
 
 def _raster(scan: Scan, numbers: NDArray, pool: WorkerPool) -> NDArray | None:

@@ -125,6 +125,15 @@ def test_sound_scans_are_in_order(record, scan):
     assert faults(record(shape=(16, 16), **scan).frames, (16, 16)) == []
 
 
+@pytest.mark.parametrize(("radius", "phase"), [(5, 1.0), (3, 2.5), (12, 2.0)])
+def test_a_lone_particle_in_vacuum_is_in_order(radius, phase):
+    y, x = np.indices((220, 220)) - 110
+    specimen = phase * (np.hypot(y - radius, x + 7) < radius)
+    optics = {"step": "3.125nm", "fluence": "1e6e/A2", "defocus": "2um"}
+    scan = simulate(specimen=specimen, scan_shape=(16, 16), frame_size=64, **optics)
+    assert faults(scan.frames[..., 8:, 8:], (16, 16)) == []
+
+
 def test_the_warnings_name_the_mend(film):
     frames = film.frames
     assert warnings_of(frames, film) == ""

@@ -105,14 +105,19 @@ def test_a_linear_detector_shows_no_shape(clean, account, factor, detector):
         (np.sqrt, "squeezed"),
         (lambda counts: np.round(50 * np.log1p(counts)), "squeezed"),
         (lambda counts: counts.clip(0, 100), "saturation"),
-        (lambda counts: 150 * np.tanh(counts / 120), "saturation"),
+        (lambda counts: counts - 0.7 * (counts - 95).clip(0), "saturation"),
         (lambda counts: np.round(1.1 * counts) % 128, "overflow"),
     ],
-    ids=["root", "logarithm", "ceiling", "soft ceiling", "seven bits"],
+    ids=["root", "logarithm", "ceiling", "knee", "seven bits"],
 )
 def test_counts_that_are_not_linear(clean, account, response, cause):
     (found,) = said(account(response(counted(clean))))
     assert found.code == "counts_not_linear" and found.values["causes"][0] == cause
+
+
+def test_a_soft_ceiling_is_like_a_logarithm(clean, account):
+    (found,) = said(account(150 * np.tanh(counted(clean) / 120)))
+    assert set(found.values["causes"]) == {"saturation", "squeezed"}
 
 
 def test_frames_that_were_centred_one_by_one(clean):
