@@ -30,10 +30,13 @@ class ViewedScan:
         """It goes on from the `earlier` one, which had fewer frames."""
         pod = views[0].pod
         self._probe_storage, self._object_storage = pod.pr_view.storage, pod.ob_view.storage
-        self.views = [view for view in views if view.active]
+        self.experiment = experiment_of(pod.model)
+        # Ptypy holds stand-ins for the frames that were left out.
+        left_out = set(self.experiment.left_out.tolist()) if self.experiment else ()
+        self.views = [view for view in views if view.active and view.layer not in left_out]
         self._object_views = [view.pod.ob_view for view in self.views]
         geometries = _checked_geometries(views[0])
-        self._geometries, self.experiment = geometries, experiment_of(pod.model)
+        self._geometries = geometries
         self.key = _key(views[0])
         self._nominal: dict[str, NDArray] | None = earlier._nominal if earlier else None
         self._stack: SliceStack | None = None
