@@ -17,7 +17,7 @@ HIGHEST_FREQUENCY = 1.8  # Derived, with a margin: at 2 the diffracted discs lea
 _FEWEST_FRAMES = 25  # Empirical.
 _MOST_HARMONICS, _MOST_IRREGULAR = 256, 5000  # These bound the time.
 _WORST_JITTER_STEPS = 0.1  # Empirical.
-_MOST_SITES_PER_FRAME = 2.5  # Empirical. A turned raster, cut to a square, fills half its sites.
+_MOST_SITES_PER_FRAME = 6  # Empirical. A grid bar may leave only two corners of a raster.
 _LONGEST_STEP = 1.25  # In median steps: between a side of the raster, 1, and its diagonal, 1.41.
 
 
