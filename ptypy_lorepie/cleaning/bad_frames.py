@@ -1,4 +1,4 @@
-"""Frames taken with the beam off, struck by a flash or written twice, told from their totals."""
+"""Frames that are empty, shaded, struck by a flash or written twice, told from their totals."""
 
 import zlib
 
@@ -14,6 +14,19 @@ _DEVIATIONS = 8
 _JUMPS = 5
 _SURE_EVENTS = 25
 _MOST_REPEATED = 0.1
+_LEAST_OPEN_SHARE = 0.15  # Of the frames that hold any counts. Fewer may be flashes.
+_OPAQUE_RATIO = 0.1
+_HARMLESS_SHADE = 0.02
+_BESIDE_A_BLANK_ROW = 3  # Dark neighbours, of eight.
+_FEWEST_HALF_SHADED = 4
+_HALF_SHADOW = 4  # Its width, over the distance from the opaque frames to the nearest half-lit one.
+
+
+def open_level(totals: NDArray) -> float:
+    """The total of an ordinary frame, even if most of the scan is opaque."""
+    lit = totals[totals > 0]
+    high = np.quantile(lit, 1 - _LEAST_OPEN_SHARE, method="lower")
+    return float(np.quantile(lit[lit >= _EMPTY_RATIO * high], 0.5, method="lower"))
 
 
 def find_bad_frames(
@@ -44,6 +57,35 @@ def find_bad_frames(
         empty[suspects] &= (own == 0) | dim
         flashed[suspects] &= own > high * np.maximum(FLASH_RATIO, natural)
     return empty, flashed
+
+
+def find_shade(totals: NDArray, places: NDArray, gain: float) -> NDArray[np.float64]:
+    """The share of each frame's beam that something opaque stops, or 0 where that is negligible.
+
+    Its edge gives far more contrast than any specimen, and would rule every fit and every score.
+    """
+    level, shade = open_level(totals), np.zeros(len(totals))
+    opaque = np.flatnonzero(totals < _OPAQUE_RATIO * level)
+    if len(opaque) and level > _SURE_EVENTS * gain:
+        around = totals[nearest_neighbours(places, opaque, 8)[1]]
+        opaque = opaque[(around < level / 2).sum(axis=1) > _BESIDE_A_BLANK_ROW]
+        shade[opaque] = 1
+    if not shade.any():
+        return shade
+    from scipy.spatial import KDTree
+
+    distance, bright = KDTree(places[opaque]).query(places)[0], totals > level / 2
+    near = distance <= _HALF_SHADOW * distance[bright].min()
+    clear = bright & ~near if (bright & ~near).any() else totals >= level
+    low, middle = np.quantile(totals[clear], (0.16, 0.5))
+    lacking = (1 - totals / middle) * near
+    lacking[lacking < max(_HARMLESS_SHADE, 4 * (1 - low / middle))] = 0
+    return lacking if has_half_shadow(lacking) else shade
+
+
+def has_half_shadow(shade: NDArray) -> bool:
+    """Without one the probe never meets an edge, or the beam was simply off."""
+    return bool(np.sum(np.abs(shade - 0.5) < 0.35) >= _FEWEST_HALF_SHADED)
 
 
 def find_repeats(

@@ -20,3 +20,8 @@ class Corrections:
     """Such frames have no disc, and are neither centred nor cropped."""
     stated: Geometry = field(default_factory=Geometry)
     """The optics, as far as the user and the file give them."""
+
+    @property
+    def of_electrons(self) -> bool:
+        """Whether the disc should be evenly bright, and the specimen let most of it through."""
+        return self.stated.xray is False and not self.near_field

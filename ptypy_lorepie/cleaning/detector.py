@@ -13,10 +13,11 @@ from ..findings import cleaning as say
 from ..model.disc import NEARLY_ROUND, Disc
 from .bad_pixels import filled_in
 from .corrections import Corrections
-from .disc import fit_disc, outline_of
+from .disc import fit_disc, is_same_disc, outline_of, unless_faint
+from .flat_field import measure_gain
 from .offset import measure_offset
 from .response import Response, gain_warnings, read_response
-from .shadows import find_shadows, unshadowed
+from .shadows import evenly_lit, find_shadows, unshadowed
 from .statistics import DetectorStatistics, detector_statistics, floor_warnings
 from .stretch import Stretch, choose_stretch
 from .wrapping import find_wrapping
@@ -81,14 +82,29 @@ def _survey(
         statistics = detector_statistics(sample, mask, name, response)
         outline = outline_of(statistics.pattern, statistics.good)
         findings.append(say.offset_subtracted(offset, is_given=False))
+    disc, outline = (
+        unless_faint(each, statistics.net, statistics.good) for each in (statistics.disc, outline)
+    )
+    statistics = replace(statistics, disc=disc)
     if response.offset:
         found["detector_offset"] = response.offset
     if statistics.repair.read_noise:
         found["read_noise"] = statistics.repair.read_noise
     findings += gain_warnings(response, statistics.repair.mean, statistics.repair.good)
+    if given.gain is None and given.of_electrons and outline:
+        lit = evenly_lit(statistics.net, statistics.net_variance, statistics.good, outline)
+        gain = measure_gain(statistics.net, statistics.net_variance, lit, outline)
+        if gain is not None:
+            response = replace(response, gain=statistics.as_stored(gain))
+            statistics = detector_statistics(sample, mask, name, response)
+            outline = outline_of(statistics.pattern, statistics.good)
+            found["gain_spread"] = float(gain[lit].std())
+            findings.append(say.gain_measured(found["gain_spread"], gain.min(), gain.max()))
 
     least_oval = max(NEARLY_ROUND, _SURE_ELLIPTICITY / math.sqrt(statistics.events))
-    if outline and outline.ellipticity > least_oval:
+    # The brightest patch may be only a part of a patterned aperture. A zone plate's light fades.
+    is_whole = outline and statistics.disc and is_same_disc(outline, statistics.disc)
+    if outline and (outline.ellipticity > least_oval or (given.of_electrons and not is_whole)):
         statistics = _with_disc(statistics, outline)
     if given.shadows is not False and outline:
         shadow = find_shadows(
@@ -153,4 +169,5 @@ def _without(shadow: NDArray, statistics: DetectorStatistics, outline: Disc) -> 
     disc = fit_disc(pattern, good) if outline.ellipticity <= NEARLY_ROUND else None
     stored = statistics.as_stored(good)
     repair = replace(statistics.repair, good=stored, mean=statistics.repair.mean * stored)
-    return _with_disc(replace(statistics, repair=repair, pattern=pattern), disc or outline)
+    disc = disc if disc and is_same_disc(outline, disc) else outline
+    return _with_disc(replace(statistics, repair=repair, pattern=pattern), disc)

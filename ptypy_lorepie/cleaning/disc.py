@@ -15,7 +15,11 @@ _MAD_TO_DEVIATION = 1.4826  # For a normal distribution.
 # The thresholds are empirical.
 _LEAST_RIM_SEEN, _MOST_ELLIPTICITY = 0.4, 0.35
 _LEAST_EDGE_FALL = 0.38  # Of the plateau, across the rim. A bell curve falls by less.
+_LEAST_FALL_IF_CAPPED = 0.65  # So does one whose top is cut off.
 SMALLEST_RADIUS_PX = 2.0
+_DIMMEST_CHIP, _BRIGHT_SEAM = 0.2, 1.4  # Of the plateau.
+_FAINTEST_DISC = 0.1  # Of the level around it.
+_SAME_RIM = 0.1  # Of the radius.
 _SMOOTHINGS_PX = (0.6, 1.5, 3.0, 6.0)
 _RAY_ANGLES = np.linspace(0, 2 * np.pi, 120, endpoint=False)
 _RAYS = np.stack([np.sin(_RAY_ANGLES), np.cos(_RAY_ANGLES)])
@@ -53,15 +57,38 @@ def find_disc(mean_frame: NDArray, mask: NDArray) -> Disc | None:
     return outline_of(mean_frame, mask) or disc
 
 
+def unless_faint(disc: Disc | None, mean_frame: NDArray, mask: NDArray) -> Disc | None:
+    """The fits ignore an offset. Without one, a disc hardly brighter than the rest is noise."""
+    if disc is None:
+        return None
+    inside = disc.depth_px(mask.shape) > 0
+    if not ((inside & mask).any() and (~inside & mask).any()):
+        return disc
+    level, around = (mean_frame[part & mask].mean() for part in (inside, ~inside))
+    return disc if level > (1 + _FAINTEST_DISC) * around else None
+
+
+def is_same_disc(one: Disc, other: Disc) -> bool:
+    """Whether two fits have found one rim, and not two rings of a patterned aperture."""
+    apart = math.dist(one.centre_px, other.centre_px) + abs(one.radius_px - other.radius_px)
+    return apart < max(1.0, _SAME_RIM * one.radius_px)
+
+
 def outline_of(mean_frame: NDArray, mask: NDArray) -> Disc | None:
-    """Less exact than `fit_disc`, but misled neither by ovals nor by shadows."""
+    """Less exact than `fit_disc`, but not misled by ovals, shadows or a pattern in the aperture."""
     frame = nearest_good(np.asarray(mean_frame, float), mask)
-    frame = (frame - np.percentile(frame, 5)).clip(0)
+    floor = np.percentile(frame, 5)
+    frame = (frame - floor).clip(0)
     for sigma in _SMOOTHINGS_PX if frame.any() else ():
         image = ndimage.gaussian_filter(frame, sigma, mode="nearest")
+        # Bright seams, or one bright chip, must not set the height at which the rim is sought.
+        usual, least_fall = plateau(image, _DIMMEST_CHIP), _LEAST_EDGE_FALL
+        if floor < usual < plateau(image) / _BRIGHT_SEAM:
+            image = ndimage.gaussian_filter(np.minimum(frame, usual), sigma, mode="nearest")
+            least_fall = _LEAST_FALL_IF_CAPPED
         disc = fit_outline(image, mask)
         if disc and disc.semi_axes_px[1] > max(SMALLEST_RADIUS_PX, 4 * sigma):
-            return _at_half_height(image, disc, sigma)
+            return _at_half_height(image, disc, sigma, least_fall)
     return None
 
 
@@ -172,7 +199,9 @@ def _robust_fit(design: NDArray, values: NDArray) -> tuple[NDArray, float]:
     return terms, scatter
 
 
-def _at_half_height(image: NDArray, disc: Disc, sigma: float) -> Disc | None:
+def _at_half_height(
+    image: NDArray, disc: Disc, sigma: float, least_fall: float = _LEAST_EDGE_FALL
+) -> Disc | None:
     """`disc` with its rim halfway down the edge. None if the edge is as soft as a bell curve's.
 
     Fresnel fringes move the steepest point inward, but leave the half height where it is.
@@ -187,7 +216,7 @@ def _at_half_height(image: NDArray, disc: Disc, sigma: float) -> Disc | None:
         return None
     profile = np.median(rays, axis=0)
     top = np.percentile(image[disc.depth_px(image.shape) > 0], 90)
-    if profile[0] - profile[-1] < _LEAST_EDGE_FALL * top:
+    if profile[0] - profile[-1] < least_fall * top:
         return None
     offset = np.interp(-(profile[0] + profile[-1]) / 2, -np.minimum.accumulate(profile), offsets)
     radius = disc.radius_px + float(offset)

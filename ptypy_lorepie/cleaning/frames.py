@@ -20,8 +20,8 @@ from .bad_pixels import filled_in, find_bad_pixels
 from .corrections import Corrections
 from .descan import find_descan
 from .detector import DetectorSurvey, survey_detector
-from .disc import find_disc, fit_disc
-from .framing import Framing, choose_framing, padded_framing
+from .disc import find_disc, fit_disc, unless_faint
+from .framing import Framing, choose_framing, cut_share, framing_of_cut_disc, padded_framing
 from .layout import Layout
 from .loading import Block, Converter, load_frames
 from .recentring import recentred_mean
@@ -31,6 +31,8 @@ from .sums import summed_frame
 
 _EVENTS_FOR_A_SHARP_DISC = 1e5
 _CENTRED_WITHIN_PX = 1.0
+_HARMLESS_CUT = 0.005  # Of the disc's area.
+_PART_OF_THE_DISC = 0.9  # Of its radius.
 _COUNTS_THAT_HIDE_ROUNDING = 8  # To an electron.
 
 
@@ -51,6 +53,8 @@ class CleanFrames:
     """How far each used frame of any rank lies from `mean_frame`, (frame, 2)."""
     detector: dict[str, float] = field(default_factory=dict)
     """What was measured or given, for the result to hold."""
+    shade: NDArray[np.float64] = field(default_factory=lambda: np.zeros(0))
+    """The share of each used frame's beam that something opaque stops."""
 
     @property
     def binning(self) -> int:
@@ -96,22 +100,22 @@ def clean_frames(
     survey = on_first_rank(
         pool, lambda: survey_detector(_in_order(parts), given_mask, corrections, source.name)
     )
-    parts.clear()
     statistics, stretch = survey.rounded(), survey.stretch
-    pattern = statistics.pattern
-    framing = (
-        padded_framing(pattern.shape, binning)
-        if near_field
-        else choose_framing(pattern, statistics.centre_px, statistics.in_corner, binning)
-    )
-    converter = Converter(
-        statistics.repair, framing, survey.response, stretch, _stays_whole(source.dtype, survey)
-    )
     findings += statistics.findings
     if survey.statistics.in_corner:
         findings.append(say.moved_from_corner())
+    framing = _framing(statistics, near_field, binning, findings)
     findings += _framing_notes(statistics, framing)
-    frames, own, left_out = load_frames(
+    converter = Converter(
+        statistics.repair, framing, survey.response, stretch, _stays_whole(source.dtype, survey)
+    )
+    detector = dict(survey.found)
+    if statistics.repair.read_noise:
+        plan = converter.with_noise_cuts
+        converter, lost = on_first_rank(pool, lambda: plan(_in_order(parts).copy()))
+        detector["contrast_lost_to_noise"] = lost
+    parts.clear()
+    frames, own, left_out, shade = load_frames(
         source,
         stored,
         places,
@@ -119,6 +123,7 @@ def clean_frames(
         sample,
         converter,
         statistics.gain,
+        corrections.shadows is False or not (corrections.of_electrons and statistics.disc),
         lambda dtype: reserve(framing.side, dtype),
         pool,
         findings,
@@ -139,9 +144,7 @@ def clean_frames(
     if near_field:
         middle = float(framing.side // 2)
         mean, axis = filled_in(mean, mask), (middle, middle)
-        return CleanFrames(
-            frames, own, left_out, mask, mean, None, axis, converter, None, survey.found
-        )
+        return CleanFrames(frames, own, left_out, mask, mean, None, axis, converter, None, detector)
 
     disc, known = _framed_disc(statistics, framing), mask
     to_frames = (stretch.matrix if stretch else np.eye(2)) / binning
@@ -153,12 +156,38 @@ def clean_frames(
     # The mean of all frames tells the disc best, unless binning cost more than the sample's noise.
     if disc is None or shifts is not None or statistics.events < _EVENTS_FOR_A_SHARP_DISC:
         fit = find_disc if disc and disc.ellipticity > NEARLY_ROUND else fit_disc
-        disc = on_first_rank(pool, lambda: fit(filled_in(mean, known), known)) or disc
-    is_shadowed = disc and "shadowed_pixels" in survey.found
-    mean = unshadowed(mean, known, disc) if disc and is_shadowed else filled_in(mean, known)
+        again = on_first_rank(pool, lambda: fit(filled_in(mean, known), known))
+        again = unless_faint(again, mean, known)
+        # A descan has smeared the sample's disc, but a far smaller one is a part of the aperture.
+        if again and not (disc and again.radius_px < _PART_OF_THE_DISC * disc.radius_px):
+            disc = again
+    if disc and ("shadowed_pixels" in survey.found or _hides_rim(known, disc)):
+        mean = unshadowed(mean, known, disc)
+    else:
+        mean = filled_in(mean, known)
     y, x = disc.centre_px if disc else ndimage.center_of_mass(mean)
-    axis, detector = (float(y), float(x)), survey.found | descan
-    return CleanFrames(frames, own, left_out, mask, mean, disc, axis, converter, shifts, detector)
+    axis, detector = (float(y), float(x)), detector | descan
+    return CleanFrames(
+        frames, own, left_out, mask, mean, disc, axis, converter, shifts, detector, shade
+    )
+
+
+def _framing(
+    statistics: DetectorStatistics, near_field: bool, binning: int, findings: list[Finding]
+) -> Framing:
+    pattern, disc = statistics.pattern, statistics.disc
+    if near_field:
+        return padded_framing(pattern.shape, binning)
+    if disc and not statistics.in_corner and (cut := cut_share(pattern, disc)) > _HARMLESS_CUT:
+        findings.append(say.disc_cut(cut))
+        return framing_of_cut_disc(pattern.shape, disc, binning)
+    return choose_framing(pattern, statistics.centre_px, statistics.in_corner, binning)
+
+
+def _hides_rim(known: NDArray[np.bool_], disc: Disc) -> bool:
+    """Whether the disc reaches beyond the `known` pixels, where no neighbour can stand in."""
+    beyond = filled_in(np.ones(known.shape), known) == 0
+    return bool(beyond[disc.depth_px(known.shape) > 0].any())
 
 
 def _stays_whole(dtype: np.dtype, survey: DetectorSurvey) -> bool:

@@ -1,7 +1,7 @@
 """From the detector's pixels to the solver's: centred, square, of a fast size, and binned."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,12 +9,15 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..findings import flag
+from ..model.disc import Disc
 from ..model.sizes import is_fast, next_fast
 from .sums import sum_type
 
 _SMALLEST_BINNED_SIDE = 4
 _NEGLIGIBLE_SHARE = 1e-4
 _AFFORDABLE_SHARE = 0.01
+_WINDOW_RADII = 2.5, 4
+"""A window holds a disc with a margin. What lies further out does not reach the bright field."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +119,34 @@ def choose_framing(
     return framing(side, in_corner)
 
 
+def cut_share(pattern: NDArray, disc: Disc) -> float:
+    """How much of the `disc` lies beyond the edge of `pattern`, and does not wrap around to it."""
+    reach = math.ceil(disc.semi_axes_px[0]) + 1
+    corner = np.rint(disc.centre_px).astype(int) - reach
+    y, x = disc.centre_px - corner
+    inside = replace(disc, centre_px=(y, x)).depth_px((2 * reach + 1,) * 2) > 0
+    pixels = np.argwhere(inside) + corner
+    lost = ((pixels < 0) | (pixels >= pattern.shape)).any(axis=1)
+    seen, wrapped = (tuple((pixels[part] % pattern.shape).T) for part in (~lost, lost))
+    beside = pattern[wrapped][disc.depth_px(pattern.shape)[wrapped] < 0]
+    wraps = beside.size and beside.mean() > pattern[seen].mean() / 2
+    return 0.0 if wraps else float(lost.mean())
+
+
+def framing_of_cut_disc(frame_shape: tuple[int, ...], disc: Disc, binning: int) -> Framing:
+    """A window that holds all of a disc, with padding where the detector has lost it."""
+    furthest = max(*disc.centre_px, *np.subtract(frame_shape, disc.centre_px))
+    least, most = np.multiply(_WINDOW_RADII, disc.radius_px)
+    side = max(
+        _nearest_fast(min(2 * furthest, max(most, min(frame_shape))) / binning),
+        next_fast(math.ceil(least / binning)),
+    )
+    middles = [_middle(centre, binning) for centre in disc.centre_px]
+    taken = np.add.outer(middles, np.arange(side * binning) - side * binning // 2)
+    taken[(taken < 0) | (taken >= np.c_[list(frame_shape)])] = -1
+    return Framing(taken[0], taken[1], binning)
+
+
 def padded_framing(frame_shape: tuple[int, ...], binning: int) -> Framing:
     """In the near field, every pixel is a place on the specimen and must stay there."""
     length = binning * next_fast(math.ceil(max(frame_shape) / binning))
@@ -126,9 +157,13 @@ def padded_framing(frame_shape: tuple[int, ...], binning: int) -> Framing:
     return Framing(taken[0], taken[1], binning)
 
 
-def _axis(size: int, centre: float, length: int, binning: int, shifted: bool) -> NDArray[np.intp]:
+def _middle(centre: float, binning: int) -> int:
     # Discs are often centred on a pixel or between two, so rounding must tie at neither.
-    middle = math.floor(centre + 0.75) - (binning - 1) // 2
+    return math.floor(centre + 0.75) - (binning - 1) // 2
+
+
+def _axis(size: int, centre: float, length: int, binning: int, shifted: bool) -> NDArray[np.intp]:
+    middle = _middle(centre, binning)
     first = min(max(middle - length // 2, 0), max(size - length, 0))
     kept = np.arange(first, first + min(size, length))
     taken = np.full(length, -1)

@@ -3,7 +3,7 @@
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,9 +15,10 @@ from ..parallel.collective import on_each_rank
 from ..parallel.pool import WorkerPool
 from ..readers import FrameSource
 from ..readers.limits import BLOCK_BYTES
-from .bad_frames import FLASH_RATIO, find_bad_frames, find_repeats
+from .bad_frames import FLASH_RATIO, find_bad_frames, find_repeats, find_shade, open_level
 from .framing import Framing
-from .repair import NOISE_DEVIATIONS, Repair
+from .read_noise import lost_contrast, mean_keeping_cut
+from .repair import Repair
 from .response import Response
 from .statistics import no_counts
 from .store import FrameStore, stored_type
@@ -38,6 +39,8 @@ class Converter:
     stretch: Stretch | None
     whole: bool
     """Whether corrected frames are rounded to whole counts."""
+    noise_cuts: dict[int, NDArray] = field(default_factory=dict)
+    """For each binning, the reading below which a pixel's is taken for read-out noise."""
 
     def placed(self, images: NDArray) -> NDArray:
         """Take images from the file's pixels to the solver's."""
@@ -59,27 +62,43 @@ class Converter:
     def mask(self) -> NDArray[np.bool_]:
         return self._coverage > 0.5
 
-    def convert(self, raw: NDArray, mended: Counter[str] | None = None) -> NDArray:
-        """`raw` is changed too. The readings that were mended are added to `mended`."""
+    def with_noise_cuts(self, sample: NDArray) -> tuple["Converter", float]:
+        """One that cuts the read-out noise of these raw frames, and the contrast that it costs."""
+        cuts = {}
+        for binning in sorted({1, self.framing.binning}):
+            frames = replace(self, framing=replace(self.framing, binning=binning))._signed(sample)
+            totals = frame_totals(frames)
+            if (totals > 0).any():
+                frames = frames[np.abs(totals / open_level(totals) - 1) < 0.5]
+            deviation = self.repair.read_noise * binning
+            cuts[binning] = mean_keeping_cut(frames, deviation)
+        return replace(self, noise_cuts=cuts), lost_contrast(frames, cuts[binning], deviation)
+
+    def _signed(self, raw: NDArray, found: Counter[str] | None = None) -> NDArray:
+        """The counts, of which noise may leave some negative."""
         raw = self.response.apply(raw)
-        found = self.repair.apply(raw)
+        mended = self.repair.apply(raw)
+        if found is not None:
+            found += mended
         frames = self.placed(raw)
         rows, columns = self._partly_covered
         if len(rows):
             whole = frames[:, rows, columns] * (self.mask / self._coverage.clip(0.5))[rows, columns]
             frames[:, rows, columns] = whole if frames.dtype.kind == "f" else np.rint(whole)
-        if self.repair.dark_noise is not None:
-            # After binning, when more of the noise has cancelled. Zeroing only the negative half
-            # would leave a glow in the dark field that no specimen explains.
-            found["noise"] = int((frames < 0).sum())
-            noise = np.sqrt(self.placed(self.repair.dark_noise))
-            frames[frames < NOISE_DEVIATIONS * noise] = 0
+        return frames
+
+    def convert(self, raw: NDArray, mended: Counter[str] | None = None) -> NDArray:
+        """`raw` is changed too. The readings that were mended are added to `mended`."""
+        frames = self._signed(raw, mended)
+        if self.noise_cuts:
+            if mended is not None:
+                mended["noise"] += int((frames < 0).sum())
+            # After binning, when more of the noise has cancelled.
+            frames[frames < self.noise_cuts[self.framing.binning]] = 0
         elif not self.response.is_ideal:
             np.maximum(frames, 0, out=frames)
         if self.whole and frames.dtype.kind == "f":
             np.rint(frames, out=frames)
-        if mended is not None:
-            mended += found
         return frames
 
 
@@ -91,11 +110,12 @@ def load_frames(
     sample: Block,
     converter: Converter,
     gain: float,
+    keep_shaded: bool,
     reserve: Callable[[np.dtype], object],
     pool: WorkerPool,
     findings: list[Finding],
-) -> tuple[NDArray, NDArray[np.intp], NDArray[np.intp]]:
-    """This rank's good frames, their rows in `stored` and `places`, and all ranks' bad rows.
+) -> tuple[NDArray, NDArray[np.intp], NDArray[np.intp], NDArray[np.float64]]:
+    """This rank's good frames and their rows in `stored`, all ranks' bad rows, and each's shade.
 
     `sample` holds those of the rows `own` that were read before, with their raw frames.
     """
@@ -140,14 +160,19 @@ def load_frames(
     if not pool.sum(totals).any():
         raise no_counts(source.name)
     empty, flashed = find_bad_frames(totals, places, gain)
-    bad = empty | flashed
+    shade = np.zeros(len(totals)) if keep_shaded else find_shade(totals, places, gain)
+    shaded = shade > 0
+    if (shaded & ~empty).any():
+        findings.append(say.frames_shaded(shaded.sum(), shaded.mean()))
+        empty, flashed = empty & ~shaded, flashed & ~shaded
+    bad = empty | flashed | shaded
     on_each_rank(pool, read_postponed)
     repeated = find_repeats(store.frames, own, stored, totals * ~bad, gain, pool)
     bad |= repeated
     store.keep(~bad[own])
     left_out = {"empty": stored[empty], "flashed": stored[flashed], "repeated": stored[repeated]}
     _report(sum(pool.gather(mended), Counter()), left_out, findings)
-    return store.frames, own[~bad[own]], np.flatnonzero(bad)
+    return store.frames, own[~bad[own]], np.flatnonzero(bad), shade
 
 
 def _in_blocks(sample: Block) -> Iterator[Block]:

@@ -12,14 +12,16 @@ _DIRECTIONS = np.linspace(0, 2 * np.pi, 180, endpoint=False)
 _PITCH_PX = 0.25
 _GUESSES = 150
 _LEAST_RIM_SEEN = 0.45
+_SHORTEST_ARC = 0.2
+"""So much of a rim that the detector's edge cuts tells a circle, though not an oval."""
 _LONGEST_OVAL = 2.6
 
 
-def plateau(image: NDArray) -> float:
-    """The typical level of the bright part of a smooth image."""
+def plateau(image: NDArray, least: float = 0.5) -> float:
+    """The typical level of the part of a smooth image that has at `least` this share of it."""
     level = float(image.max())
     for _ in range(4):
-        level = float(np.median(image[image >= level / 2]))
+        level = float(np.median(image[image >= least * level]))
     return level
 
 
@@ -30,13 +32,15 @@ def fit_outline(image: NDArray, good: NDArray[np.bool_]) -> Disc | None:
     of it as it can. It is found by random sample consensus.
     """
     points = _outer_edge(image, good)
-    if len(points) < _LEAST_RIM_SEEN * len(_DIRECTIONS):
+    seen = len(points) / len(_DIRECTIONS)
+    if seen < _SHORTEST_ARC:
         return None
     size = float(points.std(axis=0).mean())
     tolerance = max(0.3, 0.02 * size)
     circle, off_circle = _consensus(points, 3, tolerance)
     oval, off_oval = _consensus(points, 5, tolerance)
-    disc, off = (oval, off_oval) if off_oval + 0.05 < off_circle / 2 else (circle, off_circle)
+    is_oval = seen >= _LEAST_RIM_SEEN and off_oval + 0.05 < off_circle / 2
+    disc, off = (oval, off_oval) if is_oval else (circle, off_circle)
     return disc if off < 1 - _LEAST_RIM_SEEN else None
 
 

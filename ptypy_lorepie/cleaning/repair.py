@@ -1,20 +1,26 @@
 """Single readings that cannot be true, replaced from the pixels around them."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
 _AROUND = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x]).T
-NOISE_DEVIATIONS = 3
-_CUTS = (0, 0.5, 1, 1.5, 2, 2.5, 3, 4)  # In deviations of the read-out noise.
+_NOISE_REACH = 8  # Deviations.
 _COMMON_SHARE = 0.02
 _BEYOND_ONE_DEVIATION = 0.317
 _SPIKE_OVER_BRIGHTEST = 10
 _SPIKE_OVER_NEIGHBOURS = 15
-_FULL_SCALE_OVER_NEIGHBOURS = 3
+_SPIKE_OVER_SPREAD = 5  # From a pixel's median to its upper level: 8 deviations of normal noise.
+_SPIKE_ELECTRONS = 12
+_BRAGG_LEVEL = 0.25  # Of the brightest pixel.
+_SPOT_LEVEL = 1 / 3  # Of the way from a pixel's mean to its limit.
+_SMALL_SPOT_PX, _SPOT_OF_PATTERN = 16, 0.2
+_FULL_SCALE_OVER_USUAL = 2
+_SURE = 5  # Deviations.
 _MOST_SPIKES_SHARE = 0.03
 """A frame with more is flashed as a whole, which its total will show."""
 
@@ -34,12 +40,12 @@ class Repair:
     """What each pixel usually reads; 0 where it is not good."""
     lowest: float
     """Readings below this are faults, not read-out noise."""
-    highest: float
-    """Readings above this are faults unless their neighbours are high too."""
-    dark_noise: NDArray[np.float32] | None = None
-    """The variance of the read-out noise as far as it drowns each pixel's signal."""
+    highest: NDArray[np.float32]
+    """For each pixel. A reading above it may be a spike."""
+    total_scatter: float
+    """The deviation of the frames' totals."""
     read_noise: float = 0.0
-    """Its deviation, if a dark level was subtracted."""
+    """Its deviation, if it leaves negative readings."""
 
     def apply(self, frames: NDArray) -> Counter[str]:
         """Mend `frames` in place and zero their bad pixels. Count the mended readings by kind."""
@@ -47,7 +53,8 @@ class Repair:
         if not self.good.all():
             rows, columns = np.nonzero(~self.good)
             frames[:, rows, columns] = 0
-        plausible = frames.max(axis=(1, 2)) <= self.highest
+        rows, columns = np.nonzero(~(frames.max(axis=0, initial=0) <= self.highest))
+        plausible = (frames[:, rows, columns] <= self.highest[rows, columns]).all(axis=1)
         if frames.dtype.kind != "u":
             plausible &= frames.min(axis=(1, 2)) >= self.lowest
         for index in np.flatnonzero(~plausible):
@@ -65,7 +72,8 @@ class Repair:
         faults["saturated"] = self._spikes(frame)
         faulty |= faults["saturated"]
         where = np.nonzero(faulty)
-        guess = self._expected(frame, where, faulty).clip(0, self.highest)
+        guess = self._expected(frame, where, faulty).clip(0, self.highest[where])
+        guess = guess.clip(0, _full_scale(frame.dtype))
         frame[where] = guess if frame.dtype.kind == "f" else np.rint(guess)
         return Counter({kind: int(found.sum()) for kind, found in faults.items()})
 
@@ -77,61 +85,60 @@ class Repair:
         usual = (self.mean[around] * usable).sum(axis=0, dtype=float)
         return self.mean[where] * np.divide(seen, usual, out=np.ones_like(seen), where=usual > 0)
 
+    @cached_property
+    def _largest_spot(self) -> float:
+        """In pixels. One that is more like the pattern itself is a brighter beam."""
+        mean = self.mean.astype(float)
+        return max(_SMALL_SPOT_PX, _SPOT_OF_PATTERN * mean.sum() ** 2 / (np.sum(mean**2) or 1))
+
     def _spikes(self, frame: NDArray) -> NDArray[np.bool_]:
+        """Small spots that pass `highest`, end abruptly, and add to the frame's counts."""
         high = frame > self.highest
-        where = np.nonzero(high)
-        if len(where[0]) > _MOST_SPIKES_SHARE * frame.size:
+        if not 0 < high.sum() <= _MOST_SPIKES_SHARE * frame.size:
             return np.zeros_like(high)
-        level = np.maximum.reduce(
-            [
-                np.median(frame[_neighbours(where, frame.shape)], axis=0),
-                self._expected(frame, where, high),
-                self.mean[where],
-            ]
-        )
-        at_full_scale = frame[where] == _full_scale(frame.dtype)
-        ratio = np.where(at_full_scale, _FULL_SCALE_OVER_NEIGHBOURS, _SPIKE_OVER_NEIGHBOURS)
-        high[where] = frame[where] > ratio * level
-        return high
+        excess = frame - self.mean
+        raised = high | (excess > _SPOT_LEVEL * (self.highest - self.mean))
+        spots = ndimage.label(raised, np.ones((3, 3)))[0]
+        numbers = np.unique(spots[high])
+        grown = ndimage.maximum_filter(spots, 3)
+        border = (grown > 0) & ~raised & self.good
+        if not border.any():
+            return np.zeros_like(high)
+        peaks = ndimage.maximum(excess[high], spots[high], numbers)
+        around = ndimage.median(excess[border], grown[border], numbers)
+        is_small = np.bincount(spots.ravel())[numbers] <= self._largest_spot
+        spikes = np.isin(spots, numbers[is_small & (peaks / _SPIKE_OVER_NEIGHBOURS > around)])
+        # A specimen can gather electrons in a caustic or a Bragg spot, but it makes none.
+        added, surplus = (each.sum(dtype=float) for each in (excess[spikes], excess))
+        is_gathered = abs(surplus) < added / 2 and added > _SURE * self.total_scatter
+        return spikes & (not is_gathered)
 
 
-def plan_repair(sample: NDArray, median: NDArray, good: NDArray[np.bool_]) -> Repair:
-    """Set the limits of a true reading from `sample`, whose pixels have these medians."""
+def plan_repair(
+    sample: NDArray, median: NDArray, upper: NDArray, good: NDArray[np.bool_], gain: float
+) -> Repair:
+    """Set the limits of a true reading from `sample`, and its pixels' median and `upper` levels."""
     lit = sample[(sample > 0) & np.isfinite(sample) & good]
     brightest = max(2 * float(median.max()), rough_quantile(lit, 0.9))
     negative = sample[(sample < 0) & good]
-    lowest, dark_noise = 0.0, None
-    # Negative readings that are common and small are noise, left by subtracting a dark frame.
+    # Negative readings that are common and small are noise, left by subtracting a dark level.
     is_common = negative.size > _COMMON_SHARE * sample.size
-    if is_common and (deviation := -rough_quantile(negative, _BEYOND_ONE_DEVIATION)) < brightest:
-        level = ndimage.uniform_filter(median, 3)
-        dark = good & (level < min(deviation, 0.1 * level.max()))
-        lowest, dark_noise = -8 * deviation, np.where(dark, deviation**2, 0).astype(np.float32)
-    highest = min(_SPIKE_OVER_BRIGHTEST * brightest, _full_scale(sample.dtype) - 1)
-    true = (sample >= lowest) & (sample <= highest) & good
+    noise = -rough_quantile(negative, _BEYOND_ONE_DEVIATION) if is_common else 0.0
+    noise *= noise < brightest
+    # The rim may move, and a Bragg spot may show in only a few frames.
+    usual = ndimage.maximum_filter(median + _SPIKE_OVER_SPREAD * (upper - median), 7, mode="wrap")
+    least = max(_SPIKE_ELECTRONS * gain, _BRAGG_LEVEL * float(upper.max()))
+    highest = np.minimum(usual + least, _SPIKE_OVER_BRIGHTEST * brightest)
+    full_scale = np.maximum(
+        min(_full_scale(sample.dtype) - 1, 1e30), _FULL_SCALE_OVER_USUAL * upper
+    )
+    highest = np.minimum(highest, full_scale).astype(np.float32)
+    true = (sample >= -_NOISE_REACH * noise) & (sample <= highest) & good
     totals, counts = sample.sum(axis=0, dtype=float, where=true), true.sum(axis=0)
     mean = np.where(counts > 0, totals / counts.clip(1), median).clip(0).astype(np.float32)
-    return Repair(good.copy(), mean, lowest, highest, dark_noise)
-
-
-def after_subtraction(repair: Repair, sample: NDArray) -> Repair:
-    """`repair` for a `sample` whose dark level has just been taken off.
-
-    No negative reading is a fault then. The solver needs counts of 0 or more, so each pixel gets
-    the cut below which its readings add up to nothing, and keeps its mean.
-    """
-    repair = replace(repair, lowest=float(np.finfo(np.float32).min))
-    if repair.dark_noise is None:
-        return repair
-    deviation = -rough_quantile(sample[(sample < 0) & repair.good], _BEYOND_ONE_DEVIATION)
-    sound = np.isfinite(sample) & (sample <= repair.highest) & repair.good
-    cuts = deviation * np.array(_CUTS, np.float32)
-    lost = [
-        np.abs(ndimage.uniform_filter(sample.sum(axis=0, where=sound & (sample < cut)), 3))
-        for cut in cuts
-    ]
-    noise = (cuts[np.argmin(lost, axis=0)] / NOISE_DEVIATIONS) ** 2
-    return replace(repair, dark_noise=noise * repair.good, read_noise=deviation)
+    in_frames = sample.sum(axis=(1, 2), dtype=float, where=true)
+    scatter = float(np.ptp(np.quantile(in_frames, (0.16, 0.84)))) / 2
+    return Repair(good.copy(), mean, -_NOISE_REACH * noise, highest, scatter, noise)
 
 
 def rough_quantile(values: NDArray, fraction: float) -> float:

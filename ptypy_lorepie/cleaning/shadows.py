@@ -57,6 +57,16 @@ def find_shadows(
     return shadow
 
 
+def evenly_lit(mean: NDArray, variance: NDArray, good: NDArray, disc: Disc) -> NDArray[np.bool_]:
+    """The `good` pixels of the disc that are clear of its rim, and of anything dark in it."""
+    frame = _Frame(nearest_good(mean, good), nearest_good(variance, good), good, disc)
+    margin, inside = 0.8 + 1.5 * frame.edge_px, frame.depth > 0
+    level = np.quantile(frame.smooth[inside], 0.75)
+    dark = (frame.depth > margin) & (frame.smooth < _DIM * level)
+    clear = ndimage.distance_transform_edt(~dark) > 1 + margin if dark.any() else True
+    return good & clear & (frame.depth > margin) & (mean > 0)
+
+
 def unshadowed(mean: NDArray, known: NDArray[np.bool_], disc: Disc) -> NDArray:
     """`mean`, with each pixel that is not `known` like those that lie as deep in the disc."""
     return np.where(known, mean, ring_levels(mean, known, disc.depth_px(mean.shape)))

@@ -13,9 +13,10 @@ from ..findings import Finding, flag
 from ..findings import cleaning as say
 from ..model.disc import Disc
 from ..model.noise import counts_per_electron
+from .bad_frames import open_level
 from .bad_pixels import filled_in, find_bad_pixels
 from .disc import fit_disc
-from .repair import Repair, after_subtraction, as_counts, plan_repair, rough_quantile
+from .repair import Repair, as_counts, plan_repair, rough_quantile
 from .response import Response
 
 _SAMPLE_PIXELS = 2**22
@@ -99,9 +100,10 @@ def detector_statistics(
     )
     pixel_mask.remove(restored(hot), "hot")
     pixel_mask.remove(restored(dead), "dead")
-    repair = plan_repair(sample, pixels.median * good, good)
+    repair = plan_repair(sample, pixels.median * good, pixels.upper * good, good, gain)
     if not response.is_ideal:
-        repair = after_subtraction(repair, sample)
+        # Once a dark level has been taken off, no negative reading is a fault.
+        repair = replace(repair, lowest=float(np.finfo(np.float32).min))
     repair.apply(sample)
     # Readings pile up at one value only before each pixel gets its own correction.
     readings = sample if response.is_ideal else np.nan_to_num(as_counts(raw) * good, posinf=0)
@@ -109,7 +111,7 @@ def detector_statistics(
     count = len(sample)
     net = centred((sample.sum(axis=0, dtype=float) / count).astype(np.float32))
     # `pixels` counts negative readings as zero, which hides two thirds of the read-out noise.
-    net_variance = centred(pixels.variance * (1 if repair.dark_noise is None else 3) / count)
+    net_variance = centred(pixels.variance * (3 if repair.read_noise else 1) / max(count - 1, 1))
     mean = (sample.sum(axis=0, dtype=float, where=sample > 0) * good / count).astype(np.float32)
     del sample, readings, pixels
 
@@ -142,6 +144,8 @@ class _Pixels:
     mean: NDArray
     variance: NDArray
     median: NDArray
+    upper: NDArray
+    """What one reading in twenty exceeds, and at least one."""
     largest: NDArray
     mostly_undefined: NDArray
 
@@ -154,7 +158,9 @@ class _Pixels:
             values = np.sort(values.clip(0), axis=0)
             # Rounding would leave a constant pixel a tiny variance.
             variance = np.where(values[0] == values[-1], 0, values.var(axis=0))
-            images = values.mean(axis=0), variance, values[len(values) // 2], largest
+            middle = len(values) // 2
+            upper = max(middle, len(values) - 2 - len(values) // 20)
+            images = values.mean(axis=0), variance, values[middle], values[upper], largest
             single = (image.clip(-_VAST, _VAST).astype(np.float32) for image in images)
             return *single, undefined.mean(axis=0) > 0.5
 
@@ -201,7 +207,7 @@ def _is_ordinary(sample: NDArray, name: str) -> NDArray[np.bool_]:
         )
     capped = (np.minimum(frame[on], cap) for frame, on in zip(sample, lit, strict=True))
     totals = np.array([readings.sum(dtype=float) for readings in capped])
-    usual = rough_quantile(totals[totals > 0], 0.5)
+    usual = open_level(totals)
     return (totals > usual / 4) & (totals <= 1.5 * usual)
 
 

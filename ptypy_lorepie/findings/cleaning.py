@@ -8,6 +8,7 @@ from .finding import counted, note, warning
 from .hosts import flag, flags
 
 _FRAMES_NAMED = 5
+_READINGS = {"saturated": "spiked or saturated"}
 _BAD_PIXELS = {"uncalibrated": "without a dark or gain value"}
 
 
@@ -67,6 +68,15 @@ def dark_subtracted(median: float) -> str:
 def gain_divided(spread: float, less_dark: bool) -> str:
     frame = "the gain frame, less the dark frame" if less_dark else "the gain frame"
     return f"Divided by {frame}, which varies by {spread:.1%}."
+
+
+@note("gain")
+def gain_measured(spread: float, lowest: float, highest: float) -> str:
+    return (
+        f"Evened out the pixels' gain, which varies by {spread:.0%} over the disc, from "
+        f"{lowest:.2f} to {highest:.2f}: seams between chips, or a fixed pattern. That takes the "
+        f"aperture as even. A {flag('gain')} frame overrules it."
+    )
 
 
 @warning("gain")
@@ -169,6 +179,14 @@ def frames_centred(rows: float, columns: float, has_disc: bool) -> str:
 
 
 @note()
+def disc_cut(share: float) -> str:
+    return (
+        f"The detector's edge cuts off {share:.0%} of the disc. That part is masked, and the probe "
+        "is completed from the rest."
+    )
+
+
+@note()
 def frames_resized(shape: Sequence[int], side: int) -> str:
     if min(shape) < side < max(shape):
         done = "Cropped and padded"
@@ -183,14 +201,15 @@ def frames_resized(shape: Sequence[int], side: int) -> str:
 @note()
 def noise_zeroed(negative_readings: int) -> str:
     return (
-        f"Set {counted(negative_readings, 'negative reading')} to zero, and in the dark field all "
-        "that are within the read-out noise."
+        f"Set {counted(negative_readings, 'negative reading')} to zero, and as many within the "
+        "read-out noise as keeps each pixel's mean."
     )
 
 
 @note()
 def readings_replaced(kind: str, count: int) -> str:
-    return f"Replaced {counted(count, f'{kind} reading')} in single frames from the pixels around."
+    readings = counted(count, f"{_READINGS.get(kind, kind)} reading")
+    return f"Replaced {readings} in single frames from the pixels around."
 
 
 @note()
@@ -199,6 +218,15 @@ def frames_left_out(kind: str, numbers: Sequence[int]) -> str:
     if len(numbers) > _FRAMES_NAMED:
         named += ", ..."
     return f"Left out {counted(len(numbers), f'{kind} frame')} (counting from 0: {named})."
+
+
+@note("shadows")
+def frames_shaded(count: int, share: float) -> str:
+    return (
+        f"Left out {counted(count, 'frame')}, {share:.0%} of the scan, in which something opaque, "
+        "such as a grid bar, stops all or part of the beam. The image shows nothing there. "
+        f"{flag('shadows', False)} keeps them."
+    )
 
 
 @note("descan")

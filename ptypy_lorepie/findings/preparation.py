@@ -61,7 +61,8 @@ def no_pattern() -> str:
     return (
         "The frames show no disc or other diffraction pattern: their mean is nearly uniform. They "
         "may be constant, dark frames, noise or images of the specimen, or the file may have the "
-        f"detector's axes first. Check the file and {flag('dataset')}."
+        f"detector's axes first. Check the file and {flag('dataset')}. If the disc overfills "
+        f"the detector, give {flag('probe')}."
     )
 
 
@@ -81,6 +82,23 @@ def probe_overfills_window(diameter: float, window: float, in_pixels: bool, binn
     return (
         f"The probe is {_length(diameter, in_pixels)} wide and does not fit its window of "
         f"{_length(window, in_pixels)}. {mend}."
+    )
+
+
+@warning("bin")
+def binned_too_far(share: float, binning: int) -> str:
+    return (
+        f"With {flag('bin', binning)} the probe fills {share:.0%} of its window, so the pixels are "
+        f"too coarse for its fringes, and the phase will come out too weak. Lower {flag('bin')}."
+    )
+
+
+@warning("positions", "region")
+def stray_position(frame: int, distance: float, in_pixels: bool) -> str:
+    return (
+        f"The position of used frame {frame} (counting from 0) is {_length(distance, in_pixels)} "
+        "from the rest, and leaves most of the image empty. Mend that stray position in "
+        f"{flag('positions')}, or leave it out with {flag('region')}."
     )
 
 

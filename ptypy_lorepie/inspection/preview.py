@@ -37,7 +37,9 @@ def _as_they_are(sample: NDArray, fault: str) -> DetectorStatistics:
     """Statistics without any cleaning, so that frames that were refused can still be drawn."""
     mean = np.nan_to_num(as_counts(sample), posinf=0, neginf=0).mean(0, dtype=float)
     return DetectorStatistics(
-        repair=Repair(np.ones(mean.shape, bool), mean, -math.inf, math.inf),
+        repair=Repair(
+            np.ones(mean.shape, bool), mean, -math.inf, np.full_like(mean, math.inf), 0.0
+        ),
         masked=Counter(),
         in_corner=False,
         pattern=mean,

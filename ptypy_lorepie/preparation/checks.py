@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage
 
 from .. import units
@@ -17,6 +18,9 @@ from .experiment import Experiment
 
 _WIDEST_SEMIANGLE = math.radians(45)
 _LOW_OVERLAP = 0.1
+_FULL_WINDOW = 0.6
+"""A wider probe draws fringes so fine that binning them costs over a tenth of the contrast."""
+_STRAY_STEPS, _STRAY_GROUP = 10, 3
 _LEAST_CONTRAST = 2.0
 """This is a far field's brightest part over its faintest tenth. Real ones have hundreds."""
 
@@ -64,14 +68,29 @@ def pattern_warnings(cleaned: CleanFrames, geometry: Geometry, has_probe: bool) 
 
 
 def sampling_warnings(experiment: Experiment) -> list[Finding]:
-    """Whether the probe fits its window, and overlaps its neighbours."""
+    """Whether the probe fits its window, and overlaps its neighbours everywhere."""
     summary, findings = experiment.summary(), []
     diameter, in_pixels = summary.probe_diameter, summary.in_pixels
     window = experiment.pixel_size * len(experiment.mean_frame)
     near_field = experiment.near_field is not None
     if diameter > window and not near_field:
         findings.append(say.probe_overfills_window(diameter, window, in_pixels, experiment.binning))
+    elif diameter > _FULL_WINDOW * window and experiment.binning > 1 and not near_field:
+        findings.append(say.binned_too_far(diameter / window, experiment.binning))
     if summary.overlap < _LOW_OVERLAP:
         step = summary.widest_step
         findings.append(say.low_overlap(summary.overlap, diameter, step, in_pixels, near_field))
+    reach = max(_STRAY_STEPS * summary.widest_step, diameter)
+    if stray := _stray_position(experiment.positions, reach):
+        findings.append(say.stray_position(*stray, in_pixels))
     return findings
+
+
+def _stray_position(positions: NDArray, reach: float) -> tuple[int, float] | None:
+    """An outermost position with hardly any other within `reach`, and how far off those are."""
+    if len(positions) > 3 * _STRAY_GROUP:
+        for row in (*positions.argmin(axis=0), *positions.argmax(axis=0)):
+            distances = np.hypot(*(positions - positions[row]).T)
+            if (distance := np.partition(distances, _STRAY_GROUP)[_STRAY_GROUP]) > reach:
+                return int(row), float(distance)
+    return None

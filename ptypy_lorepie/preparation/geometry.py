@@ -139,7 +139,8 @@ def with_disc(geometry: Geometry, disc: Disc | None, findings: list[Finding]) ->
         if pixel is None and semiangle is not None:
             raise InputError(
                 "The mean frame shows no bright-field disc, so the semi-angle cannot tell the size "
-                "of a detector pixel. If these are diffraction patterns, give "
+                "of a detector pixel. If the disc overfills the detector, or these are other "
+                "diffraction patterns, give "
                 f"{flag('detector_pixel')}. If not, check {flag('dataset')}, and that the file's "
                 "last two axes are the detector's."
             )

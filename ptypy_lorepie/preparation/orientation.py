@@ -7,12 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from ..calibration.bright_field import central_frames
 from ..calibration.calibrate import calibrate
 from ..calibration.result import CalibrationResult
 from ..calibration.trials import Trial
+from ..cleaning.bad_frames import open_level
 from ..cleaning.frames import CleanFrames
 from ..cleaning.layout import Layout
 from ..cleaning.recentring import recentred
+from ..cleaning.sums import frame_totals
 from ..errors import InputError
 from ..findings import calibration as say
 from ..findings import codes
@@ -24,6 +27,8 @@ from ..readers import FrameSource
 from .trial_scan import TrialScan
 
 _ROTATION_TOLERANCE = math.radians(1)
+_UNSHADED = 0.95
+_MOST_FRAMES, _BATCH_PIXELS = 4096, 2**22  # These bound time and memory.
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +47,16 @@ class _CalibrationFrames:
         trials = self._trials if self.may_try else None
         scan = self.read, self.places, self.disc
         return calibrate(*scan, known, self.mask, self.binning, trials, may_contest, self.pool)
+
+    def unshaded(self) -> "_CalibrationFrames | None":
+        """Those that let nearly all of the beam through, if others stop most of it."""
+        rows = central_frames(self.places, _MOST_FRAMES)
+        batches = np.array_split(rows, math.ceil(len(rows) * self.mask.size / _BATCH_PIXELS))
+        totals = np.concatenate([frame_totals(self.read(batch)) for batch in batches])
+        if not (totals > 0).any() or totals.min() > (level := open_level(totals)) / 2:
+            return None
+        rows = rows[totals > _UNSHADED * level]
+        return replace(self, read=lambda some: self.read(rows[some]), places=self.places[rows])
 
     def _trials(self, geometries: Sequence[Geometry]) -> list[Trial | None]:
         assert self.disc
@@ -74,7 +89,13 @@ def oriented(
     frames = replace(_all_frames(source, layout, places, cleaned), may_try=trials, pool=pool)
     if listed and geometry.rotation is None:
         return _of_table(geometry, frames)
-    return frames.calibrate(geometry)
+    try:
+        return frames.calibrate(geometry)
+    except InputError:
+        # A bar narrower than the probe blackens no frame, but its edges drown the specimen.
+        if not (unshaded := frames.unshaded()):
+            raise
+    return unshaded.calibrate(geometry)
 
 
 def measured_focus(
@@ -140,8 +161,21 @@ def _all_frames(
         frames[held], frames[~held] = cleaned.frames[in_memory[rows[held]]], rest
         return frames
 
-    frames = _CalibrationFrames(read, places, disc, converter.mask, 1)
+    usable = _beside_usable(layout, cleaned)
+    frames = _CalibrationFrames(
+        lambda rows: read(usable[rows]), places[usable], disc, converter.mask, 1
+    )
     return _without_descan(frames, cleaned, places[layout.used])
+
+
+def _beside_usable(layout: Layout, cleaned: CleanFrames) -> NDArray[np.intp]:
+    """The layout's rows, less those whose nearest used frame was left out."""
+    if not len(cleaned.left_out):
+        return np.arange(len(layout.places))
+    from scipy.spatial import KDTree
+
+    nearest = KDTree(layout.places[layout.used]).query(layout.places)[1]
+    return np.flatnonzero(~np.isin(nearest, cleaned.left_out))
 
 
 def _used_frames(

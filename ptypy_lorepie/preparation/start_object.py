@@ -1,4 +1,4 @@
-"""The object that the user supplies, laid under the scan."""
+"""The object that a run starts from: the user's, laid under the scan, or an opaque bar."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from .. import physics
+from ..cleaning.bad_pixels import nearest_good
 from ..cleaning.layout import Layout
 from ..errors import InputError
 from ..findings import Finding, flag
@@ -21,6 +22,7 @@ _WIDEST_STRIDE = 32
 _SAME_SIZE = 0.03
 """A rotation that is measured anew, or refined positions, change a scan's box a little."""
 _FADE_PX = 4
+_EDGE_PX, _LEAST_AMPLITUDE = 1.5, 1e-3
 _ROUGH_RAD = 1.0
 """The mean step between neighbouring pixels. That of white noise is pi / 2."""
 
@@ -112,3 +114,18 @@ def _faded(wave: NDArray, inside: NDArray[np.bool_]) -> NDArray:
     """Beyond its edge, an image's last pixels would be drawn out into streaks."""
     weight = np.exp(-ndimage.distance_transform_edt(~inside) / _FADE_PX)
     return weight * wave + (1 - weight) * ndimage.gaussian_filter(wave, 4 * _FADE_PX)
+
+
+def opaque_object(shade: NDArray, experiment: Experiment) -> NDArray[np.complex64]:
+    """Vacuum, but black where the frames are over half in `shade`.
+
+    The probe's tails still reach an opaque edge. From a flat start they would draw a ridge of
+    phase along it.
+    """
+    image, visited = np.zeros(experiment.object_shape), np.zeros(experiment.object_shape, bool)
+    centres = tuple(np.rint(experiment.centres_px).astype(int).T)
+    image[centres], visited[centres] = shade, True
+    step_px = experiment.summary().step / experiment.pixel_size
+    is_open = ndimage.gaussian_filter(nearest_good(image, visited), step_px / 2) < 0.5
+    amplitude = ndimage.gaussian_filter(1.0 * is_open, _EDGE_PX)
+    return amplitude.clip(_LEAST_AMPLITUDE).astype(np.complex64)

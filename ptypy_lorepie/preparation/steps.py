@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from .. import physics
 from ..calibration.bright_field import central_frames
 from ..calibration.result import CalibrationResult
+from ..cleaning.bad_frames import has_half_shadow
 from ..cleaning.corrections import Corrections
 from ..cleaning.frames import CleanFrames
 from ..cleaning.framing import likely_side
@@ -41,7 +42,7 @@ from .guide import Guide
 from .instrument import instrument_of
 from .orientation import oriented
 from .probe_orientation import check_orientation
-from .start_object import earlier_scans, fitted_object, located
+from .start_object import earlier_scans, fitted_object, located, opaque_object
 from .start_probe import start_probe
 
 _OF_THE_LAYOUT = (
@@ -168,6 +169,8 @@ class _Preparation:
         )
         if self.object_guess is not None:
             experiment = self._with_object(experiment, self.object_guess)
+        elif has_half_shadow(cleaned.shade):
+            experiment = replace(experiment, start_object=opaque_object(cleaned.shade, experiment))
         findings = without_false_blame([*self.findings, *sampling_warnings(experiment)])
         return replace(experiment, findings=tuple(findings))
 

@@ -31,6 +31,7 @@ _FRAME_RADII = 4  # Derived: frequencies up to two radii of the disc reach the b
 _WINDOW_PROBES = 1.5  # Empirical: room for the probe's tails.
 _SMALLEST_DISC_PX = 7  # Empirical: the rim of a smaller disc is too coarse.
 _WELL_LIT = 0.5  # Conventional: of the typical illumination.
+_OPAQUE, _LEAST_OPAQUE_SHARE, _OPAQUE_EDGE_PX = 0.4, 0.01, 6  # Empirical.
 _FEWEST_FRAMES = 100  # Empirical: fewer leave too few to hold out.
 _MOST_FRAMES, _MOST_PIXELS, _BATCH_PIXELS = 1024, 2**22, 2**22  # These bound time and memory.
 
@@ -102,11 +103,15 @@ class TrialScan:
         intensity[: len(self.mask), : len(self.mask)] = np.abs(scan.probe[0]) ** 2
         spread = fft.rfft2(np.roll(intensity, -(len(self.mask) // 2), (0, 1)))
         lit = ndimage.uniform_filter(fft.irfft2(fft.rfft2(visits) * spread, phase.shape), 5)
+        scanned = lit > _WELL_LIT * np.average(lit, weights=lit)
+        if (opaque := _opaque(np.abs(scan.obj[0]), scanned)).any() and (scanned & ~opaque).any():
+            scanned &= ~opaque
+            phase[opaque] = phase[scanned].mean()
         under_probe = fft.irfft2(fft.rfft2(phase) * spread.conj(), phase.shape)
         return Trial(
             outcome.validation,
             phase,
-            lit > _WELL_LIT * np.average(lit, weights=lit),
+            scanned,
             self.places,
             ndimage.map_coordinates(under_probe, scan.centres_px.T, mode="nearest"),
             self.dark_field,
@@ -141,6 +146,16 @@ class TrialScan:
             None if self.mask.all() else self.mask,
             pixel_size=pixel,
         )
+
+
+def _opaque(amplitude: NDArray, scanned: NDArray) -> NDArray[np.bool_]:
+    """A wire or the like, with its edge. The phase there is arbitrary, and would rule the sign.
+
+    A heavy column also darkens a thin model, but only in a spot.
+    """
+    labels = ndimage.label(amplitude < _OPAQUE * np.median(amplitude[scanned]))[0]
+    is_large = np.bincount(labels.ravel()) > _LEAST_OPAQUE_SHARE * scanned.sum()
+    return ndimage.binary_dilation(is_large[labels] & (labels > 0), iterations=_OPAQUE_EDGE_PX)
 
 
 def _probe_width(geometry: Geometry, radius_px: float) -> float:

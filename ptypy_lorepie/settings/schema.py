@@ -125,7 +125,7 @@ class Settings:
         "data",
         values.switch,
         "",
-        "mask the shadow of a beam stop or the like (default: if it is clear)",
+        "mask the shadow of a beam stop, skip frames on a grid bar (default: if clear)",
     )
     detector_stretch: float | None = option(
         "data",

@@ -119,7 +119,8 @@ def test_dark_and_gain_frames_give_the_counts_back(scan, prepared, rng, tmp_path
                 tifffile.imwrite(path / f"{number}.tif", np.float32(frame))
     experiment = prepared(scan.frames * gain + dark, **files, bin=2)
     assert np.abs(experiment.frames - prepared(scan.frames, bin=2).frames).max() < 0.01
-    assert not experiment.warnings and "detector_offset" not in experiment.detector
+    assert experiment.warnings == prepared(scan.frames, bin=2).warnings
+    assert "detector_offset" not in experiment.detector
 
 
 def test_pixels_without_gain_are_masked(scan, prepared):

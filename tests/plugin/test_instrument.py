@@ -39,6 +39,21 @@ def test_descan_dark_and_gain(xray, tmp_path):
         assert_alike(*from_both_hosts(xray, tmp_path, scan.frames, **scan.settings, **flaws))
 
 
+def test_a_bar_a_seam_and_read_out_noise(xray, tmp_path):
+    size = {"frame_size": 32, "scan_shape": (24, 24), "fluence": "300e/A2"}
+    clean = simulate(**size)
+    hidden = np.indices(clean.obj.shape)[1] > 0.6 * clean.obj.shape[1]
+    scan = simulate(**size, specimen=clean.obj * ~hidden)
+    frames = np.random.default_rng(0).normal(scan.frames * (1 + (np.arange(32) == 14)), 1)
+    results = from_both_hosts(xray, tmp_path, frames, **scan.settings)
+    for result in results:
+        found = {each.code for each in result.findings}
+        assert found >= {"frames_shaded", "gain_measured", "noise_zeroed"} and result.sound
+    clear = ~ndimage.binary_dilation(hidden, iterations=4)
+    theirs, ours = (metrics.compare(clean, each, mask=clear).correlation for each in results)
+    assert theirs > ours - 0.02 > 0.85
+
+
 @pytest.mark.parametrize("refine", [None, False])
 def test_a_source_and_aberrations(xray, tmp_path, refine):
     flaws = {"source_size": "0.8A", "coma": "200nm"}

@@ -22,6 +22,9 @@ def jobs(scan, tmp_path_factory):
         data = file.create_dataset("data", data=scan.frames, chunks=(1, 1, 32, 32), compression=1)
         data.id.write_direct_chunk((11, 9, 0, 0), b"not gzip")
     jobs = {"rough": rough, "two frames": scan.frames[0, :2], "damaged": damaged}
+    behind_bar = scan.frames * np.interp(np.arange(10), (4, 8), (1, 0))[:, None, None]
+    gain = np.where(np.arange(32) == 14, 2.5, 1)
+    jobs["flawed"] = np.random.default_rng(0).normal(behind_bar * gain, 0.5).astype(np.float32)
     if importlib.util.find_spec("ptypy"):
         jobs["ptypy"] = scan.frames
     extra = {"rough": {"bin": 2}, "two frames": {"scan_shape": "1x2"}}
@@ -40,7 +43,7 @@ def outcomes(mpiexec, jobs, tmp_path_factory):
     return {name: [rank[name] for rank in ranks] for name in jobs}
 
 
-@pytest.mark.parametrize("name", ["rough", "two frames"])
+@pytest.mark.parametrize("name", ["rough", "flawed", "two frames"])
 def test_ranks_split_the_frames_and_share_all_else_with_a_lone_process(
     jobs, outcomes, prepared, name
 ):
@@ -52,7 +55,7 @@ def test_ranks_split_the_frames_and_share_all_else_with_a_lone_process(
     for rank in outcomes[name]:
         assert len(rank.frames) <= -(-len(alone.positions) // RANKS)
         assert (rank.geometry, rank.notes) == (alone.geometry, alone.notes)
-        for field in ("probe", "mask", "positions", "origin", "left_out"):
+        for field in ("probe", "mask", "positions", "origin", "left_out", "start_object"):
             assert np.array_equal(getattr(rank, field), getattr(alone, field)), field
 
 

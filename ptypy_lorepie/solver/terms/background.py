@@ -31,7 +31,11 @@ class PoissonOffset(Term):
 
     def fit(self, look: Look) -> None:
         instrument = look.scan.instrument
-        instrument.measured(self.name, look.noise.offset(look.noise.dispersion(instrument)))
+        offset = look.noise.offset(look.noise.dispersion(instrument))
+        # What is left of the read-out noise in a dark pixel must not pass for rare electrons.
+        if read_noise := instrument.corrections.get("read_noise"):
+            offset += read_noise.value * instrument.binning
+        instrument.measured(self.name, offset)
 
     def report(self, instrument: Instrument, noise: NoiseModel) -> dict[str, float]:
         return {"gain": noise.dispersion(instrument)}
@@ -53,7 +57,8 @@ class Background(Term):
             some.instrument = some.instrument.without(self.name)
             frames = predict(some)
             found = _background(look.noise.mean, look.noise.valid, frames, dark)
-            look.scan.instrument.measured(self.name, found)
+            left = np.maximum(look.noise.mean - found, 0) * ~dark
+            look.scan.instrument.measured(self.name, found + _lost(look.scan.instrument) * left)
 
     def rebinned(self, estimate: Estimate, factor: float) -> Estimate:
         """The frames are cropped too, so it has to be fitted anew."""
@@ -62,7 +67,14 @@ class Background(Term):
     def report(self, instrument: Instrument, noise: NoiseModel) -> dict[str, float]:
         counts = instrument.value(self.name)
         share = 0.0 if counts is None else counts.sum() / (noise.mean.sum() or 1)
-        return {"background_fraction": float(share)}
+        lost = _lost(instrument)
+        return {"background_fraction": max(float(share) - lost, 0) / (1 - lost)}
+
+
+def _lost(instrument: Instrument) -> float:
+    """The share of the disc that no longer varies, once its read-out noise has been cut."""
+    lost = instrument.corrections.get("contrast_lost_to_noise")
+    return min(lost.value, _MOST_UNDER_THE_DISC) if lost else 0.0
 
 
 def _background(mean: NDArray, valid: NDArray, frames: NDArray, dark: NDArray) -> NDArray:
