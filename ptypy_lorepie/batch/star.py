@@ -30,9 +30,11 @@ def fit_to_average(outcomes: Iterable[Outcome], pixel_size: float | None) -> lis
 
 def text(outcomes: Sequence[Outcome], pixel_size: float | None) -> str:
     """Paths are relative to the batch's folder, which is thus RELION's project folder."""
-    voltages = [f"{(each.energy_ev or _USUAL_ENERGY_EV) / 1e3:.3f}" for each in outcomes]
-    groups = {voltage: str(n) for n, voltage in enumerate(dict.fromkeys(voltages), start=1)}
-    pixel = f"{(pixel_size or 0) * 1e10:.8g}"
+    voltages = [_kilovolts(each.energy_ev) for each in outcomes]
+    # RELION cannot read an empty table of optics, so even no scans have a group.
+    distinct = dict.fromkeys(voltages or [_kilovolts(None)])
+    groups = {voltage: str(n) for n, voltage in enumerate(distinct, start=1)}
+    pixel = f"{pixel_size * 1e10:.8g}" if pixel_size else "1"
     optics = _block(
         "optics",
         ["OpticsGroupName", "OpticsGroup", *_PIXELS, "Voltage", *_FLAT_OPTICS],
@@ -50,6 +52,10 @@ def text(outcomes: Sequence[Outcome], pixel_size: float | None) -> str:
         ),
     )
     return optics + micrographs
+
+
+def _kilovolts(energy_ev: float | None) -> str:
+    return f"{(energy_ev or _USUAL_ENERGY_EV) / 1e3:.3f}"
 
 
 def _block(name: str, labels: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -10,7 +10,6 @@ from string import Template
 
 from ... import __version__
 from ...findings import Finding, counted
-from ...output.scale import length_text, micro
 from ..outcome import Outcome
 from . import plots, sheet
 
@@ -61,7 +60,7 @@ def _progress(scans: Sequence[Outcome], waiting: int, watching: bool) -> str:
 
 def _micrographs(chosen: Sequence[Outcome]) -> str:
     pixel = chosen[0].pixel_size if chosen else None
-    size = f", with a pixel of {micro(length_text(pixel))}" if pixel else ""
+    size = f", with a pixel of {pixel * 1e10:.5g} Å" if pixel else ""
     return counted(len(chosen), "micrograph") + size
 
 

@@ -47,7 +47,7 @@ def columns_for(scans: Sequence[Outcome]) -> list[Column]:
         _lengths(scans, "resolution"),
         _lengths(scans, "defocus", is_plotted=True),
         _lengths(scans, "drift"),
-        Column("counts", "Counts a frame", 0),
+        Column("counts", "Counts (a&nbsp;frame)", 0),
     ]
     if any(each.thickness for each in scans):
         columns.append(_lengths(scans, "thickness"))
