@@ -55,6 +55,7 @@ _CORRECTED = {
     "dark_subtracted": "a dark frame",
     "offset_subtracted": "an offset",
     "gain_divided": "the pixels' gains",
+    "gain_measured": "the pixels' gains",
     "mask_applied": "masked pixels",
     "mask_from_file": "masked pixels",
     "bad_pixels_masked": "bad pixels",
@@ -62,7 +63,9 @@ _CORRECTED = {
     "shadow_masked": "a shadow",
     "stretch_undone": "an elliptical distortion",
     "descan_corrected": "descan",
+    "disc_cut": "a disc cut by the detector's edge",
     "frames_left_out": "bad frames",
+    "frames_shaded": "shaded frames",
 }
 _OF_ANOTHER_LOADER = {"energy", "xray", "detector_pixel"}
 _LEAST_BACKGROUND = 0.005
