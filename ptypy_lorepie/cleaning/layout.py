@@ -14,6 +14,8 @@ from ..findings import layout as say
 from ..model.geometry import Geometry
 from ..readers import FrameSource, line_shape, read_positions
 from ..readers.limits import show_shape
+from ..readers.lines import joins_whole_scans
+from ..readers.stopped import recorded
 from ..settings.scan_values import Region
 from .region import rows_in
 
@@ -72,7 +74,16 @@ def lay_out(
         if every > 1:
             findings.append(say.list_thinned(every))
     else:
-        grid = _raster(source, scan_shape, flyback, serpentine, findings)
+        try:
+            grid = _raster(source, scan_shape, flyback, serpentine, region, findings)
+        except InputError as error:
+            if not source.parts:
+                raise
+            raise InputError(
+                f"{error} If its files are separate scans, run lorepie batch."
+            ) from None
+        if joins_whole_scans(source, grid.shape[1] + flyback, is_given=bool(scan_shape)):
+            findings.append(say.whole_scans_joined(len(source.parts), source.parts[0], grid.shape))
         raster, stored = np.indices(grid.shape).reshape(2, -1).T, grid.ravel()
     steps = geometry.steps or source.header.geometry.steps
     unit: Unit = "step"
@@ -90,6 +101,12 @@ def lay_out(
             # A box cuts across the rows of a turned or uneven raster.
             in_raster = None
         layout = Layout(stored[rows], places[rows], unit, in_raster, rows, layout)
+    if (kept := recorded(source, layout.stored, layout.raster)) < len(layout.stored):
+        findings.append(say.scan_stopped(kept, len(layout.stored)))
+        in_raster = None if layout.raster is None else layout.raster[:kept]
+        layout = replace(
+            layout, stored=layout.stored[:kept], places=layout.places[:kept], raster=in_raster
+        )
     used = layout.every(every)
     if len(used) < 2:
         mend = "Give the whole scan." if region is None else f"Widen {flag('region')}."
@@ -106,13 +123,18 @@ def _raster(
     scan_shape: tuple[int, int] | None,
     flyback: int,
     serpentine: bool,
+    region: Region | None,
     findings: list[Finding],
 ) -> NDArray[np.intp]:
     """The number in the file of the frame at each (slow, fast)."""
     rows, columns = scan_shape or _inferred_shape(source, flyback, findings)
     needed = rows * (columns + flyback)
+    whole = source.count // (columns + flyback)
+    # A short stack more often has another shape, so the user must say that it was stopped.
+    if source.count < needed - flyback and str(region) == f"0:{whole},:":
+        rows, needed = whole, whole * (columns + flyback)
     # Some detectors stop at the last position, without that row's flyback.
-    if source.count not in (needed, needed - flyback):
+    elif source.count not in (needed, needed - flyback):
         scan = f"a {rows} x {columns} scan"
         scan += f" with {counted(flyback, 'flyback frame')} a row" if flyback else ""
         raise InputError(
@@ -162,7 +184,7 @@ def _inferred_shape(source: FrameSource, flyback: int, findings: list[Finding]) 
         f"{source.name} is a stack of {source.count} frames, and the nearest square scan "
         f"({nearest} x {nearest}) has {nearest * (nearest + flyback)}. Give its raster with "
         f"{flag('scan_shape', 'ROWSxCOLUMNS')}{_shapes_that_fit(source.count)}, or give "
-        f"{flag('positions')}.{check}"
+        f"{flag('positions')}.{check} If it is still being written, wait."
     )
 
 
@@ -203,15 +225,17 @@ def _likely_mend(source: FrameSource, rows: int, columns: int, flyback: int) -> 
         )
     whole, left = divmod(count, columns + flyback)
     filled = flag("scan_shape", f"{whole}x{columns}")
+    check = f"Check {flag('scan_shape')}{_shapes_that_fit(count)}."
     if left == 0:
-        return f"They fill {counted(whole, 'row')}: use {filled}."
-    if 0 < whole <= rows:
-        cause = "If the scan was cut short" if whole < rows else "If the detector ran on"
-        return (
-            f"Check {flag('scan_shape')}{_shapes_that_fit(count)}. {cause}, save its first "
-            f"{count - left} frames and use {filled}."
+        check = f"They fill {counted(whole, 'row')}: use {filled}."
+    elif whole == rows:
+        check += f" If the detector ran on, save its first {count - left} frames and use {filled}."
+    if 0 < whole < rows:
+        check += (
+            f" If the scan was cut short, {flag('region', f'0:{whole},:')} takes its first "
+            f"{count - left} frames. If it is still being written, wait."
         )
-    return f"Check {flag('scan_shape')}{_shapes_that_fit(count)}."
+    return check
 
 
 def _table(

@@ -59,6 +59,26 @@ def region_taken(region: str, ranges: Mapping[str, tuple[int, int]], kept: int, 
     return f"Took {part}: {kept:,} of the scan's {total:,} positions."
 
 
+@warning()
+def scan_stopped(kept: int, total: int) -> str:
+    return (
+        f"The scan's last rows are blank or absent, so only its first {kept:,} of {total:,} "
+        "positions are used. It was stopped, or is still being written: if so, wait and run again."
+    )
+
+
+@fault("scan_shape")
+def whole_scans_joined(files: int, part: tuple[int, ...], read: tuple[int, ...]) -> str:
+    """`part` has the scan axes of the first file."""
+    row = part[-1] if len(part) == 2 else read[1]
+    one = flag("scan_shape", f"ROWSx{row}")
+    return (
+        f"The folder's {files:,} files seem to be separate scans, the first of "
+        f"{' x '.join(map(str, part))} frames. Joined as {read[0]} x {read[1]}, they give a false "
+        f"image. Run lorepie batch on the folder. If they are the rows of one scan, give {one}."
+    )
+
+
 @fault("serpentine", "positions")
 def serpentine_missed(remedy: Mapping[str, Any]) -> str:
     """Listed positions have no remedy but to be mended."""

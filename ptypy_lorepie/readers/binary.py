@@ -88,6 +88,11 @@ def scratch_space(name: str) -> Iterator[None]:
         ) from error
 
 
+def short_of_frames(name: str, count: int, record_bytes: int, size: int) -> InputError:
+    whole = f" ({size // record_bytes:,} whole frames of {count:,})"
+    return truncated(name, count * record_bytes, size, more=whole)
+
+
 class RecordFrames(FrameSource):
     """Frames in records of one size, as detectors stream them. `decode` unpacks one record."""
 
@@ -104,8 +109,7 @@ class RecordFrames(FrameSource):
         self._record_bytes = record_bytes
         self._decode = decode
         if content.size < self.count * record_bytes:
-            whole = f" ({content.size // record_bytes:,} whole frames of {self.count:,})"
-            raise truncated(self.name, self.count * record_bytes, content.size, more=whole)
+            raise short_of_frames(self.name, self.count, record_bytes, content.size)
 
     def _fill(self, frames: NDArray, indices: NDArray[np.intp]) -> None:
         for frame, index in zip(frames, indices.tolist(), strict=True):

@@ -17,11 +17,12 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..findings import Finding
 from ..findings import readers as found
-from .binary import Bytes, RecordFrames
+from .binary import Bytes, RecordFrames, short_of_frames
 from .header import Header
 from .limits import show_shape
 from .scales import electron_beam, positive, raster
 from .source import FrameSource
+from .stopped import completed
 from .writers import stamp, unchanged
 
 _SIDE = 128
@@ -99,7 +100,13 @@ def _frames(name: str, path: Path, root: ElementTree.Element, resources: ExitSta
             ".npy)."
         )
     shape = (*(scan or [held]), _SIDE, _SIDE)
-    source = RecordFrames(content, shape, "<f4", _RECORD_BYTES, _frame)
+    source: FrameSource
+    if scan and 0 < held < math.prod(scan) and not left_over:
+        source = RecordFrames(content, (held, _SIDE, _SIDE), "<f4", _RECORD_BYTES, _frame)
+        refusal = short_of_frames(name, math.prod(scan), _RECORD_BYTES, content.size)
+        source = completed(source, scan, [path], refusal)
+    else:
+        source = RecordFrames(content, shape, "<f4", _RECORD_BYTES, _frame)
     if held > source.count or left_over:
         raise InputError(
             f"{name} holds {content.size:,} bytes ({held:,} frames), but a scan of "

@@ -3,6 +3,7 @@
 import fnmatch
 from collections import defaultdict
 from collections.abc import Callable, Collection
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,8 +12,10 @@ from ..findings import Finding
 from ..findings import readers as found
 from .container import dataset_flag
 from .joined import JoinedFrames, name_pattern, natural_key, numbering
+from .merlin import as_its_header_says
 from .rosetta import ROSETTA_SUFFIXES
 from .source import FrameSource
+from .writers import unchanged
 
 Opener = Callable[[Path, str | None], FrameSource]
 CAMERA_SUFFIXES = (".de5", ".mrc", ".mrcs", *ROSETTA_SUFFIXES)
@@ -25,11 +28,24 @@ def open_folder(
 ) -> FrameSource:
     """`dataset` is a pattern of file names if it has a wildcard, else an array in each file."""
     chosen, findings = chosen_files(folder, dataset, suffixes)
-    dataset = None if is_pattern(dataset) else dataset
-    if len(chosen) == 1:
-        source = open_file(chosen[0], dataset)
-    else:
-        source = _joined(folder, chosen, lambda path: open_file(path, dataset))
+    array = None if is_pattern(dataset) else dataset
+
+    def files_now() -> list[Path]:
+        try:
+            return chosen_files(folder, dataset, suffixes)[0]
+        except InputError:
+            return chosen
+
+    with ExitStack() as resources:
+        resources.enter_context(unchanged(str(folder), files_now))
+        if len(chosen) == 1:
+            source = open_file(chosen[0], array)
+            resources.enter_context(source.resources.pop_all())
+        else:
+            source = _joined(folder, chosen, lambda path: open_file(path, array))
+        if chosen[0].suffix == ".mib":
+            source = as_its_header_says(source, chosen)
+        source.resources.enter_context(resources.pop_all())
     source.header = source.header.noting(*findings)
     return source
 
@@ -49,7 +65,10 @@ def chosen_files(
             path for path in files if fnmatch.fnmatch(path.name.lower(), dataset.lower())
         ]
         if not chosen:
-            raise InputError(f"None of the {len(files):,} files in {folder} matches '{dataset}'.")
+            raise InputError(
+                f"None of the {len(files):,} files in {folder} matches '{dataset}'. Check the "
+                "names, or wait until they have been written."
+            )
         return chosen, ()
     known = _without_by_products([path for path in files if path.suffix.lower() in suffixes])
     if not known:
@@ -94,8 +113,8 @@ def _one_series(folder: Path, files: list[Path]) -> tuple[list[Path], tuple[Find
             for pattern, paths in list(series.items())[:12]
         ]
         raise InputError(
-            f"{folder} holds several sets of files. Give one file, or choose a series as in "
-            f"{dataset_flag(largest)}:{''.join(lines)}"
+            f"{folder} holds several sets of files. If they are separate scans, run lorepie batch. "
+            f"Else give one file, or choose a series as in {dataset_flag(largest)}:{''.join(lines)}"
         )
     if not others:
         return series[largest], ()
@@ -108,15 +127,16 @@ def _joined(
 ) -> FrameSource:
     with open_file(files[0]) as first:
         pass
-    counts = [first.count] * len(files)
+    counts, parts = [first.count] * len(files), []
     scan_shape, findings = numbering([path.stem for path in files])
     if first.count > 1:  # Opening thousands of single frames just to count them would be slow.
         for number, path in enumerate(files):
             with open_file(path) as part:
                 counts[number] = part.count
+                parts.append(part.shape[:-2])
         scan_shape = None
     source = JoinedFrames(str(folder), first, counts, lambda k: open_file(files[k]), scan_shape)
-    source.can_grow = True
+    source.can_grow, source.parts = True, tuple(parts)
     source.header = replace(first.header, positions=None).noting(*findings)
     source.description = f"{folder} ({len(files):,} files, {files[0].name} to {files[-1].name})"
     return source

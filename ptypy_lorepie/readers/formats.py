@@ -1,5 +1,6 @@
 """Which reader opens which file. Its first bytes decide, and its suffix only if they cannot."""
 
+import glob
 import os
 import re
 import zipfile
@@ -67,7 +68,11 @@ def split_name(path: str | os.PathLike[str]) -> tuple[Path, str]:
 def series_of_header(path: Path) -> str | None:
     """The pattern of the numbered files into which Merlin has split this .hdr file's scan."""
     is_split = path.suffix == ".hdr" and path.is_file() and not path.with_suffix(".mib").exists()
-    return f"{path.stem}*.mib" if is_split else None
+    if not is_split:
+        return None
+    stem = glob.escape(path.stem)
+    # The files of scan1.hdr are not those of scan10.hdr.
+    return f"{stem}[!0-9]*.mib" if any(path.parent.glob(f"{stem}[0-9]*.hdr")) else f"{stem}*.mib"
 
 
 def is_store(path: Path) -> bool:

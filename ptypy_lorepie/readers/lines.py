@@ -1,4 +1,4 @@
-"""A cube with a scan axis of length 1: a line scan, or a flat stack with a spare axis?"""
+"""How long a scan's rows are, where the files allow two readings and neighbours must tell."""
 
 import math
 
@@ -36,19 +36,45 @@ def _runs_on(source: FrameSource, side: int) -> bool:
     """
     anywhere = np.unique(np.linspace(side, source.count - 1, _PAIRS).astype(int))
     starts = side * np.unique(np.linspace(1, side - 1, _PAIRS).astype(int))
-    mean = sum(_amplitude(source, index) for index in anywhere) / len(anywhere)
+    gains = _gains(source, anywhere, np.concatenate([anywhere, starts]), 1, side)
+    return _is_clear(gains[: len(anywhere)]) and bool(gains[len(anywhere) :].mean() > 0)
+
+
+def joins_whole_scans(source: FrameSource, row: int, is_given: bool) -> bool:
+    """Whether a folder's files are scans of their own, and no parts of one with such rows.
+
+    If that length `is_given` by the user, only a file's own raster can speak against it. Square
+    stacks must show that they belong together.
+    """
+    if any(len(part) == 2 and part[1] != row for part in source.parts):
+        return True
+    if is_given or len(source.parts) < 2 or len(source.parts[0]) == 2:
+        return False
+    (count,) = source.parts[0]
+    side = math.isqrt(count)
+    if side * side != count or count <= row or set(source.parts) != {(count,)}:
+        return False
+    anywhere = np.unique(np.linspace(row, source.count - 1, 4 * _PAIRS).astype(int))
+    return not _is_clear(_gains(source, anywhere, anywhere, row, side))
+
+
+def _gains(source: FrameSource, usual: NDArray, indices: NDArray, one: int, other: int) -> NDArray:
+    """How much more each frame is like that `one` before it than like that `other` before it."""
+    mean = sum(_amplitude(source, index) for index in usual) / len(usual)
 
     def gain(index: int) -> float:
         # Under a defocused probe the shadow image moves, so likeness is taken at the best shift.
-        own, *others = (np.fft.rfft2(_amplitude(source, index - k) - mean) for k in (0, 1, side))
-        before, above = (
+        own, *others = (np.fft.rfft2(_amplitude(source, index - k) - mean) for k in (0, one, other))
+        first, second = (
             np.fft.irfft2(own * f.conj()).max() / (np.linalg.norm(f) or 1) for f in others
         )
-        return (before - above) / (abs(before) + abs(above) or 1)
+        return (first - second) / (abs(first) + abs(second) or 1)
 
-    gains = [gain(index) for index in anywhere]
-    is_clear = np.mean(gains) > _STANDARD_ERRORS * np.std(gains) / math.sqrt(len(gains))
-    return bool(is_clear and np.mean([gain(index) for index in starts]) > 0)
+    return np.array([gain(index) for index in indices])
+
+
+def _is_clear(gains: NDArray) -> bool:
+    return bool(gains.mean() > _STANDARD_ERRORS * gains.std() / math.sqrt(len(gains)))
 
 
 def _amplitude(source: FrameSource, index: int) -> NDArray:

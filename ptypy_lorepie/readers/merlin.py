@@ -20,9 +20,11 @@ from ..reading import read_text, truncated
 from .binary import Bytes, RecordFrames
 from .limits import check_cube
 from .source import FrameSource
+from .stopped import completed
 
 _PROCESSED = {"U01": ">u1", "U08": ">u1", "U16": ">u2", "U32": ">u4", "U64": ">u8"}
 _RAW_BITS = {1: 1, 6: 8, 12: 16, 24: 32}
+_PROMISED = "frames in acquisition"
 _PITCH = 55e-6
 _LONGEST_LINE = 4096
 
@@ -60,19 +62,24 @@ def open_merlin(name: str, path: Path, resources: ExitStack) -> FrameSource:
             raise ValueError("a frame's header is not where it should be")
         return decode(bytes_of_record[record.header_bytes :])[::-1]
 
-    found = content.size // record_bytes
-    promised = settings.get("frames in acquisition", 0)
+    found, left_over = divmod(content.size, record_bytes)
+    promised = settings.get(_PROMISED, 0)
+    blank = decode(bytes(record_bytes - record.header_bytes))
+    scan = None if left_over else _scan_shape(content, record, record_bytes, settings)
+    source: FrameSource
     if found < promised:
         sizes = f" ({content.size:,} bytes of {promised * record_bytes:,})"
-        raise InputError(
-            f"{truncated(name, promised, found, 'frames', sizes)} If the acquisition was stopped "
-            f"early, move the .hdr file away and give {flag('scan_shape')}."
+        refusal = truncated(name, promised, found, "frames", sizes)
+        if left_over:
+            raise refusal
+        refusal = InputError(
+            f"{refusal} To read it as it is, move the .hdr file away and give {flag('scan_shape')}."
         )
-    count = -(-content.size // record_bytes)
-    scan = _scan_shape(content, record, record_bytes, settings) if count == found else None
-    blank = decode(bytes(record_bytes - record.header_bytes))
-    shape = (*(scan or [count]), *blank.shape)
-    source = RecordFrames(content, shape, blank.dtype, record_bytes, frame_of)
+        source = RecordFrames(content, (found, *blank.shape), blank.dtype, record_bytes, frame_of)
+        source = completed(source, scan or [promised], [path], refusal)
+    else:
+        shape = (*(scan or [found + bool(left_over)]), *blank.shape)
+        source = RecordFrames(content, shape, blank.dtype, record_bytes, frame_of)
     source.can_grow = not promised
     if blank.shape[1] >= 256:  # In colour mode, pixels are joined in fours.
         source.header = source.header.stating(pixel_pitch=_PITCH)
@@ -88,6 +95,22 @@ def header_of_part(name: str, exists: Callable[[str], bool]) -> str | None:
         if exists(f"{stem[:end]}.hdr"):
             return None if exists(f"{stem[:end]}.mib") else f"{stem[:end]}.hdr"
     return None
+
+
+def as_its_header_says(source: FrameSource, files: list[Path]) -> FrameSource:
+    """The joined frames of numbered files, held against the .hdr file that they share, if any."""
+    header = header_of_part(files[0].name, lambda name: files[0].with_name(name).exists())
+    settings = _settings(files[0].with_name(header)) if header else {}
+    promised = settings.get(_PROMISED, 0)
+    scan = settings.get("scany", 0), settings.get("scanx", 0)
+    if source.count < promised:
+        refusal = truncated(source.name, promised, source.count, "frames")
+        source = completed(source, [promised], files[-1:], refusal)
+    if source.count == promised:
+        source.parts = ()
+        if scan[0] * scan[1] == promised and min(scan) > 1:
+            source.scan_shape, source.can_grow = scan, False
+    return source
 
 
 def _settings(path: Path) -> dict[str, int]:
@@ -151,13 +174,14 @@ def _assembled(strip: NDArray, record: _Record) -> NDArray:
 def _scan_shape(
     content: Bytes, record: _Record, record_bytes: int, settings: dict[str, int]
 ) -> tuple[int, int] | None:
-    count = content.size // record_bytes
+    found = content.size // record_bytes
+    count = max(found, settings.get(_PROMISED, 0))
     rows, columns = settings.get("scany", 0), settings.get("scanx", 0)
     if rows * columns > 1:
         return (rows, columns) if rows * columns == count else None
     line: int | None = settings.get("frames per trigger", 1)
-    if line == 1 and count > 3:
-        starts = range(0, min(count, 2 * _LONGEST_LINE) * record_bytes, record_bytes)
+    if line == 1 and found > 3:
+        starts = range(0, min(found, 2 * _LONGEST_LINE) * record_bytes, record_bytes)
         line = _line_from_pauses([content.read(start, record.header_bytes) for start in starts])
     return (count // line, line) if line and 1 < line < count and count % line == 0 else None
 

@@ -43,6 +43,10 @@ class FrameSource(AbstractContextManager["FrameSource"]):
         self.count = math.prod(scan)
         self.can_grow = False
         """Whether its writer could append rows, since nothing in the file fixes their number."""
+        self.promised = 0
+        """The count that the detector was set to, where fewer frames may yet be the whole scan."""
+        self.parts: tuple[tuple[int, ...], ...] = ()
+        """The scan axes of each file, if stacks are joined only because they share a folder."""
         self.frame_shape = (int(shape[-2]), int(shape[-1]))
         self.dtype = np.dtype(dtype).newbyteorder("=")
         self.resources = ExitStack()

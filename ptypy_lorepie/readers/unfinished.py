@@ -37,7 +37,7 @@ def why_unfinished(path: Path, dataset: str | None = None, frames: int | None = 
 
 def _too_few(source: FrameSource, frames: int | None) -> str | None:
     count = source.count
-    if frames is not None:
+    if frames := frames or source.promised:
         return f"It holds {count:,} of {frames:,} frames." if count < frames else None
     if source.header.positions is not None:
         return None

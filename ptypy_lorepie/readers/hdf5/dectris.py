@@ -10,6 +10,7 @@ from ...reading import truncated
 from ..header import Header
 from ..scales import electron_beam, positive
 from ..source import FrameSource, line_of
+from ..stopped import completed
 from .datasets import Hdf5Array, linked, member, open_h5py, value
 from .nexus import NexusFile
 
@@ -49,17 +50,21 @@ class DectrisFile(NexusFile):
     def frames(self, dataset: str | None) -> FrameSource:
         specific = member(self.file, f"{_DETECTOR}/detectorSpecific")
         promised = int(value(specific, "nimages") or 0) * int(value(specific, "ntrigger") or 1)
-        if parts := self._parts(promised, dataset):
+        scan = self._scan_generator()
+        rows, columns = (int(value(scan, f"NumPixels{axis}") or 0) for axis in "YX")
+        if parts := self._parts(promised, dataset, may_stop=rows * columns > 0):
             source = self.joined(parts)
             findings = (*source.header.findings, *parts[0].findings)
             source.header = self.header(parts[0], source).noting(*findings)
         else:
             source = super().frames(dataset)
-        scan = self._scan_generator()
-        rows, columns = (int(value(scan, f"NumPixels{axis}") or 0) for axis in "YX")
         if rows * columns > source.count and not _PART.search(dataset or ""):
-            raise truncated(self.name, rows * columns, source.count, "frames")
+            refusal = truncated(self.name, rows * columns, source.count, "frames")
+            files = [Path(part.dataset.file.filename) for part in parts]
+            source = completed(source, (rows, columns), [Path(self.file.filename), *files], refusal)
+        source.promised = rows * columns or promised
         if rows * columns == source.count:
+            source.can_grow = False
             source.line = line_of((rows, columns))
             source.scan_shape = (rows, columns) if min(rows, columns) > 1 else None
         header = _stated_by_scan(scan).filled_from(source.header)
@@ -71,15 +76,17 @@ class DectrisFile(NexusFile):
         source.header = header
         return source
 
-    def _parts(self, promised: int, channel: str | None) -> list[Hdf5Array]:
+    def _parts(self, promised: int, channel: str | None, may_stop: bool) -> list[Hdf5Array]:
         """The linked data files, unless `channel` names something other than a channel of theirs.
 
-        Some masters link to more of them than the scan came to need.
+        Some masters link to more of them than the scan came to need. A short one is the last.
         """
         data = self.file["entry/data"]
         parts: list[Hdf5Array] = []
         for key in sorted(filter(_PART.fullmatch, data)):
-            if 0 < promised <= sum(part.shape[0] for part in parts) and member(data, key) is None:
+            counts = [part.shape[0] for part in parts]
+            has_ended = 0 < promised <= sum(counts) or (may_stop and counts[-1:] < counts[:1])
+            if has_ended and member(data, key) is None:
                 break
             dataset = linked(self.name, data, key, self.resources)
             options = self.channels(Hdf5Array(self.name, f"entry/data/{key}", dataset))

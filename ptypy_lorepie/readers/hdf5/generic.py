@@ -1,6 +1,6 @@
 """An HDF5 file of any layout."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -22,6 +22,9 @@ from ..stored import Stored
 from .channels import Channel, channels_of
 from .datasets import Hdf5Array, axis_names, linked, member, unit_text, value, walk, watched
 from .metadata import stated_near
+
+_READERS: Counter[object] = Counter()
+"""How often each file is open. HDF5 corrupts a dataset that is refreshed while it is open twice."""
 
 
 class Hdf5File(Container):
@@ -118,11 +121,16 @@ class Hdf5File(Container):
         counts = [source.count for source in sources]
         scan_shape, gaps = numbering([part.name for part in parts])
 
+        key = self.file.id.fileno
+        _READERS[key] += 1
+        self.resources.callback(_READERS.subtract, [key])
+
         @contextmanager
         def open_part(number: int) -> Iterator[FrameSource]:
             yield sources[number]
             # Each dataset has a chunk cache of its own: together they would hold the whole file.
-            dataset_of(parts[number]).refresh()
+            if _READERS[key] == 1:
+                dataset_of(parts[number]).refresh()
 
         raster = scan_shape if max(counts) == 1 else None
         source = JoinedFrames(self.name, sources[0], counts, open_part, raster)
