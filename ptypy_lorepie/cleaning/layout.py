@@ -101,12 +101,6 @@ def lay_out(
             # A box cuts across the rows of a turned or uneven raster.
             in_raster = None
         layout = Layout(stored[rows], places[rows], unit, in_raster, rows, layout)
-    if (kept := recorded(source, layout.stored, layout.raster)) < len(layout.stored):
-        findings.append(say.scan_stopped(kept, len(layout.stored)))
-        in_raster = None if layout.raster is None else layout.raster[:kept]
-        layout = replace(
-            layout, stored=layout.stored[:kept], places=layout.places[:kept], raster=in_raster
-        )
     used = layout.every(every)
     if len(used) < 2:
         mend = "Give the whole scan." if region is None else f"Widen {flag('region')}."
@@ -116,6 +110,20 @@ def lay_out(
             + (f"Lower {flag('every')}." if len(layout.stored) > 1 else mend)
         )
     return replace(layout, used=used)
+
+
+def recorded_part(source: FrameSource, layout: Layout, findings: list[Finding]) -> Layout:
+    """The layout without the rows that a stopped scan never reached. This reads frames."""
+    used, raster = layout.used, layout.raster
+    kept = recorded(source, layout.stored[used], None if raster is None else raster[used])
+    if not 1 < kept < len(used):
+        return layout
+    findings.append(say.scan_stopped(kept, len(used)))
+    end = used[kept]
+    raster = None if raster is None else raster[:end]
+    return Layout(
+        layout.stored[:end], layout.places[:end], layout.unit, raster, used[:kept], layout.whole
+    )
 
 
 def _raster(

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from .. import physics
 from ..atomic import check_writable, write_all
-from ..cleaning.layout import Layout
+from ..cleaning.layout import Layout, recorded_part
 from ..errors import DivergenceError, InputError
 from ..findings import Finding, carried
 from ..findings.inspection import would_be_refused
@@ -74,6 +74,7 @@ class _Inspection:
             layout = self._attempt(lambda: layout_of(source, settings, findings))
         if layout:
             say(stated.layout_line(layout))
+            layout = recorded_part(source, layout, findings)
         preview = Preview.of(source, settings, layout)
         say(preview.disc_line())
         most = cost.trial_frames(source, settings)

@@ -16,7 +16,7 @@ from ..cleaning.bad_frames import has_half_shadow
 from ..cleaning.corrections import Corrections
 from ..cleaning.frames import CleanFrames
 from ..cleaning.framing import likely_side
-from ..cleaning.layout import Layout, lay_out
+from ..cleaning.layout import Layout, lay_out, recorded_part
 from ..cleaning.mask import good_pixels
 from ..cleaning.store import stored_type
 from ..errors import InputError
@@ -96,6 +96,12 @@ def layout_of(source: FrameSource, settings: Settings, findings: list[Finding]) 
     return lay_out(source, findings, geometry=settings.geometry, **chosen)
 
 
+def _central(layout: Layout, most: int | None) -> Layout:
+    if most is None:
+        return layout
+    return replace(layout, used=layout.used[central_frames(layout.places[layout.used], most)])
+
+
 class _Preparation:
     """Making one refuses what can be refused at once. Each step adds to `findings`."""
 
@@ -111,11 +117,8 @@ class _Preparation:
         refuse_absurd(settings, source.frame_shape)
         side = likely_side(source.frame_shape, settings.bin)
         layout = layout_of(source, settings, findings)
-        if most_frames is not None:
-            central = central_frames(layout.places[layout.used], most_frames)
-            layout = replace(layout, used=layout.used[central])
-        self.layout = layout
-        extent = Extent(layout, source.frame_shape, settings, Room.measure(pool), pool.size)
+        chosen = _central(layout, most_frames)
+        extent = Extent(chosen, source.frame_shape, settings, Room.measure(pool), pool.size)
         frame_bytes = on_each_rank(pool, lambda: extent.reserve(side, stored_type(source.dtype)))
         near_field.refuse_far_field_settings(settings)
         self.stated = stated_geometry(settings, source.header, layout.unit, findings)
@@ -125,6 +128,9 @@ class _Preparation:
         self.object_guess = initial_guess.checked_wave(settings.object, "object")
         self.extent = replace(extent, scaling=self.scaling)
         on_each_rank(pool, lambda: self.extent.check_early(self.stated, side, frame_bytes))
+        layout = on_each_rank(pool, lambda: recorded_part(source, layout, findings))
+        self.layout = _central(layout, most_frames)
+        self.extent = replace(self.extent, layout=self.layout)
 
     def run(self, trials: bool, known: Geometry | None, guide: Guide) -> Experiment:
         pool, layout, scaling = self.pool, self.layout, self.scaling

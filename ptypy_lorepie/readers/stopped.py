@@ -44,7 +44,7 @@ def recorded(source: FrameSource, stored: NDArray[np.intp], raster: NDArray[np.i
         kept -= 1
     if 1 < kept < len(rows) and are_blank(source, rows[kept - 1].max(keepdims=True))[0]:
         kept -= 1
-    return sum(map(len, rows[:kept])) or len(stored)
+    return sum(map(len, rows[:kept]))
 
 
 def completed(

@@ -56,7 +56,9 @@ def test_each_used_frame_is_read_once_and_no_other(scan, prepared, monkeypatch):
         FrameSource, "read", lambda self, rows: asked.extend(rows) or read(self, rows)
     )
     prepared(np.random.default_rng(0).poisson(scan.frames.mean((0, 1)), (36, 40, 32, 32)), every=2)
-    assert sorted(asked) == np.arange(36 * 40).reshape(36, 40)[::2, ::2].ravel().tolist()
+    used = np.arange(36 * 40).reshape(36, 40)[::2, ::2].ravel().tolist()
+    # The last one is read beforehand too, to see whether the scan was stopped.
+    assert sorted(asked) == [*used, used[-1]]
 
 
 def test_the_frames_are_never_held_twice(scan, prepared):

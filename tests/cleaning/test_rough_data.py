@@ -136,7 +136,11 @@ def test_that_comparison_tells_a_spoilt_image(scan, clean_images):
 
 @pytest.mark.parametrize(
     ("where", "value", "rows"),
-    [(np.s_[4], 0, range(40, 50)), (np.s_[7], 200, range(70, 80)), (np.s_[5:], 0, range(50, 120))],
+    [
+        (np.s_[4], 0, range(40, 50)),
+        (np.s_[7], 200, range(70, 80)),
+        (np.s_[3:10], 0, range(30, 100)),
+    ],
 )
 def test_bad_frames_keep_their_position_but_are_not_solved(
     scan, prepared, clean, where, value, rows

@@ -8,6 +8,7 @@ import pytest
 from readers.scan_files import disc_cube, write_arina, write_empad_raw, write_merlin
 
 from ptypy_lorepie import InputError, reconstruct, simulate
+from ptypy_lorepie.cleaning.layout import recorded_part
 from ptypy_lorepie.findings import codes
 from ptypy_lorepie.preparation.steps import layout_of
 from ptypy_lorepie.readers import open_frames, why_unfinished
@@ -29,6 +30,7 @@ def laid_out(data, **settings):
     findings = []
     with open_frames(data) as source:
         layout = layout_of(source, Settings.from_user(**settings), findings)
+        layout = recorded_part(source, layout, findings)
         return source.read(layout.stored), codes(findings)
 
 
