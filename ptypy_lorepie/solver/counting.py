@@ -142,7 +142,8 @@ def of_frames(frames: NDArray, pool: WorkerPool) -> Counting:
 
 
 def _fills_range(frames: NDArray, pool: WorkerPool) -> bool:
-    end = 2.0 ** math.ceil(math.log2(max(pool.gather(float(frames.max(initial=0)))) + 1))
+    # A gain that was divided out and put back may have left a reading one too high.
+    end = 2.0 ** math.ceil(math.log2(max(pool.gather(float(frames.max(initial=2)))) - 1))
     # The cleaning may have replaced the very last reading, and a wide range is thinly filled.
     last = sum(pool.gather(np.count_nonzero(frames >= end - 2 - end / 1000)))
     return bool(end >= _SMALLEST_RANGE and last >= _FEWEST_LAST)

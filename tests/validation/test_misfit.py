@@ -9,6 +9,8 @@ from scipy import ndimage
 
 from ptypy_lorepie import InputError, simulate
 from ptypy_lorepie.parallel.pool import WorkerPool
+from ptypy_lorepie.preparation import prepare
+from ptypy_lorepie.settings import Settings
 from ptypy_lorepie.solver.counting import of_frames
 from ptypy_lorepie.solver.misfit import account_of
 from ptypy_lorepie.solver.shapes import shape_findings
@@ -172,6 +174,16 @@ def test_a_fault_of_the_frames_is_the_only_blame(film, run, method):
     result = run(np.log1p(film.frames, dtype=np.float32), method=method, iterations=12)
     warned = [each.code for each in result.findings if each.level != "note"]
     assert warned == ["counts_not_linear"] and result.sound is False
+
+
+@pytest.mark.parametrize("level", [235, 265])
+def test_an_overflow_is_named_before_the_first_sweep(level):
+    """At these levels a few of the disc's readings pass 255, or most."""
+    scan = simulate(scan_shape=(12, 12), frame_size=64, step="3.125nm", noise=False)
+    counts = np.random.default_rng(0).poisson(scan.frames * level / scan.frames[..., 32, 32].mean())
+    found = prepare(counts.astype(np.uint8), Settings.from_user(**scan.settings)).findings
+    (warned,) = (each for each in found if each.level != "note")
+    assert warned.values["causes"] == ["overflow"]
 
 
 def test_a_refusal_does_not_blame_the_specimen_for_the_frames(film, run, capsys):
