@@ -24,7 +24,7 @@ _LEVELLED_OFF = 0.03
 _CLEARLY_WORSE = 1.5
 """In standard errors, and less where frames hold little noise. They feel little of what the
 positivity prior mends, the noise outside their passband, so they only need not speak against it."""
-_LEAST_LOSS = 0.005
+_LEAST_LOSS = 0.01
 """Of the score, or of what it lacks of 1. A smaller one comes and goes with the frames drawn."""
 _DOUBT, _FAINTEST = 3.0, 0.3
 """Chance gives a z^2 of 1, and seldom over 3."""
