@@ -1,5 +1,6 @@
 """Which reader opens which file. Its first bytes decide, and its suffix only if they cannot."""
 
+import fnmatch
 import glob
 import os
 import re
@@ -16,7 +17,7 @@ from ..reading import explained
 from .compressed import PACKERS, unpacked
 from .container import Container
 from .empad import open_empad_raw, open_empad_xml
-from .folder import CAMERA_SUFFIXES, open_folder
+from .folder import CAMERA_SUFFIXES, is_pattern, open_folder
 from .gatan import open_gatan
 from .matlab import open_matlab
 from .merlin import open_merlin
@@ -47,6 +48,8 @@ def open_frames(data: Any, *, dataset: str | None = None) -> FrameSource:
                 return open_folder(path, dataset, SUFFIXES, _frames_in_file)
             if pattern := series_of_header(path):
                 return open_folder(path.parent, pattern, SUFFIXES, _frames_in_file)
+        if dataset and is_pattern(dataset) and fnmatch.fnmatch(path.name.lower(), dataset.lower()):
+            dataset = None  # It has chosen this file from a folder.
         return _frames_in_file(path, dataset or name or None)
     if dataset:
         raise InputError(f"dataset '{dataset}' chooses within a file, but the data are an array.")

@@ -11,7 +11,7 @@ from readers.scan_files import (
     write_merlin,
 )
 
-from ptypy_lorepie.readers import leading, scans_in
+from ptypy_lorepie.readers import leading, scans_in, why_unfinished
 
 CUBE = disc_cube((3, 4))
 STACK = CUBE.reshape(-1, 24, 32)
@@ -65,6 +65,7 @@ def test_only_scans_are_listed_and_damaged_ones_too(tmp_path):
     write_frames(tmp_path, "survey_")
     assert names(scans_in(tmp_path), tmp_path) == ["cut.npy", "empty.h5", "s2.npy", "s10.npy"]
     assert names(scans_in(tmp_path, "s*.npy"), tmp_path) == ["s2.npy", "s10.npy"]
+    assert why_unfinished(tmp_path / "s2.npy", "s*.npy") is None
     assert scans_in(tmp_path / "gone") == []
 
 
