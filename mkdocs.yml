@@ -43,6 +43,7 @@ nav:
   - Guides:
       - A thick crystal: guide-thick.md
       - A Ptypy script: guide-ptypy.md
+      - A night of scans: guide-batch.md
       - A cluster: guide-cluster.md
       - Figures and methods: figures.md
   - Reference:

@@ -25,7 +25,7 @@ from ptypy_lorepie.cli.parser import with_units_attached
 
 ROOT = Path(__file__).parents[2]
 PAGES = ["README.md", "docs/index.md", "docs/tutorial.md"]
-PAGES += [f"docs/guide-{name}.md" for name in ("thick", "ptypy", "cluster")]
+PAGES += [f"docs/guide-{name}.md" for name in ("thick", "ptypy", "batch", "cluster")]
 BLOCK = re.compile(r"^(?:<!-- ([^\n]*) -->\n)?```(\w+)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 NUMBER = r"\d+(?:[.,]\d+)*(?:e-?\d+)?"
 INSTALL = "python3 -m venv"
