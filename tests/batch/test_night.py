@@ -30,7 +30,7 @@ PATIENCE_S = 300
 @cache
 def field(seed=0, **changes):
     usual = {"scan_shape": (14, 14), "frame_size": 64, "fluence": "200e/A2", "rotation": "20deg"}
-    return simulate(**usual | {"seed": seed, "detector_offset": 20} | changes)
+    return simulate(**usual | {"seed": seed, "step": "3.125nm", "detector_offset": 20} | changes)
 
 
 def statuses(folder):
