@@ -98,5 +98,6 @@ class Watch:
 
     @property
     def _frames(self) -> int | None:
-        shape = self.settings.scan_shape
-        return shape and shape[0] * (shape[1] + self.settings.flyback)
+        """Some detectors leave out the last row's flyback."""
+        shape, flyback = self.settings.scan_shape, self.settings.flyback
+        return shape and shape[0] * (shape[1] + flyback) - flyback
