@@ -108,8 +108,8 @@ def _stem(data: Path) -> str:
 
 
 def _plain(name: str) -> str:
-    """A STAR file has no place for spaces or quotes, and a leading dot would hide the file."""
-    name = re.sub(r"[^\w.+=@,()-]|^[.-]", "_", name) or "scan"
+    """A STAR file has no place for spaces or quotes, and RELION takes job001 for a job."""
+    name = re.sub(r"[^\w.+=@,()-]|^[.-]|^(?=job\d{3})", "_", name) or "scan"
     return name.encode()[:_LONGEST_NAME_BYTES].decode(errors="ignore")
 
 

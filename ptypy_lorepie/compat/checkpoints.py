@@ -6,6 +6,7 @@ whether given or not. A later version may clean and measure otherwise.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -71,10 +72,11 @@ class FormerRun(SavedRun):
 
     def prepare(self, data: Any, identify: Callable[[FrameSource], dict[str, Any]]) -> Experiment:
         """With the geometry and the number of slices that the saved run had."""
-        experiment = prepare(data, self.settings, self.pool, on_open=identify)
+        prepared = partial(prepare, data, self.settings, self.pool, keep_blank_rows=True)
+        experiment = prepared(on_open=identify)
         if known := self._geometry(experiment.geometry):
             doubts = [each for each in experiment.findings if each.code in GEOMETRY_DOUBTS]
-            experiment = prepare(data, self.settings, self.pool, known=known)
+            experiment = prepared(known=known)
             doubts = [each for each in doubts if each not in experiment.findings]
             experiment = replace(experiment, findings=(*experiment.findings, *doubts))
         self.refuse(self._differences(experiment))

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..findings import codes
 from ..output.checkpoint import Checkpoint
 from ..parallel.pool import WorkerPool
 from ..preparation import Experiment, prepare
@@ -36,7 +37,9 @@ class SavedRun:
         def compare(source: FrameSource) -> None:
             self.refuse(identity.data_differences(self.saved.identity["data"], identify(source)))
 
-        experiment = prepare(data, self.settings, self.pool, known=then.geometry, on_open=compare)
+        is_whole = "scan_stopped" not in codes(self.saved.findings)
+        scan = data, self.settings, self.pool
+        experiment = prepare(*scan, known=then.geometry, on_open=compare, keep_blank_rows=is_whole)
         depth = {name: then.terms[name] for name in ("thickness", "slices") if name in then.terms}
         instrument = experiment.instrument.copy(**depth)
         return replace(experiment, instrument=instrument, findings=self.saved.findings)

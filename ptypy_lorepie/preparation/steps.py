@@ -67,6 +67,7 @@ def prepare(
     known: Geometry | None = None,
     on_open: Callable[[FrameSource], object] = lambda source: None,
     guide: Guide | None = None,
+    keep_blank_rows: bool = False,
 ) -> Experiment:
     """Read and clean the frames of `data`, a path or an array. Every rank of `pool` calls this.
 
@@ -74,6 +75,7 @@ def prepare(
     With `trials`, small reconstructions may settle what the bright field leaves open.
     A `known` geometry, that of a run which is resumed, is used as it is, with no calibration.
     `on_open` is shown the frames as they are stored. A `guide` brings what other scans have shown.
+    `keep_blank_rows` is for a resumed run whose object has the last rows of a stopped scan.
     """
     pool = pool or WorkerPool()
     with ExitStack() as stack:
@@ -83,7 +85,7 @@ def prepare(
         on_open(source)
         findings = list(source.header.findings)
         with kept_on_error(findings):
-            steps = _Preparation(source, settings, pool, most_frames, findings)
+            steps = _Preparation(source, settings, pool, most_frames, findings, keep_blank_rows)
             experiment = steps.run(trials, known, guide or Guide())
         # Closing refuses a file that has changed, which not every rank may have seen.
         on_each_rank(pool, stack.close)
@@ -112,6 +114,7 @@ class _Preparation:
         pool: WorkerPool,
         most_frames: int | None,
         findings: list[Finding],
+        keep_blank_rows: bool,
     ) -> None:
         self.source, self.settings, self.pool, self.findings = source, settings, pool, findings
         refuse_absurd(settings, source.frame_shape)
@@ -128,7 +131,8 @@ class _Preparation:
         self.object_guess = initial_guess.checked_wave(settings.object, "object")
         self.extent = replace(extent, scaling=self.scaling)
         on_each_rank(pool, lambda: self.extent.check_early(self.stated, side, frame_bytes))
-        layout = on_each_rank(pool, lambda: recorded_part(source, layout, findings))
+        if not keep_blank_rows:
+            layout = on_each_rank(pool, lambda: recorded_part(source, layout, findings))
         self.layout = _central(layout, most_frames)
         self.extent = replace(self.extent, layout=self.layout)
 

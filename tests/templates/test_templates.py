@@ -100,7 +100,7 @@ def test_cluster(ptypy, mpiexec, small_scan, tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("bash"), reason="bash is not installed")
-def test_the_slurm_script_is_valid_shell_and_its_example_runs(small_scan, tmp_path):
+def test_the_slurm_scripts_are_valid_shell_and_their_examples_run(small_scan, tmp_path):
     # Slurm is not at hand, so `srun` starts one task, here.
     lines = f'srun() {{ "$@"; }}; source "{TEMPLATES / "cluster.slurm"}"'
     flags = [f"--{name.replace('_', '-')}={value}" for name, value in ROTAVIRUS.items()][:-1]
@@ -113,3 +113,11 @@ def test_the_slurm_script_is_valid_shell_and_its_example_runs(small_scan, tmp_pa
         check=True,
     )
     assert len(load_result(tmp_path / "my out.ptyr").positions) == 49
+    lines = lines.replace("cluster.slurm", "batch.slurm")
+    subprocess.run(
+        ["bash", "-c", lines, "batch.slurm", small_scan, *flags[:-1], "my night"],
+        cwd=tmp_path,
+        env=os.environ | {"PATH": path},
+        check=True,
+    )
+    assert len(load_result(tmp_path / "my night/results/scan.ptyr").positions) == 49
