@@ -11,7 +11,7 @@ from ..calibration.bright_field import central_frames
 from ..calibration.calibrate import calibrate
 from ..calibration.result import CalibrationResult
 from ..calibration.trials import Trial
-from ..cleaning.bad_frames import open_level
+from ..cleaning.bad_frames import has_half_shadow, open_level
 from ..cleaning.frames import CleanFrames
 from ..cleaning.layout import Layout
 from ..cleaning.recentring import recentred
@@ -165,7 +165,7 @@ def _all_frames(
     frames = _CalibrationFrames(
         lambda rows: read(usable[rows]), places[usable], disc, converter.mask, 1
     )
-    return _without_descan(frames, cleaned, places[layout.used])
+    return _without_descan(_without_shade(frames, cleaned), cleaned, places[layout.used])
 
 
 def _beside_usable(layout: Layout, cleaned: CleanFrames) -> NDArray[np.intp]:
@@ -196,7 +196,21 @@ def _used_frames(
 
     held_places = places[layout.used[usable]]
     frames = _CalibrationFrames(read, held_places, cleaned.disc, cleaned.mask, cleaned.binning)
-    return _without_descan(frames, cleaned, places[layout.used])
+    return _without_descan(_without_shade(frames, cleaned), cleaned, places[layout.used])
+
+
+def _without_shade(frames: _CalibrationFrames, cleaned: CleanFrames) -> _CalibrationFrames:
+    """Beside a bar, all with one total. What the probe's tails lose on it would feign a sign."""
+    if not has_half_shadow(cleaned.shade):
+        return frames
+    usual = cleaned.mean_frame.sum(where=cleaned.mask)
+
+    def read(rows: NDArray) -> NDArray:
+        block = frames.read(rows)
+        scales = usual / frame_totals(block).clip(usual / 2)
+        return block * scales.astype(np.float32)[:, None, None]
+
+    return replace(frames, read=read)
 
 
 def _without_descan(

@@ -188,6 +188,16 @@ def test_the_specimen_beside_a_bar_comes_out(edges_px):
     assert metrics.compare(scan, result, mask=across(scan) > edges_px[1] + 6).correlation > 0.97
 
 
+def test_a_bar_does_not_turn_a_crystals_sign():
+    beam = {"step": "0.6A", "fluence": "30000e/A2", "defocus": "10nm", "rotation": "50deg"}
+    scan = simulate(specimen="crystal", scan_shape=(22, 22), frame_size=64, seed=5, **beam)
+    y, x = np.indices(scan.obj.shape) - np.array(scan.obj.shape)[:, None, None] / 2
+    frames = recorded(scan, screen=ndimage.gaussian_filter(1.0 * (0.3 * y + 0.95 * x < 8), 0.7))
+    optics = {name: scan.settings[name] for name in ("energy", "semiangle", "step")}
+    found = prepare(frames, Settings.from_user(**optics)).geometry
+    assert found.defocus == pytest.approx(10e-9, rel=0.1)
+
+
 def test_only_opaque_matter_shades_frames(scan, prepared):
     def behind(amplitude, **keywords):
         screen = np.where(across(scan) > 0, amplitude, 1)
