@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from ..findings import Finding
 from ..findings import run as say
 from ..model.scan import Scan, sharing
-from ..output.field import scanned_field
+from ..output.field import FieldOfView, scanned_field
 from ..output.reconstruction import HalfSets
 from ..parallel.pool import WorkerPool
 from ..solver.method import Halves, Method
@@ -19,6 +20,7 @@ ErrorBars = tuple[NDArray, HalfSets]
 """An object's `Halves.offsets`, and what they show."""
 _DETECTED = 2
 """Standard errors."""
+_WIDER_THAN_A_COLUMN_PX = 2
 
 
 def error_bars(method: Method, scans: Sequence[Scan], pool: WorkerPool) -> list[ErrorBars]:
@@ -42,11 +44,12 @@ def _measured(halves: Halves, scans: Sequence[Scan], shows: bool, pool: WorkerPo
     field = scanned_field(projected(scan)[0], centres, scan.probe, slices, halves.offsets)
     phases = field.half_phases
     assert phases is not None
-    noise = float(np.std((phases[0] - phases[1])[field.inside])) / 2
+    area = _open_area(field)
+    noise = float(np.std((phases[0] - phases[1])[area])) / 2
     if not can_correlate(centres):
         nothing, why = np.zeros(0), say.too_small_to_halve().message
         return HalfSets(nothing, nothing, nothing, None, (why,), noise=noise)
-    whole = Rings(field.inside, field.outline_px).correlate(*phases)
+    whole = Rings(area, field.outline_px).correlate(*phases)
     shown = slice(max(np.searchsorted(whole.frequency, halves.finest, "right"), 1))
     rings = RingCorrelation(whole.frequency[shown], whole.correlation[shown], whole.half_bit[shown])
     found = resolution_of(rings) if shows else None
@@ -59,6 +62,12 @@ def _measured(halves: Halves, scans: Sequence[Scan], shows: bool, pool: WorkerPo
         found and found.error_px * scan.pixel_size,
         noise,
     )
+
+
+def _open_area(field: FieldOfView) -> NDArray[np.bool_]:
+    """Where no beam passes, both halves keep the image's own phase, which means nothing."""
+    amplitude = ndimage.gaussian_filter(field.amplitude, _WIDER_THAN_A_COLUMN_PX)
+    return field.inside & (amplitude >= np.quantile(amplitude[field.inside], 0.9) / 2)
 
 
 def error_bar_finding(rings: HalfSets, in_pixels: bool, sound: bool | None) -> Finding:

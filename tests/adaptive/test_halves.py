@@ -10,9 +10,13 @@ from hypothesis import strategies as st
 from scipy import fft
 
 from ptypy_lorepie import load_result, metrics, reconstruct, simulate
+from ptypy_lorepie.conclusion.error_bars import _measured
 from ptypy_lorepie.metrics.area import regridded
 from ptypy_lorepie.metrics.half_sets import resolution_of
 from ptypy_lorepie.metrics.rings import RingCorrelation
+from ptypy_lorepie.model.scan import FarField, Scan
+from ptypy_lorepie.parallel.pool import WorkerPool
+from ptypy_lorepie.solver.method import Halves
 
 FILM = {"specimen": "film", "scan_shape": (36, 36), "every": 2, "frame_size": 64}
 SCANS = {
@@ -147,3 +151,13 @@ def test_a_faint_outer_reflection_moves_the_resolution_smoothly(outer):
     assert 96 / 30.5 - 0.01 < near.period_px <= here.period_px < 96 / 16.5 + 0.01
     assert here.period_px < 1.05 * near.period_px
     assert min(abs(here.period_px - 96 / edge) for edge in (16.5, 30.5)) < 1.5 * here.error_px
+
+
+def test_the_random_phase_of_an_opaque_wire_is_no_detail():
+    _, clear, _ = twice("dim")
+    halves = Halves(clear._half_offsets.copy(), 0.5)
+    obj, wire = clear.obj.copy(), np.s_[:, 80:88]
+    obj[wire] = 0.02 * np.exp(2j * np.random.default_rng(0).normal(size=obj[wire].shape))
+    scan = Scan([], clear.centres_px, clear.probe, obj[None], FarField.centred(clear.probe.shape))
+    found = _measured(halves, [scan], True, WorkerPool())
+    assert found.resolution * clear.pixel_size == pytest.approx(clear.resolution, rel=0.25)
