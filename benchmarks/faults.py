@@ -206,7 +206,11 @@ def attempt(frames: NDArray, truth: Simulation, settings: dict) -> tuple[Result 
             result = reconstruct(frames, **settings, workers=1, progress=False)
         except InputError as error:
             return None, f"{said.getvalue()}{error}", 0.0
-    return result, said.getvalue(), metrics.compare(truth, result).correlation
+    correlation = 0.0
+    # A fault can mislead the calibration so far that the image shares no area with the truth.
+    with contextlib.suppress(InputError):
+        correlation = metrics.compare(truth, result).correlation
+    return result, said.getvalue(), correlation
 
 
 def sound(seeds: range) -> None:
