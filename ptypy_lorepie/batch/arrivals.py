@@ -9,6 +9,7 @@ from pathlib import Path
 
 from ..readers import files_read, leading, scans_in, why_unfinished
 from ..settings import Settings
+from ..settings.schema import FILES
 
 _POLL_S, _STILL_S = 1.0, 2.0
 _PATIENCE_S = 600.0
@@ -45,12 +46,22 @@ def _state(file: Path) -> tuple[int, int] | None:
     return None
 
 
-def scans_among(given: Sequence[Path], dataset: str | None) -> list[Path]:
-    """Each once, under its real path."""
+def scans_among(given: Sequence[Path], settings: Settings) -> list[Path]:
+    """Each once, and not the frames that the settings name, such as the dark ones."""
+    dataset = settings.dataset
     found = (scans_in(path, dataset) if path.is_dir() else [path] for path in leading(given))
-    # The last part stays as it is, since a link has a name and companions of its own.
-    paths = (Path(os.path.realpath(path.parent), path.name) for some in found for path in some)
-    return list(dict.fromkeys(paths))
+    others = set(map(_placed, files_named(settings)))
+    paths = dict.fromkeys(_placed(path) for some in found for path in some)
+    return [path for path in paths if path not in others]
+
+
+def files_named(settings: Settings) -> list[Path]:
+    return [each for each in map(settings.value, FILES) if isinstance(each, Path)]
+
+
+def _placed(path: Path) -> Path:
+    """Under its folder's real path. A link keeps its name, since it has companions of its own."""
+    return Path(os.path.realpath(path.parent), path.name)
 
 
 @dataclass
@@ -80,7 +91,7 @@ class Watch:
 
     def _whole(self, moment: float) -> Iterator[Arrival]:
         dataset, before, self._seen = self.settings.dataset, self._seen, {}
-        for data in scans_among([path for path in self.given if path.exists()], dataset):
+        for data in scans_among([path for path in self.given if path.exists()], self.settings):
             last, since = before.get(data, (None, moment))
             # A file is not opened until it is still, so as not to disturb its writer.
             now = Arrival.of(data, last.files if last else [data])

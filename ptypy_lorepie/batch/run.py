@@ -18,7 +18,7 @@ from ..pipeline.progress import Progress
 from ..readers import files_read
 from ..settings import Settings
 from ..settings.schema import FILES, refuse_unknown
-from .arrivals import Arrival, Watch, scans_among
+from .arrivals import Arrival, Watch, files_named, scans_among
 from .layout import Layout
 from .night import Night, stamp_of
 from .outcome import Outcome
@@ -103,14 +103,13 @@ class _Batch:
         """Whatever can be refused is refused here, before anything is written."""
         self.layout, self.settings, self.progress, self.stop = layout, settings, progress, stop
         self.watch = Watch(given, settings) if watch else None
-        scans = scans_among(given, settings.dataset)
+        scans = scans_among(given, settings)
         if not any(path.exists() or files_read(path) for path in given):
             raise InputError(f"{given[0]} does not exist. Give files of scans, or their folder.")
         if not (scans or watch):
             raise InputError(f"{given[0]} holds no scans. Give their folder, or add --watch.")
         self.first = [] if watch else [Arrival.read(path, settings.dataset) for path in scans]
-        files = (settings.value(name) for name in FILES)
-        others = [file for each in files if isinstance(each, Path) for file in files_read(each)]
+        others = [file for each in files_named(settings) for file in files_read(each)]
         _spare([*scans, *(file for each in self.first for file in each.files), *others], layout)
         check_writable(layout.microscope, new_folders=True)
 

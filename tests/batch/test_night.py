@@ -195,9 +195,12 @@ def test_it_survives_the_death_of_a_worker_and_its_own(start, tmp_path):
 def test_ranks_take_whole_scans(start, tmp_path, mpiexec):
     for seed in range(3):
         np.save(tmp_path / f"{seed}.npy", field().frames)
-    job = start(".", "-o", "out", *QUICK, launcher=[mpiexec, "-n", "2"])
+    np.save(tmp_path / "dark.npy", np.full((12, 64, 64), 20.0))
+    job = start(".", "-o", "out", "--dark=dark.npy", *QUICK, launcher=[mpiexec, "-n", "2"])
     job.wait(PATIENCE_S)
-    assert job.returncode == 0 and job.stdout.read().count("Scans: 3 sound") == 1, job.stderr.read()
+    assert job.returncode == 0 and job.stdout.read().count("Scans: 3 sound.") == 1, (
+        job.stderr.read()
+    )
     results = [load_result(path) for path in (tmp_path / "out/results").glob("*.ptyr")]
     assert [each.provenance["ranks"] for each in results] == [1, 1, 1]
     assert all(np.array_equal(each.obj, results[0].obj) for each in results)
