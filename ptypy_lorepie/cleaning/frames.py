@@ -123,7 +123,7 @@ def clean_frames(
         sample,
         converter,
         statistics.gain,
-        corrections.shadows is False or not (corrections.of_electrons and statistics.disc),
+        corrections.shadows is False or not (corrections.of_electrons and _shows_the_beam(survey)),
         lambda dtype: reserve(framing.side, dtype),
         pool,
         findings,
@@ -170,6 +170,12 @@ def clean_frames(
     return CleanFrames(
         frames, own, left_out, mask, mean, disc, axis, converter, shifts, detector, shade
     )
+
+
+def _shows_the_beam(survey: DetectorSurvey) -> bool:
+    """Whether a frame's total is that of the beam, and not of a dark field that a mask has left."""
+    disc, good = survey.statistics.disc, survey.statistics.good
+    return disc is not None and bool(good[disc.depth_px(good.shape) > 0].mean() > 0.5)
 
 
 def _framing(

@@ -73,7 +73,9 @@ def detector_statistics(
     near_field: bool = False,
 ) -> DetectorStatistics:
     sample = response.apply(raw)
-    sample = sample[_is_ordinary(sample, name)]
+    seen = sample if given_mask is None else np.where(given_mask, sample, 0)
+    sample = sample[_is_ordinary(seen, name)]
+    del seen
     findings: list[Finding] = []
     pixels = _Pixels.of(sample)
     pixel_mask = _PixelMask(pixels.largest > 0, name)
