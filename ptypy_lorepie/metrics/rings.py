@@ -83,11 +83,9 @@ def ring_correlation(
     return Rings(inside).correlate(first, second)
 
 
-def _taper(mask: NDArray[np.bool_]) -> NDArray:
-    """It is smoothed, since the steps of an oblique edge would copy the slow phase to the finest
-    rings. Two images that hold nothing there would then agree."""
+def _taper(mask: NDArray[np.bool_], smoothing_px: int) -> NDArray:
     depth = ndimage.distance_transform_edt(np.pad(mask, 1))[1:-1, 1:-1]
-    reach = min(_SMOOTHING_REACH_PX, int(depth.max() / 8))
+    reach = min(smoothing_px, int(depth.max() / 8))
     rise = (depth - 2**0.5 * reach) / (_TAPERED_DEPTH * depth.max())
     taper = np.sin(np.pi / 2 * np.clip(rise, 0, 1)) ** 2
     return ndimage.gaussian_filter(taper, reach / 3, mode="constant", radius=reach)
@@ -97,14 +95,14 @@ class Rings:
     """The taper and the rings for one area."""
 
     def __init__(self, mask: NDArray[np.bool_], centres_px: NDArray | None = None) -> None:
-        """The lattice of any probe positions is left out of the rings.
+        """With the probe's positions, two things are left out on which any two images would agree.
 
-        An error of the probe or the detector repeats at every position, so any two images made
-        with those positions agree on it.
+        One is their lattice, since an error of the probe or the detector repeats at every position.
+        The other is the steps of an oblique edge, which copy the slow phase to the finest rings.
         """
         if min(mask.shape) < _SMALLEST_SIDE_PX:
             raise InputError(f"Rings need an image at least {_SMALLEST_SIDE_PX} pixels wide.")
-        self._taper = _taper(mask)
+        self._taper = _taper(mask, 0 if centres_px is None else _SMOOTHING_REACH_PX)
         self._shape = tuple(fft.next_fast_len(side) for side in mask.shape)
         count = min(_MOST_RINGS, min(mask.shape) // 4)
         self.frequency = np.arange(1, count + 1) / (2 * count)
