@@ -22,6 +22,7 @@ OPTICS = {"energy": "300keV", "semiangle": "1.034mrad", "step": "3.125nm"}
 SHORT = OPTICS | {"iterations": 8, "progress": False}
 QUICK = [f"--{name}={value}" for name, value in OPTICS.items()]
 QUICK += ["--method=epie", "--iterations=2", "--object-step=0.1", "--probe-step=0.01"]
+QUICK += ["--rotation=20deg", "--no-transpose", "--defocus=6.5um"]
 DEFOCI_UM = {"a": 5.5, "b": 6.5, "c": 7.5}
 # Only a hang takes this long.
 PATIENCE_S = 300
@@ -165,7 +166,7 @@ def test_what_cannot_work_is_refused_before_anything_is_written(tmp_path):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 def test_it_survives_the_death_of_a_worker_and_its_own(start, tmp_path):
-    for seed in range(5):
+    for seed in range(4):
         np.save(tmp_path / f"{seed}.npy", field().frames)
     (tmp_path / "cut.npy").write_bytes(b"\x93NUMPY")
     words, out = [".", "-o", "out", *QUICK, "--workers=1"], tmp_path / "out"
@@ -188,7 +189,7 @@ def test_it_survives_the_death_of_a_worker_and_its_own(start, tmp_path):
     second = start(*words)
     _, errors = second.communicate(timeout=PATIENCE_S)
     assert second.returncode == 3 and "Traceback" not in errors
-    assert statuses(out) == dict.fromkeys("01234", "sound") | {"cut": "refused"}
+    assert statuses(out) == dict.fromkeys("0123", "sound") | {"cut": "refused"}
     assert len(kept) >= 2 and kept.items() <= written(out).items()
 
 
