@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..readers import files_read, leading, scans_in, why_unfinished
+from ..readers import files_read, leading, scans_in, stamp, why_unfinished
 from ..settings import Settings
 from ..settings.schema import FILES
 
@@ -41,8 +41,7 @@ class Arrival:
 
 def _state(file: Path) -> tuple[int, int] | None:
     with suppress(OSError):
-        status = file.stat()
-        return status.st_size, status.st_mtime_ns
+        return stamp(file)
     return None
 
 

@@ -25,10 +25,9 @@ from ..readers import open_frames
 from ..settings import Settings
 from .layout import Layout
 from .micrographs import images_of
-from .microscope import FLAWS, SAME_PIXEL, Microscope, rounded_pixel
+from .microscope import FLAWS, SAME_PIXEL, SAME_TURN, Microscope, rounded_pixel
 
 _OTHER_ORIENTATION = {"rotation_contradicted", "scan_mirrored"}
-_SAME_TURN = math.radians(2)
 
 
 @dataclass
@@ -69,7 +68,7 @@ class _Member(Part):
         (rotation, transpose), (turn, is_transposed) = usual.orientation, own.orientation
         if is_transposed != transpose:
             said.append(say.mirrored_against_batch())
-        elif abs(math.remainder(turn - rotation, math.tau)) > _SAME_TURN:
+        elif abs(math.remainder(turn - rotation, math.tau)) > SAME_TURN:
             said.append(say.differs_from_batch("rotation", turn, rotation))
         return own, [*self.differences, *said]
 

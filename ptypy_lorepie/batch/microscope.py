@@ -17,7 +17,8 @@ OPTICS = ("rotation", "transpose", "detector_pixel")
 FLAWS = ("detector_offset", "detector_stretch", "detector_stretch_angle", "detector_blur")
 DOUBTS = ("sign_ambiguous", "lattice_may_be_folded")
 SAME_PIXEL = 0.02
-_SAME_TURN, _SAME_WITHIN_ERRORS = math.radians(2), 4
+SAME_TURN = math.radians(2)
+_SAME_WITHIN_ERRORS = 4
 _ROUGH_TURN = math.radians(1.5)
 _LEAST_TURN_ERROR = math.radians(0.01)
 
@@ -52,7 +53,7 @@ class Look:
             and self.frame_shape == other.frame_shape
             and math.isclose(*pixels, rel_tol=SAME_PIXEL)
             and abs(math.remainder(self.turn_from(other), math.pi))
-            < max(_SAME_TURN, _SAME_WITHIN_ERRORS * error)
+            < max(SAME_TURN, _SAME_WITHIN_ERRORS * error)
         )
 
 

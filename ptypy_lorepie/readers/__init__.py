@@ -9,6 +9,7 @@ from .night import leading, scans_in
 from .positions import PositionTable, read_positions
 from .source import FrameSource
 from .unfinished import why_unfinished
+from .writers import stamp
 
 __all__ = [
     "FrameSource",
@@ -21,6 +22,7 @@ __all__ = [
     "read_array",
     "read_positions",
     "scans_in",
+    "stamp",
     "why_unfinished",
     "would_disturb",
 ]
