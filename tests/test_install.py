@@ -16,7 +16,9 @@ from toy import relative_error
 ROOT = Path(__file__).resolve().parents[1]
 SMALL_KERNEL = """
 import numpy as np
+from ptypy_lorepie.pipeline.progress import Progress
 from ptypy_lorepie.solver import merge_weights
+Progress(shown=True)
 image = np.zeros((3, 3), np.float32)
 merge_weights.add_at_corners(image, np.ones((2, 2), np.float32), np.array([[0, 0], [1, 1]]))
 print(merge_weights.__file__, image.sum())
@@ -67,7 +69,9 @@ def cache_use(folder, *launcher, python=sys.executable, first="", **environment)
     command = *launcher, python, "-u", "-c", first + SMALL_KERNEL
     done = run(folder, *command, NUMBA_DEBUG_CACHE="1", **environment)
     assert str(folder) in done.stdout and " 8.0" in done.stdout and not done.stderr
-    return next((use for use in ("saved", "loaded") if f"data {use}" in done.stdout), None)
+    use = next((use for use in ("saved", "loaded") if f"data {use}" in done.stdout), None)
+    assert ("Compiling the kernels" in done.stdout) == (use != "loaded")
+    return use
 
 
 def test_the_wheel_holds_every_file_of_the_package(wheel):
@@ -92,6 +96,12 @@ def test_a_full_disk_or_a_damaged_cache_costs_only_a_compilation(wheel, tmp_path
     assert cache_use(tmp_path) == "saved"
     for file in tmp_path.rglob("*.nb?"):
         file.write_bytes(file.read_bytes()[:40])
+    assert cache_use(tmp_path) == "saved"
+    # Such a file still unpickles, and LLVM would take what it holds for machine code.
+    (file,) = tmp_path.rglob("*.nbc")
+    code = file.read_bytes()
+    start = code.index(b"ELF") + 64
+    file.write_bytes(code[:start] + bytes(512) + code[start + 512 :])
     assert [cache_use(tmp_path) for _ in range(2)] == ["saved", "loaded"]
 
 

@@ -10,10 +10,22 @@ Outcome = TypeVar("Outcome")
 
 _given_up = threading.Lock()
 """Taken for good by the first thread that meets a failure, which alone reports it."""
+_audience: list[Callable[[str], object]] = []
 
 
 class KernelError(Exception):
     """A kernel could not be imported or compiled, and has not run."""
+
+
+def on_compiling(say: Callable[[str], object]) -> None:
+    """Have `say` explain the next compilation's pause, in place of whoever asked before."""
+    _audience[:] = [say]
+
+
+def announce_compiling() -> None:
+    """Once, though a run compiles several kernels."""
+    while _audience:
+        _audience.pop()("Compiling the kernels, which takes about half a minute on a first run.")
 
 
 @contextmanager

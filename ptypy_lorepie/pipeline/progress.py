@@ -11,6 +11,7 @@ from typing import Any, TextIO
 from tqdm import tqdm
 
 from ..findings import Finding, carried
+from ..model.fallback import on_compiling
 
 _LINES_IN_A_LOG = 10
 _LONGEST_SILENCE_S = 60.0
@@ -23,6 +24,7 @@ class Progress:
         self._shown = shown and prints
         self._prints = prints
         self._bar: Any = None
+        on_compiling(self.say)
 
     def say(self, *lines: str) -> None:
         if self._shown:

@@ -32,7 +32,7 @@ from .positions import check_ranks_agree, check_refinement, refining
 from .saving import prepare_to_save, unsaved_positions
 from .slices import slicing
 from .views import ViewedScan, experiment_of, view_scans
-from .warn import warn
+from .warn import tell_of_compiling, warn
 
 
 class SolverEngine(PositionCorrectionEngine):
@@ -153,6 +153,7 @@ class SolverEngine(PositionCorrectionEngine):
         if unused:
             warn(say.parameters_unused(self.p.name, unused))
         super().engine_initialize()
+        tell_of_compiling()
         self.method, self._viewed = self.make_method(), []
         if self.p.position_refinement.record:
             self.ptycho.record_positions = True

@@ -25,7 +25,7 @@ from ..parallel.ranks import failing_together
 from ..preparation import Experiment, prepare
 from ..settings import Settings
 from ..settings.schema import FILES, OPTIONS
-from .warn import warn
+from .warn import tell_of_compiling, warn
 
 MODELS = ("BlockGradFull", "BlockFull", "GradFull", "Full")
 
@@ -221,6 +221,7 @@ def _read(file: str | None, settings: Any, of_a_saved_run: bool) -> Experiment:
 
 def _prepare(data: Any, keywords: dict[str, Any]) -> Experiment:
     pool = WorkerPool(parallel.comm)
+    tell_of_compiling()
     with speaking_to(OUR_LOADER), failing_together(pool.comm):
         settings = Settings.from_user(**keywords)
         for name in keywords:

@@ -55,7 +55,7 @@ def _demonstrate(paths: list[Path], only_new: list[Path], seed: int, progress: P
     truth = simulate(scan_shape=_SCAN_SHAPE, every=_EVERY, seed=seed)
     settings = Settings.from_user(**truth.settings, seed=seed)
     experiment = prepare(truth.frames, settings, trials=False)
-    progress.say(*experiment.lines(), "A first run compiles the solver, which takes a moment.")
+    progress.say(*experiment.lines())
     mask = scanned_area(experiment.centres_px, experiment.object_shape)
     judge = Judge(references.of_truth(truth, experiment).obj, mask, experiment.pixel_size)
 

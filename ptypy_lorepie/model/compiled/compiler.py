@@ -8,14 +8,16 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numba
 from llvmlite import binding
+from numba.core import event
 from numba.extending import intrinsic, register_jitable
 from platformdirs import user_cache_path
 
-from ..fallback import KernelError, loading
+from ..fallback import KernelError, announce_compiling, loading
+from .cache import KernelCache
 
 _CONFIG: Any = numba.config
 
@@ -44,6 +46,22 @@ CPU_FEATURES = _cpu_features()
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 
 
+class _Announcer(event.Listener):
+    """Numba tells it of each function that the cache lacks, the user's own among them."""
+
+    kernels: ClassVar[set[Any]] = set()
+
+    def on_start(self, event: Any) -> None:
+        if event.data["dispatcher"] in self.kernels:
+            announce_compiling()
+
+    def on_end(self, event: Any) -> None:
+        """The run's next line shows that."""
+
+
+event.register("numba:compile", _Announcer())
+
+
 def primitive(function: Callable[..., Any]) -> Callable[..., Any]:
     """A Numba intrinsic. Callers leave out its first argument, which Numba's type stub forgets."""
     return intrinsic(function)
@@ -62,27 +80,23 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
 def entry(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that Python calls. It releases the GIL and is cached on disk.
 
-    No kernel raises. So an error is the compiler's or the cache's, and has changed no argument.
+    No kernel raises. So an error is the compiler's, and has changed no argument.
     """
     if _CONFIG.DISABLE_JIT:
         raise KernelError("NUMBA_DISABLE_JIT is set")
     # Numba's cache sees changes to the entry's own file alone, and files for different processors
     # can swap places when a cluster's nodes compile at once. A name of its own prevents both.
     function.__qualname__ += "_" + _fingerprint(Path(inspect.getfile(function)))
-    folder, users_choice = _cache_folder(), _CONFIG.CACHE_DIR
-    _CONFIG.CACHE_DIR = str(folder or users_choice)
-    try:
-        kernel = numba.njit(cache=folder is not None, nogil=True, **_OPTIONS)(function)
-    finally:
-        _CONFIG.CACHE_DIR = users_choice
+    kernel: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    if folder := _cache_folder():
+        users_choice, _CONFIG.CACHE_DIR = _CONFIG.CACHE_DIR, str(folder)
+        try:
+            kernel._cache = KernelCache(function)
+        finally:
+            _CONFIG.CACHE_DIR = users_choice
+    _Announcer.kernels.add(kernel)
 
     def call(*arguments: Any) -> Any:
-        with suppress(Exception):
-            return kernel(*arguments)
-        # After a full disk the kernel is compiled all the same, and a damaged file is made anew.
-        for file in folder.glob(f"*/*{function.__qualname__}*") if folder else ():
-            with suppress(OSError):
-                file.unlink()
         with loading():
             return kernel(*arguments)
 
