@@ -1,5 +1,6 @@
 """What a detector records of the intensity that reaches it."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import ndimage, signal
 
 from ..errors import InputError
+from ..parallel.pool import allowed_cores
 from .scattering import Passage
 
 _BATCH_PIXELS = 2**17
@@ -37,19 +39,24 @@ class Detector:
         whole = seeds is not None and self.gain is None and self.dark is None
         frames = np.empty((len(centres_px), self.side, self.side), "u1" if whole else "f4")
         stride = max(1, _BATCH_PIXELS // window**2)
-        for start in range(0, len(frames), stride):
-            batch = slice(start, start + stride)
+        batches = [slice(start, start + stride) for start in range(0, len(frames), stride)]
+
+        def read_out(batch: slice) -> NDArray:
             arriving = passage.intensities(centres_px[batch], descan_px[batch])
             counts = self._expected(arriving[:, seen, seen])
             if seeds is not None:
                 pairs = zip(seeds[batch], counts, strict=True)
                 counts = np.array([np.random.default_rng(seed).poisson(at) for seed, at in pairs])
-            if whole:
-                needed = np.promote_types(frames.dtype, np.min_scalar_type(counts.max()))
-                frames = frames.astype(needed, copy=False)
             if self.gain is not None:
                 counts = counts * self.gain
-            frames[batch] = counts if self.dark is None else counts + self.dark
+            return counts if self.dark is None else counts + self.dark
+
+        with ThreadPoolExecutor(allowed_cores()) as threads:
+            for batch, counts in zip(batches, threads.map(read_out, batches), strict=True):
+                if whole:
+                    needed = np.promote_types(frames.dtype, np.min_scalar_type(counts.max()))
+                    frames = frames.astype(needed, copy=False)
+                frames[batch] = counts
         return frames
 
     def _expected(self, frames: NDArray) -> NDArray:

@@ -6,6 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
+from ..model.fallback import loading, with_fallback
+from ..model.sizes import is_fast
+
 
 @dataclass(frozen=True)
 class Passage:
@@ -34,21 +37,13 @@ class Passage:
         ramps = np.exp(-2j * np.pi * (centres_px - whole)[..., None] * fft.fftfreq(side))
         down, across = ramps.astype(np.complex64).swapaxes(0, 1)
         down, across = down[:, :, None], across[:, None, :]
-        windows = np.lib.stride_tricks.sliding_window_view(self.slices, (side, side), (1, 2))
-        corners = tuple((whole - side // 2).T)
-        half_depth = self.spacing_px2 * (len(self.slices) - 1) / 2
-        onward, to_top = free_space(side, self.spacing_px2), free_space(side, -half_depth)
-        if self.lean_px.any():
-            # Seen from the columns it is the wave that moves, so no slice has to be interpolated.
-            onward *= _shift(side, -self.lean_px)
-            to_top *= _shift(side, self.lean_px * (len(self.slices) - 1) / 2)
+        gaps = len(self.slices) - 1
+        half_depth = self.spacing_px2 * gaps / 2
+        to_top = np.outer(*_onward(side, -half_depth, -self.lean_px * gaps / 2))
         total: NDArray = np.zeros((), np.float32)
         for mode in self.modes:
             spectrum = fft.fft2(mode) * to_top
-            waves = fft.ifft2(spectrum * down * across) * windows[0][corners]
-            for window in windows[1:]:
-                waves = fft.ifft2(fft.fft2(waves, overwrite_x=True) * onward, overwrite_x=True)
-                waves *= window[corners]
+            waves = self._exit_waves(fft.ifft2(spectrum * down * across), whole - side // 2)
             if self.near_px2 is None:
                 total = total + self._far_field(waves, descan_px)
             else:
@@ -56,6 +51,25 @@ class Passage:
                 back = (down * across).conj() * free_space(side, self.near_px2 - half_depth)
                 total = total + np.abs(fft.ifft2(fft.fft2(waves) * back)) ** 2
         return total
+
+    def _exit_waves(self, waves: NDArray, corners: NDArray) -> NDArray:
+        side = waves.shape[-1]
+        onward = _onward(side, self.spacing_px2, self.lean_px)
+
+        def plain() -> NDArray:
+            windows = np.lib.stride_tricks.sliding_window_view(self.slices, (side, side), (1, 2))
+            passed, factor = waves * windows[0][tuple(corners.T)], np.outer(*onward)
+            for window in windows[1:]:
+                passed = fft.ifft2(fft.fft2(passed, overwrite_x=True) * factor, overwrite_x=True)
+                passed *= window[tuple(corners.T)]
+            return passed
+
+        def compiled() -> NDArray:
+            with loading():
+                from .compiled import through_slices
+            return through_slices(waves, self.slices, corners, onward)
+
+        return with_fallback(compiled, plain) if len(self.slices) > 1 and is_fast(side) else plain()
 
     def _far_field(self, waves: NDArray, descan_px: NDArray) -> NDArray:
         side = waves.shape[-1]
@@ -80,10 +94,13 @@ def free_space(side: int, distance_px2: float) -> NDArray[np.complex64]:
     return np.exp(-1j * np.pi * distance_px2 * (k[:, None] ** 2 + k**2)).astype(np.complex64)
 
 
-def _shift(side: int, by_px: NDArray) -> NDArray[np.complex64]:
-    """The factor on a spectrum that moves its wave by (y, x)."""
-    down, across = np.exp(-2j * np.pi * np.outer(by_px, fft.fftfreq(side)))
-    return np.outer(down, across).astype(np.complex64)
+def _onward(side: int, distance_px2: float, lean_px: NDArray) -> NDArray[np.complex64]:
+    """`free_space` as a factor along y and one along x, to a slice that lies `lean_px` aside.
+
+    Seen from the columns it is the wave that moves, so no slice has to be interpolated.
+    """
+    k = fft.fftfreq(side)
+    return np.exp(1j * np.pi * k * (2 * lean_px[:, None] - distance_px2 * k)).astype(np.complex64)
 
 
 def stretch_matrix(ratio: float, angle: float) -> NDArray | None:

@@ -41,6 +41,13 @@ def moves_in_angstroms(scan_shape, **flaws):
     return (moved.positions - still.positions).reshape(*scan_shape, 2) * 1e10
 
 
+@pytest.mark.parametrize("side", [30, 48], ids=["in NumPy", "compiled"])
+def test_a_thick_specimen_follows_the_multislice_formula(side):
+    scan = simulate(**ATOMS | {"frame_size": side, "thickness": "3nm", "rotation": "30deg"})
+    expected = multislice(scan, scan.slices, scan.slice_thickness)
+    np.testing.assert_allclose(scan.frames, expected, atol=1e-4 * expected.max())
+
+
 @pytest.mark.parametrize("mrad", [(8, 6), (-20, 0), (15, -25)])
 def test_a_tilt_moves_each_slice_by_its_depth(mrad):
     thick = ATOMS | {
