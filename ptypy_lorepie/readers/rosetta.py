@@ -24,7 +24,7 @@ from .stored import Stored
 ROSETTA_SUFFIXES = (".blo", ".emi", ".ser", ".tvips", ".mrcz", ".prz", ".rpl", ".unf", ".app5")
 """These are known to hold frames. Any other is looked up too, if the package is there."""
 _EVALUATES_ITS_FILE = "netCDF"
-_UNPICKLED_BEFORE = {"PantaRhei": (0, 16), "ZSPY": (0, 16)}
+_UNPICKLED_BEFORE = {"PantaRhei": (0, 16)}
 """From these versions on, the plugins are known to refuse pickles."""
 # One chunk of a mapped file costs nothing, whatever size a damaged header claims.
 _OPTIONS = {"show_progressbar": False, "chunks": -1, "rechunking": False}
@@ -106,7 +106,7 @@ def plugin_for(name: str, path: Path) -> dict[str, Any] | None:
     try:
         plugins = import_extra("rsciio", name).IO_PLUGINS
     except InputError:
-        if suffix in (*ROSETTA_SUFFIXES, ".zspy"):
+        if suffix in ROSETTA_SUFFIXES:
             raise
         return None
     suffix = ".mrcz" if suffix == ".mrc" else suffix  # Plain MRC is read without it.
@@ -172,7 +172,7 @@ def _failures_named(name: str, kind: str) -> Iterator[None]:
         yield
     except ImportError as error:
         package = (error.name or "").partition(".")[0]
-        wanted = f'"rosettasciio[{kind.lower()}]"' if kind in ("ZSPY", "MRCZ") else package
+        wanted = f'"rosettasciio[{kind.lower()}]"' if kind == "MRCZ" else package
         raise InputError(
             f"To read {name}, RosettaSciIO's {kind} reader needs {package or 'another package'}. "
             f"Run: pip install {wanted or 'rosettasciio[all]'}"
