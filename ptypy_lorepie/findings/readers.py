@@ -36,6 +36,11 @@ def series_chosen(pattern: str, first_left_out: Sequence[str], more_left_out: in
 
 
 @note()
+def frames_summed(most: int) -> str:
+    return f"Summed the camera's frames of each position, which are up to {most}."
+
+
+@note()
 def gap_in_numbering(first: int, last: int, count: int, missing: int) -> str:
     return (
         f"The numbers run from {first} to {last}, but there are only {count:,} of them: "

@@ -11,7 +11,10 @@ from .generic import Hdf5File, MatlabHdf5File
 from .hyperspy import HyperSpyFile
 from .nexus import CxiFile, NexusFile
 from .ptyd import PtydFile
+from .stempy import StempyFile
 from .velox import VeloxFile
+
+_LAYOUTS = (StempyFile, DectrisFile, PtydFile, CxiFile, HyperSpyFile, VeloxFile, EmdFile, NexusFile)
 
 
 def open_hdf5(name: str, path: Path, matlab: bool, resources: ExitStack) -> Container:
@@ -20,7 +23,7 @@ def open_hdf5(name: str, path: Path, matlab: bool, resources: ExitStack) -> Cont
     file = open_h5py(name, path, resources)
     if matlab:
         return MatlabHdf5File(name, file, resources)
-    for layout in (DectrisFile, PtydFile, CxiFile, HyperSpyFile, VeloxFile, EmdFile, NexusFile):
+    for layout in _LAYOUTS:
         if layout.recognises(file):
             return layout(name, file, resources)
     return Hdf5File(name, file, resources)
