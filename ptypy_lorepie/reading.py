@@ -72,15 +72,14 @@ def truncated(
     )
 
 
-def import_extra(module: str, needed_for: str) -> ModuleType:
-    """A module of the `formats` extra."""
+def import_extra(module: str, needed_for: str, extra: str = "formats") -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
         package = module.partition(".")[0].replace("rsciio", "RosettaSciIO")
         raise InputError(
-            f"{needed_for} needs {package}, which is in the 'formats' extra. In the "
-            'ptypy-lorepie checkout, run: pip install ".[formats]"'
+            f"{needed_for} needs {package}, which is in the '{extra}' extra. In the "
+            f'ptypy-lorepie checkout, run: pip install ".[{extra}]"'
         ) from error
 
 

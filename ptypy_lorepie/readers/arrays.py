@@ -16,6 +16,7 @@ from .formats import UnknownFormat, open_file, split_name
 from .limits import show_shape
 from .stored import Stored
 from .tables import read_table
+from .zarr_stores import is_store
 
 Role = Literal["mask", "probe", "object", "dark", "gain"]
 
@@ -74,7 +75,7 @@ def read_named_array(path: str | os.PathLike[str], role: Role) -> tuple[NDArray,
 def opened_arrays(path: str | os.PathLike[str]) -> Iterator[tuple[Container, str]]:
     """The arrays of a file, and the name that `path` gives after a colon."""
     file, name = split_name(path)
-    if file.is_dir():
+    if file.is_dir() and not is_store(file):
         raise InputError(f"{file} is a folder. Give the path of a file.")
     with explained(str(file)), ExitStack() as resources:
         opened = open_file(str(file), file, resources)

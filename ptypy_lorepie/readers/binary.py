@@ -57,6 +57,10 @@ class Scratch(Bytes):
             self._file.seek(0, os.SEEK_END)
             self._file.write(content)
 
+    def clear(self) -> None:
+        with self._lock:
+            self._file.truncate(0)
+
 
 class Unpacked(Scratch):
     """A compressed stream, unpacked once, and only as far as it is read."""

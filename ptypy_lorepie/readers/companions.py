@@ -9,9 +9,10 @@ from pathlib import Path
 from ..errors import InputError
 from .empad import empad_files
 from .folder import chosen_files
-from .formats import SUFFIXES, is_hdf5, is_store, series_of_header, split_name
+from .formats import SUFFIXES, is_hdf5, series_of_header, split_name
 from .mrc import MRC_SUFFIXES, sidecars
 from .writers import START_BYTES
+from .zarr_stores import is_store
 
 # By a file's suffix, what follows its stem in the names of the files that belong to it.
 _SIDECARS = {
@@ -20,6 +21,7 @@ _SIDECARS = {
     ".emi": r"_\d+\.ser",
     ".ser": r"\.emi",
     ".tvips": r"_\d+\.tvips",
+    ".npy": r"\.json",
 }
 _COUNTER = re.compile(r"_\d+(?=\.(ser|tvips)$)", re.IGNORECASE)
 _SINGLE_FRAMES = (".png", ".tif", ".tiff", ".npy")
@@ -35,6 +37,8 @@ def files_read(path: str | os.PathLike[str], dataset: str | None = None) -> list
     with suppress(Exception):
         start, _ = split_name(path)
         waiting = [start]
+        if is_store(start):
+            return sorted(file.absolute() for file in start.rglob("*") if file.is_file())
         if start.is_dir():
             waiting = _members(start, dataset)
         elif pattern := series_of_header(start):
@@ -56,6 +60,8 @@ def would_disturb(
     """Whether a folder or series would be read otherwise, or refused, once these files exist."""
     try:
         folder, _ = split_name(path)
+        if is_store(folder):  # What is written into it would pass for a change of its frames.
+            return any(file.resolve().is_relative_to(folder.resolve()) for file in new_files)
         if pattern := series_of_header(folder):
             folder, dataset = folder.parent, pattern
         added = [file.name for file in new_files if file.parent.resolve() == folder.resolve()]
@@ -69,8 +75,6 @@ def would_disturb(
 
 
 def _members(folder: Path, dataset: str | None) -> list[Path]:
-    if is_store(folder):
-        return sorted(folder.rglob("*"))
     try:
         return chosen_files(folder, dataset, SUFFIXES)[0]
     except Exception:

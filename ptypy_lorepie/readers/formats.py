@@ -9,8 +9,6 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..errors import InputError
 from ..findings import flag
 from ..reading import explained
@@ -23,13 +21,16 @@ from .matlab import open_matlab
 from .merlin import open_merlin
 from .mrc import MRC_SUFFIXES, byte_order, open_mrc
 from .numpy_files import open_npy, open_npz
+from .objects import frames_in_object
 from .rosetta import ROSETTA_SUFFIXES, is_safe, open_rosetta, plugin_for
-from .source import ArrayFrames, FrameSource
+from .source import FrameSource
 from .writers import START_BYTES, stamp, superblock, unchanged
+from .zarr_stores import ZarrStore, is_store, is_zipped_store
 
 SUFFIXES = {
     *(".h5", ".hdf5", ".hdf", ".nxs", ".emd", ".hspy", ".cxi", ".ptyd", ".mat", ".npy", ".npz"),
     *(".tif", ".tiff", ".png", ".mib", ".xml", ".raw", ".dm3", ".dm4", ".gz", ".bz2", ".xz"),
+    *(".ndata", ".ndata1", ".nhdf"),
     *CAMERA_SUFFIXES,
 }
 _LFS = b"version https://git-lfs"
@@ -54,7 +55,7 @@ def open_frames(data: Any, *, dataset: str | None = None) -> FrameSource:
     if dataset:
         raise InputError(f"dataset '{dataset}' chooses within a file, but the data are an array.")
     with explained("the array"):
-        return ArrayFrames(data if hasattr(data, "shape") else np.asarray(data))
+        return frames_in_object(data)
 
 
 def split_name(path: str | os.PathLike[str]) -> tuple[Path, str]:
@@ -63,7 +64,7 @@ def split_name(path: str | os.PathLike[str]) -> tuple[Path, str]:
     if not whole.exists():
         for colon in re.finditer(":", str(whole)):
             file = Path(str(whole)[: colon.start()])
-            if file.is_file():
+            if file.is_file() or is_store(file):
                 return file, str(whole)[colon.end() :].replace(os.sep, "/")
     return whole, ""
 
@@ -76,11 +77,6 @@ def series_of_header(path: Path) -> str | None:
     stem = glob.escape(path.stem)
     # The files of scan1.hdr are not those of scan10.hdr.
     return f"{stem}[!0-9]*.mib" if any(path.parent.glob(f"{stem}[0-9]*.hdr")) else f"{stem}*.mib"
-
-
-def is_store(path: Path) -> bool:
-    """Whether this is a Zarr store, a folder that stands for one file."""
-    return path.suffix.lower() == ".zspy"
 
 
 def is_hdf5(start: bytes) -> bool:
@@ -100,8 +96,8 @@ def _frames_in_file(path: Path, dataset: str | None) -> FrameSource:
 
 def open_file(name: str, path: Path, resources: ExitStack) -> Container | FrameSource:
     """The file's named arrays or, if it is a detector's stream, its frames."""
-    if is_store(path) and path.exists() and (plugin := plugin_for(name, path)):
-        return open_rosetta(name, path, plugin)
+    if is_store(path):
+        return ZarrStore(name, path, resources)
     resources.enter_context(unchanged(name, lambda: stamp(path)))
     with path.open("rb") as file:
         start = file.read(START_BYTES)
@@ -132,7 +128,7 @@ def open_file(name: str, path: Path, resources: ExitStack) -> Container | FrameS
     if start.startswith(b"\x93NUMPY"):
         return open_npy(name, path, resources)
     if start.startswith((b"PK\3\4", b"PK\5\6")):
-        return open_npz(name, path, resources)
+        return (ZarrStore if is_zipped_store(path) else open_npz)(name, path, resources)
     if start.startswith(b"MQ1,"):
         return open_merlin(name, path, resources)
     if start.startswith(b"HDR,"):
@@ -177,6 +173,6 @@ def _unknown(name: str, path: Path, start: bytes) -> InputError:
         )
     return UnknownFormat(
         f"{name} is in no format that can be read. These can: HDF5 (also NeXus, EMD, .hspy, ARINA, "
-        ".ptyd and .cxi), .npy, .npz, .mat, TIFF, MRC, Merlin .mib, EMPAD .xml, folders of frames "
-        "and, with the 'formats' extra, .dm4 and what else RosettaSciIO reads."
+        ".ptyd, .cxi and stempy), Zarr, .npy, .npz, .mat, TIFF, MRC, Merlin .mib, EMPAD .xml, "
+        "folders of frames and, with the 'formats' extra, .dm4 and what RosettaSciIO reads."
     )

@@ -4,6 +4,7 @@ Names decide where they can. Only small files are opened, and each only when it 
 """
 
 import fnmatch
+import math
 import os
 import re
 from collections import defaultdict
@@ -15,18 +16,20 @@ from typing import TypeVar
 
 from .empad import raw_named_in
 from .folder import is_pattern
-from .formats import SUFFIXES, is_store, open_frames
+from .formats import SUFFIXES, open_frames
 from .joined import name_pattern, natural_key
 from .merlin import header_of_part
 from .mrc import MRC_SUFFIXES, sidecar_names
 from .source import NoFrames
 from .writers import stamp
+from .zarr_stores import is_store, is_zipped_store
 
 Answer = TypeVar("Answer")
 
 _MARK_OF_A_BATCH = "microscope.json"
 _FOLDERS_OF_A_BATCH = ("results", "micrographs", "denoised", "thumbnails", "records")
 _PACKED = re.compile(r"\.(gz|bz2|xz)$", re.IGNORECASE)
+_ZARR = re.compile(r"\.(zarr|zspy)(\.zip)?$", re.IGNORECASE)
 _TEMPORARY = re.compile(r"^[.~]|\.(tmp|temp|part|partial)(\.|$)", re.IGNORECASE)
 _LARGEST_OPENED = 2**27
 """A larger file is no picture, and does not merely link to its frames."""
@@ -109,7 +112,10 @@ def _own_scans(folder: Path, names: set[str], pattern: str | None) -> list[Path]
     scans = list({folder / header for _, header in _merlin_parts(names)})
     series: dict[str, list[str]] = defaultdict(list)
     for name in names - led:
-        if _may_hold_frames(name, results):
+        is_zarr = _ZARR.search(name) or (
+            _suffix(name) == ".zip" and _is_zipped_store(folder / name)
+        )
+        if is_zarr or _may_hold_frames(name, results):
             series[name_pattern(name)].append(name)
     singles = 0
     for members in series.values():
@@ -169,13 +175,15 @@ def _unlinked(paths: list[Path]) -> list[Path]:
     return [path for path in paths if not targets or os.path.realpath(path) not in targets]
 
 
-def _remembered(ask: Callable[[Path], Answer]) -> Callable[[Path], Answer | None]:
+def _remembered(
+    ask: Callable[[Path], Answer], largest: float = _LARGEST_OPENED
+) -> Callable[[Path], Answer | None]:
     """Ask once for each state of a file. The answer is None for a large or an unreadable one."""
 
     @lru_cache(_REMEMBERED)
     def answer(path: Path, state: tuple[int, int]) -> Answer | None:
         try:
-            return ask(path) if state[0] <= _LARGEST_OPENED else None
+            return ask(path) if state[0] <= largest else None
         except Exception:  # Its reader will say what is wrong.
             return None
 
@@ -189,6 +197,7 @@ def _remembered(ask: Callable[[Path], Answer]) -> Callable[[Path], Answer | None
 
 
 _raw_named_in = _remembered(raw_named_in)
+_is_zipped_store = _remembered(is_zipped_store, largest=math.inf)
 
 
 @_remembered

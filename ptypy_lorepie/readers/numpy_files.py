@@ -3,7 +3,7 @@
 import io
 import struct
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -11,12 +11,31 @@ from numpy.lib import format as npy
 
 from ..errors import InputError
 from ..reading import truncated
+from . import records
 from .binary import PIECE_BYTES, Bytes, Unpacked
 from .container import Container
-from .stored import PlainArray
+from .header import Header
+from .scales import Axis
+from .source import FrameSource
+from .stored import PlainArray, Stored
 
 # The fields of a zip member's own header that matter here: its size, and two lengths after it.
 _ZIP_MEMBER = struct.Struct("<4s14xI4xHH")
+_LARGEST_RECORD = 2**24
+
+
+class _NumpyFile(Container):
+    """Nion Swift keeps a record in a .json beside a .npy, or zips the two into a .ndata."""
+
+    def __init__(self, name: str, arrays: Sequence[Stored], record: bytes | None) -> None:
+        super().__init__(name, "NumPy", arrays)
+        self._record = records.parsed(record)
+
+    def axes(self, array: Stored) -> list[Axis]:
+        return records.axes_in(self._record, len(array.shape)) or super().axes(array)
+
+    def header(self, array: Stored, source: FrameSource) -> Header:
+        return records.beam_in(self._record)
 
 
 def open_npy(name: str, path: Path, resources: ExitStack) -> Container:
@@ -27,7 +46,9 @@ def open_npy(name: str, path: Path, resources: ExitStack) -> Container:
             f"{name} holds pickled Python objects, which are unsafe to load. "
             "Save it as a plain array of numbers."
         )
-    return Container(name, "NumPy", [array])
+    beside = path.with_suffix(".json")
+    is_record = beside.is_file() and beside.stat().st_size <= _LARGEST_RECORD
+    return _NumpyFile(name, [array], beside.read_bytes() if is_record else None)
 
 
 def open_npz(name: str, path: Path, resources: ExitStack) -> Container:
@@ -48,7 +69,8 @@ def open_npz(name: str, path: Path, resources: ExitStack) -> Container:
             arrays.append(_array(unpacked, key, 0, member.file_size))
     if not arrays and archive.infolist():
         raise InputError(f"{name} is a zip archive. Unzip it, and give the file or folder inside.")
-    return Container(name, "NumPy", [array for array in arrays if not array.dtype.hasobject])
+    record = archive.read("metadata.json") if "metadata.json" in archive.namelist() else None
+    return _NumpyFile(name, [array for array in arrays if not array.dtype.hasobject], record)
 
 
 def _array(content: Bytes, name: str, start: int, end: int) -> PlainArray:

@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .. import physics
 from ..findings import Finding
@@ -67,6 +68,14 @@ class Axis:
     def spacing(self) -> float:
         known = unit_of(self.unit)
         return abs(self.scale) * known[1] if known else math.nan
+
+
+def axis_along(coordinates: NDArray, unit: str) -> Axis:
+    """The spacing of coordinates, if it is even."""
+    steps = np.diff(coordinates.astype(float))
+    if not len(steps) or not np.allclose(steps, steps.mean(), rtol=1e-2, atol=0):
+        return Axis()
+    return Axis(float(steps.mean()), unit)
 
 
 def detector_first_by_units(axes: Sequence[Axis]) -> bool | None:

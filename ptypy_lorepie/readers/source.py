@@ -129,10 +129,15 @@ def line_of(scan: Sequence[int]) -> tuple[int, int] | None:
 
 
 class ArrayFrames(FrameSource):
-    """Anything with a shape, a type and NumPy's indexing. It is never copied whole."""
+    """Anything with a shape, a type and NumPy's indexing. It is never copied whole.
+
+    What a masked array hides is read as NaN, which the cleaning knows as a missing reading.
+    """
 
     def __init__(self, array: Any) -> None:
-        super().__init__("the array", array.shape, array.dtype)
+        self._hides = np.ma.is_masked(array)
+        dtype = np.result_type(array.dtype, np.float32) if self._hides else array.dtype
+        super().__init__("the array", array.shape, dtype)
         self._array = array
 
     def _fill(self, frames: NDArray, indices: NDArray[np.intp]) -> None:
@@ -141,4 +146,7 @@ class ArrayFrames(FrameSource):
             frames[...] = self._array[np.unravel_index(indices, scan_axes)]
             return
         for frame, index in zip(frames, indices, strict=True):
-            frame[...] = self._array[tuple(map(int, np.unravel_index(index, scan_axes)))]
+            values = self._array[tuple(map(int, np.unravel_index(index, scan_axes)))]
+            frame[...] = values
+            if self._hides:
+                frame[np.ma.getmaskarray(values)] = np.nan

@@ -1,22 +1,23 @@
 """An HDF5 file of any layout."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from typing import Any
 
 import h5py
-import numpy as np
 
 from ...errors import InputError
 from ...findings import flag
 from ...units import unit_of
+from .. import records
 from ..container import Container, listing
 from ..cubes import frames_of
 from ..header import Header
 from ..joined import JoinedFrames, name_pattern, natural_key, numbering
 from ..matlab import MatlabFile
-from ..scales import Axis
+from ..scales import Axis, axis_along
 from ..source import FrameSource
 from ..stored import Stored
 from .channels import Channel, channels_of
@@ -89,8 +90,10 @@ class Hdf5File(Container):
         return axes
 
     def dataset_axes(self, array: Stored) -> list[Axis]:
-        """Read the axes that a NeXus group names, or else HDF5's dimension scales."""
+        """Read Nion's record, the axes that a NeXus group names, or HDF5's dimension scales."""
         dataset = dataset_of(array)
+        if recorded := records.axes_in(_record(array), dataset.ndim):
+            return recorded
         scales = [
             key and member(dataset.parent, key) for key in axis_names(dataset, dataset.parent)
         ]
@@ -102,7 +105,8 @@ class Hdf5File(Container):
         return False if isinstance(array, Channel) else super().stated_order(array, axes)
 
     def header(self, array: Stored, source: FrameSource) -> Header:
-        return self.stated_by_names(array, source, with_camera=True)
+        stated = self.stated_by_names(array, source, with_camera=True)
+        return stated.filled_from(records.beam_in(_record(array)))
 
     def stated_by_names(self, array: Stored, source: FrameSource, with_camera: bool) -> Header:
         header = stated_near(self.file, array.name, with_camera)
@@ -173,16 +177,17 @@ def dataset_of(array: Stored) -> h5py.Dataset:
     return array.dataset
 
 
+def _record(array: Stored) -> Mapping[str, Any]:
+    return records.parsed(value(dataset_of(array), "properties"))
+
+
 def axis_of(coordinates: object) -> Axis:
     """The spacing of a dataset of evenly spaced coordinates."""
     if not isinstance(coordinates, h5py.Dataset) or coordinates.dtype.kind not in "uif":
         return Axis()
     if coordinates.ndim != 1 or not 2 <= coordinates.size <= 2**24:
         return Axis()
-    steps = np.diff(coordinates[()].astype(float))
-    if not np.allclose(steps, steps.mean(), rtol=1e-2, atol=0):
-        return Axis()
-    return Axis(float(steps.mean()), unit_text(coordinates))
+    return axis_along(coordinates[()], unit_text(coordinates))
 
 
 def _is_numeric(dataset: h5py.Dataset) -> bool:
