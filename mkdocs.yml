@@ -73,5 +73,6 @@ nav:
       - Measured results: results.md
       - The paper's claims: paper-claims.md
   - Project:
+      - Upgrading: upgrading.md
       - Development: development.md
       - Licences: licences.md

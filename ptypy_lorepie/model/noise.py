@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 
 def counts_per_electron(mean: NDArray, variance: NDArray) -> float:
-    """The detector's gain g, from each pixel's mean and variance over frames. 0 if none varies.
+    """What one electron adds, g, from each pixel's mean and variance over frames. 0 if none varies.
 
     A pixel reads g N for N Poisson-distributed electrons or photons, so variance = g * mean (the
     photon-transfer relation), and g = median(variance / mean) over the pixels that vary. The

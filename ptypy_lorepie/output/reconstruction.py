@@ -105,7 +105,7 @@ class Reconstruction:
         """Two unfiltered phases from disjoint frames, (2, row, column), on the grid of `phase`.
 
         Half of their difference is a sample of the noise in their mean. Only the adaptive method
-        gives them, and only since 0.3.0.
+        gives them.
         """
         return self._field().half_phases
 

@@ -32,9 +32,9 @@ from .solve import Run, pool_for, reduction_for
 
 _WORDED = (
     *("positivity", "contrast_kept", "epie_sweeps", "lattice_in_step", "thinning"),
-    *("source_size", "tilt_y", "tilt_x", "drift_y", "drift_x"),
+    *("source_size", "tilt_y", "tilt_x", "drift_y", "drift_x", "gain"),
 )
-"""The entries of a method's report that its findings speak for."""
+"""The entries of a method's report that its findings, or another entry, speak for."""
 _PICTURE_BYTES = 2 * 10**6
 
 

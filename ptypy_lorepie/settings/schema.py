@@ -107,7 +107,7 @@ class Settings:
     bin: int = count("data", 1, "add up N x N detector pixels (default: 1)", 1)
 
     dark: Any = _file("frames with no beam, to subtract")
-    gain: Any = _file("frames of even light, to divide by")
+    gain: Any = _file("flat field: frames of even light, to divide by")
     detector_offset: float | None = option(
         "data",
         values.number(0, "2.5"),

@@ -39,7 +39,7 @@ _TINY = 1e-30
 
 @dataclass(frozen=True, eq=False)
 class Counting:
-    """Variances are over the level, so for a linear detector they are all its gain."""
+    """Variances are over the level, so a linear detector's are its counts per electron."""
 
     squares: NDArray
     """Each pixel's mean square residual."""

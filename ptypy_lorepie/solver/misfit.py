@@ -24,7 +24,7 @@ _TINY = 1e-30
 class Misfit:
     """Each view is in units of the noise's variance, so a model that fits gives 1 throughout.
 
-    The detector's gain is not known, so that unit is the variance in a usual frame.
+    The counts per electron are not known, so that unit is the variance in a usual frame.
     """
 
     positions: NDArray

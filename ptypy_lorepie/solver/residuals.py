@@ -1,6 +1,6 @@
 """Structure that a reconstruction has left in its residuals.
 
-Noise is independent from frame to frame, whatever the detector's gain or blur, and overlapping
+Noise is independent from frame to frame, whatever the detector's scale or blur, and overlapping
 frames share their signal. So the cross-correlation of neighbouring frames holds signal alone. The
 residual of a best estimate is uncorrelated with the other frames at any dose (the orthogonality
 principle), so whatever of that cross-correlation the residuals keep, the model has missed.
@@ -115,7 +115,7 @@ def gross_misfit(sample: Departures, pool: WorkerPool, times_noise: float) -> fl
 def _most_gain(first: NDArray, second: NDArray, third: NDArray, fourth: NDArray) -> float:
     """A bound on the counts per electron, from each pixel's first four cumulants.
 
-    For Poisson's noise each is that gain times the one before. The specimen adds to such ratios,
+    For Poisson's noise each is that number times the one before. The specimen adds to such ratios,
     but least in dim pixels. An uneven dark level lowers the first ratio, and leaves the last one
     alone, as read noise does.
     """

@@ -87,7 +87,7 @@ class Scores:
         norms = np.sqrt(np.diag(rows.sum(axis=0))) + 1e-30
         curvatures, slopes = rows[..., :-1] / np.outer(norms, norms), rows[..., -1] / norms
         test = ScoreTest(slopes.sum(axis=0), curvatures.sum(axis=0), np.eye(len(norms)))
-        # The frames' own scatter gives the noise, whatever the detector's gain (White, 1980).
+        # The frames' own scatter gives the noise, in any unit of counts (White, 1980).
         left = slopes - curvatures @ test.step(np.ones(len(norms), bool))
         return cls(
             ScoreTest(test.slope, test.curvature, left.T @ left), norms, slopes, centres[order]

@@ -38,7 +38,8 @@ class PoissonOffset(Term):
         instrument.measured(self.name, offset)
 
     def report(self, instrument: Instrument, noise: NoiseModel) -> dict[str, float]:
-        return {"gain": noise.dispersion(instrument)}
+        # Released programs read the figure as "gain", which elsewhere means the flat field.
+        return dict.fromkeys(("counts_per_electron", "gain"), noise.dispersion(instrument))
 
 
 class Background(Term):
