@@ -9,6 +9,7 @@ from pathlib import Path
 from types import ModuleType
 
 from .errors import InputError
+from .paths import user_path
 
 MAX_TEXT_BYTES = 2**28
 
@@ -94,7 +95,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
     """The text of a file, without byte-order marks and with every line ending as "\\n"."""
     import chardet
 
-    path = Path(path).expanduser()
+    path = user_path(path)
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the path of a text file.")
     with explained(str(path)):

@@ -13,6 +13,7 @@ from ..findings import flag
 from ..output.lock import locked
 from ..parallel import ranks
 from ..parallel.pool import WorkerPool
+from ..paths import user_path
 from ..pipeline import signals
 from ..pipeline.progress import Progress
 from ..readers import files_read
@@ -54,7 +55,7 @@ def run_batch(
     with ranks.failing_together(comm), signals.stop_request() as stop:
         refuse_unknown(settings, ("watch", "overwrite", "pixel_size", "progress", "comm"))
         checked = Settings.from_user(**settings).for_method()
-        given, layout = _paths(scans), Layout(Path(output).expanduser().absolute())
+        given, layout = _paths(scans), Layout(user_path(output).absolute())
         pixel = _pixel(pixel_size)
         outcomes: list[Outcome] | Exception = []
         with signals.handled_by(stop, signals.ENDING), workers_of(comm, checked.workers) as workers:
@@ -77,7 +78,7 @@ def _paths(scans: Any) -> list[Path]:
     paths = list(scans) if is_list else [scans]
     if not paths or not all(isinstance(each, str | os.PathLike) for each in paths):
         raise InputError("A batch takes files or folders. Save the scans, and give their paths.")
-    return [Path(each).expanduser().absolute() for each in paths]
+    return [user_path(each).absolute() for each in paths]
 
 
 def _pixel(given: Any) -> float | None:

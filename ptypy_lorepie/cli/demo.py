@@ -6,6 +6,7 @@ Needs no data. The first run also compiles the solver, which is then kept.
 import argparse
 from pathlib import Path
 
+from ..paths import user_path
 from ..settings.schema import OPTIONS
 
 
@@ -29,4 +30,4 @@ def run(args: argparse.Namespace) -> None:
     seed = OPTIONS["seed"].parse(args.seed, "--seed")
     from ..study.demo import demonstrate
 
-    demonstrate(args.output.expanduser(), seed, args.overwrite, not args.quiet)
+    demonstrate(user_path(args.output), seed, args.overwrite, not args.quiet)

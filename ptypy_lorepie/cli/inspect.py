@@ -10,6 +10,7 @@ It takes the settings of `lorepie reconstruct`, and says what it can with those 
 import argparse
 from pathlib import Path
 
+from ..paths import user_path
 from . import options
 
 
@@ -33,7 +34,7 @@ def run(args: argparse.Namespace) -> None:
     from ..inspection.report import default_picture, inspect
     from ..output.inputs import spare_inputs
 
-    data = Path(data).expanduser()
-    picture = args.picture.expanduser() if args.picture else default_picture(data)
+    data = user_path(data)
+    picture = user_path(args.picture) if args.picture else default_picture(data)
     spare_inputs([picture], data, settings.to_user(), settings=args.settings)
     inspect(data, settings, args.picture)

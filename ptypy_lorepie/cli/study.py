@@ -9,11 +9,11 @@ A step or a fraction that you give is held fixed; the others are tuned.
 """
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
 from ..launch import launched
+from ..paths import user_path
 from ..settings.schema import OPTIONS, Settings
 from ..study.plan import ABLATIONS, FOREIGN_SETTINGS, METHODS, SUBSAMPLINGS, make_plan
 from . import options
@@ -119,7 +119,7 @@ def run(args: argparse.Namespace) -> None:
     from ..study.publish import published_files
     from ..study.run import run_study
 
-    spare_inputs(published_files(Path(args.output).expanduser()), None, {}, settings=args.settings)
+    spare_inputs(published_files(user_path(args.output)), None, {}, settings=args.settings)
     run_study(data, output=args.output, progress=not args.quiet, **asked, **keywords)
 
 

@@ -13,6 +13,7 @@ from ..cleaning.layout import Layout, recorded_part
 from ..errors import DivergenceError, InputError
 from ..findings import Finding, carried
 from ..findings.inspection import would_be_refused
+from ..paths import user_path
 from ..pipeline.progress import Progress
 from ..preparation import Experiment, Geometry, prepare
 from ..preparation.geometry import merged_geometry, with_disc
@@ -31,7 +32,7 @@ _PICTURE_KINDS = (".png", ".pdf", ".svg")
 def inspect(data: Path, settings: Settings, picture_path: Path | None) -> None:
     """Print the findings, and draw them in `picture_path`, by default in the current folder."""
     if picture_path is not None:
-        picture_path = picture_path.expanduser()
+        picture_path = user_path(picture_path)
         _check_picture(picture_path, data)
     with threadpool_limits(1), open_frames(data, dataset=settings.dataset) as source:
         inspection = _Inspection(data, source, settings)

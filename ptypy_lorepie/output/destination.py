@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from ..atomic import check_writable, remove_stale_scratch, write_all
 from ..errors import DivergenceError, InputError
+from ..paths import user_path
 from .lock import locked
 
 if TYPE_CHECKING:
@@ -37,14 +38,14 @@ class Destination:
         resume: bool = False,
         settings_file: Path | None = None,
     ) -> "Destination":
-        ptyr = Path(path).expanduser()
+        ptyr = user_path(path)
         if os.path.isdir(ptyr) or os.fspath(path).endswith(("/", os.sep)):  # noqa: PTH112 (never raises)
             raise InputError(f"The output {path} is a folder. Name a file: {ptyr / 'out.ptyr'}")
         if not ptyr.suffix:
             ptyr = ptyr.with_suffix(".ptyr")
         if ptyr.suffix.lower() != ".ptyr":
             raise InputError(f"The output {path} must end in .ptyr, which Ptypy goes by.")
-        return cls(ptyr, overwrite, resume, settings_file and settings_file.expanduser())
+        return cls(ptyr, overwrite, resume, settings_file and user_path(settings_file))
 
     @property
     def png(self) -> Path:

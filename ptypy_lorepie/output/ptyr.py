@@ -1,7 +1,6 @@
 """Reading a result in Ptypy's .ptyr layout, without Ptypy."""
 
 import os
-from pathlib import Path
 from typing import Any
 
 import h5py
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 from ..compat.results import findings_of
 from ..findings import from_json
 from ..model.instrument import Instrument
+from ..paths import user_path
 from ..readers.waves import opened, result_storages
 from ..solver.misfit import Misfit
 from ..solver.validation import Validation
@@ -36,7 +36,7 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     Of Ptypy's objects or object modes the first is read, and its pixels must be square. What Ptypy
     did not record, such as `settings` or perhaps `positions`, is empty.
     """
-    path = Path(path).expanduser()
+    path = user_path(path)
     with opened(path) as file:
         storage, probe = result_storages(file, path)
         positions = _positions(file, storage)

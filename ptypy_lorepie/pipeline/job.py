@@ -20,6 +20,7 @@ from ..output.result import HalfSets, Result
 from ..output.scale import length_text
 from ..parallel.collective import on_first_rank
 from ..parallel.pool import WorkerPool, allowed_cores
+from ..paths import user_path
 from ..preparation import prepare
 from ..preparation.guide import Guide
 from ..settings import Settings
@@ -56,7 +57,7 @@ def carry_out(
 ) -> Result:
     """`settings` must have been through `for_method`. They may have come from `settings_file`."""
     pool = pool_for(settings, comm)
-    path = Path(data).expanduser() if isinstance(data, str | os.PathLike) else None
+    path = user_path(data) if isinstance(data, str | os.PathLike) else None
     # The cores go to whole frames. Threads inside BLAS would only fight the workers or the ranks.
     with threadpool_limits(1), ExitStack() as held:
         progress = Progress(shown, pool.rank == 0 and part is None)

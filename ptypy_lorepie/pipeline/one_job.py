@@ -10,6 +10,7 @@ import numpy as np
 from ..errors import InputError
 from ..launch import OPT_OUT
 from ..parallel.pool import WorkerPool
+from ..paths import user_path
 from ..readers import files_read
 
 _SAMPLE_BYTES = 2**20
@@ -23,7 +24,7 @@ def require_one_job(pool: WorkerPool, data: Any, output: Path | None, request: o
 
     if pool.size == 1:
         return
-    path = os.path.realpath(Path(data).expanduser()) if isinstance(data, str | os.PathLike) else ""
+    path = os.path.realpath(user_path(data)) if isinstance(data, str | os.PathLike) else ""
     # Each node may have its own copy of the data, in a folder of its own.
     if differ((output and os.path.realpath(output), request, bool(path))) or (
         (not path or differ(path)) and differ(_sample(path or data))

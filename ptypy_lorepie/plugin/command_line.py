@@ -17,6 +17,7 @@ from ptypy.experiment import PTYSCANS
 from ..errors import InputError
 from ..findings.run import nothing_saved
 from ..output.inputs import spare_inputs
+from ..paths import user_path
 from .internals import replaced
 from .loader import MODELS, LoRePIELoader, electron_scan
 from .warn import warn
@@ -78,7 +79,7 @@ def _arguments(words: Sequence[str]) -> argparse.Namespace:
         raise InputError(f"--ptypy-level is '{args.ptypy_level}'. Use a whole number up to 5.")
     args.ptypy_level = int(args.ptypy_level)
     if args.output_folder is not None:
-        args.output_folder = str(Path(args.output_folder).expanduser().absolute())
+        args.output_folder = str(user_path(args.output_folder).absolute())
     return args
 
 
@@ -177,7 +178,7 @@ def _validate(tree: u.Param) -> None:
 
 def _spare_inputs(tree: u.Param, base_file: str | None) -> None:
     for scan in tree.scans.values() if tree.io.rfile else ():
-        result, data = Path(tree.io.get("home") or "", tree.io.rfile).expanduser(), scan.data
+        result, data = user_path(Path(tree.io.get("home") or "", tree.io.rfile)), scan.data
         frames = data.get("file") or data.get("dfile")
         spare_inputs([result], frames, data.get("settings") or {}, base_file=base_file)
 

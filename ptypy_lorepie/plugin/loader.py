@@ -3,7 +3,6 @@
 import math
 import os
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,7 @@ from ..findings.hosts import OUR_LOADER, speaking_to
 from ..output.ptyr_writer import NO_FRAMES, NOMINAL_WAVELENGTH
 from ..parallel.pool import WorkerPool
 from ..parallel.ranks import failing_together
+from ..paths import user_path
 from ..preparation import Experiment, prepare
 from ..settings import Settings
 from ..settings.schema import FILES, OPTIONS
@@ -242,7 +242,7 @@ def _prepare(data: Any, keywords: dict[str, Any]) -> Experiment:
 def _absolute(value: Any) -> Any:
     """A path that `load_run` will find from any folder."""
     is_path = isinstance(value, str | os.PathLike)
-    return str(Path(value).expanduser().absolute()) if is_path else value
+    return str(user_path(value).absolute()) if is_path else value
 
 
 def electron_scan(

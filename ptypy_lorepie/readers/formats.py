@@ -11,6 +11,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..findings import flag
+from ..paths import user_path
 from ..reading import explained
 from .compressed import PACKERS, unpacked
 from .container import Container
@@ -60,7 +61,7 @@ def open_frames(data: Any, *, dataset: str | None = None) -> FrameSource:
 
 def split_name(path: str | os.PathLike[str]) -> tuple[Path, str]:
     """The file and the array's name in "file.h5:name". A colon may be part of a path too."""
-    whole = Path(path).expanduser()
+    whole = user_path(path)
     if not whole.exists():
         for colon in re.finditer(":", str(whole)):
             file = Path(str(whole)[: colon.start()])

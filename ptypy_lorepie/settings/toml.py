@@ -11,6 +11,7 @@ from typing import Any
 from .. import numerals, units
 from ..compat.loose_toml import LooseReader, keyword, windows_path
 from ..errors import InputError
+from ..paths import user_path
 from ..reading import blamed, read_text
 from . import values
 from .schema import METHODS, OPTIONS, refuse_unknown
@@ -31,7 +32,7 @@ Warn = Callable[[str], object]
 
 def read_settings(path: Path, warn: Warn = lambda _: None) -> dict[str, Any]:
     """The file's keywords, each checked, with paths taken from the file's own folder."""
-    path = path.expanduser()
+    path = user_path(path)
     keywords: dict[str, Any] = {}
     lines: dict[str, int] = {}
     for line, key, value in _entries(path, warn):
@@ -102,11 +103,11 @@ def _float(text: str) -> float | str:
 
 def _beside(file: Path, key: str, value: Any) -> Path:
     name = values.text(value, key)
-    path = file.parent / Path(name).expanduser()
+    path = file.parent / user_path(name)
     with suppress(OSError):
         if path.exists():
             return path
-    return file.parent / Path(windows_path(name)).expanduser()
+    return file.parent / user_path(windows_path(name))
 
 
 def _shows_decimal_comma(key: str, value: Any) -> bool:

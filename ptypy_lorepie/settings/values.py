@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 from itertools import product
 from numbers import Integral
-from pathlib import Path
 from typing import Any
 
 from .. import numerals, units
 from ..errors import InputError
+from ..paths import user_path
 
 Parser = Callable[[Any, str], Any]
 
@@ -239,7 +239,7 @@ def position_unit(value: Any, name: str) -> str:
 def file_or_array(value: Any, name: str) -> Any:
     """A Path, or a NumPy array for anything that holds numbers."""
     if isinstance(value, str | os.PathLike):
-        return Path(value).expanduser()
+        return user_path(value)
     import numpy as np
 
     try:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..paths import user_path
 from ..settings import values
 from ..settings.schema import ADAPTIVE_ONLY
 
@@ -103,8 +104,8 @@ def _reference(given: Any, simulated: bool) -> str | Path:
         )
     if isinstance(given, str) and word in REFERENCES:
         return word
-    if isinstance(given, str | os.PathLike) and Path(given).expanduser().is_file():
-        return Path(given).expanduser()
+    if isinstance(given, str | os.PathLike) and user_path(given).is_file():
+        return user_path(given)
     raise InputError(
         f"reference '{given}' is neither a .ptyr file that exists nor one of "
         f"{', '.join(REFERENCES)}.{values.suggestion(word, REFERENCES)}"

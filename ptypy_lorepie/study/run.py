@@ -2,11 +2,11 @@
 
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
 from ..parallel import ranks
+from ..paths import user_path
 from ..pipeline import signals
 from ..settings import Settings
 from ..settings.schema import refuse_unknown
@@ -69,4 +69,4 @@ def run_study(
         checked = Settings.from_user(**(data.settings if simulated else {}) | settings)
         from .job import run_plan
 
-        return run_plan(data, Path(output).expanduser(), plan, checked, comm, progress)
+        return run_plan(data, user_path(output), plan, checked, comm, progress)
