@@ -90,8 +90,9 @@ def _serve(parent: int) -> None:
                 pause.wait(_NOTICE_S)
         os._exit(1)
 
-    # The whole group gets a terminal's Ctrl-C, but it is for the batch to answer.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # The whole group gets a terminal's Ctrl-C or hang-up, but it is for the batch to answer.
+    for number in (signal.SIGINT, *signals.HANG_UP):
+        signal.signal(number, signal.SIG_IGN)
     keep_freed_memory()
     threading.Thread(target=end_with_parent, daemon=True).start()
 

@@ -13,10 +13,12 @@ from ..errors import InputError
 from ..launch import NO_MPI, OPT_OUT, launched
 from ..parallel import ranks
 from ..pipeline import signals
+from .log import outlive_the_log
 from .parser import Parser, with_units_attached
 
 _COMMANDS = ("reconstruct", "batch", "inspect", "plan", "demo", "study", "ptypy")
 _SHARED_BY_RANKS = ("reconstruct", "batch", "study", "ptypy")
+_WRITE_FILES = (*_SHARED_BY_RANKS, "demo")
 _NEED_NO_RANKS = {"-h", "--help", "--version"}
 # Workers and ranks already fill the cores, so BLAS threads would oversubscribe them.
 _THREAD_VARIABLES = (
@@ -65,6 +67,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         # A notice that comes as the process ends must not pass a finished run off as stopped.
         for number in signals.WARNING:
             signal.signal(number, signal.SIG_IGN)
+        if words[0] in _WRITE_FILES:
+            outlive_the_log()
     with signals.handled_by(signals.StopRequest(), signals.WARNING):
         return _run(words)
 

@@ -3,7 +3,8 @@
 example:
   lorepie reconstruct scan.h5 -o out.ptyr --energy 300keV --semiangle 1.03mrad --step 3.125nm
 
-For a cluster, put `mpiexec -n N` in front. Ctrl-C, SIGTERM and SIGUSR1 save a checkpoint and stop.
+For a cluster, put `mpiexec -n N` in front. Ctrl-C, SIGTERM, SIGHUP and SIGUSR1 save a checkpoint
+and stop.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""Ctrl-C, SIGTERM and SIGUSR1, held back until the run stands where it can be saved."""
+"""Ctrl-C, SIGTERM, SIGHUP and SIGUSR1, held back until the run stands where it can be saved."""
 
 import _thread
 import math
@@ -12,7 +12,9 @@ from traceback import walk_stack
 from types import FrameType
 from typing import Any
 
-ENDING = (signal.SIGINT, signal.SIGTERM)
+HANG_UP = (signal.SIGHUP,) if sys.platform != "win32" else ()
+"""The terminal or the SSH connection has closed."""
+ENDING = (signal.SIGINT, signal.SIGTERM, *HANG_UP)
 WARNING = (signal.SIGUSR1,) if sys.platform != "win32" else ()
 """A scheduler's notice of the time limit. Unlike SIGTERM, every mpiexec only passes it on."""
 
@@ -103,7 +105,7 @@ class _StopAtOnce:
 
 @contextmanager
 def stopping_at_once() -> Iterator[None]:
-    """Ctrl-C and SIGTERM unwind the stack, so that scratch files go and other ranks are told."""
+    """The `ENDING` signals unwind the stack, so that scratch files go and other ranks are told."""
     handler, hook = _StopAtOnce(), sys.unraisablehook
     sys.unraisablehook = handler.on_dropped
     try:
@@ -121,9 +123,17 @@ def handled_by(
 ) -> Iterator[None]:
     """Python lets only the main thread take signals, so elsewhere this does nothing."""
     in_main_thread = threading.current_thread() is threading.main_thread()
-    earlier = {number: signal.signal(number, handler) for number in numbers if in_main_thread}
+    taken = [number for number in numbers if in_main_thread and not _is_spoken_for(number)]
+    earlier = {number: signal.signal(number, handler) for number in taken}
     try:
         yield
     finally:
         for number, previous in earlier.items():
             signal.signal(number, signal.SIG_DFL if previous is None else previous)
+
+
+def _is_spoken_for(number: int) -> bool:
+    """A hang-up ends no run under `nohup`, nor in a program that has its own use for it."""
+    handler = signal.getsignal(number)
+    is_ours = isinstance(handler, StopRequest | _StopAtOnce)
+    return number in HANG_UP and handler != signal.SIG_DFL and not is_ours

@@ -1,8 +1,9 @@
-"""SIGUSR1 at any time, and a SIGTERM where Python would drop the exception."""
+"""SIGUSR1 at any time, a hang-up, a closed log, and a SIGTERM that Python would drop."""
 
 import ctypes
 import os
 import signal
+import subprocess
 import time
 
 import pytest
@@ -18,14 +19,14 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals"
 
 @pytest.fixture
 def notice_in(monkeypatch):
-    """Send SIGUSR1 as the first call of a function begins."""
+    """Send a signal as the first call of a function begins."""
 
-    def arrange(owner, name):
+    def arrange(owner, name, number=None):
         function = getattr(owner, name)
 
         def signalling(*arguments, **keywords):
             monkeypatch.setattr(owner, name, function)
-            signal.raise_signal(signal.SIGUSR1)
+            signal.raise_signal(number or signal.SIGUSR1)
             return function(*arguments, **keywords)
 
         monkeypatch.setattr(owner, name, signalling)
@@ -64,6 +65,32 @@ def test_a_study_stops_and_keeps_what_is_finished(scan, notice_in, tmp_path, own
         run_study(scan.path, output=tmp_path, reference="independent", factors=[2], **keywords)
     assert caught.value.code == 128 + signal.SIGUSR1
     assert len(list(tmp_path.glob("runs/*.npz"))) == kept and not list(tmp_path.glob(".*"))
+
+
+@pytest.mark.parametrize("is_ignored", [False, True], ids=["terminal", "nohup"])
+def test_a_hang_up_saves_and_stops_unless_under_nohup(
+    lorepie, scan, notice_in, tmp_path, is_ignored
+):
+    notice_in(Run, "sweep", signal.SIGHUP)
+    before = signal.signal(signal.SIGHUP, signal.SIG_IGN if is_ignored else signal.SIG_DFL)
+    try:
+        ran = lorepie("reconstruct", *scan.arguments, "-o", "out.ptyr")
+    finally:
+        signal.signal(signal.SIGHUP, before)
+    assert ran.status == (0 if is_ignored else 129)
+    assert (tmp_path / "out.checkpoint").exists() != (tmp_path / "out.ptyr").exists() == is_ignored
+
+
+def test_a_closed_log_changes_neither_the_checkpoint_nor_the_status(python, scan, tmp_path):
+    endless = "--method=epie", "--object-step=0.1", "--probe-step=0.01", "--iterations=1000000"
+    words = "-m", "ptypy_lorepie", "reconstruct", *scan.arguments, *endless, "-o", "out.ptyr"
+    buffered = os.environ | {"PYTHONUNBUFFERED": ""}
+    job = python(*words, stderr=subprocess.STDOUT, env=buffered)
+    next(line for line in job.stdout if line.startswith("Sweep"))
+    job.stdout.close()
+    job.terminate()
+    assert job.wait(120) == 143
+    assert len(read_checkpoint(tmp_path / "out.checkpoint").snapshot.errors) >= 1
 
 
 def terminate():
