@@ -20,6 +20,7 @@ class Corrections:
     """Such frames have no disc, and are neither centred nor cropped."""
     stated: Geometry = field(default_factory=Geometry)
     """The optics, as far as the user and the file give them."""
+    pad_cut_disc: bool = True
 
     @property
     def of_electrons(self) -> bool:

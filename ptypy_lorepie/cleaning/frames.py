@@ -104,7 +104,7 @@ def clean_frames(
     findings += statistics.findings
     if survey.statistics.in_corner:
         findings.append(say.moved_from_corner())
-    framing = _framing(statistics, near_field, binning, findings)
+    framing = _framing(statistics, corrections, binning, findings)
     findings += _framing_notes(statistics, framing)
     converter = Converter(
         statistics.repair, framing, survey.response, stretch, _stays_whole(source.dtype, survey)
@@ -179,14 +179,16 @@ def _shows_the_beam(survey: DetectorSurvey) -> bool:
 
 
 def _framing(
-    statistics: DetectorStatistics, near_field: bool, binning: int, findings: list[Finding]
+    statistics: DetectorStatistics, corrections: Corrections, binning: int, findings: list[Finding]
 ) -> Framing:
     pattern, disc = statistics.pattern, statistics.disc
-    if near_field:
+    if corrections.near_field:
         return padded_framing(pattern.shape, binning)
     if disc and not statistics.in_corner and (cut := cut_share(pattern, disc)) > _HARMLESS_CUT:
-        findings.append(say.disc_cut(cut))
-        return framing_of_cut_disc(pattern.shape, disc, binning)
+        if corrections.pad_cut_disc:
+            findings.append(say.disc_cut(cut))
+            return framing_of_cut_disc(pattern.shape, disc, binning)
+        findings.append(say.cut_disc_not_padded(cut))
     return choose_framing(pattern, statistics.centre_px, statistics.in_corner, binning)
 
 

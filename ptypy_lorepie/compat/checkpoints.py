@@ -71,8 +71,10 @@ class FormerRun(SavedRun):
         self.refuse(identity.settings_differences(given, now))
 
     def prepare(self, data: Any, identify: Callable[[FrameSource], dict[str, Any]]) -> Experiment:
-        """With the geometry and the number of slices that the saved run had."""
-        prepared = partial(prepare, data, self.settings, self.pool, keep_blank_rows=True)
+        """With the framing, the geometry and the number of slices that the saved run had."""
+        prepared = partial(
+            prepare, data, self.settings, self.pool, keep_blank_rows=True, pad_cut_disc=False
+        )
         experiment = prepared(on_open=identify)
         if known := self._geometry(experiment.geometry):
             doubts = [each for each in experiment.findings if each.code in GEOMETRY_DOUBTS]

@@ -186,6 +186,15 @@ def disc_cut(share: float) -> str:
     )
 
 
+@warning()
+def cut_disc_not_padded(share: float) -> str:
+    return (
+        f"The detector's edge cuts off {share:.0%} of the disc, which the release that began this "
+        "run did not allow for. A new run would complete the probe: for that, give "
+        f"{flag('overwrite')} in place of {flag('resume')}."
+    )
+
+
 @note()
 def frames_resized(shape: Sequence[int], side: int) -> str:
     if min(shape) < side < max(shape):

@@ -37,9 +37,16 @@ class SavedRun:
         def compare(source: FrameSource) -> None:
             self.refuse(identity.data_differences(self.saved.identity["data"], identify(source)))
 
-        is_whole = "scan_stopped" not in codes(self.saved.findings)
-        scan = data, self.settings, self.pool
-        experiment = prepare(*scan, known=then.geometry, on_open=compare, keep_blank_rows=is_whole)
+        found = codes(self.saved.findings)
+        experiment = prepare(
+            data,
+            self.settings,
+            self.pool,
+            known=then.geometry,
+            on_open=compare,
+            keep_blank_rows="scan_stopped" not in found,
+            pad_cut_disc="cut_disc_not_padded" not in found,
+        )
         depth = {name: then.terms[name] for name in ("thickness", "slices") if name in then.terms}
         instrument = experiment.instrument.copy(**depth)
         return replace(experiment, instrument=instrument, findings=self.saved.findings)

@@ -68,6 +68,7 @@ def prepare(
     on_open: Callable[[FrameSource], object] = lambda source: None,
     guide: Guide | None = None,
     keep_blank_rows: bool = False,
+    pad_cut_disc: bool = True,
 ) -> Experiment:
     """Read and clean the frames of `data`, a path or an array. Every rank of `pool` calls this.
 
@@ -76,6 +77,7 @@ def prepare(
     A `known` geometry, that of a run which is resumed, is used as it is, with no calibration.
     `on_open` is shown the frames as they are stored. A `guide` brings what other scans have shown.
     `keep_blank_rows` is for a resumed run whose object has the last rows of a stopped scan.
+    `pad_cut_disc` is off for one that began before frames were padded.
     """
     pool = pool or WorkerPool()
     with ExitStack() as stack:
@@ -86,7 +88,7 @@ def prepare(
         findings = list(source.header.findings)
         with kept_on_error(findings):
             steps = _Preparation(source, settings, pool, most_frames, findings, keep_blank_rows)
-            experiment = steps.run(trials, known, guide or Guide())
+            experiment = steps.run(trials, known, guide or Guide(), pad_cut_disc)
         # Closing refuses a file that has changed, which not every rank may have seen.
         on_each_rank(pool, stack.close)
     release_freed_memory()
@@ -136,9 +138,9 @@ class _Preparation:
         self.layout = _central(layout, most_frames)
         self.extent = replace(self.extent, layout=self.layout)
 
-    def run(self, trials: bool, known: Geometry | None, guide: Guide) -> Experiment:
+    def run(self, trials: bool, known: Geometry | None, guide: Guide, pad: bool) -> Experiment:
         pool, layout, scaling = self.pool, self.layout, self.scaling
-        cleaned = self._cleaned()
+        cleaned = self._cleaned(pad)
         side = len(cleaned.mean_frame)
         optics = with_disc(known or self.stated, cleaned.unbinned()[1], self.findings)
         geometry = known or guide.optics(optics, cleaned)
@@ -184,13 +186,14 @@ class _Preparation:
         findings = without_false_blame([*self.findings, *sampling_warnings(experiment)])
         return replace(experiment, findings=tuple(findings))
 
-    def _cleaned(self) -> CleanFrames:
+    def _cleaned(self, pad_cut_disc: bool) -> CleanFrames:
         source, settings, layout, pool = self.source, self.settings, self.layout, self.pool
         mask, said = on_first_rank(
             pool, lambda: good_pixels(settings.mask, settings.mask_marks, source, layout.stored)
         )
         self.findings += said
-        corrections, reserve = corrections_of(settings, self.stated), self.extent.reserve
+        corrections = replace(corrections_of(settings, self.stated), pad_cut_disc=pad_cut_disc)
+        reserve = self.extent.reserve
         cleaned = corrected_frames(
             source, layout, mask, settings.bin, corrections, reserve, pool, self.findings
         )

@@ -1,11 +1,13 @@
 """Results, checkpoints and study folders that release 0.2.0 wrote. Never write them again.
 
 `files-0.2.0.tar.xz` holds them, with their simulated scans. `NAME.toml` has the settings of
-`NAME.checkpoint`, and `NAME.ptyr` is the result of the same run unbroken.
+`NAME.checkpoint`, and `NAME.ptyr` is the result of the same run unbroken. `cut-disc-0.2.0.tar.xz`
+holds two more.
 """
 
 import re
 import shutil
+import signal
 from pathlib import Path
 
 import h5py
@@ -16,6 +18,7 @@ from tables import table
 from ptypy_lorepie import load_result, metrics, simulate
 from ptypy_lorepie.cleaning.loading import Converter
 from ptypy_lorepie.cli import main
+from ptypy_lorepie.pipeline.signals import StopRequest
 from ptypy_lorepie.preparation import orientation, probe
 
 HERE = Path(__file__).parent
@@ -116,6 +119,22 @@ def test_a_checkpoint_resumes(capsys, name, done, chosen):
     for key in chosen:
         assert resumed.report[key] == pytest.approx(stored.report[key], rel=0.1, abs=0), key
     assert resumed.validation.score == pytest.approx(stored.validation.score, abs=0.03)
+    assert metrics.compare(stored, resumed).correlation > 0.99
+
+
+@pytest.mark.parametrize("name", ["cut", "edge"], ids=["smaller window", "same window"])
+def test_a_cut_disc_resumes_on_its_own_frames_time_and_again(capsys, monkeypatch, name):
+    shutil.unpack_archive(HERE / "cut-disc-0.2.0.tar.xz")
+    Path(f"{name}.checkpoint").rename("out.checkpoint")
+    words = ["reconstruct", f"--settings={name}.toml", "-o=out", "--resume"]
+    with monkeypatch.context() as patch:
+        patch.setattr(StopRequest, "agreed", lambda *_: signal.SIGTERM)
+        assert main(words) == 143
+    assert main(words) == 0
+    assert re.findall(r"Resuming after sweep (\d+)", capsys.readouterr().out) == ["4", "5"]
+    resumed, stored = load_result("out.ptyr"), load_result(f"{name}.ptyr")
+    assert "cut_disc_not_padded" in {each.code for each in resumed.findings}
+    assert resumed.obj.shape == stored.obj.shape
     assert metrics.compare(stored, resumed).correlation > 0.99
 
 
