@@ -256,14 +256,14 @@ def _table(
 ) -> tuple[NDArray, Unit] | None:
     """The listed positions and their unit, or None for a plain raster."""
     if positions is None:
-        in_file = source.header.positions
-        if in_file is not None and not (has_raster and geometry.step is not None):
-            findings.append(say.positions_from_file())
-            return np.asarray(in_file, float), "m"
         if position_unit is not None:
             raise InputError(
                 f"{flag('position_unit')} has no effect without {flag('positions')}. Add them."
             )
+        in_file = source.header.positions
+        if in_file is not None and not (has_raster and geometry.step is not None):
+            findings.append(say.positions_from_file())
+            return np.asarray(in_file, float), "m"
         return None
     stated: float | str | None = None
     if isinstance(positions, np.ndarray):

@@ -79,7 +79,8 @@ def chosen_probe(settings: Settings, source: FrameSource, findings: list[Finding
             findings.append(say.aberrations_unused())
         return _centred(given, findings) if far else given
     stored = source.header.probe
-    if stored is None or settings.geometry.defocus is not None:
+    is_described = settings.geometry.defocus is not None
+    if stored is None or is_described or aberrations.stated(settings.geometry).any():
         return None
     if stored.shape[-2:] == source.frame_shape:
         with suppress(InputError):
