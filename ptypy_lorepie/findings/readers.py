@@ -40,7 +40,7 @@ def frames_summed(most: int) -> str:
     return f"Summed the camera's frames of each position, which are up to {most}."
 
 
-@note()
+@warning("scan_shape", "positions")
 def gap_in_numbering(first: int, last: int, count: int, missing: int) -> str:
     return (
         f"The numbers run from {first} to {last}, but there are only {count:,} of them: "
@@ -67,8 +67,49 @@ def frames_outside_the_scan() -> str:
 @warning()
 def frames_are_images() -> str:
     return (
-        "Velox calibrated these frames in metres, as images of the specimen and not as "
-        "diffraction patterns. Is it the right file?"
+        "The file describes these frames as images of the specimen, and not as diffraction "
+        "patterns, so any scan step that it states is not used. If they are patterns, the camera "
+        "did not know the microscope's state. If not, is it the right file?"
+    )
+
+
+@warning("positions")
+def scan_axis_is_no_place(unit: str) -> str:
+    return (
+        f"An axis that is taken for the scan's is calibrated in {unit}, as that of a tilt series "
+        "is. Is it the right file?"
+    )
+
+
+@warning("scan_shape", "positions")
+def fewer_frames_than_set(frames: int, promised: int) -> str:
+    return (
+        f"The detector was set to {promised:,} frames, and the file holds {frames:,}: the rest are "
+        f"missing. If these are the whole scan, confirm that with {flag('scan_shape')}."
+    )
+
+
+@warning()
+def frames_never_written(array: str, share: float) -> str:
+    return (
+        f"{100 * share:.2g}% of {array} was never written, so those frames are missing and read as "
+        "blank. If the file is still being written, wait and run again."
+    )
+
+
+@warning()
+def frames_beyond_the_header(stated: int, held: int) -> str:
+    return (
+        f"The file's header counts {stated:,} frames, and only those are read, but it is long "
+        f"enough for {held:,}. It may still be being written: if so, wait and run again."
+    )
+
+
+@warning("dataset")
+def link_broken(path: str, file: str) -> str:
+    return (
+        f"The file's {path} is in {file}, which is missing or cannot be opened. If that holds "
+        "frames of the scan, copy all its files into one folder."
     )
 
 
@@ -92,11 +133,11 @@ def line_or_square(taken: tuple[int, int], other: tuple[int, int]) -> str:
     )
 
 
-@warning("scan_shape")
+@warning("scan_shape", "positions")
 def more_frames_than_the_scan(frames: int, scan: Sequence[int], remedy: Mapping[str, Any]) -> str:
     advice = f"If each row ends in flyback, give {flags(remedy)}." if remedy else ""
     return (
-        f"The EMPAD2 file holds {frames:,} frames for a scan of {show_shape(scan)}, and is "
+        f"The file holds {frames:,} frames for a scan of {show_shape(scan)}, and is "
         "read as a flat stack. " + (advice or f"Give {flag('scan_shape')}.")
     )
 
@@ -163,7 +204,16 @@ def empad_step_from_full_field() -> str:
     )
 
 
-@note("step")
+@warning()
+def taken_as_empad() -> str:
+    return (
+        "The .raw file has no .xml file, nor a name such as scan_x64_y64.raw, but is taken as an "
+        "EMPAD's: 128 x 128 float32 with two status rows. If it is from another detector or a "
+        "simulator, convert it to .npy."
+    )
+
+
+@warning("step")
 def empad_scan_size_ignored(size: float) -> str:
     return (
         "The EMPAD's step is its field of view over its scan. It also records a scan size of "
@@ -223,6 +273,29 @@ def file_positions_misfit(field: str, shape: Sequence[int], frames: int) -> str:
         f"The file's {field} is {show_shape(shape)} for {frames:,} frames, and is not used: "
         f"see {flag('positions')}."
     )
+
+
+@note("rotation", "transpose")
+def axis_runs_backward(scale: float, unit: str) -> str:
+    return (
+        f"An axis of the file runs backward, by {scale:.6g} {unit}. That sign is not applied: "
+        f"see {listed('rotation', 'transpose')}."
+    )
+
+
+@note()
+def setting_not_read(field: str, value: str, remedy: Mapping[str, Any]) -> str:
+    return (
+        f"The file's {field} of {value} is not applied, since programs disagree on its sign and "
+        f"axes: see {flags(remedy)}."
+    )
+
+
+@warning()
+def field_not_applied(field: str, effect: str, remedy: Mapping[str, Any]) -> str:
+    """`effect` is what the field does, as a clause of which it is the subject."""
+    mend = f": see {flags(remedy)}" if remedy else ", so the image may be wrong"
+    return f"The file's {field} {effect}. That is not applied{mend}."
 
 
 @warning()

@@ -39,6 +39,12 @@ class Container:
         findings: list[Finding] = []
         array = self.named(name) if name else self._only_cube(findings)
         axes = [a for a, side in zip(self.axes(array), array.shape, strict=True) if side != 1]
+        if not order and self.holds_spectra(array, axes):
+            raise NoFrames(
+                f"{array.label} holds spectra, as an EELS or EDS spectrum image does, and no "
+                "diffraction frames. Is it the right file? If only its calibration is wrong, give "
+                f"{dataset_flag(f'{array.name}:detector-last'.lstrip(':'))}."
+            )
         first = _ORDERS.get(order.lower(), self.stated_order(array, axes))
         if first is None:
             first = self._judge_order(array, findings)
@@ -83,6 +89,10 @@ class Container:
     def header(self, array: Stored, source: FrameSource) -> Header:
         """What the file states beside the axes of `array`."""
         return Header()
+
+    def holds_spectra(self, array: Stored, axes: Sequence[Axis]) -> bool:
+        """Volts are no energy here, since they may be those of the scan's coils."""
+        return any(a.kind == "energy" and re.search("e_?v", a.unit.lower()) for a in axes)
 
     def stated_order(self, array: Stored, axes: Sequence[Axis]) -> bool | None:
         """Whether the detector comes first in `array.shape`, if the file says."""

@@ -15,14 +15,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..findings import Finding
 from ..findings import readers as found
 from .binary import Bytes, RecordFrames, short_of_frames
 from .header import Header
 from .limits import show_shape
 from .scales import electron_beam, positive, raster
 from .source import FrameSource
-from .stopped import completed
+from .stopped import completed, extra_frames
 from .writers import stamp, unchanged
 
 _SIDE = 128
@@ -114,6 +113,8 @@ def _frames(name: str, path: Path, root: ElementTree.Element, resources: ExitSta
             "Check that the .xml file and the file's name belong to this scan."
         )
     source.header = _optics(root).filled_from(_step(root, source.scan_shape or source.line))
+    if not scan and not len(root):
+        source.header = source.header.noting(found.taken_as_empad())
     source.description = f"{name} (EMPAD)"
     return source
 
@@ -133,7 +134,7 @@ def _second_generation(
         header = header.filled_from(_step(root, (scan[0], scan[1])))
     if not scan or held > math.prod(scan):
         if scan:
-            header = header.noting(_extra_frames(held, scan))
+            header = header.noting(extra_frames(held, scan))
         scan = (held,)
     source = RecordFrames(content, (*scan, _SIDE, _SIDE), "<f4", _BARE_BYTES, _frame)
     # The sensor's own words are labelled float32 too. Taken so, they are next to nothing.
@@ -145,12 +146,6 @@ def _second_generation(
         )
     source.header, source.description = header, f"{content.name} (EMPAD2)"
     return source
-
-
-def _extra_frames(held: int, scan: tuple[int, ...]) -> Finding:
-    extra, left_over = divmod(held - math.prod(scan), scan[0])
-    as_flyback = {"scan_shape": f"{scan[0]}x{scan[-1]}", "flyback": extra}
-    return found.more_frames_than_the_scan(held, scan, {} if left_over else as_flyback)
 
 
 def _numbers(root: ElementTree.Element, key: str) -> tuple[int, ...]:
@@ -183,8 +178,8 @@ def _optics(root: ElementTree.Element) -> Header:
     values = _measurements(root)
     voltages = ("high_voltage", "source.get_voltage", "ColumnSourceHighVoltage")
     header = electron_beam(next(filter(None, (positive(values.get(k)) for k in voltages)), None))
-    # Its nominal camera length is left out: in real files it is far from the calibrated angle.
-    header = header.stating(pixel_pitch=_PITCH)
+    header = header.stating(pixel_pitch=_PITCH).naming_unread(values.items())
+    # In real files this is 0.31 mm over the nominal camera length, which is therefore left out.
     if angle := positive(values.get("calibrated_diffraction_angle")):
         return header.stating(detector_pixel=angle)
     size = positive(values.get("calibrated_pixelsize"))

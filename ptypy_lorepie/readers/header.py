@@ -1,12 +1,21 @@
 """What a file says about its own experiment."""
 
+import re
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from numpy.typing import NDArray
 
 from ..findings import Finding
+from ..findings.readers import setting_not_read
 from ..model.geometry import Geometry
+
+_NEVER_READ = {
+    "rotation": r"(.*scan|qr)?rotation(angle)?(deg(rees)?|rad)?|qrflip",
+    "defocus": r"(probe)?defocus",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +45,18 @@ class Header:
     def stating(self, **values: Any) -> "Header":
         """This header with these values of its geometry."""
         return replace(self, geometry=self.geometry.with_values("file", **values))
+
+    def naming_unread(self, entries: Iterable[tuple[str, Any]]) -> "Header":
+        """This header with a note of the first rotation and defocus among these named values."""
+        first: dict[str, Finding] = {}
+        for name, value in entries:
+            for setting, pattern in _NEVER_READ.items():
+                if re.fullmatch(pattern, re.sub("[^a-z]", "", name.lower())):
+                    with suppress(TypeError, ValueError):
+                        if abs(number := float(value)) > 0:
+                            said = setting_not_read(name, f"{number:.6g}", {setting: None})
+                            first.setdefault(setting, said)
+        return self.noting(*first.values())
 
     def noting(self, *findings: Finding) -> "Header":
         """This header with these findings too, each once."""

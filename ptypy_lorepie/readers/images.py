@@ -14,6 +14,7 @@ import tifffile
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..findings.readers import setting_not_read
 from ..reading import quiet, truncated
 from .binary import Bytes
 from .container import Container
@@ -98,6 +99,12 @@ def open_tiff(name: str, path: Path, resources: ExitStack) -> Container:
     else:
         for number, one in enumerate(series):
             key = str(number) if len(series) > 1 else ""
+            # tifffile leaves a gap for each page that the OME header lists in vain.
+            if one.kind == "ome" and (lost := sum(page is None for page in one)):
+                raise InputError(
+                    f"{name} lacks {lost:,} of the {len(one):,} frames that its OME header lists. "
+                    "Copy all its files into one folder, or wait until they have been written."
+                )
             if one.dataoffset is None or one.is_multifile:
                 arrays.append(_Pages(name, key, one.shape, one))
             else:
@@ -105,6 +112,9 @@ def open_tiff(name: str, path: Path, resources: ExitStack) -> Container:
                 arrays.append(
                     PlainArray(content, key, one.shape, dtype, one.dataoffset, content.size)
                 )
+    if (turn := int(page.tags.valueof("Orientation", 1))) != 1:
+        for array in arrays:
+            array.findings = (setting_not_read("Orientation", str(turn), {"rotation": None}),)
     return TiffFile(name, arrays, _imagej_pixel(tiff))
 
 

@@ -16,11 +16,12 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..findings import flag
+from ..findings.readers import fewer_frames_than_set
 from ..reading import read_text, truncated
 from .binary import Bytes, RecordFrames
 from .limits import check_cube
 from .source import FrameSource
-from .stopped import completed
+from .stopped import completed, extra_frames
 
 _PROCESSED = {"U01": ">u1", "U08": ">u1", "U16": ">u2", "U32": ">u4", "U64": ">u8"}
 _RAW_BITS = {1: 1, 6: 8, 12: 16, 24: 32}
@@ -81,6 +82,11 @@ def open_merlin(name: str, path: Path, resources: ExitStack) -> FrameSource:
         shape = (*(scan or [found + bool(left_over)]), *blank.shape)
         source = RecordFrames(content, shape, blank.dtype, record_bytes, frame_of)
     source.can_grow = not promised
+    stated = settings.get("scany", 0), settings.get("scanx", 0)
+    if 1 < stated[0] * stated[1] < source.count:
+        source.header = source.header.noting(extra_frames(source.count, stated))
+    elif stated[0] * stated[1] > source.count:
+        source.header = source.header.noting(fewer_frames_than_set(found, stated[0] * stated[1]))
     if blank.shape[1] >= 256:  # In colour mode, pixels are joined in fours.
         source.header = source.header.stating(pixel_pitch=_PITCH)
     kind = "Merlin, RAW" if record.encoding == "R64" else "Merlin"

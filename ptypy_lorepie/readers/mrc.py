@@ -89,7 +89,16 @@ def open_mrc(name: str, path: Path, order: str, resources: ExitStack) -> Contain
     shape = (*scan, rows, (columns + 1) // 2 if mode == 101 else columns)
     start = _HEADER_BYTES + extended_bytes
     array = PlainArray(content, "", shape, order + kind, start, content.size)
-    return MrcFile(name, path, _HalfBytes(array, columns) if mode == 101 else array)
+    frames = _HalfBytes(array, columns) if mode == 101 else array
+    if words[16:19] not in ([1, 2, 3], [0, 0, 0]):
+        stated = "{}, {}, {}".format(*words[16:19])
+        frames.findings += (
+            found.setting_not_read("order of axes (MAPC, MAPR, MAPS)", stated, {"rotation": None}),
+        )
+    held = (content.size - start) // max(1, rows * shape[-1] * array.dtype.itemsize)
+    if held > count:
+        frames.findings += (found.frames_beyond_the_header(count, held),)
+    return MrcFile(name, path, frames)
 
 
 def _has_signed_bytes(header: bytes, order: str) -> bool:
@@ -111,9 +120,11 @@ def sidecars(movie: Path) -> list[Path | None]:
 
 
 def sidecar_names(movie: Path) -> list[list[str]]:
-    """The names that each may have. They share the movie's date and number."""
+    """The names that each may have. A movie's is DATE_NUMBER[_SUFFIX][_PART]_movie.mrc."""
     stem = movie.stem.removesuffix("_movie")
-    stems = [stem, *re.findall(r"^\d{8}_\d+", stem)] if stem != movie.stem else [stem]
+    stems = [stem]
+    if stem != movie.stem:
+        stems += re.findall(r"^(\d{8}_\d+.*)_\d+$", stem) + re.findall(r"^\d{8}_\d+", stem)
     return [[f"{each}_{end}" for each in stems] for end in ("info.txt", "scan_coordinates.csv")]
 
 
@@ -133,7 +144,11 @@ def _stated_beside(movie: Path, source: FrameSource) -> Header:
     header = electron_beam(positive(stated.get("Instrument Accelerating Voltage (V)")))
     header = header.filled_from(header_of_axes([], pixels, None))
     if stated.get("Scan - Enable") != "Enable":
-        return header
+        is_imaging = stated.get("Instrument Project TEMorSTEM Mode") == "0" and not positive(
+            stated.get("Instrument Project Camera Length (centimeters)")
+        )
+        return header.noting(found.frames_are_images()) if is_imaging else header
+    header = header.naming_unread(stated.items())
     scan = "Scan - ROI " if stated.get("Scan - ROI Enable") == "Enable" else "Scan - "
     pattern = stated.get(scan + "Type", "Raster")
     rows, columns = (int(positive(stated.get(f"{scan}Size {axis}")) or 0) for axis in "YX")

@@ -162,11 +162,19 @@ def _led(folder: Path, names: set[str]) -> Iterator[Path]:
     rules = [(end, leader) for end, leader in _LEADERS if _suffix(leader) in suffixes]
     for name in names:
         if any(spelt.get(end.sub(to, name, count=1).lower(), name) != name for end, to in rules):
-            yield folder / name
+            if not _is_scan_of_its_own(folder / name):
+                yield folder / name
         elif _suffix(name) == ".xml" and (raw := _raw_named_in(folder / name)):
             yield folder / raw if raw in names else (folder / name).with_suffix(".raw")
         elif _suffix(name) in MRC_SUFFIXES:
             yield from (folder / each for group in sidecar_names(folder / name) for each in group)
+
+
+def _is_scan_of_its_own(path: Path) -> bool:
+    """NAME.h5 beside NAME_master.h5 is the scan generator's, unless it holds frames."""
+    if path.suffix != ".h5" or re.search(r"_data_\d{6}$", path.stem) or not path.is_file():
+        return False
+    return path.stat().st_size > _LARGEST_OPENED or bool(_has_frames(path))
 
 
 def _unlinked(paths: list[Path]) -> list[Path]:
@@ -216,6 +224,13 @@ def _frames_in(path: Path) -> int | None:
             return source.count
     except NoFrames:
         return 0
+
+
+@_remembered
+def _has_frames(path: Path) -> bool:
+    from .hdf5.dectris import has_frames
+
+    return has_frames(path)
 
 
 @_remembered

@@ -98,7 +98,8 @@ class RosettaFile(Container):
                 f"{self.name} holds {taken:,.0f} of its {planned:,.0f} frames: the scan was "
                 "stopped early. Export the rows that are whole."
             )
-        return electron_beam(energy_ev, semiangle)
+        header = electron_beam(energy_ev, semiangle)
+        return header.naming_unread([("rotation", array.stated(_BEAM + "rotation"))])
 
 
 def plugin_for(name: str, path: Path) -> dict[str, Any] | None:

@@ -19,6 +19,8 @@ _HARDEST_XRAY_EV = 120e3
 # Microscopes commonly start at 60 kV, and X-ray ptychography stays well below that.
 _ELECTRONS_FROM_EV = 59e3
 _SQUARE = 1e-2
+_FINEST_PITCH = 1e-6
+"""No camera has smaller pixels, so a smaller length is one on the specimen."""
 HIGHEST_BEAM_EV = 1e7
 """Above any microscope's electrons, and below any storage ring's."""
 
@@ -96,6 +98,14 @@ def header_of_axes(
     has_pixel = _on_detector(detector)
     step_is_one, pixel_is_one = (all(a.scale == 1 for a in pair) for pair in (scan, detector))
     header = Header()
+    if all(axis.kind == "length" and axis.spacing < _FINEST_PITCH for axis in detector or [Axis()]):
+        return header.noting(found.frames_are_images())
+    for axis in scan:
+        if axis.kind in ("angle", "reciprocal"):
+            return header.noting(found.scan_axis_is_no_place(axis.unit))
+    if backward := [axis for axis in (*scan, *detector) if axis.kind and axis.scale < 0]:
+        reversed_axis = found.axis_runs_backward(backward[0].scale, backward[0].unit)
+        return header_of_axes(_forward(scan), _forward(detector), scan_shape).noting(reversed_axis)
     if has_step:
         if (step_is_one and (pixel_is_one or not has_pixel)) or scan[0].spacing >= 1e-3:
             header = header.noting(_placeholder("step", scan[0]))
@@ -127,6 +137,10 @@ def camera(distance: float | None, height: float | None, width: float | None) ->
 def raster(slow_step: float, fast_step: float) -> Header:
     is_square = math.isclose(slow_step, fast_step, rel_tol=1e-4)
     return Header().stating(step=fast_step, slow_step=None if is_square else slow_step)
+
+
+def _forward(axes: Sequence[Axis]) -> list[Axis]:
+    return [replace(axis, scale=abs(axis.scale)) for axis in axes]
 
 
 def _on_detector(pair: Sequence[Axis]) -> bool:

@@ -1,4 +1,4 @@
-"""Frames that were never recorded, because the scan was stopped."""
+"""Frames against the scan that their file states. A stopped one has never recorded the last."""
 
 import math
 from collections.abc import Sequence
@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..findings import Finding
+from ..findings import readers as found
 from .source import FrameSource
 from .writers import REST_MINUTES, has_rested
 
@@ -45,6 +47,13 @@ def recorded(source: FrameSource, stored: NDArray[np.intp], raster: NDArray[np.i
     if 1 < kept < len(rows) and are_blank(source, rows[kept - 1].max(keepdims=True))[0]:
         kept -= 1
     return sum(map(len, rows[:kept]))
+
+
+def extra_frames(held: int, scan: Sequence[int]) -> Finding:
+    """The warning for more frames than the stated scan has, which may be flyback."""
+    extra, left_over = divmod(held - math.prod(scan), scan[0])
+    as_flyback = {"scan_shape": f"{scan[0]}x{scan[-1]}", "flyback": extra}
+    return found.more_frames_than_the_scan(held, scan, {} if left_over else as_flyback)
 
 
 def completed(

@@ -98,7 +98,7 @@ def write_arina(master, cube, per_file, mask=None, scan=None, **options):
     return master
 
 
-def write_dm4(path, values, scales, voltage=None, shape=None):
+def write_dm4(path, values, scales, voltage=None, shape=None, tags=None):
     """`scales` has a (scale, unit) for each axis of `values`."""
     image = {
         "ImageData": {
@@ -110,7 +110,7 @@ def write_dm4(path, values, scales, voltage=None, shape=None):
             "DataType": {"uint16": 10, "float32": 2}[values.dtype.name],
             "Dimensions": list((shape or values.shape)[::-1]),
         },
-        "ImageTags": {"Microscope Info": {"Voltage": voltage}} if voltage else {},
+        "ImageTags": {"Microscope Info": {"Voltage": voltage}} if voltage else tags or {},
         "Name": "Diffraction SI",
     }
     root = _dm_group({"ImageList": [image]})

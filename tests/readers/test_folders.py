@@ -61,7 +61,7 @@ def test_a_gap_in_the_numbers_is_reported(tmp_path):
     save_series(tmp_path, "", STACK)
     (tmp_path / "7.npy").unlink()
     with open_frames(tmp_path) as source:
-        assert "missing is 7" in said(source.header, "note")[0]
+        assert "missing is 7" in said(source.header, "warning")[0]
 
 
 @pytest.mark.parametrize("odd", [STACK[0, :20], STACK[0] / 3, STACK[:2]])

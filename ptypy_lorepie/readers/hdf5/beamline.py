@@ -3,6 +3,7 @@
 The fields are those of NXdetector, NXbeam, NXmx and NXcxi_ptycho, and of CXI 1.6.
 """
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -19,7 +20,8 @@ from ..limits import MAX_FRAMES
 from ..scales import HIGHEST_BEAM_EV, beam_of_energy, beam_of_wavelength, camera
 from ..source import FrameSource
 from .channels import Channel
-from .datasets import Hdf5Array, axis_names, member, mostly, unit_text, value
+from .datasets import Hdf5Array, axis_names, member, mostly, scaled, scaling, unit_text, value
+from .transformations import STILL, Motor, Motors, chains, place
 
 # The lower bits of a mask are faults. The higher ones only annotate, as "has signal" does.
 _CXI_FAULTS, _NEXUS_FAULTS = 0xFFF, 0xFFFF
@@ -28,6 +30,10 @@ _CONSTANT = 1e-2
 """How far a value that is logged for every frame may stray."""
 _UPRIGHT = np.array([[0.0, -1, 0], [-1, 0, 0]])
 """Down a column and along a row of the detector, in the laboratory's (x, y, z)."""
+_LEVEL = math.sin(math.radians(2))
+"""A detector that leans less distorts its patterns by under a thousandth."""
+_UNTURNED = ([1, 0, 0, 0, 1, 0], [-1, 0, 0, 0, -1, 0])
+"""The direction cosines that the older NXgeometry and CXI's geometry give an upright part."""
 _ENERGIES = ("incident_energy", "incident_beam_energy", "energy")
 _WAVELENGTHS = ("incident_wavelength", "wavelength")
 
@@ -65,12 +71,16 @@ class Beamline:
         every = groups_of(self.instruments, "detector")
         self.has_rivals = len(every) > 1
         self.detectors = self._detectors(every)
+        self.modules = groups_of(self.detectors, "detector_module")
+        self.modules = list(dict.fromkeys(self.modules + groups_of(self.detectors, "module")))
         self.findings: list[Finding] = []
+        self.motors = Motors(self._in_si, self.findings)
 
     def header(self, all_bits: bool = False) -> Header:
         """With `all_bits`, a pixel is bad whichever bit of its mask is set."""
-        basis = self._basis()
-        header = self._beam().filled_from(self._camera(basis))
+        basis, mount = self._basis()
+        header = self._beam().filled_from(self._camera(basis, mount))
+        self._name_the_rest(basis, mount, header.geometry.pixel_pitch or 0)
         faults = -1 if all_bits else _CXI_FAULTS if self.is_cxi else _NEXUS_FAULTS
         header = replace(header, mask=self._mask(faults), positions=self._positions(basis))
         for dark in self._fields(self.detectors, "data_dark"):
@@ -78,7 +88,47 @@ class Beamline:
             self.findings.append(found.file_dark_unused({"dark": name}))
         if any(np.any(keys[()]) for keys in self._fields(self.detectors, "image_key")):
             self.findings.append(found.frames_outside_the_scan())
+        offset, factor = scaling(self.array.dataset, is_signal=True)
+        if np.any(offset) or np.ptp(factor):  # One factor for all counts is only a gain.
+            self._not_applied(self.array.dataset, "has an offset or scaling_factor for its counts")
+        if value(self.home, "data_space") == "real":
+            self.findings.append(found.frames_are_images())
         return header.noting(*self.findings)
+
+    def _not_applied(self, field: h5py.HLObject, effect: str, *settings: str) -> None:
+        self.findings.append(found.field_not_applied(field.name, effect, dict.fromkeys(settings)))
+
+    def _name_the_rest(self, basis: NDArray | None, mount: list[Motor], pitch: float) -> None:
+        """Warn of all in the detector's geometry that its `basis`, on this `mount`, leaves out."""
+        is_listed = basis is not None and not mount  # CXI's vectors hold every turn.
+        for motor in chains(mount + self._stage(self.detectors)):
+            if motor.angle and motor not in mount and not is_listed:
+                self._not_applied(motor.field, _turns("the detector", motor.angle), "rotation")
+            if not motor.is_rotation and np.ptp(motor.values) > pitch:
+                self._not_applied(motor.field, "moves the detector during the scan")
+        if basis is not None:
+            down, across = basis / np.linalg.norm(basis, axis=1)[:, None]
+            if max(abs(down @ across), abs(down[2]), abs(across[2])) > _LEVEL:
+                turns = "".join(f", by {motor.field.name}" for motor in mount if motor.angle)
+                self._not_applied(self.detectors[0], f"is tilted or skewed to the beam{turns}")
+        elif axis_names(self.array.dataset, self.home)[-2:] == ["x", "y"]:
+            self._not_applied(self.array.dataset, "has its axes as x, y", "rotation", "transpose")
+        if len(self.modules) > 1:
+            self._not_applied(self.modules[1], "gives a further module a place of its own")
+        for field in self._fields(self.detectors, "polar_angle"):
+            angles = self._in_si(field, "angle") if np.any(field[()]) else None
+            if angles is not None and abs(math.sin(np.median(angles))) > _LEVEL:
+                self._not_applied(field, "puts the detector beside the beam")
+        geometries = groups_of([] if basis is not None else self.detectors, "geometry")
+        for field in self._fields(geometries, "orientation", "orientation/value"):
+            cosines = np.ravel(field[()])[:6]
+            if len(cosines) == 6 and not np.isclose(cosines, _UNTURNED, atol=STILL).all(1).any():
+                self._not_applied(field, "turns the detector", "rotation", "transpose")
+
+    def _stage(self, parts: list[h5py.Group]) -> list[Motor]:
+        """The motors that these `depends_on`, and all others in their NXtransformations."""
+        listed = self.motors.within(groups_of(parts, "transformations"))
+        return chains(self.motors.under(parts) + listed)
 
     def _detectors(self, every: list[h5py.Group]) -> list[h5py.Group]:
         """The groups that describe the detector of these frames, the most specific first."""
@@ -100,9 +150,9 @@ class Beamline:
     def _in_si(self, field: h5py.Dataset, kind: FileKind) -> NDArray | None:
         """Only CXI lets a unit go without saying."""
         stated = unit_text(field)
-        known = unit_of(stated or (_SI[kind] if self.is_cxi else ""))
+        known = unit_of(stated or (_SI.get(kind, "") if self.is_cxi else ""))
         if known and known[0] == kind and field.size <= 6 * MAX_FRAMES:
-            return Hdf5Array(self.name, field.name, field).load().astype(float) * known[1]
+            return scaled(field, Hdf5Array(self.name, field.name, field).load()) * known[1]
         if not stated.lower().endswith("gev"):
             self.findings.append(found.field_unit_unknown(field.name, stated))
         return None
@@ -145,57 +195,55 @@ class Beamline:
             return beam_of_energy(energy_ev)
         return header.stating(energy_ev=energy_ev)
 
-    def _basis(self) -> NDArray | None:
-        """The steps from a pixel to the next row's and the next column's, in metres."""
+    def _basis(self) -> tuple[NDArray | None, list[Motor]]:
+        """The steps to the next row and the next column, in metres, and the motors under them."""
         for field in self._fields(self.detectors, "basis_vectors"):
             values = self._in_si(field, "length") if field.ndim >= 2 else None
             if values is not None and values.shape[-2:] in ((2, 3), (3, 2), (3, 3)):
                 values = values.swapaxes(-1, -2) if values.shape[-1] == 2 else values
                 basis = self._constant(field, values[..., -2:, :].reshape(-1, 2, 3))
-                return basis if basis is not None and np.cross(*basis).any() else None
-        modules = groups_of(self.detectors, "detector_module") + groups_of(self.detectors, "module")
-        steps = []
+                return basis if basis is not None and np.cross(*basis).any() else None, []
+        steps, mount = [], []
         for key in ("slow_pixel_direction", "fast_pixel_direction"):
-            size = self._quantity(modules[:1], "length", key)
-            vector = value(member(modules[0], key), "vector") if size else None
-            if size is None or vector is None or np.shape(vector) != (3,):
-                return None
-            steps.append(size * np.asarray(vector))
-        return np.array(steps) if np.cross(steps[0], steps[1]).any() else None
+            size = self._quantity(self.modules[:1], "length", key)
+            axis = self.motors.at(self.modules[0][key]) if size else None
+            if size is None or axis is None:
+                return None, []
+            steps.append(size * axis.direction)
+            mount.append(axis.base)
+        return (np.array(steps), chains(mount)) if np.cross(*steps).any() else (None, [])
 
-    def _camera(self, basis: NDArray | None) -> Header:
+    def _camera(self, basis: NDArray | None, mount: list[Motor]) -> Header:
         height, width = (self._quantity(self.detectors, "length", f"{a}_pixel_size") for a in "yx")
         # Some files give directions alone, as vectors of length 1.
         if basis is not None and (lengths := np.linalg.norm(basis, axis=1)).max() < 0.1:
             height, width = height or float(lengths[0]), width or float(lengths[1])
         distance = self._quantity(self.detectors, "length", "distance", "detector_distance")
-        return camera(distance or self._distance_by_place(basis), height, width)
-
-    def _distance_by_place(self, basis: NDArray | None) -> float | None:
-        """The distance from the specimen to the plane in which the detector lies."""
         normal = np.cross(*(_UPRIGHT if basis is None else basis))
         normal /= np.linalg.norm(normal)
+        own = [mount, self.motors.under(self.detectors)]
+        chain = next((motors for motors in own if place(motors) @ normal), [])
+        placed = self._depth(chain, normal)
+        if distance and placed and not math.isclose(distance, placed, rel_tol=_CONSTANT):
+            effect = f"is at {placed:.4g} m by its transformations, not at its distance"
+            self._not_applied(self.detectors[0], effect, "detector_pixel")
+        distance = distance or self._corner_depth(normal) or placed
+        return camera(distance or self._depth(self._stage(self.detectors), normal), height, width)
+
+    def _corner_depth(self, normal: NDArray) -> float | None:
         for field in self._fields(self.detectors, "corner_position"):
             values = self._in_si(field, "length") if field.shape[-1:] == (3,) else None
             depth = None if values is None else self._constant(field, (values @ normal).ravel())
             if depth is not None:
                 return abs(float(depth))
-        depths = [
-            (self._quantity([field.parent], "length", field.name) or 0) * (vector @ normal)
-            for field, vector in self._translations(self.detectors)
-        ]
-        return abs(sum(depths)) or None
+        return None
 
-    def _translations(self, parents: list[h5py.Group]) -> Iterator[tuple[h5py.Dataset, NDArray]]:
-        """The motors in these groups' NXtransformations, each with its direction."""
-        for group in groups_of(parents, "transformations"):
-            for key in group:
-                for field in self._fields([group], key):
-                    vector = value(field, "vector")
-                    if np.shape(vector) != (3,):
-                        vector = np.eye(3)["xyz".index(key)] if key in tuple("xyz") else None
-                    if vector is not None and value(field, "transformation_type") != "rotation":
-                        yield field, np.asarray(vector, float)
+    def _depth(self, motors: list[Motor], normal: NDArray) -> float | None:
+        """The distance from the specimen to the plane in which these motors put the detector."""
+        depth = float(place(motors) @ normal)
+        if not depth or not math.isfinite(depth):
+            return None
+        return abs(depth - np.nan_to_num(place(self.motors.under(self.samples))) @ normal)
 
     def _mask(self, faults: int) -> NDArray | None:
         """NeXus adds up pixel_mask, pixel_mask_2 and so on."""
@@ -223,9 +271,7 @@ class Beamline:
         if self.home not in self.detectors:
             tables.insert(0, self.home)
         places = [*tables, *groups_of(self.samples, "geometry"), *self.samples, *self.detectors]
-        moves = self._listed_moves(places)
-        if moves is None:
-            moves = self._motor_moves(tables)
+        moves = self._moves(places, tables)
         if moves is None:
             return None
         directions = _UPRIGHT if basis is None else basis / np.linalg.norm(basis, axis=1)[:, None]
@@ -233,6 +279,31 @@ class Beamline:
             self.findings.append(found.file_positions_void())
             return None
         return -moves @ directions.T[: moves.shape[1]]
+
+    def _moves(self, places: list[h5py.Group], tables: list[h5py.Group]) -> NDArray | None:
+        """The sample's travel: by a list in one of `places`, by its motors, or by a plot's axes."""
+        stage, own = self._stage(self.samples), self.motors.under(self.samples)
+        motors = stage if self._stage_moves(own) is None else own
+        moves, by_stage, applied = self._listed_moves(places), self._stage_moves(motors), []
+        # A list beside the motors may repeat their readings, whichever way they point.
+        if by_stage is not None and (moves is None or any(motor.angle for motor in motors)):
+            moves, applied = by_stage, own + chains(m for m in motors if not m.is_rotation)
+        elif moves is None:
+            moves = self._plotted_moves(tables)
+        moving = [motor for motor in stage if not motor.is_rotation and np.ptp(motor.values)]
+        if applied or (moves is None and not self.source.scan_shape):
+            for field in (m.field for m in moving if self._along_scan(m.field, m.values) is None):
+                misfit = found.file_positions_misfit(field.name, field.shape, self.source.count)
+                self.findings.append(misfit)
+        # A beam that scans a still sample does so alike at any tilt.
+        for motor in stage if moving or moves is not None else ():
+            if motor.angle and motor not in applied:
+                self._not_applied(motor.field, _turns("the sample", motor.angle), "positions")
+        for field in self._fields(self.samples, "rotation_angle"):
+            angles = self._in_si(field, "angle") if np.any(field[()]) else None
+            if angles is not None and np.ptp(angles) > 2 * STILL:
+                self.findings.append(found.field_varies(field.name))
+        return moves
 
     def _listed_moves(self, groups: list[h5py.Group]) -> NDArray | None:
         count, misfit = self.source.count, None
@@ -247,21 +318,24 @@ class Beamline:
             self.findings.append(found.file_positions_misfit(misfit.name, misfit.shape, count))
         return None
 
-    def _motor_moves(self, tables: list[h5py.Group]) -> NDArray | None:
-        """Add up the sample's motors, which have directions, or else the plot's x and y."""
-        candidates = [list(self._translations(self.samples))]
+    def _stage_moves(self, motors: list[Motor]) -> NDArray | None:
+        """Add up the travel of the sample's motors, each along its direction."""
+        sliding = [motor for motor in motors if not motor.is_rotation]
+        paths = [(self._along_scan(each.field, each.values), each.direction) for each in sliding]
+        moving = [np.outer(path, direction) for path, direction in paths if path is not None]
+        return sum(moving[1:], moving[0]) if len(moving) >= 2 else None
+
+    def _plotted_moves(self, tables: list[h5py.Group]) -> NDArray | None:
+        """The fields x and y, which have no directions but those of their names."""
         for group in tables + self.samples:
-            fields = [next(self._fields([group], key), None) for key in "xy"]
-            if all(field is not None for field in fields):
-                candidates.append(list(zip(fields, np.eye(3), strict=False)))
-        for motors in candidates:
-            paths = [(self._along_scan(field), vector) for field, vector in motors]
-            moving = [np.outer(path, vector) for path, vector in paths if path is not None]
-            if len(moving) >= 2:
-                return sum(moving[1:], moving[0])
+            fields = list(self._fields([group], "x", "y"))
+            if len(fields) == 2 and all(self._along_scan(f, f[()]) is not None for f in fields):
+                x, y = (self._in_si(field, "length") for field in fields)
+                if x is not None and y is not None:
+                    return np.transpose([*map(self._along_scan, fields, (x, y))])
         return None
 
-    def _along_scan(self, field: h5py.Dataset) -> NDArray | None:
+    def _along_scan(self, field: h5py.Dataset, values: NDArray) -> NDArray | None:
         """The motor's place at each frame. In a raster it may be stored once a row or column."""
         shape, axis = self.source.scan_shape, None
         if field.size != self.source.count:
@@ -273,12 +347,15 @@ class Beamline:
             if len(fitting) != 1:
                 return None
             axis = fitting[0]
-        values = self._in_si(field, "length")
-        if values is None or shape is None:
-            return None if values is None else values.ravel()
+        if shape is None:
+            return np.ravel(values)
         if axis is not None:
             return np.broadcast_to(np.expand_dims(values, 1 - axis), shape).ravel()
         return (values.T if values.shape != shape == values.shape[::-1] else values).ravel()
+
+
+def _turns(part: str, angle: float) -> str:
+    return f"turns {part} by {math.degrees(angle):.4g} degrees"
 
 
 def is_reshaped(one: object, other: h5py.Dataset) -> bool:

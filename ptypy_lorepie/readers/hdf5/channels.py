@@ -57,8 +57,11 @@ def channels_of(array: Hdf5Array, group: h5py.Group, names: list[str]) -> list[H
     labels = labels or _detector_channels(group)
     if len(set(labels)) != count:
         labels = [f"channel_{number + 1}" for number in range(count)]
-    shown = texts(group.attrs.get("default_slice"))[axis : axis + 1]
-    default = labels.index(shown[0]) if shown and shown[0] in labels else 0
+    # The default is named by its label or by its index, which in a list of texts is text too.
+    stated = np.ravel(group.attrs.get("default_slice", []))
+    shown = "".join((texts(stated) or list(map(str, stated)))[axis : axis + 1])
+    choices = [*labels, *map(str, range(count))]
+    default = choices.index(shown) % count if shown in choices else 0
     return [
         Channel(array, array.name, axis, labels, default),
         *(Channel(array, f"{array.name}/{one}", axis, labels, k) for k, one in enumerate(labels)),

@@ -6,8 +6,10 @@ import math
 import os
 import re
 import weakref
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
+from ...findings import Finding
+from ...findings import readers as found
 from ...reading import import_extra, truncated
 from ..cubes import frames_of
 from ..limits import BLOCK_BYTES, show_shape
@@ -72,7 +76,7 @@ def places_of(name: str, holder: Path) -> list[Path]:
     places = [folder / tail for folder in folders for tail in (name, Path(name).name)]
     if "%" in name:  # A virtual dataset's %b stands for a block's number.
         patterns = [glob.escape(str(p)).replace("%b", "[0-9]*").replace("%%", "%") for p in places]
-        places += [Path(found) for pattern in patterns for found in glob.glob(pattern)]  # noqa: PTH207
+        places += [Path(each) for pattern in patterns for each in glob.glob(pattern)]  # noqa: PTH207
     return [place for place in dict.fromkeys(places) if os.path.isfile(place)]  # noqa: PTH113
 
 
@@ -105,22 +109,41 @@ def value(group: h5py.Group | None, key: str) -> Any:
     """The attribute or small dataset `key`, as a number, text or array. None if there is none."""
     if group is None:
         return None
-    found = None
+    stated = None
     with suppress(OSError, TypeError):  # Types that h5py cannot read.
         if key in group.attrs:
-            found = group.attrs[key]
+            stated = group.attrs[key]
         elif isinstance(group, h5py.Group):
             item = member(group, key)
             if isinstance(item, h5py.Dataset) and 0 < (item.size or 0) <= 64:
-                found = item[()]
-    if isinstance(found, np.ndarray | np.generic) and found.size == 1:
-        found = found.item()
-    if isinstance(found, bytes):
+                stated = item[()]
+    if isinstance(stated, np.ndarray | np.generic) and stated.size == 1:
+        stated = stated.item()
+    if isinstance(stated, bytes):
         try:
-            return found.decode()
+            return stated.decode()
         except UnicodeDecodeError:
-            return found.decode("latin-1")
-    return found
+            return stated.decode("latin-1")
+    return stated
+
+
+def scaling(dataset: h5py.Dataset, is_signal: bool = False) -> tuple[Any, Any]:
+    """NXdata's offset and factor: the true values are (stored + offset) * factor."""
+    path, _, name = dataset.name.rpartition("/")
+    group = member(dataset.file, path or "/")
+
+    def stated(key: str, default: float) -> Any:
+        fields = [member(group, f"{name}_{key}"), member(group, key) if is_signal else None]
+        numbers = [f[()] for f in fields if isinstance(f, h5py.Dataset) and f.dtype.kind in "uif"]
+        return numbers[0] if numbers else default
+
+    return stated("offset", 0.0), stated("scaling_factor", 1.0)
+
+
+def scaled(dataset: h5py.Dataset, values: NDArray) -> NDArray:
+    """The true values, in the dataset's unit, of those that it stores."""
+    offset, factor = scaling(dataset)
+    return np.reshape((values.astype(float) + offset) * factor, values.shape)
 
 
 def unit_text(dataset: h5py.Dataset) -> str:
@@ -202,15 +225,10 @@ class Hdf5Array(Stored):
     def check(self) -> None:
         dataset = self.dataset
         _refuse_open(dataset.file.filename, dataset.file)  # It may be a linked file.
+        self.findings += tuple(each for each in self._gaps if each not in self.findings)
         if dataset.is_virtual:
-            _check_sources(self.label, dataset, _DEEPEST_VIRTUAL)
             with suppress(InputError):  # The other files' filters do not show from here.
                 import_extra("hdf5plugin", self.label)
-        elif dataset.size and not dataset.external and not dataset.id.get_storage_size():
-            raise InputError(
-                f"{self.label} claims {show_shape(self.shape)} values and holds 0: they were "
-                "never written. Copy or export the file again, or wait until they are."
-            )
         settings = dataset.id.get_create_plist()
         for number in range(settings.get_nfilters()):
             code = settings.get_filter(number)[0]
@@ -221,6 +239,10 @@ class Hdf5Array(Stored):
                     f"{self.label} is compressed with HDF5 filter {code}, which is not installed. "
                     "Export it with gzip or without compression."
                 )
+
+    @cached_property
+    def _gaps(self) -> list[Finding]:
+        return _missing(self.label, self.dataset, _DEEPEST_VIRTUAL)
 
     def chunk_numbers(self, split: int, indices: NDArray[np.intp]) -> NDArray[np.intp]:
         if self.dataset.chunks is None or split == 0:
@@ -269,35 +291,105 @@ class Hdf5Array(Stored):
             planes[(sharing, *part)] = self.dataset[box + part][tuple((places - low).T)]
 
 
-def _check_sources(label: str, dataset: h5py.Dataset, depth: int) -> None:
-    """HDF5 fills in whatever a virtual dataset's sources lack with zeros, and says nothing."""
-    settings, holder = dataset.id.get_create_plist(), Path(dataset.file.filename)
-    needed: dict[tuple[str, str], int] = {}
+def _missing(label: str, dataset: h5py.Dataset, depth: int) -> list[Finding]:
+    """HDF5 reads a fill value wherever nothing is stored, and says nothing.
+
+    What another file should hold and does not is refused. What was never written is a finding,
+    since the rest of the scan may be of use.
+    """
+    if not dataset.size:
+        return []
+    if dataset.is_virtual:
+        return _missing_from_sources(label, dataset, depth)
+    left = dataset.nbytes
+    for file, offset, size in dataset.external or ():
+        needed, left = min(size, left), left - min(size, left)
+        held = _part(label, file, dataset).stat().st_size if needed else offset
+        if held < offset + needed:
+            raise truncated(file, offset + needed, held)
+    share = float(bool(dataset.external or dataset.id.get_storage_size()))
+    if not share:
+        raise InputError(
+            f"{label} claims {show_shape(dataset.shape)} values and holds 0: they were "
+            "never written. Copy or export the file again, or wait until they are."
+        )
+    if dataset.chunks and dataset.ndim > 2:
+        due = np.ceil(np.divide(dataset.shape, dataset.chunks)).prod()
+        share = dataset.id.get_num_chunks() / due
+    return [found.frames_never_written(label, 1 - share)] if share < 1 else []
+
+
+def _missing_from_sources(label: str, dataset: h5py.Dataset, depth: int) -> list[Finding]:
+    settings = dataset.id.get_create_plist()
+    is_mapped = np.zeros(dataset.shape[:-2], bool)
+    mappings: dict[tuple[str, str], list[int]] = defaultdict(list)
     for number in range(settings.get_virtual_count()):
+        is_mapped[_selected(settings.get_virtual_vspace(number), is_mapped.shape)] = True
         key = settings.get_virtual_filename(number), settings.get_virtual_dsetname(number)
-        size = 0
-        with suppress(Exception):  # A selection without end has no size.
-            size = settings.get_virtual_vspace(number).get_select_npoints()
-        needed[key] = max(needed.get(key, 0), size if size <= dataset.size else 0)
-    for (file, path), size in needed.items():
+        mappings[key].append(number)
+    findings = [] if is_mapped.all() else [found.frames_never_written(label, 1 - is_mapped.mean())]
+    for (file, path), numbers in mappings.items():
         if "%" in file + path:
             continue
-        places = [holder] if file == "." else places_of(file, holder)
-        if not places:
-            raise InputError(
-                f"{label} keeps frames in {file}, which is missing. "
-                "Copy all the files of the scan into one folder, or wait until it has been written."
-            )
         with ExitStack() as resources:
-            part = str(places[0])
-            opened = dataset.file if file == "." else open_h5py(part, places[0], resources)
-            source = member(opened, path)
+            opened = dataset.file
+            if file != ".":
+                part = _part(label, file, dataset)
+                opened = open_h5py(str(part), part, resources)
+            source, name = member(opened, path), f"{opened.filename}:{path}"
             if not isinstance(source, h5py.Dataset):
                 raise InputError(
-                    f"{label} keeps frames in {part}, which has no {path} that can be opened. "
-                    "Copy all the files of the scan again."
+                    f"{label} keeps frames in {opened.filename}, which has no {path} that can be "
+                    "opened. Copy all the files of the scan again."
                 )
-            if source.size < size:
-                raise truncated(f"{part}:{path}", size, source.size, "values")
-            if source.is_virtual and depth:
-                _check_sources(label, source, depth - 1)
+            used = sum(_values_taken(settings, number, name, source) for number in numbers)
+            gaps = _missing(name, source, depth - 1) if depth else []
+            # A source may have room to spare, of which the scan needs nothing.
+            findings += gaps if used >= source.size or source.is_virtual else []
+    return findings
+
+
+def _part(label: str, file: str, dataset: h5py.Dataset) -> Path:
+    if places := places_of(file, Path(dataset.file.filename)):
+        return places[0]
+    raise InputError(
+        f"{label} keeps frames in {file}, which is missing. "
+        "Copy all the files of the scan into one folder, or wait until it has been written."
+    )
+
+
+def _selected(space: Any, sides: tuple[int, ...]) -> tuple[Any, ...]:
+    """The index of all that a selection touches along the first axes, which have these sides."""
+    if space.get_select_type() != h5py.h5s.SEL_HYPERSLABS:
+        return ()
+    if not space.is_regular_hyperslab():
+        low, high = space.get_select_bounds()
+        return tuple(slice(low[axis], high[axis] + 1) for axis in range(len(sides)))
+    indices = []
+    for side, start, stride, count, block in zip(
+        sides, *space.get_regular_hyperslab(), strict=False
+    ):
+        # A count or a block without end is the largest number.
+        firsts = start + min(stride, side) * np.arange(min(count, side))
+        along = np.add.outer(firsts[firsts < side], np.arange(min(block, side))).ravel()
+        indices.append(along[along < side])
+    return np.ix_(*indices)
+
+
+def _values_taken(settings: Any, number: int, name: str, source: h5py.Dataset) -> int:
+    """How many values this mapping takes from its source, which is refused if it lacks any."""
+    taken = settings.get_virtual_srcspace(number)
+    is_part = taken.get_select_type() == h5py.h5s.SEL_HYPERSLABS
+    is_regular = is_part and taken.is_regular_hyperslab()
+    if is_regular and h5py.h5s.UNLIMITED in itertools.chain(*taken.get_regular_hyperslab()):
+        return source.size
+    size = settings.get_virtual_vspace(number).get_select_npoints()
+    if source.size < size:
+        raise truncated(name, size, source.size, "values")
+    ends = np.add(taken.get_select_bounds()[1], 1) if is_part else source.shape
+    if len(ends) != source.ndim or np.greater(ends, source.shape).any():
+        raise InputError(
+            f"{name} is truncated: it should hold at least {show_shape(ends)} values and holds "
+            f"{show_shape(source.shape)}. Copy it again, or wait until it has been written."
+        )
+    return size

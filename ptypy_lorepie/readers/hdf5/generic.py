@@ -10,6 +10,7 @@ import h5py
 
 from ...errors import InputError
 from ...findings import flag
+from ...findings import readers as found
 from ...units import unit_of
 from .. import records
 from ..container import Container, listing
@@ -21,7 +22,7 @@ from ..scales import Axis, axis_along
 from ..source import FrameSource
 from ..stored import Stored
 from .channels import Channel, channels_of
-from .datasets import Hdf5Array, axis_names, linked, member, unit_text, value, walk, watched
+from .datasets import Hdf5Array, axis_names, linked, member, scaled, unit_text, value, walk, watched
 from .metadata import stated_near
 
 _READERS: Counter[object] = Counter()
@@ -63,17 +64,23 @@ class Hdf5File(Container):
         return False
 
     def frames(self, dataset: str | None) -> FrameSource:
-        if dataset is None and not self.cubes():
+        is_mended = dataset is None and bool(self._dead_links) and not self.cubes()
+        if is_mended:
             for path in self._dead_links:
                 folder, _, key = path.rpartition("/")
                 item = linked(self.name, self.file[folder or "/"], key, self.resources)
                 if isinstance(item, h5py.Dataset):
                     self.arrays += self.channels(Hdf5Array(self.name, path, item))
         series = self._series(dataset)
-        if not series:
-            return super().frames(dataset)
-        source = self.joined(series)
-        source.header = source.header.filled_from(self.header(series[0], source))
+        if series:
+            source = self.joined(series)
+            source.header = source.header.filled_from(self.header(series[0], source))
+        else:
+            source = super().frames(dataset)
+        # What was chosen for want of a name may be the wrong array, or a part of the right one.
+        for path in self._dead_links[:1] if dataset is None and not is_mended else ():
+            file = self.file.get(path, getlink=True).filename
+            source.header = source.header.noting(found.link_broken(path, file))
         return source
 
     def named(self, name: str) -> Stored:
@@ -100,6 +107,10 @@ class Hdf5File(Container):
         if not any(scales) and "DIMENSION_LIST" in dataset.attrs:
             scales = [dimension[0] if len(dimension) else None for dimension in dataset.dims]
         return [axis_of(scale) for scale in scales]
+
+    def holds_spectra(self, array: Stored, axes: Sequence[Axis]) -> bool:
+        is_marked = value(dataset_of(array), "interpretation") == "spectrum"
+        return is_marked or super().holds_spectra(array, axes)
 
     def stated_order(self, array: Stored, axes: Sequence[Axis]) -> bool | None:
         return False if isinstance(array, Channel) else super().stated_order(array, axes)
@@ -187,7 +198,7 @@ def axis_of(coordinates: object) -> Axis:
         return Axis()
     if coordinates.ndim != 1 or not 2 <= coordinates.size <= 2**24:
         return Axis()
-    return axis_along(coordinates[()], unit_text(coordinates))
+    return axis_along(scaled(coordinates, coordinates[()]), unit_text(coordinates))
 
 
 def _is_numeric(dataset: h5py.Dataset) -> bool:

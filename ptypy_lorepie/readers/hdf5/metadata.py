@@ -11,7 +11,7 @@ from ..header import Header
 from ..scales import HIGHEST_BEAM_EV, beam_of_energy, beam_of_wavelength, camera, positive
 from .datasets import member, unit_text, value
 
-# Defocus and rotation are not here: no two programs agree on their signs.
+# Defocus and rotation are only named: no two programs agree on their signs.
 _NAMES: dict[tuple[str, FileKind], str] = {
     ("photon", "energy"): r"photonenergy",
     ("energy", "energy"): r"(beam|incident|electron)?energy",
@@ -37,12 +37,14 @@ def stated_near(file: h5py.File, path: str, with_camera: bool) -> Header:
     A number without a unit is ignored, as on the command line.
     """
     found: dict[str, float] = {}
+    entries: list[tuple[str, object]] = []
     parts = path.split("/")
     for depth in range(len(parts), -1, -1):
         node = member(file, "/".join(parts[:depth]) or "/")
         if node is None:
             continue
         for key, number, unit in _entries(node, depth=3):
+            entries.append((key, number))
             known = unit_of(unit)
             for (quantity, kind), pattern in _NAMES.items():
                 is_named = re.fullmatch(pattern, re.sub(r"[^a-z]", "", key.lower()))
@@ -59,7 +61,7 @@ def stated_near(file: h5py.File, path: str, with_camera: bool) -> Header:
     )
     if with_camera:
         header = header.filled_from(camera(*map(found.get, ("distance", "height", "pitch"))))
-    return replace(header, reciprocal_pixel=found.get("reciprocal_pixel"))
+    return replace(header, reciprocal_pixel=found.get("reciprocal_pixel")).naming_unread(entries)
 
 
 def _entries(node: h5py.HLObject, depth: int) -> Iterator[tuple[str, object, str]]:
@@ -76,8 +78,7 @@ def _entries(node: h5py.HLObject, depth: int) -> Iterator[tuple[str, object, str
             text := re.fullmatch(r"([\d.]+(?:e[-+]?\d+)?)(.+)", stated)
         ):
             yield key, text[1], text[2]  # energy = "300 keV"
-        if item is not None:
-            yield key, stated, unit_text(item)
+        yield key, stated, "" if item is None else unit_text(item)
         if unit := value(node, f"{key}_units") or value(node, f"{key}_unit"):
             yield key, stated, str(unit)
         if suffixed := re.fullmatch(r"(.+)[_ ]([^_ ]+)", key):

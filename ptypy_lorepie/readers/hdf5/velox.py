@@ -78,6 +78,7 @@ class VeloxFile(Hdf5File):
     def header(self, array: Stored, source: FrameSource) -> Header:
         optics = _metadata(array).get("Optics", {})
         header = electron_beam(positive(optics.get("AccelerationVoltage")))
+        header = header.naming_unread(_metadata(array).get("Scan", {}).items())
         if self.axes(array)[-1].kind != "length":
             return header.stating(camera_length=positive(optics.get("CameraLength")))
         return header.noting(found.frames_are_images())
