@@ -40,7 +40,7 @@ _BLAMES = (
     | {"thick", "thickness_measured", "tilt_left", "incoherent_source", "source_measured"}
     | {"scale_far_off", "scale_contradicted", "scale_refined", "disc_contradicts_optics"}
     | {"drift_left", "positions_far_astray", "negative_image", "negative_by_slices"}
-    | {"not_settled", "high_floor"}
+    | {"not_settled", "high_floor", "file_pixel_far_off"}
 )
 """What such frames feign."""
 

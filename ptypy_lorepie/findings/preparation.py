@@ -35,10 +35,61 @@ def energy_of_xrays(energy_ev: float, origin: str) -> str:
     )
 
 
+@warning("xray")
+def file_photons_overruled(file_energy_ev: float, energy_ev: float) -> str:
+    return (
+        f"The file states photons of {show(file_energy_ev, 'keV')}, but the given "
+        f"{show(energy_ev, 'keV')} is taken as an electron's. Add {flag('xray', True)} if it is a "
+        f"photon's, or {flag('xray', False)} to confirm electrons."
+    )
+
+
+@warning("energy")
+def energy_of_the_other_beam(energy_ev: float, xray: bool) -> str:
+    stated, given = ("photons", "electrons") if xray else ("electrons", "photons")
+    return (
+        f"{_energy(energy_ev, 'file')} seems meant for {stated}, and is used for {given}. "
+        f"Confirm or mend it with {flag('energy')}."
+    )
+
+
 def _energy(energy_ev: float, origin: str) -> str:
     unit = "eV" if energy_ev < 1e3 else "keV" if energy_ev < 1e6 else "MeV"
     whose = "The file's" if origin == "file" else "The"
     return f"{whose} energy of {show(energy_ev, unit)}"
+
+
+@note("semiangle")
+def scale_from_file(semiangle: float) -> str:
+    return (
+        "The image's scale follows the file's detector pixel, which is often nominal. By it, the "
+        f"semi-angle is {show(semiangle, 'mrad')}: give {flag('semiangle')} if you know better."
+    )
+
+
+@note("detector_pixel")
+def file_pixel_yields(stated: float, measured: float) -> str:
+    return _pixel_replaced(stated, measured)
+
+
+@warning("semiangle", "detector_pixel")
+def file_pixel_far_off(stated: float, measured: float) -> str:
+    return f"{_pixel_replaced(stated, measured)} They are far apart, so check the semi-angle."
+
+
+def _pixel_replaced(stated: float, measured: float) -> str:
+    return (
+        f"The given semi-angle and the disc make the detector pixel {show(measured, 'urad')}. The "
+        f"file's {show(stated, 'urad')} is taken as nominal: see {flag('detector_pixel')}."
+    )
+
+
+@note("semiangle")
+def file_semiangle_yields(stated: float, measured: float) -> str:
+    return (
+        f"The detector pixel and the disc make the semi-angle {show(measured, 'mrad')}. The "
+        f"file's {show(stated, 'mrad')} is taken as nominal: see {flag('semiangle')}."
+    )
 
 
 @warning("semiangle")
@@ -60,9 +111,9 @@ def disc_contradicts_optics(
 def no_pattern() -> str:
     return (
         "The frames show no disc or other diffraction pattern: their mean is nearly uniform. They "
-        "may be constant, dark frames, noise or images of the specimen, or the file may have the "
-        f"detector's axes first. Check the file and {flag('dataset')}. If the disc overfills "
-        f"the detector, give {flag('probe')}."
+        "may be constant, dark frames, noise, spectra or images of the specimen, or the file may "
+        f"have the detector's axes first. Check the file and {flag('dataset')}. If the disc "
+        f"overfills the detector, give {flag('probe')}."
     )
 
 

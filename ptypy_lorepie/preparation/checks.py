@@ -1,6 +1,7 @@
 """Values that no experiment can have, frames without a pattern, and a probe that does not suit."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -63,7 +64,8 @@ def pattern_warnings(cleaned: CleanFrames, geometry: Geometry, has_probe: bool) 
     )
     levels = smooth / share
     if levels.max() < _LEAST_CONTRAST * np.quantile(levels, 0.1):
-        return [say.no_pattern()]
+        # Only a probe that is known can make an image of a disc that overfills the detector.
+        return [replace(say.no_pattern(), level="warning" if has_probe else "fault")]
     return [] if geometry.xray or geometry.in_pixels or has_probe else [say.no_disc()]
 
 

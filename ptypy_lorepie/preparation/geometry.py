@@ -1,4 +1,7 @@
-"""The optics and the scan's orientation: as given, else from the file, else measured."""
+"""The optics and the scan's orientation: as given, else from the file, else measured.
+
+No value of a file overrules one that is given, not even by way of another that follows from it.
+"""
 
 import math
 from typing import Any
@@ -17,7 +20,12 @@ from ..settings import Settings
 _DISC_TOLERANCE = 0.1
 _SAME_ANGLE = 0.02
 """Camera lengths are quoted to two or three digits."""
+_MEASURED_SHARE, _MEASURED_PX = 0.015, 0.2
+"""A file's scale that fits the disc's radius as closely as either is as good as the disc."""
+_SAME_BEAM = 0.1
 _USUAL_XRAY_BELOW_EV = 20e3
+_REPLACEABLE = {"energy", "step", "detector_pixel", "rotation", "defocus"}
+_REPLACEABLE |= {"positions", "scan_shape", "mask", "dark"}
 _ELECTRON_ENERGIES_EV = (1e3, 3e6)
 _PHOTON_ENERGIES_EV = (0.5, 150e3)
 
@@ -26,6 +34,12 @@ def stated_geometry(
     settings: Settings, header: Header, unit: Unit, findings: list[Finding]
 ) -> Geometry:
     """What the user and the file say. Refused at once if it lacks what no frame can tell."""
+    for each in header.findings:
+        # A doubt of the file's value is idle once the user has given one.
+        if each in findings and any(
+            settings.value(name) is not None for name in _REPLACEABLE & each.remedy.keys()
+        ):
+            findings.remove(each)
     given, geometry = settings.geometry, merged_geometry(settings.geometry, header, unit, findings)
     missing = []
     if geometry.energy_ev is None:
@@ -61,6 +75,7 @@ def merged_geometry(
     if unit != "step":
         for values in (own, in_file):
             values["step"] = values["slow_step"] = None
+    in_file["xray"] = _file_beam(given, header.geometry, findings)
     geometry = with_camera(Geometry().filled("given", **own), header, findings)
     geometry = geometry.filled("file", **in_file)
     findings += _energy_doubts(geometry)
@@ -74,6 +89,22 @@ def merged_geometry(
     if length and pitch and geometry.semiangle is None:
         geometry = geometry.filled("file", detector_pixel=pitch / length)
     return geometry
+
+
+def _file_beam(given: Geometry, stated: Geometry, findings: list[Finding]) -> bool | None:
+    """Whether the file's beam is of photons. That belongs to its energy, and not to any other."""
+    if stated.xray is None or stated.energy_ev is None:
+        return stated.xray
+    if given.energy_ev is None:
+        if given.xray not in (None, stated.xray):
+            findings.append(say.energy_of_the_other_beam(stated.energy_ev, stated.xray))
+        return stated.xray
+    is_usual = stated.xray == (given.energy_ev < _USUAL_XRAY_BELOW_EV)
+    if is_usual or math.isclose(given.energy_ev, stated.energy_ev, rel_tol=_SAME_BEAM):
+        return stated.xray
+    if stated.xray and given.xray is None:
+        findings.append(say.file_photons_overruled(stated.energy_ev, given.energy_ev))
+    return None
 
 
 def camera_of(header: Header) -> tuple[float | None, float | None]:
@@ -104,13 +135,17 @@ def with_camera(given: Geometry, header: Header, findings: list[Finding]) -> Geo
         return geometry
     pixel = pitch / length
     if given.detector_pixel and not math.isclose(pixel, given.detector_pixel, rel_tol=_SAME_ANGLE):
+        if given.camera_length is None or given.pixel_pitch is None:
+            have = "camera_length" if given.camera_length else "pixel_pitch"
+            findings.append(say.camera_unused(have))
+            return given
         raise InputError(
             f"{flag('pixel_pitch', units.show(pitch, 'um'))} at "
             f"{flag('camera_length', units.show(length, 'mm'))} spans {units.show(pixel, 'urad')}, "
             f"but {flag('detector_pixel')} is {units.show(given.detector_pixel, 'urad')}. Leave "
             "one out."
         )
-    return geometry.filled("given", detector_pixel=pixel)
+    return geometry.filled(geometry.origins["camera_length"], detector_pixel=pixel)
 
 
 def _energy_doubts(geometry: Geometry) -> list[Finding]:
@@ -141,13 +176,30 @@ def with_disc(geometry: Geometry, disc: Disc | None, findings: list[Finding]) ->
                 "The mean frame shows no bright-field disc, so the semi-angle cannot tell the size "
                 "of a detector pixel. If the disc overfills the detector, or these are other "
                 "diffraction patterns, give "
-                f"{flag('detector_pixel')}. If not, check {flag('dataset')}, and that the file's "
-                "last two axes are the detector's."
+                f"{flag('detector_pixel')}. If they are images or spectra, check the file and "
+                f"{flag('dataset')}, and that the last two axes are the detector's."
             )
         return geometry
     if pixel is None:
         return geometry.filled("measured", detector_pixel=semiangle and semiangle / disc.radius_px)
-    if semiangle and contradicts_disc(geometry, disc):
+    origins, radius = geometry.origins, disc.radius_px
+    # Lenses make an electron's camera length nominal. An X-ray detector's distance is measured.
+    is_nominal = origins.get("detector_pixel") == "file" and not geometry.xray
+    if semiangle is None:
+        if is_nominal:
+            findings.append(say.scale_from_file(pixel * radius))
+    elif math.isclose(semiangle / pixel, radius, rel_tol=_MEASURED_SHARE, abs_tol=_MEASURED_PX):
+        return geometry
+    elif is_nominal and origins.get("semiangle") == "given":
+        said = say.file_pixel_far_off if contradicts_disc(geometry, disc) else say.file_pixel_yields
+        findings.append(said(pixel, semiangle / radius))
+        return geometry.with_values("measured", detector_pixel=semiangle / radius)
+    elif origins.get("semiangle") == "file" and not (
+        origins.get("detector_pixel") == "file" and contradicts_disc(geometry, disc)
+    ):
+        findings.append(say.file_semiangle_yields(semiangle, pixel * radius))
+        return geometry.with_values("measured", semiangle=pixel * radius)
+    elif contradicts_disc(geometry, disc):
         remedy = {"detector_pixel": units.show(semiangle / disc.radius_px, "urad")}
         if geometry.pixel_pitch and geometry.camera_length:
             length = geometry.pixel_pitch * disc.radius_px / semiangle
