@@ -117,11 +117,17 @@ class Rings:
         centres = np.random.default_rng(0).permutation(centres_px[np.lexsort(centres_px.T)])
         weights = ndimage.map_coordinates(self._taper, centres.T, order=1)
         centres, weights = (each[weights > 0][:_MOST_POSITIONS] for each in (centres, weights))
-        down, across = (
-            phasor(2 * np.pi * (np.outer(fft.fftfreq(side), along) % 1))
-            for side, along in zip(self._shape, centres.T, strict=True)
+        rows, columns = self._shape
+        cycles = (
+            np.outer(fft.fftfreq(rows), centres[:, 0]),
+            np.outer(fft.rfftfreq(columns), centres[:, 1]),
         )
-        power = np.abs(down * weights.astype(np.float32) @ across.T) ** 2
+        down, across = (
+            phasor(2 * np.pi * (each - np.rint(each)).astype(np.float32)) for each in cycles
+        )
+        half = np.abs(down * weights.astype(np.float32) @ across.T) ** 2
+        # The power at -k is the same.
+        power = np.c_[half, half[-np.arange(rows), (columns - 1) // 2 : 0 : -1]]
         peaks = ndimage.binary_dilation(fft.fftshift(power > _LATTICE_POWER * np.sum(weights**2)))
         labels = fft.ifftshift(ndimage.label(peaks)[0])
         return (labels > 0) & (labels != labels[0, 0])

@@ -10,13 +10,13 @@ from scipy import fft
 from .coherence import with_source_modes
 from .compiled.frames import Frames, suits_kernels
 from .fallback import loading, with_fallback
-from .forward import ForwardModel, blurred, patch_at
+from .forward import ForwardModel, patch_at
 from .multislice import to_entrance
 from .scan import FarField, Scan
 
 _BATCH_PIXELS = 2**16
 """The waves of a larger batch would not stay in the processor's cache."""
-_COMPILED_BATCH, _FEWEST_COMPILED_WAVES = 16, 32
+_COMPILED_BATCH_PIXELS, _FEWEST_COMPILED_WAVES = 2**18, 32
 
 
 def predict(
@@ -46,7 +46,8 @@ def predict(
         isinstance(scan.optics, FarField) and suits_kernels(scan)
     ):
         return plain()
-    return with_fallback(lambda: fill(batches.compiled, _COMPILED_BATCH), plain)
+    size = max(_COMPILED_BATCH_PIXELS // scan.probe.size, 4)
+    return with_fallback(lambda: fill(batches.compiled, size), plain)
 
 
 class _Batches:
@@ -66,8 +67,8 @@ class _Batches:
         of_probe, of_patch = scan.shared_shift(self.shifts[batch])
         probes = scan.probe
         if of_probe.any():
-            distinct, which = np.unique(of_probe, axis=0, return_inverse=True)
-            probes = _shifted_each(self._spectrum, distinct)[which.ravel()]
+            distinct, which = _runs(of_probe)
+            probes = _shifted_each(self._spectrum, distinct)[which]
         if self._patches is None:
             seen = np.array([patch_at(scan.obj, at, probes.shape) for at in self._corners[batch]])
         else:
@@ -78,7 +79,7 @@ class _Batches:
     def compiled(self, batch: NDArray) -> None:
         with loading():
             from .compiled.prediction import intensities
-            from .compiled.workspace import aligned_floats, make_workspace
+            from .compiled.workspace import make_workspace
         scan, own, (rows, columns) = self._scan, self._own, self.frames.shape[1:]
         if not hasattr(own, "space"):
             own.space = make_workspace(scan)
@@ -89,15 +90,19 @@ class _Batches:
             corners = np.outer(np.arange(len(batch)), (rows, 0))
         if corners.min() < 0 or (np.add(corners, (rows, columns)) > obj.shape[1:]).any():
             raise IndexError("A frame's patch lies outside the object.")
-        distinct, which = np.unique(self.shifts[batch], axis=0, return_inverse=True)
+        distinct, which = _runs(self.shifts[batch])
         probes = np.ascontiguousarray(_shifted_each(own.spectrum, distinct))
         table = Frames.of_descan(descan if scan.has_descan else descan[:0])
-        out = aligned_floats(len(batch) * rows * columns)
-        intensities(
-            own.space, table, corners, which.ravel(), np.ascontiguousarray(obj), probes, out
-        )
-        arriving = blurred(out.reshape(-1, columns, rows).swapaxes(1, 2), scan.blur_px)
-        self.frames[batch] = arriving + self._model.detector.background_at(descan)
+        obj = np.ascontiguousarray(obj)
+        intensities(own.space, table, corners, which, obj, probes, batch, self.frames)
+        if self._model.detector.background is not None:
+            self.frames[batch] += self._model.detector.background_at(descan)
+
+
+def _runs(shifts_px: NDArray) -> tuple[NDArray, NDArray]:
+    """The distinct ones among sorted shifts, and which of them each is."""
+    is_new = np.r_[True, (shifts_px[1:] != shifts_px[:-1]).any(axis=1)]
+    return shifts_px[is_new], np.cumsum(is_new) - 1
 
 
 def _shifted_each(spectra: NDArray, shifts_px: NDArray) -> NDArray:

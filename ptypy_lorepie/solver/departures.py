@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import product
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +14,7 @@ from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
 from .rings import Rings
 
-_PIXELS_AT_ONCE = 2**23
+_PIXELS_AT_ONCE = 2**22
 _LEAST_VARIANCE = 0.05
 """Of the average pixel's mean. It keeps a stray count in a dark pixel from ruling the score."""
 
@@ -39,20 +39,23 @@ class Departures:
         still = replace(self._empty, instrument=self._empty.instrument.without("descan"))
         (self._still,) = predict(still.at(np.zeros((1, 2))))
         self.binning = max(math.ceil(max(self._still.shape) / most_side), 1)
+        size = max(_PIXELS_AT_ONCE // self._still.size, 1)
+        self._batches = [slice(at, at + size) for at in range(0, len(scan.frames), size)]
         shape, whole = np.array(self._still.shape) // self.binning, self.binning**2
         self._valid = np.full((len(scan.frames), *shape), whole, np.min_scalar_type(whole))
-        if scan.masks is not None:
-            for frame, pixels in enumerate(self._valid):
-                pixels[:] = binned(np.asarray(scan.mask(frame)), self.binning)
-        self._batches = np.arange(len(scan.frames)) // max(_PIXELS_AT_ONCE // self._still.size, 1)
+        for batch in self._batches if scan.masks is not None else ():
+            self._valid[batch] = binned(self._masks(batch), self.binning)
+        self._uses = pool.sum(self._valid.sum(axis=0, dtype=float))
         self._kept: dict[int, NDArray] = {}
-        for each in () if self._batches.any() else (scan, self._empty)[: 1 + scan.has_descan]:
+        for each in (scan, self._empty)[: 1 + scan.has_descan] if len(self._batches) == 1 else ():
             self._kept[id(each)] = predict(each, subpixel, pool.map)
-        self.measured, self.mean = self._centred(scan.frames)
+        self.measured, self.mean = self._centred(
+            np.asarray(scan.frames[at]) for at in self._batches
+        )
         floor = _LEAST_VARIANCE * (np.abs(self.mean).mean() or 1)
         self.deviation = np.sqrt(np.abs(self.mean) + floor)
         self.measured /= self.deviation
-        self.predicted, model = self._centred(self.expected(scan))
+        self.predicted, model = self._centred(self._expected(scan))
         self.predicted /= self.deviation
         # Unlike `deviation`, these hold none of the frames' noise, which would bias a regression.
         self.least_variance = floor + np.abs(self.mean - model).mean()
@@ -61,20 +64,17 @@ class Departures:
     def part(self, chosen: NDArray[np.bool_]) -> "Departures":
         return Departures(self.scan.subset(chosen), self._pool, self._subpixel, self._most_side)
 
-    def expected(self, scan: Scan, patches: NDArray | None = None) -> Iterator[NDArray]:
-        """The whole frames that a variant of the scan gives, of which few are held at a time."""
-        for batch in np.unique(self._batches):
-            if id(scan) in self._kept:
-                yield from self._kept[id(scan)]
-            else:
-                some = scan.subset(self._batches == batch)
-                own = None if patches is None else patches[self._batches == batch]
-                yield from predict(some, self._subpixel, self._pool.map, own)
+    def expected(self) -> Iterator[NDArray]:
+        """The whole frames that the scan gives, of which few are held at a time."""
+        return chain.from_iterable(self._expected(self.scan))
 
     def derivative(self, changed: Scan, amount: float, patches: NDArray | None = None) -> NDArray:
         """That of `predicted`, from a scan that is `changed` by a small `amount` of something."""
-        frames = self._centred(self.expected(changed, patches))[0]
-        return (frames / self.deviation - self.predicted) / amount
+        frames = self._centred(self._expected(changed, patches))[0]
+        frames /= self.deviation
+        frames -= self.predicted
+        frames /= amount
+        return frames
 
     def matched(self) -> NDArray:
         """`predicted`, with the factor for each ring of frequencies that fits `measured` best.
@@ -87,24 +87,43 @@ class Departures:
         cross, own = self._pool.sum(sums)
         return fft.irfft2(predicted * (cross.clip(0) / (own + 1e-30)), self.mean.shape)
 
-    def _centred(self, frames: Iterable[NDArray]) -> tuple[NDArray, NDArray]:
+    def _expected(self, scan: Scan, patches: NDArray | None = None) -> Iterator[NDArray]:
+        """Each batch of the frames that a variant of the scan gives."""
+        numbers = np.arange(len(scan.frames))
+        for batch in self._batches:
+            if id(scan) in self._kept:
+                yield self._kept[id(scan)]
+            else:
+                some = scan.subset(np.isin(numbers, numbers[batch]))
+                own = None if patches is None else patches[batch]
+                yield predict(some, self._subpixel, self._pool.map, own)
+
+    def _masks(self, batch: slice) -> NDArray:
+        """One for each frame, or one for all."""
+        masks = self.scan.masks
+        assert masks is not None
+        return np.asarray(masks if np.ndim(masks[0]) == 1 else masks[batch], bool)
+
+    def _centred(self, batches: Iterable[NDArray]) -> tuple[NDArray, NDArray]:
         """The frames, masked, binned and less their mean over all ranks, and that mean."""
-        stack, vacuum = np.empty(self._valid.shape, np.float32), self.expected(self._empty)
-        for frame, image in enumerate(frames):
-            mask = self.scan.mask(frame)
-            image = image if mask is None else np.where(mask, image, 0)
+        stack, vacuum = np.empty(self._valid.shape, np.float32), self._expected(self._empty)
+        is_masked = self.scan.masks is not None
+        for batch, images in zip(self._batches, batches, strict=True):
+            valid = self._masks(batch) if is_masked else np.True_
+            images = np.where(valid, images, 0) if is_masked else images
             if self.scan.has_descan:  # It would be predicted, whatever the object.
-                moved, valid = next(vacuum), True if mask is None else mask
+                moved = next(vacuum)
                 # Each at its own brightness: a specimen absorbs, and a probe's scale is arbitrary.
-                share = np.vdot(moved, image) / (np.vdot(moved * valid, moved) or 1)
-                image = image - share * (moved - self._still) * valid
-            stack[frame] = binned(image, self.binning)
-        total, uses = self._pool.sum(
-            np.array([stack.sum(axis=0, dtype=float), self._valid.sum(axis=0)])
-        )
-        mean = np.asarray(total / np.maximum(uses, 1), np.float32)
-        for frame, pixels in enumerate(self._valid):
-            stack[frame] -= mean * pixels
+                shared, own = (
+                    np.einsum("fyx,fyx->f", moved, each) for each in (images, moved * valid)
+                )
+                share = shared / np.where(own, own, 1)
+                images = images - share[:, None, None] * (moved - self._still) * valid
+            stack[batch] = images if self.binning == 1 else binned(images, self.binning)
+        total = self._pool.sum(stack.sum(axis=0, dtype=float))
+        mean = np.asarray(total / np.maximum(self._uses, 1), np.float32)
+        for batch in self._batches:
+            stack[batch] -= mean * (self._valid[batch] if is_masked else self.binning**2)
         return stack, mean
 
 
@@ -115,10 +134,13 @@ def at_steady_current(departures: NDArray, pattern: NDArray) -> NDArray:
     return departures
 
 
-def binned(image: NDArray, factor: int) -> NDArray[np.float32]:
+def binned(images: NDArray, factor: int) -> NDArray[np.float32]:
     """Sums over squares of pixels. Rows and columns that fill no square are dropped."""
-    rows, columns = (side // factor * factor for side in image.shape)
-    total = np.zeros((rows // factor, columns // factor), np.float32)
-    for down, across in product(range(factor), repeat=2):
-        total += image[down:rows:factor, across:columns:factor]
+    rows, columns = (side // factor * factor for side in images.shape[-2:])
+    bands = images[..., :rows:factor, :].astype(np.float32)
+    for down in range(1, factor):
+        bands += images[..., down:rows:factor, :]
+    total = bands[..., :columns:factor].copy()
+    for across in range(1, factor):
+        total += bands[..., across:columns:factor]
     return total

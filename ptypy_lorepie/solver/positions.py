@@ -30,6 +30,7 @@ _MEASURED_SHARE = 0.5
 # A hologram may measure all of it, and in detail so fine that smoothing halves its slope.
 _NEAR_FIELD_SHARE = 2.0
 _SETTLED_PX = 0.01
+_PIXELS_AT_ONCE = 2**16
 
 
 @dataclass
@@ -152,30 +153,44 @@ def pulls_on_positions(scan: Scan, pool: WorkerPool) -> tuple[NDArray, NDArray, 
     modulus = np.sqrt(power(scan.probe).sum(axis=0))
     exact = scan.shifts_px()
     shifts = exact if near else rounded_shifts(exact)
-    by_shift = np.lexsort(shifts.T)
+    of_probe, of_patch = scan.shared_shift(shifts)
+    order, size = np.lexsort(of_probe.T), max(_PIXELS_AT_ONCE // (len(scan.obj) * modulus.size), 1)
+    alike = np.split(order, np.flatnonzero(np.diff(of_probe[order], axis=0).any(axis=1)) + 1)
+    batches = [same[at : at + size] for same in alike for at in range(0, len(same), size)]
 
-    def work(job: tuple[NDArray, GradientModel]) -> None:
-        frames, model = job
-        probe, shift = entering, np.zeros(2)
-        for frame in frames:
-            of_probe, of_patch = scan.shared_shift(shifts[frame])
-            if (shift != of_probe).any():
-                probe, shift = shifted(entering, of_probe), of_probe
-            patch = shifted(patch_at(scan.obj, corners[frame], shape).copy(), of_patch)
-            sums, zero = Gradients.zeros(patch, probe), np.zeros((1, 2), np.int64)
-            errors = model.add(np.array([frame]), zero, zero[:, 0], patch, probe, sums)
-            misfits[frame] = errors[0, 2]
-            slope = shifted(patch_at(slopes, corners[frame], shape), of_patch)
-            # Slices move together, so their changes to the wave add before they are squared.
-            lit = ((slope / patch).sum(1) if scan.slices > 1 else slope) * modulus
-            lit = lit.reshape(2, -1)
-            gradients[frame] = (slope.reshape(2, -1) @ sums.obj[0].conj().ravel()).real
-            curvatures[frame] = share * (lit @ lit.conj().T).real
+    def seen(images: NDArray, frames: NDArray) -> NDArray:
+        """(..., frame, row, column)."""
+        patches = (shifted(patch_at(images, corners[n], shape), of_patch[n]) for n in frames)
+        return np.stack(list(patches), axis=-3)
 
-    threads = GradientModel.for_threads(scan, pool.workers)
-    pool.map(work, zip(np.array_split(by_shift, pool.workers), threads, strict=True))
+    def pull(frames: NDArray, model: GradientModel) -> None:
+        patches, slope = seen(scan.obj, frames), seen(slopes, frames)
+        # One under the other, they make an object in which no two frames overlap.
+        obj, places = patches.reshape(len(patches), -1, shape[2]), np.arange(len(frames))
+        probe = shifted(entering, of_probe[frames[0]])
+        sums = Gradients.zeros(obj, probe)
+        errors = model.add(frames, np.outer(places, (shape[1], 0)), 0 * places, obj, probe, sums)
+        misfits[frames] = errors[:, 2]
+        # Slices move together, so their changes to the wave add before they are squared.
+        lit = ((slope / patches).sum(1) if scan.slices > 1 else slope) * modulus
+        gradients[frames] = (
+            _by_frame(slope) @ _by_frame(sums.obj[0].reshape(1, *patches.shape)).swapaxes(1, 2)
+        )[..., 0]
+        lit = _by_frame(lit)
+        curvatures[frames] = share * (lit @ lit.swapaxes(1, 2))
+
+    models = GradientModel.for_threads(scan, pool.workers)
+    pool.map(
+        lambda n: [pull(each, models[n]) for each in batches[n :: len(models)]], range(len(models))
+    )
     # The gradient was taken at the rounded shift.
     return gradients - np.einsum("fab,fb->fa", curvatures, exact - shifts), curvatures, misfits
+
+
+def _by_frame(waves: NDArray) -> NDArray:
+    """(n, ..., frame, row, column) as (frame, n, real numbers), whose product is Re(a conj b)."""
+    flat = np.ascontiguousarray(np.moveaxis(waves, -3, 0)).reshape(waves.shape[-3], len(waves), -1)
+    return flat.view(flat.real.dtype)
 
 
 def margin_px(scan_side: int) -> int:

@@ -80,7 +80,7 @@ class Scores:
             flat = change.reshape(len(change), -1)
             weighed = flat * weights
             residual = sample.measured[frame] - sample.predicted[frame]
-            own.append(np.c_[weighed @ flat.T, weighed @ residual.ravel()])
+            own.append(np.column_stack([weighed @ flat.T, weighed @ residual.ravel()]))
         centres = all_centres(sample.scan, pool)
         order = by_position(centres)
         rows = np.array([row for part in pool.gather(own) for row in part], float)[order]

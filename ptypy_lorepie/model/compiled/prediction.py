@@ -1,14 +1,33 @@
-"""The compiled form of `model.prediction`, up to the detector's face."""
+"""The compiled form of `model.prediction`, but for any background."""
 
 from numpy.typing import NDArray
 
-from .compiler import entry
+from .blur import blur
+from .compiler import entry, inner
 from .forward import aim, detect_band, through_slices, transform_columns
 from .frames import Frames
-from .memory import pointer
+from .memory import pointer, transpose
 from .rows import take_probe
+from .transforms import Pointer
 from .vectors import LANES
-from .workspace import Workspace
+from .workspace import COLUMN_GAP, HALO, Workspace
+
+
+@inner
+def _read_out(space: Workspace, out: Pointer) -> None:
+    rows, columns, blurs = space.y.length, space.x.length, len(space.taps) > 1
+    lines, sharp = pointer(space.lines), pointer(space.intensities) + HALO
+    step = rows + COLUMN_GAP if blurs else LANES
+    if blurs:
+        for row in range(0, rows, LANES):
+            detect_band(space, row, lines, sharp + row, step)
+        blur(space, sharp, sharp + columns * step, step)
+    for row in range(0, rows, LANES):
+        if not blurs:
+            detect_band(space, row, lines, sharp, step)
+        band = sharp + (columns * step + row) if blurs else sharp
+        for column in range(0, columns, LANES):
+            transpose(band + column * step, step, out + (row * columns + column), columns)
 
 
 @entry
@@ -19,9 +38,10 @@ def intensities(
     which: NDArray,
     obj: NDArray,
     probes: NDArray,
+    places: NDArray,
     out: NDArray,
 ) -> None:
-    """Write each frame to `out`, transposed. It has the probe that `which` names."""
+    """Write each frame to its place in `out`. It has the probe that `which` names."""
     slices, stride, rows = len(obj), 2 * obj.shape[2], space.y.length
     pixels, tilted = rows * space.x.length, slices > 1 or len(frames.descan) > 0
     for frame in range(len(corners)):
@@ -32,5 +52,4 @@ def intensities(
         if tilted:
             aim(space, frames, frame)
         transform_columns(space, tilted, False)
-        for row in range(0, rows, LANES):
-            detect_band(space, row, pointer(space.lines), pointer(out) + frame * pixels + row, rows)
+        _read_out(space, pointer(out) + places[frame] * pixels)

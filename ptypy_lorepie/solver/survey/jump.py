@@ -4,7 +4,6 @@ The object tears to fit both sides, so the frames hardly pull across the seam. I
 either side of each seam give a first-order image of their own, and the two are laid on each other.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -45,7 +44,7 @@ _OUTLIER, _HARMLESS = 4.0, 0.25
 def with_jump(scan: Scan, rows: Rows, pool: WorkerPool) -> Scan | None:
     """With an empty object, and the late frames moved, if a trial at the seam bears that out."""
     halves = _strips(scan, rows, pool)
-    seams = np.array([list(_seams(scan, strips, pool)) for strips in halves])
+    seams = np.array([_seams(scan, strips, pool) for strips in halves])
     shifts, gains = seams[..., :2] - np.median(seams[..., :2], axis=(0, 1)), seams[..., 2]
     deviation = float(_DEVIATIONS_PER_MEDIAN * np.median(np.abs(shifts)))
     width = resolution_px(scan)
@@ -141,35 +140,36 @@ def _strips(scan: Scan, rows: Rows, pool: WorkerPool) -> list[list[NDArray]]:
     return [before, [row[len(row) // 2 :][:_ROW_FRAMES] for row in whole]]
 
 
-def _seams(scan: Scan, strips: list[NDArray], pool: WorkerPool) -> Iterator[NDArray]:
+def _seams(scan: Scan, strips: list[NDArray], pool: WorkerPool) -> list[NDArray]:
     """How far the later side of each seam must move to lie on the earlier, and what that gains."""
     corners, shape = all_corners(scan, pool), scan.probe.shape[1:]
     fractions = all_centres(scan, pool) - corners
     thin = replace(scan, obj=scan.obj[:1], instrument=scan.instrument.without("slices"))
-    (model,), start = (
-        GradientModel.for_threads(thin, 1),
-        sum(pool.gather(len(scan.frames))[: pool.rank]),
-    )
+    start, count = sum(pool.gather(len(scan.frames))[: pool.rank]), pool.workers
+    models, lows = GradientModel.for_threads(thin, count), [corners[s].min(axis=0) for s in strips]
 
-    def tile_of(strip: NDArray) -> tuple[NDArray, NDArray]:
-        """Its corner, and there the gradient in an empty object's phase, and the illumination."""
-        low = corners[strip].min(axis=0)
+    def tile_of(row: int) -> NDArray:
+        """The gradient in an empty object's phase, and the illumination, from this rank's frames."""
+        strip = strips[row]
         empty = np.ones((1, *(np.ptp(corners[strip], axis=0) + shape)), scan.obj.dtype)
         sums = Gradients.zeros(empty, scan.probe)
         own = strip[(strip >= start) & (strip < start + len(scan.frames))]
         if len(own):
-            model.add(own - start, corners[own] - low, 0 * own, empty, scan.probe, sums)
-        return low, pool.sum(np.array([sums.obj[0, 0].imag, sums.object_illumination]))
+            places = corners[own] - lows[row]
+            models[row % count].add(own - start, places, 0 * own, empty, scan.probe, sums)
+        return np.array([sums.obj[0, 0].imag, sums.object_illumination])
 
-    tiles: list[tuple[NDArray, NDArray]] = []
-    for row, strip in enumerate(strips):
-        tiles = [*tiles[1 - 2 * _ROWS_A_SIDE :], tile_of(strip)]
-        if len(tiles) == 2 * _ROWS_A_SIDE:
-            middle = row + 1 - _ROWS_A_SIDE
-            sides = strips[middle - _ROWS_A_SIDE : middle], strips[middle : row + 1]
-            # The frames were placed on whole pixels.
-            early, late = (fractions[np.concatenate(side)].mean(axis=0) for side in sides)
-            yield _shift_between(tiles, min(shape) // 4) + np.r_[early - late, 0]
+    shares = pool.map(lambda n: list(map(tile_of, range(n, len(strips), count))), range(count))
+    tiles = [(low, pool.sum(shares[row % count][row // count])) for row, low in enumerate(lows)]
+
+    def seam_before(row: int) -> NDArray:
+        first, end = row - _ROWS_A_SIDE, row + _ROWS_A_SIDE
+        # The frames were placed on whole pixels.
+        sides = strips[first:row], strips[row:end]
+        early, late = (fractions[np.concatenate(side)].mean(axis=0) for side in sides)
+        return _shift_between(tiles[first:end], min(shape) // 4) + np.r_[early - late, 0]
+
+    return pool.share(seam_before, range(_ROWS_A_SIDE, len(strips) - _ROWS_A_SIDE + 1))
 
 
 def _shift_between(tiles: list[tuple[NDArray, NDArray]], reach: int) -> NDArray:
@@ -181,12 +181,12 @@ def _shift_between(tiles: list[tuple[NDArray, NDArray]], reach: int) -> NDArray:
         patch_at(sides[number // _ROWS_A_SIDE], corner - low, tile.shape)[:] += tile
     images, lit = sides.swapaxes(0, 1)
     seen = (lit > _WELL_LIT * lit.max()).astype(np.float32)
-    early, late = images * seen
-    firsts, seconds = fft.rfft2(
-        [[early, early**2, seen[0], seen[0]], [late, seen[1], late**2, seen[1]]]
-    )
+    images = images * seen
+    (early, late), squares, seen = fft.rfft2(np.array([images, images**2, seen]))
+    crosses = [early, squares[0], seen[0], seen[0]] * np.conj([late, seen[1], squares[1], seen[1]])
     lags = np.arange(-reach, reach + 1)
-    shared, *powers, area = fft.irfft2(firsts * seconds.conj(), shape)[:, lags[:, None], lags]
+    near_rows = fft.ifft(crosses, axis=1, overwrite_x=True)[:, lags]
+    shared, *powers, area = fft.irfft(near_rows, shape[1])[..., lags]
     power = np.prod(powers, axis=0)
     correlation = shared / np.sqrt(power.clip(1e-4 * power.max() + 1e-30))
     peaks = np.argwhere((correlation == ndimage.maximum_filter(correlation, 3))[1:-1, 1:-1]) + 1

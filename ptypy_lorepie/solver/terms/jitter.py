@@ -40,7 +40,7 @@ class Jitter(Screened):
 
     def changes(self, sample: Departures) -> Iterator[NDArray]:
         """Two shifts of the pattern, and two deformations."""
-        for frame, expected in enumerate(sample.expected(sample.scan)):
+        for frame, expected in enumerate(sample.expected()):
             down, across = slopes(expected)
             lit = expected**2 / np.sum(expected**2)
             y, x = (axis - np.sum(axis * lit) for axis in np.indices(lit.shape, np.float32))
