@@ -28,6 +28,8 @@ FIRST_POSITION_SWEEP, FIRST_ADAPTIVE_POSITION_SWEEP = 2, 10
 ePIE finds its probe within a few sweeps, and the adaptive method within about ten."""
 FEWEST_ON_SUBSETS, USUAL_ON_SUBSETS, MOST_ON_SUBSETS = 12, 20, 40
 """The sweeps that visit only some frames of a redundant scan."""
+LAST_THINNINGS = (4, 4, 2, 2)
+"""Of the sweeps that follow once those have settled. Fine detail needs steps more than frames."""
 CLOSING_SWEEPS = 8
 """The fewest with all frames, if the run may be that long."""
 CLOSING_AFTER_SUBSETS = 2

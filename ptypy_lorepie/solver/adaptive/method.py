@@ -233,7 +233,7 @@ class Adaptive:
                 self._go_on(scans, before, pool)
             else:
                 self._begin(scans, pool)
-                if wanted and self.subsets:
+                if self._held.active and self.subsets:
                     self._thin_if_redundant(scans, pool, index)
         self._note_layout(scans, layout)
 
@@ -318,8 +318,7 @@ class Adaptive:
     ) -> list[Evaluation]:
         evaluations, held_out = [], self._held.by_scan(scans, pool)
         for scan, noise, held in zip(scans, self._noises, held_out, strict=True):
-            if self._control.on_subsets:
-                thinning = self._control.thinning
+            if self._held.active and (thinning := self._control.thinning_now) > 1:
                 found = evaluate_subset(scan, noise, held, thinning, self.subpixel, pool, rng)
             else:
                 corners = all_corners(scan, pool)[~held]
@@ -340,7 +339,7 @@ class Adaptive:
         if not (control.sweeps + 1) % every:
             now = self._held.split(scans, pool, self.subpixel).validate(scans)
             self._held.note(now, every / CHECK_EVERY)
-        return self._held.levelled and not self.waits
+        return self._held.levelled and not self.waits and control.thinning_now == 1
 
     def _extrapolated(self, scans: Sequence[Scan], pool: WorkerPool) -> list[Scan]:
         """The scans with the objects and probes that momentum leads to."""

@@ -11,7 +11,6 @@ from ...parallel.pool import WorkerPool
 from ...priors.bands import Bands, box_mean
 from ...priors.positivity import QuadraticMisfit, SourceFit, first_sources, penalty_weights
 from ...priors.sliding import Denoised, Noisy
-from ..schedule import CHECK_EVERY
 from .accelerated import CompiledConvolution, CompiledTiles
 from .evaluation import Evaluation, coverage, total
 from .momentum import ObjectIterates, to_wave
@@ -27,8 +26,6 @@ _LOOK_AHEAD = 3.0
 _MOST_SELF_FIT = 0.7
 _DIM_AMPLITUDE = 0.3
 """Below this fraction of the mean amplitude, the phase's step grows no further."""
-_FORGETTING = 0.3
-"""The share of the latest estimate in the running mean, which averages over grids of tiles."""
 
 
 class SparseTrial(NamedTuple):
@@ -99,9 +96,8 @@ class ObjectSolver:
             np.maximum(out[:, 0], ahead[:, 0] / 2, out=out[:, 0])
 
         bands.each(approach, moved.shape)
-        forgetting = 1 if control.sweeps < CHECK_EVERY else _FORGETTING
         momentum = control.momentum if self.parts.momentum else 0.0
-        iterates.advance(shared.fetch(moved), momentum, forgetting, pool)
+        iterates.advance(shared.fetch(moved), momentum, control.forgetting, pool)
 
     def decide(self, use_sparse: bool) -> None:
         trial, self.sparse_trial = self.sparse_trial, None

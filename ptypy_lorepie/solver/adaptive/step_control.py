@@ -7,6 +7,7 @@ from ..schedule import (
     CHECK_EVERY,
     FEWEST_ON_SUBSETS,
     FIRST_REFRESHES,
+    LAST_THINNINGS,
     MOST_ON_SUBSETS,
     REFRESH_EVERY,
     ROUGH_SWEEP,
@@ -27,6 +28,8 @@ _STEEP = 0.9
 """An error that falls by this factor between two checks is not yet noise."""
 _SLOW_FALL = 0.002
 _CALM_MOMENTUM, _FULL_MOMENTUM = 0.7, 0.88
+_FORGETTING, _FORGETTING_AFTER_SUBSETS = 0.3, 0.5
+"""Estimates from fewer frames are noisier, and had better be forgotten soon."""
 
 
 @dataclass
@@ -60,6 +63,19 @@ class StepControl:
     @property
     def on_subsets(self) -> bool:
         return self.thinning > 1 and not self.subset_sweeps
+
+    @property
+    def thinning_now(self) -> float:
+        """That of the next sweep, if frames are still held out."""
+        left = LAST_THINNINGS[self.sweeps - self.subset_sweeps :] if self.settled_on_subsets else ()
+        return self.thinning if self.on_subsets else min(self.thinning, *left[:1] or [1])
+
+    @property
+    def forgetting(self) -> float:
+        """The latest estimate's share in the running mean, which averages over grids of tiles."""
+        if self.sweeps < CHECK_EVERY:
+            return 1
+        return _FORGETTING_AFTER_SUBSETS if self.settled_on_subsets else _FORGETTING
 
     def note_error(self, error: float, above_noise: bool) -> None:
         """Unlike the misfit, the Fourier error keeps its scale from sweep to sweep."""
@@ -116,8 +132,9 @@ class StepControl:
     @property
     def refresh_due(self) -> bool:
         since_start = self.sweeps - ROUGH_SWEEP if self.epie_sweeps else self.sweeps
+        on_all_frames = self.subset_sweeps + len(LAST_THINNINGS) * self.settled_on_subsets
         return (
             since_start in FIRST_REFRESHES
             or self.sweeps % REFRESH_EVERY == 0
-            or self.sweeps in (self.subset_sweeps, self.last_arrival)
+            or self.sweeps in (on_all_frames, self.last_arrival)
         )

@@ -1,8 +1,8 @@
 """The first sweeps of a redundant scan each visit an even share of its frames, drawn anew.
 
 They find the probe and the slow phase, which take many steps and average over the subsets. The
-fine detail then takes a few sweeps over all frames. The subsets' gradients are used as they are,
-since a variance-reduced one (SVRG) is unstable here.
+fine detail then takes a few sweeps over ever more frames. The subsets' gradients are used as they
+are, since a variance-reduced one (SVRG) is unstable here.
 """
 
 from dataclasses import replace

@@ -149,7 +149,7 @@ def _seams(scan: Scan, strips: list[NDArray], pool: WorkerPool) -> list[NDArray]
     models, lows = GradientModel.for_threads(thin, count), [corners[s].min(axis=0) for s in strips]
 
     def tile_of(row: int) -> NDArray:
-        """The gradient in an empty object's phase, and the illumination, from this rank's frames."""
+        """This rank's gradient in an empty object's phase, and its illumination."""
         strip = strips[row]
         empty = np.ones((1, *(np.ptp(corners[strip], axis=0) + shape)), scan.obj.dtype)
         sums = Gradients.zeros(empty, scan.probe)
