@@ -5,6 +5,7 @@ import zlib
 import numpy as np
 from numpy.typing import NDArray
 
+from ..model.packed import PackedFrames, Stack
 from ..parallel.pool import WorkerPool
 from .layout import nearest_neighbours
 
@@ -89,7 +90,7 @@ def has_half_shadow(shade: NDArray) -> bool:
 
 
 def find_repeats(
-    frames: NDArray, own: NDArray, stored: NDArray, totals: NDArray, gain: float, pool: WorkerPool
+    frames: Stack, own: NDArray, stored: NDArray, totals: NDArray, gain: float, pool: WorkerPool
 ) -> NDArray[np.bool_]:
     """Which frames are copies of the one before in the file, as shot noise would never make them.
 
@@ -101,8 +102,10 @@ def find_repeats(
     alike &= totals[after] > _SURE_EVENTS * gain
     before, after = before[alike], after[alike]
     digests = np.zeros(len(stored))
-    for place in np.flatnonzero(np.isin(own, [before, after])):
-        digests[own[place]] = zlib.crc32(frames[place].tobytes())
+    suspects = np.isin(own, [before, after])
+    digests[own[suspects]] = [
+        zlib.crc32(each.data) for each in PackedFrames.of(frames).subset(suspects)
+    ]
     pool.sum(digests)
     repeated = np.zeros(len(stored), bool)
     repeated[after] = digests[before] == digests[after]

@@ -14,6 +14,7 @@ from ..findings import Finding, flag
 from ..findings import cleaning as say
 from ..model.disc import Disc
 from ..model.geometry import Geometry
+from ..model.packed import PackedFrames, Stack
 from ..parallel.collective import on_first_rank
 from ..parallel.pool import WorkerPool
 from .corrections import Corrections
@@ -24,8 +25,7 @@ from .sums import summed
 
 _NAMES = ("descan_slow_y_px", "descan_slow_x_px", "descan_fast_y_px", "descan_fast_x_px")
 _TILES = 32
-_LARGEST_RADIUS_PX = 24  # These two bound time and memory.
-_BATCH_BYTES = 2**20
+_LARGEST_RADIUS_PX = 24  # This bounds time and memory.
 _BOX_RADII = 1.7
 _FEWEST_TILES = 25
 _SIGNIFICANT = 6.0  # In errors. For noise, the norm of four terms passes it once in 10**4 scans.
@@ -36,7 +36,7 @@ _SHALLOW_BOWL, _SIGNIFICANT_IF_SHALLOW = 0.3, 30.0
 
 
 def find_descan(
-    frames: NDArray,
+    frames: Stack,
     own: NDArray,
     layout: Layout,
     mask: NDArray,
@@ -97,7 +97,7 @@ def descan_shifts(found: dict[str, float], places: NDArray, all_places: NDArray)
 
 
 def _measure(
-    frames: NDArray,
+    frames: Stack,
     own: NDArray,
     places: NDArray,
     mask: NDArray,
@@ -122,13 +122,12 @@ def _measure(
     moments = np.zeros((len(names), 3))
     order = np.argsort(tile_of[own], kind="stable")
     ends = np.searchsorted(tile_of[own][order], np.arange(len(names) + 1))
-    batch = max(1, _BATCH_BYTES // (mask.size * frames.itemsize))
+    held = PackedFrames.of(frames)
 
     def fill(some: NDArray) -> None:
         for tile in some:
-            members = order[ends[tile] : ends[tile + 1]]
-            for first in range(0, len(members), batch):
-                tiles[tile] += box.apply(summed(frames[members[first : first + batch]]))
+            if len(members := order[ends[tile] : ends[tile + 1]]):
+                tiles[tile] = box.apply(summed(held, members))
 
     pool.map(fill, np.array_split(np.arange(len(names)), pool.workers))
     np.add.at(moments, tile_of[own], np.c_[np.ones(len(own)), scaled[own] - 0.5])

@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..findings import Finding, flag
 from ..findings import cleaning as say
 from ..model.disc import NEARLY_ROUND, Disc
+from ..model.packed import PackedFrames, Stack
 from ..parallel.collective import on_each_rank, on_first_rank
 from ..parallel.pool import WorkerPool, share_out
 from ..readers import FrameSource
@@ -40,7 +41,7 @@ _COUNTS_THAT_HIDE_ROUNDING = 8  # To an electron.
 class CleanFrames:
     """The fields that `Experiment` shares with it mean the same."""
 
-    frames: NDArray
+    frames: Stack
     own: NDArray[np.intp]
     left_out: NDArray[np.intp]
     mask: NDArray[np.bool_]
@@ -77,11 +78,11 @@ def clean_frames(
     given_mask: NDArray | None,
     binning: int,
     corrections: Corrections,
-    reserve: Callable[[int, np.dtype], object],
+    reserve: Callable[[int, float], object],
     pool: WorkerPool,
     findings: list[Finding],
 ) -> CleanFrames:
-    """`reserve(side, dtype)` refuses frames that would not fit in memory."""
+    """`reserve(side, pixel_bytes)` refuses frames that would not fit in memory."""
     stored, places = layout.stored[layout.used], layout.places[layout.used]
     own = share_out(places, pool.size)[pool.rank]
     picked = pick_sample(len(stored), source.frame_shape)
@@ -124,7 +125,7 @@ def clean_frames(
         converter,
         statistics.gain,
         corrections.shadows is False or not (corrections.of_electrons and _shows_the_beam(survey)),
-        lambda dtype: reserve(framing.side, dtype),
+        lambda pixel_bytes: reserve(framing.side, pixel_bytes),
         pool,
         findings,
     )
@@ -135,7 +136,7 @@ def clean_frames(
     if binning == 1 and not (near_field or stretch) and count > len(picked):
         # All frames together show faults that the sample was too dim for.
         hot, dead = find_bad_pixels(mean, statistics.gain * mean, count, statistics.gain, mask)
-        frames[:, hot] = 0
+        PackedFrames.of(frames).blank(hot)
         mask = mask & ~hot & ~dead
         masked = masked + Counter(hot=int(hot.sum()), dead=int(dead.sum()))
     if found := {kind: number for kind, number in masked.items() if number}:

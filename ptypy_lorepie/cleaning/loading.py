@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ..findings import Finding
 from ..findings import cleaning as say
+from ..model.packed import Stack
 from ..parallel.collective import on_each_rank
 from ..parallel.pool import WorkerPool
 from ..readers import FrameSource
@@ -21,11 +22,12 @@ from .read_noise import lost_contrast, mean_keeping_cut
 from .repair import Repair
 from .response import Response
 from .statistics import no_counts
-from .store import FrameStore, stored_type
+from .store import FrameStore, Packing, lit_count, stored_type
 from .stretch import Stretch
 from .sums import frame_totals
 
 Block = tuple[NDArray[np.intp], NDArray]
+_Converted = tuple[NDArray[np.intp], NDArray, Counter[str]]
 _MOST_THREADS = 4  # Each holds a block, so this bounds the memory.
 
 
@@ -111,10 +113,10 @@ def load_frames(
     converter: Converter,
     gain: float,
     keep_shaded: bool,
-    reserve: Callable[[np.dtype], object],
+    reserve: Callable[[float], object],
     pool: WorkerPool,
     findings: list[Finding],
-) -> tuple[NDArray, NDArray[np.intp], NDArray[np.intp], NDArray[np.float64]]:
+) -> tuple[Stack, NDArray[np.intp], NDArray[np.intp], NDArray[np.float64]]:
     """This rank's good frames and their rows in `stored`, all ranks' bad rows, and each's shade.
 
     `sample` holds those of the rows `own` that were read before, with their raw frames.
@@ -124,15 +126,20 @@ def load_frames(
     postponed = np.zeros(len(stored), bool)
     bright = FLASH_RATIO * converter.repair.mean.sum(dtype=float)
 
+    def converted(rows: NDArray[np.intp], raw: NDArray) -> _Converted:
+        found: Counter[str] = Counter()
+        return rows, converter.convert(raw, found), found
+
+    first = on_each_rank(pool, lambda: [converted(*block) for block in _in_blocks(sample)])
+    lit = pool.sum(np.sum([lit_count(frames) for _, frames, _ in first], axis=0))
+    lit /= sum(pool.gather(len(sample[0])))
+
     def read_all() -> FrameStore:
         dtype = stored_type(source.dtype if converter.whole else np.dtype(np.float32))
-        reserve(dtype)
-        store = FrameStore(len(own), converter.framing.side, dtype, reserve)
+        store = FrameStore(len(own), Packing.smallest(lit, dtype, len(own)), dtype, reserve)
         turns = threading.Semaphore(_MOST_THREADS)
 
-        def put(rows: NDArray[np.intp], raw: NDArray) -> Counter[str]:
-            found: Counter[str] = Counter()
-            frames = converter.convert(raw, found)
+        def put(rows: NDArray[np.intp], frames: NDArray, found: Counter[str]) -> Counter[str]:
             totals[rows] = frame_totals(frames)
             # A flash that is about to be left out must not widen all the other frames.
             wait = totals[rows] > bright
@@ -143,11 +150,11 @@ def load_frames(
 
         def read(rows: NDArray[np.intp]) -> Counter[str]:
             with turns:
-                return put(rows, source.read(stored[rows]))
+                return put(*converted(rows, source.read(stored[rows])))
 
         rest = np.setdiff1d(own, sample[0], assume_unique=True)
-        found = pool.map(read, (rest[part] for part in source.batches(stored[rest])))
-        found += [put(*block) for block in _in_blocks(sample)]
+        found = [put(*first.pop()) for _ in range(len(first))]
+        found += pool.map(read, (rest[part] for part in source.batches(stored[rest])))
         mended.update(sum(found, Counter()))
         return store
 

@@ -1,11 +1,11 @@
 """Frames moved back to where they would lie without descan. Shifts wrap around."""
 
-from functools import reduce
 from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..model.packed import PackedFrames, Stack
 from ..parallel.pool import WorkerPool
 from .sums import summed
 
@@ -16,18 +16,14 @@ _STEPS_PER_PX = 16
 
 
 def recentred_mean(
-    frames: NDArray, shifts_px: NDArray, mask: NDArray, pool: WorkerPool
+    frames: Stack, shifts_px: NDArray, mask: NDArray, pool: WorkerPool
 ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
     """The mean of all ranks' frames, each moved back by its shift, and where it is known.
 
     Cubic Lagrange interpolation keeps the second moment, so the rim is no wider than in one frame.
     """
     steps = np.rint(shifts_px * _STEPS_PER_PX).astype(int)
-    batch = max(1, _BATCH_PIXELS // mask.size)
-
-    def total(rows: NDArray) -> NDArray:
-        parts = (summed(frames[part]).astype(np.float32) for part in _batches(rows, batch))
-        return reduce(np.add, parts)
+    batch, held = max(1, _BATCH_PIXELS // mask.size), PackedFrames.of(frames)
 
     def moved_back(rows: NDArray) -> NDArray:
         """Sum frames that share the whole pixels of their shift."""
@@ -39,7 +35,7 @@ def recentred_mean(
         weights = (down[:, None] * across).reshape(len(_TAPS) ** 2, -1)
         images = np.zeros((len(weights), *mask.shape), np.float32)
         for some in _batches(np.arange(len(alike)), batch):
-            totals = np.array([total(alike[number]) for number in some])
+            totals = np.array([summed(held, alike[number]) for number in some], np.float32)
             images += np.tensordot(weights[:, some].astype(np.float32), totals, 1)
         shares, sums = weights @ [len(each) for each in alike], np.zeros((2, *mask.shape))
         for tap, image, share in zip(product(_TAPS, _TAPS), images, shares, strict=True):

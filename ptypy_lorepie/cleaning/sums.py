@@ -1,14 +1,16 @@
 """Sums of frames. Whole counts are added in the narrowest type that cannot overflow."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..model.packed import PackedFrames, Stack, inside
 from ..parallel.pool import WorkerPool
 
 _BATCH = 256
 """So many bytes add up in 16 bits."""
+_BATCH_BYTES = 2**20
 
 
 @cache
@@ -30,20 +32,26 @@ def frame_totals(frames: NDArray) -> NDArray[np.float64]:
     return parts.sum(axis=1, dtype=sum_type(frames.dtype, terms)).sum(axis=1, dtype=float)
 
 
-def summed(frames: NDArray) -> NDArray:
-    """The sum over the first axis."""
-    return frames.sum(axis=0, dtype=sum_type(frames.dtype, len(frames)))
+def summed(frames: Stack, rows: NDArray[np.intp] | slice = slice(None)) -> NDArray:
+    """The sum of the frames at `rows`. Packed ones stay so."""
+    held = PackedFrames.of(frames).subset(rows)
+    is_whole = held.dtype.kind != "f"
+    total = np.zeros(held.shape[1:], sum_type(held.dtype, len(held)) if is_whole else float)
+    middle, stored_bytes = inside(total, held.margin), held.nbytes // max(len(held.middles), 1)
+    step = max(1, min(_BATCH, _BATCH_BYTES // max(stored_bytes, 1)))
+    for first in range(0, len(held), step):
+        some = held.subset(slice(first, first + step))
+        dtype = sum_type(held.dtype, len(some)) if is_whole else float
+        middle += some.middles[some.rows].sum(axis=0, dtype=dtype)
+        if held.margin:
+            _, pixels, values = some.events()
+            np.add.at(total.reshape(-1), pixels, values.astype(total.dtype))
+    return total
 
 
-def summed_frame(frames: NDArray, pool: WorkerPool) -> NDArray[np.float64]:
+def summed_frame(frames: Stack, pool: WorkerPool) -> NDArray[np.float64]:
     """This rank's sum, whose bits do not depend on the number of threads."""
     if frames.dtype.kind == "f":
-        return frames.sum(axis=0, dtype=float)
-
-    def of_share(share: NDArray) -> NDArray:
-        total = np.zeros(frames.shape[1:])
-        for first in range(0, len(share), _BATCH):
-            total += summed(share[first : first + _BATCH])
-        return total
-
-    return np.sum(pool.map(of_share, np.array_split(frames, pool.workers)), axis=0)
+        return frames.sum(axis=0, dtype=float) if isinstance(frames, np.ndarray) else summed(frames)
+    shares = np.array_split(np.arange(len(frames)), pool.workers)
+    return np.sum(pool.map(partial(summed, frames), shares), axis=0, dtype=float)

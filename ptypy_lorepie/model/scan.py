@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from .instrument import Instrument
+from .packed import PackedFrames, Stack
 
 Transform = Callable[[NDArray], NDArray]
 Tilt = tuple[float, float]
@@ -115,7 +116,7 @@ class Scan:
     The solver updates `probe`, `obj`, `exits` and `instrument` in place.
     """
 
-    frames: NDArray | Sequence[NDArray]
+    frames: Stack | Sequence[NDArray]
     """Intensities, (frame, row, column), of any real type. A rank may have none."""
     centres_px: NDArray[np.float64]
     """The object pixel under the probe's pixel `shape // 2`, (frame, 2), with its fraction."""
@@ -196,18 +197,23 @@ class Scan:
 
     def subset(self, chosen: NDArray[np.bool_]) -> "Scan":
         """The `chosen` frames, none of them copied, with the same probe and object."""
-        frames = np.flatnonzero(chosen).tolist()
+        frames = np.flatnonzero(chosen)
+        counts: Any = self.frames
         masks: Any = self.masks
+        if isinstance(counts, np.ndarray | PackedFrames):
+            counts = PackedFrames.of(counts).subset(frames)
+        else:
+            counts = [counts[frame] for frame in frames]
         if masks is not None and not (isinstance(masks, np.ndarray) and masks.ndim == 2):
             masks = [masks[frame] for frame in frames]
         return replace(
             self,
-            frames=[self.frames[frame] for frame in frames],
+            frames=counts,
             centres_px=np.reshape(self.centres_px, (-1, 2))[frames],
             masks=masks,
             exits=None,
             nominal_px=None if self.nominal_px is None else self.nominal_px[frames],
-            numbers=np.array(frames, np.intp) if self.numbers is None else self.numbers[frames],
+            numbers=frames if self.numbers is None else self.numbers[frames],
         )
 
     def within_object(self, centres_px: NDArray) -> NDArray[np.float64]:

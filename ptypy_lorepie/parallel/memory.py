@@ -64,7 +64,7 @@ class Room:
             )
 
     def require_frames(
-        self, count: int, side: int, itemsize: int, every: int, binning: int, on_raster: bool
+        self, count: int, side: int, itemsize: float, every: int, binning: int, on_raster: bool
     ) -> float:
         """The bytes of `count` frames, which are refused if they do not fit."""
         size = float(count) * side**2 * itemsize

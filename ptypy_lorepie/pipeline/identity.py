@@ -58,7 +58,7 @@ def of_data(source: FrameSource, settings: Settings) -> dict[str, Any]:
     }
 
 
-def of_cleaned(frames: NDArray, pool: WorkerPool) -> dict[str, int]:
+def of_cleaned(frames: Iterable[NDArray], pool: WorkerPool) -> dict[str, int]:
     """Every count in use. It can be compared only with what the same code has cleaned."""
     package = Path(__file__).parents[1]
     files = sorted(path for folder in _CLEANING for path in (package / folder).rglob("*.py"))

@@ -171,14 +171,18 @@ class LoRePIELoader(PtyScan):
 
 def _fetch(experiment: Experiment, wanted: list[int]) -> dict[int, NDArray]:
     """The frames that Ptypy deals to this rank, from the ranks that read them."""
-    held = dict(zip(experiment.own.tolist(), experiment.frames, strict=True))
+
+    def held(indices: list[int]) -> dict[int, NDArray]:
+        places = np.flatnonzero(np.isin(experiment.own, indices))
+        return {int(experiment.own[place]): experiment.frames[place] for place in places}
+
     if parallel.size == 1:
-        return held
+        return held(wanted)
     requests = parallel.comm.allgather(wanted)
     frames: dict[int, NDArray] = {}
     for first in range(0, max(map(len, requests)), _FRAMES_PER_EXCHANGE):
         batches = (request[first : first + _FRAMES_PER_EXCHANGE] for request in requests)
-        parcels = [{index: held[index] for index in batch if index in held} for batch in batches]
+        parcels = [held(batch) for batch in batches]
         for parcel in parallel.comm.alltoall(parcels):
             frames |= parcel
     return frames

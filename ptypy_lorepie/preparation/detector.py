@@ -4,7 +4,6 @@ import cmath
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
 from numpy.typing import NDArray
 
 from ..cleaning.corrections import Corrections
@@ -29,7 +28,7 @@ def corrected_frames(
     mask: NDArray | None,
     binning: int,
     corrections: Corrections,
-    reserve: Callable[[int, np.dtype], object],
+    reserve: Callable[[int, float], object],
     pool: WorkerPool,
     findings: list[Finding],
 ) -> CleanFrames:

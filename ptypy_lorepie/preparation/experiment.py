@@ -12,6 +12,7 @@ from ..findings import Finding
 from ..model.disc import Disc
 from ..model.geometry import Geometry
 from ..model.instrument import Instrument
+from ..model.packed import PackedFrames, Stack
 from ..model.scan import FarField, NearField, Scan
 from ..solver.slices import shared_among
 
@@ -59,7 +60,7 @@ class Experiment:
     Lengths are in metres, or in object pixels if `geometry.in_pixels`.
     """
 
-    frames: NDArray
+    frames: Stack
     """This rank's, (frame, side, side), with any zero frequency at `side // 2`."""
     own: NDArray[np.intp]
     """Their rows in `positions`, ascending."""
@@ -140,10 +141,12 @@ class Experiment:
     def subset(self, indices: ArrayLike) -> "Experiment":
         """Only these rows of `positions`, in scan order, on the same object grid."""
         rows = np.unique(np.arange(len(self.positions))[np.asarray(indices)])
-        kept = np.isin(self.own, rows)
+        kept, frames = np.isin(self.own, rows), self.frames
+        if not kept.all():
+            frames = frames.subset(kept) if isinstance(frames, PackedFrames) else frames[kept]
         return replace(
             self,
-            frames=self.frames if kept.all() else self.frames[kept],
+            frames=frames,
             own=np.searchsorted(rows, self.own[kept]),
             positions=self.positions[rows],
             left_out=np.flatnonzero(np.isin(rows, self.left_out)),

@@ -36,12 +36,12 @@ class Extent:
     ranks: int
     scaling: FresnelScaling | None = None
 
-    def reserve(self, side: int, dtype: np.dtype) -> float:
+    def reserve(self, side: int, pixel_bytes: float) -> float:
         """The bytes of a rank's frames. Refused if they do not fit."""
         count, settings = math.ceil(len(self.layout.used) / self.ranks), self.settings
         on_raster = self.layout.raster is not None
         return self.room.require_frames(
-            count, side, dtype.itemsize, settings.every, settings.bin, on_raster
+            count, side, pixel_bytes, settings.every, settings.bin, on_raster
         )
 
     def pixel_sizes(self, geometry: Geometry, side: int) -> tuple[float, NDArray | float]:

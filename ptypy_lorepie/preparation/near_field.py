@@ -126,7 +126,7 @@ def framed(cleaned: CleanFrames, scaling: FresnelScaling, side: int) -> CleanFra
     )
     return replace(
         cleaned,
-        frames=moved(cleaned.frames),
+        frames=moved(cleaned.frames[:]),
         mask=moved(cleaned.mask),
         mean_frame=moved(cleaned.mean_frame),
         converter=replace(cleaned.converter, framing=replace(framing, rows=rows, columns=columns)),

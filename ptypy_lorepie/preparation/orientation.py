@@ -157,7 +157,7 @@ def _all_frames(
             rest[:, found_late] = 0
         if not held.any():
             return rest
-        frames = np.empty((len(rows), *rest.shape[1:]), np.result_type(rest, cleaned.frames))
+        frames = np.empty((len(rows), *rest.shape[1:]), np.result_type(rest, cleaned.frames.dtype))
         frames[held], frames[~held] = cleaned.frames[in_memory[rows[held]]], rest
         return frames
 

@@ -114,7 +114,7 @@ def _thumbnails(
     factor = max(1, round(width / _THUMBNAIL_SIDE))
     width = int(width) // factor * factor
     top, left = (min(max(round(at - width / 2), 0), side - width) for at in cleaned.axis_px)
-    box = np.s_[..., top : top + width, left : left + width]
+    down, across = slice(top, top + width), slice(left, left + width)
     framing = Framing(np.arange(width), np.arange(width), factor)
     used = layout.stored[layout.used]
     in_memory, is_unread = np.full(source.count, -1), np.ones(source.count, bool)
@@ -126,13 +126,15 @@ def _thumbnails(
         absent = np.array_split(np.flatnonzero(is_unread[numbers]), pool.size)[pool.rank]
 
         def copy(part: NDArray[np.intp]) -> None:
-            images[part] = framing.apply(cleaned.frames[box][in_memory[numbers[part]]])
+            images[part] = framing.apply(cleaned.frames[in_memory[numbers[part]], down, across])
 
         def load(part: NDArray[np.intp]) -> None:
             frames = cleaned.converter.convert(source.read(numbers[absent[part]]))
-            images[absent[part]] = framing.apply(frames[box] * cleaned.mask[box])
+            images[absent[part]] = framing.apply(
+                frames[:, down, across] * cleaned.mask[down, across]
+            )
 
-        pool.map(copy, np.array_split(held, math.ceil(len(numbers) * width**2 / _BATCH_PIXELS)))
+        pool.map(copy, np.array_split(held, math.ceil(len(numbers) * side**2 / _BATCH_PIXELS)))
         pool.map(load, source.batches(numbers[absent]))
         return images
 

@@ -12,13 +12,14 @@ from numpy.typing import NDArray
 from .. import physics
 from ..calibration.bright_field import central_frames
 from ..calibration.result import CalibrationResult
+from ..cleaning import store
 from ..cleaning.bad_frames import has_half_shadow
 from ..cleaning.corrections import Corrections
 from ..cleaning.frames import CleanFrames
 from ..cleaning.framing import likely_side
 from ..cleaning.layout import Layout, lay_out, recorded_part
 from ..cleaning.mask import good_pixels
-from ..cleaning.store import stored_type
+from ..cleaning.statistics import pick_sample
 from ..errors import InputError
 from ..findings import Finding, kept_on_error
 from ..findings.calibration import GEOMETRY_DOUBTS
@@ -124,7 +125,9 @@ class _Preparation:
         layout = layout_of(source, settings, findings)
         chosen = _central(layout, most_frames)
         extent = Extent(chosen, source.frame_shape, settings, Room.measure(pool), pool.size)
-        frame_bytes = on_each_rank(pool, lambda: extent.reserve(side, stored_type(source.dtype)))
+        frame_bytes = on_each_rank(
+            pool, lambda: extent.reserve(side, self._likely_bytes(chosen, side))
+        )
         near_field.refuse_far_field_settings(settings)
         self.stated = stated_geometry(settings, source.header, layout.unit, findings)
         self.distance = self.stated.camera_length or camera_of(source.header)[0]
@@ -186,6 +189,17 @@ class _Preparation:
         findings = without_false_blame([*self.findings, *sampling_warnings(experiment)])
         return replace(experiment, findings=tuple(findings))
 
+    def _likely_bytes(self, layout: Layout, side: int) -> float:
+        """Of a pixel in memory. Only a scan that may be worth packing is looked at for this."""
+        source, count = self.source, math.ceil(len(layout.used) / self.pool.size)
+        dense = store.stored_type(source.dtype).itemsize
+        if count * side**2 * dense < store.LEAST_SAVED_BYTES:
+            return dense
+        picked = layout.used[pick_sample(len(layout.used), source.frame_shape)]
+        each = store.pixel_bytes(source.read(layout.stored[picked]), count)
+        # Binning leaves no more events than there were.
+        return min(dense, each * math.prod(source.frame_shape) / side**2) if each < dense else dense
+
     def _cleaned(self, pad_cut_disc: bool) -> CleanFrames:
         source, settings, layout, pool = self.source, self.settings, self.layout, self.pool
         mask, said = on_first_rank(
@@ -200,7 +214,7 @@ class _Preparation:
         if self.scaling is None:
             return cleaned
         side = near_field.window_side(source.frame_shape, settings.bin, self.scaling)
-        on_each_rank(pool, lambda: reserve(side, cleaned.frames.dtype))
+        on_each_rank(pool, lambda: reserve(side, cleaned.frames.itemsize))
         if side > len(cleaned.mask):
             self.findings.append(padded_for_fringes(side))
         return near_field.framed(cleaned, self.scaling, side)

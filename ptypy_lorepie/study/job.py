@@ -16,6 +16,7 @@ from ..errors import DivergenceError, InputError
 from ..findings import counted
 from ..metrics.area import scanned_area
 from ..metrics.comparison import Judge
+from ..model.packed import PackedFrames
 from ..output import ptyr_writer
 from ..output.inputs import spare_inputs
 from ..output.lock import locked
@@ -186,6 +187,7 @@ def _prepare(
 
 def _require_room(experiment: Experiment, kept: dict[int, NDArray], pool: WorkerPool) -> None:
     copied = sum(len(frames) for factor, frames in kept.items() if factor > 1)
+    copied *= not isinstance(experiment.frames, PackedFrames)  # Their subsets are no copies.
     modes, side, _ = experiment.probe.shape
     run = solver_bytes(math.prod(experiment.object_shape), side, modes)
     Room.measure(pool).require(

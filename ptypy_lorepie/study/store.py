@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike
 from .. import __version__
 from ..atomic import check_writable, make_folder, write_all
 from ..errors import InputError
+from ..model.packed import PackedFrames
 from ..reading import too_new
 from .trial import Trial
 
@@ -44,9 +45,10 @@ def digest(*parts: Any) -> str:
     """A short hash of arrays and plain values."""
     total = hashlib.sha256()
     for part in parts:
-        if isinstance(part, np.ndarray):
+        if isinstance(part, np.ndarray | PackedFrames):
             total.update(f"{part.dtype}{part.shape}".encode())
-            total.update(np.ascontiguousarray(part).data)
+            for piece in part if isinstance(part, PackedFrames) else [part]:
+                total.update(np.ascontiguousarray(piece).data)
         else:
             total.update(json.dumps(part, sort_keys=True).encode())
         total.update(b"\0")

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from ..metrics.comparison import Judge
+from ..model.packed import joined
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
 from ..pipeline.solve import Run
@@ -150,7 +151,7 @@ def _split(scan: Scan, data: Thinned) -> Split:
     fitted = len(scan.frames)
     if unseen := data.held_out:
         centres = np.r_[scan.centres_px, unseen.centres_px]
-        frames = [*scan.frames, *unseen.frames]
+        frames = joined(scan.frames, unseen.frames)
         scan = replace(scan, frames=frames, centres_px=centres, numbers=None)
     return Split([scan], [np.arange(len(scan.frames)) >= fitted], WorkerPool(), subpixel=True)
 

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ptypy_lorepie import InputError
-from ptypy_lorepie.cleaning.store import FrameStore
+from ptypy_lorepie.cleaning.store import FrameStore, Packing
 from ptypy_lorepie.parallel.memory import Room, cgroup_room
 from ptypy_lorepie.readers import FrameSource
 
@@ -42,7 +42,7 @@ def test_bright_frames_that_are_no_flash_are_kept_whole(scan, prepared):
 
 @given(st.lists(st.sampled_from([3, 255, 256, 65535, 65536, 2**31]), min_size=1, max_size=6))
 def test_the_store_keeps_every_value_as_it_widens(values):
-    store = FrameStore(len(values), 3, np.dtype("u1"), reserve=lambda dtype: None)
+    store = FrameStore(len(values), Packing((3, 3)), np.dtype("u1"))
     expected = np.array(values)[:, None, None] - np.arange(9).reshape(3, 3) % 3
     for index in reversed(range(len(values))):
         store.put(np.array([index]), expected[index : index + 1])

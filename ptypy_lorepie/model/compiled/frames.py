@@ -7,10 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..forward import MOST_BLUR_PX
+from ..packed import PackedFrames
 from ..scan import FarField, NearField, Scan
 from ..sizes import is_fast
 
 _FRAME_TYPES = tuple(map(np.dtype, (np.uint8, np.uint16, np.uint32, np.float32)))
+_NO_SPANS = np.zeros((0, 2), np.int64)
 
 
 class Frames(NamedTuple):
@@ -22,12 +24,18 @@ class Frames(NamedTuple):
     exits: NDArray
     descan: NDArray
     """Not addresses but `Scan.descan_px`. Empty for none."""
+    spans: NDArray
+    """This and the rest are as in `PackedFrames`, to whose middles `counts` then points."""
+    margin: int = 0
+    pixels: int = 0
+    values: int = 0
+    has_wide_pixels: bool = False
 
     @classmethod
     def of_descan(cls, descan: NDArray) -> "Frames":
         """For a prediction, which reads no counts."""
         none = np.zeros(0, np.int64)
-        return cls(none, 0, none, none.reshape(0, 0), np.ascontiguousarray(descan))
+        return cls(none, 0, none, none.reshape(0, 0), np.ascontiguousarray(descan), _NO_SPANS)
 
 
 def suits_kernels(scan: Scan) -> bool:
@@ -52,19 +60,35 @@ def frame_table(scan: Scan) -> Frames | None:
         return None
     masks: NDArray | None = np.zeros(count, np.int64)
     exits: NDArray | None = np.zeros((count, len(scan.probe)), np.int64)
-    counts = _addresses(scan.frames, shape, scan.frames[0].dtype)
+    frames, dtype = scan.frames, scan.frames[0].dtype
+    if isinstance(frames, PackedFrames):
+        middle = tuple(side - 2 * frames.margin for side in shape)
+        counts = _addresses(frames.middles, middle, dtype)
+    else:
+        counts = _addresses(frames, shape, dtype)
     if scan.masks is not None:
         masks = _addresses(scan.masks, shape, np.dtype(bool))
     if scan.exits is not None:
         exits = _addresses([wave for waves in scan.exits for wave in waves], shape, scan.obj.dtype)
     if counts is None or masks is None or exits is None:
         return None
-    return Frames(
+    table = Frames(
         counts,
-        _FRAME_TYPES.index(scan.frames[0].dtype),
+        _FRAME_TYPES.index(dtype),
         np.broadcast_to(masks, count).copy(),
         exits.reshape(count, len(scan.probe)),
         scan.descan_px(scan.corners()) if scan.has_descan else np.zeros((0, 2)),
+        _NO_SPANS,
+    )
+    if not isinstance(frames, PackedFrames):
+        return table
+    return table._replace(
+        counts=counts[frames.rows],
+        spans=frames.spans[frames.rows] if frames.margin else _NO_SPANS,
+        margin=frames.margin,
+        pixels=frames.pixels.ctypes.data,
+        values=frames.values.ctypes.data,
+        has_wide_pixels=frames.pixels.dtype == np.uint32,
     )
 
 

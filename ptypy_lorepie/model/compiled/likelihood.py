@@ -10,6 +10,7 @@ from .compiler import inlined, inner
 from .frames import Frames
 from .memory import POINT, load, load_point, pointer, pointer_at, prefetch, store, transpose
 from .transforms import Pointer
+from .unpacking import unpack_band
 from .vectors import (
     LANES,
     count_bits,
@@ -51,27 +52,12 @@ class Likelihood(NamedTuple):
         return cls(float(detector.offset), background, float(detector.jitter), bool(photon_error))
 
 
-@inlined
-def _as_floats(counts: Pointer, size: int, out: Pointer) -> None:
-    for at in range(0, size, LANES):
-        # Frames come from main memory, which takes as long as a band's transform.
-        prefetch(counts + (at + size))
-        store(out + at, abs(load(counts + at)))
-
-
 @inner
 def read_band(space: Workspace, frames: Frames, frame: int, first_row: int) -> float:
     """Put the counts in `space.measured`, and return how many of them are valid."""
     columns, band = space.x.length, pointer(space.x.spare_line)
-    address, start, size = frames.counts[frame], first_row * columns, LANES * columns
-    if frames.type_index == 0:
-        _as_floats(pointer_at(address, np.uint8) + start, size, band)
-    elif frames.type_index == 1:
-        _as_floats(pointer_at(address, np.uint16) + start, size, band)
-    elif frames.type_index == 2:
-        _as_floats(pointer_at(address, np.uint32) + start, size, band)
-    else:
-        _as_floats(pointer_at(address, np.float32) + start, size, band)
+    start, size = first_row * columns, LANES * columns
+    unpack_band(frames, frame, first_row, (space.y.length, columns), band)
     valid = size
     if frames.masks[frame]:
         mask = pointer_at(frames.masks[frame], np.uint8) + start

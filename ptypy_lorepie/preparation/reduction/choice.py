@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from ...model.forward import power
+from ...model.packed import PackedFrames
 from ...model.scan import fresnel
 from ...model.sizes import is_fast
 from ...parallel.collective import on_first_rank
@@ -46,8 +47,9 @@ def choose_reduction(full: Experiment, depth_px2: float, pool: WorkerPool) -> Re
     if full.near_field or full.disc is None or _descan_px(full) > _MOST_DESCAN_PX:
         return None
     choices = on_first_rank(pool, lambda: _choices(full, _most_binning(full, depth_px2)))
-    room = _SPARE_SHARE * full.frames.nbytes + _SPARE_BYTES
+    # As if none were packed, which must not change the image.
     per_pixel = len(full.frames) * full.frames.itemsize
+    room = _SPARE_SHARE * per_pixel * side**2 + _SPARE_BYTES
     choices = on_first_rank(pool, lambda: [c for c in choices if c.side**2 * per_pixel <= room])
     if not choices:
         return None
@@ -156,6 +158,7 @@ def _samples(full: Experiment) -> tuple[NDArray, NDArray]:
 def _gathered(full: Experiment, rows: NDArray, reduction: Reduction, pool: WorkerPool) -> NDArray:
     """The reduced frames at the ascending `rows` of `positions`, from whichever ranks own them."""
     mine = np.flatnonzero(np.isin(full.own, rows))
-    own = binned_frames(reduction.cropped(full.frames)[mine], reduction.binning, None, pool)
+    held = PackedFrames.of(full.frames).subset(mine)
+    own = binned_frames(held, reduction.binning, None, pool, reduction.crop)[:]
     owned, frames = map(np.concatenate, zip(*pool.gather((full.own[mine], own)), strict=True))
     return frames[np.argsort(owned)]

@@ -1,11 +1,13 @@
 """Frames cropped and binned, a few at a time."""
 
+import math
 from functools import reduce
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ...cleaning.store import stored_type
+from ...cleaning.store import FrameStore, Packing, lit_count, stored_type
+from ...model.packed import Stack
 from ...parallel.pool import WorkerPool
 
 _PIXELS_AT_ONCE = 2**21
@@ -22,22 +24,24 @@ def binned(images: NDArray, binning: int, dtype: DTypeLike = float) -> NDArray:
     return np.asarray(added([rows[..., first::binning] for first in range(binning)]), dtype)
 
 
-def binned_frames(frames: NDArray, binning: int, mask: NDArray | None, pool: WorkerPool) -> NDArray:
-    """A new array of the narrowest type that holds the sums, which are zero off the `mask`."""
+def binned_frames(
+    frames: Stack, binning: int, mask: NDArray | None, pool: WorkerPool, crop: slice = slice(None)
+) -> Stack:
+    """New frames of the narrowest type that holds the sums, which are zero off the `mask`."""
     most = 0 if frames.dtype.kind == "f" else np.iinfo(frames.dtype).max * binning**2
-    wide = stored_type(frames.dtype, most)
-    count, side = len(frames), frames.shape[-1] // binning
-    step = max(1, _PIXELS_AT_ONCE // frames.shape[-1] ** 2)
+    wide, count = stored_type(frames.dtype, most), len(frames)
+    step = max(1, _PIXELS_AT_ONCE // math.prod(frames.shape[1:]))
 
-    def fill(first: int) -> float:
-        sums = binned(frames[first : first + step], binning, wide)
-        stored[first : first + step] = sums if mask is None else sums * mask
-        return float(sums.max())
+    def summed(rows: slice) -> NDArray:
+        sums = binned(frames[rows, crop, crop], binning, wide)
+        return sums if mask is None else sums * mask
 
-    guess = binned(frames[:: count // _FRAMES_TO_GUESS_FROM + 1], binning, wide).max(initial=0)
-    dtype = stored_type(frames.dtype, float(guess))
-    while True:
-        stored = np.empty((count, side, side), dtype)
-        dtype = stored_type(dtype, max(pool.map(fill, range(0, count, step)), default=0))
-        if dtype == stored.dtype:
-            return stored
+    def fill(first: int) -> None:
+        sums = summed(slice(first, first + step))
+        store.put(np.arange(first, first + len(sums)), sums)
+
+    sample, dtype = summed(np.s_[:: count // _FRAMES_TO_GUESS_FROM + 1]), stored_type(frames.dtype)
+    packing = Packing.smallest(lit_count(sample) / max(len(sample), 1), dtype, count)
+    store = FrameStore(count, packing, dtype)
+    pool.map(fill, range(0, count, step))
+    return store.frames

@@ -38,9 +38,12 @@ class Reduction:
         """The reduced object's pixel over the full one's."""
         return self.full_side / self.kept
 
+    @property
+    def crop(self) -> slice:
+        return slice(self._first, self._first + self.kept)
+
     def cropped(self, images: NDArray) -> NDArray:
-        span = slice(self._first, self._first + self.kept)
-        return images[..., span, span]
+        return images[..., self.crop, self.crop]
 
     def mask(self, mask: NDArray | None) -> NDArray[np.bool_] | None:
         """A sum counts only if all of its pixels do."""
@@ -66,7 +69,7 @@ class Reduction:
         cropped_to = self.kept if self.kept < self.full_side else None
         return replace(
             full,
-            frames=binned_frames(self.cropped(full.frames), self.binning, mask, pool),
+            frames=binned_frames(full.frames, self.binning, mask, pool, self.crop),
             mask=mask,
             mean_frame=binned(self.cropped(full.mean_frame), self.binning),
             instrument=replace(rebinned(full.instrument, self.binning), disc=disc),
