@@ -22,6 +22,8 @@ from .stored import PlainArray, Stored
 # The fields of a zip member's own header that matter here: its size, and two lengths after it.
 _ZIP_MEMBER = struct.Struct("<4s14xI4xHH")
 _LARGEST_RECORD = 2**24
+_OF_A_WORKBOOK = ("xl/workbook.", "content.xml")
+"""The parts by which Excel's and OpenDocument's zip files are known."""
 
 
 class _NumpyFile(Container):
@@ -67,6 +69,10 @@ def open_npz(name: str, path: Path, resources: ExitStack) -> Container:
         else:
             unpacked = Unpacked(name, _pieces(archive, member), resources)
             arrays.append(_array(unpacked, key, 0, member.file_size))
+    if any(part.startswith(_OF_A_WORKBOOK) for part in archive.namelist()):
+        raise InputError(
+            f"{name} is a spreadsheet's workbook. Save its sheet as CSV, and give that."
+        )
     if not arrays and archive.infolist():
         raise InputError(f"{name} is a zip archive. Unzip it, and give the file or folder inside.")
     record = archive.read("metadata.json") if "metadata.json" in archive.namelist() else None

@@ -109,12 +109,15 @@ def _from_array(array: Stored) -> PositionTable:
 
 def _without_numbered_heading(table: Table, frames: int | None) -> Table:
     """pandas heads unnamed columns 0, 1, and writes every float with a decimal mark."""
-    first, *rest = table.rows
-    if not rest or first != [str(k) for k in range(len(first))]:
+    rest = table.rows()
+    first, count = next(rest), len(table.lines) - 1
+    if not count or first != [str(k) for k in range(len(first))]:
         return table
-    has_floats = any(not any(map(_is_whole, cells)) for cells in zip(*rest, strict=False))
-    if has_floats or len(rest) == frames:
-        return replace(table, rows=rest, line_numbers=table.line_numbers[1:])
+    floats = set(range(len(first)))
+    for row in rest:
+        floats = {k for k in floats if k < len(row) and not _is_whole(row[k])}
+    if floats or count == frames:
+        return replace(table, lines=table.lines[1:], line_numbers=table.line_numbers[1:])
     return table
 
 
@@ -163,7 +166,7 @@ def _row_unit(table: Table, pair: list[int], column: int) -> Unit:
 
 def _column_names(table: Table, line: str) -> list[str]:
     """One name a column, or none if the line is no heading."""
-    filled = [k for k, cell in enumerate(table.rows[0]) if cell]
+    filled = [k for k, cell in enumerate(next(table.rows())) if cell]
     width = max(filled + table.numeric_columns) + 1
     cells = table.cells(line)
     words, shorter = headings.names_in(line)
@@ -186,7 +189,7 @@ def _column_names(table: Table, line: str) -> list[str]:
 
 def _has_row_labels(table: Table) -> bool:
     """Names, or numbers in order, or a shuffled count. R and pandas give them no heading."""
-    labels = [row[0] for row in table.rows]
+    labels = [row[0] for row in table.rows()]
     if not all(map(_is_whole, labels)):
         return not is_number(labels[0])
     numbers = np.array(labels, float)

@@ -1,3 +1,6 @@
+import tracemalloc
+import zipfile
+
 import numpy as np
 import pytest
 import scipy.io
@@ -71,6 +74,34 @@ def test_headings_units_and_other_columns(tmp_path, text, unit):
     table = from_text(tmp_path, text)
     np.testing.assert_array_equal(table.values, YX)
     assert table.unit == unit
+
+
+@pytest.mark.parametrize("stamp", ["2024-03-01 10:00:0{n}", "3/1/2024 10:0{n} AM", "1 Mar 2024"])
+@pytest.mark.parametrize("mark", [",", ", ", ";", "\t"])
+@pytest.mark.parametrize("order", ["x y time frame", "frame time y x", "x time y", "y x time"])
+def test_time_stamps_with_blanks(tmp_path, stamp, mark, order):
+    cells = {"x": "{x}", "y": "{y}", "time": stamp, "frame": "{n}"}
+    text = mark.join(order.split()) + "\n" + rows(mark.join(map(cells.get, order.split())))
+    np.testing.assert_array_equal(from_text(tmp_path, text).values, YX)
+
+
+@pytest.mark.parametrize("part", ["xl/workbook.xml", "content.xml"])
+def test_a_workbook_is_to_be_saved_as_csv(tmp_path, part):
+    with zipfile.ZipFile(tmp_path / "table", "w") as book:
+        book.writestr(part, "<workbook/>")
+    with pytest.raises(InputError, match=r"workbook.*CSV"):
+        read_positions(tmp_path / "table")
+
+
+def test_a_long_table_takes_memory_in_proportion(tmp_path):
+    values = np.random.default_rng(0).random((3000, 2)).round(4)
+    np.savetxt(tmp_path / "table.csv", values, "%.8f", ",")
+    from_text(tmp_path, "1,2\n3,5")  # Imports.
+    tracemalloc.start()
+    table, peak = read_positions(tmp_path / "table.csv"), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_array_equal(table.values, values)
+    assert peak < 15 * (tmp_path / "table.csv").stat().st_size
 
 
 def test_columns_in_two_units(tmp_path):
