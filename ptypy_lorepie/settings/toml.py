@@ -1,10 +1,12 @@
 """Settings files, read as people save them and written so that they repeat a run."""
 
 import json
+import os
 import re
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,7 @@ from ..errors import InputError
 from ..paths import user_path
 from ..reading import blamed, read_text
 from . import values
-from .schema import METHODS, OPTIONS, refuse_unknown
+from .schema import OPTIONS, refuse_unknown
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -26,6 +28,9 @@ _PATHS = {
     *RUN_PATHS,
     *(name for name, option in OPTIONS.items() if option.parse is values.file_or_array),
 }
+
+_BYTE = re.compile(r"\\x([89a-f][0-9a-f])")
+"""TOML holds only Unicode, so a byte of a file's name that is none is written as \\xe9."""
 
 Warn = Callable[[str], object]
 
@@ -60,13 +65,25 @@ def _entries(path: Path, warn: Warn) -> Iterator[tuple[int, str, Any]]:
     try:
         entries = _numbered(_parse(text), text)
     except tomllib.TOMLDecodeError:
-        reader = LooseReader({*OPTIONS, *RUN_PATHS}, {*_PATHS, "dataset"}, METHODS, _parse)
+        reader = LooseReader({*OPTIONS, *RUN_PATHS}, partial(_takes, path), _parse)
         entries = (
             (line, inner, each)
             for line, key, value in reader.entries(path, text, warn)
             for inner, each in _flattened({key: value})
         )
     return ((line, keyword(key), value) for line, key, value in entries)
+
+
+def _takes(file: Path, key: str, value: Any) -> bool:
+    """A doubtful comma or a file that is missing is for the run to report."""
+    if key in _PATHS:
+        path = _beside(file, key, value)
+        return bool(path.suffix) or os.path.lexists(path)
+    try:
+        OPTIONS[key].parse(value, key)
+    except InputError as error:
+        return isinstance(error, numerals.AmbiguousNumber)
+    return True
 
 
 def _parse(text: str) -> dict[str, Any]:
@@ -103,9 +120,11 @@ def _float(text: str) -> float | str:
 
 def _beside(file: Path, key: str, value: Any) -> Path:
     name = values.text(value, key)
-    path = file.parent / user_path(name)
-    with suppress(OSError):
-        if path.exists():
+    as_bytes = _BYTE.sub(lambda byte: bytes.fromhex(byte[1]).decode(errors="surrogateescape"), name)
+    for spelt in (name, as_bytes):
+        # A colon may set off the name of an array in the file.
+        path = file.parent / user_path(spelt)
+        if os.path.lexists(path) or os.path.isfile(str(path).rpartition(":")[0]):  # noqa: PTH113
             return path
     return file.parent / user_path(windows_path(name))
 
@@ -147,9 +166,13 @@ def _literal(value: Any, folder: Path) -> str:
     if isinstance(value, Path):
         # Files under the folder move with it; any other keeps its full path.
         path, home = value.parent.resolve() / value.name, folder.resolve()
-        return _text((path.relative_to(home) if path.is_relative_to(home) else path).as_posix())
+        name = (path.relative_to(home) if path.is_relative_to(home) else path).as_posix()
+        return _text(f"./{name}" if name.startswith("~") else name)
     return _text(value) if isinstance(value, str) else json.dumps(value)
 
 
 def _text(value: str) -> str:
-    return json.dumps(value, ensure_ascii=False)
+    spelt = value.encode(errors="surrogateescape").decode(errors="backslashreplace")
+    # JSON leaves as they are what TOML forbids (DEL), and what `read_text` drops (a BOM).
+    escaped = json.dumps(spelt, ensure_ascii=False)
+    return re.sub("[\x7f\ufeff]", lambda found: f"\\u{ord(found[0]):04x}", escaped)

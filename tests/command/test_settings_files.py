@@ -1,4 +1,6 @@
+import re
 import shutil
+import sys
 
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ from ptypy_lorepie import InputError, load_result
 from ptypy_lorepie.cli.entry import build_parser
 from ptypy_lorepie.cli.options import settings_from
 from ptypy_lorepie.settings import Settings
-from ptypy_lorepie.settings.toml import read_settings
+from ptypy_lorepie.settings.toml import read_settings, settings_text, tomllib
 
 PLAIN = 'energy = "300keV"\nsemiangle = "1.03mrad"\ndetector_pixel = "16urad"\ntranspose = true\n'
 
@@ -59,6 +61,7 @@ def test_files_as_people_save_them(tmp_path, content):
         ("bin = 2\nbin = 4", "set twice.*line 2"),
         ('step = "3,125nm"', "ambiguous"),
         ("bin 2\nevery = 3", "line 1"),
+        ("Energy (keV): 300\nevery = 3", "line 1"),
         ("every = 3\nbin =\n", "line 2"),
         ("mask = 3", "mask 3"),
         ("[a]\nbin = 2\n[b]\nbin = 4", "set twice, on line 2 and line 4"),
@@ -138,35 +141,70 @@ def test_another_method_leaves_the_files_tuning_behind(tmp_path, capsys):
     ],
 )
 @pytest.mark.parametrize("above", ["", "Grid 4, Tuesday\n\n", "seed = 1\n"])
-def test_a_mistyped_setting_is_refused_wherever_it_stands(tmp_path, line, nearest, above):
-    number = above.count("\n") + 1
+def test_a_mistyped_setting_is_named_wherever_it_stands(tmp_path, line, nearest, above):
+    """Where release 0.1.0 took it for a title it gets a warning, and elsewhere it is refused."""
+    number, said = above.count("\n") + 1, []
+    path = written(tmp_path, f"{above}{line}\nbin = 2")
+    if "=" in above + line or line.startswith("-"):
+        with pytest.raises(InputError) as refusal:
+            read_settings(path)
+        said.append(str(refusal.value))
+    else:
+        assert read_settings(path, said.append) == {"bin": 2}
     hint = f"mean '{nearest}'" if nearest else ""
-    with pytest.raises(InputError, match=f"line {number}: .*{hint}"):
-        read_settings(written(tmp_path, f"{above}{line}\nbin = 2"))
+    assert re.search(f"line {number}: .*{hint}", said[-1])
 
 
 @pytest.mark.parametrize(
-    ("title", "is_named"),
+    "title",
     [
-        ("Exported on 2024-03-01 12:30", False),
-        ("Date: 01/02/2024", False),
-        ("Rotavirus data 2024", False),
-        ("Energy series of 3 March", False),
-        ("==== Settings ====", False),
-        ("Settings for scan 3:", False),
-        ("Scan 12", False),
-        ("; rotation: 3deg", False),
-        ("Sample: rotavirus", True),
-        ("Detector: Merlin", True),
-        ("Dose: low", True),
-        ("Experiment 4: gold", True),
-        ("Rotavirus at 300 keV", True),
+        "Exported on 2024-03-01 12:30",
+        "Date: 01/02/2024",
+        "Rotavirus data 2024",
+        "Energy series of 3 March",
+        "==== Settings ====",
+        "Settings for scan 3:",
+        "Scan 12",
+        "Detector: Merlin",
+        "Dose: 10 e/A2",
+        "Energy filter: off",
+        "Gain: high",
+        "Tilt: slight",
+        "Region 3",
+        "Rotavirus at 300 keV",
     ],
 )
-def test_titles_pass_and_one_that_may_hold_a_value_is_named(tmp_path, title, is_named):
+def test_titles_pass_and_are_named(tmp_path, title):
     warnings = []
-    assert read_settings(written(tmp_path, f"{title}\nbin = 2"), warnings.append) == {"bin": 2}
-    assert [f"line 1: took '{title}'" in warning for warning in warnings] == [True] * is_named
+    path = written(tmp_path, f"; rotation: 3deg\n{title}\nbin = 2")
+    assert read_settings(path, warnings.append) == {"bin": 2}
+    assert [f"line 2: took '{title}'" in warning for warning in warnings] == [True]
+
+
+@pytest.mark.parametrize("line", ["thickness: 20 nm", "gain: flat.npy", "Half sets: yes"])
+def test_a_setting_with_a_colon_is_no_title(tmp_path, line):
+    assert len(read_settings(written(tmp_path, f"{line}\nbin = 2"))) == 2
+
+
+def test_a_file_of_titles_alone_is_the_wrong_file(tmp_path):
+    warnings = []
+    with pytest.raises(InputError, match="holds no setting"):
+        read_settings(written(tmp_path, "y (nm),x (nm)\n0.0,0.0\n0.0,3.1\n"), warnings.append)
+    assert not warnings
+    assert read_settings(written(tmp_path, "# nothing yet\n")) == {}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems forbid these names")
+@pytest.mark.parametrize(
+    "name", ["a\tb", "caf\udce9", "a\\xe9", "a\x7f\ufeff\r\n", '"a" #=', "~root/a", " a ", "📷µ"]
+)
+def test_saved_settings_are_toml_and_find_any_file_again(tmp_path, name):
+    (tmp_path / name).parent.mkdir(exist_ok=True)
+    (tmp_path / name).touch()
+    given = {"data": tmp_path / name, "mask": tmp_path / f"{name}:mask"}
+    text = settings_text(given, {}, tmp_path)
+    assert tomllib.loads(text).keys() == given.keys()
+    assert read_settings(written(tmp_path, text)) == given
 
 
 @given(
@@ -179,12 +217,13 @@ def test_titles_pass_and_one_that_may_hold_a_value_is_named(tmp_path, title, is_
 )
 def test_no_name_with_a_value_is_dropped(tmp_path_factory, key, place, typo, words, sign, value):
     line = words.format(key[:place] + typo + key[place + 1 :]) + sign + value
+    path, warnings = written(tmp_path_factory.mktemp("toml"), f"{line}\nbin = 2"), []
     try:
-        found = read_settings(written(tmp_path_factory.mktemp("toml"), f"{line}\nbin = 2"))
+        found = read_settings(path, warnings.append)
     except InputError as error:
         assert "line 1" in str(error)
     else:
-        assert set(found) == {key, "bin"}
+        assert set(found) == {key, "bin"} or "line 1" in warnings[0]
 
 
 @pytest.mark.parametrize(
