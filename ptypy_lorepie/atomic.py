@@ -5,6 +5,7 @@ import os
 import re
 import tempfile
 from collections.abc import Collection, Mapping
+from concurrent.futures import Future
 from contextlib import suppress
 from pathlib import Path
 
@@ -36,16 +37,19 @@ def make_folder(folder: Path) -> None:
         raise _unwritable(folder, error) from error
 
 
-def write_all(contents: Mapping[Path, bytes], only_new: Collection[Path] = ()) -> None:
+def write_all(
+    contents: Mapping[Path, bytes | Future[bytes]], only_new: Collection[Path] = ()
+) -> None:
     """Put each file in place, in this order, once all of them are safely on disk.
 
     If one of `only_new` exists by then, FileExistsError is raised and it stays as it is.
     """
     scratch = {p: p.with_name(f".{p.stem}.{os.getpid()}.part{p.suffix}") for p in contents}
     try:
-        for path, content in contents.items():
+        # Those that are still being made wait until the others are on disk.
+        for path, content in sorted(contents.items(), key=lambda item: isinstance(item[1], Future)):
             with scratch[path].open("wb") as file:
-                file.write(content)
+                file.write(content.result() if isinstance(content, Future) else content)
                 file.flush()
                 os.fsync(file.fileno())
         require_new(only_new)

@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from itertools import count
@@ -144,17 +144,16 @@ class Destination:
         if not all(np.isfinite(array).all() for array in (*arrays, *optional)):
             raise DivergenceError("The result holds NaN or infinite values, so it is not saved.")
         field = result._field()
-        tiffs = tiff.encode_all(result, field)
         paths = {"phase": self.tiff} | self.further_tiffs
-        contents = {paths[name]: content for name, content in tiffs.items()}
+        contents: dict[Path, bytes | Future[bytes]] = {}
         with ThreadPoolExecutor(1) as meanwhile:
-            ptyr = meanwhile.submit(ptyr_writer.encode, result)
-            contents[self.png] = overview.encode(result, field)
-        if self.settings_file:
-            contents[self.settings_file] = settings_text.encode(errors="surrogateescape")
-        # The .ptyr comes last: where it exists, the run is complete.
-        contents[self.ptyr] = ptyr.result()
-        write_all(contents, self.only_new - {self.checkpoint})
+            contents[self.png] = meanwhile.submit(overview.encode, result, field)
+            contents |= {paths[name]: file for name, file in tiff.encode_all(result, field).items()}
+            if self.settings_file:
+                contents[self.settings_file] = settings_text.encode(errors="surrogateescape")
+            # The .ptyr comes last: where it exists, the run is complete.
+            contents[self.ptyr] = ptyr_writer.encode(result)
+            write_all(contents, self.only_new - {self.checkpoint})
         for path in self.further_tiffs.values():
             if path not in contents:
                 _remove_stale(path)
