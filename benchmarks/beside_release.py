@@ -8,6 +8,7 @@ step. For a thick scan the release is also told the thickness. whole_scan.py mak
 """
 
 import argparse
+import compileall
 import json
 import statistics
 import subprocess
@@ -59,6 +60,8 @@ def main() -> None:
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder, here = Path(name), Path(__file__).resolve().parents[1]
+        for checkout in (args.release, here):
+            compileall.compile_dir(checkout / "ptypy_lorepie", quiet=2)  # As pip would have.
         for number, (scan, given, told) in enumerate(scans(args, folder)):
             rounds = [
                 (

@@ -71,7 +71,7 @@ def _open_area(field: FieldOfView) -> NDArray[np.bool_]:
 
 
 def error_bar_finding(rings: HalfSets, in_pixels: bool, sound: bool | None) -> Finding:
-    at_limit = bool(np.any(rings.correlation[-1:] > rings.threshold[-1:]))
+    at_limit = rings._agree_to_the_end
     return say.error_bars(
         rings.noise, rings.resolution, rings.resolution_error, at_limit, in_pixels, sound is False
     )

@@ -32,6 +32,10 @@ class HalfSets:
     noise: float | None = None
     """The noise of a pixel of the halves' mean phase, in radians."""
 
+    @property
+    def _agree_to_the_end(self) -> bool:
+        return bool(np.any(self.correlation[-1:] > self.threshold[-1:]))
+
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Reconstruction:

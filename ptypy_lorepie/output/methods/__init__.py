@@ -41,7 +41,7 @@ def _evidence(result: Reconstruction) -> str:
         found = (
             f"a resolution of {printed_length(rings.resolution, rings.resolution_error, in_pixels)}"
         )
-        if np.any(rings.correlation[-1:] > rings.threshold[-1:]):
+        if rings._agree_to_the_end:
             found += ", the finest that they hold"
     if result.phase_noise is None:
         return (
