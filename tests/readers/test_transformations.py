@@ -86,6 +86,7 @@ def test_the_distance_is_that_between_the_two_chains(tmp_path):
     ("fields", "named"),
     [
         (motor(DETECTOR, "roll", 90, "deg", Z), "roll turns the detector by 90"),
+        (motor(DETECTOR, "roll", 90, "deg", Z) | module("."), "roll turns the detector by 90"),
         (motor(DETECTOR, "arm", 30, "deg", Y) | module("../transformations/arm"), "tilted.*/arm"),
         (motor(DETECTOR, "slide", np.arange(30), "mm", X), "slide moves the detector"),
         (motor(DETECTOR, "z", 1, "m", Z, "gone"), "depends_on gone"),

@@ -100,7 +100,8 @@ class Beamline:
 
     def _name_the_rest(self, basis: NDArray | None, mount: list[Motor], pitch: float) -> None:
         """Warn of all in the detector's geometry that its `basis`, on this `mount`, leaves out."""
-        is_listed = basis is not None and not mount  # CXI's vectors hold every turn.
+        # CXI's vectors hold every turn already.
+        is_listed = basis is not None and list(self._fields(self.detectors, "basis_vectors"))
         for motor in chains(mount + self._stage(self.detectors)):
             if motor.angle and motor not in mount and not is_listed:
                 self._not_applied(motor.field, _turns("the detector", motor.angle), "rotation")
