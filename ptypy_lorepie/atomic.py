@@ -37,6 +37,10 @@ def make_folder(folder: Path) -> None:
         raise _unwritable(folder, error) from error
 
 
+def scratch_for(path: Path) -> Path:
+    return path.with_name(f".{path.stem}.{os.getpid()}.part{path.suffix}")
+
+
 def write_all(
     contents: Mapping[Path, bytes | Future[bytes]], only_new: Collection[Path] = ()
 ) -> None:
@@ -44,7 +48,7 @@ def write_all(
 
     If one of `only_new` exists by then, FileExistsError is raised and it stays as it is.
     """
-    scratch = {p: p.with_name(f".{p.stem}.{os.getpid()}.part{p.suffix}") for p in contents}
+    scratch = {path: scratch_for(path) for path in contents}
     try:
         # Those that are still being made wait until the others are on disk.
         for path, content in sorted(contents.items(), key=lambda item: isinstance(item[1], Future)):
