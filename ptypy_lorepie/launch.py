@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 NO_MPI = "LOREPIE_NO_MPI"
 OPT_OUT = f"For a separate job on each task, add --no-mpi or set {NO_MPI}=1."
@@ -39,15 +40,31 @@ def is_alone() -> bool:
 def _in_slurm_shell() -> bool:
     """The shell of `srun -n 4 --pty bash` is task 0 of 4, and its commands inherit that.
 
-    The tasks of a further srun or mpiexec inherit SLURM_PTY_PORT too, but not the terminal.
+    So does a batch job that is submitted from there. The tasks of a further srun or mpiexec
+    inherit SLURM_PTY_PORT too, but not the terminal, and srun counts its tasks anew.
     """
     variables = os.environ
-    if "SLURM_PTY_PORT" not in variables or variables.get("SLURM_PROCID", "0") != "0":
+    tasks = variables.get("SLURM_STEP_NUM_TASKS")
+    if tasks is None or variables.get("SLURM_PROCID", "0") != "0":
         return False
     if any(name in variables for name in _ONLY_FROM_MPIEXEC):
         return False
+    if _in_batch_step():
+        return True
+    if "SLURM_PTY_PORT" not in variables:
+        return False
     task = variables.get("SLURM_TASK_PID")
-    return task is None or (task != str(os.getpid()) and _has_terminal())
+    if task is None or variables.get("SLURM_NTASKS", tasks) != tasks:
+        return True
+    return task != str(os.getpid()) and _has_terminal()
+
+
+def _in_batch_step() -> bool:
+    """Slurm names a process's control group after its step, whatever it has inherited."""
+    try:
+        return b"/step_batch" in Path("/proc/self/cgroup").read_bytes()
+    except OSError:
+        return False
 
 
 def _has_terminal() -> bool:

@@ -34,6 +34,9 @@ PMI = {"PMI_SIZE": "4", "PMI_RANK": "0"}
         # In the shell of srun --pty, also with --mpi=pmi2.
         (SHELL, False, (1, 0)),
         (SHELL | PMI | {"SLURM_TASK_PID": "1"}, True, (1, 0)),
+        # In a batch job that was submitted from that shell, and in a step of that job.
+        (SHELL | {"SLURM_TASK_PID": "1", "SLURM_NTASKS": "16"}, False, (1, 0)),
+        (SHELL | {"SLURM_TASK_PID": "1", "SLURM_NTASKS": "4"}, False, (4, 0)),
         # Started from that shell: by mpiexec, by srun, and by srun through a script.
         (SHELL | PMI | {"MPI_LOCALNRANKS": "4"}, True, (4, 0)),
         (SHELL | {"SLURM_PROCID": "3"}, False, (4, 3)),
@@ -44,7 +47,16 @@ PMI = {"PMI_SIZE": "4", "PMI_RANK": "0"}
 def test_a_task_is_told_from_a_command_in_a_shell(monkeypatch, variables, terminal, expected):
     monkeypatch.setattr(os, "environ", variables)
     monkeypatch.setattr(launch, "_has_terminal", lambda: terminal)
+    monkeypatch.setattr(launch, "_in_batch_step", lambda: False)
     assert launch.launched() == expected
+
+
+def test_a_batch_script_is_no_task_whatever_it_has_inherited(monkeypatch):
+    monkeypatch.setattr(launch, "_in_batch_step", lambda: True)
+    monkeypatch.setattr(os, "environ", SRUN | {"SLURM_NTASKS": "4"})
+    assert launch.launched() == (1, 0)
+    monkeypatch.setattr(os, "environ", SRUN | PMI | {"MPI_LOCALNRANKS": "4"})
+    assert launch.launched() == (4, 0)
 
 
 @pytest.mark.parametrize("rank", ["0", "2"])
