@@ -8,13 +8,13 @@ base_file: null # Or a result of an earlier Ptypy run, whose parameters these th
 parameter_tree:
   verbose_level: interactive
   io:
-    rfile: out.ptyr # -o FOLDER takes its place.
+    rfile: out.ptyr # -o FOLDER takes its place. To replace a result, add --overwrite.
     autosave: { active: false }
     autoplot: { active: false }
     interaction: { active: false }
   scans:
     scan:
-      name: BlockGradFull # DM and Ptypy's own EPIE need BlockFull.
+      name: BlockGradFull # DM and RAAR need BlockFull.
       # With no `illumination` here, the start probe follows from the settings.
       data:
         name: LoRePIELoader

@@ -1,6 +1,6 @@
 """Run a YAML or JSON parameter file in Ptypy, with this package's engines and loader.
 
-  lorepie ptypy PARAMETERS.yaml [-o FOLDER] [-i NAME]
+  lorepie ptypy PARAMETERS.yaml [-o FOLDER] [-i NAME] [--overwrite]
 
 This is Ptypy's own command line, ptypy.cli, and it takes the same arguments:
 
@@ -12,6 +12,9 @@ This is Ptypy's own command line, ptypy.cli, and it takes the same arguments:
   -p, --plot                 plot, which starts Ptypy's interaction server
   -s, --ptyscan-modules ...  more of Ptypy's loaders, such as hdf5_loader
   -b, --backends ...         more of Ptypy's engines, such as serial
+
+An earlier result is replaced only with --overwrite. A run that is stopped by a signal saves
+RESULT_stopped.ptyr.
 
 Start from templates/parameters.yaml. It also runs under mpiexec, or there alone with --no-mpi.
 """
@@ -29,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    words = args.words
+    words = [word for word in args.words if word != "--overwrite"]
     if not words or {"-h", "--help"}.intersection(words):
         args.command_parser.print_help()
         return
@@ -42,4 +45,6 @@ def run(args: argparse.Namespace) -> None:
         )
     from ..plugin.command_line import run_ptypy
 
-    run_ptypy(words if words[0].startswith("-") else ["--file", *words])
+    run_ptypy(
+        words if words[0].startswith("-") else ["--file", *words], "--overwrite" in args.words
+    )

@@ -162,3 +162,13 @@ def no_scan_to_load() -> str:
 @warning()
 def nothing_saved() -> str:
     return "No result will be saved. Add -o FOLDER, or set io.rfile."
+
+
+@warning()
+def set_twice(parameter: str) -> str:
+    return f"{parameter} is set twice, to the same value. It counts once."
+
+
+@warning()
+def saved_aside(wanted: str, path: str) -> str:
+    return f"{wanted} exists, and is kept. This run's result is in {path}."

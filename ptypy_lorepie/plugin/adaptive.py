@@ -151,7 +151,13 @@ class AdaptiveLoRePIE(SolverEngine):
             raise InputError(f"source_size is {size!r}. Use metres such as 8e-11, or None.")
 
     def unused(self, given: set[str]) -> list[str]:
-        return [name for name in _ONLY_FOR_EPIE if name in given and self.p[name] is not None]
+        # A script may also set EPIE's steps on the engine itself.
+        given = {name for name in given if self.p[name] is not None} | vars(self).keys()
+        return [name for name in _ONLY_FOR_EPIE if name in given]
+
+    def on_rewiring(self) -> None:
+        """Its noise, momentum and held-out frames were those of the former frames."""
+        self.method = self.make_method()
 
     def make_method(self) -> Surveying:
         return Surveying(Adaptive(self.seed, parts=Parts(positivity=bool(self.p.positivity))))

@@ -1,17 +1,16 @@
 """What the engines share: a solver `Method`, run on Ptypy's data and ranks."""
 
 import secrets
-import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar
 
 from numpy.typing import NDArray
+from ptypy import utils as u
 from ptypy.core import manager
 from ptypy.engines.base import PositionCorrectionEngine
-from ptypy.utils import parallel
 
 from .. import __version__
 from ..conclusion import conclude
@@ -21,18 +20,20 @@ from ..findings import run as say
 from ..findings.hosts import OTHER_LOADER, OUR_LOADER, speaking_to
 from ..model.instrument import Estimate
 from ..model.scan import Scan, sharing
-from ..output.ptyr_writer import FORMAT_VERSION, NO_FRAMES, halves_record, outcome_record
-from ..parallel.pool import WorkerPool
+from ..output.ptyr_writer import FORMAT_VERSION, halves_record, outcome_record
 from ..parallel.ranks import failing_together
+from ..pipeline.progress import Progress
 from ..solver.method import Method
 from ..solver.terms import with_given
 from ..solver.worker import BeforeVisit
-from .internals import refiner
-from .positions import check_ranks_agree, check_refinement, refining
+from .internals import overridden, refiner
+from .pods import not_honoured, wiring
+from .positions import check_ranks_agree, drop_if_futile, refining, start_if_set
+from .ranks import ptypys_pool
 from .saving import prepare_to_save, unsaved_positions
 from .slices import slicing
-from .views import ViewedScan, experiment_of, view_scans
-from .warn import tell_of_compiling, warn
+from .views import ViewedScan, experiment_of, only_grew, view_scans
+from .warn import warn
 
 
 class SolverEngine(PositionCorrectionEngine):
@@ -83,9 +84,12 @@ class SolverEngine(PositionCorrectionEngine):
     )
 
     def __init__(self, ptycho_parent: Any, pars: Any = None) -> None:
+        if pars and type(pars.get("position_refinement")) is dict:
+            # Ptypy's validation passes a plain dictionary, and its engines then drop it.
+            pars = u.Param(pars, position_refinement=u.Param(pars["position_refinement"]))
         # Not super(): among a subclass's bases is the class that refuses MPI.
         PositionCorrectionEngine.__init__(self, ptycho_parent, pars)
-        self.pool = WorkerPool(parallel.comm if parallel.MPIenabled else None)
+        self.pool = ptypys_pool()
         with self._hosting():
             self._refuse_unknown(pars)
             self.check_whole_number("random_seed", 0)
@@ -94,10 +98,14 @@ class SolverEngine(PositionCorrectionEngine):
             if self.p.number_of_slices != "auto":
                 self.check_whole_number("number_of_slices", 1)
             self.check_parameters()
+            start_if_set(self)
             prepare_to_save(ptycho_parent)
             self._slices, self._spacing = slicing(self.p.number_of_slices, self.p.slice_thickness)
         self._given = set(pars or ())
         self._viewed: list[ViewedScan] = []
+        self._wiring: list[Any] = []
+        self._unused: list[str] = []
+        self._settled_at: int | None = None
         ptycho_parent.citations.add_article(**self.CITATION)
 
     def check_parameters(self) -> None:
@@ -130,30 +138,26 @@ class SolverEngine(PositionCorrectionEngine):
                     refine(number, frame)
         return self.method.sweep(scans, self.pool, self.curiter)
 
-    def initialize(self) -> None:
+    def check_scans(self) -> None:
+        """Refuse what this engine cannot run, before any engine has started."""
         with self._hosting():
-            for label, model in self.ptycho.model.scans.items():
-                if type(model) not in self.SUPPORTED_MODELS:
-                    names = ", ".join(kind.__name__ for kind in self.SUPPORTED_MODELS)
-                    raise InputError(
-                        f"{self.p.name} cannot run scan '{label}', whose model is "
-                        f"{type(model).__name__}. Use one of {names}."
-                    )
-                if model.ptyscan.info.get("experimentID") == NO_FRAMES:
-                    raise InputError(
-                        f"Scan '{label}' has no frames, since a result holds none. To go on from "
-                        "it, call electron_scan(frames, probe=result, object=result, ...)."
-                    )
-            super().initialize()
+            for viewed in view_scans(self.ptycho.diff.views, self.pool):
+                if self._slices != 1:
+                    viewed.check_slices(self._slices)
+
+    def on_rewiring(self) -> None:
+        """A script has changed which frames count, or how they are formed."""
 
     def engine_initialize(self) -> None:
-        unused = self.unused(self._given)
-        if cause := check_refinement(self):
+        unused = self.unused(self._given) + [f"your {name}()" for name in overridden(self)]
+        if cause := drop_if_futile(self):
             unused.append(f"position_refinement ({cause})")
-        if unused:
-            warn(say.parameters_unused(self.p.name, unused))
+        if self.numiter == self._settled_at:  # The engine is run again.
+            self.numiter = self.p.numiter
+        self._unused = []
+        self._say_unused(unused)
         super().engine_initialize()
-        tell_of_compiling()
+        self._progress = Progress(True, self.pool.rank == 0)
         self.method, self._viewed = self.make_method(), []
         if self.p.position_refinement.record:
             self.ptycho.record_positions = True
@@ -162,7 +166,12 @@ class SolverEngine(PositionCorrectionEngine):
     def engine_prepare(self) -> None:
         with self._hosting():
             check_ranks_agree(self, self.pool)
-            self._viewed = view_scans(self.di.views, self._viewed)
+            earlier, self._wiring = self._viewed, wiring(self.ptycho)
+            self._viewed = view_scans(self.di.views, self.pool, earlier)
+            if not all(self.pool.gather(only_grew(earlier, self._viewed))):
+                self.on_rewiring()
+            on_each_rank = self.pool.gather(not_honoured(self.di.views.values()))
+            self._say_unused(sorted(set().union(*on_each_rank)))
             for viewed in self._viewed:
                 instrument = viewed.scan.instrument
                 # An engine's pixels are those of Ptypy's frames, however they were binned.
@@ -175,6 +184,11 @@ class SolverEngine(PositionCorrectionEngine):
 
     def engine_iterate(self, num: int = 1) -> dict[str, NDArray]:
         with self._hosting():
+            if any(self.pool.gather(wiring(self.ptycho) != self._wiring)):
+                self.engine_prepare()
+                self.on_rewiring()
+            if not self._viewed:
+                raise InputError("There is no frame to fit: each is inactive or marked is_empty.")
             for _ in range(num):
                 scans = self._scans()
                 with refining(self, self._viewed, self.pool) as refine:
@@ -183,7 +197,7 @@ class SolverEngine(PositionCorrectionEngine):
                 self.constrain_probe()
                 self.curiter += 1
         if self.method.finished and self.ptycho.model.end_of_scan:
-            self.numiter = self.curiter
+            self.numiter = self._settled_at = self.curiter
         return {
             view.ID: error
             for viewed, rows in zip(self._viewed, errors, strict=True)
@@ -202,12 +216,8 @@ class SolverEngine(PositionCorrectionEngine):
             told = self.told()
             concluded = conclude(method, scans, self.pool, told)
         # Not through Ptypy's logger, which hides warnings at its default level.
-        if self.pool.rank == 0:
-            with suppress(OSError):
-                for found in concluded.findings:
-                    if found not in told:
-                        stream = sys.stdout if found.level == "note" else sys.stderr
-                        print(found, file=stream, flush=True)
+        # Not through Ptypy's logger, which hides warnings at its default level.
+        self._progress.tell(*(found for found in concluded.findings if found not in told))
         names = [self._viewed[user].object_name for user, *_ in sharing(scans, "obj")]
         self._record(
             **concluded.report,
@@ -220,9 +230,15 @@ class SolverEngine(PositionCorrectionEngine):
         )
 
     def told(self) -> list[Finding]:
-        """What our loader has found."""
+        """What our loader has found, and what this engine has warned of."""
         experiments = dict.fromkeys(viewed.experiment for viewed in self._viewed)
-        return [found for each in experiments if each for found in each.findings]
+        found = [found for each in experiments if each for found in each.findings]
+        return found + ([say.parameters_unused(self.p.name, self._unused)] if self._unused else [])
+
+    def _say_unused(self, unused: list[str]) -> None:
+        if new := [each for each in unused if each not in self._unused]:
+            self._unused += new
+            warn(say.parameters_unused(self.p.name, new))
 
     @contextmanager
     def _hosting(self) -> Iterator[None]:

@@ -1,68 +1,122 @@
-"""Ptypy's own command line, with checks before it and a start probe for the loader."""
+"""Ptypy's command line, with the guards of `reconstruct` and a start probe for the loader."""
 
 import argparse
-import json
+import os
 import sys
-from collections.abc import Mapping, Sequence
-from importlib.util import find_spec
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
+from traceback import walk_tb
 from typing import Any
 
-from ptypy import defaults_tree
+import ptypy
 from ptypy import utils as u
 from ptypy.cli import command_line_interface as ptypy_cli
-from ptypy.engines import ENGINES
-from ptypy.experiment import PTYSCANS
+from ptypy.core import Ptycho
+from ptypy.core.paths import Paths
+from ptypy.engines.base import BaseEngine
 
-from ..errors import InputError
+from ..errors import DivergenceError, InputError
 from ..findings.run import nothing_saved
 from ..output.inputs import spare_inputs
+from ..parallel.collective import on_first_rank
+from ..parallel.pool import WorkerPool
 from ..paths import user_path
+from ..pipeline import signals
+from ..pipeline.one_job import require_one_job
+from ..pipeline.progress import Progress
+from . import parameter_file
+from .chain import check_chain, unchecked_run
 from .internals import replaced
 from .loader import MODELS, LoRePIELoader, electron_scan
+from .outputs import Outputs, Ptyr
+from .parameter_checks import check_layout, check_values, read_exponents
+from .ranks import ptypys_pool
+from .saving import check_format
 from .warn import warn
+from .writer import Writer
 
-_PARTS = ("base_file", "parameter_tree")
 _RUNS_AT_LEVEL = 5
 
 
-def run_ptypy(words: Sequence[str]) -> Any:
+def run_ptypy(words: Sequence[str], overwrite: bool = False) -> Any:
     """Return the `Ptycho`."""
-    args = _arguments(words)
-    document = _document(args)
-    given = document.parameter_tree.copy(99)
-
-    def tree_of(_: Any) -> u.Param:
-        tree = create_tree(document)
-        _check_layout(tree, runs=args.ptypy_level >= _RUNS_AT_LEVEL)
-        # Ptypy's default opens a port. Only its plots need that.
-        tree.io = tree.get("io") or u.Param()
-        tree.io.interaction = tree.io.get("interaction") or u.Param()
-        tree.io.interaction.setdefault("active", args.plot)
-        return tree
-
-    def finish(tree: u.Param) -> None:
-        _restore_outputs(tree, given, args)
-        substitute(tree)
-        _validate(tree)
-        _spare_inputs(tree, document.base_file)
+    args, pool = _arguments(words), ptypys_pool()
+    runs, progress = args.ptypy_level >= _RUNS_AT_LEVEL, Progress(True, pool.rank == 0)
+    if args.file:
+        document = parameter_file.from_file(args.file)
+    else:
+        document = parameter_file.from_json(args.json, "The text of --json")
+    options = {name: value for name, value in vars(args).items() if name != "file"}
+    require_one_job(pool, None, Path(), (repr(document), options, overwrite))
+    with _in_words(), parameter_file.nothing_unpickled(), ExitStack() as held:
+        stop = held.enter_context(signals.stop_request())
+        stop.on_request = progress.announce_stop
+        tree = _tree(document, args, runs)
+        spare = partial(_spare_inputs, tree.scans.copy(99), args.file, document.base_file)
+        writer = Writer(pool, overwrite, spare)
+        on_first_rank(pool, lambda: _check_prepared_data(tree.scans, overwrite, spare))
+        if runs:
+            whole = Ptycho.DEFAULT.copy(99)
+            whole.update(tree.copy(99), in_place_depth=99)
+            check_format(whole.io)
+            writer.claim(Outputs(whole, Paths(whole.io)), held)
         for label, scan in tree.scans.items():
             tree.scans[label] = _with_start(scan)
-
-    try:
-        with (
-            replaced(ptypy_cli, "create_parameter_tree", tree_of) as create_tree,
-            replaced(ptypy_cli, "substitute_id_in_ptyscan", finish) as substitute,
-        ):
-            ptycho = ptypy_cli.run(args)
-    except BrokenPipeError:
-        raise
-    except (AssertionError, OSError, RuntimeError) as error:
-        # These are how Ptypy refuses a parameter or a file.
-        raise InputError(f"Ptypy stopped: {str(error) or type(error).__name__}") from None
-    if u.parallel.master and ptycho.p.io.rfile and args.ptypy_level >= _RUNS_AT_LEVEL:
-        print(f"Wrote {ptycho.paths.recon_file(ptycho.runtime)}")
+        ptycho = Ptycho(tree, level=min(args.ptypy_level, _RUNS_AT_LEVEL - 1))
+        if runs:
+            check_chain(ptycho, list(ptycho.engines.values()))
+            writer.rehearse(ptycho)
+            _run(ptycho, writer, stop, pool)
+            progress.say(*(f"Wrote {path}" for path in writer.results))
     return ptycho
+
+
+def _run(ptycho: Any, writer: Writer, stop: signals.StopRequest, pool: WorkerPool) -> None:
+    *_, last = ptycho.engines.values()
+
+    def iterate_or_stop(engine: Any, num: int | None = None) -> None:
+        iterate(engine, num)
+        if not (engine.finished and engine is last) and (number := stop.agreed(pool)):
+            raise signals.stop_error(number, _saved_on_stop(ptycho, writer))
+
+    def save_run(_: Any, *arguments: Any, **keywords: Any) -> Path:
+        return writer.save_run(ptycho, *arguments, **keywords)
+
+    with (
+        replaced(Ptycho, "run", unchecked_run),
+        replaced(Ptycho, "save_run", save_run),
+        replaced(BaseEngine, "iterate", iterate_or_stop) as iterate,
+        signals.handled_by(stop, signals.ENDING),
+    ):
+        ptycho.run()
+        ptycho.finalize()
+
+
+def _saved_on_stop(ptycho: Any, writer: Writer) -> str:
+    stopped = f"Stopped after sweep {ptycho.runtime.iter_info[-1]['iterations']}"
+    if not ptycho.p.io.rfile:
+        return f"{stopped}. With no io.rfile, nothing was saved."
+    result = Path(ptycho.paths.recon_file(ptycho.runtime))
+    path = writer.save_run(ptycho, str(result.with_name(f"{result.stem}_stopped.ptyr")))
+    return f"{stopped} and saved {path}. To go on, start from its probe and object."
+
+
+@contextmanager
+def _in_words() -> Iterator[None]:
+    """Ptypy refuses a parameter or a file with any type of error. A fault of ours stays one."""
+    try:
+        yield
+    except (InputError, DivergenceError, MemoryError, BrokenPipeError):
+        raise
+    except Exception as error:
+        modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_tb(error.__traceback__))
+        *_, innermost = (name for name in modules if name.startswith("ptypy"))
+        if innermost.partition(".")[0] != "ptypy":
+            raise
+        cause = " ".join(str(error).split())
+        raise InputError(f"Ptypy stopped ({type(error).__name__}): {cause}") from None
 
 
 def _arguments(words: Sequence[str]) -> argparse.Namespace:
@@ -83,104 +137,68 @@ def _arguments(words: Sequence[str]) -> argparse.Namespace:
     return args
 
 
-def _document(args: argparse.Namespace) -> u.Param:
-    """Ptypy's two parts, of which either may be left out. A bare tree is taken as the second."""
-    name = args.file or "The text of --json"
-    found = _read(args.file) if args.file else _parsed(args.json)
-    if not found.keys() & set(_PARTS):
-        found = u.Param(parameter_tree=found)
-    if unknown := sorted(map(str, found.keys() - set(_PARTS))):
-        raise InputError(f"{name} has '{unknown[0]}' beside parameter_tree. Put it inside.")
-    base, tree = found.get("base_file"), found.get("parameter_tree") or u.Param()
-    if not isinstance(tree, Mapping):
-        raise InputError(f"{name} holds no parameters under parameter_tree.")
-    if base is not None and not (str(base).endswith(".ptyr") and Path(base).is_file()):
-        raise InputError(f"base_file is '{base}'. Name a .ptyr file that exists, or leave it out.")
-    return u.Param(base_file=base, parameter_tree=tree)
-
-
-def _read(file: str) -> u.Param:
-    if not Path(file).is_file():
-        raise InputError(f"There is no parameter file {file}.")
-    if not file.endswith((".yaml", ".yml", ".json", ".jsn")):
-        raise InputError(f"{file} is no parameter file. Ptypy reads .yaml and .json.")
-    if file.endswith("ml") and find_spec("yaml") is None:
-        raise InputError(f"{file} needs PyYAML. Run: pip install pyyaml. Or write it as JSON.")
-    try:
-        return ptypy_cli.load_config_as_dict_from_file(file)
-    except Exception as error:
-        raise _malformed(file, error) from None
-
-
-def _parsed(text: str) -> u.Param:
-    found = u.Param()
-    try:
-        found.update(json.loads(text), Convert=True)
-    except (TypeError, ValueError) as error:
-        raise _malformed("The text of --json", error) from None
-    return found
-
-
-def _malformed(name: str, error: Exception) -> InputError:
-    # What parses, but not to a mapping, fails inside `Param.update`.
-    cause = "it must map names to values" if type(error) in (TypeError, ValueError) else error
-    return InputError(f"{name} cannot be read as parameters: {' '.join(str(cause).split())}.")
-
-
-def _check_layout(tree: u.Param, runs: bool) -> None:
-    """Ptypy waits for ever without a scan, and blames an unknown name on a missing one."""
-    for branch in ("io", "io.interaction"):
-        if branch in tree and not isinstance(tree[branch], Mapping | None):
-            raise InputError(f"{branch} is {tree[branch]!r}, but must hold parameters.")
-    models = defaults_tree["scan"].children
-    for group, known in {"scans": models, "engines": ENGINES}.items():
-        entries = tree.get(group)
-        if not entries and group == "engines" and not runs:
-            continue
-        if not entries or not isinstance(entries, Mapping):
-            raise InputError(f"The parameters have no {group}. See templates/parameters.yaml.")
-        for label, entry in entries.items():
-            _check_name(f"{group}.{label}", entry, known)
-            if group == "scans":
-                _check_name(f"scans.{label}.data", entry.get("data"), PTYSCANS)
-
-
-def _check_name(path: str, entry: Any, known: Mapping[str, Any]) -> None:
-    name = entry.get("name") if isinstance(entry, Mapping) else None
-    if not isinstance(name, str) or name not in known:
-        found = "missing" if name is None else repr(name)
-        raise InputError(f"{path}.name is {found}. Use one of {', '.join(sorted(known))}.")
-
-
-def _restore_outputs(tree: u.Param, given: u.Param, args: argparse.Namespace) -> None:
-    """Without -i and -o, Ptypy drops the run's name and its outputs, even those of the file."""
-    if args.identifier is None:
-        tree.run = given.get("run")
+def _tree(document: u.Param, args: argparse.Namespace, runs: bool) -> u.Param:
+    """The parameters, as the arguments amend them."""
+    for module in args.ptyscan_modules or ():
+        ptypy.load_ptyscan_module(module)
+    for backend in args.backends or ():
+        ptypy.load_gpu_engines(backend)
+    given = document.parameter_tree
+    tree = parameter_file.inherited(document.base_file) if document.base_file else u.Param()
+    tree.update(given.copy(99))
+    check_layout(tree, runs)
+    tree.run = given.get("run") if args.identifier is None else args.identifier
+    io = tree.io = tree.get("io") or u.Param()
+    # Ptypy's default opens a port. Only its plots need that.
+    io.interaction = io.get("interaction") or u.Param()
+    io.interaction.setdefault("active", args.plot)
+    if not args.plot:
+        io.autoplot = u.Param(active=False)
     if args.output_folder is None:
-        io = given.get("io") or {}
-        tree.io.update({name: io[name] for name in ("rfile", "autosave") if io.get(name)})
-        if not tree.io.rfile and args.ptypy_level >= _RUNS_AT_LEVEL:
+        # A base file's outputs are those of its own run.
+        own = given.get("io") or {}
+        io.rfile = own.get("rfile") or None
+        io.autosave = own.get("autosave") or u.Param(active=False)
+        if runs and not io.rfile:
             warn(nothing_saved())
+    else:
+        io.home = ptypy_cli.get_output_file_name(args).replace("%", "%%")
+        io.rfile = f"{io.home}.ptyr"
+    ptypy_cli.substitute_id_in_ptyscan(tree)
+    read_exponents(tree)
+    check_values(tree)
+    return tree
 
 
-def _validate(tree: u.Param) -> None:
-    report = defaults_tree["ptycho"].check(tree)
-    for path, outcomes in report.items():
-        for name, outcome in outcomes.items():
-            if outcome != u.descriptor.CODES.INVALID:
-                continue
-            if name != "type" or "type" in (tree[path] if isinstance(tree[path], Mapping) else ()):
-                raise InputError(f"There is no parameter {f'{path}.{name}'.lstrip('.')}.")
-            # YAML takes 1e-9 for text.
-            hint = " Write a number like 1.0e-9." if isinstance(tree[path], str) else ""
-            raise InputError(f"{path} is {tree[path]!r}, which has the wrong type.{hint}")
+def _spare_inputs(
+    scans: u.Param, file: str | None, base_file: str | None, outputs: list[Path]
+) -> None:
+    for scan in scans.values():
+        data = scan.data
+        # Any text may name a file, since each of Ptypy's loaders has parameters of its own.
+        others = {name: text for name, text in _texts(scan) if os.path.isfile(text)}  # noqa: PTH113
+        if data.get("save"):
+            others.pop("data.dfile", None)
+        spare_inputs(outputs, data.get("file"), data.get("settings") or {}, **others)
+    spare_inputs(outputs, None, {}, file=file, base_file=base_file)
 
 
-def _spare_inputs(tree: u.Param, base_file: str | None) -> None:
-    for scan in tree.scans.values() if tree.io.rfile else ():
-        result, data = user_path(Path(tree.io.get("home") or "", tree.io.rfile)), scan.data
-        frames = data.get("file") or data.get("dfile")
-        spare_inputs([result], frames, data.get("settings") or {}, base_file=base_file)
+def _texts(tree: Mapping[str, Any], path: str = "") -> Iterator[tuple[str, str]]:
+    for name, value in tree.items():
+        if isinstance(value, Mapping):
+            yield from _texts(value, f"{path}{name}.")
+        elif isinstance(value, str):
+            yield f"{path}{name}", value
+
+
+def _check_prepared_data(scans: u.Param, overwrite: bool, spare: Any) -> None:
+    """To save its frames, Ptypy moves any earlier `dfile` onto DFILE.old."""
+    for data in (scan.data for scan in scans.values()):
+        if data.get("save") and data.get("dfile"):
+            file, older = Path(data.dfile), Path(f"{data.dfile}.old")
+            spare([file, older])
+            if file.exists():
+                Ptyr(older, overwrite).guarded()
 
 
 def _with_start(scan: u.Param) -> u.Param:

@@ -9,6 +9,8 @@ from ptypy.engines import stochastic
 
 from ..errors import InputError
 
+_EPIE_STEPS = ("fourier_update", "object_update", "probe_update", "position_update_local")
+
 
 def _need(owner: Any, name: str) -> Any:
     if not hasattr(owner, name):
@@ -34,6 +36,13 @@ def start_epie(engine: Any) -> None:
     """What `EPIE`'s constructor does after the part of it that refuses MPI."""
     _need(stochastic, "EPIEMixin").__init__(engine, engine.p.alpha, engine.p.beta)
     engine.ptycho.citations.add_article(**_need(engine, "article"))
+
+
+def overridden(engine: Any) -> list[str]:
+    """The steps of `EPIE`'s sweep that a subclass or a script has put its own in the place of."""
+    owners = [engine, *type(engine).__mro__]
+    theirs = [each for each in owners if each not in stochastic.EPIE.__mro__]
+    return [name for name in _EPIE_STEPS if any(name in vars(each) for each in theirs)]
 
 
 def epie_steps(engine: Any) -> tuple[float, float]:

@@ -19,13 +19,14 @@ from ..findings import carried
 from ..findings import run as say
 from ..findings.hosts import OUR_LOADER, speaking_to
 from ..output.ptyr_writer import NO_FRAMES, NOMINAL_WAVELENGTH
-from ..parallel.pool import WorkerPool
 from ..parallel.ranks import failing_together
 from ..paths import user_path
+from ..pipeline.progress import Progress
 from ..preparation import Experiment, prepare
 from ..settings import Settings
 from ..settings.schema import FILES, OPTIONS
-from .warn import tell_of_compiling, warn
+from .ranks import ptypys_pool
+from .warn import warn
 
 MODELS = ("BlockGradFull", "BlockFull", "GradFull", "Full")
 
@@ -137,9 +138,6 @@ class LoRePIELoader(PtyScan):
         else:
             self.experiment = self.experiment or _read(info.file, info.settings, bool(info.outline))
             optics = _optics(self.experiment)
-            # The empty one ends Ptypy's line of progress.
-            for line in ("", *self.experiment.lines(), *self.experiment.notes):
-                u.verbose.log("interactive", line)
         info.update(optics, auto_center=False)
         self.meta.update(optics)
         super().initialize()
@@ -224,8 +222,9 @@ def _read(file: str | None, settings: Any, of_a_saved_run: bool) -> Experiment:
 
 
 def _prepare(data: Any, keywords: dict[str, Any]) -> Experiment:
-    pool = WorkerPool(parallel.comm)
-    tell_of_compiling()
+    pool = ptypys_pool()
+    # Not Ptypy's logger, which would hide what was measured at its default level.
+    progress = Progress(True, pool.rank == 0)
     with speaking_to(OUR_LOADER), failing_together(pool.comm):
         settings = Settings.from_user(**keywords)
         for name in keywords:
@@ -237,6 +236,7 @@ def _prepare(data: Any, keywords: dict[str, Any]) -> Experiment:
         except Exception as error:
             warn(*carried(error))
             raise
+    progress.say(*experiment.notes, *experiment.lines())
     warn(*experiment.findings)
     if experiment.descan is not None:
         warn(say.descan_needs_our_engines())
@@ -267,7 +267,7 @@ def electron_scan(
     `reconstruct` (`transpose`, `every`, `bin`, `mask`, `probe`, `object`...), `probe_modes`,
     `source_size` and `refine_aberrations`.
 
-    The default `model` saves memory by keeping only one exit wave. DM and Ptypy's own EPIE need
+    The default `model` saves memory by keeping only one exit wave. DM and RAAR need
     "BlockFull". Under MPI every rank calls this, and reads only its share of the frames.
     """
     if model not in MODELS:

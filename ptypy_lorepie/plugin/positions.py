@@ -22,21 +22,37 @@ _MOST_SHIFT_PX = 1000
 """Ptypy pads the object by `max_shift`, whose default of 2 um is far too much for electrons."""
 
 
-def check_refinement(engine: Any) -> str | None:
-    """Turn off a refinement that cannot work, and return why.
-
-    Ptypy would silently skip one that has no start, or that cannot move a view.
-    """
-    settings, defaults = engine.p.position_refinement, engine.DEFAULT.position_refinement
-    if settings.start is None and settings.stop is None:
-        if all(settings[name] == defaults[name] for name in defaults if name != "record"):
-            return None
-        settings.start = 0
+def check_refinement(engine: Any) -> None:
+    """Of any engine. Ptypy would fail at these only when that engine's turn has come."""
+    settings = engine.p.get("position_refinement")
+    if not (hasattr(engine, "POSREF_ENGINES") and settings and _is_wanted(settings)):
+        return
     for name, choices in (("method", engine.POSREF_ENGINES), ("metric", ("fourier", "photon"))):
         if settings[name] not in choices:
             raise InputError(
                 f"position_refinement.{name} is '{settings[name]}'. Choose {' or '.join(choices)}."
             )
+    if settings["interval"] < 1:
+        raise InputError(f"position_refinement.interval is {settings['interval']}. Use 1 or more.")
+
+
+def start_if_set(engine: Any) -> None:
+    """Ptypy would silently skip a refinement that has no start."""
+    settings, defaults = engine.p.position_refinement, engine.DEFAULT.position_refinement
+    is_set = any(settings[name] != defaults[name] for name in defaults if name != "record")
+    if is_set and not _is_wanted(settings):
+        settings.start = 0
+
+
+def _is_wanted(settings: Any) -> bool:
+    return settings.get("start") is not None or settings.get("stop") is not None
+
+
+def drop_if_futile(engine: Any) -> str | None:
+    """Turn off a refinement that cannot move a view, and return why. Ptypy would not say."""
+    settings = engine.p.position_refinement
+    if not _is_wanted(settings):
+        return None
     pixel = max(storage.psize.max() for storage in engine.ob.storages.values())
     widest = max(max(storage.shape[1:]) for storage in engine.ob.storages.values())
     if settings.amplitude <= pixel:

@@ -9,8 +9,7 @@ from ..errors import InputError
 _FORMATS = ("minimal", "dls", "used_params", "dump")
 
 
-def prepare_to_save(ptycho: Any) -> None:
-    io = ptycho.p.io
+def check_format(io: Any) -> None:
     # Ptypy writes that format only by way of stopping its server.
     fullflat = io.rformat == "fullflat"
     if io.rfile and io.rformat not in _FORMATS and not (fullflat and io.interaction.active):
@@ -18,6 +17,10 @@ def prepare_to_save(ptycho: Any) -> None:
         raise InputError(
             f"Ptypy cannot save io.rformat='{io.rformat}'{unless}. Use {', '.join(_FORMATS)}."
         )
+
+
+def prepare_to_save(ptycho: Any) -> None:
+    check_format(ptycho.p.io)
     for model in ptycho.model.scans.values():
         # "used_params" reads this, and most of Ptypy's own loaders lack it.
         if not hasattr(model.ptyscan, "p"):

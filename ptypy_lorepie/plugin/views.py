@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,11 +14,13 @@ from ..errors import InputError
 from ..model.geometry import Geometry
 from ..model.instrument import Estimate, Instrument
 from ..model.scan import FarField, Propagator, Scan
+from ..output.ptyr_writer import NO_FRAMES
 from ..parallel.pool import WorkerPool
 from ..preparation import Experiment
 from ..solver.slices import projected
 from .internals import fft_carrier
 from .loader import LoRePIELoader
+from .pods import check_modes, geometries_of, is_empty
 from .slices import SliceStack, stack_of
 
 
@@ -27,15 +28,23 @@ class ViewedScan:
     """The diffraction views that share a probe, an object and a geometry, on all ranks."""
 
     def __init__(self, views: list[Any], earlier: "ViewedScan | None" = None) -> None:
-        """It goes on from the `earlier` one, which had fewer frames."""
+        """It goes on from the `earlier` one, which may have had other frames."""
         pod = views[0].pod
+        if pod.model.ptyscan.info.get("experimentID") == NO_FRAMES:
+            raise InputError(
+                f"Scan '{pod.model.label}' has no frames, since a result holds none. To go on from "
+                "it, call electron_scan(frames, probe=result, object=result, ...)."
+            )
         self._probe_storage, self._object_storage = pod.pr_view.storage, pod.ob_view.storage
         self.experiment = experiment_of(pod.model)
         # Ptypy holds stand-ins for the frames that were left out.
         left_out = set(self.experiment.left_out.tolist()) if self.experiment else ()
-        self.views = [view for view in views if view.active and view.layer not in left_out]
+        used = (view for view in views if view.active and not is_empty(view))
+        self.views = [view for view in used if view.layer not in left_out]
+        for view in (views[0], *self.views):
+            check_modes(view)
         self._object_views = [view.pod.ob_view for view in self.views]
-        geometries = _checked_geometries(views[0])
+        geometries = geometries_of(views[0])
         self._geometries = geometries
         self.key = _key(views[0])
         self._nominal: dict[str, NDArray] | None = earlier._nominal if earlier else None
@@ -54,11 +63,11 @@ class ViewedScan:
         )
         self._read = self.scan.obj, self.scan.centres_px.copy()
         plain = len(geometries) == 1 and geometries[0].resample == 1
-        if plain and self.experiment is not None and self.experiment.near_field:
-            self.scan.optics = self.experiment.near_field
+        near_field = self.experiment.near_field if self.experiment else None
+        if plain and near_field and geometries[0].distance == pod.model.ptyscan.info.distance:
+            self.scan.optics = near_field
 
-    def cut(self, ptycho: Any, count: int | None, thickness: float) -> None:
-        """Take the object as `count` slices, `thickness` metres apart, or as many as are found."""
+    def check_slices(self, count: int | None) -> None:
         storage, others = self._object_storage, self._geometries[1:]
         for refused, what in (
             (len(storage.data) > 1, "object modes. Set coherence.num_object_modes to 1"),
@@ -67,6 +76,11 @@ class ViewedScan:
         ):
             if refused:
                 raise InputError(f"number_of_slices={count or 'auto'} cannot be used with {what}.")
+
+    def cut(self, ptycho: Any, count: int | None, thickness: float) -> None:
+        """Take the object as `count` slices, `thickness` metres apart, or as many as are found."""
+        self.check_slices(count)
+        storage = self._object_storage
         if count is None:
             self.scan.instrument.terms.setdefault("thickness", Estimate(0.0, "assumed"))
             self._stack = (
@@ -121,6 +135,12 @@ class ViewedScan:
             self.scan.obj = self._stack.slices
         self._read = self.scan.obj, self._read[1]
         self.read_positions(slice(None))
+        corners, side = self.scan.corners(), self.scan.probe.shape[1:]
+        if (corners < 0).any() or (corners + side > self.scan.obj.shape[1:]).any():
+            raise InputError(
+                f"A view lies beyond the edge of object {self.object_name}. After moving views, "
+                "call ptycho.obj.reformat(), and keep the object's views active."
+            )
         # The scan's pixel is the storage's along y, so lengths along x are in proportion.
         self.scan.origin = -self._in_pixels([0, 0])[0] * self.scan.pixel_size
         if self._nominal is not None:
@@ -167,40 +187,29 @@ def experiment_of(model: Any) -> Experiment | None:
 
 
 def view_scans(
-    diffraction_views: dict[str, Any], earlier: Sequence[ViewedScan] = ()
+    diffraction_views: dict[str, Any], pool: WorkerPool, earlier: Sequence[ViewedScan] = ()
 ) -> list[ViewedScan]:
-    """In the order in which Ptypy made the views, so that new frames follow the old."""
+    """Those with frames, in the order in which Ptypy made the views, so that new follow old."""
     groups = defaultdict(list)
     for view in diffraction_views.values():
         groups[_key(view)].append(view)
     before = {viewed.key: viewed for viewed in earlier}
-    return [ViewedScan(views, before.get(key)) for key, views in groups.items()]
+    found = [ViewedScan(views, before.get(key)) for key, views in groups.items()]
+    frames = np.sum(pool.gather([len(viewed.views) for viewed in found]), axis=0)
+    return [viewed for viewed, count in zip(found, frames, strict=True) if count]
 
 
-def _key(view: Any) -> tuple[str, str, str]:
+def only_grew(earlier: Sequence[ViewedScan], now: Sequence[ViewedScan]) -> bool:
+    """Whether frames have at most arrived, behind those that there were."""
+    return len(now) >= len(earlier) and all(
+        old.key == new.key and old.views == new.views[: len(old.views)]
+        for old, new in zip(earlier, now, strict=False)
+    )
+
+
+def _key(view: Any) -> tuple[Any, Any, Any]:
     pod = view.pod
-    return pod.pr_view.storage.ID, pod.ob_view.storage.ID, pod.geometry.ID
-
-
-def _checked_geometries(view: Any) -> list[Any]:
-    """A frame's geometries, once its waves are known to be each mode of one probe and object."""
-    pods = list(view.pods.values())
-    geometries = list({id(pod.geometry): pod.geometry for pod in pods}.values())
-    probe, obj = pods[0].pr_view.storage, pods[0].ob_view.storage
-    if any(pod.pr_view.storage is not probe or pod.ob_view.storage is not obj for pod in pods):
-        raise InputError(
-            "This engine cannot give each energy a probe or an object of its own. Leave "
-            "coherence.probe_dispersion and coherence.object_dispersion at 'achromatic'."
-        )
-    modes = list(product(range(len(probe.data)), range(len(obj.data)))) * len(geometries)
-    if [(pod.pr_view.dlayer, pod.ob_view.dlayer) for pod in pods] != modes:
-        raise InputError(
-            f"A scan uses only some modes of probe {probe.ID} or object {obj.ID}. Give scans that "
-            "share one the same coherence.num_probe_modes and coherence.num_object_modes."
-        )
-    if tuple(pods[0].pr_view.shape) != probe.data.shape[1:]:
-        raise InputError(f"Scans that share probe {probe.ID} need the same data.shape.")
-    return geometries
+    return pod.pr_view.storage, pod.ob_view.storage, pod.geometry
 
 
 def _optics(geometries: list[Any], probe: Any) -> FarField | list[Propagator]:

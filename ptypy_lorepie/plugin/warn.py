@@ -2,18 +2,10 @@
 
 import logging
 import warnings
-from functools import partial
 
 from ptypy.utils import parallel
 
 from ..findings import Finding
-from ..model.fallback import on_compiling
-
-
-def tell_of_compiling() -> None:
-    """At any of Ptypy's levels, since the default one would leave the pause unexplained."""
-    if parallel.master:
-        on_compiling(partial(print, flush=True))
 
 
 def warn(*findings: Finding) -> None:

@@ -1,14 +1,18 @@
 """`lorepie ptypy`: Ptypy's command line, with our engines and loader."""
 
 import json
+import pickle
+import signal
 import sys
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
 import ptypy_lorepie
 from ptypy_lorepie import load_result
+from ptypy_lorepie.output.destination import Destination
 
 ENGINE = {"name": "LoRePIE", "numiter": 2, "random_seed": 0}
 ENGINE |= {"keep_amplitude": 1.0, "keep_phase": 1.0, "alpha": 0.01, "beta": 0.03}
@@ -73,7 +77,7 @@ def test_the_server_stays_off_unless_asked_for(tree):
         ("engines", None, "have no engines"),
         ("engines.e.name", "LoRePie", "Use one of AdaptiveLoRePIE"),
         ("engines.e.numitre", 3, "no parameter engines.e.numitre"),
-        ("engines.e.alpha", "1e-2", "like 1.0e-9"),
+        ("engines.e.alpha", "small", "wrong type"),
         ("engines.e.keep_phase", 2.0, "keep_phase"),
         ("scans.s.data", None, "scans.s.data.name is missing"),
         ("scans.s.data.file", "absent.h5", "absent.h5"),
@@ -82,6 +86,16 @@ def test_the_server_stays_off_unless_asked_for(tree):
         ("io.interaction", False, "io.interaction is False"),
         ("io.rfile", "DATA", "would replace the input"),
         ("verbosity", 3, "no parameter verbosity"),
+        ("verbose_level", 9, "verbose_level is 9"),
+        ("io.rfile", "p.json", "would replace the input"),
+        ("io.rfile", "p.json/out.ptyr", "must be a folder"),
+        ("io.rfile", "5%sample.ptyr", "Write %%"),
+        ("io.rfile", "%(name)s.ptyr", "The fields are"),
+        ("io.rformat", "hdf5", "cannot save"),
+        ("io.autosave", {"rfile": "%(numiter)d.ptyr"}, "io.autosave.rfile"),
+        ("scans.s.tags", ["\ud800"], "Ptypy stopped"),
+        ("engines.f", {"name": "RAAR"}, "BlockFull"),
+        ("engines.f", {"name": "ML", "ML_type": "Laplace"}, "poisson"),
     ],
 )
 def test_a_wrong_parameter_gets_one_line(lorepie, tree, scan, path, value, words):
@@ -92,7 +106,7 @@ def test_a_wrong_parameter_gets_one_line(lorepie, tree, scan, path, value, words
     node[name] = str(scan.path) if value == "DATA" else value
     done = lorepie("ptypy", saved_as("p.json", tree))
     assert done.status == 2 and words in done.err and done.err.count("\n") == 1
-    assert not Path("out.ptyr").exists()
+    assert "Validation" not in done.out and [path.name for path in Path().iterdir()] == ["p.json"]
 
 
 @pytest.mark.parametrize(
@@ -107,11 +121,17 @@ def test_a_wrong_parameter_gets_one_line(lorepie, tree, scan, path, value, words
         ("p.yaml", "parameter_tree: 3", "holds no parameters"),
         ("p.yaml", "parameter_tree: {}\nscans: {}", "Put it inside"),
         ("p.yaml", "base_file: gone.ptyr", "gone.ptyr"),
+        ("p.json", '{"io": {"home": "a", "home": "b"}}', "io.home is set twice"),
+        ("p.yaml", "engines: {a: {numiter: 1}}\nengines: {b: {}}", "engines is set twice"),
+        ("p.yaml", "io.rfile: a\nio: {rfile: b}", "io.rfile is set twice"),
+        ("p.yaml", "engines: {1: {name: DM}}", "engines.1 is not text"),
+        ("p.yaml", "run: !!python/name:builtins.len", "python/name"),
+        ("p.json", '{"scans": {"é": {"name": "Full", "data": {"name": "PtyScan"}}}}', "ASCII"),
     ],
 )
 def test_a_wrong_file_gets_one_line(ptypy, lorepie, name, text, words):
     if text is not None:
-        Path(name).write_text(text)
+        Path(name).write_text(text, "utf-8")
     done = lorepie("ptypy", name)
     assert done.status == 2 and words in done.err and done.err.count("\n") == 1
 
@@ -122,6 +142,110 @@ def test_a_missing_package_is_named(ptypy, lorepie, monkeypatch, module, words):
     done = lorepie("ptypy", saved_as("p.yaml", {}))
     assert done.status == 2 and words in done.err
     assert "--output-folder" in lorepie("ptypy", "--help").out
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-8-sig", "cp1252"])
+def test_yaml_as_people_write_it(ptypy, tmp_path, encoding):
+    from ptypy_lorepie.plugin.command_line import run_ptypy
+
+    text = """
+        run: 24e1  # 5 µm, Größe
+        io: {home: there}
+        io.rformat: dls
+        scans:
+          s: {name: Full, data: {name: PtyScan, psize: 1e-4, center: !!python/tuple [3, 4]}}
+        engines:
+          a: &first {name: LoRePIE, numiter: 1e2, object_step: 3e-2, alpha: 1.0E3}
+          b: {<<: *first, numiter: 7}
+          c: {name: AdaptiveLoRePIE, tilt: [8e-3, -.6e-2], numiter: 5, numiter: 5}
+    """
+    (tmp_path / "p.yml").write_text(text, encoding)
+    with pytest.warns(UserWarning, match="engines.c.numiter is set twice"):
+        p = run_ptypy(["-f", str(tmp_path / "p.yml"), "-l", "1"]).p
+    first = {"name": "LoRePIE", "numiter": 100, "object_step": 0.03, "alpha": 1000.0}
+    assert (p.engines.a, p.engines.b) == (first, first | {"numiter": 7})
+    assert p.engines.c.tilt == [0.008, -0.006]
+    assert (p.run, p.io.home, p.io.rformat) == ("24e1", "there", "dls")
+    assert (p.scans.s.data.psize, p.scans.s.data.center) == (1e-4, (3, 4))
+
+
+def test_an_earlier_result_is_replaced_only_on_request(lorepie, tree):
+    tree["engines"]["f"] = {"name": "ML", "numiter": 1}
+    Path("out.ptyr").write_text("earlier")
+    refused = lorepie("ptypy", saved_as("p.json", tree))
+    assert refused.status == 2 and "--overwrite" in refused.err and not refused.out
+    with Destination.at("out.ptyr").locked():
+        assert "Another run" in lorepie("ptypy", "p.json", "--overwrite").err
+    assert Path("out.ptyr").read_text() == "earlier"
+    done = lorepie("ptypy", "--overwrite", "p.json")
+    assert "rotation -30" in done.out and done.out.count("Wrote") == 1
+    assert len(load_result("out.ptyr").errors) == 3
+    assert sorted(path.name for path in Path().iterdir()) == ["out.ptyr", "p.json"]
+
+
+@pytest.fixture
+def in_each_sweep(ptypy, monkeypatch):
+    """Have something happen while our engine works."""
+    engine = ptypy.engines.by_name("LoRePIE")
+    sweep = engine.sweep
+
+    def arrange(event):
+        monkeypatch.setattr(engine, "sweep", lambda *given: (event(), sweep(*given))[1])
+
+    return arrange
+
+
+def test_files_that_turn_up_are_kept(lorepie, tree, in_each_sweep):
+    tree["io"] |= {"rfile": "50%%.ptyr", "autosave": {"interval": 1, "rfile": "dump.ptyr"}}
+    Path("dump.ptyr").write_text("earlier")
+    in_each_sweep(lambda: Path("50%.ptyr").write_text("rival"))
+    with pytest.warns(UserWarning, match="result is in .*50%-2.ptyr"):
+        assert lorepie("ptypy", saved_as("p.json", tree)).status == 0
+    assert (Path("dump.ptyr").read_text(), Path("50%.ptyr").read_text()) == ("earlier", "rival")
+    assert [len(load_result(name).errors) for name in ("dump-2.ptyr", "50%-2.ptyr")] == [1, 2]
+
+
+@pytest.mark.parametrize("name", ["SIGUSR1", "SIGTERM", "SIGINT", "SIGHUP"])
+def test_a_stopped_run_is_saved_and_a_finished_one_is_not_stopped(
+    lorepie, tree, in_each_sweep, name
+):
+    number = getattr(signal, name, None) or pytest.skip(f"there is no {name}")
+    in_each_sweep(lambda: signal.raise_signal(number))
+    stopped = lorepie("ptypy", saved_as("p.json", tree))
+    assert stopped.status == 128 + number and "out_stopped.ptyr" in stopped.err
+    tree["engines"]["e"]["numiter"] = 1
+    assert lorepie("ptypy", saved_as("p.json", tree)).status == 0
+    assert np.array_equal(load_result("out_stopped.ptyr").obj, load_result("out.ptyr").obj)
+
+
+class Touches:
+    """Leaves an empty file in the test's folder if it is unpickled."""
+
+    def __reduce__(self):
+        return Path.touch, (Path("touched").absolute(),)
+
+
+def test_a_colleagues_result_runs_nothing(lorepie, tree):
+    from ptypy_lorepie.plugin.parameter_file import inherited
+
+    def spoil(name, tag):
+        with h5py.File("out.ptyr", "a") as file:
+            file[name] = np.bytes_(pickle.dumps(Touches(), 0))
+            file[name].attrs["type"] = tag
+
+    def loaded(**document):
+        return lorepie("ptypy", saved_as("p.json", document), "-l", "2")
+
+    assert lorepie("ptypy", saved_as("p.json", tree)).status == 0
+    assert not {"ipython_kernel", "interaction"} & {*(base := inherited("out.ptyr")), *base.io}
+    spoil("content/runtime/note", "pickle")
+    assert loaded(base_file="out.ptyr").status == 0
+    spoil("content/probe/SsG00/note", "record_array")
+    tree["scans"]["s"]["illumination"] = {"model": "recon", "recon": {"rfile": "out.ptyr"}}
+    assert "pickle" in loaded(**tree).err
+    spoil("content/pars/note", "pickle")
+    assert "pickle" in loaded(base_file="out.ptyr").err
+    assert not Path("touched").exists()
 
 
 def test_on_two_ranks(python, tree, tmp_path):

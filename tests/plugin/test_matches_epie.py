@@ -45,7 +45,8 @@ def is_compiled(ptycho):
     from ptypy_lorepie.model.compiled.frames import frame_table
     from ptypy_lorepie.plugin.views import view_scans
 
-    return all(frame_table(viewed.scan) is not None for viewed in view_scans(ptycho.diff.views))
+    scans = view_scans(ptycho.diff.views, ptycho.engines["e0"].pool)
+    return all(frame_table(viewed.scan) is not None for viewed in scans)
 
 
 @pytest.mark.parametrize("model", ["Full", "BlockFull", "GradFull", "BlockGradFull"])
@@ -126,6 +127,49 @@ def test_position_refinement(both, xray):
     ours = both(engine, scans=[xray.scan(misplaced=True)])
     found = xray.positions_px(ours)
     np.testing.assert_allclose(found[5] - found[0], [5, 5], atol=0.01)
+
+
+def test_a_forced_resolution_and_the_tag_empty(both, xray):
+    scans = [xray.scan(), xray.scan(side=2)]
+    scans[0].resolution, scans[1].tags = 0.9 * xray.PIXEL, ["empty"]
+    both(scans=scans)
+
+
+def replace_masks_and_frames(ptycho):
+    (masks,), (frames,) = ptycho.mask.storages.values(), ptycho.diff.storages.values()
+    masks.fill(np.roll(masks.data, 1, axis=-1) & masks.data)
+    frames.fill(frames.data * 1.1)
+
+
+def move_the_detector(ptycho):
+    next(iter(ptycho.pods.values())).geometry.propagator.update(center=(17, 15))
+
+
+def give_some_frames_another_geometry(ptycho):
+    pods = list(ptycho.pods.values())
+    other = type(pods[0].geometry)(pars=pods[0].geometry.p)
+    other.propagator.update(center=(17, 15))
+    for pod in pods[10:]:
+        pod.geometry = other
+
+
+def move_a_view(ptycho):
+    view = next(iter(ptycho.obj.views.values()))
+    view.coord = view.coord - 3 * view.psize
+    ptycho.obj.reformat()
+
+
+@pytest.mark.parametrize(
+    "event",
+    [replace_masks_and_frames, move_the_detector, give_some_frames_another_geometry, move_a_view],
+)
+def test_what_a_script_changes_between_iterations(both, xray, event):
+    def change(ptycho):
+        engine = ptycho.engines["e0"]
+        iterate = engine.iterate
+        engine.iterate = lambda: (engine.curiter == 1 and event(ptycho), iterate())
+
+    both(change=change, scans=[xray.scan(masked=True)])
 
 
 def test_steps_set_on_the_engine_itself(both):
