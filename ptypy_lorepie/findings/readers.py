@@ -35,6 +35,15 @@ def series_chosen(pattern: str, first_left_out: Sequence[str], more_left_out: in
     return f"Read the files {pattern}, and not {', '.join(first_left_out)}{more}."
 
 
+@warning()
+def chunks_absent(absent: int, chunks: int) -> str:
+    return (
+        f"{absent:,} of the Zarr array's {chunks:,} chunks are missing, and read as blank. Zarr "
+        "leaves out those that are blank. If these were not, copy the store again, or wait until "
+        "it has been written."
+    )
+
+
 @note()
 def frames_summed(most: int) -> str:
     return f"Summed the camera's frames of each position, which are up to {most}."

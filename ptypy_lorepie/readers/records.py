@@ -14,6 +14,7 @@ _NION_VOLTAGE = (
     "metadata/instrument/high_tension",
     "metadata/hardware_source/autostem/high_tension_v",
 )
+_NION_UNREAD = ("scan/rotation", "instrument/defocus")
 
 
 def parsed(text: object) -> Mapping[str, Any]:
@@ -40,7 +41,10 @@ def beam_in(record: Mapping[str, Any]) -> Header:
         semiangle = positive(record.get("semiangle_cutoff"), 1e-3)
         return electron_beam(positive(record.get("energy")), semiangle)
     voltages = (positive(_at(record, path)) for path in _NION_VOLTAGE)
-    return electron_beam(next(filter(None, voltages), None))
+    unread = ((name, _at(record, f"metadata/{name}")) for name in _NION_UNREAD)
+    return electron_beam(next(filter(None, voltages), None)).naming_unread(
+        (name.rpartition("/")[2], number) for name, number in unread
+    )
 
 
 def _is_abtem(record: Mapping[str, Any]) -> bool:

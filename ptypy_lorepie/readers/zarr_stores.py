@@ -5,6 +5,7 @@ could unpickle, and since one array that zarr cannot open, such as HyperSpy's te
 """
 
 import json
+import math
 import os
 import re
 import warnings
@@ -15,6 +16,8 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..findings import Finding
+from ..findings import readers as found
 from ..reading import import_extra
 from . import records
 from .chunked import Chunked
@@ -47,15 +50,19 @@ class ZarrStore(Container):
         if path.is_dir():
             resources.enter_context(unchanged(name, lambda: _stamps(path)))
             local = getattr(zarr.storage, "LocalStore", None) or zarr.storage.DirectoryStore
-            store, documents = local(str(path)), dict(_documents_in_folder(path))
+            store, keys = local(str(path)), list(_keys_in_folder(path))
+            root: Path | zipfile.Path = path
         else:
             store = resources.enter_context(zarr.storage.ZipStore(str(path), mode="r"))
-            documents = dict(_documents_in_zip(path))
+            archive = resources.enter_context(zipfile.ZipFile(path))
+            root, keys = zipfile.Path(archive), list(set(archive.namelist()))
         self._attributes: dict[str, dict[str, Any]] = {}
         self._dimensions: dict[str, Sequence[str | None]] = {}
         arrays = []
-        for key, document in sorted(documents.items()):
-            node, _, file = key.rpartition("/")
+        for key in sorted(key for key in keys if key.rpartition("/")[2] in (*_MARKS, ".zattrs")):
+            (node, _, file), document = key.rpartition("/"), json.loads((root / key).read_bytes())
+            if file == "zarr.json" and zarr.__version__.startswith("2."):
+                raise InputError(f"{name} is in Zarr's format 3. Run: pip install --upgrade zarr")
             stated = document if file == ".zattrs" else document.get("attributes") or {}
             self._attributes.setdefault(node, {}).update(stated)
             if names := stated.get("_ARRAY_DIMENSIONS") or document.get("dimension_names"):
@@ -65,6 +72,8 @@ class ZarrStore(Container):
                     warnings.simplefilter("ignore")  # Of codecs that other languages lack.
                     array = zarr.open_array(store=store, path=node, mode="r")
                 arrays.append(Chunked(name, node, array, resources))
+                if array.ndim > 2:
+                    arrays[-1].findings = _absent_chunks(node, document, keys)
         super().__init__(name, "Zarr", arrays)
 
     def cubes(self) -> list[Stored]:
@@ -82,13 +91,17 @@ class ZarrStore(Container):
         coordinates = [self._coordinates(_sibling(array, str(name))) for name in names]
         return records.axes_in(self._record(array), count) or coordinates
 
+    def holds_spectra(self, array: Stored, axes: Sequence[Axis]) -> bool:
+        flags = [self._beside(array, f"axis-{k}").get("navigate") for k in range(len(array.shape))]
+        return flags.count(False) == 1 or super().holds_spectra(array, axes)
+
     def header(self, array: Stored, source: FrameSource) -> Header:
         instrument = "metadata/Acquisition_instrument/"
         beam = self._beside(array, instrument + "TEM") or self._beside(array, instrument + "SEM")
         stated = electron_beam(
             positive(beam.get("beam_energy"), 1e3), positive(beam.get("convergence_angle"), 1e-3)
         ).stating(camera_length=positive(beam.get("camera_length"), 1e-3))
-        return stated.filled_from(records.beam_in(self._record(array)))
+        return stated.naming_unread(beam.items()).filled_from(records.beam_in(self._record(array)))
 
     def _beside(self, array: Stored, name: str) -> dict[str, Any]:
         """The attributes of a node in the array's group."""
@@ -123,22 +136,18 @@ def _holds_numbers(name: str, document: dict[str, Any]) -> bool:
     return True
 
 
-def _documents_in_folder(root: Path) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Each JSON file by its key. The folders of an array's chunks are not entered."""
-    for folder, subfolders, _ in os.walk(root):
-        for file in (Path(folder, name) for name in (*_MARKS, ".zattrs")):
-            if file.is_file():
-                document = json.loads(file.read_bytes())
-                if "shape" in document and file.name != ".zattrs":
-                    subfolders.clear()
-                yield file.relative_to(root).as_posix(), document
+def _absent_chunks(node: str, document: dict[str, Any], keys: list[str]) -> tuple[Finding, ...]:
+    chunk = document.get("chunks") or document["chunk_grid"]["configuration"]["chunk_shape"]
+    due = math.prod(-(-side // size) for side, size in zip(document["shape"], chunk, strict=True))
+    is_chunk = re.compile(re.escape(f"{node}/".lstrip("/")) + r"(c[./])?\d[\d./]*(?<!/)").fullmatch
+    absent = due - sum(map(bool, map(is_chunk, keys)))
+    return (found.chunks_absent(absent, due),) if absent > 0 else ()
 
 
-def _documents_in_zip(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
-    with zipfile.ZipFile(path) as archive:
-        for key in archive.namelist():
-            if key.rpartition("/")[2] in (*_MARKS, ".zattrs"):
-                yield key, json.loads(archive.read(key))
+def _keys_in_folder(root: Path) -> Iterator[str]:
+    for folder, _, files in os.walk(root):
+        prefix = "".join(f"{part}/" for part in Path(folder).relative_to(root).parts)
+        yield from (prefix + file for file in files)
 
 
 def _stamps(root: Path) -> dict[str, tuple[int, int]]:

@@ -4,13 +4,13 @@ import zipfile
 import h5py
 import numpy as np
 import pytest
-from readers.scan_files import assert_holds, disc_cube
+from readers.scan_files import assert_holds, disc_cube, said
 
 from ptypy_lorepie.readers import files_read, open_frames
 
 CUBE = disc_cube()
 AXES = 2 * [{"offset": 0, "scale": 0.5, "units": "nm"}] + 2 * [{"scale": -2e-4, "units": "rad"}]
-BEAM = {"metadata": {"instrument": {"high_tension": 60000}}}
+BEAM = {"metadata": {"instrument": {"high_tension": 60000}, "scan": {"rotation": 0.3}}}
 
 
 def write_nion(path, record):
@@ -42,6 +42,7 @@ def test_each_file_of_nion_swift_gives_its_scales(tmp_path, name, key):
     with open_frames(tmp_path / name) as source:
         assert_holds(source, CUBE)
         stated = source.header.geometry
+    assert any("rotation" in note and "0.3" in note for note in said(source.header, "note"))
     found = stated.step, stated.detector_pixel, stated.energy_ev
     assert found == pytest.approx((5e-10, 2e-4, 60e3), rel=1e-6, abs=0)
 

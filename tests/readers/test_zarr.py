@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from readers.scan_files import assert_holds, disc_cube
+from readers.scan_files import assert_holds, disc_cube, said
 
 from ptypy_lorepie import InputError
 from ptypy_lorepie.readers import (
@@ -45,6 +45,7 @@ def test_array_in_a_folder_or_zipped(tmp_path, layout):
     for path in (tmp_path / "scan", inside, around):
         with open_frames(path) as source:
             assert_holds(source, CUBE)
+            assert not source.header.findings
 
 
 def test_arrays_of_a_group_are_chosen_as_in_any_file(tmp_path):
@@ -102,6 +103,13 @@ def test_batch_takes_each_store_for_one_scan(tmp_path):
     assert "not been written" in why_unfinished(growing)
     assert whole / "data/zarr.json" in files_read(whole)
     assert would_disturb(whole, None, [whole / "out.ptyr"])
+
+
+def test_missing_chunks_are_counted(tmp_path):
+    zarr.open_group(tmp_path / "s").create_array("data", data=CUBE, chunks=(2, 6, 12, 32))
+    (tmp_path / "s/data/c/1/0/1/0").unlink()
+    with open_frames(tmp_path / "s") as source:
+        assert "1 of the Zarr array's 6 chunks are missing" in said(source.header, "warning")[0]
 
 
 def test_store_that_changes_while_it_is_read(tmp_path):
