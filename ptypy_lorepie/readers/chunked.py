@@ -63,7 +63,7 @@ class Chunked(Stored):
             if self._room or slab_bytes > 4 * BLOCK_BYTES:
                 cell = tuple(map(int, np.unravel_index(number, self.layout[:split])))
                 for tile in itertools.product(*(range(len(e) - 1) for e in self._edges[split:])):
-                    part = self._box(cell + tile)[split:]
+                    part: Any = self._box(cell + tile)[split:]
                     planes[(sharing, *part)] = self._kept(cell + tile, own, 2 * slab_bytes)
             else:
                 low, high = own.min(0), own.max(0) + 1

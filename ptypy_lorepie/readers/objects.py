@@ -25,7 +25,8 @@ def _unwrapped(data: Any) -> Any:
     """HyperSpy and py4DSTEM keep the array in `.data`, and abTEM in `.array`."""
     if _is_array(data) and hasattr(data, "__array__"):
         return data
-    for inner in (getattr(data, "data", None), getattr(data, "array", None), data):
+    held = [getattr(data, name) for name in ("data", "array") if hasattr(data, name)]
+    for inner in (*held, data):
         if _is_array(inner) and len(inner.shape) > 1 and np.dtype(inner.dtype).kind != "O":
             return inner
     array = np.asarray(data)

@@ -23,7 +23,7 @@ _FAULT = r"#[A-Z/0]+[!?]|#N/A"  # What a spreadsheet leaves in a cell that it co
 _COMMENT = re.compile(rf"\s*(?!{_FAULT})(#+|%+|//|!)\s*")
 _MISSING = re.compile(rf"{_FAULT}|n/?a|null|none|[-?]*|.*\d.*", re.IGNORECASE)
 _NUMBER = re.compile(rf"({numerals.NUMBER})\s*([a-zåμ]{{1,2}}|pixels?)?", re.IGNORECASE)
-_WITH_COMMA = re.compile(r"(?<!\S)[-+]?[\d.]*\d,\d+(e[-+]?\d+)?[^\s,\d]*(?!\S)", re.IGNORECASE)
+_WITH_COMMA = re.compile(r"(?<!\S)[-+]?[\d.']*\d,\d+(e[-+]?\d+)?[^\s,\d]*(?!\S)", re.IGNORECASE)
 _SAMPLED_LINES = 400
 
 
