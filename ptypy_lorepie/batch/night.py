@@ -8,10 +8,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..atomic import write_all
-from ..cleaning.store import stored_type
+from ..cleaning.store import pixel_bytes
 from ..findings import batch as say
-from ..parallel.memory import WORKING_BYTES, solver_bytes
+from ..parallel.memory import WORKING_BYTES
 from ..pipeline.progress import Progress
+from ..preparation.footprint import Footprint, Grids
 from ..readers import open_frames
 from ..settings import Settings
 from ..units import show_length
@@ -24,7 +25,7 @@ from .workers import Failure, Stopped, Workers
 
 _LOOKS_AT_ONCE, _MOST_LOOKS = 4, 16
 """They do not follow the number of cores, and so neither does the microscope."""
-_PROCESS_BYTES = 300 * 10**6
+_SAMPLE_FRAMES = 16
 _OBJECT_PIXELS_PER_FRAME = 100
 _WITH_REDUCED_FRAMES = 1.3
 
@@ -159,13 +160,15 @@ class Night:
 
     def _bytes(self, name: str) -> float:
         """Roughly. A scan that then finds no room is done again by itself."""
-        frames, settings = 0.0, self.settings
+        settings = self.settings
         with suppress(Exception), open_frames(self.scans[name].data, dataset=settings.dataset) as f:
-            side = max(f.frame_shape) // settings.bin
-            frames = f.count / settings.every**2 * side**2 * stored_type(f.dtype).itemsize
-            frames = _WITH_REDUCED_FRAMES * frames
-            frames += solver_bytes(_OBJECT_PIXELS_PER_FRAME * f.count, side)
-        return frames + WORKING_BYTES + _PROCESS_BYTES
+            side, count = max(f.frame_shape) // settings.bin, f.count // settings.every**2
+            sample = f.read(range(0, f.count, f.count // _SAMPLE_FRAMES + 1))
+            held = _WITH_REDUCED_FRAMES * count * side**2 * pixel_bytes(sample, count)
+            grids = Grids(held, side, (math.sqrt(_OBJECT_PIXELS_PER_FRAME * f.count) + side) ** 2)
+            slices, modes = settings.slices or 1, settings.probe_modes or 1
+            return Footprint(settings, count, grids, slices=slices, modes=modes).peak
+        return WORKING_BYTES
 
     def _record(self, name: str, stamp: str, answer: dict[str, Any] | Failure) -> None:
         arrival = self.scans[name]

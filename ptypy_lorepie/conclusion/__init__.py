@@ -7,7 +7,9 @@ from ..findings import Finding, codes
 from ..findings import solver as say
 from ..findings.calibration import IF_THIN, ORIENTATION_NAMED, ROTATION_NAMED, UNTIL_THE_END
 from ..findings.misfit import is_explained, without_false_blame
+from ..findings.run import left_out_for_memory
 from ..model.scan import Scan, sharing
+from ..parallel.memory import unless_memory_runs_out
 from ..parallel.pool import WorkerPool
 from ..solver.method import Method
 from ..solver.misfit import Misfit
@@ -45,6 +47,16 @@ def conclude(
 
     The `earlier` findings are those of the scans' preparation.
     """
+    with unless_memory_runs_out(pool):
+        return _checked(method, scans, pool, earlier)
+    lack = left_out_for_memory("the self-check"), say.unchecked("the self-check was left out")
+    findings, report = (*earlier, *method.findings, *lack), method.report() | _thickness(scans[0])
+    return Conclusion(findings, _is_sound(None, findings), report, None, [])
+
+
+def _checked(
+    method: Method, scans: Sequence[Scan], pool: WorkerPool, earlier: Sequence[Finding]
+) -> Conclusion:
     scan, validation = scans[0], method.validation
     sign = scan.instrument.value("sign", 0)
     doubts = [each for each in earlier if each.code in UNTIL_THE_END]
@@ -77,15 +89,23 @@ def conclude(
     findings = without_false_blame(findings + faults)
 
     sound = _is_sound(validation, findings)
-    halves = error_bars(method, scans, pool)
+    halves = None
+    with unless_memory_runs_out(pool):
+        halves = error_bars(method, scans, pool)
+    if halves is None:
+        halves = []
+        findings.append(left_out_for_memory("the unfiltered phase and the error bars"))
     in_pixels = scan.instrument.geometry.in_pixels
     findings += [error_bar_finding(rings, in_pixels, sound) for _, rings in halves[:1]]
-    report = method.report() | probes[0][0]
-    if thickness := scans[0].instrument.value("thickness"):
-        report["thickness"] = thickness
+    report = method.report() | probes[0][0] | _thickness(scan)
     return Conclusion(
         (*findings, _verdict(validation, sound, findings)), sound, report, misfit, halves
     )
+
+
+def _thickness(scan: Scan) -> dict[str, float]:
+    thickness = scan.instrument.value("thickness")
+    return {"thickness": thickness} if thickness else {}
 
 
 def _unsettled(

@@ -6,7 +6,7 @@ from typing import Any
 
 from .. import units
 from .calibration import aberration
-from .finding import fault, note, warning
+from .finding import counted, fault, note, warning
 from .hosts import flag, flags
 
 
@@ -107,6 +107,32 @@ def too_many_workers(workers: int, cores: int) -> str:
 @warning("merges")
 def nothing_to_merge() -> str:
     return f"{flag('merges')} changes nothing here: a lone worker has nothing to merge."
+
+
+@warning("bin", "region")
+def no_room_to_survey() -> str:
+    return (
+        "The memory is too tight for the survey, so the run does not look for thickness, tilt, "
+        f"drift or a source. Give it more memory, or use {flag('bin')} or {flag('region')}."
+    )
+
+
+@warning("bin", "region")
+def slices_limited(slices: int) -> str:
+    return (
+        f"The memory holds only {counted(slices, 'slice')}, and the specimen may need more. "
+        f"Give the run more memory, or use {flag('bin')} or {flag('region')}."
+    )
+
+
+@warning()
+def left_out_for_memory(what: str) -> str:
+    return f"The memory ran out for {what}, so the result comes without."
+
+
+@warning()
+def image_in_checkpoint(path: str) -> str:
+    return f"The finished image is kept in {path}. With more memory, add {flag('resume')}."
 
 
 @warning()

@@ -152,8 +152,8 @@ def _check_geometry(near_field: bool, is_named: bool) -> str:
 
 
 @note()
-def unchecked() -> str:
-    return "Validation: no frames were held out, so this run was not checked."
+def unchecked(cause: str = "no frames were held out") -> str:
+    return f"Validation: {cause}, so this run was not checked."
 
 
 @note()

@@ -4,16 +4,20 @@ import math
 import time
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .. import physics
 from ..calibration.bright_field import central_frames
 from ..cleaning.layout import Layout
 from ..findings import Finding, counted
 from ..findings import inspection as say
-from ..parallel.memory import WORKING_BYTES, Room, show_bytes, solver_bytes
+from ..parallel.memory import WORKING_BYTES, Room, show_bytes
 from ..parallel.pool import WorkerPool
-from ..pipeline.solve import Run, pool_for, reduction_for
-from ..preparation import Experiment, prepare
+from ..pipeline.solve import Run
+from ..preparation import Experiment, Geometry, prepare
+from ..preparation.extent import Extent
+from ..preparation.footprint import Footprint
+from ..preparation.reduction import Reduction
 from ..readers import FrameSource
 from ..settings import Settings
 from ..settings.schema import OPTIONS, SEARCHED
@@ -23,6 +27,7 @@ _TRIAL_FRAMES = (36, 1024)
 _TRIAL_SWEEPS = 4
 _DETECTOR_OPTIONS = ("bin", "mask", "mask_marks", "dark", "gain", "detector_offset", "shadows")
 _STEPS_ACROSS_A_WINDOW = 16
+_USUAL_SLICES = 6
 
 
 def trial_frames(source: FrameSource, settings: Settings) -> int:
@@ -45,35 +50,56 @@ def without_optics(source: FrameSource, layout: Layout, settings: Settings) -> E
     return prepare(source.read(layout.stored[rows]), bare, trials=False)
 
 
-def memory_line(
-    trial: Experiment, layout: Layout, most_frames: int, findings: list[Finding]
-) -> str:
+def object_pixels(layout: Layout, side: int, scale: NDArray | float, geometry: Geometry) -> float:
+    """`scale` is the object's pixels to a unit of the layout's places."""
+    centres = physics.raster_positions(layout.places[layout.used] * scale, 1, *geometry.orientation)
+    return float(np.prod(np.ptp(centres, axis=0) + side))
+
+
+def scale_of_trial(trial: Experiment, layout: Layout, most_frames: int) -> float:
     places = layout.places[layout.used]
     middle = places[central_frames(places, most_frames)]
-    scale = np.sqrt(trial.centres_px.var(0).sum() / middle.var(0).sum())
-    centres = physics.raster_positions(places, scale, *trial.geometry.orientation)
-    side = len(trial.mean_frame)
-    frames = float(len(places)) * side**2 * trial.frames.itemsize
-    object_pixels = float(np.prod(np.ptp(centres, axis=0) + side))
-    needed = frames + solver_bytes(object_pixels, side, len(trial.probe)) + WORKING_BYTES
-    room = Room.measure(WorkerPool())
+    return float(np.sqrt(trial.centres_px.var(0).sum() / middle.var(0).sum()))
+
+
+def stated_scale(extent: Extent, geometry: Geometry, side: int) -> NDArray | float | None:
+    """The optics and the step fix it, whether or not the defocus is known."""
+    unit = extent.layout.unit
+    has_lengths = not geometry.in_pixels and (geometry.step or unit != "step")
+    if geometry.focus_distance is not None or not (has_lengths or unit == "px"):
+        return None
+    return extent.unit_of_places(geometry, side) / extent.pixel_sizes(geometry, side)[0]
+
+
+def memory_line(run: Footprint, is_sized: bool, findings: list[Finding]) -> str:
+    """Unless the object `is_sized`, `run` has the smallest."""
+    room, side = Room.measure(WorkerPool(None, run.workers)), run.full.side
     line = (
-        f"Memory: about {show_bytes(needed)}, with {show_bytes(frames)} for {len(places):,} frames "
-        f"of {side} x {side} pixels; {show_bytes(room.bytes)} are free."
+        f"Memory: {'about' if is_sized else 'at least'} {show_bytes(run.peak)}, with "
+        f"{show_bytes(run.full.frame_bytes)} for {run.count:,} frames of {side} x {side} pixels; "
+        f"{show_bytes(room.bytes)} are free."
     )
-    if needed > room.bytes:
-        findings.append(say.would_not_fit_memory(needed, room.bytes))
+    if not is_sized:
+        line += " The object's size is unknown without the optics and the step."
+    elif run.settings.method == "adaptive" and run.slices == 1:
+        most = WORKING_BYTES + run.surveyed(_USUAL_SLICES)
+        line += (
+            f" Should the run find a source and {_USUAL_SLICES} slices, it takes up to "
+            f"{show_bytes(most)}."
+        )
+    if run.peak > room.bytes:
+        findings.append(say.would_not_fit_memory(run.peak, room.bytes))
     return line
 
 
-def time_line(trial: Experiment, frames: int, settings: Settings) -> str:
-    pool = pool_for(settings, None, frames)
-    run = Run(
-        trial,
-        settings,
-        pool,
-        reduction_for(trial, settings, pool, frames),
-    )
+def time_line(
+    trial: Experiment,
+    frames: int,
+    settings: Settings,
+    pool: WorkerPool,
+    reduction: Reduction | None,
+) -> str:
+    run = Run(trial, settings, pool, reduction)
     seconds = []
     # The first sweep pays for compiling, and the quickest is the least disturbed.
     for _ in range(_TRIAL_SWEEPS):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -13,9 +14,14 @@ from ..cleaning.layout import Layout, recorded_part
 from ..errors import DivergenceError, InputError
 from ..findings import Finding, carried
 from ..findings.inspection import would_be_refused
+from ..parallel.memory import Room
 from ..paths import user_path
+from ..pipeline.budget import footprint_of
 from ..pipeline.progress import Progress
+from ..pipeline.solve import pool_for, reduction_for
+from ..pipeline.thickness import slices_asked
 from ..preparation import Experiment, Geometry, prepare
+from ..preparation.extent import Extent
 from ..preparation.geometry import merged_geometry, with_disc
 from ..preparation.steps import layout_of
 from ..readers import FrameSource, open_frames
@@ -109,7 +115,7 @@ class _Inspection:
         kind = picture_path.suffix.lower().removeprefix(".")
         drawn = {picture_path: picture.encode(preview, layout, images, geometry.step, kind)}
         if layout:
-            self._attempt(lambda: self._estimate_cost(trial, layout, most))
+            self._attempt(lambda: self._estimate_cost(trial, layout, most, geometry))
         try:
             write_all(drawn)
         except InputError as error:
@@ -123,14 +129,28 @@ class _Inspection:
         self.progress.say(*(each.message for each in findings if each.level == "note"))
         self.warnings += [each for each in findings if each.level != "note"]
 
-    def _estimate_cost(self, trial: Experiment | None, layout: Layout, most: int) -> None:
+    def _estimate_cost(
+        self, real: Experiment | None, layout: Layout, most: int, geometry: Geometry
+    ) -> None:
+        source, settings, frames = self.source, self.settings, len(layout.used)
         try:
-            trial = trial or cost.without_optics(self.source, layout, self.settings)
+            trial = real or cost.without_optics(source, layout, settings)
         except InputError:
             self.progress.say("Memory and time are unknown, as these frames cannot be used.")
             return
-        self.progress.say(cost.memory_line(trial, layout, most, self.warnings))
-        self.progress.say(cost.time_line(trial, len(layout.used), self.settings))
+        side, pool = len(trial.mean_frame), pool_for(settings, None, frames)
+        extent = Extent(layout, source.frame_shape, settings, Room.measure(pool), 1)
+        scale = (
+            cost.scale_of_trial(real, layout, most)
+            if real
+            else cost.stated_scale(extent, geometry, side)
+        )
+        pixels = cost.object_pixels(layout, side, 0 if scale is None else scale, geometry)
+        reduction = reduction_for(trial, settings, pool, frames)
+        run = footprint_of(trial, settings, pool, reduction, (frames, pixels))
+        run = replace(run, slices=slices_asked(real, settings) if real else settings.slices or 1)
+        self.progress.say(cost.memory_line(run, scale is not None, self.warnings))
+        self.progress.say(cost.time_line(trial, frames, settings, pool, reduction))
 
     def _partial_geometry(
         self, preview: Preview, layout: Layout | None, findings: list[Finding]

@@ -2,21 +2,23 @@
 
 import os
 import shutil
+from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..atomic import check_writable, remove_stale_scratch, write_all
-from ..errors import DivergenceError, InputError
+from ..errors import DivergenceError, InputError, NoRoom
 from ..paths import user_path
 from .lock import locked
 
 if TYPE_CHECKING:
     from .reconstruction import Reconstruction
 
+_Contents = Mapping[Path, bytes | Future[bytes]]
 _FURTHER = {"slice_phases": "slices", "unfiltered_phase": "unfiltered", "half_phases": "halves"}
 
 
@@ -113,13 +115,21 @@ class Destination:
                 f"result needs about {needed_bytes / 1e6:.1f} MB. Free some, or write elsewhere."
             )
 
-    def write(self, result: "Reconstruction", settings_text: str = "") -> None:
-        """If a file has appeared that may not be replaced, the result goes under another name."""
+    def write(
+        self,
+        result: "Reconstruction",
+        settings_text: str = "",
+        on_kept: Callable[[], object] = lambda: None,
+    ) -> None:
+        """If a file has appeared that may not be replaced, the result goes under another name.
+
+        `on_kept` is called once a .ptyr holds the result, though an error may yet follow.
+        """
         try:
-            self._write(result, settings_text)
+            self._write(result, settings_text, on_kept)
         except FileExistsError as error:
             aside = next(each for each in map(self._numbered, count(2)) if each._is_free())
-            aside.write(result, settings_text)
+            aside.write(result, settings_text, on_kept)
             raise InputError(
                 f"{error.filename} appeared during this run, and is kept. This run's result is in "
                 f"{aside.ptyr}."
@@ -133,30 +143,50 @@ class Destination:
     def _is_free(self) -> bool:
         return not any(map(os.path.lexists, self.targets))
 
-    def _write(self, result: "Reconstruction", settings_text: str) -> None:
+    def _write(
+        self, result: "Reconstruction", settings_text: str, on_kept: Callable[[], object]
+    ) -> None:
         # Imported here, so that `lorepie --help` loads no NumPy.
         import numpy as np
-
-        from . import overview, ptyr_writer, tiff
 
         arrays = (result.obj, result.probe, result.positions, result.errors)
         optional = (each for each in (result.slices, result._half_offsets) if each is not None)
         if not all(np.isfinite(array).all() for array in (*arrays, *optional)):
             raise DivergenceError("The result holds NaN or infinite values, so it is not saved.")
-        field = result._field()
-        paths = {"phase": self.tiff} | self.further_tiffs
-        contents: dict[Path, bytes | Future[bytes]] = {}
-        with ThreadPoolExecutor(1) as meanwhile:
-            contents[self.png] = meanwhile.submit(overview.encode, result, field)
-            contents |= {paths[name]: file for name, file in tiff.encode_all(result, field).items()}
-            if self.settings_file:
-                contents[self.settings_file] = settings_text.encode(errors="surrogateescape")
-            # The .ptyr comes last: where it exists, the run is complete.
-            contents[self.ptyr] = ptyr_writer.encode(result)
-            write_all(contents, self.only_new - {self.checkpoint})
-        for path in self.further_tiffs.values():
-            if path not in contents:
+        texts = {}
+        if self.settings_file:
+            texts[self.settings_file] = settings_text.encode(errors="surrogateescape")
+        images: Collection[Path] = ()
+        with suppress(MemoryError):
+            images = self._write_with_images(result, texts)
+        if not images:
+            self._write_beside(texts, result)
+        on_kept()
+        for path in (self.png, self.tiff, *self.further_tiffs.values()):
+            if path not in images:
                 _remove_stale(path)
+        if not images:
+            raise NoRoom(
+                f"The result is in {self.ptyr}, but the memory ran out for its pictures. With "
+                "more, Python's load_result(...).save(..., overwrite=True) adds them."
+            )
+
+    def _write_with_images(self, result: "Reconstruction", texts: _Contents) -> Collection[Path]:
+        from . import overview, tiff
+
+        field, paths = result._field(), {"phase": self.tiff} | self.further_tiffs
+        with ThreadPoolExecutor(1) as meanwhile:
+            picture = meanwhile.submit(overview.encode, result, field)
+            tiffs = {paths[name]: file for name, file in tiff.encode_all(result, field).items()}
+            self._write_beside({self.png: picture, **tiffs, **texts}, result)
+        return self.png, *tiffs
+
+    def _write_beside(self, others: _Contents, result: "Reconstruction") -> None:
+        from . import ptyr_writer
+
+        # The .ptyr comes last: where it exists, the run is complete.
+        contents = {**others, self.ptyr: ptyr_writer.encode(result)}
+        write_all(contents, self.only_new - {self.checkpoint})
 
     def _refuse_existing(self) -> None:
         if self.overwrite:

@@ -3,6 +3,7 @@
 import ctypes
 import platform
 from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,10 +13,12 @@ from ..errors import NoRoom
 from ..findings import flag
 from .pool import WorkerPool
 
-WORKING_BYTES = 250 * 10**6
-"""Blocks being read, compiled code and figures, beyond what a process holds at its start."""
-_BYTES_PER_OBJECT_PIXEL = 200
-_BYTES_PER_PROBE_PIXEL = 200
+WORKING_BYTES = 270 * 10**6
+"""Python, its libraries, the kernels and a figure: what the smallest run takes."""
+_LOADED_AT_START = 110 * 10**6
+_ADDRESSES, _ADDRESSES_PER_THREAD = 220e6, 72e6
+_DATA, _DATA_PER_THREAD = 40e6, 8e6
+"""Set aside for code, stacks and heaps but never filled. Each kind of ulimit counts them."""
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _KEPT_BYTES, _LARGEST_REUSED_BYTES = 2**27, 2**25
 _CGROUP_FILES = {
@@ -31,14 +34,9 @@ def show_bytes(size: float) -> str:
     return f"{size / 1e6:.0f} MB"
 
 
-def solver_bytes(object_pixels: float, side: int, modes: int = 1) -> float:
-    """The object and the probe, with the copies that merging, priors and saving make."""
-    return _BYTES_PER_OBJECT_PIXEL * object_pixels + _BYTES_PER_PROBE_PIXEL * modes * side**2
-
-
 @dataclass(frozen=True)
 class Room:
-    """The bytes that each rank on this node may still take."""
+    """The bytes that each rank on this node may have at its peak."""
 
     bytes: float
     limit: str
@@ -46,13 +44,14 @@ class Room:
 
     @classmethod
     def measure(cls, pool: WorkerPool) -> "Room":
+        """The part of `WORKING_BYTES` that every process has from its start counts as room."""
         sharing = pool.gather(platform.node()).count(platform.node())
         shared = [(psutil.virtual_memory().available, "this machine's free memory")]
         shared += [(free, "the job's memory limit") for free in cgroup_room()]
         rooms = [(free / sharing, limit) for free, limit in shared]
-        rooms += [(free, "the process's ulimit") for free in _rlimit_room()]
+        rooms += [(free, "the process's ulimit") for free in _rlimit_room(pool.workers)]
         free, limit = min(rooms)
-        return cls(max(free, 0), limit, sharing)
+        return cls(max(free + _LOADED_AT_START, 0), limit, sharing)
 
     def require(self, needed: float, purpose: str, mend: str) -> None:
         needed += WORKING_BYTES
@@ -73,12 +72,17 @@ class Room:
         more_bin = max(2, int((2 * shrink) ** 0.5) + 1)
         more_every = max(2, int(shrink ** (0.5 if on_raster else 1)) + 1)
         self.require(
-            size + solver_bytes(0, side),
+            size,
             f"{count:,} frames of {side} x {side} pixels",
             f"Use {flag('bin', binning * more_bin)} or {flag('every', every * more_every)}, some "
             "of both, or more nodes under MPI.",
         )
         return size
+
+
+def unless_memory_runs_out(pool: WorkerPool) -> AbstractContextManager[None]:
+    """Around what a finished image can do without. A rank cannot leave: the others would wait."""
+    return suppress(MemoryError) if pool.size == 1 else nullcontext()
 
 
 def release_freed_memory() -> None:
@@ -121,15 +125,19 @@ def cgroup_room(
                 continue
 
 
-def _rlimit_room() -> Iterator[int]:
+def _rlimit_room(workers: int) -> Iterator[float]:
     try:
         import resource
     except ImportError:
         return
-    held = psutil.Process().memory_info()
+    held, threads = psutil.Process().memory_info(), workers - 1
+    data = getattr(held, "data", held.rss)
     for kind, used in (
-        (resource.RLIMIT_AS, held.vms),
-        (resource.RLIMIT_DATA, getattr(held, "data", held.rss)),
+        (resource.RLIMIT_AS, held.vms + _ADDRESSES + threads * _ADDRESSES_PER_THREAD),
+        (
+            resource.RLIMIT_DATA,
+            data + _DATA + threads * _DATA_PER_THREAD,
+        ),
     ):
         limit = resource.getrlimit(kind)[0]
         if limit != resource.RLIM_INFINITY:

@@ -1,6 +1,7 @@
 """When a run is saved, and when it is resumed. Only the first rank touches the file."""
 
 import time
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from ..errors import InputError
 from ..findings import run as say
 from ..output.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from ..parallel.collective import on_first_rank
+from ..parallel.memory import unless_memory_runs_out
 from ..parallel.pool import WorkerPool
 from ..preparation import Experiment, prepare
 from ..preparation.guide import Guide
@@ -40,7 +42,7 @@ class Checkpoints:
         self._data: dict[str, Any] = {}
         self._cleaned: dict[str, int] = {}
         self._due_at = time.monotonic() + _INTERVAL_S
-        self._saved_sweeps = 0
+        self.saved_sweeps = 0
         self.resumed: SavedRun | None = None
         if resume and on_first_rank(pool, path.exists):
             saved = on_first_rank(pool, lambda: read_checkpoint(path))
@@ -59,8 +61,8 @@ class Checkpoints:
             self.resumed.go_on(run)
             if (then := self.resumed.version) != __version__:
                 run.add(say.checkpoint_of_other_version(then, __version__))
-            self._saved_sweeps, self.resumed = len(run.errors), None
-            self._progress.say(f"Resuming after sweep {self._saved_sweeps}, from {self.path}.")
+            self.saved_sweeps, self.resumed = len(run.errors), None
+            self._progress.say(f"Resuming after sweep {self.saved_sweeps}, from {self.path}.")
         elif self._resume:
             self._progress.tell(say.no_checkpoint(str(self.path)))
 
@@ -78,8 +80,15 @@ class Checkpoints:
                 # The disk may have room again by the end, so the run is worth going on with.
                 self._progress.tell(say.checkpoint_not_saved(str(error)))
 
+    def keep_finished(self, run: Run) -> None:
+        """What follows takes the most memory, and the system may end a process without a word."""
+        if run.settings.checkpoint_every != 0:
+            # If the disk is full, writing the result will say so.
+            with suppress(InputError), unless_memory_runs_out(run.pool):
+                self.save(run)
+
     def save(self, run: Run) -> None:
-        if len(run.errors) == self._saved_sweeps:
+        if len(run.errors) == self.saved_sweeps:
             return
         settings = identity.of_settings(run.settings, run.pool)
         self._cleaned = self._cleaned or identity.of_cleaned(run.experiment.frames, run.pool)
@@ -94,7 +103,7 @@ class Checkpoints:
         start = time.monotonic()
         try:
             on_first_rank(run.pool, lambda: write_checkpoint(self.path, checkpoint))
-            self._saved_sweeps = len(run.errors)
+            self.saved_sweeps = len(run.errors)
         finally:
             now = time.monotonic()
             self._due_at = now + max(_INTERVAL_S, (now - start) / _MOST_TIME_SAVING)

@@ -4,6 +4,7 @@ import os
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from ..output.inputs import spare_inputs
 from ..output.result import HalfSets, Result
 from ..output.scale import length_text
 from ..parallel.collective import on_first_rank
+from ..parallel.memory import Room, release_freed_memory, unless_memory_runs_out
 from ..parallel.pool import WorkerPool, allowed_cores
 from ..paths import user_path
 from ..preparation import prepare
@@ -88,6 +90,7 @@ class _Job:
             self.stop.on_request = progress.announce_stop
         self.checkpoints: Checkpoints | None = None
         self.told: list[Finding] = []
+        self.room: Room | None = None
 
     def claim(self, data: Any, settings_file: Path | None) -> None:
         """The checks that need no frames. The first rank then holds the output to the end."""
@@ -115,17 +118,35 @@ class _Job:
         with signals.handled_by(self.stop, signals.ENDING) if self.stop else nullcontext():
             with self._warning_on_error(run):
                 self._sweep(run)
-            on_the_side = self.settings.half_sets and self.settings.method != "adaptive"
-            halves = self._half_sets(run) if on_the_side else None
-            result = self.part.amended(run.result())
-            provenance = result.provenance | {"data": "array" if path is None else str(path)}
-            result = replace(result, half_sets=halves or result.half_sets, provenance=provenance)
-            *findings, verdict = result.findings
-            self.progress.say(*_outcome(result, run.method.report()))
-            self._tell(findings)
-            self._write(result, run, path)
+            if self.checkpoints:
+                self.checkpoints.keep_finished(run)
+            with self._naming_the_checkpoint(len(run.errors)):
+                result = self._concluded(run, path)
+                *findings, verdict = result.findings
+                self.progress.say(*_outcome(result, run.method.report()))
+                self._tell(findings)
+                text = self._settings_text(run, path)
+                del run  # The frames and the solver's state make room for the files.
+                release_freed_memory()
+                self._write(result, text)
             self.progress.tell(verdict)
         return result
+
+    @contextmanager
+    def _naming_the_checkpoint(self, sweeps: int) -> Iterator[None]:
+        try:
+            yield
+        except MemoryError:
+            if self.checkpoints and self.checkpoints.saved_sweeps == sweeps:
+                self.progress.tell(say.image_in_checkpoint(str(self.checkpoints.path)))
+            raise
+
+    def _concluded(self, run: Run, path: Path | None) -> Result:
+        on_the_side = self.settings.half_sets and self.settings.method != "adaptive"
+        halves = self._half_sets(run) if on_the_side else None
+        result = self.part.amended(run.result())
+        provenance = result.provenance | {"data": "array" if path is None else str(path)}
+        return replace(result, half_sets=halves or result.half_sets, provenance=provenance)
 
     def _tell(self, findings: Iterable[Finding]) -> None:
         """Those that have not been told yet."""
@@ -143,6 +164,7 @@ class _Job:
         checkpoints = self.checkpoints
 
         self.progress.say(f"Reading {path or 'the frames'}")
+        self.room = Room.measure(pool)
         with self.progress.telling_on_error():
             if checkpoints:
                 experiment = checkpoints.prepare(data, self.part)
@@ -159,7 +181,7 @@ class _Job:
             reduction = checkpoints.resumed.reduction(len(experiment.mean_frame))
         else:
             reduction = reduction_for(experiment, settings, pool)
-        run = Run(experiment, settings, pool, reduction)
+        run = Run(experiment, settings, pool, reduction, room=self.room)
         self._tell(each for each in run.experiment.findings if each not in doubts)
         self.progress.say(_plan(settings, pool))
         if destination and checkpoints:
@@ -196,8 +218,6 @@ class _Job:
                     self._leave_if_asked(run)
 
     def _half_sets(self, run: Run) -> HalfSets | None:
-        if self.checkpoints is not None:
-            self.checkpoints.save_if_due(run)
         with self.progress.sweeps("Half sets: sweep", 0, None) as advance:
 
             def on_sweep() -> None:
@@ -205,13 +225,15 @@ class _Job:
                 self._leave_if_asked(run)
 
             try:
-                return half_sets.measure_resolution(
-                    run.experiment, run.settings, self.pool, on_sweep
-                )
+                with unless_memory_runs_out(self.pool):
+                    return half_sets.measure_resolution(
+                        run.experiment, run.settings, self.pool, on_sweep, self.room
+                    )
+                run.add(say.left_out_for_memory("the half sets"))
             except (InputError, DivergenceError) as error:
                 # All ranks get here alike, and the main result is still worth writing.
                 run.add(say.half_sets_failed(str(error)))
-                return None
+            return None
 
     def _leave_if_asked(self, run: Run) -> None:
         if not (self.checkpoints and self.stop and (number := self.stop.agreed(self.pool))):
@@ -223,18 +245,19 @@ class _Job:
             "Add --resume to continue.",
         )
 
-    def _write(self, result: Result, run: Run, path: Path | None) -> None:
+    def _settings_text(self, run: Run, path: Path | None) -> str:
+        if not (self.destination and self.destination.settings_file and path):
+            return ""
+        folder = self.destination.settings_file.parent
+        return record.settings_file_text(self.settings, path, run.experiment, self.pool, folder)
+
+    def _write(self, result: Result, text: str) -> None:
         destination = self.destination
         if destination is None:
             return
-        text = ""
-        if destination.settings_file and path:
-            folder = destination.settings_file.parent
-            text = record.settings_file_text(self.settings, path, run.experiment, self.pool, folder)
 
         def write() -> None:
-            destination.write(result, text)
-            destination.checkpoint.unlink(missing_ok=True)
+            destination.write(result, text, on_kept=partial(destination.checkpoint.unlink, True))
 
         on_first_rank(self.pool, write)
         self.progress.say(f"Wrote {', '.join(map(str, destination.files))}")

@@ -12,29 +12,32 @@ from ..conclusion import conclude
 from ..errors import DivergenceError
 from ..findings import Finding
 from ..findings.calibration import is_misplaced
+from ..findings.run import no_room_to_survey, slices_limited
 from ..model.coherence import with_source_modes
 from ..model.instrument import Estimate
 from ..model.scan import Scan
 from ..output.checkpoint import Snapshot
 from ..output.result import Result
+from ..parallel.memory import Room
 from ..parallel.pool import WorkerPool, allowed_cores
 from ..preparation import Experiment
+from ..preparation.footprint import may_reduce
 from ..preparation.reduction import Reduction, choose_reduction
 from ..settings import Settings
 from ..solver.adaptive.method import Adaptive
 from ..solver.method import Method
 from ..solver.positions import RefiningPositions, margin_px
-from ..solver.slices import projected
+from ..solver.schedule import FIRST_LOOK, SWEEPS_AFTER_LOOK
+from ..solver.slices import MOST_SLICES, projected
 from ..solver.survey.method import Surveying
 from ..solver.terms import has_found, with_given
 from . import record
+from .budget import Budget
 from .methods import build_method
-from .thickness import most_thickness_px2, room_for_slices, with_thickness
+from .thickness import most_thickness_px2, slices_asked, with_thickness
 
 # With fewer frames each, merging the workers' estimates costs ePIE and LoRePIE quality.
 _FRAMES_PER_WORKER = 48
-# Over all frames. A smaller scan takes a few seconds as it is.
-_LEAST_PIXELS_TO_REDUCE = 2**23
 
 
 def pool_for(settings: Settings, comm: Any, frames: int | None = None) -> WorkerPool:
@@ -53,8 +56,7 @@ def reduction_for(
 ) -> Reduction | None:
     """Every rank calls this. `frames` counts the whole scan, if `experiment` is only a part."""
     pixels = (frames or len(experiment.positions)) * experiment.mean_frame.size
-    wanted = pixels >= _LEAST_PIXELS_TO_REDUCE if settings.reduce is None else settings.reduce
-    if settings.method != "adaptive" or not wanted:
+    if not may_reduce(settings, pixels):
         return None
     return choose_reduction(experiment, most_thickness_px2(experiment, settings), pool)
 
@@ -79,6 +81,7 @@ class Run:
     """A reconstruction between two sweeps. All ranks make the same calls.
 
     With a `reduction`, `experiment` and `scan` are reduced. The result is on the grids of `full`.
+    `room` is what there was before the frames were read, if that is known.
     """
 
     def __init__(
@@ -88,6 +91,7 @@ class Run:
         pool: WorkerPool,
         reduction: Reduction | None = None,
         survey: bool = True,
+        room: Room | None = None,
     ) -> None:
         self.settings = settings.for_method()
         self.pool = pool
@@ -95,24 +99,35 @@ class Run:
         experiment = replace(experiment, instrument=instrument)
         if settings.refine_positions:
             experiment = experiment.with_margin(margin_px(len(experiment.mean_frame)))
+        budget = Budget.of(experiment, self.settings, pool, reduction, room)
+        slices = slices_asked(experiment, self.settings)
+        if room or slices > 1:  # A study has made room for its thin runs, which go side by side.
+            budget.require(slices)
         self.reduction, self.full = reduction, experiment
         if reduction:
             self.full = replace(experiment, frames=experiment.frames[:0].copy())
             experiment = reduction.reduced(experiment, pool)
         self.experiment = with_thickness(experiment, self.settings, pool)
+        if (found := self.experiment.instrument.value("slices", 1)) > slices:
+            budget.require(slices := found)
         self.scan = self.experiment.start()
         self.method: Method = build_method(self.settings)
         if settings.refine_positions:
             self.scan.nominal_px = self.scan.centres_px.copy()
         if isinstance(self.method, Adaptive) and survey:
-            room = room_for_slices(self.experiment, pool)
-            # Its terms would bend to hide a wrong order or orientation.
-            may_look = not is_misplaced(experiment.findings)
-            self.method = Surveying(self.method, settings.refine_positions, room, may_look)
+            self.method = self._surveying(self.method, budget.slices_for_survey(slices))
         elif settings.refine_positions:
             self.method = RefiningPositions(self.method)
         self.errors: list[NDArray] = []
         self.seconds = 0.0
+
+    def _surveying(self, method: Adaptive, most_slices: int) -> Surveying:
+        # Its terms would bend to hide a wrong order or orientation.
+        may_look = not (is_misplaced(self.experiment.findings) or self.experiment.near_field)
+        if may_look and not most_slices and method.most_sweeps >= FIRST_LOOK + SWEEPS_AFTER_LOOK:
+            self.add(no_room_to_survey())
+        may_look = may_look and most_slices > 0
+        return Surveying(method, self.settings.refine_positions, most_slices, may_look)
 
     @property
     def finished(self) -> bool:
@@ -179,6 +194,10 @@ class Run:
         )
 
     def result(self) -> Result:
+        most = self.method.most_slices if isinstance(self.method, Surveying) else MOST_SLICES
+        is_found = not (self.settings.slices or isinstance(self.settings.thickness, float))
+        if is_found and 1 < self.scan.slices == most < MOST_SLICES:
+            self.add(slices_limited(most))
         scan, experiment = self.scan, self.experiment
         self.method.finish([scan], self.pool)
         self._require_finite(scan.obj, scan.probe)

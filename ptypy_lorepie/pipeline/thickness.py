@@ -1,4 +1,4 @@
-"""The slices that a run starts with, and how many it has room for."""
+"""The slices that a run starts with."""
 
 from dataclasses import replace
 
@@ -6,8 +6,6 @@ from .. import units
 from ..errors import InputError
 from ..findings.survey import slices_chosen
 from ..model.instrument import Estimate
-from ..parallel.collective import on_each_rank
-from ..parallel.memory import WORKING_BYTES, Room, solver_bytes
 from ..parallel.pool import WorkerPool
 from ..preparation import Experiment
 from ..settings import Settings
@@ -33,16 +31,30 @@ def with_thickness(experiment: Experiment, settings: Settings, pool: WorkerPool)
     depth = depth_of_field(experiment)
     if isinstance(settings.thickness, str):
         return _expecting_slices(experiment, settings, pool)
-    slices = Estimate(max(slices_needed(settings.thickness, depth), 1), "assumed")
-    if settings.slices:
-        slices = Estimate(settings.slices, "given")
+    slices = Estimate(slices_asked(experiment, settings), "given" if settings.slices else "assumed")
     slices = experiment.instrument.terms.get("slices", slices)  # A checkpoint's stay.
-    _require_room(experiment, slices.value, depth, pool)
     return replace(
         experiment,
         instrument=experiment.instrument.copy(slices=slices),
         findings=(*experiment.findings, slices_chosen(slices.value, settings.thickness, depth)),
     )
+
+
+def slices_asked(experiment: Experiment, settings: Settings) -> int:
+    """Those of a checkpoint, or else of the settings. A survey may come to add more."""
+    if not settings.thickness or experiment.geometry.in_pixels:
+        return int(experiment.instrument.value("slices", 1))
+    depth, slices = depth_of_field(experiment), 1
+    if not isinstance(settings.thickness, str):
+        slices = max(slices_needed(settings.thickness, depth), 1)
+    slices = experiment.instrument.value("slices", settings.slices or slices)
+    if slices > MOST_SLICES:
+        raise InputError(
+            f"That makes {slices:,} slices, and the limit is {MOST_SLICES}. The depth of field is "
+            f"{units.show_length(depth, 2)}. Check --thickness and its unit, or give fewer "
+            "--slices."
+        )
+    return int(slices)
 
 
 def _expecting_slices(experiment: Experiment, settings: Settings, pool: WorkerPool) -> Experiment:
@@ -58,8 +70,6 @@ def _expecting_slices(experiment: Experiment, settings: Settings, pool: WorkerPo
     experiment = replace(experiment, instrument=instrument)
     if settings.value("iterations") < SWEEPS_TO_SURVEY and settings.slices != 1:
         instrument.terms |= depth_of_the_middle(experiment.start(), Adaptive(settings.seed), pool)
-    count = settings.slices or instrument.value("slices", 1)
-    _require_room(experiment, count, depth_of_field(experiment), pool)
     return experiment
 
 
@@ -72,30 +82,6 @@ def most_thickness_px2(experiment: Experiment, settings: Settings) -> float:
     if isinstance(settings.thickness, str):
         return _MOST_DEPTHS * depth_of_field_px2(experiment.mean_frame)
     return (settings.thickness or 0) * _px2_per_metre(experiment)
-
-
-def room_for_slices(experiment: Experiment, pool: WorkerPool) -> int:
-    """The same on every rank."""
-    free = min(pool.gather(Room.measure(pool).bytes)) - WORKING_BYTES
-    return int(min(max(free / _slice_bytes(experiment), 1), MOST_SLICES))
-
-
-def _require_room(experiment: Experiment, slices: int, depth: float, pool: WorkerPool) -> None:
-    if slices > MOST_SLICES:
-        raise InputError(
-            f"That makes {slices:,} slices, and the limit is {MOST_SLICES}. The depth of field is "
-            f"{units.show_length(depth, 2)}. Check --thickness and its unit, or give fewer "
-            "--slices."
-        )
-    if slices > 1:
-        (rows, columns), needed = experiment.object_shape, slices * _slice_bytes(experiment)
-        room, purpose = Room.measure(pool), f"{slices} slices of {rows:,} x {columns:,} pixels"
-        on_each_rank(pool, lambda: room.require(needed, purpose, "Give fewer --slices."))
-
-
-def _slice_bytes(experiment: Experiment) -> float:
-    rows, columns = experiment.object_shape
-    return solver_bytes(rows * columns, len(experiment.mean_frame), len(experiment.probe))
 
 
 def _px2_per_metre(experiment: Experiment) -> float:

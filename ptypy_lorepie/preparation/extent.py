@@ -11,8 +11,9 @@ from ..cleaning.layout import Layout
 from ..errors import InputError
 from ..findings import flag
 from ..model.geometry import Geometry
-from ..parallel.memory import Room, solver_bytes
+from ..parallel.memory import Room
 from ..settings import Settings
+from .footprint import Footprint, Grids, may_reduce
 from .near_field import FresnelScaling
 
 _OPTICS = ("energy", "semiangle", "detector_pixel", "camera_length", "pixel_pitch")
@@ -38,10 +39,9 @@ class Extent:
 
     def reserve(self, side: int, pixel_bytes: float) -> float:
         """The bytes of a rank's frames. Refused if they do not fit."""
-        count, settings = math.ceil(len(self.layout.used) / self.ranks), self.settings
-        on_raster = self.layout.raster is not None
+        settings, on_raster = self.settings, self.layout.raster is not None
         return self.room.require_frames(
-            count, side, pixel_bytes, settings.every, settings.bin, on_raster
+            self._count, side, pixel_bytes, settings.every, settings.bin, on_raster
         )
 
     def pixel_sizes(self, geometry: Geometry, side: int) -> tuple[float, NDArray | float]:
@@ -81,6 +81,10 @@ class Extent:
             span = np.ptp(layout.places[layout.used], axis=0) * (stated.step or 1.0)
             self._require_room(span / coarsest, side, frame_bytes)
 
+    @property
+    def _count(self) -> int:
+        return math.ceil(len(self.layout.used) / self.ranks)
+
     def _check_the_scale(self) -> str:
         """A wrong unit shows as an object that is absurdly small or large."""
         spacing = flag("step" if self.layout.unit == "step" else "position_unit")
@@ -88,12 +92,21 @@ class Extent:
         return f"Check {spacing} and the optics" + (f" ({given})" if given else "")
 
     def _require_room(self, span_px: NDArray, side: int, frame_bytes: float) -> None:
-        rows, columns = span_px + side
+        settings, (rows, columns) = self.settings.for_method(), span_px + side
+
+        def needed(modes: int) -> float:
+            grids = Grids(frame_bytes, side, rows * columns)
+            run = Footprint(settings, self._count, grids, modes=modes)
+            # Only the frames will tell how far the solver's grids shrink.
+            is_open = may_reduce(settings, len(self.layout.used) * side**2)
+            return max(frame_bytes, run.writing) if is_open else run.needed
+
         self.room.require(
-            frame_bytes + solver_bytes(rows * columns, side),
+            needed(1),
             f"its frames and an object of at least {rows:,.0f} x {columns:,.0f} pixels",
             f"{self._check_the_scale()}, or take a smaller part of the scan with {flag('region')}.",
         )
-        if modes := self.settings.probe_modes:
-            needed = frame_bytes + solver_bytes(rows * columns, side, modes)
-            self.room.require(needed, f"{modes} probe modes", f"Lower {flag('probe_modes')}.")
+        if modes := settings.probe_modes:
+            self.room.require(
+                needed(modes), f"{modes} probe modes", f"Lower {flag('probe_modes')}."
+            )

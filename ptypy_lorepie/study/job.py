@@ -21,7 +21,7 @@ from ..output import ptyr_writer
 from ..output.inputs import spare_inputs
 from ..output.lock import locked
 from ..parallel.collective import on_each_rank, on_first_rank
-from ..parallel.memory import Room, solver_bytes
+from ..parallel.memory import Room
 from ..parallel.pool import WorkerPool, allowed_cores
 from ..pipeline import signals
 from ..pipeline.identity import of_settings
@@ -29,6 +29,7 @@ from ..pipeline.methods import build_method
 from ..pipeline.one_job import require_one_job
 from ..pipeline.progress import Progress
 from ..preparation import Experiment, prepare
+from ..preparation.footprint import Footprint, Grids
 from ..settings import Settings
 from ..simulation.scan import Simulation
 from . import difference_map, identity, references, subsampling
@@ -189,7 +190,8 @@ def _require_room(experiment: Experiment, kept: dict[int, NDArray], pool: Worker
     copied = sum(len(frames) for factor, frames in kept.items() if factor > 1)
     copied *= not isinstance(experiment.frames, PackedFrames)  # Their subsets are no copies.
     modes, side, _ = experiment.probe.shape
-    run = solver_bytes(math.prod(experiment.object_shape), side, modes)
+    grids = Grids(0, side, math.prod(experiment.object_shape))
+    run = Footprint(Settings(), 0, grids, modes=modes, workers=0).needed
     Room.measure(pool).require(
         copied * experiment.frames[0].nbytes + pool.workers * _OBJECTS_PER_TRIAL * run,
         "the thinned scans and their runs",

@@ -141,8 +141,9 @@ class ReferenceBuilder:
             "no run uses"
         )
         caveat = (
-            "It has noise of its own, so even a perfect run would score well below 1. If it looks "
-            "soft, it favours soft images: raise --reference-iterations."
+            "It has noise of its own, so even a perfect run would score well below 1. It lacks "
+            "slow variation in the phase, so PSNR and NRMSE count against a run that recovers it. "
+            "If it looks soft, it favours soft images: raise --reference-iterations."
         )
         return Reference(made.obj, description, caveat, False, made)
 

@@ -88,7 +88,7 @@ def _answer(findings: Findings) -> str:
     if findings.validations:
         text += f"<p>{_ON_VALIDATION.format(next(iter(findings.validations.values())).frames)}</p>"
         caveat = "It gives the other scores, and has no part in the tuning or the answer."
-        if reference.shares_noise:
+        if findings.plan.reference != "truth":  # Its caveat is about the tuning.
             caveat += f" {reference.caveat}"
     text += f"<p>The reference is {escape(reference.description)}. {escape(caveat)}</p>"
     text += "".join(f"<p>{escape(note)}</p>" for note in findings.notes)

@@ -268,3 +268,10 @@ def test_matplotlib_loads_meanwhile_and_without_pyplot(python, saved):
         "print('matplotlib.pyplot' in sys.modules)"
     )
     assert python("-c", script, saved.path).communicate(timeout=120) == ("False\nFalse\n", "")
+
+
+def test_a_name_may_start_with_a_tilde(lorepie, scan, tmp_path):
+    (tmp_path / "~scan.npy").write_bytes(scan.path.read_bytes())
+    (tmp_path / "~run.toml").write_text(f'data = "~scan.npy"\n{scan.toml}')
+    assert lorepie("reconstruct", "--settings", "~run.toml", "-o", "~out.ptyr").status == 0
+    assert len(load_result("~out.ptyr").errors) == 4

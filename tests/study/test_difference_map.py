@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import pytest
 
 from ptypy_lorepie import InputError, load_result, metrics, reconstruct, run_study, simulate
@@ -51,7 +53,7 @@ def test_the_papers_reference_is_what_a_plain_ptypy_script_gives(
 
 def test_a_dm_that_cannot_fit_is_refused_before_any_sweep(ptypy, scan, tmp_path, monkeypatch):
     small = Room(WORKING_BYTES + 8e6, "a small machine", 1)
-    monkeypatch.setattr(Room, "measure", lambda pool: small)
+    monkeypatch.setattr(difference_map, "Room", SimpleNamespace(measure=lambda pool: small))
     with pytest.raises(InputError, match=r"Ptypy's DM.*--reference independent"):
         run_study(scan, output=tmp_path / "out", reference="paper", **QUICK)
     assert not (tmp_path / "out").exists()

@@ -302,6 +302,7 @@ def test_an_independent_reference_shares_no_frame(scan, tmp_path, no_figures):
     np.testing.assert_allclose(positions, scan.positions[unused], atol=1e-15)
     assert found.rows[0]["correlation"] > 0.5
     assert found.rows[0]["resolution_nm"] > 2 * 0.465
+    assert "It lacks slow variation" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_ssim_is_measured_against_a_blank_image(scan, tmp_path, capsys, no_figures):
