@@ -136,6 +136,7 @@ class LoRePIELoader(PtyScan):
             warn(say.frames_stand_in())
             info.experimentID, info.save, optics = NO_FRAMES, None, info.outline["optics"]
         else:
+            u.verbose.ilog_newline()  # Ends Ptypy's line of progress.
             self.experiment = self.experiment or _read(info.file, info.settings, bool(info.outline))
             optics = _optics(self.experiment)
         info.update(optics, auto_center=False)

@@ -1,8 +1,10 @@
 """Every template, run as a user runs it."""
 
 import os
+import re
 import runpy
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -97,6 +99,34 @@ def test_cluster(ptypy, mpiexec, small_scan, tmp_path):
     last = max((tmp_path / "dumps").rglob("*LoRePIE*.ptyr"))
     resumed = by_command(small_scan, probe=last, object=last, iterations=1)
     assert metrics.compare(found, resumed).correlation > 0.9
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGUSR1")
+def test_cluster_ends_with_the_status_that_requeues_only_if_stopped(ptypy, run, tmp_path):
+    simulation = simulate(scan_shape=(6, 6), frame_size=32, step="1.5nm")
+    np.save(tmp_path / "scan.npy", simulation.frames)
+    text = (TEMPLATES / "cluster.py").read_text().replace('"LoRePIE"', '"AdaptiveLoRePIE"')
+    text = re.sub(r"p\.engines\.engine00\.(update|merges).*", "", text)
+    text = re.sub(r"(?s)energy=.*bin=2", f"**{simulation.settings}", text)
+    handlers = {n: signal.getsignal(n) for n in (signal.SIGUSR1, signal.SIGTERM, signal.SIGHUP)}
+
+    def status(before_the_run, *arguments):
+        script = tmp_path / "job.py"
+        script.write_text(text.replace("ptycho.run()", f"{before_the_run}\nptycho.run()"))
+        try:
+            with pytest.raises(SystemExit) as end:
+                run(script, "scan.npy", *arguments)
+        finally:
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+        return end.value.code
+
+    assert status("signal.raise_signal(signal.SIGUSR1)") == 128 + signal.SIGUSR1
+    assert [path.name for path in tmp_path.glob("*.ptyr")] == ["out_sweep_0001.ptyr"]
+    assert status("", "--resume") == 0
+    assert [path.name for path in tmp_path.glob("*.ptyr")] == ["out.ptyr"]
+    assert len(load_result(tmp_path / "out.ptyr").errors) < 49
+    assert "--overwrite" in status("", "--resume")
 
 
 @pytest.mark.skipif(not shutil.which("bash"), reason="bash is not installed")
