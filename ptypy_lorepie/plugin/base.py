@@ -74,6 +74,7 @@ class SolverEngine(PositionCorrectionEngine):
     """
 
     CITATION: ClassVar[dict[str, Any]]
+    numiter: int
     SUPPORTED_MODELS = (
         manager.Full,
         manager.Vanilla,
