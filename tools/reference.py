@@ -139,8 +139,8 @@ def flags() -> Iterator[str]:
         yield summary
         if name == "ptypy":
             # Ptypy parses these, so only the description has them.
-            pairs = re.findall(r"^  (-\w), (--.+?)  +(.+)", details, re.MULTILINE)
-            yield table(("flag", "meaning"), ((listed(each[:2]), each[2]) for each in pairs))
+            pairs = re.findall(r"^  (-.+?)  +(.+)", details, re.MULTILINE)
+            yield table(("flag", "meaning"), ((listed(f.split(", ")), text) for f, text in pairs))
             continue
         taken = command.get_default("setting_flags") or []
         yield flag_table(a for a in command._actions if a.dest not in (*everywhere, *taken))

@@ -2,7 +2,7 @@
 
   lorepie ptypy PARAMETERS.yaml [-o FOLDER] [-i NAME] [--overwrite]
 
-This is Ptypy's own command line, ptypy.cli, and it takes the same arguments:
+It takes the arguments of Ptypy's own command line, ptypy.cli, and --overwrite:
 
   -f, --file FILE            the parameter file, which may also come first with no flag
   -j, --json TEXT            the parameters themselves
@@ -12,10 +12,9 @@ This is Ptypy's own command line, ptypy.cli, and it takes the same arguments:
   -p, --plot                 plot, which starts Ptypy's interaction server
   -s, --ptyscan-modules ...  more of Ptypy's loaders, such as hdf5_loader
   -b, --backends ...         more of Ptypy's engines, such as serial
+  --overwrite                replace an earlier result
 
-An earlier result is replaced only with --overwrite. A run that is stopped by a signal saves
-RESULT_stopped.ptyr.
-
+Ctrl-C, SIGTERM, SIGHUP and SIGUSR1 save RESULT_stopped.ptyr and stop.
 Start from templates/parameters.yaml. It also runs under mpiexec, or there alone with --no-mpi.
 """
 
