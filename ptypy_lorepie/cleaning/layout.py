@@ -260,7 +260,14 @@ def _table(
             raise InputError(
                 f"{flag('position_unit')} has no effect without {flag('positions')}. Add them."
             )
-        in_file = source.header.positions
+        in_file, sites = source.header.positions, source.header.sites
+        if sites is not None and geometry.steps:
+            in_file = sites * geometry.steps
+        elif sites is not None and in_file is None and not has_raster:
+            raise InputError(
+                f"The positions of {source.name} are listed in scan steps, of no stated length. "
+                f"Add {flag('step', '3.125nm')}."
+            )
         if in_file is not None and not (has_raster and geometry.step is not None):
             findings.append(say.positions_from_file())
             return np.asarray(in_file, float), "m"

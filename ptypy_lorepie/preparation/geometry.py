@@ -61,7 +61,8 @@ def stated_geometry(
             f"Neither the settings nor the file give {', '.join(missing)}. "
             f"Add {'it' if len(missing) == 1 else 'them'}."
         )
-    if unit != "step" and given.step is not None:
+    scales_the_list = header.sites is not None and settings.positions is None
+    if unit != "step" and given.step is not None and not scales_the_list:
         findings.append(step_unused())
     return geometry
 

@@ -137,6 +137,6 @@ def _joined(
         scan_shape = None
     source = JoinedFrames(str(folder), first, counts, lambda k: open_file(files[k]), scan_shape)
     source.can_grow, source.parts = True, tuple(parts)
-    source.header = replace(first.header, positions=None).noting(*findings)
+    source.header = replace(first.header, positions=None, sites=None).noting(*findings)
     source.description = f"{folder} ({len(files):,} files, {files[0].name} to {files[-1].name})"
     return source

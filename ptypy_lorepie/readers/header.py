@@ -29,6 +29,8 @@ class Header:
     """It runs from the specimen. Only the near field needs more than the angle of a pixel."""
     positions: NDArray | None = None
     """One row (y, x) for every frame in the file, in metres."""
+    sites: NDArray | None = None
+    """The same in scan steps, if the file lists them so. A given step then places the frames."""
     mask: NDArray | None = None
     """True for the detector's good pixels."""
     probe: NDArray | None = None

@@ -155,11 +155,12 @@ def _stated_beside(movie: Path, source: FrameSource) -> Header:
     if pattern == "Raster" and rows * columns == source.count and min(rows, columns) > 1:
         source.scan_shape = rows, columns
         return header.filled_from(header_of_axes(steps, [], source.scan_shape))
-    if pattern != "Raster" and coordinates and all(step.kind for step in steps):
-        places = np.loadtxt(coordinates, delimiter=",", ndmin=2)
-        if places.shape == (source.count, 2):
-            positions = places[:, ::-1] * [step.spacing for step in steps]
-            return header.filled_from(Header(positions=positions))
+    if pattern != "Raster" and coordinates:
+        sites = np.loadtxt(coordinates, delimiter=",", ndmin=2)[:, ::-1]
+        if sites.shape == (source.count, 2):
+            has_scale = all(step.kind for step in steps)
+            positions = sites * [step.spacing for step in steps] if has_scale else None
+            return header.filled_from(Header(positions=positions, sites=sites))
     listed = coordinates.name if coordinates else None
     return header.noting(
         found.stated_scan_misfits(info.name, (rows, columns), pattern, source.count, listed)

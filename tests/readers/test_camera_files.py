@@ -11,7 +11,9 @@ import pytest
 from readers.scan_files import assert_holds, disc_cube, said, write_empad_raw
 
 from ptypy_lorepie.errors import InputError
+from ptypy_lorepie.preparation.steps import layout_of
 from ptypy_lorepie.readers import files_read, line_shape, open_frames
+from ptypy_lorepie.settings import Settings
 
 CUBE = disc_cube(frame=(24, 31))
 STACK = CUBE.reshape(30, 24, 31)
@@ -76,6 +78,21 @@ def test_direct_electron_sidecars(tmp_path):
     with open_frames(movie) as source:
         np.testing.assert_allclose(source.header.positions, xy[:, ::-1] * [2e-10, 1e-10])
     assert set(files_read(movie)) == set(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("stated_nm", [-1, 0.1])
+def test_a_given_step_places_a_scan_in_random_order(tmp_path, stated_nm):
+    movie = write_mrc(tmp_path / "a_movie.mrc", STACK, 6)
+    steps = "".join(f"Specimen Pixel Size {axis} (nanometers) = {stated_nm}\n" for axis in "XY")
+    (tmp_path / "a_info.txt").write_text("Scan - Enable = Enable\nScan - Type = Random\n" + steps)
+    y, x = np.divmod(np.random.default_rng(0).permutation(30), 6)
+    np.savetxt(tmp_path / "a_scan_coordinates.csv", np.c_[x, y], "%d", ",")
+    with open_frames(movie) as source:
+        layout = layout_of(source, Settings.from_user(step="2nm"), [])
+        np.testing.assert_allclose(layout.places, 2e-9 * np.c_[y, x])
+        if stated_nm < 0:
+            with pytest.raises(InputError, match=r"in scan steps.*--step"):
+                layout_of(source, Settings(), [])
 
 
 @pytest.mark.parametrize(
