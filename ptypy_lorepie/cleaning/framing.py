@@ -33,8 +33,12 @@ class Framing:
         return len(self.rows) // self.binning
 
     def window(self, frames: NDArray) -> NDArray:
-        window = np.zeros((*frames.shape[:-2], len(self.rows), len(self.columns)), frames.dtype)
-        row_runs, column_runs = self._runs
+        """It may be `frames` itself."""
+        shape, (row_runs, column_runs) = (len(self.rows), len(self.columns)), self._runs
+        if frames.shape[-2:] == shape and self._runs == [[(slice(0, n),) * 2] for n in shape]:
+            return frames
+        made = np.zeros if min(self.rows.min(), self.columns.min()) < 0 else np.empty
+        window = made((*frames.shape[:-2], *shape), frames.dtype)
         for to_rows, from_rows in row_runs:
             for to_columns, from_columns in column_runs:
                 window[..., to_rows, to_columns] = frames[..., from_rows, from_columns]

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -158,13 +158,25 @@ class FrameStore:
         self._values, self.dtype = self._values.astype(dtype), dtype
 
 
+def as_held(frames: Stack) -> Iterator[NDArray]:
+    """Arrays that hold all of `frames`, for a checksum that need not unpack them."""
+    for some in PackedFrames.of(frames).batches():
+        yield some.middles[some.rows]
+        if some.margin:
+            yield from some.events()
+
+
 def _events_in(frames: NDArray, margin: int) -> tuple[NDArray, NDArray, NDArray]:
     """The edges between the frames' events, and the pixels and the values of those."""
-    lit = frames != 0
-    inside(lit, margin)[:] = False
-    places = np.flatnonzero(lit)
-    values = frames.reshape(-1)[places]
+    # Eight bytes at a time, since most are zero. The margin ends between two such words.
+    words, per_word = np.ascontiguousarray(frames).view(np.uint64), 8 // frames.itemsize
+    lit = words != 0
+    lit[:, margin:-margin, margin // per_word : -margin // per_word] = False
+    lit_words = np.flatnonzero(lit)
+    readings = words.reshape(-1)[lit_words].view(frames.dtype)
+    found = np.flatnonzero(readings != 0)
+    places = lit_words[found // per_word] * per_word + (found & (per_word - 1))
     starts = np.arange(len(frames) + 1) * math.prod(frames.shape[1:])
     edges = np.searchsorted(places, starts)
     places -= np.repeat(starts[:-1], np.diff(edges))
-    return edges, places, values
+    return edges, places, readings[found]

@@ -8,10 +8,6 @@ from numpy.typing import NDArray
 from ..model.packed import PackedFrames, Stack, inside
 from ..parallel.pool import WorkerPool
 
-_BATCH = 256
-"""So many bytes add up in 16 bits."""
-_BATCH_BYTES = 2**20
-
 
 @cache
 def sum_type(dtype: np.dtype, terms: int) -> np.dtype:
@@ -37,10 +33,8 @@ def summed(frames: Stack, rows: NDArray[np.intp] | slice = slice(None)) -> NDArr
     held = PackedFrames.of(frames).subset(rows)
     is_whole = held.dtype.kind != "f"
     total = np.zeros(held.shape[1:], sum_type(held.dtype, len(held)) if is_whole else float)
-    middle, stored_bytes = inside(total, held.margin), held.nbytes // max(len(held.middles), 1)
-    step = max(1, min(_BATCH, _BATCH_BYTES // max(stored_bytes, 1)))
-    for first in range(0, len(held), step):
-        some = held.subset(slice(first, first + step))
+    middle = inside(total, held.margin)
+    for some in held.batches():
         dtype = sum_type(held.dtype, len(some)) if is_whole else float
         middle += some.middles[some.rows].sum(axis=0, dtype=dtype)
         if held.margin:

@@ -109,7 +109,7 @@ class FormerRun(SavedRun):
         run.restore(replace(self.saved.snapshot, method=state), instrument.terms)
         if self.settings.thickness == "auto":
             run.scan.instrument.terms["thickness"] = self._thickness(run)
-        counts = identity.of_cleaned(run.experiment.frames, run.pool)["counts"]
+        counts = identity.of_all_ranks(run.experiment.frames, run.pool)
         if counts != self.saved.identity["data"]["counts"]:
             if not self._fits_its_frames(run):
                 self.refuse(["the data's frames hold other counts"])

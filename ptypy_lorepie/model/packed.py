@@ -8,12 +8,15 @@ nothing else.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-_PIXELS_AT_ONCE = 2**20
+_PIXELS_AT_ONCE, _READINGS_AT_ONCE = 2**20, 2**19
+_MOST_IN_A_BATCH = 256
+"""So many bytes add up in 16 bits."""
 
 
 def pixel_type(frame_shape: tuple[int, ...]) -> np.dtype:
@@ -78,13 +81,29 @@ class PackedFrames:
 
     def events(self) -> tuple[NDArray[np.int64], NDArray, NDArray]:
         """How many each frame has, and the pixels and the values of all in turn."""
-        firsts, ends = self.spans[self.rows].T
-        counts = ends - firsts
-        if len(counts) and np.array_equal(firsts[1:], ends[:-1]):
-            places: Any = slice(firsts[0], ends[-1])
-        else:
-            places = np.repeat(ends - np.cumsum(counts), counts) + np.arange(counts.sum())
-        return counts, self.pixels[places], self.values[places]
+        spans = self.spans[self.rows]
+        parts = [slice(0), *starmap(slice, spans.tolist())]
+        pixels, values = (
+            np.concatenate([each[part] for part in parts]) for each in (self.pixels, self.values)
+        )
+        return spans[:, 1] - spans[:, 0], pixels, values
+
+    def batches(self) -> Iterator["PackedFrames"]:
+        """Subsets that each hold few enough readings to stay in the processor's cache."""
+        readings = (self.middles.size + self.values.size) / max(len(self.middles), 1)
+        step = max(1, min(_MOST_IN_A_BATCH, int(_READINGS_AT_ONCE / max(readings, 1))))
+        return (self.subset(slice(first, first + step)) for first in range(0, len(self), step))
+
+    def moments(self) -> NDArray[np.float64]:
+        """For each pixel, the sum of its readings and that of their squares."""
+        sums = np.zeros((2, *self.shape[1:]))
+        for some in self.batches():
+            block = some.middles[some.rows].astype(float)
+            inside(sums, self.margin)[:] += block.sum(0), np.einsum("fyx,fyx->yx", block, block)
+            _, pixels, values = some.events()
+            for power, image in enumerate(sums, 1):
+                np.add.at(image.reshape(-1), pixels, values.astype(float) ** power)
+        return sums
 
     def blank(self, pixels: NDArray[np.bool_]) -> None:
         """Set these pixels to zero, in all stored frames."""

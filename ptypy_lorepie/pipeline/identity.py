@@ -15,6 +15,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..cleaning.store import as_held
+from ..model.packed import Stack
 from ..parallel.pool import WorkerPool
 from ..readers import FrameSource, files_read
 from ..settings import Settings
@@ -58,14 +60,18 @@ def of_data(source: FrameSource, settings: Settings) -> dict[str, Any]:
     }
 
 
-def of_cleaned(frames: Iterable[NDArray], pool: WorkerPool) -> dict[str, int]:
+def of_cleaned(frames: Stack, pool: WorkerPool) -> dict[str, int]:
     """Every count in use. It can be compared only with what the same code has cleaned."""
     package = Path(__file__).parents[1]
     files = sorted(path for folder in _CLEANING for path in (package / folder).rglob("*.py"))
     return {
         "code": zlib.crc32(b"".join(path.read_bytes() for path in files)),
-        "counts": checksum([np.array(pool.gather(checksum(frames)))]),
+        "counts": of_all_ranks(as_held(frames), pool),
     }
+
+
+def of_all_ranks(arrays: Iterable[NDArray], pool: WorkerPool) -> int:
+    return checksum([np.array(pool.gather(checksum(arrays)))])
 
 
 def checksum(arrays: Iterable[NDArray]) -> int:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..model.instrument import Instrument
 from ..model.noise import counts_per_electron
+from ..model.packed import PackedFrames
 from ..model.prediction import predict
 from ..model.scan import Scan
 from ..parallel.pool import WorkerPool
@@ -16,7 +17,6 @@ from .selection import few_corners
 
 ABOVE_NOISE = 1.5
 """A ratio of variances. Sparse frames stay at about 1 from the first sweep on."""
-_PIXELS_AT_ONCE = 2**17
 _OFFSET_ELECTRONS = 0.1
 # As fractions of a bright pixel's counts: before any noise is measured, and where there is none.
 _FIRST_OFFSET, _LEAST_OFFSET = 0.02, 1e-7
@@ -42,24 +42,10 @@ class NoiseModel:
 
     @classmethod
     def of(cls, scan: Scan, pool: WorkerPool) -> "NoiseModel":
-        shape, count = predict(scan.at(np.zeros((0, 2)))).shape[1:], len(scan.frames)
-        size = max(1, _PIXELS_AT_ONCE // (shape[0] * shape[1]))
-
-        def moments(firsts: NDArray) -> NDArray:
-            sums = np.zeros((3, *shape))
-            for first in firsts:
-                block = np.array(scan.frames[first : first + size], float)
-                masks = [scan.mask(number) for number in range(first, first + len(block))]
-                counted = np.full(shape, len(block))
-                if scan.masks is not None:
-                    masks = masks[:1] if all(mask is masks[0] for mask in masks) else masks
-                    np.copyto(block, 0, where=~np.array(masks, bool))
-                    counted = np.array(masks).mean(axis=0) * len(block)
-                sums += [block.sum(axis=0), np.einsum("fyx,fyx->yx", block, block), counted]
-            return sums
-
-        shares = np.array_split(np.arange(0, count, size), pool.workers)
-        total, squares, uses = pool.sum(np.sum(pool.map(moments, shares), axis=0))
+        shape = predict(scan.at(np.zeros((0, 2)))).shape[1:]
+        shares = np.array_split(np.arange(len(scan.frames)), pool.workers)
+        sums = pool.map(lambda share: _moments(scan, share, shape), shares)
+        total, squares, uses = pool.sum(np.sum(sums, axis=0))
         if not np.isfinite(total).all():
             raise InputError(NOT_FINITE)
         mean = np.abs(total) / np.maximum(uses, 1)
@@ -98,6 +84,22 @@ class NoiseModel:
     def is_exceeded(self, instrument: Instrument) -> bool:
         """Whether the misfit seems above the noise. A dark level can make it seem so."""
         return self.dispersion(instrument) > ABOVE_NOISE * self.counts_per_electron
+
+
+def _moments(scan: Scan, share: NDArray[np.intp], shape: tuple[int, ...]) -> NDArray:
+    """Each pixel's sum, sum of squares and number of readings, where it is not masked."""
+    frames, masks, sums = scan.frames, scan.masks, np.zeros((3, *shape))
+    has_one_mask = masks is None or (isinstance(masks, np.ndarray) and masks.ndim == 2)
+    if has_one_mask and isinstance(frames, np.ndarray | PackedFrames):
+        sums[:2], sums[2] = PackedFrames.of(frames).subset(share).moments(), len(share)
+        return sums if masks is None else np.where(masks, sums, 0)
+    for number in share:
+        mask = True if masks is None else np.asarray(scan.mask(number), bool)
+        counts = np.where(mask, frames[number], 0).astype(float)
+        sums[0] += counts
+        sums[1] += counts**2
+        sums[2] += mask
+    return sums
 
 
 def _bright(mean: NDArray) -> float:

@@ -17,7 +17,9 @@ from ptypy_lorepie.model.compiled.frames import frame_table
 from ptypy_lorepie.model.packed import PackedFrames, joined
 from ptypy_lorepie.model.scan import FarField, Scan
 from ptypy_lorepie.parallel.pool import WorkerPool
+from ptypy_lorepie.pipeline.identity import of_cleaned
 from ptypy_lorepie.preparation import prepare
+from ptypy_lorepie.preparation.extent import Extent
 from ptypy_lorepie.settings import Settings
 from ptypy_lorepie.solver.gradient_pass import gradient_pass
 from ptypy_lorepie.study.store import digest
@@ -50,6 +52,8 @@ def test_they_read_like_the_array(seed, dtype, margin, share):
     both = joined(held.subset(flags), held.subset(rows))
     assert np.array_equal(both, np.r_[frames[flags], frames[rows]]) and both.nbytes == held.nbytes
     assert np.array_equal(summed(held, rows), frames[rows].sum(axis=0, dtype=float))
+    powers = [np.sum(frames[rows].astype(float) ** power, axis=0) for power in (1, 2)]
+    np.testing.assert_allclose(held.subset(rows).moments(), powers, rtol=1e-14)
     assert digest(held) == digest(frames)
     held.blank(hot := rng.random((32, 32)) < 0.2)
     assert np.array_equal(held, frames * ~hot)
@@ -132,6 +136,28 @@ def test_the_image_is_the_same(dim, packing, method):
     found = reconstruct(dim.frames, **keywords, half_sets=True)
     assert np.array_equal(found.obj, dense.obj) and np.array_equal(found.errors, dense.errors)
     assert found.findings == dense.findings and found.half_sets.notes == dense.half_sets.notes
+
+
+def test_a_checkpoint_knows_each_event(dim, packing):
+    packing()
+    frames = prepare(dim.frames, Settings.from_user(**dim.settings)).frames
+    before = of_cleaned(frames, WorkerPool())
+    assert before == of_cleaned(
+        packed(frames[:], frames.margin, np.random.default_rng(0)), WorkerPool()
+    )
+    frames.values[-1] += 1
+    assert before != of_cleaned(frames, WorkerPool())
+
+
+def test_the_guard_counts_what_is_held(dim, packing, monkeypatch):
+    settings = Settings.from_user(**dim.settings | {"step": "0.3nm"})
+    frames = np.random.default_rng(0).poisson(dim.frames.mean((0, 1)) / 20, (32, 32, 64, 64))
+    reserved = []
+    monkeypatch.setattr(Extent, "reserve", lambda _, side, each: reserved.append(each) or 0.0)
+    packing()
+    held = prepare(frames.astype("u1"), settings, trials=False).frames
+    assert held.nbytes < 0.2 * held.size
+    assert reserved == pytest.approx([held.nbytes / held.size] * 2, rel=0.1)
 
 
 def test_ranks_give_the_same(dim, mpiexec, tmp_path):
