@@ -61,6 +61,10 @@ class WorkerPool:
             helper.result()
         return [outcomes[number] for number in range(len(outcomes))]
 
+    def together(self, *tasks: Callable[[], Any]) -> list[Any]:
+        """Run independent tasks on the threads. Ranks take them in turn, since they may talk."""
+        return [task() for task in tasks] if self.comm else self.map(lambda task: task(), tasks)
+
     def for_frames(self, shape: tuple[int, ...]) -> "WorkerPool":
         """For NumPy's work on one frame at a time. On small ones, threads only trade the GIL."""
         return self if shape[-2] * shape[-1] >= _FEWEST_THREADED_PIXELS else WorkerPool(self.comm)

@@ -73,14 +73,16 @@ class Scores:
     centres_px: NDArray
 
     @classmethod
-    def of(cls, sample: Departures, changes: Iterable[NDArray], pool: WorkerPool) -> "Scores":
+    def of(
+        cls, sample: Departures, changes: Iterable[Sequence[NDArray] | NDArray], pool: WorkerPool
+    ) -> "Scores":
         """`changes` gives each of this rank's frames its (term, row, column) derivatives."""
-        own, weights = [], (sample.deviation**2 / sample.variance).ravel()
+        own, weights = [], (sample.deviation / sample.variance**0.5).ravel()
         for frame, change in enumerate(changes):
-            flat = change.reshape(len(change), -1)
-            weighed = flat * weights
             residual = sample.measured[frame] - sample.predicted[frame]
-            own.append(np.column_stack([weighed @ flat.T, weighed @ residual.ravel()]))
+            flat = np.array([*change, residual]).reshape(len(change) + 1, -1)
+            flat *= weights
+            own.append((flat @ flat.T)[:-1])
         centres = all_centres(sample.scan, pool)
         order = by_position(centres)
         rows = np.array([row for part in pool.gather(own) for row in part], float)[order]

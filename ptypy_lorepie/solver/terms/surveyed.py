@@ -1,7 +1,8 @@
 """Terms that a fitted object would hide, and that are therefore tested between refits."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial, reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -114,9 +115,13 @@ class Evidence:
     ) -> "Evidence":
         # Free slices would shift and spread to take up the thickness and the tilt.
         sample = Departures(on_few_shifts(as_columns(some)), pool, most_side=_MOST_SIDE)
-        changes = [each for term in terms for each in term.changes(sample)]
-        changes += _left_by_the_fit(sample, with_focus)
-        return cls(Scores.of(sample, map(np.array, zip(*changes, strict=True)), pool), terms)
+        tasks = [partial(term.changes, sample) for term in terms]
+        tasks += [
+            partial(_left_by_the_fit, sample, each)
+            for each in (_faint_objects, _defocused)[: 1 + with_focus]
+        ]
+        changes = [each for some in pool.together(*tasks) for each in some]
+        return cls(Scores.of(sample, zip(*changes, strict=True), pool), terms)
 
     def more(self, term: Surveyed, without: Iterable[Surveyed] = ()) -> tuple[NDArray, float]:
         """The further amount that the frames call for, and the standard error of each number."""
@@ -132,9 +137,12 @@ class Evidence:
         return np.pad(flags, (0, len(self.scores.norms) - len(flags)))
 
 
-def _left_by_the_fit(sample: Departures, with_focus: bool) -> list[NDArray]:
+def _left_by_the_fit(sample: Departures, variants: Callable[[Scan], list[Scan]]) -> list[NDArray]:
     """A faint, soft or noisy image, or a probe out of focus, is no sign of any term."""
-    scan = sample.scan
+    return [sample.derivative(each, _NUDGE) for each in variants(sample.scan)]
+
+
+def _faint_objects(scan: Scan) -> list[Scan]:
     logs = logarithm(scan.obj[:1])
     stronger = logs + _NUDGE * (logs - logs.mean())
     # The two steps cancel but for the finest detail.
@@ -144,17 +152,19 @@ def _left_by_the_fit(sample: Departures, with_focus: bool) -> list[NDArray]:
         sharpened(scan.obj[:1], _NUDGE),
         smoother,
     )
-    variants = [replace(scan, obj=np.repeat(each, scan.slices, axis=0)) for each in objects]
-    if with_focus and (pupil := Pupil.of(scan)):
-        turns = _NUDGE * np.eye(_FOCUS_TERMS, COUNT)
-        variants += [replace(scan, probe=pupil.turned(scan.probe, turn)) for turn in turns]
-    return [sample.derivative(each, _NUDGE) for each in variants]
+    return [replace(scan, obj=np.repeat(each, scan.slices, axis=0)) for each in objects]
+
+
+def _defocused(scan: Scan) -> list[Scan]:
+    pupil, turns = Pupil.of(scan), _NUDGE * np.eye(_FOCUS_TERMS, COUNT)
+    return [replace(scan, probe=pupil.turned(scan.probe, turn)) for turn in turns] if pupil else []
 
 
 def sharpened(obj: NDArray, variance_px2: float) -> NDArray:
     """With a blur of this variance taken from its logarithm."""
     obj = np.where(obj == 0, np.float32(1e-6), obj)
-    bend = np.prod([np.roll(obj, move, (1, 2)) / obj for move in _NEIGHBOURS], axis=0)
+    inverse = 1 / obj
+    bend = reduce(np.multiply, (np.roll(obj, move, (1, 2)) * inverse for move in _NEIGHBOURS))
     share = np.float32(-variance_px2 / 2)
     # NumPy's complex logarithm and power take many times as long.
     return obj * np.abs(bend) ** share * phasor(share * np.angle(bend))
