@@ -1,7 +1,9 @@
 """The end of a run. Both hosts come here, and so find the same in the same frames."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 from ..findings import Finding, codes
 from ..findings import solver as say
@@ -47,16 +49,35 @@ def conclude(
 
     The `earlier` findings are those of the scans' preparation.
     """
-    with unless_memory_runs_out(pool):
-        return _checked(method, scans, pool, earlier)
-    lack = left_out_for_memory("the self-check"), say.unchecked("the self-check was left out")
-    findings, report = (*earlier, *method.findings, *lack), method.report() | _thickness(scans[0])
-    return Conclusion(findings, _is_sound(None, findings), report, None, [])
+
+    def attempt(part: Callable[..., Any], *more: Any) -> Any:
+        with unless_memory_runs_out(pool):
+            return part(method, scans, pool, *more)
+        return None
+
+    checked, halves = pool.together(
+        partial(attempt, _checked, earlier), partial(attempt, error_bars)
+    )
+    scan, validation = scans[0], method.validation
+    if checked is None:
+        lack = left_out_for_memory("the self-check"), say.unchecked("the self-check was left out")
+        found, report = (*earlier, *method.findings, *lack), method.report() | _thickness(scan)
+        return Conclusion(found, _is_sound(None, found), report, None, halves or [])
+    findings, of_probe, misfit = checked
+    sound, in_pixels = _is_sound(validation, findings), scan.instrument.geometry.in_pixels
+    if halves is None:
+        findings.append(left_out_for_memory("the unfiltered phase and the error bars"))
+    elif halves:
+        findings.append(error_bar_finding(halves[0][1], in_pixels, sound))
+    findings.append(_verdict(validation, sound, findings))
+    report = method.report() | of_probe | _thickness(scan)
+    return Conclusion(tuple(findings), sound, report, misfit, halves or [])
 
 
 def _checked(
     method: Method, scans: Sequence[Scan], pool: WorkerPool, earlier: Sequence[Finding]
-) -> Conclusion:
+) -> tuple[list[Finding], dict[str, float], Misfit | None]:
+    """With the findings, the first probe's report and the first scan's misfit."""
     scan, validation = scans[0], method.validation
     sign = scan.instrument.value("sign", 0)
     doubts = [each for each in earlier if each.code in UNTIL_THE_END]
@@ -86,21 +107,7 @@ def _checked(
     if not codes(findings) & (ROTATION_NAMED | {"negative_by_slices"}) and not sign:
         for user, *_ in sharing(scans, "obj"):
             findings += sign_findings(scans[user], pool)
-    findings = without_false_blame(findings + faults)
-
-    sound = _is_sound(validation, findings)
-    halves = None
-    with unless_memory_runs_out(pool):
-        halves = error_bars(method, scans, pool)
-    if halves is None:
-        halves = []
-        findings.append(left_out_for_memory("the unfiltered phase and the error bars"))
-    in_pixels = scan.instrument.geometry.in_pixels
-    findings += [error_bar_finding(rings, in_pixels, sound) for _, rings in halves[:1]]
-    report = method.report() | probes[0][0] | _thickness(scan)
-    return Conclusion(
-        (*findings, _verdict(validation, sound, findings)), sound, report, misfit, halves
-    )
+    return without_false_blame(findings + faults), probes[0][0], misfit
 
 
 def _thickness(scan: Scan) -> dict[str, float]:
