@@ -256,10 +256,6 @@ def _table(
 ) -> tuple[NDArray, Unit] | None:
     """The listed positions and their unit, or None for a plain raster."""
     if positions is None:
-        if position_unit is not None:
-            raise InputError(
-                f"{flag('position_unit')} has no effect without {flag('positions')}. Add them."
-            )
         in_file, sites = source.header.positions, source.header.sites
         if sites is not None and geometry.steps:
             in_file = sites * geometry.steps
@@ -270,7 +266,13 @@ def _table(
             )
         if in_file is not None and not (has_raster and geometry.step is not None):
             findings.append(say.positions_from_file())
+            if position_unit is not None:
+                findings.append(say.position_unit_unused())
             return np.asarray(in_file, float), "m"
+        if position_unit is not None:
+            raise InputError(
+                f"{flag('position_unit')} has no effect without {flag('positions')}. Add them."
+            )
         return None
     stated: float | str | None = None
     if isinstance(positions, np.ndarray):

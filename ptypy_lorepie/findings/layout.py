@@ -40,6 +40,14 @@ def positions_from_file() -> str:
     return "Took the probe positions from the file."
 
 
+@warning("position_unit", "positions")
+def position_unit_unused() -> str:
+    return (
+        f"{flag('position_unit')} has no effect on the file's own positions. If their unit is "
+        f"wrong, give them as {flag('positions')}."
+    )
+
+
 @note("position_unit")
 def position_unit_assumed(in_pixels: bool) -> str:
     unit = "object pixels" if in_pixels else "metres"

@@ -93,8 +93,7 @@ def test_a_files_probe_and_positions_swallow_no_setting(scan, prepared, tmp_path
     assert "probe_from_file" not in codes(
         prepared(tmp_path / "a.h5", **unstated, cs="1mm").findings
     )
-    with pytest.raises(InputError, match="--position-unit"):
-        prepared(tmp_path / "a.h5", position_unit="nm")
+    assert "position_unit_unused" in codes(prepared(tmp_path / "a.h5", position_unit="nm").findings)
 
 
 def test_level_frames_are_a_fault_unless_the_probe_is_known(scan, prepared):
