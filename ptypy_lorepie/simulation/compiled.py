@@ -15,7 +15,7 @@ from ..model.compiled.memory import (
     store_complex,
     transpose,
 )
-from ..model.compiled.transforms import Pointer, convolve
+from ..model.compiled.transforms import Pointer, convolve, plan_of
 from ..model.compiled.vectors import LANES
 from ..model.compiled.workspace import aligned_floats, fft_tables
 
@@ -44,7 +44,7 @@ def _filter_columns(wave: Pointer, line: _Line, factors: Pointer, turned: Pointe
     for column in range(0, line.length, LANES):
         for row in range(line.length):
             store(points + slots[row], load_point(wave + (row * width + 2 * column)))
-        convolve(points, line, factors)
+        convolve(points, plan_of(line), factors, points, 0)
         for row in range(0, line.length, LANES):
             block = turned + (column * width + 2 * row)
             transpose(points, slots + row, block, width)

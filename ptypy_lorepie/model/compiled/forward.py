@@ -11,7 +11,7 @@ from .compiler import inner
 from .frames import Frames
 from .likelihood import TINY_INTENSITY, Likelihood, compare_band, read_band, replace_modulus, steady
 from .memory import POINT, load, load_complex, load_point, pointer, prefetch_point, store
-from .propagation import from_detector, to_detector, to_next_slice
+from .propagation import from_detector, to_detector
 from .rows import probe_row, stream_complex, stream_point, wave_row
 from .transforms import Pointer, line_to_rows, rows_to_line, spread_complex
 from .vectors import LANES, conj, lane_max, maximum, power, spread
@@ -36,7 +36,7 @@ def aim(space: Workspace, frames: Frames, frame: int) -> None:
 
 
 @inner
-def _tilt(line: Pointer, y: Axis, across: Pointer, back: bool) -> None:
+def tilt_line(line: Pointer, y: Axis, across: Pointer, back: bool) -> None:
     by_column = load_complex(across)
     for row in range(y.length):
         at, factor = line + y.fft_slots[row], by_column * spread_complex(pointer(y.tilt), row)
@@ -52,7 +52,7 @@ def transform_columns(space: Workspace, tilted: bool, back: bool) -> None:
             if back:
                 from_detector(line, space.y)
             if tilted:
-                _tilt(line, space.y, pointer(space.x.tilt) + strip * POINT, back)
+                tilt_line(line, space.y, pointer(space.x.tilt) + strip * POINT, back)
             if not back:
                 to_detector(line, space.y)
 
@@ -72,33 +72,6 @@ def transmit(space: Workspace, beam: Pointer, patch: Pointer, stride: int) -> fl
                 store(at, obj * stream_point(falling + strip * POINT, width))
                 brightest = maximum(brightest, power(obj))
     return lane_max(brightest)
-
-
-@inner
-def _transmit_again(space: Workspace, kept: Pointer, patch: Pointer, stride: int) -> None:
-    """Like `transmit`, for the waves that have just reached a slice. Those are `kept`."""
-    for mode in range(space.modes):
-        for row in range(space.y.length):
-            wave, _ = wave_row(space, space.y.fft_slots, mode, row)
-            beam = kept + probe_row(space, mode, row)
-            for strip in range(space.x.length // LANES):
-                at = wave + strip * space.strip_size
-                falling, obj = (
-                    load_point(at),
-                    stream_complex(patch + (row * stride + strip * POINT), stride),
-                )
-                store(beam + strip * POINT, falling)
-                store(at, falling * obj)
-
-
-@inner
-def through_slices(space: Workspace, patch: Pointer, slices: int, stride: int, layer: int) -> None:
-    """From the workspace's probe to the exit waves. What falls on each slice is kept."""
-    incident, wave = pointer(space.incident), 2 * space.modes * space.y.length * space.x.length
-    transmit(space, incident, patch, stride)
-    for depth in range(1, slices):
-        to_next_slice(space, False)
-        _transmit_again(space, incident + depth * wave, patch + depth * layer, stride)
 
 
 @inner

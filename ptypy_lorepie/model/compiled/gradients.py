@@ -3,32 +3,23 @@
 from numpy.typing import NDArray
 
 from .compiler import entry, inner
-from .forward import aim, form_residuals, through_slices, transform_columns
+from .forward import form_residuals, transform_columns
 from .frames import Frames
 from .likelihood import Likelihood
 from .memory import POINT, add_complex, load, load_point, pointer, prefetch, prefetch_point, store
-from .propagation import to_next_slice
-from .rows import hand_back, probe_row, stream_complex, take_probe, wave_row
+from .multislice import add_entering, back_through_slice, take_entering, through_specimen
+from .rows import probe_row, stream_complex, wave_row
 from .transforms import Pointer
 from .vectors import LANES, conj, power, spread
 from .workspace import Workspace
 
 
 @inner
-def _through_slice(
-    space: Workspace,
-    beam: Pointer,
-    patch: Pointer,
-    stride: int,
-    sums: tuple[Pointer, Pointer, Pointer, Pointer],
-    first: bool,
-    share: float,
+def _through_patch(
+    space: Workspace, patch: Pointer, stride: int, on_patch: Pointer, lit: Pointer, seen: Pointer
 ) -> None:
-    """Add to the slice's gradient and the illuminations, and take the residuals through it.
-
-    Those that leave the `first` slice are added to the probe's gradient.
-    """
-    on_patch, lit, on_probe, seen = sums
+    """Add a thin specimen's residuals to both gradients, and add to the illuminations."""
+    beam, on_probe = pointer(space.incident), pointer(space.probe_gradient)
     for row in range(space.y.length):
         for mode in range(space.modes):
             wave, _ = wave_row(space, space.y.fft_slots, mode, row)
@@ -44,15 +35,11 @@ def _through_slice(
                 prefetch_point(on_patch + (here + stride))
                 prefetch(pixel + stride // 2)
                 add_complex(on_patch + here, conj(falling) * residual)
-                store(pixel, power(falling) * share + load(pixel))
-                back = conj(transmission) * residual
-                if first:
-                    store(on_probe + at, load_point(on_probe + at) + back)
-                else:
-                    store(wave + strip * space.strip_size, back)
+                store(pixel, power(falling) + load(pixel))
+                store(on_probe + at, load_point(on_probe + at) + conj(transmission) * residual)
                 if mode == 0:
                     pixel = seen + (row * space.x.length + strip * LANES)
-                    store(pixel, power(transmission) * share + load(pixel))
+                    store(pixel, power(transmission) + load(pixel))
 
 
 @entry
@@ -71,40 +58,30 @@ def add_gradients(
     probe_illumination: NDArray,
     errors: NDArray,
 ) -> None:
-    take_probe(space, pointer(probes))
-    slices, stride, wave = len(obj), 2 * obj.shape[2], 2 * probes.size
-    layer, tilted = stride * obj.shape[1], slices > 1 or len(frames.descan) > 0
-    incident, on_probe = pointer(space.incident), pointer(space.probe_gradient)
+    take_entering(space, pointer(probes))
+    width, wave, layer = obj.shape[2], 2 * probes.size, 2 * obj.shape[1] * obj.shape[2]
+    on_probe, seen = pointer(space.probe_gradient), pointer(probe_illumination)
     # One half after the other, so that only one's sums take room in the cache.
     for half in range(-1, 2):
         added = False
         for place in range(len(order)):
             if halves[place] != half:
                 continue
-            pixel = corners[place, 0] * obj.shape[2] + corners[place, 1]
+            pixel = corners[place, 0] * width + corners[place, 1]
             patch = pointer(obj) + 2 * pixel
-            through_slices(space, patch, slices, stride, layer)
-            if tilted:
-                aim(space, frames, order[place])
-            transform_columns(space, tilted, False)
+            through_specimen(space, frames, order[place], patch, width, layer, half >= 0)
             form_residuals(space, frames, order[place], likelihood, pointer(errors) + 3 * place)
             if half < 0:
                 continue
-            transform_columns(space, tilted, True)
             on_patch = pointer(object_gradients) + 2 * (half * obj.size + pixel)
-            lit, seen = pointer(object_illumination) + pixel, pointer(probe_illumination)
-            for depth in range(slices - 1, -1, -1):
-                beam, sums = (
-                    incident + depth * wave,
-                    (on_patch + depth * layer, lit, on_probe, seen),
-                )
-                _through_slice(
-                    space, beam, patch + depth * layer, stride, sums, depth == 0, 1 / slices
-                )
-                if depth:
-                    to_next_slice(space, True)
-            added = True
+            lit, added = pointer(object_illumination) + pixel, True
+            if space.slices == 1:
+                transform_columns(space, len(frames.descan) > 0, True)
+                _through_patch(space, patch, 2 * width, on_patch, lit, seen)
+            else:
+                for depth in range(space.slices - 1, -1, -1):
+                    back_through_slice(space, depth, on_patch + depth * layer, (lit, seen), width)
         if added:
-            hand_back(space, on_probe, pointer(probe_gradients) + half * wave, True)
+            add_entering(space, pointer(probe_gradients) + half * wave)
             for at in range(0, wave, LANES):
                 store(on_probe + at, spread(0))

@@ -4,10 +4,10 @@ from numpy.typing import NDArray
 
 from .blur import blur
 from .compiler import entry, inner
-from .forward import aim, detect_band, through_slices, transform_columns
+from .forward import detect_band
 from .frames import Frames
 from .memory import pointer, transpose
-from .rows import take_probe
+from .multislice import take_entering, through_specimen
 from .transforms import Pointer
 from .vectors import LANES
 from .workspace import COLUMN_GAP, HALO, Workspace
@@ -42,14 +42,10 @@ def intensities(
     out: NDArray,
 ) -> None:
     """Write each frame to its place in `out`. It has the probe that `which` names."""
-    slices, stride, rows = len(obj), 2 * obj.shape[2], space.y.length
-    pixels, tilted = rows * space.x.length, slices > 1 or len(frames.descan) > 0
+    pixels, width = space.y.length * space.x.length, obj.shape[2]
     for frame in range(len(corners)):
         if frame == 0 or which[frame] != which[frame - 1]:
-            take_probe(space, pointer(probes) + 2 * which[frame] * space.modes * pixels)
-        patch = pointer(obj) + 2 * (corners[frame, 0] * obj.shape[2] + corners[frame, 1])
-        through_slices(space, patch, slices, stride, stride * obj.shape[1])
-        if tilted:
-            aim(space, frames, frame)
-        transform_columns(space, tilted, False)
+            take_entering(space, pointer(probes) + 2 * which[frame] * space.modes * pixels)
+        patch = pointer(obj) + 2 * (corners[frame, 0] * width + corners[frame, 1])
+        through_specimen(space, frames, frame, patch, width, 2 * width * obj.shape[1], False)
         _read_out(space, pointer(out) + places[frame] * pixels)

@@ -1,18 +1,10 @@
-"""From slice to slice and to the detector, along one axis and then the other."""
+"""To the detector and back, along one axis."""
 
-from .compiler import inner
+from .compiler import inlined, inner
 from .memory import POINT, load_point, pointer, store
-from .transforms import (
-    Pointer,
-    convolve,
-    fft,
-    inverse_fft,
-    line_to_rows,
-    rows_to_line,
-    spread_complex,
-)
-from .vectors import LANES, conj
-from .workspace import Axis, Workspace
+from .transforms import Pointer, fft, inverse_fft, spread_complex
+from .vectors import conj
+from .workspace import Axis
 
 
 @inner
@@ -21,43 +13,37 @@ def _copy_line(source: Pointer, target: Pointer, length: int) -> None:
         store(target + at, load_point(source + at))
 
 
-@inner
+@inlined
 def to_detector(line: Pointer, axis: Axis) -> None:
     """From samples at `axis.fft_slots` to the field in order, times the root of the length."""
     fft(line, axis)
     if len(axis.to_near_field):
-        # The FFT of the reversed spectrum is the inverse one, with its samples in order.
-        spare, factors = pointer(axis.spare_line), pointer(axis.to_near_field)
-        _copy_line(line, spare, axis.length)
-        for k in range(axis.length):
-            term = load_point(spare + k * POINT) * spread_complex(factors, k)
-            store(line + axis.fft_slots[-k], term)
-        fft(line, axis)
+        _on_to_near_field(line, axis)
 
 
-@inner
+@inlined
 def from_detector(line: Pointer, axis: Axis) -> None:
     """The adjoint of `to_detector`."""
-    inverse_fft(line, axis)
     if len(axis.to_near_field):
-        spare, factors = pointer(axis.spare_line), pointer(axis.to_near_field)
-        _copy_line(line, spare, axis.length)
-        for k in range(axis.length):
-            term = load_point(spare + axis.fft_slots[-k])
-            store(line + k * POINT, term * conj(spread_complex(factors, k)))
-        inverse_fft(line, axis)
+        _back_from_near_field(line, axis)
+    inverse_fft(line, axis)
 
 
 @inner
-def to_next_slice(space: Workspace, back: bool) -> None:
-    """Propagate the waves in place, or with `back` apply the adjoint."""
-    down = pointer(space.y.to_previous_slice if back else space.y.to_next_slice)
-    across = pointer(space.x.to_previous_slice if back else space.x.to_next_slice)
-    for mode in range(space.modes):
-        wave, line = pointer(space.waves) + mode * space.wave_size, pointer(space.lines)
-        for strip in range(space.x.length // LANES):
-            convolve(wave + strip * space.strip_size, space.y, down)
-        for row in range(0, space.y.length, LANES):
-            rows_to_line(space, wave + row * POINT, line, pointer(space.x.fft_slots))
-            convolve(line, space.x, across)
-            line_to_rows(space, line, pointer(space.x.fft_slots), wave + row * POINT)
+def _on_to_near_field(line: Pointer, axis: Axis) -> None:
+    """The FFT of the reversed spectrum is the inverse one, with its samples in order."""
+    spare, factors = pointer(axis.spare_line), pointer(axis.to_near_field)
+    _copy_line(line, spare, axis.length)
+    for k in range(axis.length):
+        store(line + axis.fft_slots[-k], load_point(spare + k * POINT) * spread_complex(factors, k))
+    fft(line, axis)
+
+
+@inner
+def _back_from_near_field(line: Pointer, axis: Axis) -> None:
+    spare, factors = pointer(axis.spare_line), pointer(axis.to_near_field)
+    inverse_fft(line, axis)
+    _copy_line(line, spare, axis.length)
+    for k in range(axis.length):
+        term = load_point(spare + axis.fft_slots[-k])
+        store(line + k * POINT, term * conj(spread_complex(factors, k)))

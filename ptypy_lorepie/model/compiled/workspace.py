@@ -11,12 +11,13 @@ from ..scan import FarField, NearField, Scan, fresnel_factors
 from .memory import CACHE_LINE_FLOATS, POINT
 from .vectors import LANES
 
-FIRST_RADIX = 16
+FIRST_RADIX = LANES
+"""Processors have two registers for each lane, and a larger butterfly spills out of them."""
 HALO = 16
 """The pixels that a line repeats at each end, so that a blur can wrap around."""
 COLUMN_GAP = 3 * HALO
 """Two halos, and as much again as keeps a frame's columns from sharing cache sets."""
-_LATER_RADICES = (8, 4, 2, 3, 5)
+LATER_RADICES = (LANES // 2, 4, 2, 3, 5)
 
 
 class Axis(NamedTuple):
@@ -26,6 +27,8 @@ class Axis(NamedTuple):
     twiddles: NDArray
     fft_slots: NDArray
     """Where in a line each sample goes, so that the FFT leaves its terms in order."""
+    fft_samples: NDArray
+    """The sample in each slot."""
     dct_slots: NDArray
     refill_order: NDArray
     """Of the samples: each one's DCT slot is the FFT slot of the next, or of an earlier one."""
@@ -49,6 +52,7 @@ class Workspace(NamedTuple):
     y: Axis
     x: Axis
     modes: int
+    slices: int
     strip_size: int
     wave_size: int
     waves: NDArray
@@ -61,9 +65,11 @@ class Workspace(NamedTuple):
     taps: NDArray
     """Of the blur, from its middle outward, with zeros that fill the last three."""
     incident: NDArray
-    """The probe and the waves that fall on later slices, as points in the order of the pixels."""
+    """The probe, as points in the order of the pixels. With slices, see `multislice`."""
     probe_gradient: NDArray
     """Laid out like the probe. It is zero between calls."""
+    line_sums: NDArray
+    """Two lines, for sums over the modes."""
     measured: NDArray
     """The same rows of a frame, transposed likewise."""
     candidates: NDArray
@@ -85,14 +91,16 @@ def make_workspace(scan: Scan, jitter: bool = False) -> Workspace:
         _axis(far.rows if far else np.ones(rows), scan, 0),
         _axis(far.columns if far else np.ones(columns), scan, 1),
         modes,
+        scan.slices,
         strip_size,
         wave_size,
         aligned_floats(modes * wave_size),
         aligned_floats(modes * columns * POINT * (rows // LANES if whole else 1)),
         aligned_floats(HALO + columns * (3 * (rows + COLUMN_GAP) if whole else LANES)),
         np.pad(taps[reach:], (0, -reach % 3)).astype(np.float32),
-        aligned_floats(2 * scan.probe.size * scan.slices),
+        aligned_floats(2 * rows * columns * (modes + (scan.slices > 1)) * scan.slices),
         aligned_floats(2 * scan.probe.size),
+        aligned_floats(2 * max(rows, columns) * POINT),
         aligned_floats(columns * LANES),
         aligned_floats(2 * (wave_size + LANES)),
         np.ones(2, np.float32),
@@ -142,6 +150,7 @@ def _axis(carrier: NDArray, scan: Scan, axis: int) -> Axis:
         radices,
         twiddles,
         slots,
+        np.argsort(slots),
         slots[folded],
         _along_cycles(folded),
         quarter_turns.astype(np.complex64),
@@ -166,4 +175,4 @@ def _along_cycles(permutation: NDArray) -> NDArray:
 def _next_radix(remaining: int) -> int:
     if remaining % 32 == 16:  # Two stages of 4 beat one of 8 and one of 2.
         return 4
-    return next(radix for radix in _LATER_RADICES if remaining % radix == 0)
+    return next(radix for radix in LATER_RADICES if remaining % radix == 0)
