@@ -4,7 +4,6 @@ import h5py
 import numpy as np
 import pytest
 
-from ptypy_lorepie import InputError
 from ptypy_lorepie.findings import codes
 from ptypy_lorepie.findings import readers as found
 from ptypy_lorepie.model.disc import Disc

@@ -1,7 +1,5 @@
 """A paragraph for a paper's methods, from nothing but what a result has recorded."""
 
-import numpy as np
-
 from ...findings import counted
 from ..reconstruction import Reconstruction
 from ..scale import NO_LENGTH_SCALE, figures, printed_length
