@@ -179,10 +179,12 @@ def pulls_on_positions(scan: Scan, pool: WorkerPool) -> tuple[NDArray, NDArray, 
         lit = _by_frame(lit)
         curvatures[frames] = share * (lit @ lit.swapaxes(1, 2))
 
+    def work(thread: int) -> None:
+        for frames in batches[thread :: pool.workers]:
+            pull(frames, models[thread])
+
     models = GradientModel.for_threads(scan, pool.workers)
-    pool.map(
-        lambda n: [pull(each, models[n]) for each in batches[n :: len(models)]], range(len(models))
-    )
+    pool.map(work, range(pool.workers))
     # The gradient was taken at the rounded shift.
     return gradients - np.einsum("fab,fb->fa", curvatures, exact - shifts), curvatures, misfits
 
