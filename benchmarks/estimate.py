@@ -3,7 +3,7 @@
     python benchmarks/estimate.py [NAME ...]
 
 The scans are those of memory.py at other sizes, and a simulated crystal. In the run "survey" that
-turns out thick, so its peak belongs between the two figures of `inspect`. Linux and macOS only.
+turns out thick, so its peak belongs near the second figure of `inspect`. Linux and macOS only.
 """
 
 import argparse
@@ -65,7 +65,7 @@ def written(name: str, path: Path) -> list[str]:
 
 
 def foreseen(report: str) -> list[float]:
-    found = re.findall(r"(?:Memory: about|takes up to) ([\d.,]+) ([MG])B", report)
+    found = re.findall(r"(?:Memory:|takes) about ([\d.,]+) ([MG])B", report)
     return [float(size.replace(",", "")) * {"M": 1, "G": 1000}[unit] for size, unit in found]
 
 

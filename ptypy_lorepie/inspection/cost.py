@@ -84,7 +84,7 @@ def memory_line(run: Footprint, is_sized: bool, findings: list[Finding]) -> str:
     elif run.settings.method == "adaptive" and run.slices == 1:
         most = WORKING_BYTES + run.surveyed(_USUAL_SLICES)
         line += (
-            f" Should the run find a source and {_USUAL_SLICES} slices, it takes up to "
+            f" Should the run find a source and {_USUAL_SLICES} slices, it takes about "
             f"{show_bytes(most)}."
         )
     if run.peak > room.bytes:

@@ -13,7 +13,7 @@ from ..errors import NoRoom
 from ..findings import flag
 from .pool import WorkerPool
 
-WORKING_BYTES = 270 * 10**6
+WORKING_BYTES = 285 * 10**6
 """Python, its libraries, the kernels and a figure: what the smallest run takes."""
 _LOADED_AT_START = 110 * 10**6
 _ADDRESSES, _ADDRESSES_PER_THREAD = 220e6, 72e6

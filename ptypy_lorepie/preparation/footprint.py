@@ -13,7 +13,7 @@ _LEAST_PIXELS_TO_REDUCE = 2**23
 """Over all frames. A smaller scan takes a few seconds as it is."""
 _PER_FRAME = 400
 """Positions, errors and other tables."""
-_PER_SAMPLED_PIXEL, _MOST_SAMPLED_PIXELS = 40, 2**21
+_PER_SAMPLED_PIXEL, _MOST_SAMPLED_PIXELS, _FEWEST_SAMPLED_FRAMES = 40, 2**21, 20
 """Of the few frames on which the calibration and the checks work."""
 _PER_WORKER = 10e6
 _SOURCE_MODES, _TRIED_FRAMES = 6, 256
@@ -55,7 +55,9 @@ class Footprint:
     @property
     def needed(self) -> float:
         """The stages follow each other, and each frees what the next does not use."""
-        return max(self._reading, self._solving, self.writing) + self._throughout
+        return (
+            max(self._reading, self._solving, self.writing + self._sampled / 2) + self._throughout
+        )
 
     @property
     def writing(self) -> float:
@@ -73,7 +75,7 @@ class Footprint:
         span = math.sqrt(grids.object_pixels * _TRIED_FRAMES / max(self.count, 1))
         middle = min((span + grids.side) ** 2, grids.object_pixels)
         trial = _adaptive_bytes(middle, grids.side, max(slices, tried))
-        return max(found.needed, found._solving + trial + self._throughout)
+        return max(found.needed, found._solving + max(trial, self._sampled) + self._throughout)
 
     @property
     def _is_adaptive(self) -> bool:
@@ -81,14 +83,19 @@ class Footprint:
 
     @property
     def _throughout(self) -> float:
-        sampled = min(self.count * self.full.side**2, _MOST_SAMPLED_PIXELS)
-        return _PER_SAMPLED_PIXEL * sampled + _PER_FRAME * self.count + _PER_WORKER * self.workers
+        return _PER_FRAME * self.count + _PER_WORKER * self.workers
+
+    @property
+    def _sampled(self) -> float:
+        pixels = self.full.side**2
+        most = max(_MOST_SAMPLED_PIXELS, _FEWEST_SAMPLED_FRAMES * pixels)
+        return _PER_SAMPLED_PIXEL * min(self.count * pixels, most)
 
     @property
     def _reading(self) -> float:
         """Reduced frames lie beside the full ones for a moment, before most code is loaded."""
         both = self.full.frame_bytes + (self.reduced.frame_bytes if self.reduced else 0)
-        return both - WORKING_BYTES / 3
+        return both + self._sampled - WORKING_BYTES / 3
 
     @property
     def _solving(self) -> float:
@@ -104,7 +111,9 @@ class Footprint:
             objects, probes = 50 * pixels, (50 + 45 * threads) * waves
         # The solver's state is still held while its object is brought to the full grid.
         enlarged = (24 + 16 * self.slices) * self.full.object_pixels if self.reduced else 0
-        return grids.frame_bytes + probes + objects + tiles + enlarged
+        # The checks come between sweeps, and reuse about half of what those have freed.
+        lesser, greater = sorted([probes + objects + tiles, self._sampled])
+        return grids.frame_bytes + greater + lesser / 2 + enlarged
 
 
 def _adaptive_bytes(object_pixels: float, side: int, slices: int) -> float:
