@@ -1,10 +1,12 @@
 """Who shares the work: MPI ranks, and threads within each."""
 
 import os
+import pickle
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextvars import copy_context
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -24,6 +26,9 @@ def allowed_cores() -> int:
 
 class WorkerPool:
     """`workers` threads on each rank of the mpi4py communicator `comm`, or in a lone process."""
+
+    largest_message = 2**30
+    """In bytes. Before its version 4, MPI counts in 32 bits, so anything larger goes in pieces."""
 
     def __init__(self, comm: Any = None, workers: int = 1) -> None:
         self.comm = comm if comm is not None and comm.size > 1 else None
@@ -79,22 +84,25 @@ class WorkerPool:
         if self.comm:
             from mpi4py import MPI
 
-            self.comm.Allreduce(MPI.IN_PLACE, array)
+            for piece in self._pieces(array):
+                self.comm.Allreduce(MPI.IN_PLACE, piece)
         return array
 
     def sum_part(self, array: NDArray, edges: Sequence[int]) -> None:
         """Like `sum`, but rank r gets only the rows from `edges[r]` to `edges[r + 1]`."""
         if self.comm:
-            own = array[edges[self.rank] : edges[self.rank + 1]]
-            self.comm.Reduce_scatter(array, sums := np.empty_like(own), _counts(array, edges))
-            own[:] = sums
+            for piece, ends in self._parted(array, edges):
+                own = piece[ends[self.rank] : ends[self.rank + 1]]
+                self.comm.Reduce_scatter(piece, sums := np.empty_like(own), np.diff(ends).tolist())
+                own[:] = sums
 
     def share_parts(self, array: NDArray, edges: Sequence[int]) -> None:
         """Give every rank the rows that each has of a contiguous `array`, as in `sum_part`."""
         if self.comm:
             from mpi4py import MPI
 
-            self.comm.Allgatherv(MPI.IN_PLACE, [array, _counts(array, edges)])
+            for piece, ends in self._parted(array, edges):
+                self.comm.Allgatherv(MPI.IN_PLACE, [piece, np.diff(ends).tolist()])
 
     def exchange(
         self, sent: Iterable[tuple[int, NDArray]], received: Iterable[tuple[int, NDArray]]
@@ -103,17 +111,55 @@ class WorkerPool:
         if self.comm:
             from mpi4py import MPI
 
-            requests = [self.comm.Irecv(array, rank) for rank, array in received if array.size]
-            requests += [self.comm.Isend(array, rank) for rank, array in sent if array.size]
+            requests = [
+                start(piece, rank)
+                for start, arrays in ((self.comm.Irecv, received), (self.comm.Isend, sent))
+                for rank, array in arrays
+                for piece in self._pieces(array)
+            ]
             MPI.Request.Waitall(requests)
 
     def gather(self, item: Item) -> list[Item]:
         """Every rank's `item`, on every rank."""
-        return self.comm.allgather(item) if self.comm else [item]
+        if not self.comm:
+            return [item]
+        own, sizes = _pickled(item), np.zeros(self.size + 1, np.int64)
+        sizes[self.rank + 1] = len(own)
+        edges = self.sum(sizes).cumsum().tolist()
+        whole = np.empty(edges[-1], np.uint8)
+        whole[edges[self.rank] : edges[self.rank + 1]] = own
+        del own
+        self.share_parts(whole, edges)
+        return [pickle.loads(whole[first:last].data) for first, last in pairwise(edges)]
+
+    def deal(self, items: Sequence[Item]) -> list[Item]:
+        """Give each rank one of `items`. Return those that the ranks have given to this one."""
+        if not self.comm:
+            return list(items)
+        sent = [_pickled(item) for item in items]
+        sizes = self.gather([len(each) for each in sent])
+        received = [np.empty(theirs[self.rank], np.uint8) for theirs in sizes]
+        self.exchange(enumerate(sent), enumerate(received))
+        return [pickle.loads(each.data) for each in received]
+
+    def _pieces(self, array: NDArray) -> list[NDArray]:
+        """Flat views. Unlike `ravel`, MPI's buffer refuses an array that it would have to copy."""
+        from mpi4py import MPI
+
+        flat = np.frombuffer(MPI.buffer(array), array.dtype)
+        size = self.largest_message // array.itemsize
+        return [flat[first : first + size] for first in range(0, len(flat), size)]
+
+    def _parted(self, array: NDArray, edges: Sequence[int]) -> Iterator[tuple[NDArray, NDArray]]:
+        """Each piece, and where in it the ranks' rows begin and end."""
+        ends = np.multiply(edges, array[:1].size)
+        for piece in self._pieces(array):
+            yield piece, ends.clip(0, len(piece))
+            ends -= len(piece)
 
 
-def _counts(array: NDArray, edges: Sequence[int]) -> list[int]:
-    return [int(rows) * array[0].size for rows in np.diff(edges)]
+def _pickled(item: object) -> NDArray[np.uint8]:
+    return np.frombuffer(pickle.dumps(item, pickle.HIGHEST_PROTOCOL), np.uint8)
 
 
 def share_out(positions: NDArray, parts: int) -> list[NDArray[np.intp]]:
