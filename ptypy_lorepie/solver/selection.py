@@ -5,6 +5,7 @@ Flags are for the frames of all ranks in turn, unless they are called a rank's o
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,7 +57,45 @@ def central_part(scan: Scan, pool: WorkerPool, count: int, among: NDArray | None
     """This rank's share of the `middle` frames, with a copy of the part of the object they see."""
     centres = all_centres(scan, pool)
     chosen = flags_of(middle(centres, count, among), len(centres))
-    return cropped([scan.subset(own_part(chosen, scan, pool))], pool)[0]
+    return cropped([evenly_shared(scan.subset(own_part(chosen, scan, pool)), pool)], pool)[0]
+
+
+def evenly_shared(scan: Scan, pool: WorkerPool) -> Scan:
+    """With as many frames on each rank. Taken in turn, they keep their order, and so their flags.
+
+    A small part of a scan lies on few ranks, and the others would wait for them.
+    """
+    if pool.size == 1:
+        return scan
+    counts = pool.gather(len(scan.frames))
+    ranks = (
+        (sum(counts[: pool.rank]) + np.arange(len(scan.frames))) * pool.size // max(sum(counts), 1)
+    )
+    numbers = np.arange(len(ranks)) if scan.numbers is None else scan.numbers
+    centres, nominal = np.reshape(scan.centres_px, (-1, 2)), scan.nominal_px
+    has_own_masks = any(pool.gather(len(ranks) > 0 and scan.mask(0) is not scan.masks))
+
+    def parcel(frames: NDArray) -> tuple:
+        images = [(scan.frames[n], scan.mask(n) if has_own_masks else None) for n in frames]
+        return (
+            images,
+            centres[frames],
+            numbers[frames],
+            None if nominal is None else nominal[frames],
+        )
+
+    parcels = pool.deal([parcel(np.flatnonzero(ranks == rank)) for rank in range(pool.size)])
+    images, places, orders, nominals = zip(*parcels, strict=True)
+    pairs = list(chain.from_iterable(images))
+    return replace(
+        scan,
+        frames=[frame for frame, _ in pairs],
+        masks=[mask for _, mask in pairs] if has_own_masks else scan.masks,
+        exits=None,
+        centres_px=np.concatenate(places),
+        numbers=np.concatenate(orders),
+        nominal_px=None if nominal is None else np.concatenate(nominals),
+    )
 
 
 def even_part(scan: Scan, pool: WorkerPool, count: int) -> Scan:

@@ -12,7 +12,15 @@ from scipy.spatial import KDTree
 from ..errors import DivergenceError
 from ..model.scan import Scan, copies
 from ..parallel.pool import WorkerPool
-from .selection import all_centres, by_position, flags_of, middle, on_few_shifts, own_part
+from .selection import (
+    all_centres,
+    by_position,
+    evenly_shared,
+    flags_of,
+    middle,
+    on_few_shifts,
+    own_part,
+)
 from .validation import Validation, frame_sums
 
 _NEIGHBOURS = 4
@@ -83,6 +91,11 @@ class Split:
                     flags_of(drawn(part, len(part) // one_in, rng), len(places))[chosen]
                 )
         return cls(parts, held_out, pool, subpixel)
+
+    def evenly_shared(self) -> "Split":
+        """For a method to which it does not matter which rank has a frame."""
+        scans = [evenly_shared(scan, self.pool) for scan in self.scans]
+        return Split(scans, self._held_out, self.pool, self.subpixel, self._rounded)
 
     @property
     def unseen_frames(self) -> int:

@@ -17,7 +17,7 @@ _FRAMES, _SWEEPS, _ONE_HELD_OUT_IN = 256, 5, 5
 def middle_of(scan: Scan, pool: WorkerPool, subpixel: bool) -> Split:
     split = Split.of_middle([scan], pool, _FRAMES, _ONE_HELD_OUT_IN, subpixel=subpixel)
     split.scans = cropped(split.scans, pool)
-    return split
+    return split.evenly_shared()
 
 
 def tried(
