@@ -3,47 +3,58 @@
     python benchmarks/scaling.py speed [--side 32] [--size 256]
     python benchmarks/scaling.py quality scan.h5 [--ranks 1 2 4 8]
     python benchmarks/scaling.py model [--visit-ms 0.6]
-    python benchmarks/scaling.py adaptive [--side 127] [--size 128] [--slices 1 5]
+    python benchmarks/scaling.py adaptive [--folder scans] [--thin] [--ranks 8 64]
 
 `speed` needs two idle cores. `quality` takes the scan that rotavirus.py does.
-`model` and `adaptive` extrapolate LoRePIE and the default method to 256 ranks.
+`model` extrapolates LoRePIE to 256 ranks. `adaptive` plays each rank of the default method in
+turn, on 128 x 128 frames of 128 x 128 with 6 slices and 6 modes: see staged_ranks.py.
 """
 
 import argparse
-import inspect
-import json
 import math
-import pickle
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from rotavirus import GEOMETRY, UnseenFrames
+from staged_ranks import NETWORK_BYTES_PER_S, NETWORK_LATENCY_S, Stage
+from thick import large_scan
 from threadpoolctl import threadpool_limits
 
 import ptypy_lorepie
-from ptypy_lorepie.parallel.pool import WorkerPool
+from ptypy_lorepie.model.scan import Scan, copies
+from ptypy_lorepie.parallel.memory import keep_freed_memory
+from ptypy_lorepie.parallel.pool import WorkerPool, share_out
 from ptypy_lorepie.pipeline.solve import Run
 from ptypy_lorepie.preparation import prepare
-from ptypy_lorepie.priors.bands import STRIP
 from ptypy_lorepie.priors.denoise import Denoiser
 from ptypy_lorepie.settings import Settings
+from ptypy_lorepie.solver.adaptive.method import Adaptive
 from ptypy_lorepie.solver.pie import Pie
+from ptypy_lorepie.solver.selection import flags_of
+from ptypy_lorepie.solver.survey.sign import with_sign
 from ptypy_lorepie.solver.sweep import default_merges
 
 COMMAND = [sys.executable, "-m", "ptypy_lorepie"]
 # Given, so that no search is timed, and every number of ranks runs the same thing.
 PAPER = "--keep-amplitude 0.05 --keep-phase 0.05 --object-step 0.03 --probe-step 0.01"
 FULL_SIDE, FULL_SIZE = 127, 256
-NETWORK_BYTES_PER_S, NETWORK_LATENCY_S = 10e9, 5e-6
+PARTS = {
+    "refresh": ("a subset, with a refresh", 10, 0),
+    "subset": ("a sweep on a subset", 12, 0),
+    "all": ("a sweep over all frames", 21, 20),
+    "trial": ("the trial of the sign", 0, 0),
+}
+"""Of a run: its words, the sweep that stands for it, and the sweep at which the subsets ended."""
+_WARMING_SWEEPS = 3
 
 
 def run(*words: object, ranks: int = 0) -> tuple[str, float]:
@@ -99,48 +110,13 @@ def quality(args: argparse.Namespace) -> None:
 
 
 class MeteredPool(WorkerPool):
-    """Notes in `tally` where processor time goes, and the bytes that it hands to MPI.
+    """Notes the bytes that it would add up over the ranks, if it had others."""
 
-    A lone process notes what it would hand over if it had other ranks.
-    """
-
-    def __init__(self, comm: Any = None, workers: int = 1) -> None:
-        super().__init__(comm, workers)
-        self.tally: dict[str, float] = Counter()
-
-    def map(self, task: Callable, items: Iterable) -> list:
-        caller = Path(inspect.currentframe().f_back.f_code.co_filename).stem
-        # Threads share the work of `momentum`, but every rank does all of it.
-        kind = {"shared_bands": "object", "momentum": "repeated"}.get(caller, "frames")
-        return self._timed(kind, super().map, task, items)
+    summed = 0
 
     def sum(self, array: NDArray) -> NDArray:
-        self.tally.update(summed=array.nbytes, collectives=1)
-        return self._timed("mpi", super().sum, array)
-
-    def sum_part(self, array: NDArray, edges: Sequence[int]) -> None:
-        self.tally.update(one_way=array.nbytes, collectives=1)
-        self._timed("mpi", super().sum_part, array, edges)
-
-    def share_parts(self, array: NDArray, edges: Sequence[int]) -> None:
-        self.tally.update(one_way=array.nbytes, collectives=1)
-        self._timed("mpi", super().share_parts, array, edges)
-
-    def gather(self, item: Any) -> list:
-        items = self._timed("mpi", super().gather, item)
-        self.tally.update(one_way=len(self._timed("mpi", pickle.dumps, items)), collectives=1)
-        return items
-
-    def exchange(self, sent: Iterable, received: Iterable) -> None:
-        sent = list(sent)
-        self.tally.update(exchanged=sum(array.nbytes for _, array in sent), exchanges=1)
-        self._timed("mpi", super().exchange, sent, received)
-
-    def _timed(self, kind: str, call: Callable, *arguments: Any) -> Any:
-        start = time.process_time()
-        outcome = call(*arguments)
-        self.tally[kind] += time.process_time() - start
-        return outcome
+        self.summed += array.nbytes
+        return array
 
 
 def model(args: argparse.Namespace) -> None:
@@ -152,7 +128,7 @@ def model(args: argparse.Namespace) -> None:
     for merges in (1, 1, 21):
         pool, start = MeteredPool(workers=2), time.process_time()
         Pie(0.03, 0.01, Denoiser(), merges=merges).sweep([scan], pool, 0)
-        sent.append(pool.tally["summed"])
+        sent.append(pool.summed)
         seconds.append(time.process_time() - start)
     size, local = (sent[2] - sent[1]) / 20, (seconds[2] - seconds[1]) / 20
     print(
@@ -167,74 +143,60 @@ def model(args: argparse.Namespace) -> None:
             print(f"{ranks:4} {merges:2} {sweep:7.3f} {alone / sweep:6.1f}x")
 
 
-def meter(args: argparse.Namespace) -> None:
-    """One rank's part in `adaptive`. The first sweep, which sets the run up, is left out."""
-    from mpi4py import MPI
-
-    pool, settings = MeteredPool(MPI.COMM_WORLD), Settings.from_user(**json.loads(args.settings))
-    with threadpool_limits(1):
-        job = Run(prepare(args.scan, settings.for_method(), pool), settings, pool)
-        job.sweep()
-        pool.tally.clear()
-        start = time.process_time()
-        while not job.finished:
-            job.sweep()
-        pool.tally["busy"] = time.process_time() - start - pool.tally["mpi"]
-    tallies = pool.gather({key: n / (len(job.errors) - 1) for key, n in pool.tally.items()})
-    if pool.rank == 0:
-        most = {key: max(each.get(key, 0) for each in tallies) for key in tallies[0]}
-        print(json.dumps(most | {"shape": job.scan.obj.shape, "sweeps": len(job.errors) - 1}))
-
-
 def adaptive(args: argparse.Namespace) -> None:
-    """Times are the processor's, less MPI's waiting, so ranks may outnumber the cores."""
-    optics = {"frame_size": args.size, "scan_shape": (args.side, args.side), "every": args.every}
-    scan = ptypy_lorepie.simulate(rotation="30deg", **optics)
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(data := Path(folder) / "scan.npy", scan.frames)
-        for slices in args.slices:
-            settings = scan.settings | {"iterations": args.iterations}
-            settings |= {"thickness": "100nm", "slices": slices} if slices > 1 else {}
-            job = sys.executable, __file__, "meter", data, json.dumps(settings)
-            run(*job[:-1], json.dumps(settings | {"iterations": 2}))  # Compiles the kernels.
-            found = {n: Counter(json.loads(run(*job, ranks=n)[0])) for n in (1, 2, 4)}
-            print_adaptive(found)
+    """The default method on the large scan of thick.py, or with --thin on one of particles."""
+    keep_freed_memory()
+    with tempfile.TemporaryDirectory() as scratch:
+        scan = thin_scan() if args.thin else large_scan(args.folder or Path(scratch), args.repeats)
+    begun = Adaptive()
+    for index in range(_WARMING_SWEEPS):
+        begun.sweep([scan], WorkerPool(), index)
+    print(f"{len(scan.frames):,} frames, probe {scan.probe.shape}, object {scan.obj.shape}")
+    print(f"{'':24} ranks  seconds  of them network  MB sent  speed-up")
+    alone: dict[str, float] = {}
+    for ranks in (1, *args.ranks):
+        for name, tally in staged(scan, begun, ranks, args.parts):
+            seconds, megabytes = tally["seconds"], tally["sent"] / 1e6
+            print(
+                f"{PARTS[name][0]:24} {ranks:5} {seconds:8.3f} {tally['network']:16.3f}",
+                f"{megabytes:8.1f} {alone.setdefault(name, seconds) / seconds:9.1f}",
+                flush=True,
+            )
 
 
-def sent_bytes(tally: dict[str, float], ranks: int) -> float:
-    """By one rank. An all-reduce is a reduce-scatter and an all-gather, each of the whole array."""
-    return (2 * tally["summed"] + tally["one_way"]) * (1 - 1 / ranks) + tally["exchanged"]
+def thin_scan() -> Scan:
+    scan = ptypy_lorepie.simulate(rotation="30deg")
+    settings = Settings.from_user(**scan.settings)
+    return Run(prepare(scan.frames, settings.for_method()), settings, WorkerPool()).scan
 
 
-def print_adaptive(found: dict[int, Any]) -> None:
-    alone, most = found[1], found[max(found)]
-    serial = alone["busy"] - alone["frames"] - alone["object"]
-    print(f"measured: object {tuple(alone['shape'])}, the mean of {alone['sweeps']} sweeps")
-    print(
-        f"serial share {serial / alone['busy']:.1%} on ranks, "
-        f"{(serial - alone['repeated']) / alone['busy']:.1%} on threads"
-    )
-    print("ranks; for the busiest: ms a sweep in all, on frames and on the object; bytes sent")
-    for ranks, tally in found.items():
-        times = " ".join(f"{tally[key] * 1e3:7.1f}" for key in ("busy", "frames", "object"))
-        print(f"{ranks:4} {times} {sent_bytes(tally, ranks):12,.0f}")
-    print("model: ranks, seconds a sweep, speed-up")
-    strips = math.ceil(alone["shape"][1] / STRIP)
-    for ranks in (2, 8, 32, 64, 128, 256):
-        # The tiles across a band's edge are shrunk twice, which one strip more stands for.
-        # What a rank exchanges only falls with more ranks, so the last measurement bounds it.
-        band = min((math.ceil(strips / ranks) + 1) / strips, 1)
-        messages = most["collectives"] * 2 * math.log2(ranks)
-        messages += most["exchanges"] * min(ranks, strips)
-        network = sent_bytes(most, ranks) / NETWORK_BYTES_PER_S + messages * NETWORK_LATENCY_S
-        sweep = serial + alone["frames"] / ranks + alone["object"] * band + network
-        print(f"{ranks:4} {sweep:7.3f} {alone['busy'] / sweep:6.1f}x")
+def staged(scan: Scan, begun: Adaptive, ranks: int, parts: list[str]) -> Iterator[tuple[str, Any]]:
+    """The ranks share the frames as the command deals them, and go on where `begun` is."""
+    stage, shares = Stage(ranks), share_out(scan.centres_px, ranks)
+    scans = [copies([scan.subset(flags_of(own, len(scan.frames)))]) for own in shares]
+    methods, state = [Adaptive() for _ in shares], begun.state()
+    state["held_0_flags"] = state["held_0_flags"][np.concatenate(shares)]
+    for method in methods:
+        method.restore(state)
+
+    def act(name: str, pool: WorkerPool) -> None:
+        method, own, (_, sweep, subset_sweeps) = methods[pool.rank], scans[pool.rank], PARTS[name]
+        if name == "trial":
+            with_sign(own[0], pool, subpixel=True)
+        else:
+            method._control.sweeps, method._control.subset_sweeps = sweep, subset_sweeps
+            method._control.least_misfit = np.inf  # Or the step might be left out.
+            method.sweep(own, pool, sweep)
+
+    # The first sweep after a restoration is like a refresh, whatever its number.
+    for name in dict.fromkeys(["refresh", *parts]):
+        yield name, stage.play(partial(act, name))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     jobs = parser.add_subparsers(required=True)
-    tasks = speed, quality, model, adaptive, meter
+    tasks = speed, quality, model, adaptive
     parsers = {job: jobs.add_parser(job.__name__) for job in tasks}
     for job, each in parsers.items():
         each.set_defaults(job=job)
@@ -244,13 +206,14 @@ def main() -> None:
     parsers[quality].add_argument("scan", type=Path)
     parsers[quality].add_argument("--ranks", type=int, nargs="+", default=[1, 2, 4, 8])
     parsers[model].add_argument("--visit-ms", type=float, default=0.6, help="from speed.py")
-    for name, default in (("side", FULL_SIDE), ("size", 128), ("every", 1), ("iterations", 20)):
-        parsers[adaptive].add_argument(f"--{name}", type=int, default=default)
-    parsers[adaptive].add_argument("--slices", type=int, nargs="+", default=[1, 5])
-    parsers[meter].add_argument("scan", type=Path)
-    parsers[meter].add_argument("settings")
+    parsers[adaptive].add_argument("--folder", type=Path, help="keeps the scan of thick.py")
+    parsers[adaptive].add_argument("--repeats", type=int, default=2, help="of it, along each axis")
+    parsers[adaptive].add_argument("--thin", action="store_true")
+    parsers[adaptive].add_argument("--ranks", type=int, nargs="+", default=[64])
+    parsers[adaptive].add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     args = parser.parse_args()
-    args.job(args)
+    with threadpool_limits(1):
+        args.job(args)
 
 
 if __name__ == "__main__":
