@@ -19,6 +19,7 @@ from ..findings import carried
 from ..findings import run as say
 from ..findings.hosts import OUR_LOADER, speaking_to
 from ..output.ptyr_writer import NO_FRAMES, NOMINAL_WAVELENGTH
+from ..parallel.pool import WorkerPool
 from ..parallel.ranks import failing_together
 from ..paths import user_path
 from ..pipeline.progress import Progress
@@ -177,12 +178,13 @@ def _fetch(experiment: Experiment, wanted: list[int]) -> dict[int, NDArray]:
 
     if parallel.size == 1:
         return held(wanted)
-    requests = parallel.comm.allgather(wanted)
+    pool = WorkerPool(parallel.comm)
+    requests = pool.gather(wanted)
     frames: dict[int, NDArray] = {}
     for first in range(0, max(map(len, requests)), _FRAMES_PER_EXCHANGE):
         batches = (request[first : first + _FRAMES_PER_EXCHANGE] for request in requests)
         parcels = [held(batch) for batch in batches]
-        for parcel in parallel.comm.alltoall(parcels):
+        for parcel in pool.deal(parcels):
             frames |= parcel
     return frames
 
