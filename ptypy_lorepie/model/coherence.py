@@ -97,6 +97,17 @@ def with_source_modes(scan: Scan) -> Scan:
     return source.spread(scan) if source else scan
 
 
+def with_modes_merged(scan: Scan) -> Scan:
+    """With one coherent probe, whose far field has their intensity and the strongest's phase."""
+    if len(scan.probe) == 1 or not isinstance(scan.optics, FarField):
+        return scan
+    fields = (path := scan.optics.propagator()).forward(scan.probe)
+    strongest = fields[[np.linalg.norm(fields, axis=(1, 2)).argmax()]]
+    probe = path.backward(np.linalg.norm(fields, axis=0) * np.exp(1j * np.angle(strongest)))
+    instrument = scan.instrument.without("source_size")
+    return replace(scan, probe=probe.astype(scan.probe.dtype), exits=None, instrument=instrument)
+
+
 def source_size_px(far_fields: NDArray) -> float:
     """The FWHM of the source whose first so many modes leave the strongest the same occupancy."""
     modulus = np.linalg.norm(far_fields, axis=0)

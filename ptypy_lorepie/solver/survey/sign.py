@@ -4,6 +4,7 @@ Columns that advance the phase focus the beam, and their negative would spread i
 the image and its twin no longer give the same frames.
 """
 
+from ...model.coherence import with_modes_merged
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
 from ..regridding import twin
@@ -20,7 +21,8 @@ def with_sign(scan: Scan, pool: WorkerPool, subpixel: bool) -> Scan | None:
 
     The term "sign" notes which is: 1 for the one that the run began with, -1, or 0 for neither.
     """
-    split = middle_of(as_columns(scan), pool, subpixel)
+    # A coherent probe tells them apart too, and is what a run that is given no modes has.
+    split = middle_of(as_columns(with_modes_merged(scan)), pool, subpixel)
     outcomes = tried(split), tried(split, lambda each: twin(each, pool))
     own, other = (each.validation if each else None for each in outcomes)
     sign = leads(own, other, CLEARLY, _LEAST_GAIN) - leads(other, own, CLEARLY, _LEAST_GAIN)
