@@ -46,7 +46,7 @@ def predict(
         isinstance(scan.optics, FarField) and suits_kernels(scan)
     ):
         return plain()
-    size = max(_COMPILED_BATCH_PIXELS // scan.probe.size, 4)
+    size = max(_COMPILED_BATCH_PIXELS // scan.probe[0].size, 4)
     return with_fallback(lambda: fill(batches.compiled, size), plain)
 
 

@@ -155,36 +155,37 @@ def pulls_on_positions(scan: Scan, pool: WorkerPool) -> tuple[NDArray, NDArray, 
     shifts = exact if near else rounded_shifts(exact)
     of_probe, of_patch = scan.shared_shift(shifts)
     order, size = np.lexsort(of_probe.T), max(_PIXELS_AT_ONCE // (len(scan.obj) * modulus.size), 1)
-    alike = np.split(order, np.flatnonzero(np.diff(of_probe[order], axis=0).any(axis=1)) + 1)
-    batches = [same[at : at + size] for same in alike for at in range(0, len(same), size)]
+    # Slices move together, so their changes to the wave add before they are squared.
+    changes = (slopes / scan.obj).sum(1) if scan.slices > 1 else None
 
     def seen(images: NDArray, frames: NDArray) -> NDArray:
         """(..., frame, row, column)."""
         patches = (shifted(patch_at(images, corners[n], shape), of_patch[n]) for n in frames)
         return np.stack(list(patches), axis=-3)
 
-    def pull(frames: NDArray, model: GradientModel) -> None:
+    def pull(frames: NDArray, probe: NDArray, model: GradientModel) -> None:
         patches, slope = seen(scan.obj, frames), seen(slopes, frames)
         # One under the other, they make an object in which no two frames overlap.
         obj, places = patches.reshape(len(patches), -1, shape[2]), np.arange(len(frames))
-        probe = shifted(entering, of_probe[frames[0]])
         sums = Gradients.zeros(obj, probe)
         errors = model.add(frames, np.outer(places, (shape[1], 0)), 0 * places, obj, probe, sums)
         misfits[frames] = errors[:, 2]
-        # Slices move together, so their changes to the wave add before they are squared.
-        lit = ((slope / patches).sum(1) if scan.slices > 1 else slope) * modulus
+        lit = (slope if changes is None else seen(changes, frames)) * modulus
         gradients[frames] = (
             _by_frame(slope) @ _by_frame(sums.obj[0].reshape(1, *patches.shape)).swapaxes(1, 2)
         )[..., 0]
         lit = _by_frame(lit)
         curvatures[frames] = share * (lit @ lit.swapaxes(1, 2))
 
-    def work(thread: int) -> None:
-        for frames in batches[thread :: pool.workers]:
-            pull(frames, models[thread])
+    def work(job: tuple[NDArray, GradientModel]) -> None:
+        own, model = job
+        for alike in np.split(own, np.flatnonzero(np.diff(of_probe[own], axis=0).any(axis=1)) + 1):
+            probe = shifted(entering, of_probe[alike[0]]) if len(alike) else entering
+            for at in range(0, len(alike), size):
+                pull(alike[at : at + size], probe, model)
 
     models = GradientModel.for_threads(scan, pool.workers)
-    pool.map(work, range(pool.workers))
+    pool.map(work, zip(np.array_split(order, len(models)), models, strict=True))
     # The gradient was taken at the rounded shift.
     return gradients - np.einsum("fab,fb->fa", curvatures, exact - shifts), curvatures, misfits
 
