@@ -37,7 +37,7 @@ def test_no_frame_is_held_out_once_it_has_been_fitted(live):
 
 def test_the_method_goes_on_and_ends_as_well_as_with_all_frames_at_once(live, xray):
     ptycho, sweeps = live
-    # The last pass over the frames is for the half phases.
-    assert ptycho.runtime.lorepie["e0"]["sweeps"] == len(sweeps) - 1
+    # The half phases take no pass of their own.
+    assert ptycho.runtime.lorepie["e0"]["sweeps"] == len(sweeps)
     at_once = xray.run(ENGINE, scans=[xray.scan(side=10)])
     assert xray.errors(ptycho)[-1, 0] < 1.05 * xray.errors(at_once)[-1, 0]

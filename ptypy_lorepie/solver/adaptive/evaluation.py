@@ -54,13 +54,15 @@ def evaluate(
     return Evaluation(scan, corners, noise.transfer, gradients, errors, obj_is_summed=False)
 
 
-def coverage(evaluations: Sequence[Evaluation], lit: Illumination) -> tuple[NDArray, float]:
-    """Each scan's share of the illumination, and how many frames see a pixel, in effect."""
-    sent, alone = np.zeros(len(evaluations)), 0.0
-    for number, each in enumerate(evaluations):
-        intensity = power(each.scan.probe).sum(axis=0, dtype=float)
-        sent[number] = len(each.corners) * intensity.sum()
-        alone += len(each.corners) * np.sum(intensity**2)
+def coverage(
+    scans: Sequence[Scan], frames: Sequence[int], lit: Illumination
+) -> tuple[NDArray, float]:
+    """Each scan's share of the illumination, and how many of their `frames` see a pixel."""
+    sent, alone = np.zeros(len(scans)), 0.0
+    for number, (scan, count) in enumerate(zip(scans, frames, strict=True)):
+        intensity = power(scan.probe).sum(axis=0, dtype=float)
+        sent[number] = count * intensity.sum()
+        alone += count * np.sum(intensity**2)
     together = lit.typical / lit.total * sent.sum() ** 2
     return sent / sent.sum(), float(together / alone)
 

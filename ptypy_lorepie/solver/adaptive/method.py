@@ -35,7 +35,7 @@ from .rough_start import improved_by_epie
 from .state import packed, unpacked
 from .step_control import StepControl
 from .subsets import evaluate_subset, thinning_of
-from .unfiltered import unfiltered_halves
+from .unfiltered import PhaseGradient, unfiltered_halves
 
 
 @dataclass
@@ -64,16 +64,15 @@ class Adaptive:
         self._noises: list[NoiseModel] = []
         self._objects: list[ObjectSolver] = []
         self._probes: list[ProbeSolver] = []
+        self._for_halves: list[PhaseGradient] = []
 
     @property
     def finished(self) -> bool:
         control = self._control
-        closing = schedule.CLOSING_AFTER_SUBSETS if control.settled_on_subsets else CLOSING_SWEEPS
-        closed = not self._held.active and control.sweeps >= self._held.sweeps + closing
         # Where nothing shows, more sweeps would only gather noise.
         done = control.converged or self._held.significance() < DETECTED
         done = done or control.settled_on_subsets
-        return self.may_stop and closed and done
+        return self._may_end_after(control.sweeps) and done
 
     @property
     def validation(self) -> Validation | None:
@@ -101,6 +100,7 @@ class Adaptive:
         self._follow(scans, pool, index)
         if self._control.rough and self._held.active:
             self._try_epie(scans, pool)
+        self._for_halves = []
         control, ahead = self._control, self._extrapolated(scans, pool)
 
         if control.refresh_due:
@@ -114,6 +114,9 @@ class Adaptive:
         if control.overshot(sum(noise.misfit for noise in self._noises)):
             self._restart_momentum()
         else:
+            is_last = index + 1 >= self.most_sweeps or self._may_end_after(control.sweeps + 1)
+            if is_last and not self._held.active:
+                self._for_halves = self._phase_gradients(scans, evaluations, pool)
             self._step_probes(scans, evaluations, pool)
             self._step_objects(scans, evaluations, last_held_out, rng, pool)
 
@@ -145,19 +148,15 @@ class Adaptive:
                     target[:] = wave
 
     def halves(self, scans: Sequence[Scan], pool: WorkerPool) -> list[Halves]:
-        # Sweeps draw by their index, which stays below this.
-        rng = np.random.default_rng((self.seed, 2**31))
-        found = []
-        for solver, users in zip(self._objects, sharing(scans, "obj"), strict=False):
+        found, gradients = [], self._for_halves or self._gradients_at_the_mean(scans, pool)
+        objects = zip(self._objects, gradients, sharing(scans, "obj"), strict=False)
+        for solver, gradient, users in objects:
             iterates, layers = solver.iterates, scans[users[0]].slices
-            unfaded = to_wave(iterates.mean, pool)
-            own = [replace(scans[user], obj=unfaded) for user in users]
-            noises = [self._noises[user] for user in users]
-            found.append(unfiltered_halves(own, noises, self.subpixel, pool, rng))
+            own, noises = [scans[n] for n in users], [self._noises[n] for n in users]
+            found.append(unfiltered_halves(gradient, iterates.mean, own, noises, pool))
             if (contrast := self._held.trust()) < 1:
-                found[-1].offsets[:] += (iterates.mean - iterates.faded(contrast))[:layers, 1].sum(
-                    0
-                )
+                lost = iterates.mean - iterates.faded(contrast)
+                found[-1].offsets[:] += lost[:layers, 1].sum(axis=0)
         return found
 
     def state(self) -> dict[str, NDArray]:
@@ -167,6 +166,7 @@ class Adaptive:
             noise=self._noises,
             obj=[solver.iterates for solver in self._objects],
             probe=self._probes,
+            last=self._for_halves,
         )
 
     def restore(self, state: dict[str, NDArray]) -> None:
@@ -177,6 +177,7 @@ class Adaptive:
         iterates = unpacked(state, "obj", ObjectIterates)
         self._objects = [ObjectSolver(each, self.parts) for each in iterates]
         self._probes = unpacked(state, "probe", ProbeSolver)
+        self._for_halves = unpacked(state, "last", PhaseGradient)
 
     def report(self) -> dict[str, float]:
         if not self._noises:
@@ -218,6 +219,34 @@ class Adaptive:
     @property
     def _momentum(self) -> float:
         return self._control.momentum if self.parts.momentum else 0.0
+
+    def _may_end_after(self, sweeps: int) -> bool:
+        settled = self._control.settled_on_subsets
+        closing = schedule.CLOSING_AFTER_SUBSETS if settled else CLOSING_SWEEPS
+        return self.may_stop and not self._held.active and sweeps >= self._held.sweeps + closing
+
+    def _phase_gradients(
+        self, scans: Sequence[Scan], evaluations: Sequence[Evaluation], pool: WorkerPool
+    ) -> list[PhaseGradient]:
+        return [
+            PhaseGradient.of([evaluations[user] for user in users], solver.iterates.ahead, pool)
+            for solver, users in zip(self._objects, sharing(scans, "obj"), strict=True)
+        ]
+
+    def _gradients_at_the_mean(
+        self, scans: Sequence[Scan], pool: WorkerPool
+    ) -> list[PhaseGradient]:
+        """Where the last sweep has left none: it overshot, or the host has stopped unannounced."""
+        # Sweeps draw by their index, which stays below this.
+        rng, found = np.random.default_rng((self.seed, 2**31)), []
+        for solver, users in zip(self._objects, sharing(scans, "obj"), strict=False):
+            unfaded, evaluations = to_wave(solver.iterates.mean, pool), []
+            for user in users:
+                scan, noise = replace(scans[user], obj=unfaded), replace(self._noises[user])
+                corners, none = all_corners(scan, pool), np.zeros(len(scan.frames), bool)
+                evaluations.append(evaluate(scan, noise, corners, none, self.subpixel, pool, rng))
+            found.append(PhaseGradient.of(evaluations, solver.iterates.mean, pool))
+        return found
 
     def _follow(self, scans: Sequence[Scan], pool: WorkerPool, index: int) -> None:
         """Begin, or take on the frames that have arrived since the last sweep."""
@@ -292,7 +321,7 @@ class Adaptive:
             ObjectSolver(ObjectIterates.at(scan.obj, scan.slices > 1), self.parts)
             for scan in objects
         ]
-        self._probes = [ProbeSolver.at(scan) for scan in probes]
+        self._probes, self._for_halves = [ProbeSolver.at(scan) for scan in probes], []
 
     def _refresh(
         self,

@@ -68,7 +68,8 @@ class ObjectSolver:
         del halves
         lit = Illumination(total(e.gradients.object_illumination for e in evaluations), bands)
         if control.refresh_due:
-            iterates.shares, iterates.overlap = coverage(evaluations, lit)
+            scans, frames = [e.scan for e in evaluations], [len(e.corners) for e in evaluations]
+            iterates.shares, iterates.overlap = coverage(scans, frames, lit)
         if not self._preconditioners:
             self._precondition(evaluations, bands)
         # Noise that the image has fitted is missing from the residuals, and would pass for signal.

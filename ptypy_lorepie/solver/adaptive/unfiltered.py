@@ -2,11 +2,12 @@
 
 The frames are nearly linear in a small change of the phase. So such a step leads to the phase that
 fits them best, wherever it starts, and puts back the signal and the noise that the priors took
-out. What is left of the start is what no frame feels, and that is filtered off.
+out. What is left of the start is what no frame feels, and that is filtered off. So the last
+sweep's gradient will do, which saves a pass over the frames.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,12 +16,11 @@ from scipy import fft
 from ...model.forward import power
 from ...model.scan import Scan
 from ...parallel.pool import WorkerPool
-from ...priors.bands import ALONE
+from ...priors.bands import ALONE, pieces
 from ...priors.convolution import padded_shape
 from ..method import Halves
 from ..noise_model import NoiseModel
-from ..selection import all_corners
-from .evaluation import Evaluation, coverage, evaluate, total
+from .evaluation import Evaluation, coverage, total
 from .preconditioner import Illumination, transfer_at
 
 _WEAKEST_TRANSFER = 0.05
@@ -34,40 +34,52 @@ _RINGS = 32
 """To a cycle per pixel."""
 
 
+@dataclass
+class PhaseGradient:
+    """That of all frames in an object's summed phase. Alike on every rank, and in a checkpoint."""
+
+    halves: NDArray
+    illumination: NDArray
+    phase: NDArray
+    """Where it was taken."""
+
+    @classmethod
+    def of(
+        cls, evaluations: Sequence[Evaluation], images: NDArray, pool: WorkerPool
+    ) -> "PhaseGradient":
+        """From the scans that share an object, which has the amplitudes and phases in `images`."""
+        scan = evaluations[0].scan
+        halves = np.empty((2, *scan.obj.shape[1:]), np.float32)
+
+        def project(rows: slice) -> None:
+            gradient = total(e.gradients.obj[:, : scan.slices, rows] for e in evaluations)
+            halves[:, rows] = (gradient * scan.obj[: scan.slices, rows].conj()).imag.mean(axis=1)
+
+        pool.map(project, pieces(slice(0, halves.shape[1]), halves.shape[2]))
+        illumination = total(each.gradients.object_illumination for each in evaluations)
+        return cls(pool.sum(halves), illumination, images[: scan.slices, 1].sum(axis=0))
+
+
 def unfiltered_halves(
+    gradient: PhaseGradient,
+    images: NDArray,
     scans: Sequence[Scan],
     noises: Sequence[NoiseModel],
-    subpixel: bool,
     pool: WorkerPool,
-    rng: np.random.Generator,
 ) -> Halves:
-    """Those of the object that `scans` share. Every rank calls this, and gets the same."""
-    evaluations = [
-        evaluate(
-            scan,
-            replace(noise),
-            all_corners(scan, pool),
-            np.zeros(len(scan.frames), bool),
-            subpixel,
-            pool,
-            rng,
-        )
-        for scan, noise in zip(scans, noises, strict=True)
-    ]
-    layers = scans[0].obj[: scans[0].slices]
-    on_phase = (
-        (each.gradients.pop_obj()[:, : len(layers)] * layers.conj()).imag for each in evaluations
-    )
-    first, second = pool.sum(total(each.mean(axis=1) for each in on_phase))
-    lit = Illumination(total(each.gradients.object_illumination for each in evaluations), ALONE)
-    shares, overlap = coverage(evaluations, lit)
+    """Those of the object that `scans` share, as offsets from the phase in `images`."""
+    amplitudes, phases = images[: scans[0].slices].swapaxes(0, 1)
+    (first, second), lit = gradient.halves, Illumination(gradient.illumination, ALONE)
+    shares, overlap = coverage(scans, [sum(pool.gather(len(s.frames))) for s in scans], lit)
     shape, padded = lit.summed.shape, padded_shape(lit.summed.shape)
     down, across = fft.fftfreq(padded[0]), fft.rfftfreq(padded[1])
     frequency = np.hypot(down[:, None], across, dtype=np.float32)
-    transfer = _transfer(evaluations, shares, down, across)
+    # The first depth term is the projection over sqrt(slices).
+    transfers = [noise.transfer[0, 1:] / len(amplitudes) for noise in noises]
+    transfer = transfer_at(transfers, shares, down, across)[0]
     gain, kept = _filters(transfer, frequency)
 
-    passed = lit.summed * power(layers).mean(axis=0)
+    passed = lit.summed * np.square(amplitudes).mean(axis=0)
     weight = np.maximum(passed, _DIMMEST * np.average(passed, weights=passed)) ** -0.5
     steps = (
         weight * fft.irfft2(fft.rfft2(weight * each, padded) * gain, padded)[: shape[0], : shape[1]]
@@ -75,18 +87,11 @@ def unfiltered_halves(
     )
     step, noise = (fft.rfft2(each, padded) * kept for each in steps)
     noise *= _for_leverage(step, noise, frequency, overlap)
-    step -= (1 - kept) * _phase_spectrum(layers, padded)
+    lead = gradient.phase - phases.sum(axis=0)
+    step -= (1 - kept) * _phase_spectrum([*phases, lead], padded)
     halves = fft.irfft2(np.array([step + noise, step - noise]), padded)
-    offsets = np.array(halves[:, : shape[0], : shape[1]], np.float32)
+    offsets = np.add(halves[:, : shape[0], : shape[1]], lead, dtype=np.float32)
     return Halves(offsets, _finest(transfer, frequency))
-
-
-def _transfer(
-    evaluations: Sequence[Evaluation], shares: NDArray, down: NDArray, across: NDArray
-) -> NDArray:
-    """That of the projected phase. The first depth term is the projection over sqrt(slices)."""
-    transfers = [each.transfer[0, 1:] / each.scan.slices for each in evaluations]
-    return transfer_at(transfers, shares, down, across)[0]
 
 
 def _filters(transfer: NDArray, frequency: NDArray) -> tuple[NDArray, NDArray]:
@@ -121,13 +126,15 @@ def _for_leverage(step: NDArray, noise: NDArray, frequency: NDArray, overlap: fl
     return np.sqrt((1 - leverage * unfitted) / (1 - leverage), dtype=np.float32)[rings]
 
 
-def _phase_spectrum(layers: NDArray, padded: tuple[int, ...]) -> NDArray:
-    """That of their summed phase, from its Laplacian, which needs no unwrapping."""
-    laplacian = np.zeros(layers.shape[1:], np.float32)
-    for wave, turned in ((layers, laplacian), (layers.swapaxes(1, 2), laplacian.T)):
-        slopes = np.angle(wave[:, 1:] * wave[:, :-1].conj()).sum(axis=0)
-        turned[:-1] += slopes
-        turned[1:] -= slopes
+def _phase_spectrum(phases: Sequence[NDArray], padded: tuple[int, ...]) -> NDArray:
+    """That of their sum, from its Laplacian, which needs no unwrapping."""
+    laplacian = np.zeros(phases[0].shape, np.float32)
+    for phase in phases:
+        for image, turned in ((phase, laplacian), (phase.T, laplacian.T)):
+            slopes = image[1:] - image[:-1]
+            slopes -= 2 * np.pi * np.rint(slopes / (2 * np.pi))
+            turned[:-1] += slopes
+            turned[1:] -= slopes
     down, across = np.sin(np.pi * fft.fftfreq(padded[0])), np.sin(np.pi * fft.rfftfreq(padded[1]))
     curvature = np.float32(-4) * np.add(down[:, None] ** 2, across**2, dtype=np.float32)
     curvature[0, 0] = np.inf
