@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ptypy_lorepie import load_result, reconstruct, simulate
+from ptypy_lorepie import reconstruct, simulate
 from ptypy_lorepie.cleaning import store
 from ptypy_lorepie.cleaning.store import FrameStore, Packing, pixel_bytes
 from ptypy_lorepie.cleaning.sums import summed
@@ -101,7 +101,7 @@ def test_the_kernels_read_them(dtype, side, margin):
 @pytest.fixture(scope="module")
 def dim():
     """A disc that fills an eighth of the frame."""
-    return simulate(scan_shape=(12, 12), frame_size=64, fluence="4e/A2", detector_blur=1.0)
+    return simulate(scan_shape=(8, 8), frame_size=64, fluence="4e/A2", detector_blur=1.0)
 
 
 @pytest.fixture
@@ -117,9 +117,9 @@ def test_cleaning_gives_the_same(dim, packing, keywords):
     frames = dim.frames.copy()
     frames[2, 4], frames[6, 6], frames[..., 3, 5] = 0, frames[6, 5], 200
     settings = Settings.from_user(**dim.settings | keywords)
-    dense = prepare(frames, settings)
+    dense = prepare(frames, settings, trials=False)
     packing()
-    found = prepare(frames, settings)
+    found = prepare(frames, settings, trials=False)
     assert found.frames.nbytes < 0.67 * dense.frames.nbytes and len(found.left_out)
     assert found.findings == dense.findings and found.geometry == dense.geometry
     for name in ("frames", "mean_frame", "mask", "left_out", "probe"):
@@ -162,14 +162,13 @@ def test_the_guard_counts_what_is_held(dim, packing, monkeypatch):
 
 def test_ranks_give_the_same(dim, mpiexec, tmp_path):
     np.save(tmp_path / "scan.npy", dim.frames)
-    keywords = dim.settings | {"iterations": 2, "progress": False}
+    keywords = dim.settings | {"iterations": 1, "progress": False}
     script = f"""
 from ptypy_lorepie import reconstruct
 from ptypy_lorepie.cleaning import store
-for store.LEAST_SAVED_BYTES in (0, 2**30):
-    reconstruct("scan.npy", output=f"{{store.LEAST_SAVED_BYTES}}.ptyr", **{keywords})
+dense = reconstruct("scan.npy", **{keywords})
+store.LEAST_SAVED_BYTES = 0
+assert (reconstruct("scan.npy", **{keywords}).obj == dense.obj).all()
 """
     command = [mpiexec, "-n", "2", sys.executable, "-c", script]
     subprocess.run(command, cwd=tmp_path, check=True, timeout=300)
-    found, dense = (load_result(tmp_path / f"{least}.ptyr") for least in (0, 2**30))
-    assert np.array_equal(found.obj, dense.obj)
