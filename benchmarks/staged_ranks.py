@@ -11,12 +11,17 @@ import time
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ptypy_lorepie.parallel.pool import WorkerPool
+from ptypy_lorepie.solver.trial import Outcome
+
+# Before Python 3.12 a cached property has one lock for all objects, and this one waits for ranks.
+vars(Outcome)["validation"].lock = nullcontext()
 
 NETWORK_BYTES_PER_S, NETWORK_LATENCY_S = 10e9, 5e-6
 Delivery = Callable[[list], tuple[float, float]]

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextvars import copy_context
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -146,7 +146,7 @@ class WorkerPool:
         """Flat views. Unlike `ravel`, MPI's buffer refuses an array that it would have to copy."""
         from mpi4py import MPI
 
-        flat = np.frombuffer(MPI.buffer(array), array.dtype)
+        flat = np.frombuffer(cast(bytes, MPI.buffer(array)), array.dtype)
         size = self.largest_message // array.itemsize
         return [flat[first : first + size] for first in range(0, len(flat), size)]
 
