@@ -27,7 +27,8 @@ class KernelCache(caching.FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            # Numba's own would first load all that it takes to compile, in a quarter of a second.
+            return self._load_overload(sig, target_context)
         except Exception:
             # The index may be what is damaged, and saving would read it again.
             with suppress(OSError):
