@@ -117,8 +117,10 @@ class Adaptive:
             is_last = index + 1 >= self.most_sweeps or self._may_end_after(control.sweeps + 1)
             if is_last and not self._held.active:
                 self._for_halves = self._phase_gradients(scans, evaluations, pool)
-            self._step_probes(scans, evaluations, pool)
-            self._step_objects(scans, evaluations, last_held_out, rng, pool)
+            pool.together(
+                lambda: self._step_objects(scans, evaluations, last_held_out, rng, pool),
+                lambda: self._step_probes(scans, evaluations, pool),
+            )
 
         control.sweeps += 1
         if control.sweeps % CHECK_EVERY == 0:
@@ -406,8 +408,6 @@ class Adaptive:
         rng: np.random.Generator,
         pool: WorkerPool,
     ) -> None:
-        for evaluation, scan in zip(evaluations, scans, strict=True):
-            evaluation.scan.obj = scan.obj  # Frees the other for the step, where memory peaks.
         for solver, users in zip(self._objects, sharing(scans, "obj"), strict=True):
             solver.step([evaluations[user] for user in users], self._control, try_sparse, rng, pool)
             scans[users[0]].obj[:] = to_wave(solver.iterates.mean, pool)
