@@ -85,4 +85,6 @@ def _left(instrument: Instrument) -> Iterator[Finding]:
     if scale := instrument.shown("scale"):
         yield say.scale_contradicted(math.exp(scale))
     if instrument.shown("sign"):
-        yield say.negative_by_slices(remedy=twin_settings(instrument.geometry))
+        # The next run begins at the stated scale, whatever the negative image has made of it.
+        stated = instrument.geometry.zoomed(math.exp(-instrument.value("scale", 0.0)))
+        yield say.negative_by_slices(remedy=twin_settings(stated))
