@@ -157,5 +157,5 @@ def test_the_readmes_two_installs_in_one_clone(tmp_path):
     run(tmp_path, *install, "-e", clone)
     assert leftover.exists()
     assert run(tmp_path, python.with_name("lorepie"), "--version").stdout.startswith("lorepie ")
-    where = run(tmp_path, python, "-c", SMALL_KERNEL).stdout
+    where = run(tmp_path, python, "-c", SMALL_KERNEL).stdout.splitlines()[-1]
     assert where.startswith(str(clone))

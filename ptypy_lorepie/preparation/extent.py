@@ -92,7 +92,7 @@ class Extent:
         return f"Check {spacing} and the optics" + (f" ({given})" if given else "")
 
     def _require_room(self, span_px: NDArray, side: int, frame_bytes: float) -> None:
-        settings, (rows, columns) = self.settings.for_method(), span_px + side
+        settings, (rows, columns) = self.settings, span_px + side
 
         def needed(modes: int) -> float:
             grids = Grids(frame_bytes, side, rows * columns)
