@@ -23,7 +23,8 @@ _SAMPLE_PIXELS = 2**22
 _SAMPLE_FRAMES = (8, 256)
 _BAND_READINGS = 2**20
 _FEWEST_FRAMES_FOR_STUCK = 12
-_USABLE_LEVELS = (1e-18, 1e13)
+_USABLE_LEVELS = (1e-14, 1e13)
+"""Of a bright pixel. Below these, the variances of the dark field underflow."""
 _VAST = 1e30
 """Above any true reading or variance, and far from overflow in single precision."""
 

@@ -112,6 +112,7 @@ def test_poor_sampling_is_warned_of(prepared, keywords, words):
         (np.ones((2, 2, 2, 32, 32)), "2 x 2 x 2 x 32 x 32"),
         (np.ones((8, 8, 2, 3)), "too small"),
         (np.full((4, 4, 32, 32), 1e30), "single precision"),
+        (np.full((4, 4, 32, 32), 300 * 1.6e-19), "single precision"),  # In coulombs.
     ],
 )
 def test_unusable_frames_are_refused(prepared, frames, words):
