@@ -3,12 +3,12 @@
 import math
 import threading
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..model.packed import PackedFrames, Stack, inside, pixel_type
+from ..model.packed import PackedFrames, Stack, inside, stretch_starts
 
 _COUNT_TYPES = tuple(np.dtype(name) for name in ("uint8", "uint16", "uint32"))
 _MOVE_BYTES = 2**24
@@ -17,6 +17,9 @@ LEAST_SAVED_BYTES, _LEAST_SAVED_SHARE = 2**27, 1 / 3
 _MARGIN_STEP = 8
 """The kernels read the middle of a frame in runs of twice as many pixels."""
 _GROWTH = 1.1
+_ONE_BYTE, _TWO_BYTES = np.dtype(np.uint8), np.dtype(np.uint16)
+_EDGE_BYTES, _LEAST_LIT_FOR_BYTES = 4, 1 / 32
+"""With this share of a frame's pixels as events, short stretches save twice their edges."""
 
 
 def stored_type(dtype: np.dtype, largest: float = 0) -> np.dtype:
@@ -35,12 +38,16 @@ class Packing:
     frame_shape: tuple[int, ...]
     margin: int = 0
     events: float = 0.0
+    pixel_type: np.dtype = _TWO_BYTES
 
     @classmethod
     def smallest(cls, lit: NDArray, dtype: np.dtype, count: int) -> "Packing":
         """For `count` frames, of which the share `lit` is not zero in each pixel."""
-        margins = range(0, min(lit.shape) // 2 + 1, _MARGIN_STEP)
-        choices = [cls(lit.shape, each, lit.sum() - inside(lit, each).sum()) for each in margins]
+        choices = []
+        for margin in range(0, min(lit.shape) // 2 + 1, _MARGIN_STEP):
+            events = lit.sum() - inside(lit, margin).sum()
+            kind = _ONE_BYTE if events >= _LEAST_LIT_FOR_BYTES * lit.size else _TWO_BYTES
+            choices.append(cls(lit.shape, margin, events, kind))
         dense, best = choices[0], min(choices, key=lambda each: each.pixel_bytes(dtype))
         saved = dtype.itemsize - best.pixel_bytes(dtype)
         pays = saved * lit.size * count >= LEAST_SAVED_BYTES
@@ -50,9 +57,16 @@ class Packing:
     def middle_shape(self) -> tuple[int, ...]:
         return tuple(side - 2 * self.margin for side in self.frame_shape)
 
+    @property
+    def stretches(self) -> NDArray[np.intp]:
+        """The pixels at which they start."""
+        return stretch_starts(self.frame_shape, self.pixel_type)
+
     def pixel_bytes(self, dtype: np.dtype) -> float:
-        event_bytes = pixel_type(self.frame_shape).itemsize + dtype.itemsize
-        frame_bytes = math.prod(self.middle_shape) * dtype.itemsize + self.events * event_bytes
+        frame_bytes: float = math.prod(self.middle_shape) * dtype.itemsize
+        if self.margin:
+            frame_bytes += self.events * (self.pixel_type.itemsize + dtype.itemsize)
+            frame_bytes += _EDGE_BYTES * (len(self.stretches) - 1)
         return float(frame_bytes / math.prod(self.frame_shape))
 
 
@@ -86,9 +100,10 @@ class FrameStore:
         self._shape = (count, *packing.middle_shape)
         self._changing = threading.Lock()
         self._bytes = np.zeros(math.prod(self._shape) * dtype.itemsize, np.uint8)
-        self._spans, self._events = np.zeros((count, 2), np.int64), 0
+        self._firsts, self._events = np.zeros(count, np.int64), 0
+        self._edges = np.zeros((count, len(packing.stretches) + 1), np.uint32)
         room = math.ceil(_GROWTH * packing.events * count)
-        self._pixels = np.empty(room, pixel_type(packing.frame_shape))
+        self._pixels = np.empty(room, packing.pixel_type)
         self._values = np.empty(room, dtype)
 
     @property
@@ -96,8 +111,9 @@ class FrameStore:
         """A view, which is void after the next `put`."""
         if not (margin := self._packing.margin):
             return self._middles
-        events = self._pixels[: self._events], self._values[: self._events]
-        return PackedFrames(self._middles, margin, self._spans, *events, np.arange(self._shape[0]))
+        pixels, values = self._pixels[: self._events], self._values[: self._events]
+        rows = np.arange(self._shape[0])
+        return PackedFrames(self._middles, margin, self._firsts, self._edges, pixels, values, rows)
 
     def holds(self, largest: NDArray) -> NDArray[np.bool_]:
         return largest <= (np.inf if self.dtype.kind == "f" else np.iinfo(self.dtype).max)
@@ -114,14 +130,15 @@ class FrameStore:
                     self._widen(needed)
                 self._middles[places] = inside(frames, margin)
         if margin:
-            self._append(places, *_events_in(frames, margin))
+            self._append(places, *_events_in(frames, self._packing))
 
     def keep(self, wanted: NDArray[np.bool_]) -> None:
         middles = self._middles
         kept = np.flatnonzero(wanted)
         for place in np.flatnonzero(kept != np.arange(len(kept))):
             middles[place] = middles[kept[place]]
-        self._shape, self._spans = (len(kept), *self._shape[1:]), self._spans[kept]
+        self._shape = (len(kept), *self._shape[1:])
+        self._firsts, self._edges = self._firsts[kept], self._edges[kept]
 
     @property
     def _middles(self) -> NDArray:
@@ -139,12 +156,11 @@ class FrameStore:
                 for each in (self._pixels, self._values):
                     each.resize(room, refcheck=False)
             self._pixels[first:end], self._values[first:end] = pixels, values
-            self._spans[places] = first + np.column_stack([edges[:-1], edges[1:]])
+            self._firsts[places], self._edges[places] = first + edges[:, 0], edges - edges[:, :1]
             self._events = end
 
     def _require(self, events: int, dtype: np.dtype) -> None:
-        shape, margin = self._packing.frame_shape, self._packing.margin
-        self._reserve(Packing(shape, margin, events / self._shape[0]).pixel_bytes(dtype))
+        self._reserve(replace(self._packing, events=events / self._shape[0]).pixel_bytes(dtype))
 
     def _widen(self, dtype: np.dtype) -> None:
         self._require(len(self._values), dtype)
@@ -163,11 +179,12 @@ def as_held(frames: Stack) -> Iterator[NDArray]:
     for some in PackedFrames.of(frames).batches():
         yield some.middles[some.rows]
         if some.margin:
-            yield from some.events()
+            yield from some.held_events()
 
 
-def _events_in(frames: NDArray, margin: int) -> tuple[NDArray, NDArray, NDArray]:
-    """The edges between the frames' events, and the pixels and the values of those."""
+def _events_in(frames: NDArray, packing: Packing) -> tuple[NDArray, NDArray, NDArray]:
+    """The edges of each frame's stretches among all events, and their pixels and values."""
+    margin, size = packing.margin, math.prod(packing.frame_shape)
     # Eight bytes at a time, since most are zero. The margin ends between two such words.
     words, per_word = np.ascontiguousarray(frames).view(np.uint64), 8 // frames.itemsize
     lit = words != 0
@@ -176,7 +193,8 @@ def _events_in(frames: NDArray, margin: int) -> tuple[NDArray, NDArray, NDArray]
     readings = words.reshape(-1)[lit_words].view(frames.dtype)
     found = np.flatnonzero(readings != 0)
     places = lit_words[found // per_word] * per_word + (found & (per_word - 1))
-    starts = np.arange(len(frames) + 1) * math.prod(frames.shape[1:])
-    edges = np.searchsorted(places, starts)
-    places -= np.repeat(starts[:-1], np.diff(edges))
-    return edges, places, readings[found]
+    starts = np.arange(len(frames)) * size
+    edges = np.searchsorted(places, np.add.outer(starts, [*packing.stretches.tolist(), size]))
+    places -= np.repeat(starts, edges[:, -1] - edges[:, 0])
+    # The cast drops the whole stretches.
+    return edges, places.astype(packing.pixel_type), readings[found]

@@ -38,7 +38,7 @@ def summed(frames: Stack, rows: NDArray[np.intp] | slice = slice(None)) -> NDArr
         dtype = sum_type(held.dtype, len(some)) if is_whole else float
         middle += some.middles[some.rows].sum(axis=0, dtype=dtype)
         if held.margin:
-            _, pixels, values = some.events()
+            pixels, values = some.events()
             np.add.at(total.reshape(-1), pixels, values.astype(total.dtype))
     return total
 

@@ -2,13 +2,13 @@
 
 The middle of a frame, where the bright field lies, is kept as it is. Of the margin around it only
 the events are kept: the pixels that are not zero. A dense frame has no margin, and a sparse one
-nothing else.
+nothing else. An event's pixel is counted from the start of its stretch: the flattened frame is cut
+into stretches as long as one or two bytes can count.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -19,9 +19,8 @@ _MOST_IN_A_BATCH = 256
 """So many bytes add up in 16 bits."""
 
 
-def pixel_type(frame_shape: tuple[int, ...]) -> np.dtype:
-    """That of an event's place in its flattened frame."""
-    return np.dtype(np.uint16 if math.prod(frame_shape) <= 2**16 else np.uint32)
+def stretch_starts(frame_shape: tuple[int, ...], pixel_type: np.dtype) -> NDArray[np.intp]:
+    return np.arange(0, math.prod(frame_shape), 256**pixel_type.itemsize)
 
 
 def inside(images: NDArray, margin: int) -> NDArray:
@@ -36,10 +35,12 @@ class PackedFrames:
     middles: NDArray
     """(stored frame, row, column)."""
     margin: int
-    spans: NDArray[np.int64]
-    """(stored frame, 2): where its events begin and end in `pixels` and `values`."""
+    firsts: NDArray[np.int64]
+    """Where each stored frame's events begin in `pixels` and `values`."""
+    edges: NDArray[np.uint32]
+    """(stored frame, stretch + 1): how many of its events lie before each stretch, and in all."""
     pixels: NDArray
-    """They ascend within each frame."""
+    """They ascend within each stretch."""
     values: NDArray
     rows: NDArray[np.intp]
     """The stored frames that these are. A subset differs in nothing else."""
@@ -51,9 +52,9 @@ class PackedFrames:
         """An array is wrapped, and not copied."""
         if isinstance(frames, PackedFrames):
             return frames
-        spans = np.broadcast_to(np.int64(0), (len(frames), 2))
-        events = np.zeros(0, pixel_type(frames.shape[1:])), np.zeros(0, frames.dtype)
-        return cls(frames, 0, spans, *events, np.arange(len(frames)))
+        count, pixels, values = len(frames), np.zeros(0, np.uint32), np.zeros(0, frames.dtype)
+        firsts, edges = np.zeros(count, np.int64), np.zeros((count, 2), np.uint32)
+        return cls(frames, 0, firsts, edges, pixels, values, np.arange(count))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -74,19 +75,28 @@ class PackedFrames:
     @property
     def nbytes(self) -> int:
         """What is held, which subsets share."""
-        return self.middles.nbytes + self.pixels.nbytes + self.values.nbytes
+        inner_edges = self.edges[:, 1:-1]
+        return sum(each.nbytes for each in (self.middles, inner_edges, self.pixels, self.values))
 
     def subset(self, chosen: NDArray | slice) -> "PackedFrames":
         return replace(self, rows=self.rows[chosen])
 
-    def events(self) -> tuple[NDArray[np.int64], NDArray, NDArray]:
-        """How many each frame has, and the pixels and the values of all in turn."""
-        spans = self.spans[self.rows]
-        parts = [slice(0), *starmap(slice, spans.tolist())]
+    def held_events(self) -> tuple[NDArray[np.uint32], NDArray, NDArray]:
+        """How many each stretch has, and the `pixels` and the `values` of all in turn."""
+        firsts, edges = self.firsts[self.rows], self.edges[self.rows]
+        parts = [slice(0), *map(slice, firsts.tolist(), (firsts + edges[:, -1]).tolist())]
         pixels, values = (
             np.concatenate([each[part] for part in parts]) for each in (self.pixels, self.values)
         )
-        return spans[:, 1] - spans[:, 0], pixels, values
+        return np.diff(edges), pixels, values
+
+    def events(self, stride: int = 0) -> tuple[NDArray[np.intp], NDArray]:
+        """Their places in a flat array whose frames begin `stride` apart, and their values."""
+        counts, pixels, values = self.held_events()
+        starts = stretch_starts(self.shape[1:], pixels.dtype)
+        places = np.repeat(np.add.outer(stride * np.arange(len(self)), starts), counts.ravel())
+        places += pixels
+        return places, values
 
     def batches(self) -> Iterator["PackedFrames"]:
         """Subsets that each hold few enough readings to stay in the processor's cache."""
@@ -100,7 +110,7 @@ class PackedFrames:
         for some in self.batches():
             block = some.middles[some.rows].astype(float)
             inside(sums, self.margin)[:] += block.sum(0), np.einsum("fyx,fyx->yx", block, block)
-            _, pixels, values = some.events()
+            pixels, values = some.events()
             for power, image in enumerate(sums, 1):
                 np.add.at(image.reshape(-1), pixels, values.astype(float) ** power)
         return sums
@@ -110,9 +120,11 @@ class PackedFrames:
         if not pixels.any():
             return
         self.middles[:, inside(pixels, self.margin)] = 0
-        for first in range(0, len(self.values), _PIXELS_AT_ONCE):
-            part = slice(first, first + _PIXELS_AT_ONCE)
-            self.values[part][pixels.ravel()[self.pixels[part]]] = 0
+        for some in replace(self, rows=np.arange(len(self.firsts))).batches():
+            places, counts = some.events()[0], self.edges[some.rows, -1].astype(np.intp)
+            offsets = np.repeat(self.firsts[some.rows] + counts - counts.cumsum(), counts)
+            hit = np.flatnonzero(pixels.ravel()[places])
+            self.values[offsets[hit] + hit] = 0
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -138,9 +150,8 @@ class PackedFrames:
     def _unpacked(self) -> NDArray:
         frames = np.zeros(self.shape, self.dtype)
         inside(frames, self.margin)[:] = self.middles[self.rows]
-        counts, pixels, values = self.events()
-        starts = np.arange(len(self)) * math.prod(self.shape[1:])
-        frames.reshape(-1)[np.repeat(starts, counts) + pixels] = values
+        places, values = self.events(math.prod(self.shape[1:]))
+        frames.reshape(-1)[places] = values
         return frames
 
 

@@ -32,19 +32,22 @@ def speckled(rng, shape, dtype, share=0.1):
     return (values * (rng.random(shape) < share)).astype(dtype)
 
 
-def packed(frames, margin, rng):
+def packed(frames, margin, rng, pixel_type="u2"):
     """They arrive in any order, and are more than was expected."""
-    held = FrameStore(len(frames), Packing(frames.shape[1:], margin, 1.0), frames.dtype)
+    packing = Packing(frames.shape[1:], margin, 1.0, np.dtype(pixel_type))
+    held = FrameStore(len(frames), packing, frames.dtype)
     for places in np.array_split(rng.permutation(len(frames)), 3):
         held.put(places, frames[places])
     return PackedFrames.of(held.frames)
 
 
+@pytest.mark.parametrize("pixel_type", ["u1", "u2"])
 @given(st.integers(0, 99), st.sampled_from(TYPES), st.sampled_from([0, 8, 16]), st.floats(0, 1))
-def test_they_read_like_the_array(seed, dtype, margin, share):
+def test_they_read_like_the_array(pixel_type, seed, dtype, margin, share):
     rng = np.random.default_rng(seed)
-    frames = speckled(rng, (9, 32, 32), dtype, share)
-    held, rows, flags = packed(frames, margin, rng), rng.integers(-9, 9, 5), rng.random(9) < 0.5
+    frames = speckled(rng, (9, 40, 40), dtype, share)
+    held = packed(frames, margin, rng, pixel_type)
+    rows, flags = rng.integers(-9, 9, 5), rng.random(9) < 0.5
     assert (held.shape, held.dtype, held.size) == (frames.shape, frames.dtype, frames.size)
     for key in (4, -1, np.s_[:0], np.s_[::-2], rows, flags, np.s_[rows, 3:20, 9:], np.s_[2, 5:]):
         assert np.array_equal(held[key], frames[key])
@@ -55,7 +58,7 @@ def test_they_read_like_the_array(seed, dtype, margin, share):
     powers = [np.sum(frames[rows].astype(float) ** power, axis=0) for power in (1, 2)]
     np.testing.assert_allclose(held.subset(rows).moments(), powers, rtol=1e-14)
     assert digest(held) == digest(frames)
-    held.blank(hot := rng.random((32, 32)) < 0.2)
+    held.blank(hot := rng.random((40, 40)) < 0.2)
     assert np.array_equal(held, frames * ~hot)
 
 
@@ -74,6 +77,8 @@ def test_the_smallest_form_is_chosen():
     sparse, dense = (speckled(rng, (50, 128, 128), "u1", share) for share in (0.02, 0.4))
     disc = np.hypot(*np.indices((128, 128)) - 63.5) < 32
     assert pixel_bytes(sparse, 10**6) == pytest.approx(3 * 0.02, rel=0.05)
+    hazy = speckled(rng, (50, 128, 128), "u1", 0.2)
+    assert pixel_bytes(hazy, 10**6) == pytest.approx(2 * 0.2 + 4 / 256, rel=0.02)
     assert pixel_bytes(disc * (1 + dense), 10**6) == 64**2 / 128**2
     assert pixel_bytes(dense, 10**6) == pixel_bytes(sparse, 1000) == 1
 
@@ -82,14 +87,15 @@ def test_the_smallest_form_is_chosen():
     ("dtype", "side", "margin"),
     [("u1", 32, 16), ("u2", 48, 8), ("u4", 48, 16), ("f4", 32, 8), ("u1", 288, 136)],
 )
-def test_the_kernels_read_them(dtype, side, margin):
+@pytest.mark.parametrize("pixel_type", ["u1", "u2"])
+def test_the_kernels_read_them(dtype, side, margin, pixel_type):
     rng = np.random.default_rng(0)
     frames = speckled(rng, (6, side, side), dtype)
     probe, obj = (np.exp(1j * rng.random((1, n, n))).astype("c8") for n in (side, side + 6))
     centres, mask = side // 2 + rng.uniform(0, 5, (6, 2)), rng.random((side, side)) > 0.1
     dense = Scan(frames, centres, probe, obj, FarField.centred(probe.shape), mask)
     chosen, halves, shifts = np.arange(6) != 1, np.arange(5) % 2, np.zeros((5, 2))
-    part = replace(dense, frames=packed(frames, margin, rng)).subset(chosen)
+    part = replace(dense, frames=packed(frames, margin, rng, pixel_type)).subset(chosen)
     assert frame_table(part).margin == margin
     (found, errors), (expected, expected_errors) = (
         gradient_pass(scan, WorkerPool(), halves, shifts)
@@ -142,9 +148,8 @@ def test_a_checkpoint_knows_each_event(dim, packing):
     packing()
     frames = prepare(dim.frames, Settings.from_user(**dim.settings)).frames
     before = of_cleaned(frames, WorkerPool())
-    assert before == of_cleaned(
-        packed(frames[:], frames.margin, np.random.default_rng(0)), WorkerPool()
-    )
+    shuffled = packed(frames[:], frames.margin, np.random.default_rng(0), frames.pixels.dtype)
+    assert before == of_cleaned(shuffled, WorkerPool())
     frames.values[-1] += 1
     assert before != of_cleaned(frames, WorkerPool())
 

@@ -12,7 +12,7 @@ from ..scan import FarField, NearField, Scan
 from ..sizes import is_fast
 
 _FRAME_TYPES = tuple(map(np.dtype, (np.uint8, np.uint16, np.uint32, np.float32)))
-_NO_SPANS = np.zeros((0, 2), np.int64)
+_NO_EVENTS = np.zeros((0, 2), np.int64)
 
 
 class Frames(NamedTuple):
@@ -24,18 +24,21 @@ class Frames(NamedTuple):
     exits: NDArray
     descan: NDArray
     """Not addresses but `Scan.descan_px`. Empty for none."""
-    spans: NDArray
-    """This and the rest are as in `PackedFrames`, to whose middles `counts` then points."""
+    events: NDArray
+    """The number of a frame's first event, and the address of its edges.
+
+    This and the rest are as in `PackedFrames`, to whose middles `counts` then points.
+    """
     margin: int = 0
     pixels: int = 0
     values: int = 0
-    has_wide_pixels: bool = False
+    pixel_bits: int = 0
 
     @classmethod
     def of_descan(cls, descan: NDArray) -> "Frames":
         """For a prediction, which reads no counts."""
         none = np.zeros(0, np.int64)
-        return cls(none, 0, none, none.reshape(0, 0), np.ascontiguousarray(descan), _NO_SPANS)
+        return cls(none, 0, none, none.reshape(0, 0), np.ascontiguousarray(descan), _NO_EVENTS)
 
 
 def suits_kernels(scan: Scan) -> bool:
@@ -78,17 +81,18 @@ def frame_table(scan: Scan) -> Frames | None:
         np.broadcast_to(masks, count).copy(),
         exits.reshape(count, len(scan.probe)),
         scan.descan_px(scan.corners()) if scan.has_descan else np.zeros((0, 2)),
-        _NO_SPANS,
+        _NO_EVENTS,
     )
     if not isinstance(frames, PackedFrames):
         return table
+    edges = frames.edges.ctypes.data + frames.rows * frames.edges.strides[0]
     return table._replace(
         counts=counts[frames.rows],
-        spans=frames.spans[frames.rows] if frames.margin else _NO_SPANS,
+        events=np.column_stack([frames.firsts[frames.rows], edges]),
         margin=frames.margin,
         pixels=frames.pixels.ctypes.data,
         values=frames.values.ctypes.data,
-        has_wide_pixels=frames.pixels.dtype == np.uint32,
+        pixel_bits=8 * frames.pixels.itemsize,
     )
 
 

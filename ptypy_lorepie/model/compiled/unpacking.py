@@ -11,15 +11,14 @@ from .vectors import LANES, spread
 
 @inlined
 def _pixel(frames: Frames, event: int) -> np.int64:
-    if frames.has_wide_pixels:
-        return np.int64(pointer_at(frames.pixels, np.uint32)[event])
+    if frames.pixel_bits == 8:
+        return np.int64(pointer_at(frames.pixels, np.uint8)[event])
     return np.int64(pointer_at(frames.pixels, np.uint16)[event])
 
 
 @inner
-def _first_event(frames: Frames, frame: int, pixel: int) -> int:
-    """The frame's first at or after `pixel`."""
-    low, high = frames.spans[frame, 0], frames.spans[frame, 1]
+def _first_event(frames: Frames, low: int, high: int, pixel: int) -> int:
+    """Among those of one stretch, the first at or after `pixel`."""
     while low < high:
         middle = (low + high) // 2
         if _pixel(frames, middle) < pixel:
@@ -38,12 +37,18 @@ def _unpack(
     if margin:
         for at in range(0, size, LANES):
             store(band + at, spread(0))
-        values = pointer_at(frames.values, kind)
-        for event in range(_first_event(frames, frame, start), frames.spans[frame, 1]):
-            at = _pixel(frames, event) - start
-            if at >= size:
-                break
-            band[at] = abs(np.float32(values[event]))
+        values, bits = pointer_at(frames.values, kind), frames.pixel_bits
+        first, edges = frames.events[frame, 0], pointer_at(frames.events[frame, 1], np.uint32)
+        for stretch in range(start >> bits, ((start + size - 1) >> bits) + 1):
+            low, high = first + edges[stretch], first + edges[stretch + 1]
+            before = start - (stretch << bits)
+            for event in range(
+                _first_event(frames, low, high, before) if before > 0 else low, high
+            ):
+                at = _pixel(frames, event) - before
+                if at >= size:
+                    break
+                band[at] = abs(np.float32(values[event]))
     for row in range(max(first_row, margin), min(first_row + LANES, rows - margin)):
         counts = pointer_at(frames.counts[frame], kind) + (row - margin) * width
         out = band + ((row - first_row) * columns + margin)

@@ -8,6 +8,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from ...cleaning.store import FrameStore, Packing, lit_count, stored_type
 from ...model.packed import Stack
+from ...parallel.memory import release_freed_memory
 from ...parallel.pool import WorkerPool
 
 _PIXELS_AT_ONCE = 2**21
@@ -42,6 +43,7 @@ def binned_frames(
 
     sample, dtype = summed(np.s_[:: count // _FRAMES_TO_GUESS_FROM + 1]), stored_type(frames.dtype)
     packing = Packing.smallest(lit_count(sample) / max(len(sample), 1), dtype, count)
+    release_freed_memory()  # The new frames will lie beside the old, which is a run's peak.
     store = FrameStore(count, packing, dtype)
     pool.map(fill, range(0, count, step))
     return store.frames
