@@ -19,6 +19,8 @@ from ptypy_lorepie.pipeline.solve import Run
 from ptypy_lorepie.preparation import prepare
 from ptypy_lorepie.settings import Settings
 from ptypy_lorepie.solver import regridding
+from ptypy_lorepie.solver.survey.steps import Steps
+from ptypy_lorepie.solver.terms.depth import Thickness, Tilt
 
 CRYSTAL = {"specimen": "crystal", "semiangle": "21mrad", "step": "0.7A", "defocus": "6nm"}
 CRYSTAL |= {"scan_shape": (18, 18), "frame_size": 48, "fluence": "5e4e/A2", "rotation": "20deg"}
@@ -62,6 +64,32 @@ def test_a_flawless_scan_gets_no_term_and_keeps_its_grid():
     ready = prepare(flawed().frames, Settings.from_user(**known(flawed())))
     assert np.array_equal(result.positions, ready.positions)
     assert result.obj.shape == ready.object_shape and result.pixel_size == ready.pixel_size
+
+
+def begun(scan, sweeps, **settings):
+    settings = Settings.from_user(**scan.settings | settings)
+    started = Run(prepare(scan.frames, settings), settings, WorkerPool(), survey=False)
+    for _ in range(sweeps):
+        started.sweep()
+    return started
+
+
+def test_an_emptied_object_tells_nothing_of_the_aberrations():
+    started = begun(flawed(), 11)
+    assert "aberration_error_rad" in started.method.report()
+    for amplitude in np.linspace(0.9, 1, 12):  # Each has another rounding error.
+        started.scan.obj[:] = amplitude
+        started.method.go_on_from([started.scan], WorkerPool())
+        started.sweep()
+        assert "aberration_error_rad" not in started.method.report()
+
+
+def test_a_tilt_goes_when_the_thickness_does():
+    scan, pool = begun(flawed(), 10).scan, WorkerPool()
+    scan = Tilt().at(Thickness().at(scan, np.array([0.2]), pool), np.array([2.0, 0.0]), pool)
+    held_out = np.arange(len(scan.frames)) % 5 == 0
+    thin = Steps(scan, held_out, pool, subpixel=True, is_settled=False).taken(most_slices=8)
+    assert thin.slices == 1 and "tilt" not in thin.instrument.terms
 
 
 def test_thickness_and_tilt():

@@ -30,6 +30,8 @@ _SIGNIFICANT = 5.0
 _ABERRATION_STEP = 0.6
 _SOFTENING = 0.7
 """How much of the stiffness that one step has met is still feared in the next."""
+_LEAST_SCATTERED = 1e-6
+"""Less is the rounding error of an empty object, on which the frames feel no aberration."""
 _LONGEST_TURN = 0.4
 """In radians, rms over the aperture."""
 
@@ -110,7 +112,7 @@ class ProbeSolver:
         momentum: float,
         pool: WorkerPool,
     ) -> None:
-        if not scattered > 0:
+        if not scattered > _LEAST_SCATTERED:
             self.turn[:] = 0
             return
         if control.refresh_due or not self.curvature.size:

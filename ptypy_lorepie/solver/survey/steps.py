@@ -1,6 +1,7 @@
 """Which terms a look takes up, how far it moves them, and which it drops again."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -52,7 +53,10 @@ class Steps:
         idle = [term for term in terms if term in thin or not self._is_called_for(term)]
         found = scan
         for term in terms:
-            if term not in idle:
+            if not term.is_open(found):  # A tilt goes with the thickness.
+                if self._is_in_use(term):
+                    found = replace(found, instrument=found.instrument.without(term.name))
+            elif term not in idle:
                 found = _moved(found, term, *self._more(term, idle), pool)
             elif self._is_in_use(term):
                 found = term.at(found, np.zeros(term.size), pool)
