@@ -8,6 +8,10 @@ from pathlib import Path
 
 NO_MPI = "LOREPIE_NO_MPI"
 OPT_OUT = f"For a separate job on each task, add --no-mpi or set {NO_MPI}=1."
+ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+"""Workers and ranks already fill the cores, so BLAS threads would oversubscribe them."""
 
 # Each launcher's (size, rank). SLURM_NTASKS will not do: a batch script's own shell has it too.
 _LAUNCHERS = (

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import psutil
 
 from ..errors import DivergenceError, InputError, NoRoom
+from ..launch import ONE_THREAD
 from ..parallel.memory import Room, keep_freed_memory
 from ..parallel.pool import WorkerPool, allowed_cores
 from ..pipeline import signals
 
-_VARIABLES = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # Otherwise loky would take the compiled kernels for a leak, and start the worker anew.
-_VARIABLES["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e15"
+_VARIABLES = ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
 _NOTICE_S = 0.5
 
 

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from ..model.disc import NEARLY_ROUND, Disc
+from ..model.noise import MAD_TO_DEVIATION
 from .bad_pixels import nearest_good
 from .outline import fit_outline, plateau
 
-_MAD_TO_DEVIATION = 1.4826  # For a normal distribution.
 # The thresholds are empirical.
 _LEAST_RIM_SEEN, _MOST_ELLIPTICITY = 0.4, 0.35
 _LEAST_EDGE_FALL = 0.38  # Of the plateau, across the rim. A bell curve falls by less.
@@ -194,7 +194,7 @@ def _robust_fit(design: NDArray, values: NDArray) -> tuple[NDArray, float]:
     for _ in range(8):
         terms = np.linalg.lstsq(design * weight[:, None], values * weight, rcond=None)[0]
         misfit = values - design @ terms
-        scatter = _MAD_TO_DEVIATION * float(np.median(np.abs(misfit)))
+        scatter = MAD_TO_DEVIATION * float(np.median(np.abs(misfit)))
         weight = 1 / (1 + (misfit / (3 * scatter + 0.1)) ** 2)
     return terms, scatter
 

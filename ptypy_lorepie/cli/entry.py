@@ -10,7 +10,7 @@ from typing import Any
 
 from .. import __version__
 from ..errors import InputError
-from ..launch import NO_MPI, OPT_OUT, launched
+from ..launch import NO_MPI, ONE_THREAD, OPT_OUT, launched
 from ..parallel import ranks
 from ..pipeline import signals
 from .log import outlive_the_log
@@ -20,13 +20,6 @@ _COMMANDS = ("reconstruct", "batch", "inspect", "plan", "demo", "study", "ptypy"
 _SHARED_BY_RANKS = ("reconstruct", "batch", "study", "ptypy")
 _WRITE_FILES = (*_SHARED_BY_RANKS, "demo")
 _NEED_NO_RANKS = {"-h", "--help", "--version"}
-# Workers and ranks already fill the cores, so BLAS threads would oversubscribe them.
-_THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-)
 
 
 def build_parser() -> Parser:
@@ -52,8 +45,8 @@ def build_parser() -> Parser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    for name in _THREAD_VARIABLES:
-        os.environ.setdefault(name, "1")
+    for name, value in ONE_THREAD.items():
+        os.environ.setdefault(name, value)
     for stream in (sys.stdout, sys.stderr):
         # A log file in ASCII or a legacy code page must not end a run over an accent.
         if isinstance(stream, io.TextIOWrapper):

@@ -3,6 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
+MAD_TO_DEVIATION = 1.4826
+"""From the median absolute deviation, for a normal distribution."""
+
 
 def counts_per_electron(mean: NDArray, variance: NDArray) -> float:
     """What one electron adds, g, from each pixel's mean and variance over frames. 0 if none varies.

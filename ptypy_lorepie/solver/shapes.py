@@ -14,6 +14,7 @@ from scipy import ndimage
 
 from ..findings import Finding
 from ..findings import misfit as say
+from ..model.noise import MAD_TO_DEVIATION
 from .counting import brightest
 from .misfit import Account
 
@@ -24,7 +25,6 @@ _LEAST_RATIO = {"row": 1.1, "column": 1.1, "frames": 10, "line": 1.2, "half": 1.
 _OF_THE_SIGNAL, _OF_THE_NOISE = 0.25, 0.05
 """An excess matters if it passes the sum of these shares. Over all frames, it is then a fault."""
 _FEWEST_PIXELS = 50
-_MAD_TO_DEVIATION = 1.4826
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def _outstanding(shape: str, view: NDArray, groups: NDArray) -> Excess | None:
     usual = np.quantile(means, 0.5, method="lower")
     between = np.quantile(np.abs(means - usual), 0.5, method="lower")
     within = np.median(np.bincount(which, (view - means[which]) ** 2) / np.maximum(sizes - 1, 1))
-    error = np.maximum(_MAD_TO_DEVIATION * between, np.sqrt(within / sizes))
+    error = np.maximum(MAD_TO_DEVIATION * between, np.sqrt(within / sizes))
     stands_out = (means > usual + _SURE * error) & (means > _LEAST_RATIO[shape] * usual)
     if not (stands_out.any() and usual > 0):
         return None
